@@ -1,0 +1,1 @@
+"""Exact, fast spatio-temporal linear mixed models for station data in xarray."""

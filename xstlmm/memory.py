@@ -1,0 +1,40 @@
+"""The memory budget: its default, its spellings and how sizes are shown."""
+
+import math
+import numbers
+
+from xstlmm.errors import ModelError
+
+DEFAULT_BUDGET = 2_000_000_000
+
+
+def parse_budget(memory: float | str | None) -> int:
+    """Bytes from a number of bytes, a text such as ``"4 GB"``, or None for the default."""
+    if memory is None:
+        return DEFAULT_BUDGET
+    size = math.nan
+    if isinstance(memory, str):
+        from dask.utils import parse_bytes
+
+        try:
+            size = parse_bytes(memory)
+        except (ValueError, OverflowError):
+            size = math.nan
+    elif isinstance(memory, numbers.Real):
+        size = float(memory)
+    if not 1e6 <= size < math.inf:
+        raise ModelError(f"memory={memory!r} is no usable budget: give 1 MB or more, in bytes or as '4 GB'.")
+    return int(size)
+
+
+def format_size(size: float) -> str:
+    """A number of bytes as people read it.
+
+    >>> format_size(2.5e9)
+    '2.5 GB'
+    """
+    for unit in ("bytes", "kB", "MB", "GB", "TB"):
+        if size < 999.5:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:.3g} PB"

@@ -1,0 +1,1 @@
+"""Labels to arrays and back: layout, distances, calendars, formulas and file readers."""
