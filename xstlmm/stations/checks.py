@@ -1,0 +1,61 @@
+"""Checks of measured values: infinities, and fill values that nobody declared."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from xstlmm.errors import DataError, warn
+from xstlmm.stations.rules import FILL_VALUES, HUGE_FILL
+
+_FILLS = np.array(FILL_VALUES)
+
+
+def check_values(name: str, values: ArrayLike) -> None:
+    """Refuse infinities, and warn about values that look like undeclared fills.
+
+    A value is suspect if it is a customary fill (-9999, -999.9, 9.97e36, ...), is the lowest or the
+    highest of all, and lies well apart from the rest. Values that are not numbers pass.
+    """
+    values = np.asarray(values)
+    if values.dtype.kind not in "fiu":
+        return
+    infinite = np.isinf(values)
+    if infinite.any():
+        raise DataError(
+            f"{name!r} holds {infinite.sum():,} infinite value(s), such as {values[infinite][0]}. "
+            f"Mark them as missing: ds[{name!r}] = ds[{name!r}].where(np.isfinite(ds[{name!r}]))."
+        )
+    fills = _undeclared_fills(values[~np.isnan(values)].astype(float, copy=False))
+    if fills:
+        found = " and ".join(f"{fill:.10g} ({count:,} times)" for fill, (count, _) in fills.items())
+        keep = " & ".join(f"(ds[{name!r}] {test})" for _, test in fills.values())
+        warn(
+            f"{name!r} holds {found}, which looks like an undeclared fill value and is taken as measured. "
+            f"If it means missing, mask it: ds[{name!r}] = ds[{name!r}].where({keep})."
+        )
+
+
+def _is_customary(value: float) -> bool:
+    return abs(value) >= HUGE_FILL or bool((np.abs(_FILLS - value) <= 2e-7 * abs(value)).any())
+
+
+def _undeclared_fills(values: np.ndarray) -> dict[float, tuple[int, str]]:
+    """Each suspect value, with its count and a comparison that only the other values pass."""
+    suspects: dict[float, int] = {}
+    while values.size and len(suspects) < 4:
+        extreme = next((float(end) for end in (values.min(), values.max()) if _is_customary(end)), None)
+        if extreme is None:
+            break
+        rest = values[values != extreme]
+        suspects[extreme], values = values.size - rest.size, rest
+    if not suspects or not values.size:
+        return {}
+    low, high = values.min(), values.max()
+    fills = {}
+    for value, count in suspects.items():
+        edge = low if value < low else high
+        # Skewed data reach high values honestly; a negative value among positive ones is no accident.
+        apart = 0.0 if value < 0 <= low else (0.5 if value < 0 else 2.0) * (high - low)
+        ordinary = abs(value) >= HUGE_FILL and abs(value) < 1e3 * max(abs(low), abs(high))
+        if abs(value - edge) > max(apart, 0.1 * abs(value)) and not ordinary:
+            fills[value] = (count, f"{'>' if value < low else '<'} {value - 0.01 * (value - edge):.4g}")
+    return fills

@@ -1,0 +1,157 @@
+"""Time labels as numbers: days since the first time, in the labels' own calendar."""
+
+import datetime
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xstlmm.errors import DataError
+from xstlmm.stations.units import same_units
+
+NUMBERS, DURATIONS, NUMPY_DATES = "numbers", "durations", "datetime64"
+_MICROSECONDS_A_DAY = 86_400_000_000
+_ISO = re.compile(r"(\d{4})(?:-(\d\d?)(?:-(\d\d?)(?:[T ](\d\d?)(?::(\d\d)(?::(\d\d)(\.\d+)?)?)?Z?)?)?)?")
+
+
+def holds_dates(variable: xr.Variable) -> bool:
+    """Whether a variable holds dates, decoded or not."""
+    if variable.dtype.kind == "M" or " since " in str(variable.attrs.get("units", "")):
+        return True
+    if variable.dtype.kind != "O" or not variable.size or variable.chunks:
+        return False
+    first = variable.values.flat[0]
+    return hasattr(first, "calendar") or isinstance(first, datetime.date | pd.Period)
+
+
+def time_labels(variable: xr.Variable, name: str) -> np.ndarray:
+    """A time coordinate as a new array of datetime64, timedelta64, cftime dates or numbers."""
+    labels = np.array(variable.values).ravel()
+    if pd.isna(labels).any() or (labels.dtype.kind == "f" and np.isinf(labels).any()):
+        raise DataError(f"{name!r} has missing times. Drop them: ds.sel({name}=ds[{name!r}].notnull()).")
+    if labels.dtype.kind in "fiu" and holds_dates(variable):
+        try:
+            return xr.decode_cf(xr.Dataset({"t": ("n", labels, variable.attrs)}))["t"].values
+        except (ValueError, OverflowError):
+            return labels  # such as "months since", which most calendars do not define
+    if labels.dtype.kind in "fiumM" or not labels.size or hasattr(labels[0], "calendar"):
+        return labels
+    if all(isinstance(label, int | float) for label in labels):
+        return labels.astype(float)
+    return _as_dates(labels, NUMPY_DATES, name)
+
+
+def show_time(label: Any) -> str:
+    """One time label, without an idle time of day."""
+    return re.sub(r"[T ]00:00:00(\.0+)?$|(?<=:\d\d)\.0+$", "", str(label))
+
+
+@dataclass(frozen=True)
+class Clock:
+    """A calendar, and the origin from which times are counted.
+
+    `calendar` is a cftime calendar, or says that the labels are datetime64, durations or numbers. `origin`
+    is in microseconds, or in `units` for numbers.
+    """
+
+    calendar: str
+    origin: float
+    units: str | None = None
+
+    @classmethod
+    def of(cls, labels: np.ndarray, units: object = None) -> "Clock":
+        """The clock that starts at the earliest of the labels."""
+        calendar = _calendar(labels)
+        units = str(units) if calendar == NUMBERS and units else None
+        return cls(calendar, _ticks(labels).min().item(), units)
+
+    @property
+    def unit(self) -> str:
+        """The unit of times and of ranges in time."""
+        return "days" if self.calendar != NUMBERS else (self.units or "time units").split(" since ")[0]
+
+    def times(self, labels: np.ndarray, name: str) -> np.ndarray:
+        """Labels of any calendar as times on this clock."""
+        elapsed = _ticks(self.adopt(labels, name)) - self.origin
+        return elapsed if self.calendar == NUMBERS else elapsed / _MICROSECONDS_A_DAY
+
+    def adopt(self, times: Any, name: str) -> np.ndarray:
+        """Times in any form as labels of this clock's kind. A date keeps its year, month and day."""
+        labels = np.ravel(np.asarray(times))
+        if not labels.size or pd.isna(labels).any():
+            raise DataError(f"{name!r} is empty or has missing times.")
+        if labels.dtype.kind == "O" and isinstance(labels[0], datetime.timedelta):
+            labels = pd.to_timedelta(labels).to_numpy()
+        given = _calendar(labels)
+        if given == self.calendar and (given != NUMBERS or np.isfinite(labels).all()):
+            return labels
+        if {given, self.calendar} & {NUMBERS, DURATIONS}:
+            kind = self.calendar if self.calendar in (NUMBERS, DURATIONS) else "dates, such as '2020-01-31'"
+            raise DataError(f"{name!r} holds {show_time(labels[0])}, but the fitted times are {kind}.")
+        return _as_dates(labels, self.calendar, name)
+
+    def check_units(self, units: object, name: str) -> None:
+        """Refuse numeric times that are counted in another unit."""
+        if self.units and units and not (same_units(units, self.units) or same_units(units, self.unit)):
+            raise DataError(f"{name!r} is in {units!r}, but the fitted times are in {self.units!r}.")
+
+
+def _calendar(labels: np.ndarray) -> str:
+    kinds = {"M": NUMPY_DATES, "m": DURATIONS, "f": NUMBERS, "i": NUMBERS, "u": NUMBERS}
+    if labels.dtype.kind in kinds:
+        return kinds[labels.dtype.kind]
+    calendars = {getattr(label, "calendar", "") for label in labels}
+    return calendars.pop() if len(calendars) == 1 else ""
+
+
+def _ticks(labels: np.ndarray) -> np.ndarray:
+    """Numbers as they are, and all else in whole microseconds, so that equal labels give equal times."""
+    if labels.dtype.kind in "mM":
+        return labels.astype(f"{labels.dtype.kind}8[us]").astype(np.int64)
+    if labels.dtype.kind != "O":
+        return labels.astype(float)
+    epoch = labels[0].replace(year=1970, month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
+    return np.array([label - epoch for label in labels], dtype="m8[us]").astype(np.int64)
+
+
+def _as_dates(labels: np.ndarray, calendar: str, name: str) -> np.ndarray:
+    import cftime
+
+    dates: list[Any] = []
+    for label in labels:
+        try:
+            parts = _date_parts(label)
+            if calendar == NUMPY_DATES:
+                dates.append(datetime.datetime(*parts))
+            else:
+                dates.append(cftime.datetime(*parts, calendar=calendar))
+        except (ValueError, TypeError, AttributeError) as error:
+            within = "standard" if calendar == NUMPY_DATES else calendar
+            raise DataError(
+                f"{name!r} holds {show_time(label)!r}, which is no date in the {within} calendar. "
+                "Give dates of that calendar, as objects or as text such as '2020-01-31 12:00'."
+            ) from error
+    if calendar == NUMPY_DATES:
+        return np.array(dates, dtype="M8[us]")
+    # xarray indexes only the subclass that belongs to the calendar.
+    kind = type(cftime.num2date(0, "days since 2000-01-01", calendar))
+    return np.array([kind(*_date_parts(date)) for date in dates])
+
+
+def _date_parts(label: Any) -> tuple[Any, ...]:
+    if isinstance(label, str | bytes):
+        text = (label.decode() if isinstance(label, bytes) else label).strip()
+        if match := _ISO.fullmatch(text):
+            *whole, fraction = match.groups()
+            parts = (int(part or default) for part, default in zip(whole, "111000", strict=True))
+            return (*parts, int((fraction or ".")[1:7].ljust(6, "0")))
+        label = datetime.datetime.fromisoformat(text)
+    if not hasattr(label, "calendar"):
+        if not isinstance(label, datetime.date | np.datetime64 | pd.Period):
+            raise TypeError(type(label))
+        label = label.to_timestamp() if isinstance(label, pd.Period) else pd.Timestamp(label)
+        label = label if label.tz is None else label.tz_convert("UTC")
+    return (label.year, label.month, label.day, label.hour, label.minute, label.second, label.microsecond)

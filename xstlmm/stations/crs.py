@@ -1,0 +1,179 @@
+"""Coordinate reference systems. They travel as WKT; pyproj's objects stay in this module's caches."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xstlmm.errors import LayoutError
+from xstlmm.stations import rules
+
+
+@dataclass(frozen=True)
+class System:
+    """What distances and labels need to know of a CRS."""
+
+    name: str
+    geographic: bool
+    rotated: bool
+    unit: str
+    kilometres: float  # in one unit of a projected CRS
+    directions: tuple[str, ...]
+    cf: Mapping[str, Any]
+
+
+def to_wkt(crs: Any, what: str = "crs") -> str:
+    """WKT from anything that pyproj accepts."""
+    import pyproj
+
+    try:
+        if isinstance(crs, str | int | np.integer):
+            return _parse(str(crs))
+        return _horizontal(pyproj.CRS.from_user_input(crs))
+    except (pyproj.exceptions.CRSError, TypeError) as error:
+        raise LayoutError(
+            f"{what}={str(crs)[:80]!r} is no geographic or projected CRS. "
+            "Give an EPSG code such as 'EPSG:32632', WKT, or a PROJ string."
+        ) from error
+
+
+@lru_cache(maxsize=64)
+def _parse(text: str) -> str:
+    import pyproj
+
+    text = text.strip().replace("+init=", "")
+    return _horizontal(pyproj.CRS.from_user_input(int(text) if text.isdigit() else text))
+
+
+def _horizontal(crs: Any) -> str:
+    crs = crs.sub_crs_list[0] if crs.is_compound else crs
+    if not (crs.is_geographic or crs.is_projected):
+        raise TypeError(crs.type_name)
+    return crs.to_wkt()
+
+
+def wgs84() -> str:
+    """The WKT of longitude and latitude on WGS 84."""
+    return _parse("EPSG:4326")
+
+
+@lru_cache(maxsize=64)
+def system(wkt: str) -> System:
+    """The facts about a CRS."""
+    import warnings
+
+    import pyproj
+
+    crs = pyproj.CRS.from_wkt(wkt)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about parameters that CF cannot hold, which crs_wkt keeps
+        cf = {key: value for key, value in crs.to_cf().items() if value is not None}
+    axis = crs.axis_info[0]
+    return System(
+        name=crs.name if crs.name not in ("unknown", "undefined") else cf.get("grid_mapping_name", "a CRS"),
+        geographic=crs.is_geographic,
+        rotated=crs.is_geographic and crs.is_derived,
+        unit=axis.unit_name,
+        kilometres=axis.unit_conversion_factor / 1000,
+        directions=tuple(axis.direction for axis in crs.axis_info[:2]),
+        cf={**cf, "crs_wkt": wkt},
+    )
+
+
+@lru_cache(maxsize=64)
+def _transformer(source: str, target: str) -> Any:
+    import pyproj
+
+    return pyproj.Transformer.from_crs(source, target, always_xy=True)
+
+
+def transform(source: str, target: str, *axes: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Positions in another CRS; NaN stays NaN."""
+    if source == target:
+        return axes
+    import pyproj
+
+    known = np.isfinite(axes[0]) & np.isfinite(axes[1])
+    result = np.full((len(axes), *known.shape), np.nan)
+    # pyproj reads an array of one element as a scalar, which numpy deprecates.
+    given = [axis[known].tolist() if known.sum() == 1 else axis[known] for axis in axes]
+    try:
+        result[:, known] = _transformer(source, target).transform(*given, errcheck=True)
+    except pyproj.exceptions.ProjError as error:
+        raise LayoutError(
+            f"Positions such as ({axes[0][known][:1].sum():g}, {axes[1][known][:1].sum():g}) cannot be taken "
+            f"from {pyproj.CRS(source).name} to {pyproj.CRS(target).name}: {error}. Check the CRS and the "
+            "units of the positions, and leave out those beyond the projection's reach."
+        ) from error
+    return tuple(result)
+
+
+def find_crs(ds: xr.Dataset, variable: str | None) -> tuple[str | None, str | None]:
+    """The CRS that a Dataset declares, as WKT, and the name of the variable that holds it."""
+    users = [ds.variables[variable]] if variable is not None else list(ds.variables.values())
+    named = [name for user in users for name in _grid_mappings(user) if name in ds.variables]
+    holders = named or [
+        str(name)
+        for name, holder in ds.variables.items()
+        if holder.ndim == 0
+        and (name in rules.CRS_NAMES or {"grid_mapping_name", "crs_wkt", "spatial_ref"} & set(holder.attrs))
+    ]
+    found: dict[str, str] = {}
+    for name in dict.fromkeys(holders):
+        wkt = _declared(ds.variables[name].attrs, repr(name))
+        if wkt is not None:
+            found.setdefault(wkt, name)
+    projected = {wkt: name for wkt, name in found.items() if not system(wkt).geographic}
+    found = projected or found
+    if len(found) > 1:
+        raise LayoutError(
+            f"Several variables declare a CRS: {', '.join(map(repr, found.values()))}. Choose one: "
+            f"ds.stlmm(crs={system(next(iter(found))).name!r})."
+        )
+    if found:
+        return next(iter(found.items()))
+    declared = (_declared(attrs, "the attributes") for attrs in (*(user.attrs for user in users), ds.attrs))
+    return next((wkt for wkt in declared if wkt), None), None
+
+
+def _grid_mappings(variable: xr.Variable) -> list[str]:
+    """The names in a ``grid_mapping`` attribute, of the short form or of ``"crs: x y"``."""
+    words = str(variable.attrs.get("grid_mapping", variable.encoding.get("grid_mapping", ""))).split()
+    return [word[:-1] for word in words if word.endswith(":")] or words
+
+
+def _declared(attrs: Mapping[Hashable, Any], where: str) -> str | None:
+    lower = {str(key).lower(): value for key, value in attrs.items()}
+    for key in rules.CRS_ATTRIBUTES:
+        if key in lower:
+            value = lower[key]
+            try:
+                return to_wkt(int(value) if isinstance(value, float | np.floating) else value)
+            except ValueError:
+                continue  # free text, such as "unknown": the next attribute may do
+    if "grid_mapping_name" not in attrs:
+        return None
+    if attrs["grid_mapping_name"] == "latitude_longitude" and not attrs.get("longitude_of_prime_meridian"):
+        return wgs84()
+    import pyproj
+
+    try:
+        return _from_cf(tuple((key, _hashable(value)) for key, value in attrs.items()))
+    except (pyproj.exceptions.CRSError, KeyError, TypeError, ValueError) as error:
+        raise LayoutError(
+            f"The grid mapping in {where} cannot be read ({error}). State it: ds.stlmm(crs='EPSG:...')."
+        ) from error
+
+
+def _hashable(value: Any) -> Any:
+    return tuple(np.ravel(value).tolist()) if np.ndim(value) else np.asarray(value).item()
+
+
+@lru_cache(maxsize=16)
+def _from_cf(attrs: tuple[tuple[Hashable, Any], ...]) -> str:
+    import pyproj
+
+    return _horizontal(pyproj.CRS.from_cf({str(key): value for key, value in attrs}))
