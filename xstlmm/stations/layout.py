@@ -186,8 +186,9 @@ def _positions(search: Search, stated: Stated, prefer_xy: bool) -> tuple[str, st
         if x and y and x != y:
             return x, y
     subject = "" if search.variable is None else f" for {search.variable!r}"
+    names = ", ".join(list(search.variables)[:20]) or "no variables"
     raise LayoutError(
-        f"No pair of positions was found{subject} among {', '.join(list(search.variables)[:20]) or 'no variables'}. "
+        f"No pair of positions was found{subject} among {names}. "
         "Call them lon and lat, or name them: ds.stlmm(x='...', y='...'), with crs= if they are projected."
     )
 

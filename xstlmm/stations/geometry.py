@@ -1,0 +1,66 @@
+"""How a target's places relate to the fitted stations, and how large its cells are."""
+
+import numpy as np
+
+from xstlmm.stations.layout import Layout
+from xstlmm.stations.network import Network
+from xstlmm.stations.space import convert, crs_units, unwrap
+from xstlmm.stations.units import KILOMETRES
+
+
+def match_stations(network: Network, points: np.ndarray, ids: np.ndarray | None) -> np.ndarray:
+    """For each point the index of the station within a metre, or -1. Among several, the id decides."""
+    from scipy.spatial import cKDTree
+
+    placed = np.flatnonzero(~np.isnan(network.x))
+    stations = network.points[placed]
+    # Where the unit is unknown, a millionth of the network's extent stands in for the metre.
+    reach = 1e-3 if network.space_unit == "km" else 1e-6 * np.ptp(stations, axis=0).max() + 1e-100
+    tree, known = cKDTree(stations), np.flatnonzero(~np.isnan(points[:, 0]))
+    distances, nearest = tree.query(points[known], k=2, distance_upper_bound=reach)
+    count = np.isfinite(distances).sum(axis=1)
+    station = np.full(len(points), -1)
+    station[known[count == 1]] = placed[nearest[count == 1, 0]]
+    if ids is not None and network.layout.id is not None:
+        for index in known[count == 2]:
+            near = placed[tree.query_ball_point(points[index], reach)]
+            same = near[network.ids[near] == ids[index]]
+            station[index] = same[0] if same.size == 1 else -1
+    return station
+
+
+def fitted_positions(network: Network, layout: Layout, x: np.ndarray, y: np.ndarray) -> dict[str, np.ndarray]:
+    """A target's positions by the fit's names, in its CRS, unit and longitude convention."""
+    fitted = network.layout
+    if fitted.crs is None:
+        scale = KILOMETRES.get(layout.unit or "", 1.0) / KILOMETRES.get(fitted.unit or "", 1.0)
+    else:
+        (x, y), scale = convert(layout, x, y, fitted.crs), 1 / crs_units(fitted)
+    if fitted.geographic:
+        x = unwrap(x, (np.nanmin(network.x) + np.nanmax(network.x)) / 2)
+    return {fitted.x: x * scale, fitted.y: y * scale}
+
+
+def cell_areas(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+    """The areas, in proportion, of the cells of a grid with these 2-D centres; their mean is 1."""
+    lon, lat = np.radians(lon), np.radians(lat)
+    if min(lon.shape) < 2:
+        areas = np.cos(lat)
+    else:
+        # Steps between neighbours along each axis; the area is that of their parallelogram on the sphere.
+        east = [_steps((np.diff(lon, axis=axis) + np.pi) % (2 * np.pi) - np.pi, axis) for axis in (0, 1)]
+        north = [_steps(np.diff(lat, axis=axis), axis) for axis in (0, 1)]
+        half = np.maximum(np.hypot(*north) / 2, 1e-12)
+        if (lat == lat[:, :1]).all():  # the edges lie halfway between centres, however uneven these are
+            padded = np.pad(lat, ((1, 1), (0, 0)), mode="reflect", reflect_type="odd")
+            lat = (padded[:-2] + 2 * lat + padded[2:]) / 4
+        top, bottom = (np.sin(np.clip(lat + side * half, -np.pi / 2, np.pi / 2)) for side in (1, -1))
+        areas = np.abs(east[0] * north[1] - east[1] * north[0]) * (top - bottom) / half
+    areas = np.nan_to_num(areas).ravel()
+    return areas / areas.mean() if areas.any() else np.ones(areas.size)
+
+
+def _steps(differences: np.ndarray, axis: int) -> np.ndarray:
+    """At each centre, the mean of the differences on its two sides."""
+    padded = np.pad(np.moveaxis(differences, axis, 0), ((1, 1), (0, 0)), mode="edge")
+    return np.moveaxis(padded[:-1] + padded[1:], 0, axis) / 2

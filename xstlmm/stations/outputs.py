@@ -1,0 +1,58 @@
+"""Predictions as a Dataset that follows CF."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+
+from xstlmm.errors import LayoutError
+from xstlmm.stations.units import square_units
+
+__all__ = ["result_dataset", "square_units"]
+
+_KINDS = {"observation": "prediction", "signal": "prediction without the nugget", "trend": "fitted trend"}
+
+
+def result_dataset(
+    response: str,
+    attrs: Mapping[Any, Any],
+    mean: xr.DataArray,
+    variance: xr.DataArray,
+    lower: xr.DataArray | None = None,
+    upper: xr.DataArray | None = None,
+    *,
+    level: float | None = None,
+    kind: str = "observation",
+) -> xr.Dataset:
+    """``<response>``, ``<response>_variance`` and, if given, ``_lower`` and ``_upper``.
+
+    Of the response's `attrs` only those that still hold are kept: its names, units and cell methods.
+    `level` is the probability of the interval. The arrays are neither copied nor computed.
+    """
+    what, title = _KINDS.get(kind, kind), str(attrs.get("long_name", response))
+    units = {"units": str(attrs["units"])} if "units" in attrs else {}
+    squared = {key: square_units(text) for key, text in units.items()}
+    interval = "interval" if level is None else f"{100 * level:g}% interval"
+    bound = units if level is None else {**units, "interval_level": float(level)}
+    kept = {key: str(attrs[key]) for key in ("standard_name", "cell_methods") if key in attrs}
+    parts = {
+        response: (mean, {"long_name": title, **kept, **units, "comment": what}),
+        f"{response}_variance": (variance, {"long_name": f"error variance of {title}", **squared}),
+        f"{response}_lower": (lower, {"long_name": f"lower end of the {interval} of {title}", **bound}),
+        f"{response}_upper": (upper, {"long_name": f"upper end of the {interval} of {title}", **bound}),
+    }
+    placed = {key: value for key, value in mean.attrs.items() if key == "grid_mapping"}
+    variables = {
+        name: xr.Variable(array.dims, array.data, {**own, **placed})
+        for name, (array, own) in parts.items()
+        if array is not None
+    }
+    if " " not in response:  # CF lists names with spaces between them
+        variables[response].attrs["ancillary_variables"] = " ".join(list(variables)[1:])
+    for name in set(variables) & set(mean.dims):
+        raise LayoutError(f"The result {name!r} has the name of one of the target's dimensions. Rename one.")
+    coords = mean.coords.to_dataset().drop_vars(list(variables), errors="ignore").drop_encoding()
+    for name in set(coords.dims) & set(coords.variables):
+        if coords.variables[name].dtype.kind == "f":
+            coords.variables[name].encoding["_FillValue"] = None  # CF allows an axis no missing values
+    return coords.assign(variables).assign_attrs(Conventions="CF-1.8", source="xstlmm")

@@ -1,0 +1,190 @@
+"""A response and the columns of a formula at a network's stations and times."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xstlmm.errors import DataError, FormulaError, SizeError, warn
+from xstlmm.memory import format_size
+from xstlmm.stations.checks import check_values
+from xstlmm.stations.covariates import from_time, is_from_time, read_covariate, read_slopes
+from xstlmm.stations.formula.design import Design
+from xstlmm.stations.formula.parse import formula_variables, parse
+from xstlmm.stations.formula.rank import check_rank
+from xstlmm.stations.layout import Stated
+from xstlmm.stations.network import Network
+from xstlmm.stations.search import near_names
+from xstlmm.stations.values import is_missing, numbers, private
+
+__all__ = ["Panel", "formula_variables"]
+
+MAX_DESIGN_BYTES = 8e9
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """The arrays that a model is fitted to, for T times and S stations.
+
+    Attributes
+    ----------
+    stated : Stated
+        The layout with every part that was found filled in.
+    y : ndarray (T, S)
+        The measured values, NaN in the gaps.
+    X : ndarray (T, S, p)
+        The formula's columns; a row is NaN where a covariate is missing or a term is undefined.
+    used : ndarray (T, S) of bool
+        The cells that have a measurement and all covariates.
+    n_dropped : int
+        The measured cells that lack a covariate.
+    slopes : ndarray (S, q)
+        The station covariates named in `varying`.
+    data : Dataset
+        A private copy of all that the panel was made from. With `formula` and `stated` it gives the same
+        panel again, also after a trip through NetCDF.
+    """
+
+    network: Network
+    stated: Stated
+    formula: str
+    response: str
+    attrs: dict[str, Any]
+    design: Design
+    y: np.ndarray
+    X: np.ndarray
+    used: np.ndarray
+    n_dropped: int
+    varying: tuple[str, ...]
+    slopes: np.ndarray
+    data: xr.Dataset
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The names of the p columns."""
+        return self.design.columns
+
+    @property
+    def terms(self) -> dict[str, list[int]]:
+        """The indices of each term's columns."""
+        return self.design.terms
+
+    @classmethod
+    def of(
+        cls,
+        ds: xr.Dataset,
+        formula: str,
+        stated: Stated,
+        *,
+        varying: Sequence[str] = (),
+        planar: bool = False,
+        keep: Sequence[str] = (),
+    ) -> "Panel":
+        """The panel of a formula; `keep` names further variables for `data`, `planar` is the network's."""
+        parsed = parse(formula, ds.variables)
+        response = parsed.response
+        varying, keep = ((names,) if isinstance(names, str) else tuple(names) for names in (varying, keep))
+        _require(ds, [response], "the response")
+        if response in (*parsed.covariates, *varying):
+            raise FormulaError(f"{response!r} is the response, so it cannot be a covariate too.")
+        network = Network.of(ds, stated, response, planar)
+        layout, frame = network.layout, network.frame
+        timed = [name for name in parsed.covariates if is_from_time(name, layout)]
+        stored = [name for name in parsed.covariates if name not in timed]
+        _require(ds, stored, "a term of the formula")
+        _require(ds, [*varying, *keep], "an option")
+
+        data = _private_data(ds, network, [response, *stored, *varying, *keep])
+        measured = data.variables[response]
+        y = frame.compact(numbers(measured, response), measured.dims)
+        if y.shape != frame.shape:
+            raise DataError(
+                f"{response!r} lies on {measured.dims}, but a response needs {tuple(frame.sizes)}."
+            )
+        variables = {name: read_covariate(frame, data.variables[name], name) for name in stored}
+        for name, values in {response: y, **variables}.items():
+            check_values(name, values)
+        variables |= {name: from_time(name, layout, network.clock, network.time_labels) for name in timed}
+        slopes = read_slopes(frame, data.variables, varying)
+
+        used = ~np.isnan(y)
+        n_measured = int(used.sum())
+        lacking = []
+        for name, values in (*variables.items(), *zip(varying, slopes.T, strict=True)):
+            if (is_missing(values) & used).any():
+                used, lacking = used & ~is_missing(values), [*lacking, name]
+        _check_response(response, y, used, lacking)
+        design = Design.learn(parsed, variables, used)
+        n_used = int(used.sum())
+        _check_size(response, y.size, n_used, len(design.columns))
+        X = design.matrix(variables, frame.shape)
+        check_rank(design, X[used])
+        if 2 * n_used < n_measured:
+            warn(
+                f"{n_measured - n_used:,} of the {n_measured:,} values of {response!r} are left out, because "
+                f"{' or '.join(map(repr, lacking))} is missing there. Fill that covariate, or do without it."
+            )
+        for array in (y, X, used, slopes):
+            array.flags.writeable = False
+        return cls(
+            network=network,
+            stated=Stated(layout.id, layout.time, layout.x, layout.y, layout.crs, stated.project),
+            formula=formula,
+            response=response,
+            attrs={key: value for key, value in measured.attrs.items() if key != "grid_mapping"},
+            design=design,
+            y=y,
+            X=X,
+            used=used,
+            n_dropped=n_measured - n_used,
+            varying=varying,
+            slopes=slopes,
+            data=data,
+        )
+
+
+def _require(ds: xr.Dataset, names: Sequence[str], role: str) -> None:
+    for name in names:
+        if name not in ds.variables:
+            raise FormulaError(f"{name!r} ({role}) is not in the data. {near_names(str(name), ds.variables)}")
+
+
+def _private_data(ds: xr.Dataset, network: Network, names: Sequence[str]) -> xr.Dataset:
+    frame = network.frame
+    variables = {
+        name: private(frame.fit_dims(ds.variables[name], name))
+        for name in dict.fromkeys(names)
+        if name not in frame.coords.variables
+    }
+    if frame.grid_mapping and names[0] in variables:
+        variables[names[0]].attrs["grid_mapping"] = frame.grid_mapping
+    return frame.coords.assign(variables)
+
+
+def _check_response(name: str, y: np.ndarray, used: np.ndarray, lacking: list[str]) -> None:
+    where = f" where {' and '.join(map(repr, lacking))} is known" if lacking else ""
+    if not used.any():
+        raise DataError(f"{name!r} has no values{where}. Check the selection of stations and times.")
+    for axis, what in enumerate(("station", "time")):
+        if used.any(axis=axis).sum() < 2:
+            raise DataError(f"{name!r} has values at one {what} only{where}, and a model needs two or more.")
+    values = y[used]
+    if values.min() == values.max():
+        raise DataError(
+            f"{name!r} is constant: every value{where} is {values[0]:g}, so there is nothing to fit."
+        )
+
+
+def _check_size(name: str, cells: int, n_used: int, n_columns: int) -> None:
+    if n_used <= n_columns:
+        raise DataError(
+            f"{name!r} has {n_used:,} usable values, too few for the formula's {n_columns:,} coefficients. "
+            "Use fewer terms, or more data."
+        )
+    if 8 * cells * n_columns > MAX_DESIGN_BYTES:
+        raise SizeError(
+            f"The formula's {n_columns:,} columns at {cells:,} cells take {format_size(8 * cells * n_columns)}. "
+            "Use fewer terms, or fit regions or periods apart with fit_many(by=...)."
+        )

@@ -1,0 +1,119 @@
+"""Variables as plain arrays: numbers with NaN for missing, or text with "" for missing."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xstlmm.errors import DataError
+
+# Attributes that describe how a file stored the values, or that point to other variables.
+_STORAGE = {
+    *("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned", "_Encoding", "_ChunkSizes"),
+    *("coordinates", "grid_mapping", "bounds", "climatology", "geometry", "ancillary_variables"),
+    "cell_measures",
+}
+
+
+def as_text(values: np.ndarray) -> np.ndarray:
+    """Labels as text: bytes decoded, padding stripped, whole numbers without a point, missing as "".
+
+    >>> as_text(np.array([b"0101 ", None, 7.0], dtype=object)).tolist()
+    ['0101', '', '7']
+    """
+    if values.dtype.kind == "U":
+        return np.char.strip(values)
+    codes, labels = pd.factorize(values.ravel())
+    return np.array([*map(_text, labels), ""])[codes].reshape(values.shape)
+
+
+def _text(label: Any) -> str:
+    if isinstance(label, bytes):
+        try:
+            label = label.decode()
+        except UnicodeDecodeError:
+            label = label.decode("latin-1")
+    if isinstance(label, float | np.floating):
+        return str(int(label)) if float(label).is_integer() else f"{label:.7g}"
+    return str(label).strip(" \t\r\n\0")
+
+
+def plain_values(variable: xr.Variable) -> np.ndarray:
+    """A variable's values in a dtype that NetCDF holds; dates are left as they are."""
+    values = np.asarray(variable.values)
+    if isinstance(variable.dtype, pd.CategoricalDtype):
+        return as_text(values)
+    if values.dtype.kind != "O":
+        return values
+    missing = pd.isna(values)
+    kind = pd.api.types.infer_dtype(values[~missing].ravel())
+    if kind in ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty"):
+        return np.where(missing, np.nan, values).astype(float)
+    if kind in ("datetime", "date") and not missing.any():
+        return pd.to_datetime(values.ravel(), utc=True).tz_localize(None).to_numpy().reshape(values.shape)
+    return values if hasattr(values[~missing].flat[0], "calendar") else as_text(values)
+
+
+def numbers_or_text(variable: xr.Variable, name: str) -> np.ndarray:
+    """A response or covariate as float64 or as text."""
+    values = plain_values(variable)
+    if values.dtype.kind in "US":
+        return as_text(values)
+    if values.dtype.kind not in "fiub":
+        raise DataError(
+            f"{name!r} holds {variable.dtype} values, but must hold real numbers or text. Convert it; "
+            "in a formula, `time` is the days since the first time."
+        )
+    return values.astype(float)
+
+
+def numbers(variable: xr.Variable, name: str) -> np.ndarray:
+    """A variable as float64; text is refused unless it spells numbers."""
+    values = numbers_or_text(variable, name)
+    try:
+        return np.where(values == "", "nan", values).astype(float) if is_text(values) else values
+    except ValueError as error:
+        raise DataError(f"{name!r} must hold numbers, but holds text ({error}).") from error
+
+
+def is_text(values: np.ndarray) -> bool:
+    """Whether the values are categories."""
+    return values.dtype.kind == "U"
+
+
+def is_missing(values: np.ndarray) -> np.ndarray:
+    """Where numbers are NaN or text is empty."""
+    return values == "" if is_text(values) else np.isnan(values)
+
+
+def decoded(variable: xr.Variable) -> xr.Variable:
+    """A variable with the fill value and packing applied that its attributes still declare."""
+    packing = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
+    if variable.dtype.kind not in "fiu" or not any(key in variable.attrs for key in packing):
+        return variable
+    raw = xr.Dataset({"packed": xr.Variable(variable.dims, variable.data, variable.attrs)})
+    return xr.decode_cf(raw, decode_times=False, decode_timedelta=False, decode_coords=False).variables[
+        "packed"
+    ]
+
+
+def private(variable: xr.Variable, *, load: bool = True) -> xr.Variable:
+    """A copy that shares nothing with the original, has no encoding, and can be written to NetCDF."""
+    variable = decoded(variable)
+    data = variable.data if variable.chunks and not load else np.array(plain_values(variable))
+    attrs = {str(key): _attribute(value) for key, value in variable.attrs.items() if key not in _STORAGE}
+    attrs = {key: value for key, value in attrs.items() if value is not None}
+    return xr.Variable(variable.dims, data, attrs, fastpath=True)
+
+
+def _attribute(value: Any) -> Any:
+    if isinstance(value, bool | np.bool_):
+        return int(value)
+    if value is None or isinstance(value, str | int | float | np.number):
+        return value
+    flat = isinstance(value, list | tuple | np.ndarray) and all(
+        np.isscalar(item) for item in np.ravel(np.array(value, dtype=object))
+    )
+    array = np.array(value) if flat else None
+    return array if array is not None and array.ndim == 1 and array.dtype.kind in "fiu" else str(value)
