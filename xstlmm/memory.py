@@ -3,9 +3,9 @@
 import math
 import numbers
 
-from xstlmm.errors import ModelError
+from xstlmm.errors import ModelError, SizeError
 
-DEFAULT_BUDGET = 2_000_000_000
+DEFAULT_BUDGET = 4_000_000_000
 
 
 def parse_budget(memory: float | str | None) -> int:
@@ -38,3 +38,12 @@ def format_size(size: float) -> str:
             return f"{size:.3g} {unit}"
         size /= 1000
     return f"{size:.3g} PB"
+
+
+def require_room(size: float, budget: float, job: str, cure: str) -> None:
+    """Refuse a job whose estimated size in bytes is over the budget."""
+    if size > budget:
+        raise SizeError(
+            f"{job} would take about {format_size(size)}, over the memory budget of {format_size(budget)}. "
+            f"{cure}, or raise memory=."
+        )

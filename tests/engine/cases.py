@@ -1,0 +1,95 @@
+"""Seeded random problems, and their covariance written out from the paper's formulas alone."""
+
+import numpy as np
+
+from xstlmm.engine.families import Choice
+from xstlmm.engine.observations import Observations
+from xstlmm.engine.parameters import Kind
+from xstlmm.engine.sites import Pairs, Places, Sites, lags
+from xstlmm.engine.solvers.choice import plans
+
+MASKS = ["full", "few", "forty", "ragged"]
+MODELS = {
+    "product_sum": Choice(),
+    "separable": Choice("separable"),
+    "sum": Choice("sum", "spherical"),
+    "independent": Choice("independent"),
+    "flexible": Choice("flexible"),
+    "spherical": Choice("product_sum", "spherical", "spherical"),
+    "gaussian": Choice("product_sum", "gaussian", "gaussian"),
+    "tent": Choice("separable", "gaussian", "tent"),
+    "matern": Choice("product_sum", "matern", "matern"),
+    "matern32": Choice("flexible", "matern", "matern"),
+    "matern52": Choice("separable", "exponential", "matern"),
+    "periodic": Choice("flexible", "exponential", "periodic"),
+    "arma": Choice("flexible", "exponential", "arma(2,1)"),
+    "anisotropic": Choice("flexible", anisotropy=True),
+    "varying": Choice(varying=("height", "slope")),
+    "gneiting": Choice("gneiting", "matern", anisotropy=True),
+    "cressie_huang": Choice("cressie_huang", anisotropy=True),
+}
+FIXED = {"matern32": {"time_smoothness": 1.5}, "matern52": {"time_smoothness": 2.5}}
+DRAWN = {
+    Kind.VARIANCE: (0.3, 3),
+    Kind.SHARE: (0.1, 0.8),
+    Kind.DISTANCE: (30, 200),
+    Kind.DURATION: (2.2, 15),
+    Kind.PERIOD: (4, 9),
+    Kind.SMOOTHNESS: (0.3, 3),
+    Kind.RATIO: (0.3, 0.9),
+    Kind.ANGLE: (0, 180),
+    Kind.COEFFICIENT: (-0.45, 0.45),
+}
+
+
+def random_sites(rng, mask="few", times=11, stations=7, regular=False, slopes=2):
+    points = rng.uniform(0, 100, (stations, 2))
+    points[1] = points[0]
+    steps = np.ones(times) if regular else rng.uniform(0.3, 2.5, times)
+    observed = rng.random((times, stations)) >= {"full": 0, "few": 0.08}.get(mask, 0.4)
+    if mask == "ragged":
+        observed[: times // 2, ::2] = observed[3] = observed[:, 3] = False
+    return Sites(Places.at(points, rng.normal(size=(stations, slopes))), np.cumsum(steps), observed).trimmed()[0]
+
+
+class Case:
+    def __init__(self, model="product_sum", mask="few", seed=0, zeros=(), **size):
+        rng = self.rng = np.random.default_rng([seed, list(MODELS).index(model), MASKS.index(mask)])
+        self.sites = random_sites(rng, mask, **{"regular": model == "arma"} | size)
+        self.family = MODELS[model].family(self.sites.times)
+        self.covariance = self.family.covariance
+        self.fixed = FIXED.get(model, {})
+        drawn = {name: rng.uniform(*DRAWN[p.kind]) for name, p in self.family.parameters.items()}
+        self.values = drawn | self.fixed | dict.fromkeys(zeros, 0.0)
+        self.names = [name for name in self.values if name not in self.fixed]
+        count = self.sites.count
+        self.X = np.column_stack([np.ones(count), rng.normal(50, 20, count)])
+        self.y = self.X @ [3, 0.1] + 2 * rng.normal(size=count)
+        self.observations = Observations(self.sites, self.y, self.X)
+        time, station = np.nonzero(self.sites.mask)
+        self.cells = self.sites.places[station], self.sites.times[time]
+
+    def plans(self, memory=1e9):
+        return plans(self.covariance, self.fixed, self.sites, "auto", memory)
+
+    def between(self, first, second, values=None, covariance=None):
+        """The covariance matrix of two lists of cells, each given as (places, times)."""
+        pairs, lag = Pairs(first[0], second[0]), lags(first[1], second[1])
+        return (covariance or self.covariance)(pairs, lag, values or self.values)
+
+    def sigma(self, values=None):
+        return self.between(self.cells, self.cells, values)
+
+    def deviance(self, values=None, restricted=True):
+        sigma, X, y = self.sigma(values), self.X, self.y
+        inverse = np.linalg.inv(sigma)
+        information = X.T @ inverse @ X
+        residual = y - X @ np.linalg.solve(information, X.T @ inverse @ y)
+        total = np.linalg.slogdet(sigma)[1] + residual @ inverse @ residual + len(y) * np.log(2 * np.pi)
+        return total + restricted * (np.linalg.slogdet(information)[1] - X.shape[1] * np.log(2 * np.pi))
+
+
+def close(actual, expected, tolerance=1e-8):
+    """Equal to a tolerance relative to the largest entry."""
+    expected = np.asarray(expected)
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * max(np.abs(expected).max(initial=0), 1e-6))

@@ -1,0 +1,129 @@
+"""Every solver against plain dense algebra."""
+
+import numpy as np
+import pytest
+
+from tests.engine.cases import MASKS, MODELS, Case, close
+from xstlmm.engine.likelihood import Likelihood
+from xstlmm.engine.linalg import SingularCovarianceError
+from xstlmm.engine.sites import Pairs, Places
+from xstlmm.engine.solvers.base import Cross
+from xstlmm.engine.solvers.choice import plans
+from xstlmm.engine.solvers.markov import MarkovSolver
+from xstlmm.engine.structure import Structure
+from xstlmm.errors import ModelError, SizeError
+
+
+def check_likelihood(case, restricted=True, chosen=None):
+    sigma, X, y = case.sigma(), case.X, case.y
+    inverse = np.linalg.inv(sigma)
+    projection = inverse - inverse @ X @ np.linalg.solve(X.T @ inverse @ X, X.T @ inverse)
+    places, times = case.cells
+    changes = case.covariance.derivatives(Pairs(places, places), np.abs(times[:, None] - times), case.values, case.names)
+    u = projection @ y
+    working = np.array([changes[name] @ u for name in case.names])
+    gradient = [np.vdot(projection if restricted else inverse, changes[name]) for name in case.names] - working @ u
+    for plan in chosen or case.plans():
+        found = Likelihood(case.observations, case.family, plan, case.names, restricted, False)(case.values)
+        close(found.objective, case.deviance(restricted=restricted), 1e-11)
+        close(found.gls.solved[0][case.sites.mask], u)
+        np.testing.assert_allclose(found.gradient(), gradient, rtol=1e-8, atol=1e-10 * np.abs(gradient).max())
+        close(found.curvature(), working @ projection @ working.T)
+
+
+def check_forms(case, chosen=None):
+    sites, rng = case.sites, case.rng
+    new = Places(rng.uniform(0, 100, (3, 2)), np.arange(100, 103), rng.normal(size=(3, 2)))
+    places = new.join(sites.places[:3])
+    times = np.unique(np.concatenate([sites.times[[0, 2, 3, -1]], sites.times[[0, 2, 2, -1]] + [-2, 1, 0.25, 3]]))
+    inverse = np.linalg.inv(case.sigma())
+    crossed = [case.between((places, np.full(len(places), time)), case.cells) for time in times]
+    expected = np.array([c @ inverse @ c.T for c in crossed])
+    cross = Cross(case.covariance.spatial(Pairs(places, sites.places), case.values), places)
+    wanted = rng.random((len(times), len(places))) < 0.6
+    wanted[1] = False
+    time, station = np.nonzero(sites.mask)
+    for plan in chosen or case.plans():
+        solver = plan(Structure(case.covariance, case.values, sites))
+        close(list(solver.forms(cross, times)), expected)
+        close(np.concatenate(list(solver.diagonals(cross, times, wanted))), expected.diagonal(0, 1, 2)[wanted])
+        for index, block in zip(range(len(sites.places)), solver.station_blocks(), strict=True):
+            close(block, inverse[np.ix_(station == index, station == index)])
+        for index, block in enumerate(solver.forms(solver.own_cells(), sites.times)):
+            close(block[np.ix_(sites.mask[index], sites.mask[index])], inverse[np.ix_(time == index, time == index)])
+
+
+@pytest.mark.parametrize("mask", MASKS)
+@pytest.mark.parametrize("model", MODELS)
+def test_solvers_agree_with_dense_algebra(model, mask):
+    case = Case(model, mask)
+    check_likelihood(case, restricted=mask != "few")
+    check_forms(case)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_gradient_matches_finite_differences(model):
+    case = Case(model)
+    found = Likelihood(case.observations, case.family, case.plans()[0], case.names, True, True)(case.values)
+    for name, slope in zip(case.names, found.gradient(), strict=True):
+        step = 1e-5 * abs(found.values[name])
+        up, down = (case.deviance(found.values | {name: found.values[name] + h}) for h in (step, -step))
+        assert slope == pytest.approx((up - down) / (2 * step), rel=1e-5, abs=1e-6), name
+    assert found.objective == pytest.approx(case.deviance(found.values), rel=1e-11)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_zero_variances(seed):
+    model = ["product_sum", "flexible"][seed % 2]
+    variances = [name for name in Case(model).names if name.endswith(("_variance", "_nugget"))]
+    zeros = [name for name in variances if seed < 2 or np.random.default_rng([seed, len(name)]).random() < 0.5]
+    case = Case(model, MASKS[seed % 4], seed, zeros)
+    check_likelihood(case)
+    check_forms(case)
+
+
+def test_zero_nugget_is_fine_when_stations_have_their_own_noise():
+    case = Case("flexible", "forty", zeros=["nugget", "transient_variance", "time_nugget"])
+    check_likelihood(case)
+    check_forms(case)
+
+
+@pytest.mark.parametrize("model", ["product_sum", "flexible", "gaussian", "separable"])
+@pytest.mark.parametrize(("times", "stations", "regular"), [(131, 4, True), (90, 5, False), (5, 110, True)])
+@pytest.mark.parametrize("stretch", [0.05, 1, 100])
+def test_long_axes_which_the_spectral_solver_interpolates(model, times, stations, regular, stretch):
+    case = Case(model, times=times, stations=stations, regular=regular)
+    case.values |= {name: case.values[name] * stretch for name in case.names if name.endswith("range")}
+    check_likelihood(case, chosen=[plan for plan in case.plans() if plan.solver.name != "dense"])
+    check_forms(case, [plan for plan in case.plans() if plan.solver.name == "spectral"])
+
+
+@pytest.mark.parametrize("model", ["product_sum", "periodic", "matern32", "matern52"])
+def test_records_long_enough_for_products_through_the_state(model):
+    check_likelihood(Case(model, "few", times=640, stations=2))
+
+
+def test_markov_solver_without_room_for_its_steps():
+    case = Case("flexible", "forty", times=30)
+    cramped = [lambda structure: MarkovSolver(structure, 8000)]
+    check_likelihood(case, chosen=cramped)
+    check_forms(case, cramped)
+
+
+def test_two_stations_at_one_position_without_a_nugget_are_singular():
+    case = Case(mask="full", zeros=["nugget"])
+    for plan in case.plans():
+        with pytest.raises(SingularCovarianceError, match="nugget"):
+            plan(Structure(case.covariance, case.values, case.sites))
+
+
+def test_a_solver_that_cannot_take_the_model_says_why():
+    case = Case("spherical")
+    with pytest.raises(ModelError, match="exponential"):
+        plans(case.covariance, {}, case.sites, "markov", 1e9)
+
+
+def test_refusal_gives_the_estimate_and_a_cure():
+    case = Case("spherical", "forty", times=1200, stations=370)
+    with pytest.raises(SizeError, match=r"spectral solver needs about [\d.]+ [GT]B.*time_correlation='exponential'"):
+        case.plans()

@@ -1,0 +1,165 @@
+"""Estimating the covariance parameters: which searches are run, from where, and which result is kept."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from xstlmm.engine.arrays import Array, Tick, Values, silent
+from xstlmm.engine.families import Choice, Family
+from xstlmm.engine.fitted import Fitted
+from xstlmm.engine.kernels import ANGLE, RATIO
+from xstlmm.engine.likelihood import Likelihood
+from xstlmm.engine.observations import Observations
+from xstlmm.engine.optimiser import Optimum, minimise
+from xstlmm.engine.parameters import Extent, Kind, Parameter
+from xstlmm.engine.solvers.choice import Plan, first_that_works, plans
+from xstlmm.engine.starts import starting_values
+from xstlmm.engine.threads import blas_threads
+from xstlmm.engine.transforms import POWER
+from xstlmm.engine.variogram import Variogram, empirical_variogram
+from xstlmm.engine.wls import Cressie
+from xstlmm.memory import DEFAULT_BUDGET
+
+
+def family_of(choice: Choice, observations: Observations) -> Family:
+    """The chosen family, with the transform's parameters."""
+    family = choice.family(observations.sites.times)
+    return replace(family, parameters=family.parameters | {p.name: p for p in observations.transform.parameters})
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The fitted model and how the search ended. ``information`` is by the free parameters, if it is at hand."""
+
+    fitted: Fitted
+    solver: str
+    objective: float
+    converged: bool
+    evaluations: int
+    shortfall: float = 0.0
+    information: Array | None = None
+    variogram: Variogram | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """What to estimate. ``limit`` caps the evaluations of one search."""
+
+    observations: Observations
+    choice: Choice = field(default_factory=Choice)
+    start: Values = field(default_factory=dict)
+    fixed: Values = field(default_factory=dict)
+    solver: str = "auto"
+    memory: float = DEFAULT_BUDGET
+    limit: int = 200
+    tick: Tick = silent
+
+    def __post_init__(self) -> None:
+        family = family_of(self.choice, self.observations)
+        object.__setattr__(self, "family", family)
+        object.__setattr__(self, "extent", Extent(self.observations.sites))
+        object.__setattr__(self, "free", [p for name, p in family.parameters.items() if name not in self.fixed])
+
+    family: Family = field(init=False)
+    extent: Extent = field(init=False)
+    free: list[Parameter] = field(init=False)
+
+    @property
+    def names(self) -> list[str]:
+        """Of the free parameters."""
+        return [parameter.name for parameter in self.free]
+
+    @property
+    def profiled(self) -> bool:
+        """Whether all variances may be scaled together: some are free, and those that are fixed are zero."""
+        variances = self.family.names(Kind.VARIANCE)
+        return not any(self.fixed.get(name) for name in variances) and any(name not in self.fixed for name in variances)
+
+    def first_guess(self) -> dict[str, float]:
+        """Values from the data, overridden by the user's."""
+        given = {name: value for name, value in {**self.start, **self.fixed}.items() if name in self.family.parameters}
+        if len(given) == len(self.family.parameters):
+            return {name: given[name] for name in self.family.parameters}
+        known = {POWER: given.get(POWER, 0.5)} if POWER in self.family.parameters else {}
+        return starting_values(self.observations, self.family, self.extent, known) | known | given
+
+    def search(self, objective: Likelihood | Cressie, start: Values, rival: Optimum | None = None) -> Optimum:
+        """One local search. It gives up once it is plain that it will not beat a ``rival``."""
+        tolerance = 1e-6 + 1e-10 * self.observations.sites.count
+        return minimise(objective, start, self.free, self.extent, tolerance=tolerance, limit=self.limit, tick=self.tick, rival=rival)
+
+
+def _upright(values: Values, task: Task) -> dict[str, float]:
+    """The same anisotropy with its ratio at most 1 and its angle in [0, 180), as far as they were free."""
+    values = dict(values)
+    ranges = task.family.names(Kind.DISTANCE)
+    if values.get(RATIO, 0) > 1 and {ANGLE, RATIO, *ranges} <= set(task.names):
+        values |= {name: values[name] * values[RATIO] for name in ranges}
+        values |= {RATIO: 1 / values[RATIO], ANGLE: values[ANGLE] + 90}
+    if ANGLE in task.names:
+        values[ANGLE] %= 180
+    return values
+
+
+def _best(optima: Sequence[Optimum]) -> Optimum:
+    """The lowest; among those that are level, the first that converged."""
+    lowest = min(optimum.objective for optimum in optima)
+    level = [optimum for optimum in optima if optimum.objective < lowest + 1e-4]
+    best = next((optimum for optimum in level if optimum.converged), level[0])
+    return replace(best, evaluations=sum(optimum.evaluations for optimum in optima))
+
+
+def _from_product_sum(task: Task, restricted: bool) -> tuple[dict[str, float], int]:
+    """The point of the flexible family that is the best product-sum, and the evaluations that it took."""
+    inner_task = replace(task, choice=replace(task.choice, covariance="product_sum"))
+    estimate = maximise_likelihood(inner_task, restricted=restricted)
+    values = estimate.fitted.values
+    same = {"station_range": "space_range", "transient_range": "space_range", "time_effect_range": "time_range"}
+    nested = {name: values.get(same.get(name, name), 0.0) for name in task.family.parameters}
+    return nested | dict(task.fixed), estimate.evaluations
+
+
+def maximise_likelihood(task: Task, *, restricted: bool) -> Estimate:
+    """REML or ML."""
+    observations, family = task.observations, task.family
+    candidates = plans(family.covariance, task.fixed, observations.sites, task.solver, task.memory)
+    start, spent = task.first_guess(), 0
+    if task.choice.covariance == "flexible" and not set(task.names) <= set(task.start):
+        start, spent = _from_product_sum(task, restricted)
+        start |= task.start
+
+    def job(plan: Plan) -> tuple[Plan, Optimum]:
+        likelihood = Likelihood(observations, family, plan, task.names, restricted, task.profiled)
+        with plan.threads():
+            return plan, _best([task.search(likelihood, start)])
+
+    plan, best = first_that_works(candidates, job)
+    values = _upright(best.values, task)
+    fitted = Fitted(observations, family, values, task.solver, task.memory, best.result)
+    information = best.curvature if values.get(RATIO) == best.values.get(RATIO) else None
+    return Estimate(fitted, plan.solver.name, best.objective, best.converged, best.evaluations + spent, best.shortfall, information)
+
+
+def weighted_least_squares(task: Task, variogram: Variogram | None, rounds: int) -> Estimate:
+    """Cressie's weighted least squares, then feasible GLS; each further round starts from the GLS residuals."""
+    observations, sites = task.observations, task.observations.sites
+    plan = plans(task.family.covariance, task.fixed, sites, task.solver, task.memory)[0]
+    start, spent = task.first_guess(), 0
+    residuals = observations.least_squares(start)[1]
+    edges = () if variogram is None else (variogram.space_edges, variogram.time_edges)
+    for done in range(rounds):
+        if done or variogram is None:
+            with plan.threads():
+                variogram = empirical_variogram(sites, residuals, *edges)
+        cressie = Cressie(variogram, task.family, task.names, task.profiled)
+        with blas_threads(single=True):
+            optima = [task.search(cressie, start)]
+            for other in cressie.screen(start, task.extent, 3) if task.names else ():
+                optima.append(task.search(cressie, other, _best(optima)))
+        best = _best(optima)
+        start, spent = best.values, spent + best.evaluations
+        fitted = Fitted(observations, task.family, best.values, task.solver, task.memory)
+        shift = fitted.gls.coefficients - observations.least_squares(start)[0]
+        residuals = observations.least_squares(start)[1] - np.tensordot(shift, observations.design, 1)
+    return Estimate(fitted, fitted.plans[0].solver.name, best.objective, best.converged, spent, best.shortfall, None, variogram)

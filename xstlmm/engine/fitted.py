@@ -1,0 +1,74 @@
+"""Observations with a covariance at known parameters: what prediction, validation and inference work on."""
+
+from typing import Any
+
+from xstlmm.engine.arrays import Array, Values
+from xstlmm.engine.families import Family
+from xstlmm.engine.gls import Gls
+from xstlmm.engine.observations import Observations
+from xstlmm.engine.solvers.base import Solver
+from xstlmm.engine.solvers.choice import Plan, first_that_works, plans
+from xstlmm.engine.solvers.spectral import SpectralSolver
+from xstlmm.engine.structure import Structure
+
+_SMALL = 3e8
+DELICATE = 1e6
+"""Past this condition, variances are computed by the slower routes that lose fewer digits."""
+
+
+class Fitted:
+    """Factorises on first need. A small factorisation is kept; a large one is not, and none is pickled."""
+
+    def __init__(self, observations: Observations, family: Family, values: Values, solver: str, memory: float, gls: Gls | None = None) -> None:
+        self.observations, self.family, self.values = observations, family, dict(values)
+        self.sites, self.covariance = observations.sites, family.covariance
+        self.requested, self.memory = solver, memory
+        self.plans = plans(self.covariance, values, self.sites, solver, memory)
+        self._gls = gls
+        self._solver: Solver | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_solver": None}
+
+    def structure(self, names: tuple[str, ...] = ()) -> Structure:
+        """The covariance's matrices, with derivatives by the named parameters."""
+        return Structure(self.covariance, self.values, self.sites, names)
+
+    def _factorise(self, plan: Plan) -> Solver:
+        with plan.threads():
+            solver = plan(self.structure())
+            if self._gls is None:
+                self._gls = Gls.of(self.observations, solver)
+        self._solver = solver if plan.cost.memory < _SMALL else None
+        return solver
+
+    def solver(self) -> Solver:
+        """The factorised covariance."""
+        if self._solver is not None:
+            return self._solver
+        solver = first_that_works(self.plans, self._factorise)
+        if isinstance(solver, SpectralSolver) and solver.condition > DELICATE and len(self.plans) > 1:
+            return self._factorise(self.plans[1])
+        return solver
+
+    @property
+    def gls(self) -> Gls:
+        """The coefficients and the solved residuals."""
+        if self._gls is None:
+            self.solver()
+        assert self._gls is not None
+        return self._gls
+
+    @property
+    def coefficients(self) -> Array:
+        """β, for the design as the user built it."""
+        return self.observations.to_design @ self.gls.coefficients
+
+    @property
+    def coefficient_root(self) -> Array:
+        """L (p, p), where ``L L'`` is the covariance of β."""
+        return self.observations.to_design @ self.gls.root.T
+
+    def refitted(self, observations: Observations) -> "Fitted":
+        """The same covariance with other observations."""
+        return Fitted(observations, self.family, self.values, self.requested, self.memory)

@@ -1,0 +1,113 @@
+"""Factorisations, and the one rule for when a covariance counts as singular.
+
+Large products go through numpy, which releases the GIL and owns the BLAS threads (see `threads`). scipy's
+LAPACK serves the small blocks, where its calls cost less.
+"""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from xstlmm.engine.arrays import Array
+from xstlmm.errors import ModelError
+
+_LEAF = 256
+_SMALLEST_SHARE = 1e-11
+
+
+class SingularCovarianceError(ModelError):
+    """The covariance of the data cannot be inverted to useful accuracy."""
+
+    def __init__(self, message: str = "") -> None:
+        super().__init__(
+            message
+            or "The covariance is singular to working precision: some values determine others exactly. "
+            "This comes from a nugget at or near 0 with stations at one position, a very smooth "
+            "correlation or a very long range. Give 'nugget' a positive value, or leave it free."
+        )
+
+
+def require_regular(precision: float, variance: float) -> float:
+    """The covariance's condition. Refuses one that leaves a value almost no variance given the others.
+
+    Rounding errors grow as ``precision * variance``: the largest diagonal entry of the inverse times the
+    largest of the covariance. Past the limit, fewer than five digits of a result would be right.
+    """
+    if not precision * variance * _SMALLEST_SHARE < 1:
+        raise SingularCovarianceError
+    return float(precision * variance)
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower triangular L with ``L L' = matrix``."""
+    if len(matrix) <= _LEAF:
+        upper, failed = lapack.dpotrf(matrix.T, lower=0, clean=1)
+        if failed:
+            raise SingularCovarianceError
+        return upper.T
+    try:
+        return np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        raise SingularCovarianceError from None
+
+
+def invert_lower(lower: Array) -> Array:
+    """Invert a lower triangular matrix, overwriting it."""
+    if len(lower) <= _LEAF:
+        return lapack.dtrtri(lower.T, lower=0, overwrite_c=1)[0].T if len(lower) else lower
+    half = len(lower) // 2
+    lower[:half, :half] = invert_lower(lower[:half, :half])
+    lower[half:, half:] = invert_lower(lower[half:, half:])
+    lower[half:, :half] = -(lower[half:, half:] @ (lower[half:, :half] @ lower[:half, :half]))
+    return lower
+
+
+def whitener(matrix: Array) -> tuple[Array, float]:
+    """The lower triangular W with ``W' W = matrix⁻¹``, and the log determinant of the matrix."""
+    if not len(matrix):
+        return matrix, 0.0
+    lower = cholesky(matrix)
+    log_determinant = 2 * float(np.log(lower.diagonal()).sum())
+    if not np.isfinite(log_determinant):
+        raise SingularCovarianceError
+    return invert_lower(lower), log_determinant
+
+
+def square_root(matrix: Array) -> Array:
+    """An L with ``L L' = matrix`` for a positive semi-definite matrix, by pivoted Cholesky."""
+    factor, pivots, rank, _ = lapack.dpstrf(matrix, lower=1)
+    root = np.empty((len(matrix), rank))
+    root[pivots - 1] = np.tril(factor[:, :rank])
+    return root
+
+
+def eigh_mirrored(matrix: Array) -> tuple[Array, Array]:
+    """Eigenvalues and eigenvectors of a symmetric matrix, at a quarter of the cost if it is its own mirror.
+
+    A correlation over evenly spaced times is unchanged by reversing time. Its eigenvectors are then even or
+    odd, and each kind solves a problem of half the size.
+    """
+    size, half = len(matrix), len(matrix) // 2
+    if size < 64 or not np.array_equal(matrix, matrix[::-1, ::-1]):
+        return np.linalg.eigh(matrix)
+    rest = size - half
+    weight = np.ones(rest)
+    weight[half:] = np.sqrt(0.5)
+    near, far = matrix[:rest, :rest], matrix[:rest, ::-1][:, :rest]
+    even_values, even = np.linalg.eigh((near + far) * weight * weight[:, None])
+    odd_values, odd = np.linalg.eigh((near - far)[:half, :half])
+    vectors = np.zeros((size, size))
+    vectors[:rest, :rest] = even * (np.sqrt(0.5) / weight[:, None])
+    vectors[:half, rest:] = odd * np.sqrt(0.5)
+    vectors[rest:] = vectors[:half][::-1] * np.repeat([1.0, -1.0], [rest, half])
+    return np.concatenate([even_values, odd_values]), vectors
+
+
+def row_dots(left: Array, right: Array) -> Array:
+    """The diagonal of ``left @ right.T``."""
+    return np.einsum("...j,...j->...", left, right)
+
+
+def inner(left: Array, right: Array) -> Array:
+    """All inner products between two stacks of (T, S) arrays."""
+    cells = left.shape[-1] * left.shape[-2]
+    return left.reshape(-1, cells) @ right.reshape(-1, cells).T

@@ -1,0 +1,69 @@
+"""The Matérn correlation, scaled so that it is exp(-3) at its range whatever the smoothness ν."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+
+from xstlmm.engine.arrays import Array
+
+_POLYNOMIALS = {0.5: [1.0], 1.5: [1.0, 1.0], 2.5: [1 / 3, 1.0, 1.0]}
+_FAR = 150.0
+
+
+def _bessel(x: Array, smoothness: float, power: float, order: float, at_zero: float) -> Array:
+    """``2^(1-ν) / Γ(ν) · x^power · K_order(x)``, evaluated once per pair if x is symmetric."""
+    if x.ndim == 2 and len(x) > 16 and x.shape[0] == x.shape[1] and np.array_equal(x, x.T):
+        upper = np.triu_indices(len(x))
+        result = np.empty_like(x)
+        result[upper] = result.T[upper] = _bessel(x[upper], smoothness, power, order, at_zero)
+        return result
+    tiny = x < 10.0 ** (-280 / max(power, 1.0))
+    safe = np.where(tiny, 1.0, x)
+    scale = 2 ** (1 - smoothness) / special.gamma(smoothness)
+    return np.where(tiny, at_zero, scale * safe**power * special.kv(order, safe))
+
+
+def _unscaled(x: Array, smoothness: float) -> Array:
+    x = np.minimum(x, _FAR)
+    if smoothness in _POLYNOMIALS:
+        return np.polyval(_POLYNOMIALS[smoothness], x) * np.exp(-x)
+    return _bessel(x, smoothness, smoothness, smoothness, 1.0)
+
+
+def _unscaled_stretch(x: Array, smoothness: float) -> Array:
+    x = np.minimum(x, _FAR)
+    if smoothness in _POLYNOMIALS:
+        polynomial = _POLYNOMIALS[smoothness]
+        return x * (np.polyval(polynomial, x) - np.polyval(np.polyder(polynomial), x)) * np.exp(-x)
+    return _bessel(x, smoothness, smoothness + 1, smoothness - 1, 0.0)
+
+
+@lru_cache(maxsize=64)
+def rate(smoothness: float) -> float:
+    """The c for which the Matérn function of ``c h / range`` is exp(-3) at ``h = range``."""
+    x = np.array(3.0 * (2 * smoothness) ** 0.45)
+    for _ in range(60):
+        value = _unscaled(x, smoothness)
+        step = np.clip((np.log(value) + 3) * value / _unscaled_stretch(x, smoothness), -1, 1)
+        x = x * np.exp(step)
+        if abs(step) < 1e-14:
+            break
+    return float(x)
+
+
+def matern(x: Array, smoothness: float) -> Array:
+    """The correlation at ``x = h / range``."""
+    return _unscaled(rate(smoothness) * x, smoothness)
+
+
+def matern_stretch(x: Array, smoothness: float) -> Array:
+    """Its derivative with respect to the logarithm of the range."""
+    return _unscaled_stretch(rate(smoothness) * x, smoothness)
+
+
+def matern_smoothing(x: Array, smoothness: float) -> Array:
+    """Its derivative with respect to ν. The Bessel function has none in closed form, so this is a central
+    difference, good to about ten digits."""
+    step = 2e-5 * smoothness
+    return (matern(x, smoothness + step) - matern(x, smoothness - step)) / (2 * step)

@@ -1,0 +1,123 @@
+"""What a covariance parameter is: its kind, the values it may take and the bounds of the search."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import Enum
+from functools import cached_property
+
+import numpy as np
+
+from xstlmm.engine.arrays import Array
+from xstlmm.engine.sites import Sites
+from xstlmm.errors import ModelError
+
+
+class Kind(Enum):
+    """Each kind's legal values: the lowest, the highest, and whether it is searched on a log scale."""
+
+    VARIANCE = ("variance", 0.0, math.inf, False)
+    SHARE = ("share", 0.0, 1.0, False)
+    DISTANCE = ("distance", 0.0, math.inf, True)
+    DURATION = ("duration", 0.0, math.inf, True)
+    PERIOD = ("period", 0.0, math.inf, True)
+    SMOOTHNESS = ("smoothness", 0.0, 30.0, True)
+    RATIO = ("ratio", 0.0, math.inf, True)
+    ANGLE = ("angle", -math.inf, math.inf, False)
+    COEFFICIENT = ("coefficient", -math.inf, math.inf, False)
+    POWER = ("power", 0.0, 2.0, False)
+
+    def __init__(self, label: str, lowest: float, highest: float, logarithmic: bool) -> None:
+        self.lowest, self.highest, self.logarithmic = lowest, highest, logarithmic
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A named parameter. The variance of a varying slope has the index of its covariate in ``slope``."""
+
+    name: str
+    kind: Kind
+    slope: int | None = None
+
+    def checked(self, value: object, option: str) -> float:
+        """The user's value as a float, if it is legal."""
+        kind = self.kind
+        number = np.asarray(value)
+        if number.shape or number.dtype.kind not in "iuf" or not isinstance(number.item(), numbers.Real):
+            raise ModelError(f"{option} has {self.name}={value!r}, which is not a number.")
+        result = float(number)
+        if math.isfinite(result) and kind.lowest <= result <= kind.highest and (result or not kind.logarithmic):
+            return result
+        rules = ["finite"]
+        if kind.lowest == 0:
+            rules.append("above 0" if kind.logarithmic else "0 or more")
+        if kind.highest < math.inf:
+            rules.append(f"{kind.highest:g} or less")
+        raise ModelError(f"{option} has {self.name}={result!r}. Give a value that is {' and '.join(rules)}.")
+
+
+def checked_values(given: object, parameters: Mapping[str, Parameter], option: str) -> dict[str, float]:
+    """The user's mapping of names to values, checked against the model's parameters."""
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise ModelError(f"{option} is {given!r}. Give a mapping of parameter names to values.")
+    for name in given:
+        if name not in parameters:
+            near = difflib.get_close_matches(str(name), parameters, 1)
+            hint = f" Did you mean {near[0]!r}?" if near else ""
+            raise ModelError(f"{option} names {name!r}, but this model's parameters are {', '.join(parameters)}.{hint}")
+    return {name: parameters[name].checked(value, option) for name, value in given.items()}
+
+
+@dataclass(frozen=True)
+class Span:
+    """The shortest, the typical nearest and the longest separation in space or in time."""
+
+    shortest: float
+    typical: float
+    longest: float
+
+    @classmethod
+    def of(cls, nearest: Array, longest: float) -> "Span":
+        """From each point's distance to its nearest distinct neighbour."""
+        nearest = nearest[np.isfinite(nearest)]
+        return cls(float(nearest.min()), float(np.median(nearest)), longest) if len(nearest) else cls(1.0, 1.0, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Extent:
+    """The scales of the data, which bound the search and make it independent of units."""
+
+    sites: Sites
+
+    @cached_property
+    def space(self) -> Span:
+        """In km."""
+        distance = self.sites.pairs.distance
+        return Span.of(np.where(distance > 0, distance, np.inf).min(axis=1), float(distance.max()))
+
+    @cached_property
+    def time(self) -> Span:
+        """In the unit of time."""
+        return Span.of(np.diff(self.sites.times), float(np.ptp(self.sites.times)))
+
+    def span(self, parameter: Parameter) -> Span:
+        """The span that a range is measured against."""
+        return self.space if parameter.kind is Kind.DISTANCE else self.time
+
+    def slope_square(self, parameter: Parameter) -> float:
+        """What a variance is multiplied by, on average, to give a variance of the response."""
+        return 1.0 if parameter.slope is None else float(np.mean(self.sites.places.slopes[:, parameter.slope] ** 2))
+
+    def bounds(self, parameter: Parameter) -> tuple[float, float]:
+        """The bounds of the search. At a range's lower bound, no two distinct points are correlated."""
+        kind = parameter.kind
+        if kind in (Kind.DISTANCE, Kind.DURATION):
+            span = self.span(parameter)
+            return span.shortest / 5, span.longest * 100
+        if kind is Kind.PERIOD:
+            return 2 * self.time.typical, self.time.longest * 100
+        return {Kind.SMOOTHNESS: (0.1, 10.0), Kind.RATIO: (0.01, 100.0)}.get(kind, (kind.lowest, kind.highest))

@@ -1,0 +1,126 @@
+"""Where and when: places, pairs of places, and the station × time grid with its mask."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from xstlmm.engine.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    """G places: ``points`` (G, d) in km, integer ``ids`` (G,) and the covariates of varying slopes (G, q).
+
+    Two places are the same station, and share its nuggets, when their ids are equal.
+    """
+
+    points: Array
+    ids: Array
+    slopes: Array
+
+    @classmethod
+    def at(cls, points: Array, slopes: Array | None = None) -> "Places":
+        """Distinct stations at the given points."""
+        return cls(points, np.arange(len(points)), np.empty((len(points), 0)) if slopes is None else slopes)
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __getitem__(self, index: slice | Array) -> "Places":
+        return Places(self.points[index], self.ids[index], self.slopes[index])
+
+    @property
+    def known(self) -> Array:
+        """Where the position and the slopes' covariates are all given."""
+        return np.isfinite(self.points).all(axis=1) & np.isfinite(self.slopes).all(axis=1)
+
+    def join(self, other: "Places") -> "Places":
+        """These places, then the others."""
+        return Places(
+            np.concatenate([self.points, other.points]),
+            np.concatenate([self.ids, other.ids]),
+            np.concatenate([self.slopes, other.slopes]),
+        )
+
+
+class Pairs:
+    """Every first place with every second one, or with ``second=None`` each place with itself."""
+
+    def __init__(self, first: Places, second: Places | None = None) -> None:
+        self._first, self._second = first, second
+
+    def _outer(self, operation: np.ufunc, field: str, column: int | None = None) -> Array:
+        index = slice(None) if column is None else (slice(None), column)
+        first = getattr(self._first, field)[index]
+        if self._second is None:
+            return operation(first, first)
+        return operation.outer(first, getattr(self._second, field)[index])
+
+    def offset(self, axis: int) -> Array:
+        """The difference along one axis, in km."""
+        return self._outer(np.subtract, "points", axis)
+
+    def slope_product(self, column: int) -> Array:
+        """The product of one covariate's values at the two places."""
+        return self._outer(np.multiply, "slopes", column)
+
+    @cached_property
+    def distance(self) -> Array:
+        """The straight-line distance in km."""
+        if self._second is None:
+            return np.zeros(len(self._first))
+        return cdist(self._first.points, self._second.points)
+
+    @cached_property
+    def same(self) -> Array:
+        """1 where the two are one station, else 0."""
+        return self._outer(np.equal, "ids").astype(float)
+
+
+class Separations(Pairs):
+    """Pairs known only by their distance, and by the share of them that are one station."""
+
+    def __init__(self, distance: Array, same: Array) -> None:
+        self.distance, self.same = distance, same
+
+
+def lags(first: Array, second: Array) -> Array:
+    """The absolute difference between every first time and every second one."""
+    return np.abs(first[:, None] - second)
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """S stations at T increasing times; ``mask`` (T, S) is true where a value is observed."""
+
+    places: Places
+    times: Array
+    mask: Array
+
+    @cached_property
+    def pairs(self) -> Pairs:
+        """All S × S pairs of stations."""
+        return Pairs(self.places, self.places)
+
+    @cached_property
+    def count(self) -> int:
+        """The number of observed values."""
+        return int(self.mask.sum())
+
+    @cached_property
+    def reporting(self) -> list[Array]:
+        """For each time, the stations that are observed."""
+        return [np.flatnonzero(row) for row in self.mask]
+
+    @cached_property
+    def evenly_spaced(self) -> bool:
+        """Whether all time steps are equal."""
+        steps = np.diff(self.times)
+        return bool((steps == steps[:1]).all())
+
+    def trimmed(self) -> tuple["Sites", Array, Array]:
+        """The sites without empty times and stations, and the indices of the times and stations kept."""
+        times, stations = np.flatnonzero(self.mask.any(1)), np.flatnonzero(self.mask.any(0))
+        return Sites(self.places[stations], self.times[times], self.mask[np.ix_(times, stations)]), times, stations

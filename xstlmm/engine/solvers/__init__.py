@@ -1,0 +1,1 @@
+"""Exact solvers for the covariance of the observed cells. `base.Solver` is their contract."""

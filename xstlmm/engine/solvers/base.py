@@ -1,0 +1,95 @@
+"""What every solver offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from xstlmm.engine.arrays import Array, Values
+from xstlmm.engine.linalg import inner
+from xstlmm.engine.sites import Places, Sites
+from xstlmm.engine.structure import Sensitivity, Structure
+from xstlmm.engine.terms import Covariance, Slot
+
+FLOP = 1 / 50e9
+"""The seconds per operation that the cost models assume. Only their ratios matter."""
+
+
+class Cost(NamedTuple):
+    """Estimates for one likelihood with derivatives; ``threaded`` if more than one BLAS thread pays."""
+
+    seconds: float
+    memory: float
+    threaded: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Cross:
+    """K quantities, by their covariance with the data: at time t*, quantity k has with cell (t, s)
+
+        Σ_slots correlation_slot(t* - t) spatial[slot][k, s].
+
+    With a non-separable interaction the quantities are values at ``places``, which adds its part.
+    """
+
+    spatial: dict[Slot, Array]
+    places: Places | None = None
+
+    def __len__(self) -> int:
+        return len(next(iter(self.spatial.values())))
+
+
+class Solver(ABC):
+    """Σ is the covariance of the observed cells. Vectors are stacks (c, T, S), zero where not observed."""
+
+    name: str
+    condition = 1.0
+    """About how many times rounding errors are magnified."""
+
+    def __init__(self, structure: Structure, memory: float) -> None:
+        self.structure, self.memory = structure, memory
+
+    @classmethod
+    def obstacle(cls, covariance: Covariance, known: Values) -> str | None:
+        """Why this solver cannot take the covariance, given the parameters that are known; else None."""
+        return "it needs a covariance made of products of space and time" if covariance.interaction else None
+
+    @classmethod
+    @abstractmethod
+    def cost(cls, covariance: Covariance, known: Values, sites: Sites, memory: float) -> Cost:
+        """What one likelihood with derivatives takes."""
+
+    @property
+    @abstractmethod
+    def log_determinant(self) -> float:
+        """``ln|Σ|``."""
+
+    @abstractmethod
+    def solve(self, columns: Array) -> Array:
+        """``Σ⁻¹ columns``."""
+
+    def gram(self, columns: Array) -> Array:
+        """``columns' Σ⁻¹ columns``, shape (c, c)."""
+        return inner(columns, self.solve(columns))
+
+    @abstractmethod
+    def sensitivity(self) -> Sensitivity:
+        """The derivatives of ``ln|Σ|``."""
+
+    @abstractmethod
+    def forms(self, cross: Cross, times: Array) -> Iterator[Array]:
+        """For each of the increasing times, ``c' Σ⁻¹ c`` (K, K), where c holds the K covariances with the data."""
+
+    @abstractmethod
+    def diagonals(self, cross: Cross, times: Array, wanted: Array) -> Iterator[Array]:
+        """For each time, the diagonal of that form at the quantities where ``wanted`` (M, K) is true."""
+
+    @abstractmethod
+    def station_blocks(self) -> Iterator[Array]:
+        """For each station, the block of ``Σ⁻¹`` between its observed times."""
+
+    def own_cells(self) -> Cross:
+        """The `Cross` whose forms are the blocks of ``Σ⁻¹`` within one time."""
+        return Cross({Slot.FRESH: np.eye(len(self.structure.sites.places))})

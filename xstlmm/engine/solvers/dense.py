@@ -1,0 +1,111 @@
+"""Cholesky factorisation of the observed covariance: the oracle, and the fastest for very sparse masks."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from xstlmm.engine.arrays import Array, Values, blocks
+from xstlmm.engine.linalg import require_regular, row_dots, whitener
+from xstlmm.engine.sites import Pairs, Sites
+from xstlmm.engine.solvers.base import FLOP, Cost, Cross, Solver
+from xstlmm.engine.structure import Sensitivity, Structure
+from xstlmm.engine.terms import Covariance, Slot
+
+_BLOCK = 2e5
+
+
+class DenseSolver(Solver):
+    """Holds the n × n triangular W with ``W' W = Σ⁻¹``."""
+
+    name = "dense"
+
+    @classmethod
+    def obstacle(cls, covariance: Covariance, known: Values) -> str | None:
+        return None
+
+    @classmethod
+    def cost(cls, covariance: Covariance, known: Values, sites: Sites, memory: float) -> Cost:
+        n, slots = float(sites.count), len(covariance.correlations)
+        square = sum(size**2 for size in sites.mask.shape)
+        seconds = 5e-4 + 2.2 * n**3 * FLOP + n * n * (slots * 1.2e-8 + 1e-7 * bool(covariance.interaction))
+        return Cost(seconds, 8 * (n * n * (16 if covariance.interaction else 3) + 10 * square), n > 400)
+
+    def __init__(self, structure: Structure, memory: float) -> None:
+        super().__init__(structure, memory)
+        self._mask = structure.sites.mask
+        self._time, self._station = np.nonzero(self._mask)
+        matrix = np.zeros((len(self._time),) * 2)
+        matrix += structure.joint()
+        for rows in blocks(len(matrix), _BLOCK / len(matrix)):
+            for slot in structure.spatial:
+                matrix[rows] += self._temporal(slot, rows) * self._spatial(slot, rows)
+        self._whitener, self._log_determinant = whitener(matrix)
+        self.condition = require_regular(row_dots(self._whitener.T, self._whitener.T).max(), structure.variance)
+
+    def _temporal(self, slot: Slot, rows: slice) -> Array:
+        return self.structure.temporal(slot)[self._time[rows]].take(self._time, axis=1)
+
+    def _spatial(self, slot: Slot, rows: slice) -> Array:
+        return self.structure.spatial[slot][self._station[rows]].take(self._station, axis=1)
+
+    @property
+    def log_determinant(self) -> float:
+        return self._log_determinant
+
+    def solve(self, columns: Array) -> Array:
+        result = np.zeros(columns.shape)
+        result[:, self._mask] = columns[:, self._mask] @ self._whitener.T @ self._whitener
+        return result
+
+    def sensitivity(self) -> Sensitivity:
+        structure, found = self.structure, Sensitivity()
+        inverse = self._whitener.T @ self._whitener
+        for slot in structure.spatial:
+            found.spatial[slot] = np.zeros_like(structure.spatial[slot])
+            changes = structure.temporal_derivatives(slot)
+            in_time = np.zeros((len(self._mask),) * 2)
+            for rows in blocks(len(inverse), _BLOCK / len(inverse)):
+                _pool(found.spatial[slot], inverse[rows] * self._temporal(slot, rows), self._station, rows)
+                if changes:
+                    _pool(in_time, inverse[rows] * self._spatial(slot, rows), self._time, rows)
+            for name, change in changes.items():
+                found.add(name, np.vdot(in_time, change))
+        for name, change in structure.joint_derivatives.items():
+            found.add(name, np.vdot(inverse, change))
+        return found
+
+    def _whitened(self, cross: Cross, time: float, rows: Array | slice) -> Array:
+        structure = self.structure
+        covariance, lag = structure.covariance, np.abs(structure.sites.times - time)
+        total = sum(
+            matrix[rows][:, self._station] * covariance.correlations[slot](lag, structure.values)[self._time]
+            for slot, matrix in cross.spatial.items()
+        )
+        if cross.places is not None and covariance.interaction:
+            pairs = Pairs(cross.places[rows], structure.sites.places[self._station])
+            total = total + covariance.joint(pairs, lag[self._time], structure.values)
+        return total @ self._whitener.T
+
+    def forms(self, cross: Cross, times: Array) -> Iterator[Array]:
+        for time in times:
+            whitened = self._whitened(cross, time, slice(None))
+            yield whitened @ whitened.T
+
+    def diagonals(self, cross: Cross, times: Array, wanted: Array) -> Iterator[Array]:
+        for time, chosen in zip(times, wanted, strict=True):
+            rows = np.flatnonzero(chosen)
+            result = np.empty(len(rows))
+            for part in blocks(len(rows), 2e6 / len(self._time)):
+                whitened = self._whitened(cross, time, rows[part])
+                result[part] = row_dots(whitened, whitened)
+            yield result
+
+    def station_blocks(self) -> Iterator[Array]:
+        for station in range(self._mask.shape[1]):
+            columns = self._whitener[:, self._station == station]
+            yield columns.T @ columns
+
+
+def _pool(total: Array, entries: Array, group: Array, rows: slice) -> None:
+    """Add the entry of each pair of cells to ``total`` at the pair of their groups."""
+    np.add.at(total.reshape(-1), (group[rows, None] * len(total) + group).ravel(), entries.ravel())

@@ -1,0 +1,110 @@
+"""Prediction variances on the Markov solver.
+
+The filter is run for the predicted quantities too, as a state that nothing observes. Its covariance Γ with the
+real state says how much the past explains, Λ, and with the backward pass's Ω how much the future adds:
+``c' Σ⁻¹ c = Λ + Γ Ω Γ'``. No spatial matrix is inverted, so stations may share a position.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from xstlmm.engine.arrays import Array
+from xstlmm.engine.linalg import row_dots
+from xstlmm.engine.solvers.base import Cross
+from xstlmm.engine.solvers.markov.recursions import Filter, Step
+from xstlmm.engine.solvers.markov.state import Move, State
+from xstlmm.engine.terms import Slot
+
+
+class _Shadow:
+    """The unobserved state of K quantities: r runs of K numbers each.
+
+    ``link`` (r, K, n) is Γ. ``explained`` is Λ: (r, r, K, K), or its diagonal (r, r, K).
+    """
+
+    def __init__(self, state: State, cross: Cross, full: bool) -> None:
+        self.state, self.full = state, full
+        self.fresh = cross.spatial.get(Slot.FRESH)
+        self.parts = [part for part in state.parts if part.slot in cross.spatial]
+        self.spatial = {part.slot: cross.spatial[part.slot][:, : part.width] for part in self.parts}
+        starts = np.cumsum([0] + [part.model.order for part in self.parts])
+        self.runs = {part.slot: slice(starts[i], starts[i + 1]) for i, part in enumerate(self.parts)}
+        self.outputs = starts[:-1]
+        self.link = np.zeros((starts[-1], len(cross), state.size))
+        self.explained = np.zeros((starts[-1], starts[-1]) + (len(cross),) * (2 if full else 1))
+        self._add(self.link, {part.slot: part.model.stationary for part in self.parts})
+
+    def _add(self, link: Array, in_time: dict[Slot, Array], chosen: Array | slice = slice(None)) -> None:
+        for part in self.parts:
+            if part.slot in in_time:
+                block = link[self.runs[part.slot], :, part.span]
+                runs = block.reshape(*block.shape[:2], part.model.order, part.width)
+                runs += in_time[part.slot][:, None, :, None] * self.spatial[part.slot][chosen][:, None]
+
+    def product(self, left: Array, right: Array) -> Array:
+        return left @ right.swapaxes(-1, -2) if self.full else row_dots(left, right)
+
+    def advance(self, link: Array, explained: Array, move: Move, chosen: Array | slice = slice(None)) -> None:
+        """Move Γ and Λ on in time, in place."""
+        if not self.parts:
+            return
+        steps = {part.slot: step for part, step, _ in move.steps}
+        small = block_diag(*(steps.get(part.slot, 1.0) for part in self.parts))
+        if len(small) == len(self.parts):
+            link *= small.diagonal()[:, None, None]
+            explained.T[:] *= np.outer(small.diagonal(), small.diagonal())
+        else:
+            link[:] = np.tensordot(small, link, 1)
+            explained[:] = np.tensordot(np.einsum("ac,bd->abcd", small, small), explained, 2)
+        move.columns(link)
+        self._add(link, {part.slot: noise for part, _, noise in move.steps}, chosen)
+
+    def absorb(self, step: Step) -> Array:
+        """Take in one time's reports. Returns the quantities' covariance (K, k) with its white innovations."""
+        self.advance(self.link, self.explained, step.move)
+        runs, count, size = self.link.shape
+        seen = self.state.observe(self.link.reshape(-1, size), step.stations) @ step.white.T
+        self.link -= (seen @ step.update).reshape(self.link.shape)
+        seen = seen.reshape(runs, count, len(step.stations))
+        self.explained += self.product(seen[:, None], seen[None])
+        return seen[self.outputs].sum(axis=0)
+
+    def read(self, lag: float, chosen: Array | slice, now: tuple[Step, Array] | None) -> tuple[Array, Array]:
+        """Γ and Λ of the chosen quantities, a lag after the last step, or at that step if ``now`` gives it."""
+        link, explained = self.link[:, chosen], self.explained[..., chosen]
+        if lag:
+            link, explained = link.copy(), explained.copy()
+            self.advance(link, explained, self.state.move(lag), chosen)
+        link = sum((link[run] for run in self.outputs), np.zeros(link.shape[1:]))
+        explained = explained[np.ix_(self.outputs, self.outputs)].sum(axis=(0, 1))
+        if now is not None and self.fresh is not None:
+            step, seen = now[0], now[1][chosen]
+            fresh = self.fresh[chosen].take(step.stations, axis=1)
+            if fresh.any():
+                fresh = fresh @ step.white.T
+                link -= fresh @ step.update
+                explained += self.product(fresh + seen, fresh) + self.product(fresh, seen)
+        return link, explained
+
+
+def sweep(filtered: Filter, known: Array, cross: Cross, times: Array, wanted: Array | None, memory: float) -> Iterator[Array]:
+    """``c' Σ⁻¹ c`` at the increasing times: whole, or its diagonal where ``wanted``. ``known`` are the data's times."""
+    state, shadow = filtered.state, _Shadow(filtered.state, cross, wanted is None)
+    following = np.searchsorted(known, times, side="right")
+    informations = filtered.informations(np.unique(following[following < len(known)]), memory)
+    steps, absorbed, last, information = filtered.steps(), 0, None, None
+    for index, (time, upcoming) in enumerate(zip(times.tolist(), following.tolist(), strict=True)):
+        if index == 0 or upcoming > absorbed:
+            information = next(informations) if upcoming < len(known) else None
+        for _ in range(upcoming - absorbed):
+            step = next(steps)
+            last = step, shadow.absorb(step)
+        absorbed = upcoming
+        lag = time - float(known[absorbed - 1]) if absorbed else 0.0
+        link, explained = shadow.read(lag, slice(None) if wanted is None else wanted[index], None if lag else last)
+        if information is not None:
+            state.move(float(known[absorbed]) - time).columns(link)
+            explained += shadow.product(link @ information, link)
+        yield explained

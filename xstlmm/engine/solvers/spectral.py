@@ -1,0 +1,280 @@
+"""The paper's algorithm: Stegle eigendecompositions, Sherman-Morrison-Woodbury and Helmert-Wolf blocking.
+
+In the eigenbasis of R, and of A against A + N, the precision of ``R ⊗ A + I ⊗ N`` is a diagonal D (T × S).
+Time effects, station effects and gaps then each correct it by a term of low rank:
+
+    Σ⁻¹ = D - D J Ψ J' D,    J = [Z_t, Z_s, E],
+
+where E picks the m gaps. A gap is an effect of infinite variance, so Helmert-Wolf blocking is a third
+Woodbury step, and the result is zero in the gaps' rows and columns. Ψ is q × q with q ≤ T + S + m.
+"""
+
+from collections.abc import Iterator
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from xstlmm.engine.arrays import Array, Values, blocks
+from xstlmm.engine.linalg import cholesky, eigh_mirrored, invert_lower, require_regular, row_dots, whitener
+from xstlmm.engine.sites import Sites
+from xstlmm.engine.solvers.base import FLOP, Cost, Cross, Solver
+from xstlmm.engine.solvers.eigenaxis import EigenAxis
+from xstlmm.engine.structure import Sensitivity, Structure
+from xstlmm.engine.terms import Covariance, Slot
+
+_BATCH = 1.5e5
+Parts = list[tuple[Array, Array]]
+"""K vectors in the eigenbasis as a sum of products: a profile along one axis, times K rows along the other."""
+
+
+class SpectralSolver(Solver):
+    """Fast for any correlation in time, up to a few thousand gaps."""
+
+    name = "spectral"
+
+    @classmethod
+    def cost(cls, covariance: Covariance, known: Values, sites: Sites, memory: float) -> Cost:
+        times, stations = map(float, sites.mask.shape)
+        gaps = times * stations - sites.count
+        size = gaps + times * (Slot.COMMON in covariance.correlations) + stations
+        flops = 2.5 * size**3 + 4 * times**3 + 24 * stations**3 + 50 * times * stations * (times + stations)
+        flops += times**3 * (3 if sites.evenly_spaced else 9)
+        for axis, length in ((1, times), (0, stations)):
+            distinct = float((~sites.mask).any(axis).sum())
+            flops += 28 * 2 * distinct * length * (3 * distinct + length)
+        seconds = 1.2e-3 + flops * FLOP + 4e-7 * gaps**2 + 1.5e-7 * (times**2 + stations**2)
+        held = 4 * size**2 + 3 * gaps**2 + 3 * gaps * (times + stations) + 10 * times**2 + 24 * stations**2
+        return Cost(seconds, 8 * (held + 40 * times * stations), max(size, times) > 300)
+
+    def __init__(self, structure: Structure, memory: float) -> None:
+        super().__init__(structure, memory)
+        mask, spatial = structure.sites.mask, structure.spatial
+        times, stations = mask.shape
+        time_values, time_vectors = eigh_mirrored(structure.temporal(Slot.EVOLVING))
+        white, log_determinant = whitener(spatial[Slot.EVOLVING] + spatial[Slot.FRESH])
+        fresh, rotation = np.linalg.eigh(white @ spatial[Slot.FRESH] @ white.T)
+        time_values, fresh, space_vectors = np.maximum(time_values, 0), np.clip(fresh, 0, 1), white.T @ rotation
+        variances = np.maximum(time_values[:, None] * (1 - fresh) + fresh, 1e-100)
+        self.condition = require_regular((space_vectors**2 @ (1 / variances).mean(axis=0)).max(), structure.variance)
+        self._log_determinant = times * log_determinant + float(np.log(variances).sum())
+
+        first = times * (Slot.COMMON in spatial)
+        second = first + stations * (Slot.STATION in spatial)
+        self._gap_cells = np.nonzero(~mask)
+        self._gaps = slice(second, second + len(self._gap_cells[0]))
+        self._time = EigenAxis(time_vectors, time_values, variances, self._gap_cells[0], slice(0, first))
+        self._space = EigenAxis(space_vectors, 1 - fresh, variances.T, self._gap_cells[1], slice(first, second))
+
+        self._core = np.zeros((self._gaps.stop,) * 2)
+        self._effect_gram = np.zeros((second, self._gaps.stop))
+        for axis, other in ((self._time, self._space), (self._space, self._time)):
+            if axis.has_effects:
+                self._effect_gram[axis.effects] = self._couple(other, axis, other.ones, None)
+        if self._time.has_effects:
+            prior = spatial[Slot.COMMON][0, 0] * structure.temporal(Slot.COMMON)
+            self._add_effects(self._time.effects, time_vectors.T @ prior @ time_vectors)
+        if self._space.has_effects:
+            self._add_effects(self._space.effects, space_vectors.T @ spatial[Slot.STATION] @ space_vectors)
+        if self._gaps.stop > second:
+            self._add_gaps()
+
+    def _schur(self, new: slice, gram: Array) -> tuple[Array, Array]:
+        """``J_new' Σ⁻¹ J_new`` under the corrections so far, from ``J_new' D J_new``, and their regression."""
+        done = slice(0, new.start)
+        regression = self._core[done, done] @ self._effect_gram[done, new]
+        return gram - self._effect_gram[done, new].T @ regression, regression
+
+    def _extend(self, new: slice, block: Array, regression: Array) -> None:
+        done = slice(0, new.start)
+        self._core[new, new] = block
+        self._core[done, new] = -regression @ block
+        self._core[new, done] = self._core[done, new].T
+        self._core[done, done] -= self._core[done, new] @ regression.T
+
+    def _add_effects(self, new: slice, prior: Array) -> None:
+        """Sherman-Morrison-Woodbury in square-root form, which never inverts the prior: it may be singular."""
+        information, regression = self._schur(new, self._effect_gram[new, new])
+        identity = np.eye(len(prior))
+        if new.start:
+            root = cholesky(information)
+            white, log_determinant = whitener(identity + root.T @ prior @ root)
+            inverse = invert_lower(root)
+            block = inverse.T @ (identity - white.T @ white) @ inverse
+        else:  # The first effects meet a diagonal information.
+            root = np.sqrt(np.outer(information.diagonal(), information.diagonal()))
+            white, log_determinant = whitener(identity + root * prior)
+            block = (identity - white.T @ white) / root
+        self._log_determinant += log_determinant
+        self._extend(new, block, regression)
+
+    def _add_gaps(self) -> None:
+        """Helmert-Wolf: factor the gaps' block of the full grid's precision."""
+        rows, weights = self._time.nodes
+        count = len(self._time.gap_index)
+        gram = np.zeros((count, count))
+        for batch in blocks(len(rows), _BATCH / count**2):
+            product = self._time.between_gaps(weights[batch])
+            product *= self._space.between_gaps(self._time.precisions[rows[batch]])
+            gram += product[0] if len(product) == 1 else product.sum(axis=0)
+        information, regression = self._schur(self._gaps, gram)
+        white, log_determinant = whitener(information)
+        self._log_determinant += log_determinant
+        self._extend(self._gaps, white.T @ white, regression)
+
+    def _couple(self, along: EigenAxis, across: EigenAxis, profile: Array, rows: Array | None) -> Array:
+        """``v' D J`` (K, q) for the K vectors v = ``profile`` ⊗ row; ``rows=None`` is the identity."""
+        precisions = along.precisions
+        result = np.empty((len(across.ones) if rows is None else len(rows), self._gaps.stop))
+        if across.has_effects:
+            scale = (profile * along.ones) @ precisions
+            result[:, across.effects] = np.diag(scale) if rows is None else rows * scale
+        if along.has_effects:
+            spread = across.ones[:, None] * precisions.T if rows is None else (rows * across.ones) @ precisions.T
+            result[:, along.effects] = spread * profile
+        if len(along.gap_index):
+            nodes, weights = along.nodes
+            if len(nodes) < len(profile):
+                at_gaps = along.distinct_rows @ (weights * profile).T @ precisions[nodes]
+            else:
+                at_gaps = (along.distinct_rows * profile) @ precisions
+            at_gaps = (at_gaps[along.gap_index] * across.gap_rows).T
+            result[:, self._gaps] = at_gaps if rows is None else rows @ at_gaps
+        return result
+
+    @property
+    def log_determinant(self) -> float:
+        return self._log_determinant
+
+    def _project(self, columns: Array) -> tuple[Array, Array, Array]:
+        """The columns v in the eigenbasis, ``D v`` and ``v' D J``."""
+        time, space = self._time, self._space
+        rotated = time.vectors.T @ (columns @ space.vectors)
+        scaled = rotated * time.precisions
+        coupled = np.empty((len(columns), self._gaps.stop))
+        if time.has_effects:
+            coupled[:, time.effects] = scaled @ space.ones
+        if space.has_effects:
+            coupled[:, space.effects] = time.ones @ scaled
+        coupled[:, self._gaps] = (time.distinct_rows @ scaled @ space.distinct_rows.T)[:, time.gap_index, space.gap_index]
+        return rotated, scaled, coupled
+
+    def solve(self, columns: Array) -> Array:
+        time, space = self._time, self._space
+        rotated, _, coupled = self._project(columns)
+        effects = coupled @ self._core
+        if time.has_effects:
+            rotated -= effects[:, time.effects, None] * space.ones
+        if space.has_effects:
+            rotated -= time.ones[:, None] * effects[:, None, space.effects]
+        at_gaps = np.zeros((len(columns), len(time.distinct), len(space.distinct)))
+        at_gaps[:, time.gap_index, space.gap_index] = effects[:, self._gaps]
+        rotated -= time.distinct_rows.T @ (at_gaps @ space.distinct_rows)
+        rotated *= time.precisions
+        return time.vectors @ rotated @ space.vectors.T * self.structure.sites.mask
+
+    def gram(self, columns: Array) -> Array:
+        rotated, scaled, coupled = self._project(columns)
+        count = len(columns)
+        return rotated.reshape(count, -1) @ scaled.reshape(count, -1).T - coupled @ self._core @ coupled.T
+
+    def _partial_traces(self, along: EigenAxis, across: EigenAxis, weights: Array) -> Array:
+        """``Σ_i weight_i Σ⁻¹[(i, j), (i, k)]`` for each row of weights, i running ``along``: shape (w, n, n)."""
+        core, gaps, precisions = self._core, self._gaps, along.precisions
+        # The correction D J Ψ J' D is gathered block by block of Ψ, as `half` plus its transpose.
+        half = np.zeros((len(weights), precisions.shape[1], precisions.shape[1]))
+        if along.has_effects:
+            mixed = core[along.effects, along.effects].diagonal()[:, None] * across.ones / 2
+            mixed += (core[along.effects, gaps] * along.gap_rows.T) @ across.gap_rows
+            if across.has_effects:
+                mixed += along.ones[:, None] * core[along.effects, across.effects]
+            half += (weights[:, None, :] * (precisions * across.ones).T) @ (precisions * mixed)
+        if across.has_effects:
+            overlap = ((weights * along.ones**2)[:, None, :] * precisions.T) @ precisions
+            half += core[across.effects, across.effects] * overlap / 2
+        if count := len(along.gap_index):
+            nodes, cardinal = along.nodes
+            rows = across.distinct_rows
+            for batch in blocks(len(nodes), _BATCH / max(count, rows.shape[1]) ** 2):
+                product = along.between_gaps(cardinal[batch] / 2)
+                product *= core[gaps, gaps]
+                left = across.pool(across.pool(product).swapaxes(1, 2)) @ rows
+                if across.has_effects:
+                    reach = (cardinal[batch] * along.ones) @ along.gap_rows.T
+                    left += across.pool(reach[:, :, None] * core[gaps, across.effects])
+                scale = precisions[nodes[batch]][:, None, :]
+                left, right = left * scale, (rows * scale).reshape(-1, rows.shape[1])
+                if len(left) == 1:
+                    half += weights[:, nodes[batch], None] * (left[0].T @ right)
+                else:
+                    weighted = weights[:, nodes[batch], None, None] * left
+                    half += weighted.reshape(len(weights), *right.shape).swapaxes(1, 2) @ right
+        traces = -half - half.swapaxes(1, 2)
+        index = np.arange(traces.shape[1])
+        traces[:, index, index] += weights @ precisions
+        return across.vectors @ traces @ across.vectors.T
+
+    def _effect_precision(self, axis: EigenAxis) -> Array:
+        """``Z' Σ⁻¹ Z`` for the effects indexed by one axis."""
+        gram = self._effect_gram[axis.effects]
+        return axis.vectors @ (gram[:, axis.effects] - gram @ self._core @ gram.T) @ axis.vectors.T
+
+    def sensitivity(self) -> Sensitivity:
+        structure, time, space = self.structure, self._time, self._space
+        evolving, fresh = self._partial_traces(time, space, np.stack([time.eigenvalues, np.ones(len(time.ones))]))
+        found = Sensitivity({Slot.EVOLVING: evolving, Slot.FRESH: fresh})
+        if changes := structure.temporal_derivatives(Slot.EVOLVING):
+            in_time = self._partial_traces(space, time, space.eigenvalues[None])[0]
+            for name, change in changes.items():
+                found.add(name, np.vdot(in_time, change))
+        if space.has_effects:
+            found.spatial[Slot.STATION] = self._effect_precision(space)
+        if time.has_effects:
+            in_time = self._effect_precision(time)
+            total = np.vdot(in_time, structure.temporal(Slot.COMMON))
+            found.spatial[Slot.COMMON] = np.full(fresh.shape, total / fresh.size)
+            for name, change in structure.temporal_derivatives(Slot.COMMON).items():
+                found.add(name, structure.spatial[Slot.COMMON][0, 0] * np.vdot(in_time, change))
+        return found
+
+    def _parts(self, cross: Cross, times: Array) -> Iterator[Parts]:
+        structure = self.structure
+        rotated = {slot: matrix @ self._space.vectors for slot, matrix in cross.spatial.items() if matrix.any()}
+        for time in times:
+            lag = np.abs(structure.sites.times - time)
+            profiles = {slot: structure.covariance.correlations[slot](lag, structure.values) for slot in rotated}
+            yield [(profiles[slot] @ self._time.vectors, rows) for slot, rows in rotated.items()]
+
+    def _form(self, along: EigenAxis, across: EigenAxis, parts: Parts, size: int) -> Array:
+        coupled = sum((self._couple(along, across, *part) for part in parts), np.zeros((size, self._gaps.stop)))
+        form = -coupled @ self._core @ coupled.T
+        for profile, rows in parts:
+            form += sum(others * ((profile * other) @ along.precisions) for other, others in parts) @ rows.T
+        return form
+
+    def forms(self, cross: Cross, times: Array) -> Iterator[Array]:
+        for parts in self._parts(cross, times):
+            yield self._form(self._time, self._space, parts, len(cross))
+
+    def diagonals(self, cross: Cross, times: Array, wanted: Array) -> Iterator[Array]:
+        time, space = self._time, self._space
+        # Rows of several times share one product with Ψ, which is far too large for the cache.
+        waiting: list[tuple[Array, Array]] = []
+        for index, (parts, chosen) in enumerate(zip(self._parts(cross, times), wanted, strict=True)):
+            plain, coupled = np.zeros(chosen.sum()), np.zeros((chosen.sum(), self._gaps.stop))
+            parts = [(profile, rows[chosen]) for profile, rows in parts if len(plain)]
+            for part in parts:
+                coupled += self._couple(time, space, *part)
+            for first, second in combinations_with_replacement(parts, 2):
+                overlap = (first[1] * second[1]) @ ((first[0] * second[0]) @ time.precisions)
+                plain += overlap if first is second else 2 * overlap
+            waiting.append((plain, coupled))
+            counts = np.cumsum([len(plain) for plain, _ in waiting])
+            if counts[-1] >= 256 or len(waiting) >= 256 or index == len(times) - 1:
+                plain, coupled = (np.concatenate(arrays) for arrays in zip(*waiting, strict=True))
+                yield from np.split(plain - row_dots(coupled @ self._core, coupled), counts[:-1])
+                waiting = []
+
+    def station_blocks(self) -> Iterator[Array]:
+        for profile, observed in zip(self._space.vectors, self.structure.sites.mask.T, strict=True):
+            rows = self._time.vectors[observed]
+            yield self._form(self._space, self._time, [(profile, rows)], len(rows))

@@ -1,0 +1,48 @@
+"""BLAS threads: one reference-counted limiter that always restores the user's settings.
+
+The wheels of numpy and scipy each load their own OpenBLAS, and two busy pools fight for the same cores. So
+while xstlmm computes, scipy's pool has one thread. Small jobs are fastest with numpy's at one thread too.
+"""
+
+import threading
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+_lock = threading.Lock()
+_users: Counter[bool] = Counter()
+_original: list[int] = []
+
+
+@cache
+def _pools() -> list[tuple[Any, bool]]:
+    """Each loaded BLAS, and whether it is scipy's private copy."""
+    import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the search)
+    from threadpoolctl import ThreadpoolController
+
+    found = ThreadpoolController().select(user_api="blas").lib_controllers
+    return [(pool, bool({"scipy.libs", "scipy"} & set(Path(pool.filepath).parts[-3:]))) for pool in found]
+
+
+def _count(single: bool, change: int) -> None:
+    with _lock:
+        if not _users.total():
+            _original[:] = [pool.num_threads for pool, _ in _pools()]
+        _users[single] += change
+        for (pool, private), original in zip(_pools(), _original, strict=True):
+            wanted = 1 if _users[True] or (private and _users[False]) else original
+            if pool.num_threads != wanted:
+                pool.set_num_threads(wanted)
+
+
+@contextmanager
+def blas_threads(*, single: bool) -> Iterator[None]:
+    """Compute on one BLAS thread, or on as many as the user gave numpy. Safe to nest and to overlap."""
+    _count(single, +1)
+    try:
+        yield
+    finally:
+        _count(single, -1)

@@ -1,0 +1,69 @@
+"""The empirical space-time semivariogram, from masked matrix products."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xstlmm.engine.arrays import Array
+from xstlmm.engine.sites import Sites
+
+_CLASSES = 15
+_EDGE = 1 + 1e-9
+"""Rounding must not push a lag that equals an edge into the next class."""
+
+
+@dataclass(frozen=True, eq=False)
+class Variogram:
+    """Arrays over (time class, space class); class 0 is lag or distance zero, class i is ``(edges[i-1], edges[i]]``.
+
+    ``pairs`` are unordered, and ``own`` of them pair a station with itself. ``distance`` and ``lag`` are means.
+    """
+
+    space_edges: Array
+    time_edges: Array
+    semivariance: Array
+    pairs: Array
+    own: Array
+    distance: Array
+    lag: Array
+
+
+def default_space_edges(sites: Sites) -> Array:
+    """Equal classes up to half the largest distance."""
+    largest = sites.pairs.distance.max()
+    return np.linspace(0, largest / 2, _CLASSES + 1) if largest else np.zeros(1)
+
+
+def default_time_edges(sites: Sites) -> Array:
+    """One class a time step. The edges lie half way between steps, so that months of any length fall alike."""
+    gaps = np.diff(sites.times)
+    middle = np.sort(gaps)[(len(gaps) - 1) // 2]
+    step = gaps[np.abs(gaps / middle - 1) < 0.5].mean()
+    count = min(_CLASSES, round(np.ptp(sites.times) / step))
+    return np.concatenate([[0], step * (np.arange(count) + 1.5)])
+
+
+def empirical_variogram(sites: Sites, residuals: Array, space_edges: Array | None = None, time_edges: Array | None = None) -> Variogram:
+    """Half the mean squared difference of ``residuals`` (T, S; zero in the gaps) in each class."""
+    space_edges = default_space_edges(sites) if space_edges is None else space_edges
+    time_edges = default_time_edges(sites) if time_edges is None else time_edges
+    times, distance, seen = sites.times - sites.times[0], sites.pairs.distance, sites.mask.astype(float)
+    space_class = np.searchsorted(space_edges * _EDGE, distance).ravel()
+    residuals = (residuals - residuals.sum() / sites.count) * seen
+    moments = np.stack([seen, residuals, residuals**2, seen * times[:, None]])
+    # A time's partners in one class are a run of later times, so their sums are differences of running sums.
+    running = np.concatenate([np.zeros_like(moments[:, :1]), moments.cumsum(axis=1)], axis=1)
+    ends = np.searchsorted(times, times + time_edges[:, None] * _EDGE, side="right")
+    sums = np.zeros((5, len(time_edges), len(space_edges)))
+    for index in range(len(time_edges)):
+        later = running[:, ends[index]] - running[:, ends[index - 1]] if index else moments
+        pairs = seen.T @ later[0]
+        squares = moments[2].T @ later[0] - 2 * (residuals.T @ later[1]) + seen.T @ later[2]
+        lag = seen.T @ (later[3] - times[:, None] * later[0])
+        if not index:
+            pairs, squares = np.triu(pairs, 1), np.triu(squares, 1)
+        for total, matrix in zip(sums, (pairs, squares, pairs * distance, lag), strict=False):
+            total[index] = np.bincount(space_class, matrix.ravel(), len(space_edges) + 1)[:-1]
+        sums[4, index, 0] = pairs.trace()
+    squares, distance, lag = np.divide(sums[1:4], sums[0], out=np.full_like(sums[1:4], np.nan), where=sums[0] > 0)
+    return Variogram(space_edges, time_edges, np.maximum(squares, 0) / 2, sums[0].astype(np.int64), sums[4].astype(np.int64), distance, lag)
