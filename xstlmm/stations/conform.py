@@ -42,11 +42,13 @@ def place(panel: Panel, ds: xr.Dataset) -> tuple[xr.Dataset, Layout]:
                 f"The target's {names} are degrees, but the fitted {fitted.x!r} and {fitted.y!r} have "
                 "no CRS. Fit with ds.stlmm(crs=...), or give the target the same x and y."
             )
+        if layout.crs and not layout.unit:
+            layout = replace(layout, unit=known_unit(system(layout.crs).unit))
         if fitted.unit in KILOMETRES and layout.unit in KILOMETRES:
-            return ds, replace(layout, crs=None, grid_mapping=None)
+            return ds, layout
         if layout.unit and fitted.unit and not same_units(layout.unit, fitted.unit):
             raise LayoutError(f"The target's {names} are in {layout.unit}, the fitted ones in {fitted.unit}.")
-        return ds, replace(layout, crs=None, grid_mapping=None, unit=fitted.unit)
+        return ds, replace(layout, unit=fitted.unit)
     if layout.crs is None:
         layout = _assume_crs(panel, ds, layout)
     elif layout.crs == wgs84() and layout.grid_mapping is None:
@@ -132,8 +134,9 @@ def add_time(panel: Panel, ds: xr.Dataset, layout: Layout, time: Any) -> tuple[x
         # Scalars that came with a scalar time, such as the day of the year, belong to that time alone.
         ds = ds.drop_vars([n for n in _on_time_only(panel) if n in ds.variables and not ds.variables[n].ndim])
     attrs = network.frame.coords.variables[name].attrs
-    stale = () if clock.calendar == NUMBERS else ("units", "calendar")
-    axis = xr.Variable(name, labels, {k: v for k, v in attrs.items() if k not in (*stale, "actual_range")})
+    axis = xr.Variable(
+        name, labels, {k: v for k, v in attrs.items() if k not in ("actual_range", "valid_range")}
+    )
     ds = ds.drop_vars([own or name, name], errors="ignore")
     if ds.sizes.get(name, labels.size) != labels.size:
         raise DataError(f"time= has {labels.size} times, but the target's {name!r} has {ds.sizes[name]}.")

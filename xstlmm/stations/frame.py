@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xstlmm.errors import LayoutError
 from xstlmm.stations.crs import system
 from xstlmm.stations.layout import DEGREES, Layout
 from xstlmm.stations.space import constant_in_time
-from xstlmm.stations.values import private
+from xstlmm.stations.values import plain_values, private
 
 
 def position_attrs(layout: Layout) -> tuple[dict[str, str], dict[str, str]]:
@@ -106,7 +107,7 @@ class Frame:
             if size != 1:
                 raise LayoutError(
                     f"{name!r} has the dimension {dim!r} of length {size}, besides {tuple(self.sizes)}. "
-                    f"Select one, ds.isel({dim}=0), or fit each, ds.stlmm.fit_many(..., by={dim!r})."
+                    f"Select one, ds.isel({dim}=0). To fit each, use ds.stlmm.fit_many(..., by={dim!r})."
                 )
         return variable.squeeze(list(extra)) if extra else variable
 
@@ -128,7 +129,9 @@ class Frame:
         for dim in set(array.dims) & set(self.sizes):
             ours, theirs = self.coords.indexes.get(dim), array.indexes.get(dim)
             if ours is not None and theirs is not None and not ours.equals(theirs):
+                theirs = pd.Index(plain_values(array[dim].variable))
                 index = theirs.get_indexer(ours) if theirs.is_unique else np.array([-1])
+                index = np.arange(len(ours)) if ours.equals(theirs) else index
                 if (index < 0).any():
                     raise LayoutError(
                         f"{name!r} lacks {dim} {ours[(index < 0).argmax()]}, or repeats labels."

@@ -87,6 +87,8 @@ class Layout:
 
 def find_layout(ds: xr.Dataset, stated: Stated, variable: str | None = None) -> Layout:
     """Find the layout of a Dataset, or of one variable: stated names, then CF attributes, then names."""
+    if variable in ds.variables:
+        _check_shape(ds, str(variable))
     layout = find_places(ds, stated, variable)
     subject = "The data" if variable is None else repr(variable)
     if not layout.place_dims:
@@ -106,6 +108,20 @@ def find_layout(ds: xr.Dataset, stated: Stated, variable: str | None = None) -> 
         f"{subject} has the dimensions {tuple(dims)}, and none has a time coordinate. Name it, "
         "ds.stlmm(time='...'), or give the dimension one, ds.assign_coords(time=...)."
     )
+
+
+def _check_shape(ds: xr.Dataset, variable: str) -> None:
+    """Name the real cause where a variable is not stations by times, though the Dataset has both."""
+    dims = ds.variables[variable].dims
+    ragged = any({"sample_dimension", "instance_dimension"} & set(v.attrs) for v in ds.variables.values())
+    time = ds.variables.get("time")
+    if (ragged and len(dims) == 1) or (time is not None and time.ndim > 1 and time.dims == dims):
+        raise LayoutError(
+            f"{variable!r} lies on {dims}, where each station has times of its own. "
+            "Open the file with xstlmm.open_stations(path), which puts them on one axis."
+        )
+    if len(dims) == 1 and any({*dims} < {*other.dims} for other in ds.variables.values()):
+        raise DataError(f"{variable!r} lies on {dims[0]!r} alone, but a response needs stations and times.")
 
 
 def find_places(

@@ -35,7 +35,7 @@ def result_dataset(
     interval = "interval" if level is None else f"{100 * level:g}% interval"
     bound = units if level is None else {**units, "interval_level": float(level)}
     kept = {key: str(attrs[key]) for key in ("standard_name", "cell_methods") if key in attrs}
-    parts = {
+    parts: dict[str, tuple[xr.DataArray | None, dict[str, Any]]] = {
         response: (mean, {"long_name": title, **kept, **units, "comment": what}),
         f"{response}_variance": (variance, {"long_name": f"error variance of {title}", **squared}),
         f"{response}_lower": (lower, {"long_name": f"lower end of the {interval} of {title}", **bound}),
@@ -52,7 +52,7 @@ def result_dataset(
     for name in set(variables) & set(mean.dims):
         raise LayoutError(f"The result {name!r} has the name of one of the target's dimensions. Rename one.")
     coords = mean.coords.to_dataset().drop_vars(list(variables), errors="ignore").drop_encoding()
-    for name in set(coords.dims) & set(coords.variables):
-        if coords.variables[name].dtype.kind == "f":
-            coords.variables[name].encoding["_FillValue"] = None  # CF allows an axis no missing values
+    for dim in set(coords.dims) & set(coords.variables):
+        if coords.variables[dim].dtype.kind == "f":
+            coords.variables[dim].encoding["_FillValue"] = None  # CF allows an axis no missing values
     return coords.assign(variables).assign_attrs(Conventions="CF-1.8", source="xstlmm")

@@ -111,7 +111,7 @@ class Panel:
 
         used = ~np.isnan(y)
         n_measured = int(used.sum())
-        lacking = []
+        lacking: list[str] = []
         for name, values in (*variables.items(), *zip(varying, slopes.T, strict=True)):
             if (is_missing(values) & used).any():
                 used, lacking = used & ~is_missing(values), [*lacking, name]
@@ -183,8 +183,8 @@ def _check_size(name: str, cells: int, n_used: int, n_columns: int) -> None:
             f"{name!r} has {n_used:,} usable values, too few for the formula's {n_columns:,} coefficients. "
             "Use fewer terms, or more data."
         )
-    if 8 * cells * n_columns > MAX_DESIGN_BYTES:
+    if (size := 8 * cells * n_columns) > MAX_DESIGN_BYTES:
         raise SizeError(
-            f"The formula's {n_columns:,} columns at {cells:,} cells take {format_size(8 * cells * n_columns)}. "
+            f"The formula's {n_columns:,} columns at {cells:,} cells take {format_size(size)}. "
             "Use fewer terms, or fit regions or periods apart with fit_many(by=...)."
         )

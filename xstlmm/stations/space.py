@@ -26,8 +26,8 @@ def constant_in_time(variable: xr.Variable, name: str, time_dim: str) -> xr.Vari
     if moved.size:
         raise DataError(
             f"{name!r} must be constant in time, but goes from {np.ravel(low)[moved[0]]:.8g} to "
-            f"{np.ravel(high)[moved[0]]:.8g} at station number {moved[0]}. Split a station that moved in "
-            f"two, or take one value: ds[{name!r}].mean({time_dim!r})."
+            f"{np.ravel(high)[moved[0]]:.8g} at station number {moved[0]}. Take one value, "
+            f"ds[{name!r}].mean({time_dim!r}), or split a station that moved in two."
         )
     return xr.Variable([dim for dim in variable.dims if dim != time_dim], low)
 
@@ -102,11 +102,14 @@ class Space:
         The unit of the points: km, unless bare x and y have no known unit.
     note : str
         How distances are measured, in a few words.
+    bare : bool
+        Whether the stations have no CRS, so that x and y are taken as they stand.
     """
 
     plane: str | None
     unit: str
     note: str
+    bare: bool = False
 
     @classmethod
     def of(cls, layout: Layout, x: np.ndarray, y: np.ndarray, project: str | None, planar: bool) -> "Space":
@@ -115,9 +118,9 @@ class Space:
             if project:
                 raise LayoutError(f"project= needs the CRS of {layout.x!r} and {layout.y!r}: state crs= too.")
             if layout.unit in KILOMETRES:
-                return cls(None, "km", "planar distance")
+                return cls(None, "km", "planar distance", bare=True)
             note = f"planar distance in the unit of {layout.x} and {layout.y}, which have no CRS"
-            return cls(None, layout.unit or f"{layout.x} units", note)
+            return cls(None, layout.unit or f"{layout.x} units", note, bare=True)
         if layout.unit == DEGREES and not layout.geographic and could_be_degrees(x, y):
             raise LayoutError(
                 f"crs= says that {layout.x!r} and {layout.y!r} are in {system(layout.crs).name}, but they "
@@ -137,7 +140,7 @@ class Space:
 
     def points(self, layout: Layout, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """The points, of shape (places, 2) as east and north, or (places, 3) for chords."""
-        if layout.crs is None:
+        if self.bare:
             return np.stack([x, y], axis=-1) * KILOMETRES.get(layout.unit or "", 1.0)
         if self.plane is None:
             return _earth_points(*convert(layout, x, y, wgs84()))

@@ -44,12 +44,15 @@ def plain_values(variable: xr.Variable) -> np.ndarray:
     values = np.asarray(variable.values)
     if isinstance(variable.dtype, pd.CategoricalDtype):
         return as_text(values)
-    if values.dtype.kind != "O":
+    if values.dtype.kind not in "OT":
         return values
+    values = values.astype(object, copy=False)
     missing = pd.isna(values)
     kind = pd.api.types.infer_dtype(values[~missing].ravel())
     if kind in ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty"):
         return np.where(missing, np.nan, values).astype(float)
+    if kind in ("string", "bytes"):
+        return np.where(missing, "", values).astype(str if kind == "string" else bytes)
     if kind in ("datetime", "date") and not missing.any():
         return pd.to_datetime(values.ravel(), utc=True).tz_localize(None).to_numpy().reshape(values.shape)
     return values if hasattr(values[~missing].flat[0], "calendar") else as_text(values)
@@ -74,7 +77,10 @@ def numbers(variable: xr.Variable, name: str) -> np.ndarray:
     try:
         return np.where(values == "", "nan", values).astype(float) if is_text(values) else values
     except ValueError as error:
-        raise DataError(f"{name!r} must hold numbers, but holds text ({error}).") from error
+        example = str(error).rpartition(": ")[2].removeprefix("np.str_(").removesuffix(")")
+        raise DataError(
+            f"{name!r} must hold numbers, but holds text such as {example}. Convert it, with NaN for missing."
+        ) from error
 
 
 def is_text(values: np.ndarray) -> bool:
@@ -103,7 +109,8 @@ def private(variable: xr.Variable, *, load: bool = True) -> xr.Variable:
     variable = decoded(variable)
     data = variable.data if variable.chunks and not load else np.array(plain_values(variable))
     attrs = {str(key): _attribute(value) for key, value in variable.attrs.items() if key not in _STORAGE}
-    attrs = {key: value for key, value in attrs.items() if value is not None}
+    encoded = ("units", "calendar") if data.dtype.kind in "mMO" else ()  # xarray writes these for dates
+    attrs = {key: value for key, value in attrs.items() if value is not None and key not in encoded}
     return xr.Variable(variable.dims, data, attrs, fastpath=True)
 
 
