@@ -49,7 +49,9 @@ def random_sites(rng, mask="few", times=11, stations=7, regular=False, slopes=2)
     observed = rng.random((times, stations)) >= {"full": 0, "few": 0.08}.get(mask, 0.4)
     if mask == "ragged":
         observed[: times // 2, ::2] = observed[3] = observed[:, 3] = False
-    return Sites(Places.at(points, rng.normal(size=(stations, slopes))), np.cumsum(steps), observed).trimmed()[0]
+    return Sites(
+        Places.at(points, rng.normal(size=(stations, slopes))), np.cumsum(steps), observed
+    ).trimmed()[0]
 
 
 class Case:
@@ -92,4 +94,6 @@ class Case:
 def close(actual, expected, tolerance=1e-8):
     """Equal to a tolerance relative to the largest entry."""
     expected = np.asarray(expected)
-    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * max(np.abs(expected).max(initial=0), 1e-6))
+    np.testing.assert_allclose(
+        actual, expected, rtol=0, atol=tolerance * max(np.abs(expected).max(initial=0), 1e-6)
+    )

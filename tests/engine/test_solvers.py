@@ -19,10 +19,14 @@ def check_likelihood(case, restricted=True, chosen=None):
     inverse = np.linalg.inv(sigma)
     projection = inverse - inverse @ X @ np.linalg.solve(X.T @ inverse @ X, X.T @ inverse)
     places, times = case.cells
-    changes = case.covariance.derivatives(Pairs(places, places), np.abs(times[:, None] - times), case.values, case.names)
+    changes = case.covariance.derivatives(
+        Pairs(places, places), np.abs(times[:, None] - times), case.values, case.names
+    )
     u = projection @ y
     working = np.array([changes[name] @ u for name in case.names])
-    gradient = [np.vdot(projection if restricted else inverse, changes[name]) for name in case.names] - working @ u
+    gradient = [
+        np.vdot(projection if restricted else inverse, changes[name]) for name in case.names
+    ] - working @ u
     for plan in chosen or case.plans():
         found = Likelihood(case.observations, case.family, plan, case.names, restricted, False)(case.values)
         close(found.objective, case.deviance(restricted=restricted), 1e-11)
@@ -35,7 +39,9 @@ def check_forms(case, chosen=None):
     sites, rng = case.sites, case.rng
     new = Places(rng.uniform(0, 100, (3, 2)), np.arange(100, 103), rng.normal(size=(3, 2)))
     places = new.join(sites.places[:3])
-    times = np.unique(np.concatenate([sites.times[[0, 2, 3, -1]], sites.times[[0, 2, 2, -1]] + [-2, 1, 0.25, 3]]))
+    times = np.unique(
+        np.concatenate([sites.times[[0, 2, 3, -1]], sites.times[[0, 2, 2, -1]] + [-2, 1, 0.25, 3]])
+    )
     inverse = np.linalg.inv(case.sigma())
     crossed = [case.between((places, np.full(len(places), time)), case.cells) for time in times]
     expected = np.array([c @ inverse @ c.T for c in crossed])
@@ -46,11 +52,16 @@ def check_forms(case, chosen=None):
     for plan in chosen or case.plans():
         solver = plan(Structure(case.covariance, case.values, sites))
         close(list(solver.forms(cross, times)), expected)
-        close(np.concatenate(list(solver.diagonals(cross, times, wanted))), expected.diagonal(0, 1, 2)[wanted])
+        close(
+            np.concatenate(list(solver.diagonals(cross, times, wanted))), expected.diagonal(0, 1, 2)[wanted]
+        )
         for index, block in zip(range(len(sites.places)), solver.station_blocks(), strict=True):
             close(block, inverse[np.ix_(station == index, station == index)])
         for index, block in enumerate(solver.forms(solver.own_cells(), sites.times)):
-            close(block[np.ix_(sites.mask[index], sites.mask[index])], inverse[np.ix_(time == index, time == index)])
+            close(
+                block[np.ix_(sites.mask[index], sites.mask[index])],
+                inverse[np.ix_(time == index, time == index)],
+            )
 
 
 @pytest.mark.parametrize("mask", MASKS)
@@ -76,7 +87,9 @@ def test_gradient_matches_finite_differences(model):
 def test_zero_variances(seed):
     model = ["product_sum", "flexible"][seed % 2]
     variances = [name for name in Case(model).names if name.endswith(("_variance", "_nugget"))]
-    zeros = [name for name in variances if seed < 2 or np.random.default_rng([seed, len(name)]).random() < 0.5]
+    zeros = [
+        name for name in variances if seed < 2 or np.random.default_rng([seed, len(name)]).random() < 0.5
+    ]
     case = Case(model, MASKS[seed % 4], seed, zeros)
     check_likelihood(case)
     check_forms(case)
@@ -125,5 +138,7 @@ def test_a_solver_that_cannot_take_the_model_says_why():
 
 def test_refusal_gives_the_estimate_and_a_cure():
     case = Case("spherical", "forty", times=1200, stations=370)
-    with pytest.raises(SizeError, match=r"spectral solver needs about [\d.]+ [GT]B.*time_correlation='exponential'"):
+    with pytest.raises(
+        SizeError, match=r"spectral solver needs about [\d.]+ [GT]B.*time_correlation='exponential'"
+    ):
         case.plans()

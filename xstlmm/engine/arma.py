@@ -68,7 +68,8 @@ class Arma(Correlation):
     def _at(self, h: Array, values: Values, nudged: str = "") -> Array:
         """The correlation; with a tiny imaginary part added to one coefficient, its exact derivative too."""
         ar, ma = (
-            np.array([values[name] + (1e-30j if name == nudged else 0) for name in names]) for names in (self.ar, self.ma)
+            np.array([values[name] + (1e-30j if name == nudged else 0) for name in names])
+            for names in (self.ar, self.ma)
         )
         if len(ar) and np.abs(np.roots(np.concatenate([[1], -ar.real]))).max() > 1 - 1e-7:
             raise NonStationaryError(

@@ -26,15 +26,21 @@ class Basis:
     def __init__(self, fitted: Fitted, covariance: Covariance, *, own: bool) -> None:
         self.fitted, self.covariance = fitted, covariance
         stations = fitted.sites.places
-        terms = [term for term in covariance.terms if term.weight(fitted.values) and (own or term.kernel != Own())]
-        self.kernels = sorted(dict.fromkeys(term.kernel for term in terms), key=lambda kernel: kernel == Own())
+        terms = [
+            term for term in covariance.terms if term.weight(fitted.values) and (own or term.kernel != Own())
+        ]
+        self.kernels = sorted(
+            dict.fromkeys(term.kernel for term in terms), key=lambda kernel: kernel == Own()
+        )
         rows = {kernel: kernel.basis(stations) for kernel in self.kernels}
         starts = dict(zip(rows, np.cumsum([0, *map(len, rows.values())]), strict=False))
         self.size = sum(map(len, rows.values()))
         self.rows: dict[Slot, Array] = {}
         for term in terms:
             matrix = self.rows.setdefault(term.slot, np.zeros((self.size, len(stations))))
-            matrix[starts[term.kernel] :][: len(rows[term.kernel])] += term.weight(fitted.values) * rows[term.kernel]
+            matrix[starts[term.kernel] :][: len(rows[term.kernel])] += (
+                term.weight(fitted.values) * rows[term.kernel]
+            )
 
     @property
     def cross(self) -> Cross:
@@ -44,7 +50,11 @@ class Basis:
     def features(self, places: Places) -> Array:
         """(k, G) with k ≤ K: trailing features that are zero for all these places are left off."""
         fitted, own = self.fitted, any_fitted(self.fitted, places)
-        found = [kernel.features(fitted.sites.places, places, fitted.values) for kernel in self.kernels if own or kernel != Own()]
+        found = [
+            kernel.features(fitted.sites.places, places, fitted.values)
+            for kernel in self.kernels
+            if own or kernel != Own()
+        ]
         return np.concatenate([np.empty((0, len(places))), *found])
 
     def reduce(self, columns: Array, times: Array) -> Array:
@@ -63,7 +73,9 @@ class Basis:
             for part in blocks(len(places), 1e6 / sites.mask.size):
                 pairs = Pairs(sites.places, places[part])
                 for index, time in enumerate(times):
-                    joint = self.covariance.joint(pairs, np.abs(sites.times - time)[:, None, None], self.fitted.values)
+                    joint = self.covariance.joint(
+                        pairs, np.abs(sites.times - time)[:, None, None], self.fitted.values
+                    )
                     total[:, index, part] += np.tensordot(columns, joint, 2)
         return total
 

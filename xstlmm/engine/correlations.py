@@ -55,7 +55,9 @@ class Shape(NamedTuple):
 SHAPES = {
     "exponential": Shape(lambda x: decayed(3 * x), lambda x: 3 * x * decayed(3 * x)),
     "gaussian": Shape(lambda x: decayed(3 * x * x), lambda x: 6 * x * x * decayed(3 * x * x)),
-    "spherical": Shape(lambda x: (x < 1) * (1 - x * (1.5 - 0.5 * x * x)), lambda x: (x < 1) * 1.5 * x * (1 - x * x)),
+    "spherical": Shape(
+        lambda x: (x < 1) * (1 - x * (1.5 - 0.5 * x * x)), lambda x: (x < 1) * 1.5 * x * (1 - x * x)
+    ),
     "tent": Shape(lambda x: (x < 1) * (1 - x), lambda x: (x < 1) * x),
     "matern": Shape(matern.matern, matern.matern_stretch),
 }
@@ -94,7 +96,9 @@ class Decay(Correlation):
         if self.range in names:
             found[self.range] = self.stretch(h, values) / values[self.range]
         if self.smoothness and self.smoothness in names:
-            found[self.smoothness] = matern.matern_smoothing(self._arguments(h, values)[0], values[self.smoothness])
+            found[self.smoothness] = matern.matern_smoothing(
+                self._arguments(h, values)[0], values[self.smoothness]
+            )
         if self.period and self.period in names:
             phase = self._phase(h, values)
             envelope = SHAPES[self.shape].value(*self._arguments(h, values))

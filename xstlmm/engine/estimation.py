@@ -25,7 +25,9 @@ from xstlmm.memory import DEFAULT_BUDGET
 def family_of(choice: Choice, observations: Observations) -> Family:
     """The chosen family, with the transform's parameters."""
     family = choice.family(observations.sites.times)
-    return replace(family, parameters=family.parameters | {p.name: p for p in observations.transform.parameters})
+    return replace(
+        family, parameters=family.parameters | {p.name: p for p in observations.transform.parameters}
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +61,9 @@ class Task:
         family = family_of(self.choice, self.observations)
         object.__setattr__(self, "family", family)
         object.__setattr__(self, "extent", Extent(self.observations.sites))
-        object.__setattr__(self, "free", [p for name, p in family.parameters.items() if name not in self.fixed])
+        object.__setattr__(
+            self, "free", [p for name, p in family.parameters.items() if name not in self.fixed]
+        )
 
     family: Family = field(init=False)
     extent: Extent = field(init=False)
@@ -74,11 +78,17 @@ class Task:
     def profiled(self) -> bool:
         """Whether all variances may be scaled together: some are free, and those that are fixed are zero."""
         variances = self.family.names(Kind.VARIANCE)
-        return not any(self.fixed.get(name) for name in variances) and any(name not in self.fixed for name in variances)
+        return not any(self.fixed.get(name) for name in variances) and any(
+            name not in self.fixed for name in variances
+        )
 
     def first_guess(self) -> dict[str, float]:
         """Values from the data, overridden by the user's."""
-        given = {name: value for name, value in {**self.start, **self.fixed}.items() if name in self.family.parameters}
+        given = {
+            name: value
+            for name, value in {**self.start, **self.fixed}.items()
+            if name in self.family.parameters
+        }
         if len(given) == len(self.family.parameters):
             return {name: given[name] for name in self.family.parameters}
         known = {POWER: given.get(POWER, 0.5)} if POWER in self.family.parameters else {}
@@ -87,7 +97,16 @@ class Task:
     def search(self, objective: Likelihood | Cressie, start: Values, rival: Optimum | None = None) -> Optimum:
         """One local search. It gives up once it is plain that it will not beat a ``rival``."""
         tolerance = 1e-6 + 1e-10 * self.observations.sites.count
-        return minimise(objective, start, self.free, self.extent, tolerance=tolerance, limit=self.limit, tick=self.tick, rival=rival)
+        return minimise(
+            objective,
+            start,
+            self.free,
+            self.extent,
+            tolerance=tolerance,
+            limit=self.limit,
+            tick=self.tick,
+            rival=rival,
+        )
 
 
 def _upright(values: Values, task: Task) -> dict[str, float]:
@@ -115,7 +134,11 @@ def _from_product_sum(task: Task, restricted: bool) -> tuple[dict[str, float], i
     inner_task = replace(task, choice=replace(task.choice, covariance="product_sum"))
     estimate = maximise_likelihood(inner_task, restricted=restricted)
     values = estimate.fitted.values
-    same = {"station_range": "space_range", "transient_range": "space_range", "time_effect_range": "time_range"}
+    same = {
+        "station_range": "space_range",
+        "transient_range": "space_range",
+        "time_effect_range": "time_range",
+    }
     nested = {name: values.get(same.get(name, name), 0.0) for name in task.family.parameters}
     return nested | dict(task.fixed), estimate.evaluations
 
@@ -138,7 +161,15 @@ def maximise_likelihood(task: Task, *, restricted: bool) -> Estimate:
     values = _upright(best.values, task)
     fitted = Fitted(observations, family, values, task.solver, task.memory, best.result)
     information = best.curvature if values.get(RATIO) == best.values.get(RATIO) else None
-    return Estimate(fitted, plan.solver.name, best.objective, best.converged, best.evaluations + spent, best.shortfall, information)
+    return Estimate(
+        fitted,
+        plan.solver.name,
+        best.objective,
+        best.converged,
+        best.evaluations + spent,
+        best.shortfall,
+        information,
+    )
 
 
 def weighted_least_squares(task: Task, variogram: Variogram | None, rounds: int) -> Estimate:
@@ -162,4 +193,13 @@ def weighted_least_squares(task: Task, variogram: Variogram | None, rounds: int)
         fitted = Fitted(observations, task.family, best.values, task.solver, task.memory)
         shift = fitted.gls.coefficients - observations.least_squares(start)[0]
         residuals = observations.least_squares(start)[1] - np.tensordot(shift, observations.design, 1)
-    return Estimate(fitted, fitted.plans[0].solver.name, best.objective, best.converged, spent, best.shortfall, None, variogram)
+    return Estimate(
+        fitted,
+        fitted.plans[0].solver.name,
+        best.objective,
+        best.converged,
+        spent,
+        best.shortfall,
+        None,
+        variogram,
+    )

@@ -45,16 +45,25 @@ class Choice:
         require_one_of("covariance", self.covariance, FAMILIES)
         require_one_of("space_correlation", self.space_correlation, SPACE_CORRELATIONS)
         if self.arma_order is None:
-            require_one_of("time_correlation", self.time_correlation, TIME_CORRELATIONS[:-1], ", or 'arma(p,q)' with orders such as 'arma(2,1)'")
+            require_one_of(
+                "time_correlation",
+                self.time_correlation,
+                TIME_CORRELATIONS[:-1],
+                ", or 'arma(p,q)' with orders such as 'arma(2,1)'",
+            )
         if self.covariance == "gneiting" and self.space_correlation == "spherical":
             raise ModelError(
                 "covariance='gneiting' is not positive definite with space_correlation='spherical'. "
                 "Use 'exponential', 'gaussian' or 'matern'."
             )
         if self.covariance in ("gneiting", "cressie_huang") and self.arma_order:
-            raise ModelError(f"covariance={self.covariance!r} needs a time range, which ARMA lacks. Use 'exponential'.")
+            raise ModelError(
+                f"covariance={self.covariance!r} needs a time range, which ARMA lacks. Use 'exponential'."
+            )
         if self.covariance == "independent" and (self.varying or self.anisotropy):
-            raise ModelError("covariance='independent' takes neither varying= nor anisotropy=. Use 'product_sum'.")
+            raise ModelError(
+                "covariance='independent' takes neither varying= nor anisotropy=. Use 'product_sum'."
+            )
 
     @property
     def arma_order(self) -> tuple[int, int] | None:
@@ -78,7 +87,9 @@ def require_one_of(option: str, value: object, known: Collection[str], more: str
     if not isinstance(value, str) or value not in known:
         near = difflib.get_close_matches(str(value).lower(), known, 1)
         hint = f" Did you mean {near[0]!r}?" if near else ""
-        raise ModelError(f"{option}={value!r} is not known. Use one of {', '.join(map(repr, known))}{more}.{hint}")
+        raise ModelError(
+            f"{option}={value!r} is not known. Use one of {', '.join(map(repr, known))}{more}.{hint}"
+        )
 
 
 class _Builder:
@@ -121,10 +132,14 @@ class _Builder:
         reach = self.declare("time_range" if slot is Slot.EVOLVING else "time_effect_range", Kind.DURATION)
         if shape == "periodic":
             return Decay("exponential", reach, period=self.declare("time_period", Kind.PERIOD))
-        return Decay(shape, reach, self.declare("time_smoothness", Kind.SMOOTHNESS) if shape == "matern" else None)
+        return Decay(
+            shape, reach, self.declare("time_smoothness", Kind.SMOOTHNESS) if shape == "matern" else None
+        )
 
     def finish(self) -> Family:
-        correlations = {slot: self.in_time(slot) for slot in Slot if any(term.slot is slot for term in self.terms)}
+        correlations = {
+            slot: self.in_time(slot) for slot in Slot if any(term.slot is slot for term in self.terms)
+        }
         ordered = sorted(self.parameters.values(), key=lambda parameter: list(Kind).index(parameter.kind))
         covariance = Covariance(tuple(self.terms), correlations, self.interaction)
         return Family(covariance, {parameter.name: parameter for parameter in ordered})
@@ -134,7 +149,9 @@ def _independent(model: _Builder) -> None:
     model.add("nugget", "nugget", Slot.FRESH, Own())
 
 
-def _main_effects(model: _Builder, station_range: str = "space_range", time_slot: Slot = Slot.EVOLVING) -> None:
+def _main_effects(
+    model: _Builder, station_range: str = "space_range", time_slot: Slot = Slot.EVOLVING
+) -> None:
     model.add("space_variance", "station", Slot.STATION, model.field(station_range))
     model.add("space_nugget", "station", Slot.STATION, Own())
     model.add("time_variance", "time", time_slot, Shared())
@@ -164,11 +181,22 @@ def _flexible(model: _Builder) -> None:
 
 def _separable(model: _Builder) -> None:
     variance = model.declare("variance", Kind.VARIANCE)
-    space, time = model.declare("space_nugget_share", Kind.SHARE), model.declare("time_nugget_share", Kind.SHARE)
+    space, time = (
+        model.declare("space_nugget_share", Kind.SHARE),
+        model.declare("time_nugget_share", Kind.SHARE),
+    )
     model.terms += [
-        Term("interaction_variance", "interaction", Weight((variance,), (space, time)), Slot.EVOLVING, model.field()),
+        Term(
+            "interaction_variance",
+            "interaction",
+            Weight((variance,), (space, time)),
+            Slot.EVOLVING,
+            model.field(),
+        ),
         Term("interaction_nugget", "interaction", Weight((variance, space), (time,)), Slot.EVOLVING, Own()),
-        Term("transient_variance", "interaction", Weight((variance, time), (space,)), Slot.FRESH, model.field()),
+        Term(
+            "transient_variance", "interaction", Weight((variance, time), (space,)), Slot.FRESH, model.field()
+        ),
         Term("nugget", "nugget", Weight((variance, space, time)), Slot.FRESH, Own()),
     ]
 

@@ -19,7 +19,15 @@ DELICATE = 1e6
 class Fitted:
     """Factorises on first need. A small factorisation is kept; a large one is not, and none is pickled."""
 
-    def __init__(self, observations: Observations, family: Family, values: Values, solver: str, memory: float, gls: Gls | None = None) -> None:
+    def __init__(
+        self,
+        observations: Observations,
+        family: Family,
+        values: Values,
+        solver: str,
+        memory: float,
+        gls: Gls | None = None,
+    ) -> None:
         self.observations, self.family, self.values = observations, family, dict(values)
         self.sites, self.covariance = observations.sites, family.covariance
         self.requested, self.memory = solver, memory

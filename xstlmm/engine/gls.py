@@ -40,7 +40,9 @@ class Gls:
         quadratic = float(np.vdot(residuals, solved[0]))
         if not 0 < quadratic < np.inf:
             raise SingularCovarianceError
-        return cls(coefficients + shift, root, solved, quadratic, solver.log_determinant, design_log_determinant)
+        return cls(
+            coefficients + shift, root, solved, quadratic, solver.log_determinant, design_log_determinant
+        )
 
     def scaled(self, factor: float, count: int) -> "Gls":
         """The same for ``factor * Σ``, with ``count`` observations."""
@@ -58,5 +60,7 @@ class Gls:
     def deviance(self, observations: Observations, *, restricted: bool) -> float:
         """-2 log likelihood, restricted (REML) or not, for X as the user built it and with any Jacobian."""
         count = observations.sites.count - restricted * len(self.root)
-        total = self.log_determinant + self.quadratic + count * np.log(2 * np.pi) - 2 * observations.log_jacobian
+        total = (
+            self.log_determinant + self.quadratic + count * np.log(2 * np.pi) - 2 * observations.log_jacobian
+        )
         return float(total + restricted * (self.design_log_determinant + observations.log_determinant))

@@ -17,7 +17,9 @@ def average_information(fitted: Fitted, names: Sequence[str]) -> Array:
 
     def job(plan: Plan) -> Array:
         with plan.threads():
-            return Likelihood(fitted.observations, fitted.family, plan, names, True, False)(fitted.values).curvature()
+            return Likelihood(fitted.observations, fitted.family, plan, names, True, False)(
+                fitted.values
+            ).curvature()
 
     return first_that_works(fitted.plans, job) if names else np.zeros((0, 0))
 
@@ -65,7 +67,10 @@ class Inference:
         scale = np.linalg.norm(root, axis=1)
         directions, sizes, _ = np.linalg.svd(root / scale[:, None], full_matrices=False)
         contrasts = directions.T / scale / sizes[:, None] @ np.eye(root.shape[1])[list(columns)]
-        statistic, each = np.mean((contrasts @ self.fitted.coefficients) ** 2), self.degrees_of_freedom(contrasts)
+        statistic, each = (
+            np.mean((contrasts @ self.fitted.coefficients) ** 2),
+            self.degrees_of_freedom(contrasts),
+        )
         if each.min() <= 2 or np.isinf(each).all():
             return float(statistic), float(each.min())
         return float(statistic), float(2 + 1 / np.mean(1 / (each - 2)))

@@ -51,12 +51,21 @@ class Joint:
                 return total.swapaxes(0, 1)
 
             solved = self.solver.solve(against(sites.places, sites.times) * sites.mask)
-            block = (against(places, times) - carry(fitted, self.covariance, solved, places, times))[:, inside]
+            block = (against(places, times) - carry(fitted, self.covariance, solved, places, times))[
+                :, inside
+            ]
             block += leverage[:, rows].T @ leverage
             np.fill_diagonal(block[:, rows], variance[chosen][rows])
-            yield rows, fitted.observations.transform.covariance(self.mean[chosen], variance[chosen], rows, block, values)
+            yield (
+                rows,
+                fitted.observations.transform.covariance(
+                    self.mean[chosen], variance[chosen], rows, block, values
+                ),
+            )
 
-    def sums(self, weights: Array, groups: Array, *, over_time: bool, tick: Tick = silent) -> tuple[Array, Array]:
+    def sums(
+        self, weights: Array, groups: Array, *, over_time: bool, tick: Tick = silent
+    ) -> tuple[Array, Array]:
         """The mean and variance of weighted sums, on the original scale: (1, B) if ``over_time``, else (M, B).
 
         ``groups`` (B, g) lists the places of each sum. ``weights`` (M, G) is zero where cells are not valid.
@@ -72,7 +81,11 @@ class Joint:
             variance = krige_whole(self.fitted, self.cells, self.kind)[1]
             mean = total(transform.moments(self.mean, variance, self.fitted.values)[0])
             return mean, self._pair_by_pair(weights, groups, over_time, variance, tick)
-        random = _period_variance(self, weights[:, groups[:, 0]], groups[:, 0]) if over_time and groups.shape[1] == 1 else None
+        random = (
+            _period_variance(self, weights[:, groups[:, 0]], groups[:, 0])
+            if over_time and groups.shape[1] == 1
+            else None
+        )
         if random is None:
             random = np.empty((1 if over_time else len(weights), len(groups)))
             for index, group in enumerate(groups):
@@ -91,7 +104,9 @@ class Joint:
                 "times, or average draws from simulate()."
             )
 
-    def _pair_by_pair(self, weights: Array, groups: Array, over_time: bool, variance: Array, tick: Tick) -> Array:
+    def _pair_by_pair(
+        self, weights: Array, groups: Array, over_time: bool, variance: Array, tick: Tick
+    ) -> Array:
         result = np.zeros((1 if over_time else len(weights), len(groups)))
         for time, group in np.ndindex(*result.shape):
             chosen = np.zeros(weights.shape, bool)
@@ -99,13 +114,18 @@ class Joint:
             chosen &= weights != 0
             if chosen.any():
                 weight = weights[chosen]
-                result[time, group] = sum(weight[rows] @ block @ weight for rows, block in self.covariance_rows(chosen, variance))
+                result[time, group] = sum(
+                    weight[rows] @ block @ weight for rows, block in self.covariance_rows(chosen, variance)
+                )
             tick(1)
         return np.maximum(result, 0)
 
 
 def _in_time(covariance: Covariance, fitted: Fitted, first: Array, second: Array) -> dict[Slot, Array]:
-    return {slot: correlation(lags(first, second), fitted.values) for slot, correlation in covariance.correlations.items()}
+    return {
+        slot: correlation(lags(first, second), fitted.values)
+        for slot, correlation in covariance.correlations.items()
+    }
 
 
 def _explained(solver: Solver, vectors: Array) -> Array:
@@ -129,29 +149,57 @@ def _sum_variance(joint: Joint, places: Places, weights: Array, over_time: bool)
                 within[slot] += product if other is part else product + product.T
     to_data, empty = _in_time(covariance, fitted, times, sites.times), np.zeros((1, *sites.mask.shape))
     if over_time:
-        prior = sum(np.vdot(matrix, within[slot][np.ix_(which, which)]) for slot, matrix in _in_time(covariance, fitted, times, times).items())
-        return prior - _explained(joint.solver, sum((to_data[slot].T @ reach[slot][which] for slot in reach), empty))[0]
+        prior = sum(
+            np.vdot(matrix, within[slot][np.ix_(which, which)])
+            for slot, matrix in _in_time(covariance, fitted, times, times).items()
+        )
+        return (
+            prior
+            - _explained(joint.solver, sum((to_data[slot].T @ reach[slot][which] for slot in reach), empty))[
+                0
+            ]
+        )
     result = sum((matrix.diagonal()[which] for matrix in within.values()), np.zeros(len(times)))
     for part in blocks(len(times), min(256, _BLOCK / sites.mask.size)):
-        vectors = sum((to_data[slot][part, :, None] * reach[slot][which[part], None] for slot in reach), empty)
+        vectors = sum(
+            (to_data[slot][part, :, None] * reach[slot][which[part], None] for slot in reach), empty
+        )
         result[part] -= _explained(joint.solver, vectors).diagonal()
     return result
 
 
 def _period_variance(joint: Joint, weights: Array, index: Array) -> Array | None:
     """The same for a sum over time at each of many places, from one form, if all places weigh the times alike."""
-    fitted, covariance, times, places = joint.fitted, joint.covariance, joint.cells.times, joint.cells.places[index]
+    fitted, covariance, times, places = (
+        joint.fitted,
+        joint.covariance,
+        joint.cells.times,
+        joint.cells.places[index],
+    )
     used = np.flatnonzero(weights.any(axis=0))
     basis, profile = Basis(fitted, covariance, own=any_fitted(fitted, places)), weights[:, used[:1]]
     alike = len(used) and np.allclose(weights[:, used], profile, rtol=1e-13, atol=0)
-    if not alike or not basis.size or 32.0 * basis.size * fitted.sites.mask.size > fitted.memory or joint.solver.condition > DELICATE:
+    if (
+        not alike
+        or not basis.size
+        or 32.0 * basis.size * fitted.sites.mask.size > fitted.memory
+        or joint.solver.condition > DELICATE
+    ):
         return None
     to_data = _in_time(covariance, fitted, times, fitted.sites.times)
-    form = _explained(joint.solver, np.asarray(sum(to_data[slot].T @ profile * rows[:, None] for slot, rows in basis.rows.items())))
-    spread = {slot: row_dots(profile.T @ matrix, profile.T) for slot, matrix in _in_time(covariance, fitted, times, times).items()}
+    form = _explained(
+        joint.solver,
+        np.asarray(sum(to_data[slot].T @ profile * rows[:, None] for slot, rows in basis.rows.items())),
+    )
+    spread = {
+        slot: row_dots(profile.T @ matrix, profile.T)
+        for slot, matrix in _in_time(covariance, fitted, times, times).items()
+    }
     result = np.zeros((1, len(places)))
     for part in blocks(len(used), 1024):
         some = places[used[part]]
-        prior = sum(spread[slot] * own for slot, own in covariance.spatial(Pairs(some), fitted.values).items())
+        prior = sum(
+            spread[slot] * own for slot, own in covariance.spatial(Pairs(some), fitted.values).items()
+        )
         result[0, used[part]] = prior - quadratic_forms(form, basis.features(some))
     return result

@@ -90,7 +90,9 @@ class Field(Kernel):
         along, across = _rotated(pairs, values)
         return np.hypot(along, across / values[RATIO])
 
-    def log_distance_derivatives(self, pairs: Pairs, values: Values, names: Collection[str]) -> dict[str, Array]:
+    def log_distance_derivatives(
+        self, pairs: Pairs, values: Values, names: Collection[str]
+    ) -> dict[str, Array]:
         """The derivatives of the logarithm of that distance."""
         if not self.anisotropic:
             return {}

@@ -78,7 +78,11 @@ class Stage:
 
     def part(self, times: slice) -> "Stage":
         """The stage of some of the times."""
-        return Stage(self.basis, self.times[times], self.explained if isinstance(self.explained, Solver) else self.explained[times])
+        return Stage(
+            self.basis,
+            self.times[times],
+            self.explained if isinstance(self.explained, Solver) else self.explained[times],
+        )
 
     def _directly(self, solver: Solver, places: Places, wanted: Array, tick: Tick) -> Array:
         fitted, covariance = self.basis.fitted, self.basis.covariance
@@ -90,7 +94,9 @@ class Stage:
         tick(len(places) * (len(wanted) - len(rows)))
         return total
 
-    def predict(self, cells: Cells, wanted: Array | None = None, tick: Tick = silent) -> Iterator[tuple[slice, slice, Array, Array]]:
+    def predict(
+        self, cells: Cells, wanted: Array | None = None, tick: Tick = silent
+    ) -> Iterator[tuple[slice, slice, Array, Array]]:
         """Blocks of the mean and variance at cells with this stage's times: ``(times, places, mean, variance)``.
 
         Cells that are not ``wanted`` (M, G) may get any variance.
@@ -105,9 +111,15 @@ class Stage:
             for times in blocks(len(self.times), 2e6 / len(columns) / (wide.stop - wide.start)):
                 design, everywhere = cells.design(times, wide), cells.places[wide]
                 if isinstance(explained, Solver) and not known.size:
-                    chosen = np.ones((len(self.times), len(everywhere)), bool) if wanted is None else wanted[:, wide]
+                    chosen = (
+                        np.ones((len(self.times), len(everywhere)), bool)
+                        if wanted is None
+                        else wanted[:, wide]
+                    )
                     parts = blocks(len(everywhere), width)
-                    known = np.hstack([self._directly(explained, everywhere[part], chosen[:, part], tick) for part in parts])
+                    known = np.hstack(
+                        [self._directly(explained, everywhere[part], chosen[:, part], tick) for part in parts]
+                    )
                 mean, variance = np.full((2, *design.shape[:2]), np.nan)
                 usable = np.flatnonzero(np.isfinite(design).all(axis=2).any(axis=0) & everywhere.known)
                 for part in blocks(len(usable), width):
@@ -155,10 +167,19 @@ class Kriging:
             forms = solver.forms(self.basis.cross, times)
             for part in blocks(len(times), self.stage_length):
                 count = part.stop - part.start
-                yield part, Stage(self.basis, times[part], np.fromiter(islice(forms, count), (float, (size, size)), count))
+                yield (
+                    part,
+                    Stage(
+                        self.basis,
+                        times[part],
+                        np.fromiter(islice(forms, count), (float, (size, size)), count),
+                    ),
+                )
 
 
-def krige(fitted: Fitted, cells: Cells, kind: str, wanted: Array | None = None, tick: Tick = silent) -> Iterator[tuple[slice, slice, Array, Array]]:
+def krige(
+    fitted: Fitted, cells: Cells, kind: str, wanted: Array | None = None, tick: Tick = silent
+) -> Iterator[tuple[slice, slice, Array, Array]]:
     """Blocks of the mean and variance, on the transformed scale: ``(times, places, mean, variance)``."""
     kriging = Kriging(fitted, kind, cells.places)
     for part, stage in kriging.stages(kriging.solver(), cells.times):

@@ -39,7 +39,9 @@ class Evaluation:
     def __init__(self, likelihood: Likelihood, values: Values) -> None:
         observations, family = likelihood.observations, likelihood.family
         self._likelihood = likelihood
-        self.solver = likelihood.plan(Structure(family.covariance, values, observations.sites, likelihood.names))
+        self.solver = likelihood.plan(
+            Structure(family.covariance, values, observations.sites, likelihood.names)
+        )
         self._unscaled = self.gls = Gls.of(observations, self.solver)
         self.values, self._scale = dict(values), 1.0
         if likelihood.profiled:
@@ -52,7 +54,12 @@ class Evaluation:
     def _per_unit(self) -> Array:
         """The solver holds the variances from before profiling: derivatives by them shrink by the scale."""
         parameters = self._likelihood.family.parameters
-        return np.array([1 / self._scale if parameters[name].kind is Kind.VARIANCE else 1 for name in self._likelihood.names])
+        return np.array(
+            [
+                1 / self._scale if parameters[name].kind is Kind.VARIANCE else 1
+                for name in self._likelihood.names
+            ]
+        )
 
     def _response_changes(self) -> dict[int, Array]:
         observations, names = self._likelihood.observations, self._likelihood.names

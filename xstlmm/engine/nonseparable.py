@@ -22,17 +22,23 @@ class Interaction:
 
     field: Field
 
-    def _evaluate(self, h: Array, u: Array, values: Values, names: Collection[str]) -> tuple[Array, dict[str, Array]]:
+    def _evaluate(
+        self, h: Array, u: Array, values: Values, names: Collection[str]
+    ) -> tuple[Array, dict[str, Array]]:
         """At distance h and ``u = lag / time_range``: the value and, if any are named, its derivatives."""
         raise NotImplementedError
 
     def _arguments(self, pairs: Pairs, lag: Array, values: Values) -> tuple[Array, Array]:
-        return np.minimum(self.field.distance(pairs, values), 1e60), np.minimum(lag / values["time_range"], 1e20)
+        return np.minimum(self.field.distance(pairs, values), 1e60), np.minimum(
+            lag / values["time_range"], 1e20
+        )
 
     def __call__(self, pairs: Pairs, lag: Array, values: Values) -> Array:
         return self._evaluate(*self._arguments(pairs, lag, values), values, ())[0]
 
-    def derivatives(self, pairs: Pairs, lag: Array, values: Values, names: Collection[str]) -> dict[str, Array]:
+    def derivatives(
+        self, pairs: Pairs, lag: Array, values: Values, names: Collection[str]
+    ) -> dict[str, Array]:
         """The derivative with respect to each of ``names`` that it depends on."""
         reach = self.field.decay.range
         found = self._evaluate(*self._arguments(pairs, lag, values), values, {*names, reach})[1]
@@ -45,7 +51,9 @@ class Interaction:
 class Gneiting(Interaction):
     """``ψ^(-3/2) ρ(h / ψ^(β/2))`` with ``ψ = 1 + (e² - 1) u``; ρ is the spatial correlation, β is in [0, 1]."""
 
-    def _evaluate(self, h: Array, u: Array, values: Values, names: Collection[str]) -> tuple[Array, dict[str, Array]]:
+    def _evaluate(
+        self, h: Array, u: Array, values: Values, names: Collection[str]
+    ) -> tuple[Array, dict[str, Array]]:
         decay, beta = self.field.decay, values[NONSEPARABILITY]
         psi = 1 + np.expm1(2) * u
         height, shrunk = psi**-1.5, h / psi ** (beta / 2)
@@ -63,7 +71,9 @@ class Gneiting(Interaction):
 class CressieHuang(Interaction):
     """``ψ / (ψ² + (e^(3/2) - 1) (h / space_range)²)²`` with ``ψ = 1 + (e - 1) u``."""
 
-    def _evaluate(self, h: Array, u: Array, values: Values, names: Collection[str]) -> tuple[Array, dict[str, Array]]:
+    def _evaluate(
+        self, h: Array, u: Array, values: Values, names: Collection[str]
+    ) -> tuple[Array, dict[str, Array]]:
         reach = self.field.decay.range
         psi, square = 1 + np.expm1(1) * u, np.expm1(1.5) * (h / values[reach]) ** 2
         total = psi**2 + square

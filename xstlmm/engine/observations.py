@@ -66,7 +66,9 @@ class Observations:
 
     def least_squares(self, values: Values) -> tuple[Array, Array]:
         """`regress` for the transformed response."""
-        return self.regress(self.transform.forward(self.y, values)) if self.transform.parameters else self._plain
+        return (
+            self.regress(self.transform.forward(self.y, values)) if self.transform.parameters else self._plain
+        )
 
     def subset(self, keep: Array) -> "Observations":
         """The observations where ``keep`` (T, S) is true, without the stations and times left empty."""

@@ -16,7 +16,6 @@ from xstlmm.engine.arrays import Array, Tick, Values, silent
 from xstlmm.engine.linalg import SingularCovarianceError
 from xstlmm.engine.parameters import Extent, Kind, Parameter
 
-import os
 MODE = dict(memory=4, near=0.5, curve=1.0, radius=1.5)
 TRACE = False
 
@@ -112,7 +111,9 @@ def _corrected(hessian: Array, chart: _Chart, history: list[tuple[Array, Array]]
         if np.abs(before).max() < MODE["near"] and modelled > 0:
             if actual < 0.2 * modelled:  # Powell's damping keeps the curvature positive.
                 change = pushed + 0.8 * modelled / (modelled - actual) * (change - pushed)
-            hessian = hessian - np.outer(pushed, pushed) / modelled + np.outer(change, change) / (step @ change)
+            hessian = (
+                hessian - np.outer(pushed, pushed) / modelled + np.outer(change, change) / (step @ change)
+            )
     return hessian
 
 
@@ -147,10 +148,18 @@ def minimise(
             history = [*history[-MODE["memory"] :], (point, gradient)] if MODE["memory"] else []
             slope = chart.slope(point)
             pull, hessian = gradient * slope, _corrected(curvature * np.outer(slope, slope), chart, history)
-            below, above = chart.step_to(np.maximum(lower, -1e9)), chart.step_to(np.minimum(upper, point + 1e3 * slope))
+            below, above = (
+                chart.step_to(np.maximum(lower, -1e9)),
+                chart.step_to(np.minimum(upper, point + 1e3 * slope)),
+            )
             shortfall = boxed_step(pull, hessian, np.maximum(below, -1), np.minimum(above, 1))[1]
         step, promised = boxed_step(pull, hessian, np.maximum(below, -radius), np.minimum(above, radius))
-        if TRACE: print(evaluations, f"{best:.6f} short {shortfall:.2g} r {radius:.2g}", np.array2string(point, precision=3, suppress_small=True, max_line_width=200))
+        if TRACE:
+            print(
+                evaluations,
+                f"{best:.6f} short {shortfall:.2g} r {radius:.2g}",
+                np.array2string(point, precision=3, suppress_small=True, max_line_width=200),
+            )
         if shortfall < tolerance or promised < tolerance / 100 or evaluations >= limit:
             converged = shortfall < (tolerance if evaluations >= limit else 1000 * tolerance)
             return Optimum(values, best, curvature, result, converged, shortfall, evaluations)
@@ -158,7 +167,9 @@ def minimise(
         proposal = np.where(step <= below, lower, np.where(step >= above, upper, chart.after(step)))
         evaluations += 1
         try:
-            trial = objective(values | dict(zip(names, np.clip(proposal, lower, upper).tolist(), strict=True)))
+            trial = objective(
+                values | dict(zip(names, np.clip(proposal, lower, upper).tolist(), strict=True))
+            )
             gain = (best - trial.objective) / promised
         except (SingularCovarianceError, NonStationaryError):
             gain = -np.inf

@@ -2,7 +2,6 @@
 
 import difflib
 import math
-import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import Enum
@@ -10,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from xstlmm.engine.arrays import Array
+from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.sites import Sites
 from xstlmm.errors import ModelError
 
@@ -41,35 +40,50 @@ class Parameter:
     kind: Kind
     slope: int | None = None
 
-    def checked(self, value: object, option: str) -> float:
-        """The user's value as a float, if it is legal."""
+    def check(self, value: float, option: str) -> None:
+        """Refuse an illegal value."""
         kind = self.kind
-        number = np.asarray(value)
-        if number.shape or number.dtype.kind not in "iuf" or not isinstance(number.item(), numbers.Real):
-            raise ModelError(f"{option} has {self.name}={value!r}, which is not a number.")
-        result = float(number)
-        if math.isfinite(result) and kind.lowest <= result <= kind.highest and (result or not kind.logarithmic):
-            return result
+        if math.isfinite(value) and kind.lowest <= value <= kind.highest and (value or not kind.logarithmic):
+            return
         rules = ["finite"]
         if kind.lowest == 0:
             rules.append("above 0" if kind.logarithmic else "0 or more")
         if kind.highest < math.inf:
             rules.append(f"{kind.highest:g} or less")
-        raise ModelError(f"{option} has {self.name}={result!r}. Give a value that is {' and '.join(rules)}.")
+        raise ModelError(f"{option} has {self.name}={value!r}. Give a value that is {' and '.join(rules)}.")
 
 
-def checked_values(given: object, parameters: Mapping[str, Parameter], option: str) -> dict[str, float]:
-    """The user's mapping of names to values, checked against the model's parameters."""
+def plain_values(given: object, option: str) -> dict[str, float]:
+    """The user's mapping of names to numbers, as a dict of floats."""
     if given is None:
         return {}
     if not isinstance(given, Mapping):
         raise ModelError(f"{option} is {given!r}. Give a mapping of parameter names to values.")
-    for name in given:
+    for name, value in given.items():
+        if (not np.isscalar(value) and getattr(value, "shape", None) != ()) or np.asarray(
+            value
+        ).dtype.kind not in "iuf":
+            raise ModelError(f"{option} has {name}={value!r}, which is not a number.")
+    return {str(name): float(value) for name, value in given.items()}
+
+
+def checked_values(
+    given: Values, parameters: Mapping[str, Parameter], option: str, *, complete: bool = False
+) -> dict[str, float]:
+    """The values, if they are legal ones of the model's parameters, and with ``complete`` of all of them."""
+    for name, value in given.items():
         if name not in parameters:
-            near = difflib.get_close_matches(str(name), parameters, 1)
+            near = difflib.get_close_matches(name, parameters, 1)
             hint = f" Did you mean {near[0]!r}?" if near else ""
-            raise ModelError(f"{option} names {name!r}, but this model's parameters are {', '.join(parameters)}.{hint}")
-    return {name: parameters[name].checked(value, option) for name, value in given.items()}
+            raise ModelError(
+                f"{option} names {name!r}, but this model's parameters are {', '.join(parameters)}.{hint}"
+            )
+        parameters[name].check(value, option)
+    if complete and (missing := [name for name in parameters if name not in given]):
+        raise ModelError(
+            f"{option} lacks {', '.join(missing)}. Give a value for each parameter of the covariance."
+        )
+    return {name: given[name] for name in parameters if name in given}
 
 
 @dataclass(frozen=True)
@@ -84,7 +98,11 @@ class Span:
     def of(cls, nearest: Array, longest: float) -> "Span":
         """From each point's distance to its nearest distinct neighbour."""
         nearest = nearest[np.isfinite(nearest)]
-        return cls(float(nearest.min()), float(np.median(nearest)), longest) if len(nearest) else cls(1.0, 1.0, 1.0)
+        return (
+            cls(float(nearest.min()), float(np.median(nearest)), longest)
+            if len(nearest)
+            else cls(1.0, 1.0, 1.0)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +128,11 @@ class Extent:
 
     def slope_square(self, parameter: Parameter) -> float:
         """What a variance is multiplied by, on average, to give a variance of the response."""
-        return 1.0 if parameter.slope is None else float(np.mean(self.sites.places.slopes[:, parameter.slope] ** 2))
+        return (
+            1.0
+            if parameter.slope is None
+            else float(np.mean(self.sites.places.slopes[:, parameter.slope] ** 2))
+        )
 
     def bounds(self, parameter: Parameter) -> tuple[float, float]:
         """The bounds of the search. At a range's lower bound, no two distinct points are correlated."""
@@ -120,4 +142,6 @@ class Extent:
             return span.shortest / 5, span.longest * 100
         if kind is Kind.PERIOD:
             return 2 * self.time.typical, self.time.longest * 100
-        return {Kind.SMOOTHNESS: (0.1, 10.0), Kind.RATIO: (0.01, 100.0)}.get(kind, (kind.lowest, kind.highest))
+        return {Kind.SMOOTHNESS: (0.1, 10.0), Kind.RATIO: (0.01, 100.0)}.get(
+            kind, (kind.lowest, kind.highest)
+        )

@@ -80,10 +80,19 @@ class Pairs:
 
 
 class Separations(Pairs):
-    """Pairs known only by their distance, and by the share of them that are one station."""
+    """Pairs known only by their distance, and by the share of them that are one station.
 
-    def __init__(self, distance: Array, same: Array) -> None:
-        self.distance, self.same = distance, same
+    They lie along one ``bearing``, in degrees clockwise from north, with any slopes' covariates at zero.
+    """
+
+    def __init__(self, distance: Array, same: Array, bearing: float = 0.0) -> None:
+        self.distance, self.same, self._bearing = distance, same, np.radians(bearing)
+
+    def offset(self, axis: int) -> Array:
+        return np.minimum(self.distance, 1e100) * (np.cos if axis else np.sin)(self._bearing)
+
+    def slope_product(self, column: int) -> Array:
+        return np.zeros(self.distance.shape)
 
 
 def lags(first: Array, second: Array) -> Array:
@@ -123,4 +132,8 @@ class Sites:
     def trimmed(self) -> tuple["Sites", Array, Array]:
         """The sites without empty times and stations, and the indices of the times and stations kept."""
         times, stations = np.flatnonzero(self.mask.any(1)), np.flatnonzero(self.mask.any(0))
-        return Sites(self.places[stations], self.times[times], self.mask[np.ix_(times, stations)]), times, stations
+        return (
+            Sites(self.places[stations], self.times[times], self.mask[np.ix_(times, stations)]),
+            times,
+            stations,
+        )

@@ -11,7 +11,9 @@ from xstlmm.engine.terms import Slot
 
 
 def _mean(values: Array, mask: Array, axis: int | None = None) -> Array:
-    return (values * mask).sum(axis=axis, keepdims=axis is not None) / np.maximum(mask.sum(axis=axis, keepdims=axis is not None), 1)
+    return (values * mask).sum(axis=axis, keepdims=axis is not None) / np.maximum(
+        mask.sum(axis=axis, keepdims=axis is not None), 1
+    )
 
 
 def _semivariance(first: Array, second: Array, both: Array, otherwise: float) -> float:
@@ -23,13 +25,17 @@ def _period(residuals: Array, times: Array, step: float) -> float:
     index = np.rint((times - times[0]) / max(step, np.ptp(times) / 1e5)).astype(int)
     step, length = np.ptp(times) / index[-1], 4 * (index[-1] + 1)
     series = np.zeros((index[-1] + 1, min(residuals.shape[1], 20)))
-    series[index] = residuals[:, np.argsort(-np.count_nonzero(residuals, axis=0), kind="stable")[: series.shape[1]]]
+    series[index] = residuals[
+        :, np.argsort(-np.count_nonzero(residuals, axis=0), kind="stable")[: series.shape[1]]
+    ]
     frequency = np.fft.rfftfreq(length, step)[4:]
     power = (np.abs(np.fft.rfft(series, length, axis=0)[4:]) ** 2).sum(axis=1)
     return float(1 / frequency[np.argmax(power * np.sqrt(frequency))])
 
 
-def starting_values(observations: Observations, family: Family, extent: Extent, known: Values) -> dict[str, float]:
+def starting_values(
+    observations: Observations, family: Family, extent: Extent, known: Values
+) -> dict[str, float]:
     """A value for every parameter of the family. ``known`` holds those of the transform."""
     sites = observations.sites
     mask, residuals = sites.mask, observations.least_squares(known)[1]
@@ -77,4 +83,7 @@ def starting_values(observations: Observations, family: Family, extent: Extent, 
                 return _period(moving, sites.times, extent.time.typical)
         return {Kind.SMOOTHNESS: 0.6, Kind.RATIO: 1.0, Kind.SHARE: 0.5}.get(parameter.kind, 0.0)
 
-    return {name: guesses[name] if name in guesses else by_kind(parameter) for name, parameter in family.parameters.items()}
+    return {
+        name: guesses[name] if name in guesses else by_kind(parameter)
+        for name, parameter in family.parameters.items()
+    }

@@ -75,14 +75,21 @@ def state_space(correlation: Correlation, values: Values) -> StateSpace | None:
     reach, identity = values[correlation.range], np.eye(order)
     if correlation.period:
         period = values[correlation.period]
-        slopes = {correlation.range: 3 / reach**2 * identity, correlation.period: -2 * np.pi / period**2 * _TURN}
+        slopes = {
+            correlation.range: 3 / reach**2 * identity,
+            correlation.period: -2 * np.pi / period**2 * _TURN,
+        }
         return StateSpace(3 / reach, _TURN, 2 * np.pi / period, identity, slopes)
     companion, stationary = (np.array(matrix) for matrix in _MATERN[order - 0.5])
     rate = matern.rate(order - 0.5) / reach
-    return StateSpace(rate, rate * (companion + identity), 0.0, stationary, {correlation.range: -rate / reach * companion})
+    return StateSpace(
+        rate, rate * (companion + identity), 0.0, stationary, {correlation.range: -rate / reach * companion}
+    )
 
 
-def convolve(model: StateSpace, targets: Array, times: Array, columns: Array, name: str | None = None) -> Array:
+def convolve(
+    model: StateSpace, targets: Array, times: Array, columns: Array, name: str | None = None
+) -> Array:
     """``K @ columns`` for columns (c, T, S), where K (M, T) is the correlation or its derivative by ``name``.
 
     Times are cut into blocks. Within a block K is formed; all earlier and all later blocks reach it through
@@ -99,7 +106,9 @@ def convolve(model: StateSpace, targets: Array, times: Array, columns: Array, na
     starts = np.arange(0, len(times), _BLOCK)
     edges = np.append(times[starts], times[-1])
     home = np.clip(np.searchsorted(edges, targets, side="right") - 1, 0, len(starts) - 1)
-    members = np.split(np.argsort(home, kind="stable"), np.cumsum(np.bincount(home, minlength=len(starts)))[:-1])
+    members = np.split(
+        np.argsort(home, kind="stable"), np.cumsum(np.bincount(home, minlength=len(starts)))[:-1]
+    )
     result = np.zeros((len(columns), len(targets), columns.shape[2]))
     for forward in (True, False):
         carried = np.zeros((len(columns), len(source), columns.shape[2]))
@@ -108,7 +117,9 @@ def convolve(model: StateSpace, targets: Array, times: Array, columns: Array, na
             inside, rows = slice(starts[block], starts[block] + _BLOCK), members[block]
             part = transition(np.abs(targets[rows] - near))[:, output] @ carried
             if forward:
-                part += (transition(lags(targets[rows], times[inside]))[..., output, :] @ source) @ columns[:, inside]
+                part += (transition(lags(targets[rows], times[inside]))[..., output, :] @ source) @ columns[
+                    :, inside
+                ]
             result[:, rows] += part
             arriving = (transition(np.abs(far - times[inside])) @ source).T @ columns[:, inside]
             carried = transition(np.abs(far - near)) @ carried + arriving

@@ -33,7 +33,9 @@ class Sensitivity:
 class Structure:
     """``Σ = Σ_slots temporal(slot) ⊗ spatial[slot]``, with derivatives by the parameters in ``names``."""
 
-    def __init__(self, covariance: Covariance, values: Values, sites: Sites, names: Sequence[str] = ()) -> None:
+    def __init__(
+        self, covariance: Covariance, values: Values, sites: Sites, names: Sequence[str] = ()
+    ) -> None:
         self.covariance, self.values, self.sites, self.names = covariance, values, sites, tuple(names)
         self._temporal: dict[Slot, Array] = {}
         self._temporal_derivatives: dict[Slot, dict[str, Array]] = {}
@@ -111,17 +113,23 @@ class Structure:
         if targets is None:
             return self.temporal(slot) @ columns
         parts = blocks(len(targets), 4e6 / len(times))
-        return np.concatenate([correlation(lags(targets[part], times), self.values) @ columns for part in parts], axis=1)
+        return np.concatenate(
+            [correlation(lags(targets[part], times), self.values) @ columns for part in parts], axis=1
+        )
 
     def _in_time_derivatives(self, columns: Array) -> list[tuple[str, Slot, Array]]:
         times, found = self.sites.times, []
         for slot in {Slot.EVOLVING, Slot.COMMON}.intersection(self.spatial):
-            model = state_space(self.covariance.correlations[slot], self.values) if len(times) >= _LONG else None
+            model = (
+                state_space(self.covariance.correlations[slot], self.values) if len(times) >= _LONG else None
+            )
             if model and "time_smoothness" not in self.names:
                 names = [name for name in model.slopes if name in self.names]
                 found += [(name, slot, convolve(model, times, times, columns, name)) for name in names]
             else:
-                found += [(name, slot, change @ columns) for name, change in self.temporal_derivatives(slot).items()]
+                found += [
+                    (name, slot, change @ columns) for name, change in self.temporal_derivatives(slot).items()
+                ]
         return sorted(found, key=lambda item: item[1].value)
 
     def derivative_products(self, vector: Array) -> Array:
@@ -143,7 +151,9 @@ class Structure:
         found, stations = Sensitivity(), columns.shape[2]
         for slot in self.spatial:
             smoothed = self.in_time(slot, columns).reshape(-1, stations)
-            found.spatial[slot] = (smoothed if slot is Slot.STATION else columns.reshape(-1, stations)).T @ smoothed
+            found.spatial[slot] = (
+                smoothed if slot is Slot.STATION else columns.reshape(-1, stations)
+            ).T @ smoothed
         for name, slot, product in self._in_time_derivatives(columns):
             found.add(name, np.vdot(product, columns @ self.spatial[slot]))
         for name, change in self.joint_derivatives.items():

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from enum import Enum
 from math import prod
 
+import numpy as np
+
 from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.correlations import Correlation
 from xstlmm.engine.kernels import Kernel, Own
 from xstlmm.engine.nonseparable import Interaction
-from xstlmm.engine.sites import Pairs
+from xstlmm.engine.sites import Pairs, Separations
 
 
 class Slot(Enum):
@@ -68,22 +70,36 @@ class Covariance:
 
     def only(self, terms: Collection[Term], *, interaction: bool) -> "Covariance":
         """The covariance of some of the effects."""
-        correlations = {slot: value for slot, value in self.correlations.items() if any(t.slot is slot for t in terms)}
+        correlations = {
+            slot: value for slot, value in self.correlations.items() if any(t.slot is slot for t in terms)
+        }
         return Covariance(tuple(terms), correlations, self.interaction if interaction else None)
 
     def signal(self) -> "Covariance":
         """The covariance without the nugget."""
         return self.only([term for term in self.terms if not term.is_nugget], interaction=True)
 
+    def acting(self, values: Values) -> set[str]:
+        """The parameters of the terms whose weight is not zero. The others leave the covariance as it is."""
+        places, lag = Separations(np.ones(1), np.zeros(1)), np.ones(1)
+        live = [term for term in self.terms if term.weight(values)]
+        joint = self.interaction is not None and self.interaction[0](values) > 0
+        found = set(self.only(live, interaction=joint).derivatives(places, lag, values, values))
+        return found.union(*(term.weight.factors + term.weight.complements for term in self.terms))
+
     def spatial(self, pairs: Pairs, values: Values) -> dict[Slot, Array]:
         """Each slot's spatial matrix."""
-        kernels = {kernel: kernel(pairs, values) for kernel in dict.fromkeys(term.kernel for term in self.terms)}
+        kernels = {
+            kernel: kernel(pairs, values) for kernel in dict.fromkeys(term.kernel for term in self.terms)
+        }
         found: dict[Slot, Array] = {}
         for term in self.terms:
             found[term.slot] = found.get(term.slot, 0) + term.weight(values) * kernels[term.kernel]
         return found
 
-    def spatial_derivatives(self, pairs: Pairs, values: Values, names: Collection[str]) -> dict[tuple[str, Slot], Array]:
+    def spatial_derivatives(
+        self, pairs: Pairs, values: Values, names: Collection[str]
+    ) -> dict[tuple[str, Slot], Array]:
         """The derivatives of those matrices that are not zero, by parameter and slot."""
         kernels = {
             kernel: (kernel(pairs, values), kernel.derivatives(pairs, values, names))
@@ -103,7 +119,9 @@ class Covariance:
         weight, interaction = self.interaction
         return weight(values) * interaction(pairs, lag, values)
 
-    def joint_derivatives(self, pairs: Pairs, lag: Array, values: Values, names: Collection[str]) -> dict[str, Array]:
+    def joint_derivatives(
+        self, pairs: Pairs, lag: Array, values: Values, names: Collection[str]
+    ) -> dict[str, Array]:
         """Its derivatives."""
         if self.interaction is None:
             return {}
@@ -118,7 +136,9 @@ class Covariance:
             total = total + self.correlations[slot](lag, values) * matrix
         return total
 
-    def derivatives(self, pairs: Pairs, lag: Array, values: Values, names: Collection[str]) -> dict[str, Array]:
+    def derivatives(
+        self, pairs: Pairs, lag: Array, values: Values, names: Collection[str]
+    ) -> dict[str, Array]:
         """Its derivatives."""
         found = self.joint_derivatives(pairs, lag, values, names)
         in_time = {slot: correlation(lag, values) for slot, correlation in self.correlations.items()}

@@ -42,7 +42,9 @@ class Transform:
         """The mean and variance of y from those of z."""
         return mean, variance
 
-    def covariance(self, mean: Array, variance: Array, rows: slice, covariance: Array, values: Values) -> Array:
+    def covariance(
+        self, mean: Array, variance: Array, rows: slice, covariance: Array, values: Values
+    ) -> Array:
         """Some rows of the covariance matrix of y, from z's means and variances and the same rows of its own."""
         return covariance
 
@@ -60,9 +62,13 @@ class Transform:
         # Twice the quantile loss, integrated on either side of the observation, where it has a kink.
         kink, total = np.clip((self.forward(y, values) - mean) / spread, -8, 8), np.zeros(len(y))
         for part in blocks(len(y), 10_000):
-            for above, (x, weight) in enumerate([_normal_rule(-8.0, kink[part]), _normal_rule(kink[part], 8 + spread[part])]):
+            for above, (x, weight) in enumerate(
+                [_normal_rule(-8.0, kink[part]), _normal_rule(kink[part], 8 + spread[part])]
+            ):
                 quantile = self._quantile(mean[part, None] + spread[part, None] * x, values)
-                total[part] += 2 * (weight * (above - special.ndtr(x)) * (quantile - y[part, None])).sum(axis=-1)
+                total[part] += 2 * (weight * (above - special.ndtr(x)) * (quantile - y[part, None])).sum(
+                    axis=-1
+                )
         return total
 
     def _quantile(self, z: Array, values: Values) -> Array:
@@ -106,7 +112,9 @@ class Log(Transform):
     def moments(self, mean: Array, variance: Array, values: Values) -> tuple[Array, Array]:
         return self.inverse(mean + variance / 2, values), np.exp(2 * mean + variance) * np.expm1(variance)
 
-    def covariance(self, mean: Array, variance: Array, rows: slice, covariance: Array, values: Values) -> Array:
+    def covariance(
+        self, mean: Array, variance: Array, rows: slice, covariance: Array, values: Values
+    ) -> Array:
         scale = np.exp(mean + variance / 2)
         return np.outer(scale[rows], scale) * np.expm1(covariance)
 
@@ -124,7 +132,9 @@ class SquareRoot(Transform):
         """The derivative is infinite at zero, so a zero stands for the values that would be rounded to it:
         those below half the smallest positive value, with the mean derivative over that interval."""
         positive = y[y > 0]
-        return -float(np.log(2 * np.sqrt(positive)).sum() + (y.size - positive.size) * np.log(positive.min() / 2) / 2)
+        return -float(
+            np.log(2 * np.sqrt(positive)).sum() + (y.size - positive.size) * np.log(positive.min() / 2) / 2
+        )
 
     def inverse(self, z: Array, values: Values) -> Array:
         return z * z
@@ -132,7 +142,9 @@ class SquareRoot(Transform):
     def moments(self, mean: Array, variance: Array, values: Values) -> tuple[Array, Array]:
         return mean**2 + variance, (4 * mean**2 + 2 * variance) * variance
 
-    def covariance(self, mean: Array, variance: Array, rows: slice, covariance: Array, values: Values) -> Array:
+    def covariance(
+        self, mean: Array, variance: Array, rows: slice, covariance: Array, values: Values
+    ) -> Array:
         return (4 * np.outer(mean[rows], mean) + 2 * covariance) * covariance
 
     def interval(self, mean: Array, variance: Array, level: float, values: Values) -> tuple[Array, Array]:
@@ -184,10 +196,14 @@ class BoxCox(Transform):
             _, weight, y = self._nodes(means[part], variances[part], values)
             first[part] = (weight * y).sum(axis=-1)
             at_zero = np.maximum(1 - weight.sum(axis=-1), 0) * first[part] ** 2
-            second[part] = ((weight * (y - first[part, None]) ** 2).sum(axis=-1) + at_zero) * (variances[part] > 0)
+            second[part] = ((weight * (y - first[part, None]) ** 2).sum(axis=-1) + at_zero) * (
+                variances[part] > 0
+            )
         return first.reshape(mean.shape), second.reshape(mean.shape)
 
-    def covariance(self, mean: Array, variance: Array, rows: slice, covariance: Array, values: Values) -> Array:
+    def covariance(
+        self, mean: Array, variance: Array, rows: slice, covariance: Array, values: Values
+    ) -> Array:
         """Mehler's series in the correlation, from each y's Hermite coefficients."""
         x, weight, y = self._nodes(mean, variance, values)
         spread = np.sqrt(np.maximum(variance, 1e-200))

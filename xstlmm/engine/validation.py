@@ -42,7 +42,10 @@ def leave_out(fitted: Fitted, labels: Array, tick: Tick = silent) -> tuple[Array
     design = fitted.observations.design[:, sites.mask]
     for group, precision in _precision_blocks(fitted, groups):
         # The design is orthonormal, so the other rows keep its rank unless these hold a whole direction.
-        if np.linalg.eigvalsh(design[:, group] @ design[:, group].T).max(initial=0) < 1 - _ESTIMABLE and len(group) < sites.count:
+        if (
+            np.linalg.eigvalsh(design[:, group] @ design[:, group].T).max(initial=0) < 1 - _ESTIMABLE
+            and len(group) < sites.count
+        ):
             if precision is None:
                 error[group], variance[group] = _refitted(fitted, group)
             else:
@@ -54,7 +57,11 @@ def leave_out(fitted: Fitted, labels: Array, tick: Tick = silent) -> tuple[Array
 
 def _follow(groups: list[Array], index: Array) -> bool:
     """Whether the groups are exactly the sets of observations with equal index."""
-    return len(groups) == index.max() + 1 and sum(map(len, groups)) == len(index) and all(np.ptp(index[group]) == 0 for group in groups)
+    return (
+        len(groups) == index.max() + 1
+        and sum(map(len, groups)) == len(index)
+        and all(np.ptp(index[group]) == 0 for group in groups)
+    )
 
 
 def _precision_blocks(fitted: Fitted, groups: list[Array]) -> Iterator[tuple[Array, Array | None]]:
@@ -62,20 +69,29 @@ def _precision_blocks(fitted: Fitted, groups: list[Array]) -> Iterator[tuple[Arr
     sites = fitted.sites
     time, station = np.nonzero(sites.mask)
     sizes = np.array([len(group) for group in groups], float)
-    closed = 2 * (sizes**3).sum() * FLOP < len(groups) * fitted.plans[0].cost.seconds and 100 * sizes.max(initial=0) ** 2 < fitted.memory
+    closed = (
+        2 * (sizes**3).sum() * FLOP < len(groups) * fitted.plans[0].cost.seconds
+        and 100 * sizes.max(initial=0) ** 2 < fitted.memory
+    )
     if _follow(groups, time):
         solver = fitted.solver()
         forms = solver.forms(solver.own_cells(), sites.times)
         for group, form in zip(sorted(groups, key=lambda group: time[group[0]]), forms, strict=True):
             yield group, form[np.ix_(station[group], station[group])]
     elif _follow(groups, station) and closed and 40 * len(sites.times) ** 2 < fitted.memory:
-        yield from zip(sorted(groups, key=lambda group: station[group[0]]), fitted.solver().station_blocks(), strict=True)
+        yield from zip(
+            sorted(groups, key=lambda group: station[group[0]]), fitted.solver().station_blocks(), strict=True
+        )
     else:
         yield from ((group, None) for group in groups if len(group) > _SMALL_GROUP)
-        yield from _by_solving(fitted, [group for group in groups if len(group) <= _SMALL_GROUP], time, station)
+        yield from _by_solving(
+            fitted, [group for group in groups if len(group) <= _SMALL_GROUP], time, station
+        )
 
 
-def _by_solving(fitted: Fitted, groups: list[Array], time: Array, station: Array) -> Iterator[tuple[Array, Array]]:
+def _by_solving(
+    fitted: Fitted, groups: list[Array], time: Array, station: Array
+) -> Iterator[tuple[Array, Array]]:
     if not groups:
         return
     solver, mask = fitted.solver(), fitted.sites.mask
@@ -97,5 +113,9 @@ def _refitted(fitted: Fitted, group: Array) -> tuple[Array, Array]:
     design = np.zeros((*target.mask.shape, observations.X.shape[1]))
     design[target.mask] = observations.X[group]
     cells = Cells(target.places, target.times, lambda times, places: design[times, places])
-    mean, variance = krige_whole(fitted.refitted(observations.subset(~held)), cells, "observation", target.mask)
-    return observations.transform.forward(observations.y[group], fitted.values) - mean[target.mask], variance[target.mask]
+    mean, variance = krige_whole(
+        fitted.refitted(observations.subset(~held)), cells, "observation", target.mask
+    )
+    return observations.transform.forward(observations.y[group], fitted.values) - mean[target.mask], variance[
+        target.mask
+    ]

@@ -43,7 +43,9 @@ def default_time_edges(sites: Sites) -> Array:
     return np.concatenate([[0], step * (np.arange(count) + 1.5)])
 
 
-def empirical_variogram(sites: Sites, residuals: Array, space_edges: Array | None = None, time_edges: Array | None = None) -> Variogram:
+def empirical_variogram(
+    sites: Sites, residuals: Array, space_edges: Array | None = None, time_edges: Array | None = None
+) -> Variogram:
     """Half the mean squared difference of ``residuals`` (T, S; zero in the gaps) in each class."""
     space_edges = default_space_edges(sites) if space_edges is None else space_edges
     time_edges = default_time_edges(sites) if time_edges is None else time_edges
@@ -65,5 +67,15 @@ def empirical_variogram(sites: Sites, residuals: Array, space_edges: Array | Non
         for total, matrix in zip(sums, (pairs, squares, pairs * distance, lag), strict=False):
             total[index] = np.bincount(space_class, matrix.ravel(), len(space_edges) + 1)[:-1]
         sums[4, index, 0] = pairs.trace()
-    squares, distance, lag = np.divide(sums[1:4], sums[0], out=np.full_like(sums[1:4], np.nan), where=sums[0] > 0)
-    return Variogram(space_edges, time_edges, np.maximum(squares, 0) / 2, sums[0].astype(np.int64), sums[4].astype(np.int64), distance, lag)
+    squares, distance, lag = np.divide(
+        sums[1:4], sums[0], out=np.full_like(sums[1:4], np.nan), where=sums[0] > 0
+    )
+    return Variogram(
+        space_edges,
+        time_edges,
+        np.maximum(squares, 0) / 2,
+        sums[0].astype(np.int64),
+        sums[4].astype(np.int64),
+        distance,
+        lag,
+    )

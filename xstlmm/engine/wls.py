@@ -64,8 +64,14 @@ class Cressie:
             if variances:
                 columns = self.changes(values, variances)
                 fixed = 0 if self.profiled else self.model(values | dict.fromkeys(variances, 0.0))
-                sizes = nnls((columns * weight * self.empirical.mean()).T, (self.empirical - fixed) * weight, maxiter=500)[0]
-                values |= dict(zip(variances, (np.maximum(sizes, 1e-3) * self.empirical.mean()).tolist(), strict=True))
+                sizes = nnls(
+                    (columns * weight * self.empirical.mean()).T,
+                    (self.empirical - fixed) * weight,
+                    maxiter=500,
+                )[0]
+                values |= dict(
+                    zip(variances, (np.maximum(sizes, 1e-3) * self.empirical.mean()).tolist(), strict=True)
+                )
             candidates.append(values)
             scores.append(self(values).objective)
         surface = np.reshape(scores, [len(axis) for axis in axes])

@@ -7,6 +7,7 @@ from typing import TypeVar
 
 from xstlmm.engine.arrays import Values
 from xstlmm.engine.families import require_one_of
+from xstlmm.engine.linalg import SingularCovarianceError
 from xstlmm.engine.sites import Sites
 from xstlmm.engine.solvers.base import Cost, Solver
 from xstlmm.engine.solvers.dense import DenseSolver
@@ -15,13 +16,14 @@ from xstlmm.engine.solvers.markov import MarkovSolver
 from xstlmm.engine.solvers.spectral import SpectralSolver
 from xstlmm.engine.structure import Structure
 from xstlmm.engine.terms import Covariance, Slot
-from xstlmm.engine.linalg import SingularCovarianceError
 from xstlmm.engine.threads import blas_threads
 from xstlmm.errors import ModelError, SizeError
 from xstlmm.memory import format_size
 
 _Result = TypeVar("_Result")
-SOLVERS: dict[str, type[Solver]] = {solver.name: solver for solver in (SpectralSolver, MarkovSolver, DenseSolver)}
+SOLVERS: dict[str, type[Solver]] = {
+    solver.name: solver for solver in (SpectralSolver, MarkovSolver, DenseSolver)
+}
 
 
 @dataclass(frozen=True)
@@ -66,18 +68,26 @@ def plans(covariance: Covariance, known: Values, sites: Sites, requested: str, m
         if obstacles[name] is None
     }
     if obstacles.get(requested):
-        raise ModelError(f"solver={requested!r} cannot fit this model: {obstacles[requested]}. Use solver='auto'.")
+        raise ModelError(
+            f"solver={requested!r} cannot fit this model: {obstacles[requested]}. Use solver='auto'."
+        )
     fitting = [name for name, plan in able.items() if plan.cost.memory <= memory]
     if chosen := [able[name] for name in fitting if requested in ("auto", name)]:
         return sorted(chosen, key=lambda plan: plan.cost.seconds)
 
     times, stations = sites.mask.shape
-    needs = [f"the {name} solver needs about {format_size(plan.cost.memory)}" for name, plan in able.items() if requested in ("auto", name)]
+    needs = [
+        f"the {name} solver needs about {format_size(plan.cost.memory)}"
+        for name, plan in able.items()
+        if requested in ("auto", name)
+    ]
     cures = [f"use solver={name!r}" for name in fitting]
     if covariance.interaction:
         cures.append("use covariance='flexible' or 'product_sum', which have fast solvers")
     elif obstacles["markov"]:
-        cures.append("use time_correlation='exponential', which the Markov solver fits with any number of gaps")
+        cures.append(
+            "use time_correlation='exponential', which the Markov solver fits with any number of gaps"
+        )
     cures += ["fit shorter periods or smaller regions (fit_many)", "raise memory="]
     raise SizeError(
         f"{sites.count:,} values at {stations:,} stations × {times:,} times with {sites.mask.size - sites.count:,} gaps "

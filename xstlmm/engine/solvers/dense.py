@@ -40,7 +40,9 @@ class DenseSolver(Solver):
             for slot in structure.spatial:
                 matrix[rows] += self._temporal(slot, rows) * self._spatial(slot, rows)
         self._whitener, self._log_determinant = whitener(matrix)
-        self.condition = require_regular(row_dots(self._whitener.T, self._whitener.T).max(), structure.variance)
+        self.condition = require_regular(
+            row_dots(self._whitener.T, self._whitener.T).max(), structure.variance
+        )
 
     def _temporal(self, slot: Slot, rows: slice) -> Array:
         return self.structure.temporal(slot)[self._time[rows]].take(self._time, axis=1)

@@ -58,8 +58,15 @@ class EigenAxis:
         Where the random effects that are indexed by this axis lie among the solver's corrections.
     """
 
-    def __init__(self, vectors: Array, eigenvalues: Array, variances: Array, gaps: Array, effects: slice) -> None:
-        self.vectors, self.eigenvalues, self.variances, self.effects = vectors, eigenvalues, variances, effects
+    def __init__(
+        self, vectors: Array, eigenvalues: Array, variances: Array, gaps: Array, effects: slice
+    ) -> None:
+        self.vectors, self.eigenvalues, self.variances, self.effects = (
+            vectors,
+            eigenvalues,
+            variances,
+            effects,
+        )
         self.precisions = 1 / variances
         self.ones = vectors.sum(axis=0)
         self.has_effects = effects.stop > effects.start

@@ -53,9 +53,15 @@ class SpectralSolver(Solver):
         time_values, time_vectors = eigh_mirrored(structure.temporal(Slot.EVOLVING))
         white, log_determinant = whitener(spatial[Slot.EVOLVING] + spatial[Slot.FRESH])
         fresh, rotation = np.linalg.eigh(white @ spatial[Slot.FRESH] @ white.T)
-        time_values, fresh, space_vectors = np.maximum(time_values, 0), np.clip(fresh, 0, 1), white.T @ rotation
+        time_values, fresh, space_vectors = (
+            np.maximum(time_values, 0),
+            np.clip(fresh, 0, 1),
+            white.T @ rotation,
+        )
         variances = np.maximum(time_values[:, None] * (1 - fresh) + fresh, 1e-100)
-        self.condition = require_regular((space_vectors**2 @ (1 / variances).mean(axis=0)).max(), structure.variance)
+        self.condition = require_regular(
+            (space_vectors**2 @ (1 / variances).mean(axis=0)).max(), structure.variance
+        )
         self._log_determinant = times * log_determinant + float(np.log(variances).sum())
 
         first = times * (Slot.COMMON in spatial)
@@ -63,7 +69,9 @@ class SpectralSolver(Solver):
         self._gap_cells = np.nonzero(~mask)
         self._gaps = slice(second, second + len(self._gap_cells[0]))
         self._time = EigenAxis(time_vectors, time_values, variances, self._gap_cells[0], slice(0, first))
-        self._space = EigenAxis(space_vectors, 1 - fresh, variances.T, self._gap_cells[1], slice(first, second))
+        self._space = EigenAxis(
+            space_vectors, 1 - fresh, variances.T, self._gap_cells[1], slice(first, second)
+        )
 
         self._core = np.zeros((self._gaps.stop,) * 2)
         self._effect_gram = np.zeros((second, self._gaps.stop))
@@ -129,7 +137,9 @@ class SpectralSolver(Solver):
             scale = (profile * along.ones) @ precisions
             result[:, across.effects] = np.diag(scale) if rows is None else rows * scale
         if along.has_effects:
-            spread = across.ones[:, None] * precisions.T if rows is None else (rows * across.ones) @ precisions.T
+            spread = (
+                across.ones[:, None] * precisions.T if rows is None else (rows * across.ones) @ precisions.T
+            )
             result[:, along.effects] = spread * profile
         if len(along.gap_index):
             nodes, weights = along.nodes
@@ -155,7 +165,9 @@ class SpectralSolver(Solver):
             coupled[:, time.effects] = scaled @ space.ones
         if space.has_effects:
             coupled[:, space.effects] = time.ones @ scaled
-        coupled[:, self._gaps] = (time.distinct_rows @ scaled @ space.distinct_rows.T)[:, time.gap_index, space.gap_index]
+        coupled[:, self._gaps] = (time.distinct_rows @ scaled @ space.distinct_rows.T)[
+            :, time.gap_index, space.gap_index
+        ]
         return rotated, scaled, coupled
 
     def solve(self, columns: Array) -> Array:
@@ -220,7 +232,9 @@ class SpectralSolver(Solver):
 
     def sensitivity(self) -> Sensitivity:
         structure, time, space = self.structure, self._time, self._space
-        evolving, fresh = self._partial_traces(time, space, np.stack([time.eigenvalues, np.ones(len(time.ones))]))
+        evolving, fresh = self._partial_traces(
+            time, space, np.stack([time.eigenvalues, np.ones(len(time.ones))])
+        )
         found = Sensitivity({Slot.EVOLVING: evolving, Slot.FRESH: fresh})
         if changes := structure.temporal_derivatives(Slot.EVOLVING):
             in_time = self._partial_traces(space, time, space.eigenvalues[None])[0]
@@ -238,14 +252,20 @@ class SpectralSolver(Solver):
 
     def _parts(self, cross: Cross, times: Array) -> Iterator[Parts]:
         structure = self.structure
-        rotated = {slot: matrix @ self._space.vectors for slot, matrix in cross.spatial.items() if matrix.any()}
+        rotated = {
+            slot: matrix @ self._space.vectors for slot, matrix in cross.spatial.items() if matrix.any()
+        }
         for time in times:
             lag = np.abs(structure.sites.times - time)
-            profiles = {slot: structure.covariance.correlations[slot](lag, structure.values) for slot in rotated}
+            profiles = {
+                slot: structure.covariance.correlations[slot](lag, structure.values) for slot in rotated
+            }
             yield [(profiles[slot] @ self._time.vectors, rows) for slot, rows in rotated.items()]
 
     def _form(self, along: EigenAxis, across: EigenAxis, parts: Parts, size: int) -> Array:
-        coupled = sum((self._couple(along, across, *part) for part in parts), np.zeros((size, self._gaps.stop)))
+        coupled = sum(
+            (self._couple(along, across, *part) for part in parts), np.zeros((size, self._gaps.stop))
+        )
         form = -coupled @ self._core @ coupled.T
         for profile, rows in parts:
             form += sum(others * ((profile * other) @ along.precisions) for other, others in parts) @ rows.T

@@ -89,7 +89,9 @@ class _Shadow:
         return link, explained
 
 
-def sweep(filtered: Filter, known: Array, cross: Cross, times: Array, wanted: Array | None, memory: float) -> Iterator[Array]:
+def sweep(
+    filtered: Filter, known: Array, cross: Cross, times: Array, wanted: Array | None, memory: float
+) -> Iterator[Array]:
     """``c' Σ⁻¹ c`` at the increasing times: whole, or its diagonal where ``wanted``. ``known`` are the data's times."""
     state, shadow = filtered.state, _Shadow(filtered.state, cross, wanted is None)
     following = np.searchsorted(known, times, side="right")
@@ -103,7 +105,9 @@ def sweep(filtered: Filter, known: Array, cross: Cross, times: Array, wanted: Ar
             last = step, shadow.absorb(step)
         absorbed = upcoming
         lag = time - float(known[absorbed - 1]) if absorbed else 0.0
-        link, explained = shadow.read(lag, slice(None) if wanted is None else wanted[index], None if lag else last)
+        link, explained = shadow.read(
+            lag, slice(None) if wanted is None else wanted[index], None if lag else last
+        )
         if information is not None:
             state.move(float(known[absorbed]) - time).columns(link)
             explained += shadow.product(link @ information, link)

@@ -121,9 +121,14 @@ class Filter:
 
     def informations(self, times: Array, memory: float) -> Iterator[Array]:
         """Ω at each of the increasing, distinct times, in that order, holding about ``memory`` bytes of them."""
-        groups = [times[part] for part in blocks(len(times), max(isqrt(len(times)), memory / 8 / self.state.size**2))]
+        groups = [
+            times[part]
+            for part in blocks(len(times), max(isqrt(len(times)), memory / 8 / self.state.size**2))
+        ]
 
-        def collect(wanted: set[int], before: int | None = None, resumed: Array | None = None) -> dict[int, Array]:
+        def collect(
+            wanted: set[int], before: int | None = None, resumed: Array | None = None
+        ) -> dict[int, Array]:
             found = {}
             for back in self.backward(before, resumed) if wanted else ():
                 if back.step.time in wanted:

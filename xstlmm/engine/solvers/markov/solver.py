@@ -49,7 +49,9 @@ class MarkovSolver(Solver):
         redone = 1 - kept / steps.sum()
         checkpoints = segment_length(times) * (8.0 * n * n * redone + steps.max() * (redone > 0))
         held = kept + checkpoints + 8.0 * (8 * n * n + 20 * stations**2 + 25 * times * stations)
-        return Cost(5e-4 + forward * (1 + 4 * redone) + backward + 3e-8 * (k * n).sum(), held, n * k.mean() > 20_000)
+        return Cost(
+            5e-4 + forward * (1 + 4 * redone) + backward + 3e-8 * (k * n).sum(), held, n * k.mean() > 20_000
+        )
 
     def __init__(self, structure: Structure, memory: float) -> None:
         super().__init__(structure, memory)
@@ -96,7 +98,11 @@ class MarkovSolver(Solver):
         fresh = np.zeros((state.stations,) * 2)
         totals = {part.slot: np.zeros_like(part.spatial) for part in state.parts}
         carried = {
-            part.slot: {name: np.zeros((part.model.order * part.width, state.size)) for name in part.model.slopes if name in names}
+            part.slot: {
+                name: np.zeros((part.model.order * part.width, state.size))
+                for name in part.model.slopes
+                if name in names
+            }
             for part in state.moving
         }
         for step, _, precision, _, information in self._filter.backward():
@@ -107,17 +113,25 @@ class MarkovSolver(Solver):
                     found.add(name, -2 * np.vdot(step.update[:, part.span] @ total, step.update))
                     slope = step.move.lag * part.model.slopes[name].T
                     rows = information[part.span]
-                    total += slope * rows if len(slope) == 1 else (slope @ rows.reshape(len(slope), -1)).reshape(rows.shape)
+                    total += (
+                        slope * rows
+                        if len(slope) == 1
+                        else (slope @ rows.reshape(len(slope), -1)).reshape(rows.shape)
+                    )
                     part.mix_rows(transition.T, total)
                     step.move.columns(total, back=True)
         for part in state.parts:
             total = totals[part.slot] + _weigh(part.model.stationary, part.runs(information))
-            found.spatial[part.slot] = np.full(fresh.shape, total / fresh.size) if part.slot is Slot.COMMON else total
+            found.spatial[part.slot] = (
+                np.full(fresh.shape, total / fresh.size) if part.slot is Slot.COMMON else total
+            )
         found.spatial[Slot.FRESH] = fresh
         return found
 
     def _sweep(self, cross: Cross, times: Array, wanted: Array | None) -> Iterator[Array]:
-        return sweep(self._filter, self.structure.sites.times, cross, times, wanted, min(self.memory / 8, 3e8))
+        return sweep(
+            self._filter, self.structure.sites.times, cross, times, wanted, min(self.memory / 8, 3e8)
+        )
 
     def forms(self, cross: Cross, times: Array) -> Iterator[Array]:
         return self._sweep(cross, times, None)

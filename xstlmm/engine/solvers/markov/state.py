@@ -114,13 +114,19 @@ class State:
         first, *others = self.parts
         total = matrix[first.observed].take(stations, axis=0)
         for part in others:
-            total += matrix[part.observed] if part.slot is Slot.COMMON else matrix[part.observed].take(stations, axis=0)
+            total += (
+                matrix[part.observed]
+                if part.slot is Slot.COMMON
+                else matrix[part.observed].take(stations, axis=0)
+            )
         return total
 
     def spread(self, matrix: Array, by_station: Array) -> None:
         """``matrix += by_station H``, where ``by_station`` has a column for every station."""
         for part in self.parts:
-            matrix[..., part.observed] += by_station.sum(axis=-1, keepdims=True) if part.slot is Slot.COMMON else by_station
+            matrix[..., part.observed] += (
+                by_station.sum(axis=-1, keepdims=True) if part.slot is Slot.COMMON else by_station
+            )
 
     def spread_rows(self, matrix: Array, rows: Array, stations: Array) -> None:
         """``matrix += H' rows``."""

@@ -22,7 +22,9 @@ def station_blocks(filtered: Filter, sites: Sites, memory: float) -> Iterator[Ar
     """The blocks in station order, from as many stations at once as fit in ``memory``."""
     times, stations = sites.mask.shape
     for batch in blocks(stations, memory / station_bytes(times, filtered.state.size)):
-        for upper, observed in zip(_upper_triangles(filtered, sites, batch), sites.mask.T[batch], strict=True):
+        for upper, observed in zip(
+            _upper_triangles(filtered, sites, batch), sites.mask.T[batch], strict=True
+        ):
             upper = upper[np.ix_(observed, observed)]
             yield upper + np.triu(upper, 1).T
 

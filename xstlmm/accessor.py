@@ -1,0 +1,325 @@
+"""``ds.stlmm``: the front door. It holds no state but the stated layout, and never changes the Dataset."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from xstlmm.stations.layout import Stated, describe
+
+if TYPE_CHECKING:
+    from xstlmm.model.fit import Fit
+    from xstlmm.plot.network import NetworkPlots
+
+
+@xr.register_dataset_accessor("stlmm")
+class StlmmAccessor:
+    """Spatio-temporal linear mixed models for a station × time Dataset, with NaN where nothing was measured.
+
+    Its repr shows the layout that was found. Call it to state any part of the layout.
+    """
+
+    def __init__(self, dataset: xr.Dataset, stated: Stated | None = None) -> None:
+        self._dataset, self._stated = dataset, stated or Stated()
+
+    def __call__(
+        self,
+        *,
+        station: str | None = None,
+        time: str | None = None,
+        x: str | None = None,
+        y: str | None = None,
+        crs: Any = None,
+        project: Any = None,
+    ) -> "StlmmAccessor":
+        """The accessor with parts of the layout stated.
+
+        Parameters
+        ----------
+        station, time : str, optional
+            The station dimension or its ids, and the time coordinate.
+        x, y : str, optional
+            The longitude and latitude, or the projected coordinates.
+        crs : optional
+            Their coordinate reference system, in any form that pyproj takes.
+        project : optional
+            A CRS to project to before distances are taken. Without it, lon/lat distances are chords.
+        """
+        given = {"station": station, "time": time, "x": x, "y": y, "crs": crs, "project": project}
+        stated = asdict(self._stated) | {name: value for name, value in given.items() if value is not None}
+        return StlmmAccessor(self._dataset, Stated.of(**stated))
+
+    def __repr__(self) -> str:
+        return describe(self._dataset, self._stated)
+
+    def fit(
+        self,
+        formula: str,
+        *,
+        covariance: str = "product_sum",
+        space_correlation: str = "exponential",
+        time_correlation: str = "exponential",
+        method: str = "reml",
+        start: Mapping[Any, Any] | None = None,
+        fixed: Mapping[Any, Any] | None = None,
+        solver: str = "auto",
+        transform: str | None = None,
+        varying: str | Sequence[str] | None = None,
+        anisotropy: bool = False,
+        variogram: xr.Dataset | None = None,
+        wls_iterations: int = 1,
+        max_iterations: int = 200,
+        memory: float | str | None = None,
+        progress: bool | None = None,
+    ) -> "Fit":
+        """Fit a model exactly.
+
+        Parameters
+        ----------
+        formula : str
+            ``"response ~ terms"``; a bare name means ``"response ~ 1"``.
+        covariance : str
+            ``"product_sum"``, ``"separable"``, ``"sum"``, ``"independent"``, ``"flexible"``, ``"gneiting"`` or
+            ``"cressie_huang"``.
+        space_correlation : str
+            ``"exponential"``, ``"spherical"``, ``"gaussian"`` or ``"matern"``.
+        time_correlation : str
+            One of those, ``"tent"``, ``"periodic"``, or ARMA with its orders, such as ``"arma(2,1)"``.
+        method : str
+            ``"reml"``, ``"ml"``, or ``"wls"`` for Cressie's weighted least squares and then feasible GLS.
+        start, fixed : mapping, optional
+            Parameter values to start from, and to hold. Another fit's `parameters` will do.
+        solver : str
+            ``"auto"``, ``"spectral"``, ``"markov"`` or ``"dense"``. All give the same numbers.
+        transform : str, optional
+            ``"log"``, ``"log1p"``, ``"sqrt"`` or ``"boxcox"``. Predictions come back on the original scale.
+        varying : str or sequence of str, optional
+            Station covariates whose slopes change in time.
+        anisotropy : bool
+            Whether the spatial range depends on direction.
+        variogram : Dataset, optional
+            For ``"wls"``: a result of `variogram` to fit to, in place of the default one.
+        wls_iterations : int
+            For ``"wls"``: the number of rounds. Each further one uses the variogram of the GLS residuals.
+        max_iterations : int
+            The most evaluations of the objective in one search.
+        memory : number or str, optional
+            The budget for working memory, in bytes or as ``"8 GB"``; 4 GB by default. The fit keeps it.
+        progress : bool, optional
+            Whether to show a progress bar. By default, in a terminal or notebook.
+
+        Returns
+        -------
+        Fit
+
+        Examples
+        --------
+        >>> import xstlmm
+        >>> ds = xstlmm.datasets.colorado().sel(time="1997").isel(station=slice(60))
+        >>> fit = ds.stlmm.fit("tmax ~ elevation + harmonics(time, 365.25, 1)")
+        >>> fit.converged, bool(fit.coefficients.estimate.sel(term="elevation") < 0)
+        (True, True)
+        """
+        from xstlmm.model.fit import Fit
+        from xstlmm.model.fitting import solve
+        from xstlmm.model.options import Options
+
+        options = Options.of(
+            covariance=covariance,
+            space_correlation=space_correlation,
+            time_correlation=time_correlation,
+            method=method,
+            start=start,
+            fixed=fixed,
+            solver=solver,
+            transform=transform,
+            varying=varying,
+            anisotropy=anisotropy,
+            wls_iterations=wls_iterations,
+            max_iterations=max_iterations,
+            memory=memory,
+        )
+        return Fit(solve(options.panel(self._dataset, formula, self._stated), options, variogram, progress))
+
+    def fill(
+        self, formula: str, *, kind: str = "observation", interval: float | None = None, **options: Any
+    ) -> xr.Dataset:
+        """Fit a model, then fill the gaps.
+
+        Parameters
+        ----------
+        formula, **options
+            As for `fit`.
+        kind, interval
+            As for `Fit.fill`.
+
+        Returns
+        -------
+        Dataset
+            The measured values with variance 0, and predictions in the gaps.
+        """
+        from xstlmm.model.prediction import check_request
+
+        check_request(kind, interval)
+        return self.fit(formula, **options).fill(
+            kind=kind, interval=interval, progress=options.get("progress")
+        )
+
+    def grid(
+        self,
+        spacing: float,
+        *,
+        margin: float | None = None,
+        bounds: Sequence[float] | None = None,
+        crs: Any = None,
+    ) -> xr.Dataset:
+        """An empty regular grid over the stations, to predict on.
+
+        Parameters
+        ----------
+        spacing : float
+            The size of a cell in km.
+        margin : float, optional
+            How far the grid reaches past the stations, in km.
+        bounds : (west, south, east, north), optional
+            The area to cover, in the grid's own coordinates, in place of the stations'.
+        crs : optional
+            The grid's CRS; by default the stations'.
+
+        Returns
+        -------
+        Dataset
+            Coordinates only. Add the formula's covariates to it.
+        """
+        from xstlmm.stations.grid import make_grid
+
+        return make_grid(self._dataset, self._stated, spacing, margin=margin, bounds=bounds, crs=crs)
+
+    def variogram(
+        self,
+        formula: str,
+        *,
+        space_edges: ArrayLike | None = None,
+        time_edges: ArrayLike | None = None,
+        transform: str | None = None,
+    ) -> xr.Dataset:
+        """The empirical semivariogram of the least-squares residuals.
+
+        Parameters
+        ----------
+        formula, transform
+            As for `fit`.
+        space_edges, time_edges : array_like, optional
+            Increasing edges from 0, in km and days. Distance zero and lag zero are classes of their own, and the
+            others are ``(a, b]``. By default, 15 classes to half the largest distance, and each step up to 15.
+
+        Returns
+        -------
+        Dataset
+            On ``(time_lag, space_lag)``: ``semivariance``, the unordered ``pairs``, the ``own_pairs`` of a station
+            with itself, and the mean ``distance`` and ``lag``.
+        """
+        from xstlmm.model.options import Options
+        from xstlmm.model.problem import Problem
+        from xstlmm.model.variograms import residual_variogram
+
+        options = Options.of(transform=transform)
+        problem = Problem(options.panel(self._dataset, formula, self._stated), options)
+        return residual_variogram(problem, {}, space_edges, time_edges)
+
+    def fit_many(
+        self,
+        formulas: str | Sequence[str],
+        *,
+        by: str | Sequence[str] | None = None,
+        buffer: float = 0.0,
+        compute: bool = True,
+        scheduler: Any = None,
+        **options: Any,
+    ) -> Any:
+        """Fit one model for each formula and group, through dask.
+
+        Parameters
+        ----------
+        formulas : str or sequence of str
+            One for each response.
+        by : str or sequence of str, optional
+            A station coordinate of region labels, a time group such as ``"time.month"``, an extra dimension, or
+            several of these.
+        buffer : float
+            A region also uses the stations within this many km of its own.
+        compute : bool
+            If false, return the unevaluated ``dask.delayed``.
+        scheduler : optional
+            A dask scheduler or Client. By default the active Client, or else a local one.
+        **options
+            As for `fit`.
+
+        Returns
+        -------
+        Fits
+        """
+        from xstlmm.parallel.many import fit_many
+
+        return fit_many(
+            self._dataset,
+            self._stated,
+            formulas,
+            by=by,
+            buffer=buffer,
+            compute=compute,
+            scheduler=scheduler,
+            **options,
+        )
+
+    def simulate(
+        self,
+        parameters: Mapping[Any, Any],
+        *,
+        seed: Any,
+        draws: int | None = None,
+        covariance: str = "product_sum",
+        space_correlation: str = "exponential",
+        time_correlation: str = "exponential",
+        varying: str | Sequence[str] | None = None,
+        anisotropy: bool = False,
+        memory: float | str | None = None,
+    ) -> xr.DataArray:
+        """Exact draws with mean zero at every station and time of this Dataset.
+
+        Parameters
+        ----------
+        parameters : mapping
+            A value for each parameter of the covariance. A fit's `parameters` will do.
+        seed : int or numpy.random.Generator
+            The same seed gives the same draws.
+        draws : int, optional
+            The length of a leading dimension ``draw``. By default there is one draw and no such dimension.
+        covariance, space_correlation, time_correlation, varying, anisotropy, memory
+            As for `fit`.
+
+        Returns
+        -------
+        DataArray
+        """
+        from xstlmm.model.options import Options
+        from xstlmm.model.simulation import simulate_network
+
+        options = Options.of(
+            covariance=covariance,
+            space_correlation=space_correlation,
+            time_correlation=time_correlation,
+            varying=varying,
+            anisotropy=anisotropy,
+            memory=memory,
+        )
+        return simulate_network(self._dataset, self._stated, options, parameters, draws, seed)
+
+    @property
+    def plot(self) -> "NetworkPlots":
+        """Pictures of the network and its gaps."""
+        from xstlmm.plot.network import NetworkPlots
+
+        return NetworkPlots(self._dataset, self._stated)

@@ -1,0 +1,1 @@
+"""`Fit` and what it gives: labelled estimates, predictions, inference, validation and storage."""

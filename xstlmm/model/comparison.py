@@ -1,0 +1,109 @@
+"""Ranking fits of the same data."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+import xarray as xr
+
+from xstlmm.engine.families import require_one_of
+from xstlmm.engine.linalg import inner
+from xstlmm.errors import ModelError
+from xstlmm.model.fit import Fit
+from xstlmm.model.options import Options
+from xstlmm.model.solution import Solution
+
+
+def compare(fits: Mapping[str, Fit] | Iterable[Fit], *, by: str = "aic") -> xr.Dataset:
+    """Rank fits of the same values, best first.
+
+    Parameters
+    ----------
+    fits : mapping of str to Fit, or iterable of Fit
+        Without names, each is named after what sets it apart from the others.
+    by : str
+        ``"aic"`` or ``"bic"``.
+
+    Returns
+    -------
+    Dataset
+        On ``model``: ``log_likelihood``, ``n_parameters``, ``aic``, ``bic``, the criterion's ``delta`` from the
+        best, its ``weight``, ``converged``, and the ``position`` in ``fits``.
+
+    Raises
+    ------
+    ModelError
+        If the fits have different data or methods, or are REML fits with different fixed effects.
+    """
+    require_one_of("by", by, ("aic", "bic"))
+    items = list(fits.values() if isinstance(fits, Mapping) else fits if isinstance(fits, Iterable) else [])
+    if not items or not all(isinstance(fit, Fit) for fit in items):
+        raise ModelError("compare needs a list of fits, or a mapping of names to fits.")
+    solutions = [fit._solution for fit in items]
+    names = [str(name) for name in fits] if isinstance(fits, Mapping) else _names(solutions)
+    shifts = np.array(
+        [
+            _comparable(solutions[0], other, f"{names[0]!r} and {name!r}")
+            for name, other in zip(names, solutions, strict=True)
+        ]
+    )
+    table = {
+        "log_likelihood": -(np.array([solution.deviance for solution in solutions]) + shifts) / 2,
+        "n_parameters": np.array([solution.parameter_count for solution in solutions]),
+        "aic": np.array([solution.aic for solution in solutions]) + shifts,
+        "bic": np.array([solution.bic for solution in solutions]) + shifts,
+    }
+    delta = table[by] - table[by].min()
+    table |= {
+        "delta": delta,
+        "weight": np.exp(-delta / 2) / np.exp(-delta / 2).sum(),
+        "converged": np.array([solution.estimate.converged for solution in solutions]),
+        "position": np.arange(len(items)),
+    }
+    return xr.Dataset({name: ("model", values) for name, values in table.items()}, {"model": names}).isel(
+        model=np.argsort(delta, kind="stable")
+    )
+
+
+def _names(solutions: list[Solution]) -> list[str]:
+    def features(solution: Solution) -> dict[str, object]:
+        options = solution.options
+        shown = ("space_correlation", "time_correlation", "transform", "varying", "anisotropy", "fixed")
+        return {
+            name: getattr(options, name)
+            for name in shown
+            if getattr(options, name) != getattr(Options(), name)
+        }
+
+    formulas = len({solution.panel.formula for solution in solutions}) > 1
+    names = [
+        ", ".join(
+            [
+                *[solution.panel.formula] * formulas,
+                solution.options.covariance,
+                *(f"{key}={value}" for key, value in features(solution).items()),
+            ]
+        )
+        for solution in solutions
+    ]
+    return [f"{name} ({position})" if names.count(name) > 1 else name for position, name in enumerate(names)]
+
+
+def _comparable(first: Solution, second: Solution, both: str) -> float:
+    """Refuse fits whose likelihoods cannot be compared. Returns what to add to the second's deviance, which for
+    REML depends on how the same fixed effects are scaled."""
+    a, b = first.fitted.observations, second.fitted.observations
+    if not (np.array_equal(a.sites.mask, b.sites.mask) and np.array_equal(a.y, b.y)):
+        raise ModelError(
+            f"{both} are fits of different data ({a.sites.count:,} and {b.sites.count:,} values), so their likelihoods "
+            "cannot be compared. Fit the same values in the same order, masking cells where any covariate is NaN."
+        )
+    if first.restricted != second.restricted:
+        raise ModelError(f"{both} mix ML with a restricted likelihood. Fit both with the same method.")
+    if not first.restricted:
+        return 0.0
+    if len(a.design) != len(b.design) or abs((inner(a.design, b.design) ** 2).sum() - len(a.design)) > 1e-9:
+        raise ModelError(
+            f"{both} are REML fits with different fixed effects ({first.panel.formula!r}, {second.panel.formula!r}), so "
+            "their likelihoods cannot be compared. Fit both with method='ml'."
+        )
+    return a.log_determinant - b.log_determinant

@@ -1,0 +1,110 @@
+"""The options of a fit, checked and as plain data."""
+
+import difflib
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xstlmm.engine.families import Choice, require_one_of
+from xstlmm.engine.parameters import plain_values
+from xstlmm.engine.solvers.choice import SOLVERS
+from xstlmm.engine.transforms import TRANSFORMS
+from xstlmm.errors import ModelError
+from xstlmm.memory import DEFAULT_BUDGET, parse_budget
+from xstlmm.stations.layout import Stated
+from xstlmm.stations.panel import Panel
+
+
+def whole_number(option: str, value: object) -> int:
+    """The value of an option that counts something."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
+        raise ModelError(f"{option}={value!r} will not do. Give a whole number of 1 or more.")
+    return int(value)
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `StlmmAccessor.fit` that describe the model. All of them can be written as JSON."""
+
+    covariance: str = "product_sum"
+    space_correlation: str = "exponential"
+    time_correlation: str = "exponential"
+    method: str = "reml"
+    start: dict[str, float] = field(default_factory=dict)
+    fixed: dict[str, float] = field(default_factory=dict)
+    solver: str = "auto"
+    transform: str | None = None
+    varying: tuple[str, ...] = ()
+    anisotropy: bool = False
+    wls_iterations: int = 1
+    max_iterations: int = 200
+    memory: int = DEFAULT_BUDGET
+
+    @classmethod
+    def of(cls, **given: Any) -> "Options":
+        """Check what can be checked without the data."""
+        known = [option.name for option in fields(cls)]
+        for name in given:
+            if name not in known:
+                near = difflib.get_close_matches(name, known, 1)
+                raise ModelError(
+                    f"{name!r} is not an option of a fit. "
+                    + (f"Did you mean {near[0]!r}?" if near else f"They are {', '.join(known)}.")
+                )
+        for name in ("start", "fixed"):
+            given[name] = plain_values(given.get(name), name)
+        for name in {"wls_iterations", "max_iterations"} & set(given):
+            given[name] = whole_number(name, given[name])
+        if not isinstance(given.get("anisotropy", False), bool | np.bool_):
+            raise ModelError(
+                f"anisotropy={given['anisotropy']!r} will not do. Give True, and any known angle or ratio in fixed=."
+            )
+        given |= {
+            "anisotropy": bool(given.get("anisotropy")),
+            "varying": _names(given.get("varying")),
+            "memory": parse_budget(given.get("memory")),
+        }
+        options = cls(**given)
+        options._check()
+        return options
+
+    def _check(self) -> None:
+        choice = self.choice
+        require_one_of("method", self.method, ("reml", "ml", "wls"))
+        require_one_of("solver", self.solver, ("auto", *SOLVERS))
+        if self.transform is not None:
+            require_one_of("transform", self.transform, TRANSFORMS, ", or None")
+        if self.method != "wls" and self.wls_iterations != 1:
+            raise ModelError(f"wls_iterations={self.wls_iterations} needs method='wls', not {self.method!r}.")
+        if self.method == "wls" and (choice.varying or choice.anisotropy):
+            raise ModelError(
+                "A variogram by distance and lag shows neither varying slopes nor anisotropy. Use method='reml'."
+            )
+
+    @property
+    def choice(self) -> Choice:
+        """The covariance that is chosen."""
+        return Choice(
+            self.covariance, self.space_correlation, self.time_correlation, self.anisotropy, self.varying
+        )
+
+    def panel(self, dataset: xr.Dataset, formula: str, stated: Stated) -> Panel:
+        """The arrays that this model needs."""
+        return Panel.of(dataset, formula, stated, varying=self.varying, planar=self.anisotropy)
+
+
+def _names(varying: Any) -> tuple[str, ...]:
+    names = () if varying is None else (varying,) if isinstance(varying, str) else varying
+    if (
+        isinstance(names, Mapping)
+        or not np.iterable(names)
+        or not all(isinstance(name, str) for name in names)
+    ):
+        raise ModelError(
+            f"varying={varying!r} will not do. Give the names of station covariates, such as ['elevation']."
+        )
+    return tuple(dict.fromkeys(map(str, names)))

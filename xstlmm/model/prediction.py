@@ -1,0 +1,97 @@
+"""Labelled predictions: at a target, and in the gaps."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xstlmm.engine.arrays import Array
+from xstlmm.engine.families import require_one_of
+from xstlmm.engine.fitted import Fitted
+from xstlmm.engine.kriging import KINDS, krige
+from xstlmm.engine.threads import blas_threads
+from xstlmm.errors import ModelError
+from xstlmm.memory import require_room
+from xstlmm.model.solution import Solution
+from xstlmm.progress import progress_bar
+from xstlmm.stations.outputs import result_dataset
+from xstlmm.stations.target import Target
+
+
+def check_request(kind: str, interval: float | None) -> None:
+    """Refuse an unknown kind, or an interval that is no probability."""
+    require_one_of("kind", kind, KINDS)
+    if interval is not None and not (isinstance(interval, numbers.Real) and 0 < float(interval) < 1):
+        raise ModelError(
+            f"interval={interval!r} will not do. Give a probability between 0 and 1, such as 0.95."
+        )
+
+
+def on_original_scale(fitted: Fitted, mean: Array, variance: Array, interval: float | None) -> list[Array]:
+    """The mean, the variance and any interval's ends, from the mean and variance on the modelled scale."""
+    transform, values = fitted.observations.transform, fitted.values
+    ends = () if interval is None else transform.interval(mean, variance, interval, values)
+    return [*transform.moments(mean, variance, values), *ends]
+
+
+def labelled(
+    solution: Solution, arrays: Sequence[xr.DataArray], kind: str, interval: float | None
+) -> xr.Dataset:
+    """The Dataset of the arrays that `on_original_scale` gives."""
+    return result_dataset(solution.panel.response, solution.panel.attrs, *arrays, level=interval, kind=kind)
+
+
+def predict_arrays(
+    solution: Solution,
+    target: Target,
+    kind: str,
+    interval: float | None,
+    progress: bool | None,
+    wanted: Array | None = None,
+) -> Array:
+    """(2 or 4, M, G) on the original scale, computed in blocks."""
+    fitted = solution.fitted
+    shape = (2 if interval is None else 4, len(target.times), len(target.points))
+    job = f"The result for {shape[2]:,} places × {shape[1]:,} times"
+    require_room(
+        8.0 * np.prod(shape, dtype=float),
+        max(fitted.memory, 4e9),
+        job,
+        "Pass chunks= to compute and write it piece by piece",
+    )
+    cells, index = solution.problem.cells(target, fitted.family)
+    first, result = np.unique(index, return_index=True)[1], np.empty(shape)
+    title, size = f"Predicting {solution.panel.response}", cells.shape[0] * cells.shape[1]
+    with (
+        progress_bar(progress, title, "cells", size) as tick,
+        blas_threads(single=size * len(fitted.sites.places) < 1e6),
+    ):
+        for times, places, mean, variance in krige(fitted, cells, kind, wanted, tick) if size else ():
+            result[:, first[times], places] = on_original_scale(fitted, mean, variance, interval)
+    for repeat in np.flatnonzero(first[index] != np.arange(len(index))):
+        result[:, repeat] = result[:, first[index[repeat]]]
+    return result
+
+
+def predict(
+    solution: Solution, target: Target, kind: str, interval: float | None, progress: bool | None
+) -> xr.Dataset:
+    """Predict at a target, at once."""
+    arrays = predict_arrays(solution, target, kind, interval, progress)
+    return labelled(solution, [target.label(array) for array in arrays], kind, interval)
+
+
+def fill(solution: Solution, kind: str, interval: float | None, progress: bool | None) -> xr.Dataset:
+    """Keep what was measured, and predict the rest."""
+    check_request(kind, interval)
+    target, measured = Target.at_fitted(solution.panel), solution.panel.y
+    gaps = np.isnan(measured)
+    arrays = predict_arrays(solution, target, kind, interval, progress, gaps)
+    for position, array in enumerate(arrays):
+        np.copyto(array, 0.0 if position == 1 else measured, where=~gaps)
+    result = labelled(solution, [target.label(array) for array in arrays], kind, interval)
+    attrs: dict[Any, Any] = result[solution.panel.response].attrs
+    attrs["comment"] = f"measured values, with the gaps filled by the {attrs['comment']}"
+    return result

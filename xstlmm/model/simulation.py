@@ -1,0 +1,84 @@
+"""Labelled draws: from a model at a network, and from a fit at a target."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xstlmm.engine.parameters import checked_values, plain_values
+from xstlmm.engine.simulation import draw, draw_given_data, require_room_to_draw
+from xstlmm.engine.sites import Places
+from xstlmm.engine.threads import blas_threads
+from xstlmm.engine.transforms import POWER
+from xstlmm.errors import DataError, ModelError
+from xstlmm.model.options import Options, whole_number
+from xstlmm.model.prediction import check_request
+from xstlmm.model.problem import centre_of_slopes
+from xstlmm.model.solution import Solution
+from xstlmm.stations.covariates import read_slopes
+from xstlmm.stations.layout import Stated
+from xstlmm.stations.network import Network
+from xstlmm.stations.search import near_names
+from xstlmm.stations.target import Target
+
+
+def _generator(seed: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ModelError(
+            f"seed={seed!r} will not do. Give a whole number of 0 or more, or a numpy Generator."
+        ) from None
+
+
+def simulate_network(
+    dataset: xr.Dataset,
+    stated: Stated,
+    options: Options,
+    parameters: Mapping[Any, Any],
+    draws: int | None,
+    seed: Any,
+) -> xr.DataArray:
+    """Draws with mean zero at every station and time."""
+    count, rng = 1 if draws is None else whole_number("draws", draws), _generator(seed)
+    network = Network.of(dataset, stated, planar=options.anisotropy)
+    family = options.choice.family(network.times)
+    given = {name: value for name, value in plain_values(parameters, "parameters").items() if name != POWER}
+    values = checked_values(given, family.parameters, "parameters", complete=True)
+    for name in set(options.varying) - set(dataset.variables):
+        raise DataError(
+            f"varying names {name!r}, which is not in the data. {near_names(name, dataset.variables)}"
+        )
+    places = Places.at(network.points, read_slopes(network.frame, dataset.variables, options.varying))
+    known = places.known
+    places = Places.at(
+        places.points[known], places.slopes[known] - centre_of_slopes(places.slopes[known], options.varying)
+    )
+    require_room_to_draw(family.covariance, values, len(network.times), len(places), count, options.memory)
+    result = np.full((count, len(network.times), len(known)), np.nan)
+    with blas_threads(single=result.size < 100_000):
+        result[..., known] = draw(family.covariance, values, places, network.times, count, rng)
+    return (network.label(result[0]) if draws is None else network.label(result, leading=("draw",))).rename(
+        "simulated"
+    )
+
+
+def simulate_target(solution: Solution, target: Target, kind: str, draws: int, seed: Any) -> xr.DataArray:
+    """Draws given the data, on the original scale."""
+    check_request(kind, None)
+    fitted, panel, count, rng = (
+        solution.fitted,
+        solution.panel,
+        whole_number("draws", draws),
+        _generator(seed),
+    )
+    cells, index = solution.problem.cells(target, fitted.family)
+    with blas_threads(single=False):
+        drawn = fitted.observations.transform.inverse(
+            draw_given_data(fitted, cells, kind, count, rng), fitted.values
+        )
+    attrs = {
+        key: str(panel.attrs[key]) for key in ("long_name", "standard_name", "units") if key in panel.attrs
+    }
+    return target.label(drawn[:, index], leading=("draw",)).rename(panel.response).assign_attrs(attrs)

@@ -1,0 +1,121 @@
+"""Cross-validation and leave-one-out residuals, with labels and scores."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xstlmm.engine.arrays import Array
+from xstlmm.engine.threads import blas_threads
+from xstlmm.engine.validation import leave_out
+from xstlmm.errors import DataError, warn
+from xstlmm.model.prediction import check_request, labelled, on_original_scale
+from xstlmm.model.solution import Solution
+from xstlmm.progress import progress_bar
+
+_SCORES = {
+    "rmse": "root mean squared error",
+    "mae": "mean absolute error",
+    "bias": "mean of predicted less measured",
+    "coverage": "share of values within their 95% interval",
+    "crps": "mean continuous ranked probability score",
+}
+
+
+def _folds(solution: Solution, by: str | xr.DataArray) -> Array:
+    """A label for each observation; negative where it is never left out."""
+    panel = solution.panel
+    time, station = np.nonzero(panel.used)
+    if isinstance(by, str) and by in ("station", "time", "cell"):
+        return {"station": station, "time": time, "cell": np.arange(len(time))}[by]
+    try:
+        given = by if isinstance(by, xr.DataArray) else panel.data[by] if isinstance(by, str) else None
+    except (KeyError, AttributeError):
+        given = None
+    if given is None:
+        raise DataError(
+            f"by={by!r} is not known. Use 'station', 'time', 'cell', a coordinate of the fitted data "
+            f"({', '.join(map(str, panel.data.coords))}), a time group such as 'time.year', or a DataArray of fold labels."
+        )
+    labels = pd.factorize(np.broadcast_to(panel.network.read(given), panel.used.shape)[panel.used])[0]
+    if labels.max() < 0 or (labels == 0).all():
+        raise DataError(
+            f"by={given.name!r} makes {labels.max() + 1} fold(s), so nothing is left to predict from. Give two or more."
+        )
+    return labels
+
+
+def _left_out(
+    solution: Solution, by: str | xr.DataArray, progress: bool | None
+) -> tuple[Array, Array, Array]:
+    """For each observation, on the modelled scale: its value, its error when left out, and the error's variance."""
+    fitted, labels, response = solution.fitted, _folds(solution, by), solution.panel.response
+    with (
+        progress_bar(progress, f"Validating {response}", "values", int((labels >= 0).sum())) as tick,
+        blas_threads(single=len(labels) < 5000),
+    ):
+        error, variance = leave_out(fitted, labels, tick)
+    if lost := int((np.isnan(error) & (labels >= 0)).sum()):
+        problem = f"{lost:,} values of {response!r} cannot be predicted when left out: a coefficient depends on their fold alone"
+        if np.isnan(error).all():
+            raise DataError(f"{problem}. Drop the terms that single out a fold, or choose other folds.")
+        warn(f"{problem}. They are NaN, and not in the scores. Merge rare levels, or choose other folds.")
+    return fitted.observations.transform.forward(fitted.observations.y, fitted.values), error, variance
+
+
+def cross_validate(
+    solution: Solution, by: str | xr.DataArray, interval: float | None, progress: bool | None
+) -> xr.Dataset:
+    """Leave-out predictions and their scores, on the original scale."""
+    check_request("observation", interval)
+    fitted, panel = solution.fitted, solution.panel
+    modelled, error, variance = _left_out(solution, by, progress)
+    arrays = on_original_scale(fitted, modelled - error, variance, interval)
+    result = labelled(
+        solution,
+        [panel.network.label(solution.problem.on_panel(array)) for array in arrays],
+        "left-out prediction",
+        interval,
+    )
+
+    scored, transform = np.isfinite(error), fitted.observations.transform
+    measured, mean, variance = fitted.observations.y[scored], (modelled - error)[scored], variance[scored]
+    misses = arrays[0][scored] - measured
+    lower, upper = transform.interval(mean, variance, 0.95, fitted.values)
+    scores = {
+        "rmse": np.sqrt(np.mean(misses**2)),
+        "mae": np.abs(misses).mean(),
+        "bias": misses.mean(),
+        "coverage": np.mean((lower <= measured) & (measured <= upper)),
+        "crps": transform.crps(measured, mean, variance, fitted.values).mean(),
+    }
+    if panel.response in scores:
+        raise DataError(f"The response {panel.response!r} has the name of a score. Rename it.")
+    unit = str(panel.attrs.get("units", "1"))
+    return result.assign(
+        {
+            name: ((), score, {"long_name": _SCORES[name], "units": "1" if name == "coverage" else unit})
+            for name, score in scores.items()
+        }
+    )
+
+
+def residuals(solution: Solution, progress: bool | None) -> xr.Dataset:
+    """Leave-one-out errors, raw and standardised, and the residuals from the trend."""
+    fitted, problem = solution.fitted, solution.problem
+    modelled, error, variance = _left_out(solution, "cell", progress)
+    parts = {
+        "raw": (error, "measured less its prediction from all other values", problem.unit),
+        "standardised": (error / np.sqrt(variance), "leave-one-out residual over its standard error", "1"),
+        "marginal": (
+            modelled - fitted.observations.X @ fitted.coefficients,
+            "measured less the fitted trend",
+            problem.unit,
+        ),
+    }
+    label = solution.panel.network.label
+    return xr.Dataset(
+        {
+            name: label(problem.on_panel(values)).assign_attrs(long_name=title, units=unit)
+            for name, (values, title, unit) in parts.items()
+        }
+    )

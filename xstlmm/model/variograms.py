@@ -1,0 +1,141 @@
+"""Semivariograms with labels: the empirical one, and a fitted model's at any lags."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from xstlmm.engine.arrays import Array, Values
+from xstlmm.engine.kernels import ANGLE
+from xstlmm.engine.sites import Separations
+from xstlmm.engine.threads import blas_threads
+from xstlmm.engine.transforms import POWER
+from xstlmm.engine.variogram import Variogram, empirical_variogram
+from xstlmm.errors import DataError, ModelError
+from xstlmm.model.problem import Problem
+from xstlmm.model.solution import Solution
+
+_DIMS = ("time_lag", "space_lag")
+
+
+def _numbers(option: str, given: Any) -> Array:
+    array = np.asarray(given)
+    if array.dtype.kind == "O":
+        array = np.array(
+            [getattr(item, "to_timedelta64", lambda item=item: item)() for item in array.ravel()]
+        ).reshape(array.shape)
+    if array.dtype.kind == "m":
+        return array / np.timedelta64(1, "D")
+    if array.dtype.kind not in "iuf" or not (array >= 0).all():
+        raise ModelError(f"{option}={given!r} will not do. Give numbers that are 0 or more.")
+    return array.astype(float)
+
+
+def _edges(option: str, given: ArrayLike | None) -> Array | None:
+    if given is None:
+        return None
+    edges = _numbers(option, given)
+    if edges.ndim != 1 or not len(edges) or edges[0] != 0 or not (np.diff(edges) > 0).all():
+        raise ModelError(
+            f"{option}={given!r} will not do. Give increasing edges that start at 0, such as [0, 10, 20]."
+        )
+    return edges
+
+
+def residual_variogram(
+    problem: Problem, values: Values, space_edges: ArrayLike | None, time_edges: ArrayLike | None
+) -> xr.Dataset:
+    """The empirical semivariogram of the least-squares residuals; ``values`` holds any Box-Cox power."""
+    observations, network = problem.observations, problem.panel.network
+    if observations.transform.parameters and POWER not in values:
+        raise ModelError(
+            "transform='boxcox' needs a fitted power. Fit first and use fit.variogram(), or use 'log' or 'sqrt'."
+        )
+    edges = _edges("space_edges", space_edges), _edges("time_edges", time_edges)
+    with blas_threads(single=observations.sites.mask.size < 100_000):
+        found = empirical_variogram(observations.sites, observations.least_squares(values)[1], *edges)
+    steps = (
+        found.time_edges[1] / 1.5 * np.arange(len(found.time_edges))
+        if time_edges is None
+        else found.time_edges
+    )
+    in_space, in_time = {"units": network.space_unit}, {"units": network.time_unit}
+    variables = {
+        "semivariance": (
+            found.semivariance,
+            {"long_name": f"semivariance of {problem.panel.response}", "units": problem.variance_unit},
+        ),
+        "pairs": (found.pairs, {"long_name": "unordered pairs of values"}),
+        "own_pairs": (found.own, {"long_name": "pairs of values of one station"}),
+        "distance": (found.distance, {"long_name": "mean distance", **in_space}),
+        "lag": (found.lag, {"long_name": "mean lag", **in_time}),
+    }
+    coords = {
+        "time_lag": ("time_lag", steps, {"long_name": "lag class", **in_time}),
+        "time_edge": ("time_lag", found.time_edges, {"long_name": "upper edge of the lag class", **in_time}),
+        "space_lag": (
+            "space_lag",
+            found.space_edges,
+            {"long_name": "upper edge of the distance class", **in_space},
+        ),
+    }
+    attrs = {"response": problem.panel.response, "transform": str(problem.options.transform)}
+    return xr.Dataset({name: (_DIMS, *content) for name, content in variables.items()}, coords, attrs)
+
+
+def variogram_from(dataset: xr.Dataset, problem: Problem) -> Variogram:
+    """The engine's form of a variogram that the user passes in."""
+    needed = ("semivariance", "pairs", "distance", "lag")
+    if not isinstance(dataset, xr.Dataset) or any(
+        name not in dataset or set(dataset[name].dims) != set(_DIMS) for name in needed
+    ):
+        raise DataError(
+            f"variogram= needs a Dataset with {', '.join(needed)} on {_DIMS}, as ds.stlmm.variogram gives."
+        )
+    if (transform := dataset.attrs.get("transform", str(problem.options.transform))) != str(
+        problem.options.transform
+    ):
+        raise DataError(
+            f"The variogram was made with transform={transform}, the fit asks for {problem.options.transform}. Use the same in both."
+        )
+    dataset = dataset.transpose(*_DIMS, ...)
+    semivariance, pairs, distance, lag = (_numbers(name, dataset[name].fillna(0).values) for name in needed)
+    pairs = np.where(dataset["semivariance"].isnull(), 0, pairs)
+    own = dataset["own_pairs"].values if "own_pairs" in dataset else pairs * ((distance == 0) & (lag > 0))
+    space_edges, time_edges = (
+        np.union1d(0, _numbers("variogram", dataset[name].values))
+        for name in ("space_lag", "time_edge" if "time_edge" in dataset else "time_lag")
+    )
+    return Variogram(space_edges, time_edges, semivariance, pairs, own, distance, lag)
+
+
+def model_curve(solution: Solution, distance: Any, lag: Any, *, semivariance: bool) -> xr.DataArray:
+    """The fitted covariance or semivariance. Lists span a table; DataArrays are broadcast against each other."""
+    network, fitted = solution.panel.network, solution.fitted
+    axes = []
+    for name, given, unit in (("lag", lag, network.time_unit), ("distance", distance, network.space_unit)):
+        if isinstance(given, xr.DataArray):
+            axes.append(given.copy(data=_numbers(name, given.fillna(0).values)).where(given.notnull()))
+        elif (values := _numbers(name, given)).ndim <= 1:
+            dims = (name,) * values.ndim
+            axes.append(xr.DataArray(values, {name: (dims, values, {"units": unit})}, dims))
+        else:
+            raise ModelError(f"{name} has {values.ndim} dimensions. Give a number, a list or a DataArray.")
+    lags, distances = xr.broadcast(*axes)
+    # The first entry is a value with itself.
+    apart, between = (np.append(0, axis.fillna(0).values) for axis in (distances, lags))
+    pairs = Separations(apart, (apart == 0).astype(float), fitted.values.get(ANGLE, 0.0))
+    covariance = fitted.covariance(pairs, between, fitted.values)
+    curve = np.where(np.abs(covariance) < 1e-25 * covariance[0], 0, covariance)[1:].reshape(lags.shape)
+    name = "semivariance" if semivariance else "covariance"
+    result = xr.DataArray(
+        covariance[0] - curve if semivariance else curve,
+        lags.coords.merge(distances.coords).coords,
+        lags.dims,
+        name,
+    )
+    result = result.where(lags.notnull() & distances.notnull())
+    return result.assign_attrs(
+        long_name=f"fitted {name} of {solution.panel.response}", units=solution.problem.variance_unit
+    )

@@ -1,0 +1,32 @@
+"""Progress bars: on in a terminal or a notebook, silent in a pipe, unless the user chooses."""
+
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+
+def watched() -> bool:
+    """Whether a person is likely to be looking: the errors go to a terminal, or this is a notebook."""
+    ipython = sys.modules.get("IPython")
+    in_notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+    return in_notebook or bool(getattr(sys.stderr, "isatty", bool)())
+
+
+@contextmanager
+def progress_bar(
+    progress: bool | None, title: str, unit: str, total: int | None = None
+) -> Iterator[Callable[[int], object]]:
+    """A function to call with each amount of work done. A bar that nobody asked for waits a second to appear."""
+    if not (watched() if progress is None else progress):
+        yield lambda done: None
+        return
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # A notebook without widgets gets a text bar, and needs no warning.
+        from tqdm.auto import tqdm
+
+    scaled, asked = total is not None and total >= 10_000, bool(progress)
+    with tqdm(
+        total=total, desc=title, unit=f" {unit}", unit_scale=scaled, leave=asked, delay=0 if asked else 1
+    ) as bar:
+        yield bar.update
