@@ -1,6 +1,7 @@
 """Estimating the covariance parameters: which searches are run, from where, and which result is kept."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -13,6 +14,8 @@ from xstlmm.engine.likelihood import Likelihood
 from xstlmm.engine.observations import Observations
 from xstlmm.engine.optimiser import Optimum, minimise
 from xstlmm.engine.parameters import Extent, Kind, Parameter
+from xstlmm.engine.linalg import SingularCovarianceError
+from xstlmm.engine.restarts import further_starts
 from xstlmm.engine.solvers.choice import Plan, first_that_works, plans
 from xstlmm.engine.starts import starting_values
 from xstlmm.engine.threads import blas_threads
@@ -108,6 +111,17 @@ class Task:
             rival=rival,
         )
 
+    def improve(self, objective: Likelihood | Cressie, best: Optimum, starts: Iterable[Values]) -> Optimum:
+        """The best optimum after searching from further starts. Of two that are level, a converged one wins."""
+        spent = best.evaluations
+        for start in starts:
+            with suppress(SingularCovarianceError):
+                other = self.search(objective, start, best)
+                spent += other.evaluations
+                if other.objective < best.objective + (1e-3 if other.converged > best.converged else -1e-3):
+                    best = other
+        return replace(best, evaluations=spent)
+
 
 def _upright(values: Values, task: Task) -> dict[str, float]:
     """The same anisotropy with its ratio at most 1 and its angle in [0, 180), as far as they were free."""
@@ -119,14 +133,6 @@ def _upright(values: Values, task: Task) -> dict[str, float]:
     if ANGLE in task.names:
         values[ANGLE] %= 180
     return values
-
-
-def _best(optima: Sequence[Optimum]) -> Optimum:
-    """The lowest; among those that are level, the first that converged."""
-    lowest = min(optimum.objective for optimum in optima)
-    level = [optimum for optimum in optima if optimum.objective < lowest + 1e-4]
-    best = next((optimum for optimum in level if optimum.converged), level[0])
-    return replace(best, evaluations=sum(optimum.evaluations for optimum in optima))
 
 
 def _from_product_sum(task: Task, restricted: bool) -> tuple[dict[str, float], int]:
@@ -155,7 +161,10 @@ def maximise_likelihood(task: Task, *, restricted: bool) -> Estimate:
     def job(plan: Plan) -> tuple[Plan, Optimum]:
         likelihood = Likelihood(observations, family, plan, task.names, restricted, task.profiled)
         with plan.threads():
-            return plan, _best([task.search(likelihood, start)])
+            best = task.search(likelihood, start)
+            if task.free and best.evaluations < task.limit and task.choice.covariance != "flexible":
+                best = task.improve(likelihood, best, further_starts(best, start, task.choice, task.free, task.extent))
+            return plan, best
 
     plan, best = first_that_works(candidates, job)
     values = _upright(best.values, task)
@@ -185,10 +194,8 @@ def weighted_least_squares(task: Task, variogram: Variogram | None, rounds: int)
                 variogram = empirical_variogram(sites, residuals, *edges)
         cressie = Cressie(variogram, task.family, task.names, task.profiled)
         with blas_threads(single=True):
-            optima = [task.search(cressie, start)]
-            for other in cressie.screen(start, task.extent, 3) if task.names else ():
-                optima.append(task.search(cressie, other, _best(optima)))
-        best = _best(optima)
+            first, *others = [*cressie.screen(start, task.extent, 3), start] if task.free else [start]
+            best = task.improve(cressie, task.search(cressie, first), others)
         start, spent = best.values, spent + best.evaluations
         fitted = Fitted(observations, task.family, best.values, task.solver, task.memory)
         shift = fitted.gls.coefficients - observations.least_squares(start)[0]

@@ -1,4 +1,4 @@
-"""A bounded trust-region Newton search, for any objective that comes with a gradient and a curvature.
+"""A bounded, damped Newton search, for any objective that comes with a gradient and a curvature.
 
 The curvature (average information, or Gauss-Newton) is positive semi-definite and nearly right. The last few
 steps correct it, as in BFGS, which restores fast convergence where the model does not suit the data.
@@ -6,18 +6,22 @@ steps correct it, as in BFGS, which restores fast convergence where the model do
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, Protocol
 
 import numpy as np
-from scipy.linalg import lapack
 
 from xstlmm.engine.arma import NonStationaryError
 from xstlmm.engine.arrays import Array, Tick, Values, silent
 from xstlmm.engine.linalg import SingularCovarianceError
 from xstlmm.engine.parameters import Extent, Kind, Parameter
+from xstlmm.engine.quadratic import boxed_step
 
-MODE = dict(memory=4, near=0.5, curve=1.0, radius=1.5)
-TRACE = False
+_UNITS = {Kind.SHARE: 0.25, Kind.ANGLE: 20.0, Kind.COEFFICIENT: 0.2, Kind.POWER: 0.3}
+_LONGEST_STEP = 1.5
+_REMEMBERED = 4
+_FLAT = 0.01
+"""A search that makes no more headway has converged if its model promises less than this."""
 
 
 class Point(Protocol):
@@ -26,8 +30,11 @@ class Point(Protocol):
     values: dict[str, float]
     objective: float
 
-    def slopes(self) -> tuple[Array, Array]: ...
-    def result(self) -> Any: ...
+    def slopes(self) -> tuple[Array, Array]:
+        """The gradient and the curvature."""
+
+    def result(self) -> Any:
+        """What to keep of this point if it is the best."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +53,9 @@ class Optimum:
 class _Chart:
     """Coordinates around one point, in which a step of 1 is a large one for every parameter.
 
-    Ranges are logged. A variance s is charted as ``ln(s + c)``, where c is the variance that other effects
-    would mask it with. That is a logarithm where s dominates, which straightens the ridge between a long range
-    and its variance, and is linear near zero, so s can reach zero and leave it.
+    Ranges are logged. A variance s is charted as ``ln(s + c)``, where c is the variance with which other effects
+    mask it. That is a logarithm where s dominates, which straightens the ridge between a long range and its
+    variance, and is linear near zero, so s can reach zero and leave it.
     """
 
     def __init__(self, parameters: Sequence[Parameter], point: Array, curvature: Array) -> None:
@@ -56,65 +63,89 @@ class _Chart:
         variance = np.array([kind is Kind.VARIANCE for kind in kinds])
         self.logged = variance | [kind.logarithmic for kind in kinds]
         diagonal = np.maximum(curvature.diagonal(), 1e-300)
-        masked = np.maximum(curvature @ (point * variance) / diagonal * MODE["curve"], point + diagonal**-0.5)
+        masked = np.maximum(curvature @ (point * variance) / diagonal, point + diagonal**-0.5)
         self.offset = np.where(variance, masked - point, 0.0)
         self.unit = np.array([_UNITS.get(kind, 1.0) for kind in kinds])
-        self.point = point
+        self.point, self.own_slope = point, self.slope(point)
 
     def slope(self, point: Array) -> Array:
         """d parameter / d coordinate."""
         return np.where(self.logged, point + self.offset, self.unit)
 
     def step_to(self, point: Array) -> Array:
-        relative = (point - self.point) / self.slope(self.point)
-        return np.where(self.logged, np.log1p(np.maximum(relative * self.logged, -1 + 1e-15)), relative)
+        relative = (point - self.point) / self.own_slope
+        return np.where(self.logged, np.log1p(np.maximum(relative, -1 + 1e-15)), relative)
 
     def after(self, step: Array) -> Array:
-        return self.point + self.slope(self.point) * np.where(self.logged, np.expm1(step), step)
+        return self.point + self.own_slope * np.where(self.logged, np.expm1(step), step)
 
 
-_UNITS = {Kind.SHARE: 0.25, Kind.ANGLE: 20.0, Kind.COEFFICIENT: 0.2, Kind.POWER: 0.3}
+@dataclass(frozen=True, eq=False)
+class _Region:
+    """The parameters that are searched, and their bounds."""
+
+    parameters: Sequence[Parameter]
+    names: list[str]
+    lower: Array
+    upper: Array
+
+    def vector(self, values: Values) -> Array:
+        return np.array([values[name] for name in self.names])
+
+    def inside(self, values: Values, vector: Array) -> dict[str, float]:
+        return {**values, **dict(zip(self.names, np.clip(vector, self.lower, self.upper).tolist(), strict=True))}
 
 
-def boxed_step(gradient: Array, hessian: Array, lower: Array, upper: Array) -> tuple[Array, float]:
-    """Minimise ``g's + s'Hs / 2`` for ``lower <= s <= upper`` by active sets. Returns s and the decrease."""
-    hessian = hessian + np.diag(1e-11 * hessian.diagonal() + 1e-9)
-    step = np.zeros(len(gradient))
-    held = ((lower >= 0) & (gradient > 0)) | ((upper <= 0) & (gradient < 0))
-    for _ in range(6 * len(step)):
-        free = ~held
-        direction = np.zeros(len(step))
-        if free.any():
-            direction[free] = -lapack.dgesv(hessian[free][:, free], (gradient + hessian @ step)[free])[2]
-        wall = np.where(direction > 0, upper, lower)
-        room = np.divide(wall - step, direction, out=np.full(len(step), np.inf), where=direction != 0)
-        first = room.argmin()
-        if room[first] < 1:
-            step += room[first] * direction
-            step[first], held[first] = wall[first], True
-            continue
-        step += direction
-        inward = (gradient + hessian @ step) * np.where(step >= upper, 1, -1) * held
-        if inward.max() <= 1e-12:
-            break
-        held[inward.argmax()] = False
-    return step, -float(step @ (gradient + hessian @ step / 2))
+class _Model:
+    """The quadratic model around one point. It keeps no factorisation."""
 
+    def __init__(self, point: Point, region: _Region, previous: "_Model | None") -> None:
+        self.values, self.objective, self.result, self.region = point.values, point.objective, point.result(), region
+        gradient, self.curvature = point.slopes()
+        self.chart = chart = _Chart(region.parameters, region.vector(point.values), self.curvature)
+        self.history: list[tuple[Array, Array, Array]] = previous.history[-_REMEMBERED:] if previous else []
+        self.history.append((chart.point, gradient, self.curvature))
+        self.gradient, self.hessian = gradient * chart.own_slope, self._corrected()
+        self.below, self.above = chart.step_to(region.lower), chart.step_to(region.upper)
+        self.shortfall = self._step(0.0)[1]
 
-def _corrected(hessian: Array, chart: _Chart, history: list[tuple[Array, Array]]) -> Array:
-    """The curvature, made to agree with the change of gradient over the last short steps."""
-    charted = [(chart.step_to(point), gradient * chart.slope(point)) for point, gradient in history]
-    for (before, old), (after, new) in zip(charted, charted[1:]):
-        step, change = after - before, new - old
-        pushed = hessian @ step
-        modelled, actual = step @ pushed, step @ change
-        if np.abs(before).max() < MODE["near"] and modelled > 0:
-            if actual < 0.2 * modelled:  # Powell's damping keeps the curvature positive.
-                change = pushed + 0.8 * modelled / (modelled - actual) * (change - pushed)
-            hessian = (
-                hessian - np.outer(pushed, pushed) / modelled + np.outer(change, change) / (step @ change)
-            )
-    return hessian
+    def _corrected(self) -> Array:
+        """The curvature, made to agree with the change of gradient over the last steps.
+
+        A step counts only if it was short, the curvature held steady along it, and the correction is modest.
+        """
+        charted = []
+        for point, gradient, curvature in self.history:
+            slope = self.chart.slope(point)
+            charted.append((self.chart.step_to(point), gradient * slope, curvature * np.outer(slope, slope)))
+        plain = hessian = charted[-1][2]
+        for (before, old, first), (after, new, second) in pairwise(charted):
+            step = after - before
+            pushed, change = hessian @ step, new - old + (plain - (first + second) / 2) @ step
+            modelled, actual = step @ pushed, step @ change
+            if np.abs(before).max() < 0.5 and abs(step @ (first - second) @ step) < 0.3 * modelled:
+                if actual < 0.2 * modelled:  # Powell's damping keeps the curvature positive.
+                    change = pushed + 0.8 * modelled / (modelled - actual) * (change - pushed)
+                added = np.outer(change, change) / (step @ change)
+                if (added.diagonal() <= 4 * plain.diagonal() + 1e-9).all():
+                    hessian = hessian - np.outer(pushed, pushed) / modelled + added
+        return hessian
+
+    def _step(self, damping: float) -> tuple[Array, float]:
+        below, above = np.maximum(self.below, -_LONGEST_STEP), np.minimum(self.above, _LONGEST_STEP)
+        return boxed_step(self.gradient, self.hessian + damping * np.eye(len(below)), below, above)
+
+    def propose(self, damping: float) -> tuple[dict[str, float], float, float]:
+        """The next point, the decrease that it promises, and the squared length of the step."""
+        step, promised = self._step(damping)
+        vector = np.where(step <= self.below, -np.inf, np.where(step >= self.above, np.inf, self.chart.after(step)))
+        return self.region.inside(self.values, vector), promised, float(step @ step)
+
+    def loses_to(self, rival: Optimum, age: int) -> bool:
+        """Whether this search is running into the rival's optimum, or settling above it."""
+        behind = self.objective - rival.objective
+        near = np.abs(self.chart.step_to(self.region.vector(rival.values))).max() < 0.4
+        return behind > 0 and (near or (age > 3 and behind > 0.5 + 5 * self.shortfall))
 
 
 def minimise(
@@ -128,55 +159,47 @@ def minimise(
     tick: Tick = silent,
     rival: Optimum | None = None,
 ) -> Optimum:
-    """Search over ``parameters`` until the model promises less than ``tolerance``, or for ``limit`` evaluations."""
-    names = [parameter.name for parameter in parameters]
-    lower, upper = np.array([extent.bounds(parameter) for parameter in parameters]).reshape(-1, 2).T
-    point = np.clip([start[name] for name in names], lower, upper)
-    history: list[tuple[Array, Array]] = []
-    trial: Point | None = objective({**start, **dict(zip(names, point.tolist(), strict=True))})
-    evaluations, radius = 1, MODE["radius"]
-    while True:
-        tick(1)
-        if trial is not None:
-            values, best, result = trial.values, trial.objective, trial.result()
-            if not names:
-                return Optimum(values, best, np.zeros((0, 0)), result, True, 0.0, evaluations)
-            gradient, curvature = trial.slopes()
-            trial = None  # Free its factorisation before the next is made.
-            point = np.array([values[name] for name in names])
-            chart = _Chart(parameters, point, curvature)
-            history = [*history[-MODE["memory"] :], (point, gradient)] if MODE["memory"] else []
-            slope = chart.slope(point)
-            pull, hessian = gradient * slope, _corrected(curvature * np.outer(slope, slope), chart, history)
-            below, above = (
-                chart.step_to(np.maximum(lower, -1e9)),
-                chart.step_to(np.minimum(upper, point + 1e3 * slope)),
-            )
-            shortfall = boxed_step(pull, hessian, np.maximum(below, -1), np.minimum(above, 1))[1]
-        step, promised = boxed_step(pull, hessian, np.maximum(below, -radius), np.minimum(above, radius))
-        if TRACE:
-            print(
-                evaluations,
-                f"{best:.6f} short {shortfall:.2g} r {radius:.2g}",
-                np.array2string(point, precision=3, suppress_small=True, max_line_width=200),
-            )
-        if shortfall < tolerance or promised < tolerance / 100 or evaluations >= limit:
-            converged = shortfall < (tolerance if evaluations >= limit else 1000 * tolerance)
-            return Optimum(values, best, curvature, result, converged, shortfall, evaluations)
+    """Search over ``parameters`` until the model promises less than ``tolerance``, or for ``limit`` evaluations.
 
-        proposal = np.where(step <= below, lower, np.where(step >= above, upper, chart.after(step)))
+    With a ``rival``, give up once it is plain that this search will end no lower.
+    """
+    bounds = np.array([extent.bounds(parameter) for parameter in parameters]).reshape(-1, 2)
+    region = _Region(parameters, [parameter.name for parameter in parameters], *bounds.T)
+    evaluations, damping, levels = 1, 0.1, []
+
+    def attempt(values: Values, previous: _Model) -> _Model | None:
+        nonlocal evaluations
         evaluations += 1
+        tick(1)
         try:
-            trial = objective(
-                values | dict(zip(names, np.clip(proposal, lower, upper).tolist(), strict=True))
-            )
-            gain = (best - trial.objective) / promised
+            return _Model(objective(values), region, previous)
         except (SingularCovarianceError, NonStationaryError):
-            gain = -np.inf
-        size = float(np.abs(step).max())
-        if not gain > 0:
-            trial = None
-        if not gain > 0.25:
-            radius = size * (max(0.2, 1 / (2 - gain)) if gain > -np.inf else 0.4)
-        elif gain > 0.6:
-            radius = min(max(radius, 2 * size), 3.0)
+            return None
+
+    if not parameters:
+        point = objective(start)
+        return Optimum(point.values, point.objective, np.zeros((0, 0)), point.result(), True, 0.0, 1)
+    here = _Model(objective(region.inside(start, region.vector(start))), region, None)
+    tick(1)
+    while True:
+        values, promised, size = here.propose(damping)
+        levels.append(here.objective)
+        stalled = promised < tolerance / 100 or (len(levels) > 10 and levels[-11] - here.objective < 100 * tolerance)
+        converged = here.shortfall < (_FLAT if stalled else tolerance)
+        if converged or stalled or evaluations >= limit or (rival and here.loses_to(rival, len(levels))):
+            return Optimum(here.values, here.objective, here.curvature, here.result, converged, here.shortfall, evaluations)
+
+        there = attempt(values, here)
+        gain = (here.objective - there.objective) / promised if there else -2.0
+        if there and gain < 0.3 and evaluations < limit:
+            # The step may have left a curved valley, which one cautious step from there regains.
+            values, more, _ = there.propose(damping + 2 * (1 - gain) * promised / size)
+            further = attempt(values, there) if more > (0.6 - gain) * promised else None
+            if further and further.objective < min(here.objective, there.objective):
+                there, gain = further, (here.objective - further.objective) / promised
+        if there and gain > 0:
+            here = there
+        if gain < 0.3:  # Add the curvature that the model lacked along this step.
+            damping += 2 * min(1 - gain, 4) * promised / size
+        elif gain > 0.7:
+            damping /= 5 if gain > 0.9 else 2
