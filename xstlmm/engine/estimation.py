@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from itertools import islice
 
 import numpy as np
 
@@ -15,13 +16,15 @@ from xstlmm.engine.observations import Observations
 from xstlmm.engine.optimiser import Optimum, minimise
 from xstlmm.engine.parameters import Extent, Kind, Parameter
 from xstlmm.engine.linalg import SingularCovarianceError
-from xstlmm.engine.restarts import further_starts
+from xstlmm.engine.restarts import further_starts, relative_errors
+from xstlmm.engine.sites import Sites
 from xstlmm.engine.solvers.choice import Plan, first_that_works, plans
 from xstlmm.engine.starts import starting_values
 from xstlmm.engine.threads import blas_threads
 from xstlmm.engine.transforms import POWER
 from xstlmm.engine.variogram import Variogram, empirical_variogram
 from xstlmm.engine.wls import Cressie
+from xstlmm.errors import StlmmError
 from xstlmm.memory import DEFAULT_BUDGET
 
 
@@ -137,8 +140,9 @@ def _upright(values: Values, task: Task) -> dict[str, float]:
 
 def _from_product_sum(task: Task, restricted: bool) -> tuple[dict[str, float], int]:
     """The point of the flexible family that is the best product-sum, and the evaluations that it took."""
-    inner_task = replace(task, choice=replace(task.choice, covariance="product_sum"))
-    estimate = maximise_likelihood(inner_task, restricted=restricted)
+    estimate = maximise_likelihood(
+        replace(task, choice=replace(task.choice, covariance="product_sum")), restricted=restricted
+    )
     values = estimate.fitted.values
     same = {
         "station_range": "space_range",
@@ -146,24 +150,64 @@ def _from_product_sum(task: Task, restricted: bool) -> tuple[dict[str, float], i
         "time_effect_range": "time_range",
     }
     nested = {name: values.get(same.get(name, name), 0.0) for name in task.family.parameters}
-    return nested | dict(task.fixed), estimate.evaluations
+    return nested | dict(task.start) | dict(task.fixed), estimate.evaluations
+
+
+def _from_sample(task: Task, start: dict[str, float]) -> dict[str, float]:
+    """A better start for a long record: the optimum for a few runs of times, a tenth of them in all."""
+    sites = task.observations.sites
+    runs = min(8, len(sites.times) // 160)
+    phase = (np.cumsum(sites.mask.sum(axis=1)) / sites.count * runs) % 1
+    keep = sites.mask & (np.abs(phase - 0.5) < 0.05)[:, None]
+    residuals = task.observations.least_squares(start)[1][keep]
+    sample = Sites(sites.places, sites.times, keep).trimmed()[0]
+    if min(sample.mask.shape) < 3 or len(sample.times) < 12 or not residuals.any():
+        return start
+    part = replace(
+        task,
+        observations=Observations(sample, residuals, np.ones((sample.count, 1))),
+        solver="auto",
+        tick=silent,
+    )
+    try:
+        plan = plans(part.family.covariance, part.fixed, sample, "auto", task.memory)[0]
+        with plan.threads():
+            likelihood = Likelihood(part.observations, part.family, plan, part.names, True, part.profiled)
+            found = minimise(likelihood, start, part.free, part.extent, tolerance=0.3, limit=12)
+    except StlmmError:
+        return start
+    # A sample that leaves a range undetermined is no guide to the whole.
+    errors = relative_errors(found, part.free, part.extent)
+    sure = all(errors[p.name] < 1 for p in part.free if p.kind.logarithmic)
+    return found.values if sure else start
+
+
+def _start(task: Task, restricted: bool) -> tuple[dict[str, float], int]:
+    """Where the first search starts, and the evaluations that finding it took."""
+    start, sites = task.first_guess(), task.observations.sites
+    if set(task.names) <= set(task.start):
+        return start, 0
+    if task.choice.covariance == "flexible":
+        return _from_product_sum(task, restricted)
+    long = sites.count >= 20_000 and len(sites.times) >= 160 and task.choice.covariance != "independent"
+    return _from_sample(task, start) if long and not task.start and set(task.names) != {POWER} else start, 0
 
 
 def maximise_likelihood(task: Task, *, restricted: bool) -> Estimate:
     """REML or ML."""
     observations, family = task.observations, task.family
     candidates = plans(family.covariance, task.fixed, observations.sites, task.solver, task.memory)
-    start, spent = task.first_guess(), 0
-    if task.choice.covariance == "flexible" and not set(task.names) <= set(task.start):
-        start, spent = _from_product_sum(task, restricted)
-        start |= task.start
+    start, spent = _start(task, restricted)
 
     def job(plan: Plan) -> tuple[Plan, Optimum]:
         likelihood = Likelihood(observations, family, plan, task.names, restricted, task.profiled)
         with plan.threads():
             best = task.search(likelihood, start)
             if task.free and best.evaluations < task.limit and task.choice.covariance != "flexible":
-                best = task.improve(likelihood, best, further_starts(best, start, task.choice, task.free, task.extent))
+                others = further_starts(best, start, task.choice, task.free, task.extent)
+                best = task.improve(
+                    likelihood, best, islice(others, max(2, 200_000 // observations.sites.count))
+                )
             return plan, best
 
     plan, best = first_that_works(candidates, job)

@@ -93,14 +93,22 @@ class _Region:
         return np.array([values[name] for name in self.names])
 
     def inside(self, values: Values, vector: Array) -> dict[str, float]:
-        return {**values, **dict(zip(self.names, np.clip(vector, self.lower, self.upper).tolist(), strict=True))}
+        return {
+            **values,
+            **dict(zip(self.names, np.clip(vector, self.lower, self.upper).tolist(), strict=True)),
+        }
 
 
 class _Model:
     """The quadratic model around one point. It keeps no factorisation."""
 
     def __init__(self, point: Point, region: _Region, previous: "_Model | None") -> None:
-        self.values, self.objective, self.result, self.region = point.values, point.objective, point.result(), region
+        self.values, self.objective, self.result, self.region = (
+            point.values,
+            point.objective,
+            point.result(),
+            region,
+        )
         gradient, self.curvature = point.slopes()
         self.chart = chart = _Chart(region.parameters, region.vector(point.values), self.curvature)
         self.history: list[tuple[Array, Array, Array]] = previous.history[-_REMEMBERED:] if previous else []
@@ -138,14 +146,16 @@ class _Model:
     def propose(self, damping: float) -> tuple[dict[str, float], float, float]:
         """The next point, the decrease that it promises, and the squared length of the step."""
         step, promised = self._step(damping)
-        vector = np.where(step <= self.below, -np.inf, np.where(step >= self.above, np.inf, self.chart.after(step)))
+        vector = np.where(
+            step <= self.below, -np.inf, np.where(step >= self.above, np.inf, self.chart.after(step))
+        )
         return self.region.inside(self.values, vector), promised, float(step @ step)
 
     def loses_to(self, rival: Optimum, age: int) -> bool:
         """Whether this search is running into the rival's optimum, or settling above it."""
         behind = self.objective - rival.objective
         near = np.abs(self.chart.step_to(self.region.vector(rival.values))).max() < 0.4
-        return behind > 0 and (near or (age > 3 and behind > 0.5 + 5 * self.shortfall))
+        return (near and 1 > behind > 0.9 * self.shortfall) or (age > 3 and behind > 0.3 + 5 * self.shortfall)
 
 
 def minimise(
@@ -184,10 +194,20 @@ def minimise(
     while True:
         values, promised, size = here.propose(damping)
         levels.append(here.objective)
-        stalled = promised < tolerance / 100 or (len(levels) > 10 and levels[-11] - here.objective < 100 * tolerance)
+        stalled = promised < tolerance / 100 or (
+            len(levels) > 10 and levels[-11] - here.objective < 100 * tolerance
+        )
         converged = here.shortfall < (_FLAT if stalled else tolerance)
         if converged or stalled or evaluations >= limit or (rival and here.loses_to(rival, len(levels))):
-            return Optimum(here.values, here.objective, here.curvature, here.result, converged, here.shortfall, evaluations)
+            return Optimum(
+                here.values,
+                here.objective,
+                here.curvature,
+                here.result,
+                converged,
+                here.shortfall,
+                evaluations,
+            )
 
         there = attempt(values, here)
         gain = (here.objective - there.objective) / promised if there else -2.0

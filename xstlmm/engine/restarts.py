@@ -5,6 +5,7 @@ well-determined range of a smooth correlation gets no further start, so large fi
 """
 
 from collections.abc import Iterator, Sequence
+from itertools import product
 
 import numpy as np
 
@@ -12,9 +13,9 @@ from xstlmm.engine.arrays import Values
 from xstlmm.engine.families import Choice
 from xstlmm.engine.kernels import ANGLE, RATIO
 from xstlmm.engine.optimiser import Optimum
-from xstlmm.engine.parameters import Extent, Kind, Parameter
+from xstlmm.engine.parameters import Extent, Kind, Parameter, Span
 
-_VAGUE = 0.33
+_VAGUE = 0.55
 """A range is barely determined if its logarithm has a standard error above this."""
 
 
@@ -30,23 +31,32 @@ def relative_errors(optimum: Optimum, parameters: Sequence[Parameter], extent: E
 
 
 def further_starts(optimum: Optimum, first: Values, choice: Choice, parameters: Sequence[Parameter], extent: Extent) -> Iterator[dict[str, float]]:
-    """Starts that differ from the optimum in one range, the most promising first. ``first`` is the first start."""
-    errors = relative_errors(optimum, parameters, extent)
-    found = optimum.values
+    """Starts with other ranges than the optimum's, the most promising first. ``first`` is the first start."""
+    errors, found = relative_errors(optimum, parameters, extent), optimum.values
     ranges = [p for p in parameters if p.kind in (Kind.DISTANCE, Kind.DURATION)]
-    # A variance that has run up a ridge, or died, starts afresh; so does a range on its bound.
-    base = {**first, **{p.name: found[p.name] for p in ranges if errors[p.name] < 1}}
-    for parameter in sorted(ranges, key=lambda p: -errors[p.name]):
-        name, span = parameter.name, extent.span(parameter)
-        shape = choice.space_correlation if parameter.kind is Kind.DISTANCE else choice.time_correlation
-        if errors[name] > _VAGUE:
-            for value in (np.sqrt(span.typical * span.longest) * 1.5, span.typical * 1.2, span.longest * 3):
-                if not 0.6 < value / found[name] < 1.7 or errors[name] == np.inf:
-                    yield base | {name: float(value)}
-        if shape in ("spherical", "tent"):
-            for factor in (1.25, 0.8, 1.7, 0.6, 2.5, 0.4):
-                if found[name] * min(factor, 1) < span.longest:
-                    yield found | {name: found[name] * factor}
+    base = {**first, **{p.name: found[p.name] for p in ranges if errors[p.name] <= _VAGUE}}
     if errors.get(ANGLE, 0) > 20:
         for turn in (60, 120):
             yield base | {ANGLE: found[ANGLE] + turn} | ({RATIO: 0.5} if RATIO in errors else {})
+    for parameter in ranges:
+        shape = choice.space_correlation if parameter.kind is Kind.DISTANCE else choice.time_correlation
+        for factor in (1.25, 0.8, 1.7, 0.6, 2.5, 0.4) if shape in ("spherical", "tent") else ():
+            if found[parameter.name] * min(factor, 1) < extent.span(parameter).longest:
+                yield found | {parameter.name: found[parameter.name] * factor}
+    vague = [p for p in ranges if errors[p.name] > _VAGUE]
+    if not vague:
+        return
+
+    # Middling, short and long, in space and in time; then with the variances shuffled too, by a fixed seed.
+    kinds, rng = list(dict.fromkeys(p.kind for p in vague)), np.random.default_rng(0)
+    variances = [p.name for p in parameters if p.kind is Kind.VARIANCE]
+    for levels in product((0.45, 0.0, 1.0), repeat=len(kinds)):
+        yield base | {p.name: _across(extent.span(p), levels[kinds.index(p.kind)]) for p in vague}
+    for _ in range(3 * len(kinds)):
+        shuffled = {name: first[name] * float(np.exp(rng.uniform(-2.5, 1))) for name in variances}
+        yield base | shuffled | {p.name: _across(extent.span(p), rng.uniform(-0.1, 1.2)) for p in vague}
+
+
+def _across(span: Span, level: float) -> float:
+    """A range between the typical spacing (0) and three times the extent (1)."""
+    return float(span.typical * (3 * span.longest / span.typical) ** level)

@@ -1,9 +1,10 @@
 """Cressie's weighted least squares: ``Σ pairs · (empirical / model - 1)²`` over the classes of a variogram."""
 
 from collections.abc import Collection, Sequence
-from itertools import product
+from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.families import Family
@@ -35,48 +36,55 @@ class Cressie:
 
     def model(self, values: Values) -> Array:
         """The semivariance of each class."""
-        covariance = self.family.covariance(self._separations, self._lag, values)
-        return covariance[0] - covariance[1:]
+        return _drop(self.family.covariance(self._separations, self._lag, values))
 
     def changes(self, values: Values, names: Collection[str]) -> Array:
         """Its derivatives, one row a parameter."""
         found = self.family.covariance.derivatives(self._separations, self._lag, values, names)
-        return np.array([found[name][0] - found[name][1:] for name in names])
+        return _drop(np.array(np.broadcast_arrays(*(found[name] for name in names))))
 
     def __call__(self, values: Values) -> "Misfit":
         return Misfit(self, values)
 
     def screen(self, start: Values, extent: Extent, count: int) -> list[dict[str, float]]:
-        """Starts in the best valleys of a grid of ranges, with the variances from non-negative least squares."""
-        from scipy.ndimage import minimum_filter
+        """Starts in the best valleys of a grid of ranges, with variances from non-negative least squares."""
         from scipy.optimize import nnls
 
-        family, axes = self.family, []
-        variances = [name for name in family.names(Kind.VARIANCE) if name in self.names]
-        for kind, span in ((Kind.DISTANCE, extent.space), (Kind.DURATION, extent.time)):
-            names = [name for name in family.names(kind) if name in self.names]
-            grid = np.geomspace(span.typical / 2, 8 * span.longest, _GRID if names else 1)
-            axes.append([dict.fromkeys(names, float(value)) for value in grid])
-        weight = np.sqrt(self.pairs) / np.maximum(self.empirical, 0.3 * np.median(self.empirical) + 1e-300)
-        candidates, scores = [], []
-        for in_space, in_time in product(*axes):
-            values = {**start, **in_space, **in_time}
-            if variances:
-                columns = self.changes(values, variances)
-                fixed = 0 if self.profiled else self.model(values | dict.fromkeys(variances, 0.0))
-                sizes = nnls(
-                    (columns * weight * self.empirical.mean()).T,
-                    (self.empirical - fixed) * weight,
-                    maxiter=500,
-                )[0]
-                values |= dict(
-                    zip(variances, (np.maximum(sizes, 1e-3) * self.empirical.mean()).tolist(), strict=True)
-                )
-            candidates.append(values)
-            scores.append(self(values).objective)
-        surface = np.reshape(scores, [len(axis) for axis in axes])
-        valley = (surface <= minimum_filter(surface, 3, mode="nearest")).ravel()
-        return [candidates[index] for index in np.lexsort((scores, ~valley))[:count]]
+        variances = [name for name in self.family.names(Kind.VARIANCE) if name in self.names]
+        grid: dict[str, Any] = {}
+        for axis, (kind, span) in enumerate([(Kind.DISTANCE, extent.space), (Kind.DURATION, extent.time)]):
+            ranges = np.geomspace(span.typical / 2, 8 * span.longest, _GRID)[np.indices((_GRID, _GRID))[axis]]
+            grid |= {name: ranges.reshape(-1, 1) for name in self.family.names(kind) if name in self.names}
+        # Ranges broadcast, so the whole grid is evaluated at once. The model is linear in the variances.
+        shape, unit = (_GRID**2, len(self.pairs)), self.empirical.mean()
+        model = np.broadcast_to(self.model({**start, **grid, **dict.fromkeys(variances, 0.0)}), shape).copy()
+        if variances:
+            columns = self.changes({**start, **grid}, variances).reshape(len(variances), -1, shape[1])
+            columns = np.broadcast_to(unit * columns.swapaxes(0, 1), (shape[0], len(variances), shape[1]))
+            weight = np.sqrt(self.pairs) / np.maximum(self.empirical, 0.3 * unit)
+            lacking = (self.empirical - model) * weight
+            sizes = np.array(
+                [
+                    nnls((rows * weight).T, rest, maxiter=500)[0]
+                    for rows, rest in zip(columns, lacking, strict=True)
+                ]
+            )
+            sizes = np.maximum(sizes, 1e-3)
+            model += np.einsum("gv,gvc->gc", sizes, columns)
+            grid |= dict(zip(variances, unit * sizes.T, strict=True))
+        scores = (self.empirical / np.maximum(model, 1e-30 * unit) - 1) ** 2 @ self.pairs
+        around = sliding_window_view(np.pad(scores.reshape(_GRID, _GRID), 1, "edge"), (3, 3)).min(axis=(2, 3))
+        order = np.lexsort((scores, scores > around.ravel()))
+        order = order[np.sort(np.unique(scores[order], return_index=True)[1])]
+        return [
+            {**start, **{name: column[index].item() for name, column in grid.items()}}
+            for index in order[:count]
+        ]
+
+
+def _drop(covariance: Array) -> Array:
+    """From the sill, which comes first, to each class."""
+    return covariance[..., :1] - covariance[..., 1:]
 
 
 class Misfit:

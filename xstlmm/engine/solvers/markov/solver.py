@@ -50,7 +50,7 @@ class MarkovSolver(Solver):
         checkpoints = segment_length(times) * (8.0 * n * n * redone + steps.max() * (redone > 0))
         held = kept + checkpoints + 8.0 * (8 * n * n + 20 * stations**2 + 25 * times * stations)
         return Cost(
-            5e-4 + forward * (1 + 4 * redone) + backward + 3e-8 * (k * n).sum(), held, n * k.mean() > 20_000
+            5e-4 + forward * (1 + 4 * redone) + backward + 3e-8 * (k * n).sum(), held, n * k.mean() > 60_000
         )
 
     def __init__(self, structure: Structure, memory: float) -> None:
