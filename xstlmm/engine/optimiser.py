@@ -18,7 +18,7 @@ from xstlmm.engine.parameters import Extent, Kind, Parameter
 from xstlmm.engine.quadratic import boxed_step
 
 _UNITS = {Kind.SHARE: 0.25, Kind.ANGLE: 20.0, Kind.COEFFICIENT: 0.2, Kind.POWER: 0.3}
-_LONGEST_STEP = 1.5
+_LONGEST_STEP = 1.0
 _REMEMBERED = 4
 _FLAT = 0.01
 """A search that makes no more headway has converged if its model promises less than this."""
@@ -155,7 +155,8 @@ class _Model:
         """Whether this search is running into the rival's optimum, or settling above it."""
         behind = self.objective - rival.objective
         near = np.abs(self.chart.step_to(self.region.vector(rival.values))).max() < 0.4
-        return (near and 1 > behind > 0.9 * self.shortfall) or (age > 3 and behind > 0.3 + 5 * self.shortfall)
+        margin = 0.3 if age > 3 else 20.0 if age > 1 else np.inf
+        return (near and 1 > behind > 0.9 * self.shortfall) or behind > margin + 5 * self.shortfall
 
 
 def minimise(
@@ -217,9 +218,9 @@ def minimise(
             further = attempt(values, there) if more > (0.6 - gain) * promised else None
             if further and further.objective < min(here.objective, there.objective):
                 there, gain = further, (here.objective - further.objective) / promised
-        if there and gain > 0:
-            here = there
         if gain < 0.3:  # Add the curvature that the model lacked along this step.
             damping += 2 * min(1 - gain, 4) * promised / size
         elif gain > 0.7:
             damping /= 5 if gain > 0.9 else 2
+        if there and gain > 0:  # Damping from a distant failure must not hold the weak parameters back.
+            here, damping = there, min(damping, there.shortfall + 0.3)

@@ -9,6 +9,9 @@ from xstlmm.engine.observations import Observations
 from xstlmm.engine.parameters import Extent, Kind, Parameter
 from xstlmm.engine.terms import Slot
 
+# Against the evolving field's: station effects are usually more local, and common time effects last longer.
+_OWN_RANGES = {"station_range": 1 / 3, "transient_range": 2 / 3, "time_effect_range": 3.0}
+
 
 def _mean(values: Array, mask: Array, axis: int | None = None) -> Array:
     return (values * mask).sum(axis=axis, keepdims=axis is not None) / np.maximum(
@@ -66,6 +69,9 @@ def starting_values(
         "time_nugget_share": 0.2,
         "time_ar1": memory,
     }
+    if "transient_variance" in family.parameters:
+        guesses |= {"interaction_variance": 0.6 * (spread - noise), "transient_variance": 0.4 * (spread - noise)}
+        guesses |= {"nugget": 0.6 * noise, "interaction_nugget": 0.4 * noise}
     correlation = family.covariance.correlations.get(Slot.EVOLVING)
     if isinstance(correlation, Arma) and not correlation.ar:
         guesses["time_ma1"] = 0.5
@@ -76,9 +82,10 @@ def starting_values(
                 return 0.1 * rest / extent.slope_square(parameter)
             case Kind.DISTANCE:
                 fall = np.clip((unshared - noise) / (spread - noise), 0.02, 0.7)
-                return float(min(3 * extent.space.typical / -np.log1p(-fall), 2 * extent.space.longest))
+                reach = min(3 * extent.space.typical / -np.log1p(-fall), 2 * extent.space.longest)
+                return float(reach) * _OWN_RANGES.get(parameter.name, 1.0)
             case Kind.DURATION:
-                return float(3 * extent.time.typical / -np.log(memory))
+                return float(3 * extent.time.typical / -np.log(memory)) * _OWN_RANGES.get(parameter.name, 1.0)
             case Kind.PERIOD:
                 return _period(moving, sites.times, extent.time.typical)
         return {Kind.SMOOTHNESS: 0.6, Kind.RATIO: 1.0, Kind.SHARE: 0.5}.get(parameter.kind, 0.0)

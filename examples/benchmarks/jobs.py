@@ -1,0 +1,45 @@
+"""Whole calls with default options, each in a fresh process: seconds and peak memory."""
+
+from pathlib import Path
+
+import xarray as xr
+from common import NETWORKS, apart, arguments, header, machine_rate, network, peak_memory, row, timed
+
+FITS = [*NETWORKS, "simulated"]
+OTHERS = {
+    "maps": "colorado-1990",
+    "fill": "colorado-1990",
+    "validate": "germany",
+    "variogram-germany": "germany",
+    "variogram-noaa": "noaa",
+}
+
+
+def fit(data: Path, name: str) -> tuple[object, ...]:
+    """Product-sum REML, run to convergence."""
+    ds, formula = network(data, name)
+    seconds, found = timed(lambda: ds.stlmm.fit(formula))
+    return found.n_obs, found.solver, found.n_evaluations, found.converged, f"{found.objective:.3f}", seconds, peak_memory() / 1e9
+
+
+def other(data: Path, name: str) -> tuple[object, ...]:
+    """What follows a fit. The peak memory includes the fit's."""
+    ds, formula = network(data, OTHERS[name])
+    if name.startswith("variogram"):
+        seconds, result = timed(lambda: ds.stlmm.variogram(formula))
+        return f"{int(result.pairs.sum()):,} pairs", seconds, peak_memory() / 1e9
+    found, grid = ds.stlmm.fit(formula), xr.load_dataset(data / "colorado_elevation.nc")
+    job = {"maps": lambda: found.predict(grid), "fill": found.fill, "validate": found.cross_validate}[name]
+    seconds, result = timed(job, enough=0)
+    return f"{int(result[found.response].count()):,} cells", seconds, peak_memory() / 1e9
+
+
+if __name__ == "__main__":
+    given = arguments(__doc__, [*FITS, *OTHERS])
+    print(f"Matrix products run at {machine_rate() / 1e9:.0f} GFLOP/s.")
+    header("fit", "values", "solver", "evaluations", "converged", "-2 log likelihood", "seconds", "peak GB")
+    for job in filter(given.jobs.__contains__, FITS):
+        row(job, *apart(fit, given.data, job))
+    header("job", "size", "seconds", "peak GB")
+    for job in filter(given.jobs.__contains__, OTHERS):
+        row(job, *apart(other, given.data, job))
