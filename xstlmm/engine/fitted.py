@@ -5,6 +5,7 @@ from typing import Any
 from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.families import Family
 from xstlmm.engine.gls import Gls
+from xstlmm.engine.linalg import DELICATE, SingularCovarianceError
 from xstlmm.engine.observations import Observations
 from xstlmm.engine.solvers.base import Solver
 from xstlmm.engine.solvers.choice import Plan, first_that_works, plans
@@ -12,8 +13,8 @@ from xstlmm.engine.solvers.spectral import SpectralSolver
 from xstlmm.engine.structure import Structure
 
 _SMALL = 3e8
-DELICATE = 1e6
-"""Past this condition, variances are computed by the slower routes that lose fewer digits."""
+_SPECTRAL_LIMIT = 3e7
+"""Past this condition the spectral solver's predictions keep fewer than five digits."""
 
 
 class Fitted:
@@ -42,21 +43,33 @@ class Fitted:
         """The covariance's matrices, with derivatives by the named parameters."""
         return Structure(self.covariance, self.values, self.sites, names)
 
-    def _factorise(self, plan: Plan) -> Solver:
+    def _factorise(self, plan: Plan) -> tuple[Plan, Solver]:
         with plan.threads():
-            solver = plan(self.structure())
-            if self._gls is None:
-                self._gls = Gls.of(self.observations, solver)
-        self._solver = solver if plan.cost.memory < _SMALL else None
-        return solver
+            return plan, plan(self.structure())
+
+    def _steadier(self, plan: Plan, solver: Solver) -> tuple[Plan, Solver]:
+        """Near a singular covariance the spectral solver's likelihood stays right, but its predictions lose
+        digits to cancellation, so they go through another solver."""
+        able = plans(self.covariance, self.values, self.sites, "auto", self.memory)
+        others = [other for other in able if other.solver is not SpectralSolver]
+        if solver.condition > _SPECTRAL_LIMIT:
+            if not others:
+                raise SingularCovarianceError
+        elif not others or others[0].cost.seconds > 1 + 10 * plan.cost.seconds:
+            return plan, solver
+        return self._factorise(others[0])
 
     def solver(self) -> Solver:
         """The factorised covariance."""
         if self._solver is not None:
             return self._solver
-        solver = first_that_works(self.plans, self._factorise)
-        if isinstance(solver, SpectralSolver) and solver.condition > DELICATE and len(self.plans) > 1:
-            return self._factorise(self.plans[1])
+        plan, solver = first_that_works(self.plans, self._factorise)
+        if isinstance(solver, SpectralSolver) and solver.condition > DELICATE:
+            plan, solver = self._steadier(plan, solver)
+        if self._gls is None:
+            with plan.threads():
+                self._gls = Gls.of(self.observations, solver)
+        self._solver = solver if plan.cost.memory < _SMALL else None
         return solver
 
     @property

@@ -14,7 +14,8 @@ import numpy as np
 from xstlmm.engine.arrays import Array, Tick, blocks, silent
 from xstlmm.engine.basis import Basis, any_fitted
 from xstlmm.engine.families import require_one_of
-from xstlmm.engine.fitted import DELICATE, Fitted
+from xstlmm.engine.fitted import Fitted
+from xstlmm.engine.linalg import DELICATE
 from xstlmm.engine.sites import Pairs, Places
 from xstlmm.engine.solvers.base import Cross, Solver
 from xstlmm.engine.terms import Covariance

@@ -8,7 +8,7 @@ import numpy as np
 from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.families import Family
 from xstlmm.engine.gls import Gls
-from xstlmm.engine.linalg import inner
+from xstlmm.engine.linalg import DELICATE, inner
 from xstlmm.engine.observations import Observations
 from xstlmm.engine.parameters import Kind
 from xstlmm.engine.solvers.choice import Plan
@@ -90,6 +90,6 @@ class Evaluation:
         """The gradient and the curvature."""
         return self.gradient(), self.curvature()
 
-    def result(self) -> Gls:
-        """What outlives the factorisation."""
-        return self.gls
+    def result(self) -> Gls | None:
+        """What outlives the factorisation, if it is accurate enough to predict from."""
+        return self.gls if self.solver.condition <= DELICATE else None

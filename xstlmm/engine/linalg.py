@@ -12,6 +12,8 @@ from xstlmm.errors import ModelError
 
 _LEAF = 256
 _SMALLEST_SHARE = 1e-11
+DELICATE = 3e4
+"""Past this condition, predictions take the slower routes that lose fewer digits."""
 
 
 class SingularCovarianceError(ModelError):

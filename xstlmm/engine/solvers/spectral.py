@@ -42,7 +42,7 @@ class SpectralSolver(Solver):
         for axis, length in ((1, times), (0, stations)):
             distinct = float((~sites.mask).any(axis).sum())
             flops += 28 * 2 * distinct * length * (3 * distinct + length)
-        seconds = 1.2e-3 + flops * FLOP + 4e-7 * gaps**2 + 1.5e-7 * (times**2 + stations**2)
+        seconds = 1.9e-3 + 0.65 * flops * FLOP + 1.3e-7 * (gaps**2 + times**2 + stations**2)
         held = 4 * size**2 + 3 * gaps**2 + 3 * gaps * (times + stations) + 10 * times**2 + 24 * stations**2
         return Cost(seconds, 8 * (held + 40 * times * stations), max(size, times) > 300)
 

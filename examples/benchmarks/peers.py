@@ -1,0 +1,81 @@
+"""Side by side with dense Cholesky in scipy, and with GPBoost (install it first: it is no dependency)."""
+
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pyproj
+import scipy.linalg
+import xarray as xr
+from common import TRUTH, arguments, header, network, row, simulated, timed
+
+from xstlmm.engine.arrays import blocks
+from xstlmm.engine.gls import Gls
+from xstlmm.engine.structure import Structure
+
+SIZES = [(36, 28), (50, 41), (72, 70), (101, 100), (123, 123)]
+
+
+def dense_matrix(structure: Structure) -> np.ndarray:
+    """The covariance of the observed cells, gathered in blocks from its small factors."""
+    time, station = np.nonzero(structure.sites.mask)
+    matrix = np.zeros((len(time), len(time)))
+    for rows in blocks(len(time), 32):
+        for slot, spatial in structure.spatial.items():
+            matrix[rows] += structure.temporal(slot)[time[rows]].take(time, 1) * spatial[station[rows]].take(station, 1)
+    return matrix.T
+
+
+def dense_solve(matrix: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The work of a likelihood once the matrix is built."""
+    return scipy.linalg.cho_solve(scipy.linalg.cho_factor(matrix, lower=True, check_finite=False), columns, check_finite=False)
+
+
+def against_cholesky() -> None:
+    """As in the paper's inversion figure: from the parameters to the solved design and response, with 25 gaps."""
+    header("values", "dense: build, s", "dense: Cholesky, s", "xstlmm, s", "times faster", "than Cholesky alone", "relative difference")
+    for stations, times in SIZES:
+        ds = simulated(stations, times, 25 / (stations * times))
+        fitted = ds.stlmm.fit("z ~ x + y + time", fixed=TRUTH)._solution.fitted
+        observations, plan = fitted.observations, fitted.plans[0]
+        with plan.threads():
+            fast, gls = timed(lambda p=plan, f=fitted: Gls.of(f.observations, p(f.structure())))
+        build, matrix = timed(partial(dense_matrix, fitted.structure()))
+        slow, solved = timed(partial(dense_solve, matrix, np.column_stack([observations.y, observations.X])))
+        expected = solved[:, 0] - solved[:, 1:] @ fitted.coefficients
+        difference = np.abs(gls.solved[0][fitted.sites.mask] - expected).max() / np.abs(expected).max()
+        row(len(matrix), build, slow, fast, round((build + slow) / fast), round(slow / fast), difference)
+
+
+def gpboost_fit(ds: xr.Dataset) -> object:
+    """An exponential space-time Matérn with Vecchia's approximation and 20 neighbours."""
+    import gpboost
+
+    table = ds.to_dataframe().dropna(subset="tmax").reset_index()
+    plane = pyproj.Proj(proj="aeqd", lon_0=float(ds.lon.mean()), lat_0=float(ds.lat.mean()), units="km")
+    days = (table.time - table.time.min()).dt.days
+    model = gpboost.GPModel(
+        gp_coords=np.column_stack([days, *plane(table.lon, table.lat)]),
+        cov_function="matern_space_time",
+        cov_fct_shape=0.5,
+        gp_approx="vecchia",
+        num_neighbors=20,
+    )
+    model.fit(y=table.tmax.to_numpy(float), X=np.column_stack([np.ones(len(table)), table[["annual_sin", "annual_cos", "lat"]]]))
+    return model
+
+
+def against_gpboost(data: Path) -> None:
+    """Whole fits of NOAA 1993."""
+    ds, formula = network(data, "noaa-1993")
+    fast, slow = timed(lambda: ds.stlmm.fit(formula))[0], timed(lambda: gpboost_fit(ds))[0]
+    header("values", "GPBoost, s", "xstlmm, s", "times faster")
+    row(int(ds.tmax.count()), slow, fast, round(slow / fast))
+
+
+if __name__ == "__main__":
+    given = arguments(__doc__, ["cholesky", "gpboost"])
+    if "cholesky" in given.jobs:
+        against_cholesky()
+    if "gpboost" in given.jobs:
+        against_gpboost(given.data)
