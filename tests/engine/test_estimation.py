@@ -1,0 +1,98 @@
+"""The search: its step, its bounds, its restarts and its promises."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+
+from tests.engine.cases import MODELS, Case, close
+from xstlmm.engine.estimation import maximise_likelihood, weighted_least_squares
+from xstlmm.engine.observations import Observations
+from xstlmm.engine.parameters import Kind
+from xstlmm.engine.quadratic import boxed_step
+from xstlmm.engine.simulation import draw
+from xstlmm.engine.task import Task
+from xstlmm.engine.variogram import empirical_variogram
+from xstlmm.engine.wls import Cressie
+
+
+def drawn(model="product_sum", seed=0, zeros=(), **size):
+    case = Case(model, "few", seed, zeros, **{"times": 16, "stations": 14} | size)
+    sites = case.sites
+    case.y = draw(case.covariance, case.values, sites.places, sites.times, 1, case.rng)[0][sites.mask]
+    case.observations = Observations(sites, case.y, case.X)
+    return case
+
+
+def polished(task, values, objective):
+    """The lowest value that scipy's L-BFGS-B finds from there."""
+    scale = np.array([abs(values[name]) or 1.0 for name in task.names])
+    bounds = np.array([task.extent.bounds(parameter) for parameter in task.free]) / scale[:, None]
+    start = np.array([values[name] for name in task.names]) / scale
+
+    def function(x):
+        return objective(values | dict(zip(task.names, x * scale, strict=True)))
+
+    near = np.clip(np.column_stack([start - 0.2, start + 0.2]), bounds[:, :1], bounds[:, 1:])
+    return scipy.optimize.minimize(function, start, method="L-BFGS-B", bounds=near, options={"maxiter": 5}).fun
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_boxed_step_solves_the_bounded_problem(seed):
+    rng = np.random.default_rng(seed)
+    matrix, target = rng.normal(size=(9, 6)), rng.normal(size=9) * 3
+    lower, upper = -rng.random(6) * (rng.random(6) < 0.7), rng.random(6) + 0.01
+    expected = scipy.optimize.lsq_linear(matrix, target, (lower, upper), "bvls").x
+    close(boxed_step(-matrix.T @ target, matrix.T @ matrix, lower, upper)[0], expected, 1e-6)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_every_family_reaches_an_optimum_of_the_dense_likelihood(model):
+    case = drawn(model, times=12, stations=10)
+    task = Task(case.observations, MODELS[model], fixed=case.fixed)
+    found = maximise_likelihood(task, restricted=True)
+    assert found.converged
+    assert found.objective == pytest.approx(case.deviance(found.fitted.values), abs=1e-6)
+    assert found.objective <= case.deviance()
+    assert found.objective < polished(task, found.fitted.values, case.deviance) + 0.01
+
+
+def test_variances_reach_exactly_zero_and_leave_it():
+    case = drawn(zeros=["space_nugget", "time_variance", "time_nugget", "space_variance"])
+    found = maximise_likelihood(Task(case.observations), restricted=True)
+    assert 0.0 in found.fitted.values.values()
+    start = dict.fromkeys(case.family.names(Kind.VARIANCE), 0.0) | {"nugget": 1.0}
+    again = maximise_likelihood(Task(case.observations, start=start), restricted=True)
+    assert again.fitted.values["interaction_variance"] > 0
+    assert again.objective == pytest.approx(found.objective, abs=0.01)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_flexible_is_never_worse_than_the_product_sum(seed):
+    observations = drawn(seed=seed).observations
+    plain, flexible = (maximise_likelihood(Task(observations, MODELS[name]), restricted=True) for name in ("product_sum", "flexible"))
+    assert flexible.objective <= plain.objective + 1e-8
+
+
+def test_a_fixed_variance_is_held_and_the_rest_still_optimal():
+    case = drawn()
+    task = Task(case.observations, fixed={"nugget": 0.7, "time_range": 4.0})
+    found = maximise_likelihood(task, restricted=False)
+    assert (found.fitted.values["nugget"], found.fitted.values["time_range"]) == (0.7, 4.0)
+    assert found.objective < polished(task, found.fitted.values, lambda values: case.deviance(values, False)) + 1e-3
+
+
+def test_a_start_from_a_sample_of_a_long_record_reaches_the_same_optimum():
+    case = drawn(times=700, stations=32, regular=True)
+    sampled, direct = (maximise_likelihood(Task(case.observations, start=start), restricted=True) for start in ({}, case.values))
+    assert sampled.objective == pytest.approx(direct.objective, abs=1e-3)
+
+
+@pytest.mark.parametrize("model", ["product_sum", "separable", "sum", "flexible", "matern", "periodic", "arma"])
+def test_weighted_least_squares_reaches_an_optimum(model):
+    case = drawn(model, times=30, stations=25)
+    task = Task(case.observations, MODELS[model])
+    variogram = empirical_variogram(case.sites, case.observations.least_squares({})[1])
+    cressie, found = Cressie(variogram, task.family, task.names, False), weighted_least_squares(task, None, 1)
+    assert found.converged
+    assert found.objective <= cressie(case.values).objective
+    assert found.objective < polished(task, found.fitted.values, lambda values: cressie(values).objective) + 0.01
