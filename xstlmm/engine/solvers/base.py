@@ -20,6 +20,7 @@ FLOP = 1 / 50e9
 class Cost(NamedTuple):
     """Estimates for one likelihood with derivatives; ``threaded`` if more than one BLAS thread pays."""
 
+    flops: float
     seconds: float
     memory: float
     threaded: bool

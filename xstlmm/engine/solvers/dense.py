@@ -28,7 +28,7 @@ class DenseSolver(Solver):
         n, slots = float(sites.count), len(covariance.correlations)
         square = sum(size**2 for size in sites.mask.shape)
         seconds = 5e-4 + 2.2 * n**3 * FLOP + n * n * (slots * 1.2e-8 + 1e-7 * bool(covariance.interaction))
-        return Cost(seconds, 8 * (n * n * (16 if covariance.interaction else 3) + 10 * square), n > 400)
+        return Cost(2 * n**3, seconds, 8 * (n * n * (16 if covariance.interaction else 3) + 10 * square), n > 400)
 
     def __init__(self, structure: Structure, memory: float) -> None:
         super().__init__(structure, memory)

@@ -19,7 +19,7 @@ class DiagonalSolver(Solver):
 
     @classmethod
     def cost(cls, covariance: Covariance, known: Values, sites: Sites, memory: float) -> Cost:
-        return Cost(1e-8 * sites.mask.size, 32.0 * sites.mask.size, False)
+        return Cost(float(sites.count), 1e-8 * sites.mask.size, 32.0 * sites.mask.size, False)
 
     def __init__(self, structure: Structure, memory: float) -> None:
         super().__init__(structure, memory)

@@ -44,7 +44,7 @@ class SpectralSolver(Solver):
             flops += 28 * 2 * distinct * length * (3 * distinct + length)
         seconds = 1.9e-3 + 0.65 * flops * FLOP + 1.3e-7 * (gaps**2 + times**2 + stations**2)
         held = 4 * size**2 + 3 * gaps**2 + 3 * gaps * (times + stations) + 10 * times**2 + 24 * stations**2
-        return Cost(seconds, 8 * (held + 40 * times * stations), max(size, times) > 300)
+        return Cost(flops, seconds, 8 * (held + 40 * times * stations), max(size, times) > 300)
 
     def __init__(self, structure: Structure, memory: float) -> None:
         super().__init__(structure, memory)

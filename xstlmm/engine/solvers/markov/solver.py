@@ -42,16 +42,17 @@ class MarkovSolver(Solver):
     def cost(cls, covariance: Covariance, known: Values, sites: Sites, memory: float) -> Cost:
         times, stations = sites.mask.shape
         n, k = state_size(covariance, known, stations), sites.mask.sum(axis=1).astype(float)
-        forward = (k * n * n + 2 * k * k * n + 2 * k**3).sum() * FLOP + times * (4e-5 + 2e-9 * n * n)
-        backward = (3 * k * n * n + 4 * k * k * n + k**3).sum() * FLOP + times * (1.1e-4 + 6e-9 * n * n)
+        forward = float((k * n * n + 2 * k * k * n + 2 * k**3 / 3).sum())
+        backward = float((3 * k * n * n + 4 * k * k * n + k**3).sum())
         steps = step_bytes(sites, n)
         kept = min(steps.sum(), _KEPT * memory)
         redone = 1 - kept / steps.sum()
+        flops = forward * (1 + 4 * redone) + backward
+        threaded = bool(n * k.mean() > 60_000)
+        seconds = flops * FLOP + times * (1.8e-4 + 8e-9 * n * n) * (1 + redone) + 3e-8 * n * k.sum()
         checkpoints = segment_length(times) * (8.0 * n * n * redone + steps.max() * (redone > 0))
         held = kept + checkpoints + 8.0 * (8 * n * n + 20 * stations**2 + 25 * times * stations)
-        return Cost(
-            5e-4 + forward * (1 + 4 * redone) + backward + 3e-8 * (k * n).sum(), held, n * k.mean() > 60_000
-        )
+        return Cost(flops, 5e-4 + seconds * (0.85 if threaded else 1), held, threaded)
 
     def __init__(self, structure: Structure, memory: float) -> None:
         super().__init__(structure, memory)
