@@ -102,5 +102,8 @@ def header(*names: str) -> None:
 
 def row(*cells: object) -> None:
     """Print one of its rows."""
-    texts = (f"{cell:.3g}" if isinstance(cell, float) else f"{cell:,}" if isinstance(cell, int) else str(cell) for cell in cells)
+    texts = (
+        f"{cell:.3g}" if isinstance(cell, float) else f"{cell:,}" if isinstance(cell, int) else str(cell)
+        for cell in cells
+    )
     print(f"| {' | '.join(texts)} |", flush=True)

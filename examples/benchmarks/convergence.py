@@ -12,7 +12,14 @@ import xstlmm
 from xstlmm.engine.task import Task
 from xstlmm.engine.threads import blas_threads
 
-VARIANCES = ("space_variance", "space_nugget", "time_variance", "time_nugget", "interaction_variance", "nugget")
+VARIANCES = (
+    "space_variance",
+    "space_nugget",
+    "time_variance",
+    "time_nugget",
+    "interaction_variance",
+    "nugget",
+)
 
 
 def random_parameters(rng: np.random.Generator, duration: float, zeros: float) -> dict[str, float]:
@@ -39,7 +46,9 @@ def trial(seed: int) -> tuple[float, bool, int]:
     task = Task(fit._solution.fitted.observations)
     likelihood = task.likelihood(task.plans[0], restricted=True)
     with blas_threads(single=True):
-        best = min(task.search(likelihood, random_parameters(rng, steps.sum(), 0)).objective for _ in range(10))
+        best = min(
+            task.search(likelihood, random_parameters(rng, steps.sum(), 0)).objective for _ in range(10)
+        )
     return fit.objective - best, not fit.converged, fit.n_evaluations
 
 
@@ -49,5 +58,21 @@ if __name__ == "__main__":
     with ProcessPoolExecutor() as pool:
         above, warned, evaluations = np.array(list(pool.map(trial, range(parser.parse_args().networks)))).T
     missed = above > 0.1
-    header("networks", "within 0.1", "missed and warned", "missed silently", "largest miss", "not converged", "median evaluations")
-    row(len(above), int((~missed).sum()), int(warned[missed].sum()), int((warned[missed] == 0).sum()), above.max(), int(warned.sum()), int(np.median(evaluations)))
+    header(
+        "networks",
+        "within 0.1",
+        "missed and warned",
+        "missed silently",
+        "largest miss",
+        "not converged",
+        "median evaluations",
+    )
+    row(
+        len(above),
+        int((~missed).sum()),
+        int(warned[missed].sum()),
+        int((warned[missed] == 0).sum()),
+        above.max(),
+        int(warned.sum()),
+        int(np.median(evaluations)),
+    )

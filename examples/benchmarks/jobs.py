@@ -19,7 +19,15 @@ def fit(data: Path, name: str) -> tuple[object, ...]:
     """Product-sum REML, run to convergence."""
     ds, formula = network(data, name)
     seconds, found = timed(lambda: ds.stlmm.fit(formula))
-    return found.n_obs, found.solver, found.n_evaluations, found.converged, f"{found.objective:.3f}", seconds, peak_memory() / 1e9
+    return (
+        found.n_obs,
+        found.solver,
+        found.n_evaluations,
+        found.converged,
+        f"{found.objective:.3f}",
+        seconds,
+        peak_memory() / 1e9,
+    )
 
 
 def other(data: Path, name: str) -> tuple[object, ...]:

@@ -18,7 +18,9 @@ CANDIDATES: list[dict[str, Any]] = [
 ]
 
 
-def table(title: str, train: xr.Dataset, test: xr.Dataset | None, models: list[tuple[str, dict[str, Any]]]) -> None:
+def table(
+    title: str, train: xr.Dataset, test: xr.Dataset | None, models: list[tuple[str, dict[str, Any]]]
+) -> None:
     """Score each model on the test data, or without any by leaving out each station."""
     print(f"\n{title}")
     header("terms", "options", "AIC", "RMSE", "coverage", "seconds")
@@ -27,10 +29,19 @@ def table(title: str, train: xr.Dataset, test: xr.Dataset | None, models: list[t
         name = fit.response
         found = fit.cross_validate(interval=0.95) if test is None else fit.predict(test, interval=0.95)
         truth = (train if test is None else test)[name]
-        inside = ((found[f"{name}_lower"] <= truth) & (truth <= found[f"{name}_upper"])).where(truth.notnull())
+        inside = ((found[f"{name}_lower"] <= truth) & (truth <= found[f"{name}_upper"])).where(
+            truth.notnull()
+        )
         rmse = float(np.sqrt(((found[name] - truth) ** 2).mean()))
         shown = ", ".join(f"{key}={value!r}" for key, value in options.items()) or "defaults"
-        row(formula.split("~")[1].strip(), shown + " (not converged)" * (not fit.converged), f"{fit.aic:.1f}", f"{rmse:.3f}", f"{float(inside.mean()):.3f}", seconds)
+        row(
+            formula.split("~")[1].strip(),
+            shown + " (not converged)" * (not fit.converged),
+            f"{fit.aic:.1f}",
+            f"{rmse:.3f}",
+            f"{float(inside.mean()):.3f}",
+            seconds,
+        )
 
 
 def every_tenth(ds: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:

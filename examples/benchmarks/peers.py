@@ -22,18 +22,30 @@ def dense_matrix(structure: Structure) -> np.ndarray:
     matrix = np.zeros((len(time), len(time)))
     for rows in blocks(len(time), 32):
         for slot, spatial in structure.spatial.items():
-            matrix[rows] += structure.temporal(slot)[time[rows]].take(time, 1) * spatial[station[rows]].take(station, 1)
+            matrix[rows] += structure.temporal(slot)[time[rows]].take(time, 1) * spatial[station[rows]].take(
+                station, 1
+            )
     return matrix.T
 
 
 def dense_solve(matrix: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """The work of a likelihood once the matrix is built."""
-    return scipy.linalg.cho_solve(scipy.linalg.cho_factor(matrix, lower=True, check_finite=False), columns, check_finite=False)
+    return scipy.linalg.cho_solve(
+        scipy.linalg.cho_factor(matrix, lower=True, check_finite=False), columns, check_finite=False
+    )
 
 
 def against_cholesky() -> None:
     """As in the paper's inversion figure: from the parameters to the solved design and response, with 25 gaps."""
-    header("values", "dense: build, s", "dense: Cholesky, s", "xstlmm, s", "times faster", "than Cholesky alone", "relative difference")
+    header(
+        "values",
+        "dense: build, s",
+        "dense: Cholesky, s",
+        "xstlmm, s",
+        "times faster",
+        "than Cholesky alone",
+        "relative difference",
+    )
     for stations, times in SIZES:
         ds = simulated(stations, times, 25 / (stations * times))
         fitted = ds.stlmm.fit("z ~ x + y + time", fixed=TRUTH)._solution.fitted
@@ -61,7 +73,10 @@ def gpboost_fit(ds: xr.Dataset) -> object:
         gp_approx="vecchia",
         num_neighbors=20,
     )
-    model.fit(y=table.tmax.to_numpy(float), X=np.column_stack([np.ones(len(table)), table[["annual_sin", "annual_cos", "lat"]]]))
+    model.fit(
+        y=table.tmax.to_numpy(float),
+        X=np.column_stack([np.ones(len(table)), table[["annual_sin", "annual_cos", "lat"]]]),
+    )
     return model
 
 

@@ -40,7 +40,14 @@ def each_solver(data: Path, name: str, rate: float) -> None:
     plans = [plan for plan in task.plans if plan.cost.seconds < max(1, HOPELESS * task.plans[0].cost.seconds)]
     seconds = [timed(evaluation(task, plan), enough=2)[0] for plan in plans]
     for plan, taken in zip(plans, seconds, strict=True):
-        row(name, plan.solver.name, taken, f"{taken / min(seconds):.1f}", plan.cost.flops / 1e9, f"{plan.cost.flops / taken / rate:.0%}")
+        row(
+            name,
+            plan.solver.name,
+            taken,
+            f"{taken / min(seconds):.1f}",
+            plan.cost.flops / 1e9,
+            f"{plan.cost.flops / taken / rate:.0%}",
+        )
 
 
 def traced(job: Callable[[], object]) -> tuple[float, float]:
@@ -61,7 +68,12 @@ def wider(rows: int) -> tuple[float, ...]:
     """Maps at 10 times from 100 stations, on a grid of 1,000 columns."""
     ds = simulated(100, 10, 0.1)
     fit = ds.stlmm.fit("z ~ 1", fixed=TRUTH)
-    grid = xr.Dataset(coords={name: (name, np.linspace(0, 1000, count), {"units": "km"}) for name, count in (("y", rows), ("x", 1000))})
+    grid = xr.Dataset(
+        coords={
+            name: (name, np.linspace(0, 1000, count), {"units": "km"})
+            for name, count in (("y", rows), ("x", 1000))
+        }
+    )
     return *traced(lambda: fit.predict(grid)), fit.predict(grid).nbytes / 1e6
 
 

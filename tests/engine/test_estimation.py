@@ -33,7 +33,9 @@ def polished(task, values, objective):
         return objective(values | dict(zip(task.names, x * scale, strict=True)))
 
     near = np.clip(np.column_stack([start - 0.2, start + 0.2]), bounds[:, :1], bounds[:, 1:])
-    return scipy.optimize.minimize(function, start, method="L-BFGS-B", bounds=near, options={"maxiter": 5}).fun
+    return scipy.optimize.minimize(
+        function, start, method="L-BFGS-B", bounds=near, options={"maxiter": 5}
+    ).fun
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -69,7 +71,10 @@ def test_variances_reach_exactly_zero_and_leave_it():
 @pytest.mark.parametrize("seed", range(6))
 def test_flexible_is_never_worse_than_the_product_sum(seed):
     observations = drawn(seed=seed).observations
-    plain, flexible = (maximise_likelihood(Task(observations, MODELS[name]), restricted=True) for name in ("product_sum", "flexible"))
+    plain, flexible = (
+        maximise_likelihood(Task(observations, MODELS[name]), restricted=True)
+        for name in ("product_sum", "flexible")
+    )
     assert flexible.objective <= plain.objective + 1e-8
 
 
@@ -78,16 +83,24 @@ def test_a_fixed_variance_is_held_and_the_rest_still_optimal():
     task = Task(case.observations, fixed={"nugget": 0.7, "time_range": 4.0})
     found = maximise_likelihood(task, restricted=False)
     assert (found.fitted.values["nugget"], found.fitted.values["time_range"]) == (0.7, 4.0)
-    assert found.objective < polished(task, found.fitted.values, lambda values: case.deviance(values, False)) + 1e-3
+    assert (
+        found.objective
+        < polished(task, found.fitted.values, lambda values: case.deviance(values, False)) + 1e-3
+    )
 
 
 def test_a_start_from_a_sample_of_a_long_record_reaches_the_same_optimum():
     case = drawn(times=700, stations=32, regular=True)
-    sampled, direct = (maximise_likelihood(Task(case.observations, start=start), restricted=True) for start in ({}, case.values))
+    sampled, direct = (
+        maximise_likelihood(Task(case.observations, start=start), restricted=True)
+        for start in ({}, case.values)
+    )
     assert sampled.objective == pytest.approx(direct.objective, abs=1e-3)
 
 
-@pytest.mark.parametrize("model", ["product_sum", "separable", "sum", "flexible", "matern", "periodic", "arma"])
+@pytest.mark.parametrize(
+    "model", ["product_sum", "separable", "sum", "flexible", "matern", "periodic", "arma"]
+)
 def test_weighted_least_squares_reaches_an_optimum(model):
     case = drawn(model, times=30, stations=25)
     task = Task(case.observations, MODELS[model])
@@ -95,4 +108,6 @@ def test_weighted_least_squares_reaches_an_optimum(model):
     cressie, found = Cressie(variogram, task.family, task.names, False), weighted_least_squares(task, None, 1)
     assert found.converged
     assert found.objective <= cressie(case.values).objective
-    assert found.objective < polished(task, found.fitted.values, lambda values: cressie(values).objective) + 0.01
+    assert (
+        found.objective < polished(task, found.fitted.values, lambda values: cressie(values).objective) + 0.01
+    )

@@ -66,7 +66,7 @@ class Basis:
 
     def expand(self, reduced: Array, features: Array, columns: Array, places: Places, times: Array) -> Array:
         """The places' covariance with the data, times columns: (c, M, G), from `reduce` and `features`."""
-        flat = reduced.reshape(len(columns) * len(times), -1)[:, : len(features)]
+        flat = reduced.reshape(len(columns) * len(times), self.size)[:, : len(features)]
         total = (flat @ features).reshape(len(columns), len(times), len(places))
         if self.covariance.interaction:
             sites = self.fitted.sites

@@ -25,7 +25,11 @@ __all__ = ["Estimate", "Task", "family_of", "maximise_likelihood", "weighted_lea
 
 _RUN = 160
 """A record is sampled for a start once it has this many times, with one run for each so many."""
-_TIED_RANGES = {"station_range": "space_range", "transient_range": "space_range", "time_effect_range": "time_range"}
+_TIED_RANGES = {
+    "station_range": "space_range",
+    "transient_range": "space_range",
+    "time_effect_range": "time_range",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,17 +60,37 @@ def _upright(values: Values, task: Task) -> dict[str, float]:
 def _start(task: Task) -> dict[str, float]:
     """The first guess; for a long record, the optimum for a few runs of times, a tenth of them in all."""
     start, sites = task.first_guess(), task.observations.sites
-    if task.start or sites.count < 20_000 or len(sites.times) < _RUN or task.choice.covariance == "independent":
+    if (
+        task.start
+        or sites.count < 20_000
+        or len(sites.times) < _RUN
+        or task.choice.covariance == "independent"
+    ):
         return start
     phase = (np.cumsum(sites.mask.sum(axis=1)) / sites.count * min(8, len(sites.times) // _RUN)) % 1
     keep = sites.mask & (np.abs(phase - 0.5) < 0.05)[:, None]
     if not task.free or keep.any(axis=1).sum() < 12:
         return start
-    sample, residuals = Sites(sites.places, sites.times, keep).trimmed()[0], task.observations.least_squares(start)[1][keep]
-    part = replace(task, observations=Observations(sample, residuals, np.ones((sample.count, 1))), solver="auto", tick=silent)
+    sample, residuals = (
+        Sites(sites.places, sites.times, keep).trimmed()[0],
+        task.observations.least_squares(start)[1][keep],
+    )
+    part = replace(
+        task,
+        observations=Observations(sample, residuals, np.ones((sample.count, 1))),
+        solver="auto",
+        tick=silent,
+    )
     try:
         with part.plans[0].threads():
-            found = minimise(part.likelihood(part.plans[0], restricted=True), start, part.free, part.extent, tolerance=0.3, limit=12)
+            found = minimise(
+                part.likelihood(part.plans[0], restricted=True),
+                start,
+                part.free,
+                part.extent,
+                tolerance=0.3,
+                limit=12,
+            )
     except StlmmError:
         return start
     # A sample that leaves one of the main ranges undetermined is no guide to the whole.
@@ -78,14 +102,20 @@ def _start(task: Task) -> dict[str, float]:
 def _at_least_product_sum(task: Task, likelihood: Likelihood, best: Optimum) -> Optimum:
     """A flexible optimum that is no worse than the product-sum, which the family contains."""
     inner = replace(task, choice=replace(task.choice, covariance="product_sum"))
-    rough = inner.search(inner.likelihood(likelihood.plan, restricted=likelihood.restricted), _start(inner), best)
+    rough = inner.search(
+        inner.likelihood(likelihood.plan, restricted=likelihood.restricted), _start(inner), best
+    )
     best = replace(best, evaluations=best.evaluations + rough.evaluations)
     if rough.objective - 5 * rough.shortfall > best.objective + 10:
         return best
     estimate = maximise_likelihood(inner, restricted=likelihood.restricted)
-    nested = {name: estimate.fitted.values.get(_TIED_RANGES.get(name, name), 0.0) for name in task.family.parameters}
+    nested = {
+        name: estimate.fitted.values.get(_TIED_RANGES.get(name, name), 0.0) for name in task.family.parameters
+    }
     best = replace(best, evaluations=best.evaluations + estimate.evaluations)
-    return task.improve(likelihood, best, [nested | dict(task.fixed)] if estimate.objective < best.objective else [], 0.0)
+    return task.improve(
+        likelihood, best, [nested | dict(task.fixed)] if estimate.objective < best.objective else [], 0.0
+    )
 
 
 def maximise_likelihood(task: Task, *, restricted: bool) -> Estimate:
@@ -101,13 +131,23 @@ def maximise_likelihood(task: Task, *, restricted: bool) -> Estimate:
             if task.choice.covariance == "flexible":
                 return plan, _at_least_product_sum(task, likelihood, best)
             others = further_starts(best, task.first_guess(own=True), task.choice, task.free, task.extent)
-            return plan, task.improve(likelihood, best, islice(others, max(2, 200_000 // task.observations.sites.count)))
+            return plan, task.improve(
+                likelihood, best, islice(others, max(2, 200_000 // task.observations.sites.count))
+            )
 
     plan, best = first_that_works(candidates, job)
     values = _upright(best.values, task)
     fitted = Fitted(task.observations, task.family, values, task.solver, task.memory, best.result)
     information = best.curvature if values.get(RATIO) == best.values.get(RATIO) else None
-    return Estimate(fitted, plan.solver.name, best.objective, best.converged, best.evaluations, best.shortfall, information)
+    return Estimate(
+        fitted,
+        task.name_of(plan),
+        best.objective,
+        best.converged,
+        best.evaluations,
+        best.shortfall,
+        information,
+    )
 
 
 def weighted_least_squares(task: Task, variogram: Variogram | None, rounds: int) -> Estimate:
@@ -115,7 +155,10 @@ def weighted_least_squares(task: Task, variogram: Variogram | None, rounds: int)
     observations, plan = task.observations, task.plans[0]
     start, spent = task.first_guess(), 0
     plain, plain_residuals = observations.least_squares(start)
-    residuals, edges = plain_residuals, () if variogram is None else (variogram.space_edges, variogram.time_edges)
+    residuals, edges = (
+        plain_residuals,
+        () if variogram is None else (variogram.space_edges, variogram.time_edges),
+    )
     for done in range(rounds):
         if done or variogram is None:
             with plan.threads():
@@ -127,4 +170,6 @@ def weighted_least_squares(task: Task, variogram: Variogram | None, rounds: int)
         start, spent = best.values, spent + best.evaluations
         fitted = Fitted(observations, task.family, best.values, task.solver, task.memory)
         residuals = plain_residuals - np.tensordot(fitted.gls.coefficients - plain, observations.design, 1)
-    return Estimate(fitted, fitted.plans[0].solver.name, best.objective, best.converged, spent, best.shortfall)
+    return Estimate(
+        fitted, task.name_of(fitted.plans[0]), best.objective, best.converged, spent, best.shortfall
+    )

@@ -8,6 +8,7 @@ With c a target's covariance with the data, x its design row and ``h = x - X' Σ
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,6 +38,25 @@ class Cells:
     def shape(self) -> tuple[int, int]:
         """(M, G)."""
         return len(self.times), len(self.places)
+
+    def during(self, part: slice) -> "Cells":
+        """The cells of a run of the times."""
+        return Cells(
+            self.places, self.times[part], lambda times, places: self.design(_within(part, times), places)
+        )
+
+
+def _within(outer: slice, inner: slice) -> slice:
+    return slice(outer.start + inner.start, outer.start + inner.stop)
+
+
+class Block(NamedTuple):
+    """The mean and variance of some times and places, on the transformed scale."""
+
+    times: slice
+    places: slice
+    mean: Array
+    variance: Array
 
 
 def predicted_covariance(fitted: Fitted, kind: str) -> Covariance:
@@ -86,58 +106,60 @@ class Stage:
         )
 
     def _directly(self, solver: Solver, places: Places, wanted: Array, tick: Tick) -> Array:
-        fitted, covariance = self.basis.fitted, self.basis.covariance
-        total, rows = np.zeros(wanted.shape), np.flatnonzero(wanted.any(axis=1))
-        cross = Cross(covariance.spatial(Pairs(places, fitted.sites.places), fitted.values), places)
-        for row, diagonal in zip(rows, solver.diagonals(cross, self.times[rows], wanted[rows]), strict=True):
-            total[row, wanted[row]] = diagonal
-            tick(len(places))
-        tick(len(places) * (len(wanted) - len(rows)))
+        """``c' Σ⁻¹ c`` (M, G) from each place's own covariances with the data."""
+        fitted, total = self.basis.fitted, np.zeros(wanted.shape)
+        for part in blocks(len(places), max(_PLACES, self.basis.size)):
+            index = np.flatnonzero(wanted[:, part].any(axis=0) & places[part].known) + part.start
+            rows, some = np.flatnonzero(wanted[:, index].any(axis=1)), places[index]
+            cross = Cross(
+                self.basis.covariance.spatial(Pairs(some, fitted.sites.places), fitted.values), some
+            )
+            chosen = wanted[np.ix_(rows, index)]
+            for row, diagonal in zip(
+                rows, solver.diagonals(cross, self.times[rows], chosen) if len(rows) else (), strict=True
+            ):
+                total[row, index[wanted[row, index]]] = diagonal
+                tick(part.stop - part.start)
+            tick((part.stop - part.start) * (len(wanted) - len(rows)))
         return total
 
-    def predict(
-        self, cells: Cells, wanted: Array | None = None, tick: Tick = silent
-    ) -> Iterator[tuple[slice, slice, Array, Array]]:
-        """Blocks of the mean and variance at cells with this stage's times: ``(times, places, mean, variance)``.
+    def _block(self, reduced: Array, places: Places, design: Array, explained: Array) -> tuple[Array, Array]:
+        """The mean and variance (M, G). ``explained`` is the forms (M, K, K), or already their values (M, G)."""
+        basis, fitted = self.basis, self.basis.fitted
+        features = basis.features(places)
+        mean, leverage = mean_and_leverage(
+            fitted, design, basis.expand(reduced, features, fitted.gls.solved, places, self.times)
+        )
+        if explained.ndim == 3:
+            explained = np.array([quadratic_forms(form, features) for form in explained])
+        prior = basis.covariance(Pairs(places), np.zeros(1), fitted.values)
+        return mean, np.maximum(prior - explained, 0) + (leverage**2).sum(axis=0)
+
+    def predict(self, cells: Cells, wanted: Array | None = None, tick: Tick = silent) -> Iterator[Block]:
+        """Blocks of the mean and variance at cells with this stage's times.
 
         Cells that are not ``wanted`` (M, G) may get any variance.
         """
-        basis, fitted, explained = self.basis, self.basis.fitted, self.explained
-        columns = fitted.gls.solved
-        reduced = basis.reduce(columns, self.times)
-        width = max(_PLACES, basis.size) if isinstance(explained, Solver) else _PLACES
-        # A target's design is built in large blocks, which is cheap; the products run on blocks that fit the cache.
+        columns, source = self.basis.fitted.gls.solved, self.explained
+        reduced = self.basis.reduce(columns, self.times)
+        width = max(_PLACES, self.basis.size) if isinstance(source, Solver) else _PLACES
+        # The design is built for wide blocks, which is cheap; the products run on narrow ones, which fit the cache.
         for wide in blocks(len(cells.places), width * max(1, 4e5 // (width * len(self.times)))):
-            known = np.zeros(0)
-            for times in blocks(len(self.times), 2e6 / len(columns) / (wide.stop - wide.start)):
-                design, everywhere = cells.design(times, wide), cells.places[wide]
-                if isinstance(explained, Solver) and not known.size:
-                    chosen = (
-                        np.ones((len(self.times), len(everywhere)), bool)
-                        if wanted is None
-                        else wanted[:, wide]
-                    )
-                    parts = blocks(len(everywhere), width)
-                    known = np.hstack(
-                        [self._directly(explained, everywhere[part], chosen[:, part], tick) for part in parts]
-                    )
+            places = cells.places[wide]
+            if isinstance(source, Solver):
+                chosen = np.ones((len(self.times), len(places)), bool) if wanted is None else wanted[:, wide]
+                direct = self._directly(source, places, chosen, tick)
+            for times in blocks(len(self.times), 2e6 / len(columns) / len(places)):
+                design, stage = cells.design(times, wide), self.part(times)
                 mean, variance = np.full((2, *design.shape[:2]), np.nan)
-                usable = np.flatnonzero(np.isfinite(design).all(axis=2).any(axis=0) & everywhere.known)
-                for part in blocks(len(usable), width):
-                    index = usable[part]
-                    places = everywhere[index]
-                    features = basis.features(places)
-                    carried = basis.expand(reduced[:, times], features, columns, places, self.times[times])
-                    mean[:, index], leverage = mean_and_leverage(fitted, design[:, index], carried)
-                    prior = basis.covariance(Pairs(places), np.zeros(1), fitted.values)
-                    if isinstance(explained, Solver):
-                        reduction = known[times][:, index]
-                    else:
-                        reduction = np.array([quadratic_forms(form, features) for form in explained[times]])
-                    variance[:, index] = np.maximum(prior - reduction, 0) + (leverage**2).sum(axis=0)
-                if not isinstance(explained, Solver):
-                    tick(mean.size)
-                yield times, wide, mean, variance
+                usable = np.flatnonzero(np.isfinite(design).all(axis=2).any(axis=0) & places.known)
+                for index in (usable[part] for part in blocks(len(usable), _PLACES)):
+                    explained = direct[times, index] if isinstance(source, Solver) else source[times]
+                    mean[:, index], variance[:, index] = stage._block(
+                        reduced[:, times], places[index], design[:, index], explained
+                    )
+                tick(0 if isinstance(source, Solver) else mean.size)
+                yield Block(times, wide, mean, variance)
 
 
 class Kriging:
@@ -180,17 +202,12 @@ class Kriging:
 
 def krige(
     fitted: Fitted, cells: Cells, kind: str, wanted: Array | None = None, tick: Tick = silent
-) -> Iterator[tuple[slice, slice, Array, Array]]:
-    """Blocks of the mean and variance, on the transformed scale: ``(times, places, mean, variance)``."""
+) -> Iterator[Block]:
+    """Blocks that cover the cells."""
     kriging = Kriging(fitted, kind, cells.places)
     for part, stage in kriging.stages(kriging.solver(), cells.times):
-
-        def shifted(times: slice, first: int = part.start) -> slice:
-            return slice(first + times.start, first + times.stop)
-
-        some = Cells(cells.places, stage.times, lambda times, places: cells.design(shifted(times), places))
-        for times, *rest in stage.predict(some, None if wanted is None else wanted[part], tick):
-            yield shifted(times), *rest  # type: ignore[misc]
+        for block in stage.predict(cells.during(part), None if wanted is None else wanted[part], tick):
+            yield block._replace(times=_within(part, block.times))
 
 
 def krige_whole(fitted: Fitted, cells: Cells, kind: str, wanted: Array | None = None) -> tuple[Array, Array]:

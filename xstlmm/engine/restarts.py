@@ -21,16 +21,23 @@ _VAGUE = 0.55
 
 def relative_errors(optimum: Optimum, parameters: Sequence[Parameter], extent: Extent) -> dict[str, float]:
     """Each parameter's standard error, relative for those on a log scale. Infinite on a bound."""
-    inside = np.array([extent.bounds(p)[0] < optimum.values[p.name] < extent.bounds(p)[1] for p in parameters])
+    inside = np.array(
+        [extent.bounds(p)[0] < optimum.values[p.name] < extent.bounds(p)[1] for p in parameters]
+    )
     curvature = optimum.curvature[np.ix_(inside, inside)]
     scale = np.sqrt(np.maximum(curvature.diagonal(), 1e-200))
     errors = np.full(len(parameters), np.inf)
     inverse = np.linalg.inv(curvature / np.outer(scale, scale) + 1e-10 * np.eye(len(scale)))
     errors[inside] = np.sqrt(2 * np.abs(inverse.diagonal())) / scale
-    return {p.name: error / optimum.values[p.name] if p.kind.logarithmic else error for p, error in zip(parameters, errors, strict=True)}
+    return {
+        p.name: error / optimum.values[p.name] if p.kind.logarithmic else error
+        for p, error in zip(parameters, errors, strict=True)
+    }
 
 
-def further_starts(optimum: Optimum, first: Values, choice: Choice, parameters: Sequence[Parameter], extent: Extent) -> Iterator[dict[str, float]]:
+def further_starts(
+    optimum: Optimum, first: Values, choice: Choice, parameters: Sequence[Parameter], extent: Extent
+) -> Iterator[dict[str, float]]:
     """Starts with other ranges than the optimum's, the most promising first. ``first`` is the first start."""
     errors, found = relative_errors(optimum, parameters, extent), optimum.values
     ranges = [p for p in parameters if p.kind in (Kind.DISTANCE, Kind.DURATION)]

@@ -34,7 +34,7 @@ class Places:
     @property
     def known(self) -> Array:
         """Where the position and the slopes' covariates are all given."""
-        return np.isfinite(self.points).all(axis=1) & np.isfinite(self.slopes).all(axis=1)
+        return np.logical_and(np.isfinite(self.points).all(axis=1), np.isfinite(self.slopes).all(axis=1))
 
     def join(self, other: "Places") -> "Places":
         """These places, then the others."""

@@ -70,7 +70,10 @@ def starting_values(
         "time_ar1": memory,
     }
     if "transient_variance" in family.parameters:
-        guesses |= {"interaction_variance": 0.6 * (spread - noise), "transient_variance": 0.4 * (spread - noise)}
+        guesses |= {
+            "interaction_variance": 0.6 * (spread - noise),
+            "transient_variance": 0.4 * (spread - noise),
+        }
         guesses |= {"nugget": 0.6 * noise, "interaction_nugget": 0.4 * noise}
     correlation = family.covariance.correlations.get(Slot.EVOLVING)
     if isinstance(correlation, Arma) and not correlation.ar:

@@ -64,7 +64,7 @@ def state_order(correlation: Correlation, known: Values) -> int:
     if correlation.shape == "exponential":
         return 2 if correlation.period else 1
     smoothness = known.get(str(correlation.smoothness))
-    return len(_MATERN[smoothness][0]) if smoothness in _MATERN else 0
+    return round(smoothness + 0.5) if smoothness in _MATERN else 0
 
 
 def state_space(correlation: Correlation, values: Values) -> StateSpace | None:

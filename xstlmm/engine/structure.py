@@ -6,6 +6,7 @@ Vectors over the sites are stacks of shape (c, T, S), zero where nothing is obse
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import SupportsFloat
 
 import numpy as np
 
@@ -25,7 +26,7 @@ class Sensitivity:
     spatial: dict[Slot, Array] = field(default_factory=dict)
     direct: dict[str, float] = field(default_factory=dict)
 
-    def add(self, name: str, change: float | Array) -> None:
+    def add(self, name: str, change: SupportsFloat) -> None:
         """Add to the direct derivative by one parameter."""
         self.direct[name] = self.direct.get(name, 0.0) + float(change)
 

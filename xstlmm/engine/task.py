@@ -22,7 +22,9 @@ from xstlmm.memory import DEFAULT_BUDGET
 def family_of(choice: Choice, observations: Observations) -> Family:
     """The chosen family, with the transform's parameters."""
     family = choice.family(observations.sites.times)
-    return replace(family, parameters=family.parameters | {p.name: p for p in observations.transform.parameters})
+    return replace(
+        family, parameters=family.parameters | {p.name: p for p in observations.transform.parameters}
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +71,10 @@ class Task:
         variances = self.family.names(Kind.VARIANCE)
         return not any(self.fixed.get(name) for name in variances) and not set(variances) <= set(self.fixed)
 
+    def name_of(self, plan: Plan) -> str:
+        """The solver to report. For independent errors, the spectral and the Markov solver are one."""
+        return plan.solver.name if self.solver == "auto" else self.solver
+
     def likelihood(self, plan: Plan, *, restricted: bool) -> Likelihood:
         """The objective for REML or ML."""
         return Likelihood(self.observations, self.family, plan, self.names, restricted, self.profiled)
@@ -85,15 +91,28 @@ class Task:
     def search(self, objective: Likelihood | Cressie, start: Values, rival: Optimum | None = None) -> Optimum:
         """One local search. It gives up once it is plain that it will not beat a ``rival``."""
         tolerance = 1e-6 + 1e-10 * self.observations.sites.count
-        return minimise(objective, start, self.free, self.extent, tolerance=tolerance, limit=self.limit, tick=self.tick, rival=rival)
+        return minimise(
+            objective,
+            start,
+            self.free,
+            self.extent,
+            tolerance=tolerance,
+            limit=self.limit,
+            tick=self.tick,
+            rival=rival,
+        )
 
-    def improve(self, objective: Likelihood | Cressie, best: Optimum, starts: Iterable[Values], margin: float = 1e-3) -> Optimum:
+    def improve(
+        self, objective: Likelihood | Cressie, best: Optimum, starts: Iterable[Values], margin: float = 1e-3
+    ) -> Optimum:
         """The best optimum after searching from further starts. Within the ``margin``, a converged one wins."""
         spent = best.evaluations
         for start in starts:
             with suppress(SingularCovarianceError):
                 other = self.search(objective, start, best)
                 spent += other.evaluations
-                if other.objective < best.objective + (margin if other.converged > best.converged else -margin):
+                if other.objective < best.objective + (
+                    margin if other.converged > best.converged else -margin
+                ):
                     best = other
         return replace(best, evaluations=spent)

@@ -90,7 +90,8 @@ def plans(covariance: Covariance, known: Values, sites: Sites, requested: str, m
         )
     cures += ["fit shorter periods or smaller regions (fit_many)", "raise memory="]
     raise SizeError(
-        f"{sites.count:,} values at {stations:,} stations × {times:,} times with {sites.mask.size - sites.count:,} gaps "
+        f"{sites.count:,} values at {stations:,} stations × {times:,} times with "
+        f"{sites.mask.size - sites.count:,} gaps "
         f"do not fit in the memory budget of {format_size(memory)}: {'; '.join(needs)}. "
         f"What would work: {'; or '.join(cures)}."
     )

@@ -1,6 +1,7 @@
 """Cholesky factorisation of the observed covariance: the oracle, and the fastest for very sparse masks."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -28,7 +29,9 @@ class DenseSolver(Solver):
         n, slots = float(sites.count), len(covariance.correlations)
         square = sum(size**2 for size in sites.mask.shape)
         seconds = 5e-4 + 2.2 * n**3 * FLOP + n * n * (slots * 1.2e-8 + 1e-7 * bool(covariance.interaction))
-        return Cost(2 * n**3, seconds, 8 * (n * n * (16 if covariance.interaction else 3) + 10 * square), n > 400)
+        return Cost(
+            2 * n**3, seconds, 8 * (n * n * (16 if covariance.interaction else 3) + 10 * square), n > 400
+        )
 
     def __init__(self, structure: Structure, memory: float) -> None:
         super().__init__(structure, memory)
@@ -79,7 +82,7 @@ class DenseSolver(Solver):
     def _whitened(self, cross: Cross, time: float, rows: Array | slice) -> Array:
         structure = self.structure
         covariance, lag = structure.covariance, np.abs(structure.sites.times - time)
-        total = sum(
+        total: Any = sum(
             matrix[rows][:, self._station] * covariance.correlations[slot](lag, structure.values)[self._time]
             for slot, matrix in cross.spatial.items()
         )
