@@ -159,7 +159,8 @@ def decode_times(values: np.ndarray, attrs: Mapping[Any, Any], name: str) -> np.
     except (ValueError, OverflowError, TypeError) as error:
         raise DataError(
             f"{name!r} cannot be read as dates in {attrs['units']!r} and the {calendar} calendar. Its values "
-            f"run from {np.nanmin(values, initial=np.max(values)):g} to {np.nanmax(values, initial=0):g}. Mend the units, or list a fill value in missing=."
+            f"run from {np.nanmin(values, initial=np.max(values)):g} to {np.nanmax(values, initial=0):g}. "
+            "Mend the units, or list a fill value in missing=."
         ) from error
     blank = np.array([None if dates.dtype.kind == "O" else "NaT"], dates.dtype)
     return np.concatenate([dates, blank])[codes].reshape(values.shape)

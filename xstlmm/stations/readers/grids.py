@@ -1,6 +1,7 @@
 """Gridded files, which keep their own dimensions."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import xarray as xr
 
@@ -22,9 +23,17 @@ def join_grids(files: Sequence[StationFile], options: Options) -> xr.Dataset:
         scalar = bool(layout.time) and not layout.time_dim
         try:
             parts = [file.ds.expand_dims(layout.time) if scalar else file.ds for file in files]
-            ds = xr.Dataset(xr.combine_by_coords(
-                parts, data_vars="minimal", coords="minimal", compat="no_conflicts", join="exact", combine_attrs="override"
-            ))  # fmt: skip
+            ds = cast(
+                xr.Dataset,
+                xr.combine_by_coords(
+                    parts,
+                    data_vars="minimal",
+                    coords="minimal",
+                    compat="no_conflicts",
+                    join="exact",
+                    combine_attrs="override",
+                ),
+            )
         except (ValueError, TypeError) as error:
             raise LayoutError(
                 f"The grids of {files[0].source} and the other files cannot be joined ({error}). They need the "

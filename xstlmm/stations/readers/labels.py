@@ -79,7 +79,7 @@ def label(
     }
     rest = {name: value for name, value in {**coords, **measured}.items() if name not in ("_ids", *renamed)}
     names = distinct_names([*own, *map(_storable, rest)])[len(own) :]
-    data = {}
+    data: dict[str, xr.Variable] = {}
     for name, (source, variable) in zip(names, rest.items(), strict=True):
         variable = xr.Variable(variable.dims, variable.data, _attrs(variable, source in (axes.x, axes.y)))
         if name != source:

@@ -70,7 +70,7 @@ def _recognise(ds: xr.Dataset, path: Path, options: Options) -> StationFile | Ta
         ds = ds.drop_vars(link)
         time = reading_times(ds, options, dim, index.dims[0])
         try:
-            layout = places(ds.drop_dims(index.dims[0], errors="ignore"), options, time=False)
+            layout = places(ds.drop_dims(index.dims, errors="ignore"), options, time=False)
         except LayoutError:  # each reading may have its own position
             linked = index.values >= 0
             spread = ds.isel({index.dims[0]: linked}).isel({dim: index[linked]}, missing_dims="ignore")
@@ -145,7 +145,8 @@ def _relabel(file: StationFile, options: Options) -> xr.Dataset:
     wanted = chosen(measured, [str(name) for name in ds.variables], options.variables)
     dims = {*names, *(other for name in wanted for other in ds.variables[name].dims)}
     own = (file.time, layout.grid_mapping, *(name for name in (dim, "station") if name == layout.id))
-    coords, data = {"_ids": xr.Variable("station", file.ids(by_position=False))}, {}
+    coords = {"_ids": xr.Variable("station", file.ids(by_position=False))}
+    data: dict[str, xr.Variable] = {}
     for name, variable in ds.variables.items():
         idle = not variable.ndim and name not in ds.coords
         if name in own or idle or (name in measured and name not in wanted) or not set(variable.dims) <= dims:

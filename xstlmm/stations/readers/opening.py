@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 import xarray as xr
@@ -15,7 +15,7 @@ from xstlmm.stations.readers.options import Options
 from xstlmm.stations.readers.table import Table, from_frame, stack_tables
 from xstlmm.stations.readers.tables import from_tables
 
-Source = str | os.PathLike | Sequence[str | os.PathLike] | pd.DataFrame
+Source: TypeAlias = str | os.PathLike | Sequence[str | os.PathLike] | pd.DataFrame
 
 
 def open_stations(
