@@ -43,6 +43,7 @@ class Estimate:
     evaluations: int
     shortfall: float = 0.0
     information: Array | None = None
+    singular: bool = False
 
 
 def _upright(values: Values, task: Task) -> dict[str, float]:
@@ -118,6 +119,11 @@ def _at_least_product_sum(task: Task, likelihood: Likelihood, best: Optimum) -> 
     )
 
 
+def _affordable(task: Task) -> int:
+    """How many further starts a task may take. It goes by the cost model, whichever solver was asked for."""
+    return max(2, int(0.25 / replace(task, solver="auto").plans[0].cost.seconds))
+
+
 def maximise_likelihood(task: Task, *, restricted: bool) -> Estimate:
     """REML or ML."""
     candidates, start = task.plans, _start(task)
@@ -126,14 +132,12 @@ def maximise_likelihood(task: Task, *, restricted: bool) -> Estimate:
         likelihood = task.likelihood(plan, restricted=restricted)
         with plan.threads():
             best = task.search(likelihood, start)
-            if not task.free or best.evaluations >= task.limit:
+            if not task.free or best.evaluations >= task.limit or best.singular:
                 return plan, best
             if task.choice.covariance == "flexible":
                 return plan, _at_least_product_sum(task, likelihood, best)
             others = further_starts(best, task.first_guess(own=True), task.choice, task.free, task.extent)
-            return plan, task.improve(
-                likelihood, best, islice(others, max(2, 200_000 // task.observations.sites.count))
-            )
+            return plan, task.improve(likelihood, best, islice(others, _affordable(task)))
 
     plan, best = first_that_works(candidates, job)
     values = _upright(best.values, task)
@@ -147,6 +151,7 @@ def maximise_likelihood(task: Task, *, restricted: bool) -> Estimate:
         best.evaluations,
         best.shortfall,
         information,
+        best.singular,
     )
 
 

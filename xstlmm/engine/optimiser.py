@@ -20,6 +20,8 @@ from xstlmm.engine.quadratic import boxed_step
 _UNITS = {Kind.SHARE: 0.25, Kind.ANGLE: 20.0, Kind.COEFFICIENT: 0.2, Kind.POWER: 0.3}
 _LONGEST_STEP = 1.0
 _REMEMBERED = 4
+_WALLS = 12
+"""A search ends once this many of its steps have met a singular covariance."""
 _FLAT = 0.01
 """A search that makes no more headway has converged if its model promises less than this."""
 
@@ -39,7 +41,10 @@ class Point(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
-    """Where a search ended. ``shortfall`` is how much more the quadratic model there promises."""
+    """Where a search ended. ``shortfall`` is how much more the quadratic model there promises.
+
+    It is ``singular`` if it did not converge, and was held back by singular covariances.
+    """
 
     values: dict[str, float]
     objective: float
@@ -48,6 +53,7 @@ class Optimum:
     converged: bool
     shortfall: float
     evaluations: int
+    singular: bool = False
 
 
 class _Chart:
@@ -176,7 +182,7 @@ def minimise(
     """
     bounds = np.array([extent.bounds(parameter) for parameter in parameters]).reshape(-1, 2)
     region = _Region(parameters, [parameter.name for parameter in parameters], *bounds.T)
-    evaluations, damping, levels = 1, 0.1, []
+    evaluations, damping, levels, walls = 1, 0.1, [], 0
 
     def attempt(values: Values, previous: _Model) -> _Model | None:
         nonlocal evaluations
@@ -199,7 +205,8 @@ def minimise(
             len(levels) > 10 and levels[-11] - here.objective < 100 * tolerance
         )
         converged = here.shortfall < (_FLAT if stalled else tolerance)
-        if converged or stalled or evaluations >= limit or (rival and here.loses_to(rival, len(levels))):
+        ended = stalled or evaluations >= limit or walls >= _WALLS
+        if converged or ended or (rival and here.loses_to(rival, len(levels))):
             return Optimum(
                 here.values,
                 here.objective,
@@ -208,9 +215,18 @@ def minimise(
                 converged,
                 here.shortfall,
                 evaluations,
+                not converged and walls > 0,
             )
 
         there = attempt(values, here)
+        zeroed = {
+            name: here.values[name] / 10 for name in region.names if here.values[name] > values[name] == 0
+        }
+        if (
+            not there and zeroed and evaluations < limit
+        ):  # A variance that cannot be zero may still be much smaller.
+            there = attempt(values | zeroed, here)
+        walls += not there
         gain = (here.objective - there.objective) / promised if there else -2.0
         if there and gain < 0.3 and evaluations < limit:
             # The step may have left a curved valley, which one cautious step from there regains.

@@ -10,6 +10,7 @@ from xstlmm.engine.fitted import Fitted
 from xstlmm.engine.parameters import checked_values
 from xstlmm.engine.transforms import POWER
 from xstlmm.errors import ConvergenceWarning, DataError, ModelError, warn
+from xstlmm.model.convergence import why_not_converged
 from xstlmm.model.options import Options
 from xstlmm.model.problem import Problem
 from xstlmm.model.solution import Solution
@@ -44,12 +45,7 @@ def solve(
         else:
             estimate = maximise_likelihood(task, restricted=options.method == "reml")
     if not estimate.converged:
-        warn(
-            f"The fit of {panel.response!r} did not converge: after {estimate.evaluations} evaluations its objective "
-            f"could still fall by about {estimate.shortfall:.2g}. Try start=fit.parameters or a larger max_iterations=, "
-            "a simpler covariance or a rougher correlation, or hold a weakly determined parameter with fixed=.",
-            ConvergenceWarning,
-        )
+        warn(why_not_converged(problem, estimate), ConvergenceWarning)
     return Solution(problem, estimate)
 
 

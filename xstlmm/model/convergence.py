@@ -1,0 +1,37 @@
+"""Why a search did not converge, and what to try."""
+
+import numpy as np
+
+from xstlmm.engine.estimation import Estimate
+from xstlmm.model.problem import Problem
+
+
+def _twins(problem: Problem) -> tuple[str, str] | None:
+    """Two stations at one position whose values never differ, or only by a constant."""
+    sites, panel = problem.observations.sites, problem.panel
+    for pair in sites.places.ids[np.argwhere(np.triu(sites.pairs.distance < 1e-6, 1))]:
+        first, second = panel.y[panel.used[:, pair].all(axis=1)][:, pair].T
+        if len(first) > 1 and np.ptp(first - second) <= 1e-6 * np.ptp(problem.observations.y):
+            return str(panel.network.ids[pair[0]]), str(panel.network.ids[pair[1]])
+    return None
+
+
+def why_not_converged(problem: Problem, estimate: Estimate) -> str:
+    """The text of the warning."""
+    start = f"The fit of {problem.panel.response!r} did not converge"
+    if twins := _twins(problem):
+        return (
+            f"{start}: the stations {twins[0]!r} and {twins[1]!r} share a position and repeat each other's values, "
+            "so the likelihood grows without bound as the nugget goes to 0. Drop one of them, or hold the nugget at "
+            "the size of the measurement error with fixed=."
+        )
+    if estimate.singular:
+        return (
+            f"{start}: the likelihood still rises where the covariance becomes singular, as it does for values "
+            "without noise. Try a rougher correlation, or hold the nugget above 0 with fixed=."
+        )
+    return (
+        f"{start}: after {estimate.evaluations} evaluations its objective could still fall by about "
+        f"{estimate.shortfall:.2g}. Try start=fit.parameters or a larger max_iterations=, a simpler covariance, or "
+        "hold a weakly determined parameter with fixed=."
+    )
