@@ -14,25 +14,24 @@ from xstlmm.engine.solvers.base import Cross
 from xstlmm.engine.terms import Covariance, Slot
 
 
-def any_fitted(fitted: Fitted, places: Places) -> bool:
-    """Whether any of the places is one of the fitted stations."""
-    return bool(np.isin(places.ids, fitted.sites.places.ids).any())
-
-
 class Basis:
-    """K rows for a covariance, which may be a part of the fitted one. With ``own``, fitted stations may be among
-    the places; the rows of their own effects come last."""
+    """K rows for a covariance, which may be a part of the fitted one, that serve any of the given places.
 
-    def __init__(self, fitted: Fitted, covariance: Covariance, *, own: bool) -> None:
+    Places that are fitted stations have a row each for their own effects. These come last.
+    """
+
+    def __init__(self, fitted: Fitted, covariance: Covariance, places: Places) -> None:
         self.fitted, self.covariance = fitted, covariance
         stations = fitted.sites.places
-        terms = [
-            term for term in covariance.terms if term.weight(fitted.values) and (own or term.kernel != Own())
-        ]
+        met = np.isin(stations.ids, places.ids)
+        self._met = stations[met]
+        terms = [term for term in covariance.terms if term.weight(fitted.values)]
         self.kernels = sorted(
             dict.fromkeys(term.kernel for term in terms), key=lambda kernel: kernel == Own()
         )
-        rows = {kernel: kernel.basis(stations) for kernel in self.kernels}
+        rows = {
+            kernel: kernel.basis(stations)[met if kernel == Own() else slice(None)] for kernel in self.kernels
+        }
         starts = dict(zip(rows, np.cumsum([0, *map(len, rows.values())]), strict=False))
         self.size = sum(map(len, rows.values()))
         self.rows: dict[Slot, Array] = {}
@@ -49,11 +48,10 @@ class Basis:
 
     def features(self, places: Places) -> Array:
         """(k, G) with k ≤ K: trailing features that are zero for all these places are left off."""
-        fitted, own = self.fitted, any_fitted(self.fitted, places)
+        met = self._met if np.isin(self._met.ids, places.ids).any() else self._met[:0]
         found = [
-            kernel.features(fitted.sites.places, places, fitted.values)
+            kernel.features(met if kernel == Own() else self.fitted.sites.places, places, self.fitted.values)
             for kernel in self.kernels
-            if own or kernel != Own()
         ]
         return np.concatenate([np.empty((0, len(places))), *found])
 
@@ -82,7 +80,7 @@ class Basis:
 
 def carry(fitted: Fitted, covariance: Covariance, columns: Array, places: Places, times: Array) -> Array:
     """``Σ_target,data @ columns`` without forming that matrix: from (c, T, S) to (c, M, G)."""
-    basis = Basis(fitted, covariance, own=any_fitted(fitted, places))
+    basis = Basis(fitted, covariance, places)
     reduced, result = basis.reduce(columns, times), np.empty((len(columns), len(times), len(places)))
     for part in blocks(len(places), 1e6 / max(basis.size, 1)):
         result[..., part] = basis.expand(reduced, basis.features(places[part]), columns, places[part], times)

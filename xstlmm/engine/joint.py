@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Tick, blocks, silent
-from xstlmm.engine.basis import Basis, any_fitted, carry
-from xstlmm.engine.fitted import DELICATE, Fitted
+from xstlmm.engine.basis import Basis, carry
+from xstlmm.engine.fitted import Fitted
 from xstlmm.engine.kriging import Cells, krige_whole, mean_and_leverage, predicted_covariance, quadratic_forms
-from xstlmm.engine.linalg import row_dots
+from xstlmm.engine.linalg import DELICATE, row_dots
 from xstlmm.engine.sites import Pairs, Places, lags
 from xstlmm.engine.solvers.base import Solver
 from xstlmm.engine.terms import Covariance, Slot
@@ -38,7 +38,7 @@ class Joint:
         ``variance`` (M, G) is that of each cell on the transformed scale.
         """
         fitted, sites, values = self.fitted, self.fitted.sites, self.fitted.values
-        some_times, some_places = chosen.any(axis=1), chosen.any(axis=0)
+        some_times, some_places = np.flatnonzero(chosen.any(axis=1)), np.flatnonzero(chosen.any(axis=0))
         places, times = self.cells.places[some_places], self.cells.times[some_times]
         inside = chosen[np.ix_(some_times, some_places)]
         time, place = np.nonzero(inside)
@@ -99,7 +99,8 @@ class Joint:
         pairs = ((counts.sum(axis=0) if over_time else counts) ** 2).sum()
         if pairs > _MOST_PAIRS:
             raise SizeError(
-                f"With a transform or a non-separable covariance, the variance of a mean is summed over pairs of cells, "
+                f"With a transform or a non-separable covariance, the variance of a mean is summed "
+                f"over pairs of cells, "
                 f"and this target has {pairs:.2g} pairs (the limit is {_MOST_PAIRS:.0g}). Use a coarser grid or fewer "
                 "times, or average draws from simulate()."
             )
@@ -177,7 +178,7 @@ def _period_variance(joint: Joint, weights: Array, index: Array) -> Array | None
         joint.cells.places[index],
     )
     used = np.flatnonzero(weights.any(axis=0))
-    basis, profile = Basis(fitted, covariance, own=any_fitted(fitted, places)), weights[:, used[:1]]
+    basis, profile = Basis(fitted, covariance, places), weights[:, used[:1]]
     alike = len(used) and np.allclose(weights[:, used], profile, rtol=1e-13, atol=0)
     if (
         not alike

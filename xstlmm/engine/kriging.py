@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Tick, blocks, silent
-from xstlmm.engine.basis import Basis, any_fitted
+from xstlmm.engine.basis import Basis
 from xstlmm.engine.families import require_one_of
 from xstlmm.engine.fitted import Fitted
 from xstlmm.engine.linalg import DELICATE
@@ -97,7 +97,7 @@ class Stage:
     times: Array
     explained: Array | Solver
 
-    def part(self, times: slice) -> "Stage":
+    def part(self, times: slice | Array) -> "Stage":
         """The stage of some of the times."""
         return Stage(
             self.basis,
@@ -167,7 +167,7 @@ class Kriging:
 
     def __init__(self, fitted: Fitted, kind: str, places: Places) -> None:
         self.fitted = fitted
-        self.basis = Basis(fitted, predicted_covariance(fitted, kind), own=any_fitted(fitted, places))
+        self.basis = Basis(fitted, predicted_covariance(fitted, kind), places)
         self._few = len(places) <= self.basis.size or self.basis.covariance.interaction is not None
 
     @property

@@ -32,9 +32,9 @@ def leave_out(fitted: Fitted, labels: Array, tick: Tick = silent) -> tuple[Array
     order = order[labels[order] >= 0]
     if len(np.unique(labels[order])) == sites.count:
         solver = fitted.solver()
-        precision = np.concatenate(list(solver.diagonals(solver.own_cells(), sites.times, sites.mask)))
-        projected = precision - (solved[1:] ** 2).sum(axis=0)
-        np.divide(1, projected, out=variance, where=projected > _ESTIMABLE * precision)
+        diagonal = np.concatenate(list(solver.diagonals(solver.own_cells(), sites.times, sites.mask)))
+        projected = diagonal - (solved[1:] ** 2).sum(axis=0)
+        np.divide(1, projected, out=variance, where=projected > _ESTIMABLE * diagonal)
         tick(sites.count)
         return solved[0] * variance, variance
 

@@ -14,14 +14,21 @@ from xstlmm.engine.statespace import state_order
 from xstlmm.engine.structure import Sensitivity, Structure
 from xstlmm.engine.terms import Covariance, Slot
 
-_KEPT = 0.5
-"""The share of the memory budget that the filter's steps may take."""
-
 
 def state_size(covariance: Covariance, known: Values, stations: int) -> int:
     """The number of values in the state."""
     orders = {slot: state_order(correlation, known) for slot, correlation in covariance.correlations.items()}
     return stations * (orders.get(Slot.EVOLVING, 0) + (Slot.STATION in orders)) + orders.get(Slot.COMMON, 0)
+
+
+def _held(sites: Sites, size: int, memory: float) -> tuple[float, float]:
+    """The bytes of steps that are kept, at most half the budget, and the bytes of all else."""
+    times, stations = sites.mask.shape
+    steps, working = step_bytes(sites, size), 8.0 * (8 * size**2 + 20 * stations**2 + 25 * times * stations)
+    if steps.sum() <= min(memory / 2, memory - working):
+        return steps.sum(), working
+    working += segment_length(times) * (8.0 * size**2 + steps.max())
+    return float(np.clip(memory - working, 0, memory / 2)), working
 
 
 class MarkovSolver(Solver):
@@ -44,19 +51,17 @@ class MarkovSolver(Solver):
         n, k = state_size(covariance, known, stations), sites.mask.sum(axis=1).astype(float)
         forward = float((k * n * n + 2 * k * k * n + 2 * k**3 / 3).sum())
         backward = float((3 * k * n * n + 4 * k * k * n + k**3).sum())
-        steps = step_bytes(sites, n)
-        kept = min(steps.sum(), _KEPT * memory)
-        redone = 1 - kept / steps.sum()
+        kept, working = _held(sites, n, memory)
+        redone = max(1 - kept / step_bytes(sites, n).sum(), 0)
         flops = forward * (1 + 4 * redone) + backward
         threaded = bool(n * k.mean() > 60_000)
         seconds = flops * FLOP + times * (1.8e-4 + 8e-9 * n * n) * (1 + redone) + 3e-8 * n * k.sum()
-        checkpoints = segment_length(times) * (8.0 * n * n * redone + steps.max() * (redone > 0))
-        held = kept + checkpoints + 8.0 * (8 * n * n + 20 * stations**2 + 25 * times * stations)
-        return Cost(flops, 5e-4 + seconds * (0.85 if threaded else 1), held, threaded)
+        return Cost(flops, 5e-4 + seconds * (0.85 if threaded else 1), kept + working, threaded)
 
     def __init__(self, structure: Structure, memory: float) -> None:
         super().__init__(structure, memory)
-        self._filter = Filter(structure, _KEPT * memory)
+        size = state_size(structure.covariance, structure.values, len(structure.sites.places))
+        self._filter = Filter(structure, _held(structure.sites, size, memory)[0])
         self.condition = self._filter.condition
 
     @property
