@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from xstlmm.model.comparison import compare
     from xstlmm.model.fit import Fit
     from xstlmm.parallel.fits import Fits
-    from xstlmm.parallel.storage import open_fit
+    from xstlmm.parallel.opening import open_fit
     from xstlmm.stations.readers import open_stations
 
 __version__ = "0.1.0"
@@ -54,7 +54,7 @@ _ON_USE = {
     "Fit": "model.fit",
     "Fits": "parallel.fits",
     "compare": "model.comparison",
-    "open_fit": "parallel.storage",
+    "open_fit": "parallel.opening",
     "open_stations": "stations.readers",
 }
 

@@ -2,6 +2,9 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parent)
@@ -47,8 +50,25 @@ class ConvergenceWarning(StlmmWarning):
     """The optimiser stopped before it reached an optimum."""
 
 
+_collected: ContextVar[list[StlmmWarning] | None] = ContextVar("collected", default=None)
+
+
+@contextmanager
+def collect_warnings() -> Iterator[list[StlmmWarning]]:
+    """Gather this thread's calls of `warn` in a list, in place of showing them."""
+    found: list[StlmmWarning] = []
+    token = _collected.set(found)
+    try:
+        yield found
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str, category: type[StlmmWarning] = DataWarning) -> None:
     """Warn, pointing at the first line outside the package."""
+    if (found := _collected.get()) is not None:
+        found.append(category(message))
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

@@ -2,8 +2,8 @@
 
 import sys
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 
 
 def watched() -> bool:
@@ -30,3 +30,25 @@ def progress_bar(
         total=total, desc=title, unit=f" {unit}", unit_scale=scaled, leave=asked, delay=0 if asked else 1
     ) as bar:
         yield bar.update
+
+
+@contextmanager
+def dask_progress(progress: bool | None, title: str, marker: str = "stlmm-predict") -> Iterator[None]:
+    """A bar over the tasks with ``marker`` in their name, on a local dask scheduler."""
+    if not (watched() if progress is None else progress):
+        yield
+        return
+    from dask.callbacks import Callback
+
+    with ExitStack() as stack:
+        ticks = []
+
+        def start(graph: Iterable[object]) -> None:
+            ticks.append(
+                stack.enter_context(
+                    progress_bar(progress, title, "tasks", sum(marker in str(key) for key in graph))
+                )
+            )
+
+        with Callback(start=start, posttask=lambda key, *_: ticks[-1](int(marker in str(key)))):
+            yield

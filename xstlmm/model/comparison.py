@@ -103,7 +103,8 @@ def _comparable(first: Solution, second: Solution, both: str) -> float:
         return 0.0
     if len(a.design) != len(b.design) or abs((inner(a.design, b.design) ** 2).sum() - len(a.design)) > 1e-9:
         raise ModelError(
-            f"{both} are REML fits with different fixed effects ({first.panel.formula!r}, {second.panel.formula!r}), so "
+            f"{both} are REML fits with different fixed effects ({first.panel.formula!r}, "
+            f"{second.panel.formula!r}), so "
             "their likelihoods cannot be compared. Fit both with method='ml'."
         )
     return a.log_determinant - b.log_determinant

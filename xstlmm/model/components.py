@@ -20,7 +20,7 @@ def components(solution: Solution) -> xr.Dataset:
         terms = [term for term in fitted.covariance.terms if term.effect == name]
         covariance, known = (
             fitted.covariance.only(terms, interaction=name == "interaction"),
-            np.isfinite(where.points).all(axis=1),
+            np.flatnonzero(np.isfinite(where.points).all(axis=1)),
         )
         result = np.full((len(when), len(where)), np.nan)
         result[:, known] = carry(fitted, covariance, fitted.gls.solved[:1], where[known], when)[0]

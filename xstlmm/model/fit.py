@@ -163,9 +163,7 @@ class Fit:
         """
         prediction.check_request(kind, interval)
         resolved = self._target(target, time)
-        if chunks is not None or any(
-            variable.chunks for variable in getattr(target, "variables", {0: target}).values()
-        ):
+        if prediction.is_lazy(target, chunks):
             return HOOKS["predict_lazily"](self._solution, resolved, target, kind, interval, chunks)
         return prediction.predict(self._solution, resolved, kind, interval, progress)
 

@@ -1,6 +1,7 @@
 """Labelled joint uncertainty: the covariance matrix of predictions, and means with their exact variance."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -42,7 +43,7 @@ def prediction_covariance(solution: Solution, target: Target, kind: str) -> xr.D
     matrix = matrix[np.ix_(order, order)]
     matrix += matrix.T
     matrix /= 2
-    coords = {}
+    coords: dict[Any, Any] = {}
     for name, coordinate in template.coords.items():
         if coordinate.ndim:
             values = (
@@ -80,7 +81,8 @@ def _weights(target: Target, weights: xr.DataArray | str | None, given: xr.Datas
         weights = given[weights]
     if not isinstance(weights, xr.DataArray):
         raise DataError(
-            f"weights={weights!r} will not do. Give a DataArray on the target's dimensions, or the name of one in the target."
+            f"weights={weights!r} will not do. Give a DataArray on the target's dimensions, or the "
+            f"name of one in the target."
         )
     values = np.broadcast_to(target.read(weights), shape)
     if values.dtype.kind not in "biuf" or np.isinf(values).any() or (values < 0).any():

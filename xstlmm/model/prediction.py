@@ -13,9 +13,10 @@ from xstlmm.engine.fitted import Fitted
 from xstlmm.engine.kriging import KINDS, krige
 from xstlmm.engine.threads import blas_threads
 from xstlmm.errors import ModelError
-from xstlmm.memory import require_room
+from xstlmm.memory import DEFAULT_BUDGET, require_room
 from xstlmm.model.solution import Solution
 from xstlmm.progress import progress_bar
+from xstlmm.stations.conform import as_dataset
 from xstlmm.stations.outputs import result_dataset
 from xstlmm.stations.target import Target
 
@@ -27,6 +28,11 @@ def check_request(kind: str, interval: float | None) -> None:
         raise ModelError(
             f"interval={interval!r} will not do. Give a probability between 0 and 1, such as 0.95."
         )
+
+
+def is_lazy(target: xr.Dataset | xr.DataArray, chunks: Any) -> bool:
+    """Whether predictions at a target are to be dask arrays."""
+    return chunks is not None or any(variable.chunks for variable in as_dataset(target).variables.values())
 
 
 def on_original_scale(fitted: Fitted, mean: Array, variance: Array, interval: float | None) -> list[Array]:
@@ -43,6 +49,15 @@ def labelled(
     return result_dataset(solution.panel.response, solution.panel.attrs, *arrays, level=interval, kind=kind)
 
 
+def require_room_for_result(arrays: int, times: int, places: int, memory: float = DEFAULT_BUDGET) -> None:
+    """Refuse a result that should be streamed. A small working budget does not limit it."""
+    job, cure = (
+        f"The result for {places:,} places × {times:,} times",
+        "Pass chunks= to compute and write it piece by piece",
+    )
+    require_room(8.0 * arrays * times * places, max(memory, DEFAULT_BUDGET), job, cure)
+
+
 def predict_arrays(
     solution: Solution,
     target: Target,
@@ -54,13 +69,7 @@ def predict_arrays(
     """(2 or 4, M, G) on the original scale, computed in blocks."""
     fitted = solution.fitted
     shape = (2 if interval is None else 4, len(target.times), len(target.points))
-    job = f"The result for {shape[2]:,} places × {shape[1]:,} times"
-    require_room(
-        8.0 * np.prod(shape, dtype=float),
-        max(fitted.memory, 4e9),
-        job,
-        "Pass chunks= to compute and write it piece by piece",
-    )
+    require_room_for_result(*shape, fitted.memory)
     cells, index = solution.problem.cells(target, fitted.family)
     first, result = np.unique(index, return_index=True)[1], np.empty(shape)
     title, size = f"Predicting {solution.panel.response}", cells.shape[0] * cells.shape[1]
@@ -83,15 +92,29 @@ def predict(
     return labelled(solution, [target.label(array) for array in arrays], kind, interval)
 
 
-def fill(solution: Solution, kind: str, interval: float | None, progress: bool | None) -> xr.Dataset:
-    """Keep what was measured, and predict the rest."""
+def filled_arrays(
+    solution: Solution,
+    kind: str,
+    interval: float | None,
+    progress: bool | None,
+    stations: Array | bool = True,
+) -> Array:
+    """(2 or 4, T, S): what was measured, and predictions in the gaps. Only the chosen stations' are of use."""
     check_request(kind, interval)
-    target, measured = Target.at_fitted(solution.panel), solution.panel.y
+    measured = solution.panel.y
     gaps = np.isnan(measured)
-    arrays = predict_arrays(solution, target, kind, interval, progress, gaps)
+    arrays = predict_arrays(
+        solution, Target.at_fitted(solution.panel), kind, interval, progress, gaps & stations
+    )
     for position, array in enumerate(arrays):
         np.copyto(array, 0.0 if position == 1 else measured, where=~gaps)
-    result = labelled(solution, [target.label(array) for array in arrays], kind, interval)
+    return arrays
+
+
+def fill(solution: Solution, kind: str, interval: float | None, progress: bool | None) -> xr.Dataset:
+    """Keep what was measured, and predict the rest."""
+    arrays, network = filled_arrays(solution, kind, interval, progress), solution.panel.network
+    result = labelled(solution, [network.label(array) for array in arrays], kind, interval)
     attrs: dict[Any, Any] = result[solution.panel.response].attrs
     attrs["comment"] = f"measured values, with the gaps filled by the {attrs['comment']}"
     return result

@@ -20,6 +20,10 @@ from xstlmm.stations.target import Target
 from xstlmm.stations.units import square_units
 
 
+def _bracketed(unit: str) -> str:
+    return unit if unit.isalnum() else f"({unit})"
+
+
 def centre_of_slopes(slopes: Array, names: tuple[str, ...]) -> Array:
     """The stations' mean of each covariate with a varying slope. The slope pivots there, whatever its origin."""
     for name, column in zip(names, slopes.T, strict=True):
@@ -63,16 +67,20 @@ class Problem:
         values = np.zeros((count, len(self._centre)))
         if slopes and self.panel.varying:
             values = target.slopes - self._centre
-            own = matched & self.panel.used.any(axis=0)[target.station]
+            own = np.isin(ids, self.observations.sites.places.ids)
             values[own] = self.panel.slopes[target.station[own]] - self._centre
         return Places(target.points, ids, values)
+
+    def check_times(self, times: Array, family: Family) -> None:
+        """Refuse target times at which the correlation is not defined."""
+        for correlation in family.covariance.correlations.values():
+            if isinstance(correlation, Arma):
+                require_on_steps(times, self.observations.sites.times[0], correlation.step)
 
     def cells(self, target: Target, family: Family) -> tuple[Cells, Array]:
         """A target's cells at its distinct times in order, and for each of its own times the index among these."""
         times, first, index = np.unique(target.times, return_index=True, return_inverse=True)
-        for correlation in family.covariance.correlations.values():
-            if isinstance(correlation, Arma):
-                require_on_steps(times, self.observations.sites.times[0], correlation.step)
+        self.check_times(times, family)
         if np.array_equal(index, np.arange(len(index))):
             return Cells(self.places(target), times, target.design), index
         return Cells(
@@ -97,7 +105,7 @@ class Problem:
     def slope_unit(self, name: str) -> str:
         """Of a slope on the named covariate."""
         per = self.panel.data.variables[name].attrs.get("units", "1")
-        return self.unit if per == "1" else f"({self.unit})/({per})"
+        return self.unit if per == "1" else f"{_bracketed(self.unit)}/{_bracketed(str(per))}"
 
     def parameter_unit(self, parameter: Parameter) -> str:
         """Of a covariance parameter."""

@@ -36,7 +36,8 @@ def _facts(solution: Solution) -> list[list[str]]:
     model = options.covariance
     if model != "independent":
         model += f", {options.space_correlation} in space, {options.time_correlation} in time"
-    data = f"{sites.count:,} values at {sites.mask.shape[1]:,} stations × {sites.mask.shape[0]:,} times, {1 - sites.mask.mean():.1%} missing"
+    (times, stations), missing = sites.mask.shape, 1 - sites.mask.mean()
+    data = f"{sites.count:,} values at {stations:,} stations × {times:,} times, {missing:.1%} missing"
     ending = "converged" if estimate.converged else "NOT CONVERGED"
     search = f"{ending} after {estimate.evaluations} evaluations" if solution.free else "all parameters fixed"
     scores = f"-2 log likelihood {solution.deviance:.3f}, AIC {solution.aic:.2f}, BIC {solution.bic:.2f}"

@@ -12,7 +12,7 @@ from xstlmm.model.prediction import check_request, labelled, on_original_scale
 from xstlmm.model.solution import Solution
 from xstlmm.progress import progress_bar
 
-_SCORES = {
+SCORES = {
     "rmse": "root mean squared error",
     "mae": "mean absolute error",
     "bias": "mean of predicted less measured",
@@ -34,7 +34,8 @@ def _folds(solution: Solution, by: str | xr.DataArray) -> Array:
     if given is None:
         raise DataError(
             f"by={by!r} is not known. Use 'station', 'time', 'cell', a coordinate of the fitted data "
-            f"({', '.join(map(str, panel.data.coords))}), a time group such as 'time.year', or a DataArray of fold labels."
+            f"({', '.join(map(str, panel.data.coords))}), a time group such as 'time.year', or a "
+            f"DataArray of fold labels."
         )
     labels = pd.factorize(np.broadcast_to(panel.network.read(given), panel.used.shape)[panel.used])[0]
     if labels.max() < 0 or (labels == 0).all():
@@ -55,7 +56,9 @@ def _left_out(
     ):
         error, variance = leave_out(fitted, labels, tick)
     if lost := int((np.isnan(error) & (labels >= 0)).sum()):
-        problem = f"{lost:,} values of {response!r} cannot be predicted when left out: a coefficient depends on their fold alone"
+        problem = (
+            f"{lost:,} values of {response!r} cannot be left out: a coefficient depends on their fold alone"
+        )
         if np.isnan(error).all():
             raise DataError(f"{problem}. Drop the terms that single out a fold, or choose other folds.")
         warn(f"{problem}. They are NaN, and not in the scores. Merge rare levels, or choose other folds.")
@@ -93,7 +96,7 @@ def cross_validate(
     unit = str(panel.attrs.get("units", "1"))
     return result.assign(
         {
-            name: ((), score, {"long_name": _SCORES[name], "units": "1" if name == "coverage" else unit})
+            name: ((), score, {"long_name": SCORES[name], "units": "1" if name == "coverage" else unit})
             for name, score in scores.items()
         }
     )

@@ -97,7 +97,8 @@ def variogram_from(dataset: xr.Dataset, problem: Problem) -> Variogram:
         problem.options.transform
     ):
         raise DataError(
-            f"The variogram was made with transform={transform}, the fit asks for {problem.options.transform}. Use the same in both."
+            f"The variogram was made with transform={transform}, the fit asks for "
+            f"{problem.options.transform}. Use the same in both."
         )
     dataset = dataset.transpose(*_DIMS, ...)
     semivariance, pairs, distance, lag = (_numbers(name, dataset[name].fillna(0).values) for name in needed)

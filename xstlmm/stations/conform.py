@@ -18,6 +18,19 @@ from xstlmm.stations.space import could_be_degrees, read_positions, unwrap
 from xstlmm.stations.units import KILOMETRES, known_unit, same_units
 
 
+def as_dataset(target: xr.Dataset | xr.DataArray) -> xr.Dataset:
+    """A target as a Dataset."""
+    if isinstance(target, xr.DataArray):
+        name = "values" if target.name is None or target.name in target.coords else target.name
+        target = target.to_dataset(name=name)
+    if not isinstance(target, xr.Dataset):
+        raise LayoutError(
+            f"A target is an xarray Dataset with positions, not a {type(target).__name__}. "
+            "Open a file with xr.open_dataset, or convert a table with .to_xarray()."
+        )
+    return target
+
+
 def place(panel: Panel, ds: xr.Dataset) -> tuple[xr.Dataset, Layout]:
     """The target with at least one place dimension, and its layout in terms that the fit can measure."""
     fitted = panel.network.layout

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xstlmm.errors import DataError, LayoutError
+from xstlmm.errors import DataError
 from xstlmm.stations import conform
 from xstlmm.stations.checks import check_values
 from xstlmm.stations.clock import time_labels
@@ -53,16 +53,8 @@ class Target:
     @classmethod
     def of(cls, panel: Panel, target: xr.Dataset | xr.DataArray, time: Any = None) -> "Target":
         """The target at its own times or at `time`; lacking both, at the fitted times."""
-        if isinstance(target, xr.DataArray):
-            name = "values" if target.name is None or target.name in target.coords else target.name
-            target = target.to_dataset(name=name)
-        if not isinstance(target, xr.Dataset):
-            raise LayoutError(
-                f"A target is an xarray Dataset with positions, not a {type(target).__name__}. "
-                "Open a file with xr.open_dataset, or convert a table with .to_xarray()."
-            )
         network = panel.network
-        ds, layout = conform.add_time(panel, *conform.place(panel, target), time)
+        ds, layout = conform.add_time(panel, *conform.place(panel, conform.as_dataset(target)), time)
         labels = network.clock.adopt(time_labels(ds.variables[layout.time], layout.time), layout.time)
         times = network.clock.times(labels, layout.time)
 

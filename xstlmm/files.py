@@ -1,0 +1,38 @@
+"""Writing a file whole or not at all."""
+
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from xstlmm.errors import FileError
+
+
+def writable(path: str | os.PathLike[str]) -> Path:
+    """The real path of a file that can be written."""
+    target = Path(path).expanduser().resolve()
+    if not target.parent.is_dir():
+        raise FileError(f"{path} cannot be written: the folder {target.parent} does not exist. Create it.")
+    if target.exists() and not target.is_file():
+        raise FileError(f"{path} is a folder or a device. Give the name of a file.")
+    if not os.access(target.parent, os.W_OK) or (target.exists() and not os.access(target, os.W_OK)):
+        raise FileError(f"{path} cannot be written: permission is denied. Choose another place.")
+    return target
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """A path beside the file, to write to. It takes the file's place only if the block ends without error."""
+    target = writable(path)
+    draft = target.with_name(f".{uuid.uuid4().hex[:12]}{target.suffix}")
+    try:
+        yield draft
+        if target.exists():
+            shutil.copymode(target, draft)
+        with draft.open("rb+") as file:
+            os.fsync(file.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)

@@ -1,0 +1,101 @@
+"""A Dataset in a NetCDF group and back, exactly: names, dtypes, calendars and attributes all survive."""
+
+import json
+import re
+from typing import Any
+
+import cftime
+import numpy as np
+import xarray as xr
+
+from xstlmm.errors import FileError
+
+_SAFE = re.compile(r"[A-Za-z][A-Za-z0-9_.]{0,99}")
+_TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
+_EPOCH = "since 1970-01-01"
+_LARGEST = 2e9
+
+
+def _encode(values: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
+    """Values that NetCDF holds, and the CF attributes that say what they mean."""
+    kind = values.dtype.kind
+    if kind in "mM":
+        unit = _TIME_UNITS[np.datetime_data(values.dtype)[0]]
+        attrs = (
+            {"units": f"{unit} {_EPOCH}", "calendar": "proleptic_gregorian"}
+            if kind == "M"
+            else {"units": unit}
+        )
+        return values.astype(np.int64), attrs
+    if kind == "O":
+        attrs = {"units": f"microseconds {_EPOCH}", "calendar": values.flat[0].calendar}
+        return np.asarray(cftime.date2num(values, **attrs), np.int64), attrs
+    if kind in "US":
+        return (np.char.decode(values, "latin-1") if kind == "S" else values).astype(object), {}
+    return values.astype({"b1": "i1", "f2": "f4"}.get(values.dtype.str[1:], values.dtype.str[1:])), {}
+
+
+def _decode(values: np.ndarray, dtype: np.dtype, attrs: dict[str, Any]) -> np.ndarray:
+    if dtype.kind in "mMO":
+        units, calendar = attrs.pop("units"), attrs.pop("calendar", None)
+        return (
+            np.asarray(cftime.num2date(values, units, calendar), object)
+            if dtype.kind == "O"
+            else values.astype(dtype)
+        )
+    return (
+        np.char.encode(values.astype(str), "latin-1")
+        if dtype.kind == "S"
+        else values.astype(str if dtype.kind == "U" else dtype)
+    )
+
+
+def write_dataset(group: Any, dataset: xr.Dataset) -> None:
+    """Write the variables. A name that NetCDF might refuse is replaced; the attribute ``contents`` has the real one."""
+    names = dict.fromkeys([*dataset.dims, *dataset.variables])
+    stored = {name: name if _SAFE.fullmatch(str(name)) else f"_{index}" for index, name in enumerate(names)}
+    for dim, size in dataset.sizes.items():
+        group.createDimension(stored[dim], size)
+    contents = []
+    for name, variable in dataset.variables.items():
+        values, meaning = _encode(variable.values)
+        packed = (
+            {"zlib": True, "complevel": 1, "fletcher32": True}
+            if values.ndim and values.size and values.dtype != object
+            else {}
+        )
+        dims = [stored[dim] for dim in variable.dims]
+        written = group.createVariable(
+            stored[name], str if values.dtype == object else values.dtype, dims, **packed
+        )
+        written.set_auto_maskandscale(False)
+        written.setncatts(
+            {key: value for key, value in variable.attrs.items() if _SAFE.fullmatch(key)} | meaning
+        )
+        written[...] = values
+        contents.append(
+            {
+                "name": name,
+                "stored": stored[name],
+                "dims": variable.dims,
+                "dtype": variable.dtype.str,
+                "coordinate": name in dataset.coords,
+            }
+        )
+    group.setncattr("contents", json.dumps(contents))
+
+
+def read_dataset(group: Any) -> xr.Dataset:
+    """What `write_dataset` wrote."""
+    variables: tuple[dict[str, xr.Variable], ...] = ({}, {})
+    for entry in json.loads(group.getncattr("contents")):
+        stored, dtype = group[entry["stored"]], np.dtype(entry["dtype"])
+        if stored.size > _LARGEST or dtype.kind not in "biufmMOUS":
+            raise FileError(f"its variable {entry['name']!r} claims {stored.size:,} values of type {dtype}")
+        stored.set_auto_maskandscale(False)
+        attrs = {key: stored.getncattr(key) for key in stored.ncattrs() if key != "_FillValue"}
+        values = _decode(np.asarray(stored[...]), dtype, attrs)
+        variables[bool(entry["coordinate"])][entry["name"]] = xr.Variable(
+            entry["dims"], values, attrs, fastpath=True
+        )
+    return xr.Dataset(*variables)

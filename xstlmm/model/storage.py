@@ -1,0 +1,133 @@
+"""The saved-fit format, which docs/saved-fits.md describes. Reading it runs no code from the file."""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+import xarray as xr
+
+from xstlmm.errors import FileError, collect_warnings
+from xstlmm.files import replacing
+from xstlmm.model import tables
+from xstlmm.model.fitting import restore
+from xstlmm.model.netcdf import read_dataset, write_dataset
+from xstlmm.model.options import Options
+from xstlmm.model.solution import Solution
+from xstlmm.stations.layout import Stated
+
+FORMAT_VERSION = 1
+VERSION, KIND = "xstlmm_format_version", "xstlmm_kind"
+_PROBES = 16
+
+
+@contextmanager
+def creating(path: str | os.PathLike[str], kind: str) -> Iterator[Any]:
+    """The root group of a new file, which replaces any old one once it is whole."""
+    with replacing(path) as draft, netCDF4.Dataset(draft, "w") as root:
+        root.setncatts({"title": f"xstlmm {kind}", VERSION: np.int32(FORMAT_VERSION), KIND: kind})
+        yield root
+
+
+@contextmanager
+def opening(path: str | os.PathLike[str]) -> Iterator[Any]:
+    """The root group of a file in a format that this release reads. Any fault in it becomes a `FileError`."""
+    file = Path(path).expanduser()
+    if not file.is_file():
+        raise FileError(f"There is no file {path}. Check the path.")
+    try:
+        # The data were checked, and warned about, when they were fitted.
+        with netCDF4.Dataset(file.resolve()) as root, collect_warnings():
+            version = root.getncattr(VERSION) if VERSION in root.ncattrs() else None
+            if version is not None and 1 <= int(version) <= FORMAT_VERSION:
+                yield root
+                return
+    except Exception as error:
+        raise FileError(
+            f"{path} cannot be read as a saved fit; it may be truncated, damaged or no NetCDF file ({error}). "
+            "Copy it again, or fit again."
+        ) from error
+    if version is None:
+        raise FileError(
+            f"{path} is a NetCDF file, but no saved fit. Open station data with xstlmm.open_stations."
+        )
+    raise FileError(
+        f"{path} has format version {version}, and this release reads up to version {FORMAT_VERSION}. "
+        "It may come from a newer release: upgrade xstlmm."
+    )
+
+
+def is_saved_fit(path: Path) -> bool:
+    """Whether a file claims to be a saved fit, of any version."""
+    try:
+        with netCDF4.Dataset(path.resolve()) as root:
+            return VERSION in root.ncattrs()
+    except OSError:
+        return False
+
+
+def _probes(solution: Solution) -> np.ndarray:
+    design = solution.fitted.observations.X
+    return design[np.linspace(0, len(design) - 1, _PROBES).astype(int)]
+
+
+def write_solution(group: Any, solution: Solution) -> None:
+    """Write one fit into a group."""
+    panel, estimate, fitted = solution.panel, solution.estimate, solution.fitted
+    search = {
+        "solver": estimate.solver,
+        "objective": estimate.objective,
+        "converged": bool(estimate.converged),
+        "evaluations": estimate.evaluations,
+    }
+    texts = {"layout": asdict(panel.stated), "options": asdict(solution.options), "search": search}
+    group.setncatts({"formula": panel.formula} | {name: json.dumps(value) for name, value in texts.items()})
+    write_dataset(group, tables.parameters(solution))
+    coefficients = {
+        "estimate": ("term", fitted.coefficients),
+        "std_error": ("term", np.linalg.norm(fitted.coefficient_root, axis=1)),
+        "probe": (("row", "term"), _probes(solution), {"long_name": "evenly spaced rows of the design"}),
+    }
+    write_dataset(
+        group.createGroup("coefficients"), xr.Dataset(coefficients, {"term": np.array(panel.columns, str)})
+    )
+    write_dataset(group.createGroup("data"), panel.data)
+
+
+def read_solution(group: Any) -> Solution:
+    """Rebuild one fit from its data and parameters, and check that its formula still gives the same design."""
+    layout, given, search = (json.loads(group.getncattr(name)) for name in ("layout", "options", "search"))
+    options = Options.of(**given)
+    panel = options.panel(read_dataset(group["data"]), group.getncattr("formula"), Stated.of(**layout))
+    values = {str(name): float(value) for name, value in read_dataset(group).items()}
+    solution = restore(
+        panel,
+        options,
+        values,
+        solver=str(search["solver"]),
+        objective=float(search["objective"]),
+        converged=bool(search["converged"]),
+        evaluations=int(search["evaluations"]),
+    )
+    stored, probes = read_dataset(group["coefficients"]), _probes(solution)
+    same = tuple(stored["term"].values) == panel.columns
+    if (
+        not same
+        or not (
+            np.abs(stored["probe"].values - probes)
+            <= 1e-9 * np.abs(solution.fitted.observations.X).max(axis=0)
+        ).all()
+    ):
+        raise FileError(f"{panel.formula!r} no longer gives the design that was fitted")
+    return solution
+
+
+def save(solution: Solution, path: str | os.PathLike[str]) -> None:
+    """Write a file with one fit."""
+    with creating(path, "fit") as root:
+        write_solution(root, solution)

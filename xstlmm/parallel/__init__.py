@@ -1,0 +1,1 @@
+"""dask graphs: many fits, and lazy prediction."""

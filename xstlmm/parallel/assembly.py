@@ -1,0 +1,131 @@
+"""One Dataset from the results of many fits."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xstlmm.errors import LayoutError, collect_warnings, warn
+from xstlmm.model.prediction import fill, is_lazy, predict_arrays, require_room_for_result
+from xstlmm.parallel.batch import Batch, pieces
+from xstlmm.parallel.lazy import Member, chunk_sizes, lazy_stack
+from xstlmm.parallel.shares import label
+from xstlmm.stations import conform
+from xstlmm.stations.outputs import result_dataset
+from xstlmm.stations.target import Target
+
+
+def _merged(parts: list[xr.Dataset]) -> xr.Dataset:
+    names = [name for part in parts for name in part.data_vars]
+    if repeated := {name for name in names if names.count(name) > 1}:
+        raise LayoutError(
+            f"The results of two responses are both named {repeated.pop()!r}. Rename a response."
+        )
+    return parts[0].assign({name: part.variables[name] for part in parts[1:] for name in part.data_vars})
+
+
+def filled(batch: Batch, kind: str, interval: float | None, progress: bool | None) -> xr.Dataset:
+    """Each fit's own cells with their gaps filled. Cells without a fit keep their measured values."""
+    grouping, parts = batch.grouping, []
+    dims, count, target = grouping.dims, 2 if interval is None else 4, Target.at_fitted(grouping.panel)
+    for response, outcomes in batch.outcomes.items():
+        whole = np.full(
+            (count, *grouping.extra.sizes.values(), *(grouping.frame.sizes[dim] for dim in dims)), np.nan
+        )
+        for piece, outcome in zip(pieces(grouping), outcomes, strict=True):
+            if outcome.solution is not None:
+                found = fill(outcome.solution, kind, interval, progress)
+                values = np.stack([array.transpose(*dims).values for array in found.values()])
+            elif outcome.measured is not None:
+                values = np.stack([outcome.measured * (position != 1) for position in range(count)])
+            else:
+                continue
+            inside = [np.searchsorted(piece.fitted.box[dim], index) for dim, index in piece.own.box.items()]
+            member: Any = (slice(None), *piece.extra.values())
+            piece.own.paste(whole[member], values[np.ix_(np.arange(count), *inside)])
+        arrays = label(target, whole, grouping.extra)
+        parts.append(result_dataset(response, batch.attrs[response], *arrays, level=interval, kind=kind))
+    return _merged(parts)
+
+
+def _eager_stack(
+    members: list[Member],
+    dataset: xr.Dataset,
+    shape: tuple[int, ...],
+    kind: str,
+    interval: float | None,
+    progress: bool | None,
+) -> np.ndarray:
+    targets = [share.target(solution, dataset) for solution, share in members]
+    whole = np.full((2 if interval is None else 4, *shape), np.nan)
+    for (solution, share), target in zip(members, targets, strict=True):
+        share.paste(whole, predict_arrays(solution, target, kind, interval, progress))
+    return whole
+
+
+def at_target(
+    batch: Batch,
+    given: xr.Dataset | xr.DataArray,
+    time: Any,
+    kind: str,
+    interval: float | None,
+    chunks: Any,
+    progress: bool | None,
+) -> xr.Dataset:
+    """Each cell's prediction by the fit of its group. Cells of a failed group are NaN."""
+    grouping, parts = batch.grouping, []
+    extra, dataset = grouping.extra, conform.as_dataset(given)
+    for dim in set(extra.dims) & set(dataset.dims):
+        if dim in dataset.coords and np.isin(extra[dim], dataset[dim]).all():
+            dataset = dataset.sel({dim: extra[dim].values})
+        elif dim in dataset.coords or dataset.sizes[dim] != extra.sizes[dim]:
+            raise LayoutError(
+                f"The target's {dim!r} lacks some of the fitted {extra[dim].values.tolist()}. Give all of them."
+            )
+    dataset = dataset.drop_vars(list(extra.dims), errors="ignore")
+    dataset, _ = conform.add_time(grouping.panel, *conform.place(grouping.panel, dataset), time)
+    target = Target.of(grouping.panel, dataset.isel(dict.fromkeys(extra.dims, 0), missing_dims="ignore"))
+    dims, codes = (target.time_dim, *target.place_dims), grouping.target_codes(target, dataset)
+    shape, lazy = tuple(target.frame.sizes[dim] for dim in dims), is_lazy(given, chunks)
+    if not lazy:
+        require_room_for_result(
+            len(batch.outcomes) * int(np.prod(list(extra.sizes.values()))) * (2 if interval is None else 4),
+            len(target.times),
+            len(target.points),
+        )
+
+    with collect_warnings() as warnings:
+        for response in batch.outcomes:
+            stacks: list[Any] = []
+            for index in np.ndindex(*extra.sizes.values()):
+                position = dict(zip(map(str, extra.sizes), index, strict=True))
+                solved = [
+                    (key, outcome.solution)
+                    for key, outcome in batch.groups(response)
+                    if outcome.solution and grouping.extra_index(key) == position
+                ]
+                members = [
+                    (solution, share)
+                    for key, solution in solved
+                    if (share := grouping.share(key, dims, shape, codes))
+                ]
+                piece = dataset.isel(position, missing_dims="ignore")
+                if lazy:
+                    stacks.append(
+                        lazy_stack(members, piece, dims, chunk_sizes(target, given, chunks), kind, interval)
+                    )
+                else:
+                    stacks.append(_eager_stack(members, piece, shape, kind, interval, progress))
+            stack = (
+                np.stack(stacks, axis=1).reshape(-1, *extra.sizes.values(), *shape)
+                if extra.sizes
+                else stacks[0]
+            )
+            parts.append(
+                result_dataset(
+                    response, batch.attrs[response], *label(target, stack, extra), level=interval, kind=kind
+                )
+            )
+    for message, category in dict.fromkeys((str(warning), type(warning)) for warning in warnings):
+        warn(message, category)
+    return _merged(parts)

@@ -1,0 +1,196 @@
+"""Lazy prediction: one task factorises, a few reduce Σ⁻¹ for runs of times, and one a chunk predicts."""
+
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.highlevelgraph import HighLevelGraph
+
+from xstlmm.engine.arrays import blocks
+from xstlmm.engine.kriging import Cells, Kriging, Stage
+from xstlmm.engine.solvers.base import Solver
+from xstlmm.errors import LayoutError, collect_warnings
+from xstlmm.model.prediction import labelled, on_original_scale
+from xstlmm.model.solution import Solution
+from xstlmm.parallel.schedulers import task_threads
+from xstlmm.parallel.shares import Share, label
+from xstlmm.stations.conform import as_dataset
+from xstlmm.stations.target import Target
+
+Member = tuple[Solution, Share]
+_CHUNK = "32 MB"
+
+
+def chunk_sizes(target: Target, given: xr.Dataset | xr.DataArray, chunks: Any) -> tuple[tuple[int, ...], ...]:
+    """Along time and each place dimension: ``chunks``, else the target's own, else automatic ones."""
+    sizes = dict(zip(target.dims, target.shape, strict=True))
+    wanted: dict[Any, Any] = dict.fromkeys((target.time_dim, *target.place_dims), "auto")
+    for variable in as_dataset(given).variables.values():
+        wanted |= {dim: own for dim, own in variable.chunksizes.items() if sum(own) == sizes.get(str(dim))}
+    if isinstance(chunks, Mapping) and not set(chunks) <= set(sizes):
+        raise LayoutError(
+            f"chunks names {set(chunks) - set(sizes)}, but the result's dimensions are {target.dims}."
+        )
+    wanted |= (
+        chunks if isinstance(chunks, Mapping) else {} if chunks is None else dict.fromkeys(sizes, chunks)
+    )
+    try:
+        return da.core.normalize_chunks(tuple(wanted.values()), [sizes[dim] for dim in wanted], _CHUNK, float)
+    except (ValueError, TypeError, ZeroDivisionError, NotImplementedError) as error:
+        raise LayoutError(
+            f"chunks={chunks!r} will not do ({error}). Give sizes, as in chunks={{'time': 12}}."
+        ) from None
+
+
+def _factorise(kriging: Kriging) -> tuple[Kriging, Solver | None]:
+    with task_threads():
+        solver, _ = kriging.solver(), kriging.fitted.gls
+    return kriging, solver
+
+
+def _reduce(times: np.ndarray, factorised: tuple[Kriging, Solver | None]) -> Stage:
+    kriging, solver = factorised
+    with task_threads():
+        return next(kriging.stages(solver, times))[1]
+
+
+def _predict_share(
+    solution: Solution, target: Target, stages: Sequence[Stage], interval: float | None
+) -> np.ndarray:
+    cells, index = solution.problem.cells(target, solution.fitted.family)
+    result = np.empty((2 if interval is None else 4, *cells.shape))
+    for stage in stages:
+        rows = np.flatnonzero(np.isin(cells.times, stage.times))
+        run = slice(rows[0], rows[-1] + 1)
+        some: Cells = cells.during(run)
+        for times, places, mean, variance in stage.part(np.searchsorted(stage.times, some.times)).predict(
+            some
+        ):
+            result[:, run][:, times, places] = on_original_scale(solution.fitted, mean, variance, interval)
+    return result[:, index]
+
+
+def _predict_chunk(
+    dataset: xr.Dataset,
+    lazy: dict[str, Any],
+    shares: list[Share],
+    shape: tuple[int, ...],
+    interval: float | None,
+    blocks: list[np.ndarray],
+    solutions: list[Solution],
+    stages: list[list[Stage]],
+) -> np.ndarray:
+    dataset = dataset.assign(
+        {
+            name: (dims, block, attrs)
+            for (name, (dims, attrs)), block in zip(lazy.items(), blocks, strict=True)
+        }
+    )
+    result = np.full(shape, np.nan)
+    with task_threads(), collect_warnings():
+        for share, solution, own in zip(shares, solutions, stages, strict=True):
+            share.paste(result, _predict_share(solution, share.target(solution, dataset), own, interval))
+    return result
+
+
+def _constant(value: Any) -> Callable[[], Any]:
+    """A task that holds a value, out of reach of dask's search for keys."""
+    return partial(_identity, value)
+
+
+def _identity(value: Any) -> Any:
+    return value
+
+
+def lazy_stack(
+    members: Sequence[Member],
+    dataset: xr.Dataset,
+    dims: tuple[str, ...],
+    sizes: tuple[tuple[int, ...], ...],
+    kind: str,
+    interval: float | None,
+) -> da.Array:
+    """(2 or 4, M, *places), from fits that each answer for a share of the Dataset's cells."""
+    token, count = uuid.uuid4().hex, 2 if interval is None else 4
+    name, graph = f"stlmm-predict-{token}", dict[Any, Any]()
+    stage_of, needed = np.zeros((len(members), sum(sizes[0])), int), set[Any]()
+    for index, (solution, share) in enumerate(members):
+        target = share.target(solution, dataset)
+        kriging = Kriging(solution.fitted, kind, solution.problem.places(target, slopes=False))
+        times, position = np.unique(target.times, return_inverse=True)
+        solution.problem.check_times(times, solution.fitted.family)
+        stage_of[index, share.times], needed = (
+            position // kriging.stage_length,
+            needed | set(target.dataset.variables),
+        )
+        graph[f"stlmm-fit-{token}", index] = (_constant(solution),)
+        graph[f"stlmm-factorise-{token}", index] = (partial(_factorise, kriging),)
+        for number, run in enumerate(blocks(len(times), kriging.stage_length)):
+            graph[f"stlmm-reduce-{token}", index, number] = (
+                partial(_reduce, times[run]),
+                (f"stlmm-factorise-{token}", index),
+            )
+
+    # Lazy covariates reach each task as blocks; all else is cut out for it now.
+    dataset = dataset.drop_vars([key for key in dataset.data_vars if key not in needed and dataset[key].ndim])
+    lazy = {str(key): value.variable for key, value in dataset.items() if value.chunks} | {
+        str(key): value.variable for key, value in dataset.coords.items() if value.chunks
+    }
+    arrays = [
+        variable.chunk(
+            {dim: sizes[dims.index(str(dim))] if dim in dims else -1 for dim in variable.dims}
+        ).data
+        for variable in lazy.values()
+    ]
+    labels, dataset = (
+        {key: (variable.dims, variable.attrs) for key, variable in lazy.items()},
+        dataset.drop_vars(list(lazy)),
+    )
+    edges = [[slice(*pair) for pair in pairwise(np.cumsum([0, *axis]).tolist())] for axis in sizes]
+    for block in np.ndindex(*map(len, sizes)):
+        slices = [axis[number] for axis, number in zip(edges, block, strict=True)]
+        shares = {index: part for index, (_, share) in enumerate(members) if (part := share.part(slices))}
+        shape = (count, *(part.stop - part.start for part in slices))
+        piece = dataset.isel(dict(zip(dims, slices, strict=True)), missing_dims="ignore")
+        graph[name, 0, *block] = (
+            partial(_predict_chunk, piece, labels, list(shares.values()), shape, interval),
+            [
+                (array.name, *(block[dims.index(dim)] if dim in dims else 0 for dim in own))
+                for array, (own, _) in zip(arrays, labels.values(), strict=True)
+            ],
+            [(f"stlmm-fit-{token}", index) for index in shares],
+            [
+                [
+                    (f"stlmm-reduce-{token}", index, number)
+                    for number in np.unique(stage_of[index, slices[0]][part.times]).tolist()
+                ]
+                for index, part in shares.items()
+            ],
+        )
+    return da.Array(
+        HighLevelGraph.from_collections(name, graph, arrays),
+        name,
+        ((count,), *sizes),
+        meta=np.empty((0,) * (len(dims) + 1)),
+    )
+
+
+def predict_lazily(
+    solution: Solution,
+    target: Target,
+    given: xr.Dataset | xr.DataArray,
+    kind: str,
+    interval: float | None,
+    chunks: Any,
+) -> xr.Dataset:
+    """One fit's predictions, as dask arrays."""
+    sizes, dims = chunk_sizes(target, given, chunks), (target.time_dim, *target.place_dims)
+    share = Share(dims, np.ones(len(target.times), bool), np.ones([sum(axis) for axis in sizes[1:]], bool))
+    with collect_warnings():  # The target has been warned about already.
+        stack = lazy_stack([(solution, share)], target.dataset, dims, sizes, kind, interval)
+    return labelled(solution, label(target, stack), kind, interval)

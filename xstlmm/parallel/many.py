@@ -1,0 +1,197 @@
+"""`fit_many`: a dask graph with one task for each formula and group."""
+
+import uuid
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import dask
+import numpy as np
+import xarray as xr
+
+from xstlmm.engine.parameters import checked_values
+from xstlmm.engine.transforms import POWER
+from xstlmm.errors import (
+    ConvergenceWarning,
+    DataWarning,
+    FormulaError,
+    ModelError,
+    StlmmError,
+    StlmmWarning,
+    collect_warnings,
+    warn,
+)
+from xstlmm.model.fitting import solve
+from xstlmm.model.options import Options
+from xstlmm.parallel.batch import OK, Batch, Outcome, pieces
+from xstlmm.parallel.fits import Fits
+from xstlmm.parallel.groups import Grouping
+from xstlmm.parallel.schedulers import run, task_threads
+from xstlmm.stations.covariates import is_from_time
+from xstlmm.stations.layout import Stated
+from xstlmm.stations.panel import formula_variables
+from xstlmm.stations.search import near_names
+from xstlmm.stations.values import decoded, numbers, private
+
+Report = tuple[Outcome, list[StlmmWarning]]
+_SHOWN = 5
+
+
+def _fit_one(
+    formula: str | None,
+    response: str,
+    options: Options,
+    stated: Stated,
+    dims: tuple[str, ...],
+    own: np.ndarray,
+    dataset: xr.Dataset,
+) -> Report:
+    """Fit one group. A fault in its data is its status; without a formula, its values are only kept."""
+    status, dataset = "no label", dataset.compute()
+    if not own.all():
+        variable = decoded(dataset.variables[response])
+        dataset[response] = variable.copy(data=variable.where(xr.Variable(dims[1:], own)).values)
+    with collect_warnings() as warnings, task_threads():
+        try:
+            if formula is not None:
+                solution = solve(options.panel(dataset, formula, stated), options)
+                reasons = [
+                    f"not converged: {warning}"
+                    for warning in warnings
+                    if isinstance(warning, ConvergenceWarning)
+                ]
+                return Outcome(reasons[0] if reasons else OK, solution), [
+                    w for w in warnings if not isinstance(w, ConvergenceWarning)
+                ]
+        except StlmmError as error:
+            status = f"failed: {error}"
+    measured = None
+    with suppress(
+        ValueError
+    ):  # A response that is no array of numbers on these dimensions has nothing to keep.
+        measured = numbers(decoded(dataset.variables[response]).transpose(*dims), response)
+    return Outcome(status, None, measured), []
+
+
+def _gather(grouping: Grouping, attrs: dict[str, dict[str, Any]], reports: dict[str, list[Report]]) -> Fits:
+    """Collect the outcomes, and warn once about all that went wrong."""
+    batch = Batch(
+        grouping, attrs, {response: [outcome for outcome, _ in found] for response, found in reports.items()}
+    )
+    groups = [
+        (f"{response} {grouping.describe(key)}".strip(), outcome)
+        for response in reports
+        for key, outcome in batch.groups(response)
+    ]
+    if bad := [(name, outcome) for name, outcome in groups if outcome.status != OK]:
+        lines = [f"\n  {name}: {outcome.status}" for name, outcome in bad[:_SHOWN]] + ["\n  ..."] * (
+            len(bad) > _SHOWN
+        )
+        category = ConvergenceWarning if all(outcome.solution for _, outcome in bad) else DataWarning
+        warn(
+            f"{len(bad)} of {len(groups)} fits failed or did not converge; `status` has the reasons.{''.join(lines)}",
+            category,
+        )
+    outcomes = [outcome for found in batch.outcomes.values() for outcome in found]
+    if unlabelled := sum(
+        int(np.isfinite(o.measured).sum())
+        for o in outcomes
+        if o.status == "no label" and o.measured is not None
+    ):
+        warn(
+            f"{unlabelled:,} values have no label in {list(grouping.by)}, so they belong to no group. "
+            f"Label them to have their gaps filled."
+        )
+    for message, kind in dict.fromkeys(
+        (str(w), type(w)) for found in reports.values() for _, warnings in found for w in warnings
+    ):
+        warn(message, kind)
+    return Fits(batch)
+
+
+def _by_response(
+    dataset: xr.Dataset, formulas: str | Sequence[str]
+) -> dict[str, tuple[str, tuple[str, ...]]]:
+    """For each response, its formula and covariates."""
+    found: dict[str, tuple[str, tuple[str, ...]]] = {}
+    for formula in [formulas] if isinstance(formulas, str) or not np.iterable(formulas) else formulas:
+        response, covariates = formula_variables(formula, dataset.variables)
+        if response in found:
+            raise FormulaError(
+                f"{response!r} is the response of two formulas. Give one for each, or compare single fits."
+            )
+        _require(dataset, [response])
+        found[response] = formula, covariates
+    if not found:
+        raise FormulaError("fit_many got no formula. Give one, or a list.")
+    return found
+
+
+def _require(dataset: xr.Dataset, names: Sequence[str]) -> None:
+    for name in names:
+        if name not in dataset.variables:
+            raise FormulaError(f"{name!r} is not in the data. {near_names(name, dataset.variables)}")
+
+
+def fit_many(
+    dataset: xr.Dataset,
+    stated: Stated,
+    formulas: str | Sequence[str],
+    *,
+    by: str | Sequence[str] | None,
+    buffer: float,
+    compute: bool,
+    scheduler: Any,
+    progress: bool | None = None,
+    **given: Any,
+) -> Any:
+    """Check all that can be checked at once, build the graph, and compute it if asked."""
+    if "variogram" in given:
+        raise ModelError("variogram= belongs to one fit. Leave it out, and each group makes its own.")
+    options, models = Options.of(**given), _by_response(dataset, formulas)
+    grouping = Grouping.of(dataset, stated, next(iter(models)), by, buffer)
+    parameters = options.choice.family(np.arange(3.0)).parameters
+    for option in ("start", "fixed"):
+        checked_values(
+            {name: value for name, value in getattr(options, option).items() if name != POWER},
+            parameters,
+            option,
+        )
+    parts, token, attrs = pieces(grouping), uuid.uuid4().hex, {}
+    reports: dict[str, list[Any]] = {}
+    for number, (response, (formula, covariates)) in enumerate(models.items()):
+        names = [
+            response,
+            *options.varying,
+            *(name for name in covariates if not is_from_time(name, grouping.network.layout)),
+        ]
+        _require(dataset, names)
+        source = grouping.frame.drop_vars("_cells")
+        source = source.assign(
+            {name: dataset.variables[name] for name in names if name not in source.variables}
+        )
+        attrs[response], reports[response] = private(xr.Variable((), 0.0, dataset[response].attrs)).attrs, []
+        for index, piece in enumerate(parts):
+            if not piece.own:
+                reports[response].append((Outcome("failed: the group has no stations or no times."), []))
+                continue
+            cut = piece.fitted.cut(source.isel(piece.extra, missing_dims="ignore"))
+            job = partial(
+                _fit_one,
+                None if piece.key is None else formula,
+                response,
+                options,
+                grouping.stated,
+                grouping.dims,
+                piece.fitted.own,
+            )
+            reports[response].append(
+                dask.delayed(job)(cut, dask_key_name=f"stlmm-fit-{token}-{number}-{index}")
+            )
+    graph = dask.delayed(partial(_gather, grouping, attrs))(reports, dask_key_name=f"stlmm-gather-{token}")
+    if not compute:
+        return graph
+    # The outcomes are gathered here, so that the warnings reach the caller from any scheduler.
+    stations = float(np.mean([piece.fitted.places.sum() for piece in parts]))
+    return _gather(grouping, attrs, run(reports, scheduler, len(parts) * len(models), stations, progress))

@@ -1,0 +1,62 @@
+"""Many fits in one file: the network, and a group for each outcome."""
+
+import json
+import os
+from dataclasses import asdict
+from typing import Any
+
+import xarray as xr
+
+from xstlmm.errors import FileError
+from xstlmm.model.netcdf import read_dataset, write_dataset
+from xstlmm.model.storage import creating, read_solution, write_solution
+from xstlmm.parallel.batch import Batch, Outcome, pieces
+from xstlmm.parallel.groups import Grouping
+from xstlmm.stations.layout import Stated
+
+
+def save_batch(batch: Batch, path: str | os.PathLike[str]) -> None:
+    """Write a file with many fits."""
+    grouping = batch.grouping
+    with creating(path, "fits") as root:
+        texts = {"layout": asdict(grouping.stated), "by": grouping.by, "buffer": grouping.buffer}
+        root.setncatts({name: json.dumps(value) for name, value in texts.items()})
+        write_dataset(root, xr.Dataset({response: ((), 0, attrs) for response, attrs in batch.attrs.items()}))
+        write_dataset(root.createGroup("network"), grouping.frame)
+        write_dataset(root.createGroup("extra"), grouping.extra)
+        for number, outcomes in enumerate(batch.outcomes.values()):
+            for index, outcome in enumerate(outcomes):
+                group = root.createGroup(f"fit_{number}_{index}")
+                group.setncattr("status", outcome.status)
+                if outcome.solution is not None:
+                    write_solution(group, outcome.solution)
+                elif outcome.measured is not None:
+                    write_dataset(group, xr.Dataset({"measured": (grouping.dims, outcome.measured)}))
+
+
+def _read_outcome(group: Any) -> Outcome:
+    status = str(group.getncattr("status"))
+    if "formula" in group.ncattrs():
+        return Outcome(status, read_solution(group))
+    return Outcome(status, None, read_dataset(group)["measured"].values if group.variables else None)
+
+
+def read_batch(root: Any) -> Batch:
+    """What `save_batch` wrote."""
+    layout, by, buffer = (json.loads(root.getncattr(name)) for name in ("layout", "by", "buffer"))
+    grouping = Grouping(
+        read_dataset(root["network"]),
+        read_dataset(root["extra"]),
+        Stated.of(**layout),
+        tuple(by),
+        float(buffer),
+    )
+    attrs = {str(response): dict(variable.attrs) for response, variable in read_dataset(root).items()}
+    count = len(pieces(grouping))
+    if not attrs:
+        raise FileError("it lists no response")
+    outcomes = {
+        response: [_read_outcome(root[f"fit_{number}_{index}"]) for index in range(count)]
+        for number, response in enumerate(attrs)
+    }
+    return Batch(grouping, attrs, outcomes)
