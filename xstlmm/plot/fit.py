@@ -1,0 +1,135 @@
+"""``fit.plot``."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from xstlmm.errors import DataError
+from xstlmm.model.fit import Fit
+from xstlmm.model.prediction import filled_arrays
+from xstlmm.plot.axes import as_map, axes_for, eastings, time_axis, titled
+from xstlmm.plot.maps import draw_map
+from xstlmm.plot.variogram import draw_variogram
+from xstlmm.stations.search import near_names
+from xstlmm.stations.values import as_text
+
+_MOST_POINTS = 20_000
+
+
+class FitPlots:
+    """Each picture draws into ``ax``, as many matplotlib axes as it has panels, or into new ones; it returns them."""
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit, self._panel = fit, fit._solution.panel
+
+    def variogram(self, *, ax: Any = None) -> Any:
+        """The empirical (dots) and fitted (lines) semivariogram, against distance and against lag. Two panels.
+
+        The dotted line is the sill, and the brackets under it mark the station and the time effects' variances.
+        """
+        axes = axes_for(ax, 2, (11, 4.4))
+        draw_variogram(self._fit, axes)
+        return axes
+
+    def map(
+        self,
+        target: xr.Dataset | xr.DataArray,
+        *,
+        time: Any = None,
+        kind: str = "observation",
+        ax: Any = None,
+    ) -> Any:
+        """The prediction and its standard error at one time, by default the first, with the stations. Two panels.
+
+        ``target``, ``time`` and ``kind`` are as for `Fit.predict`.
+        """
+        axes = axes_for(ax, 2, (11, 3.9))
+        draw_map(self._fit, target, time, kind, axes)
+        return axes
+
+    def series(self, station: Any, *, interval: float = 0.95, ax: Any = None) -> Any:
+        """The record of the station with this id, with its gaps filled and their interval. One panel."""
+        panel, network, name = self._panel, self._panel.network, self._fit.response
+        wanted = str(as_text(np.ravel(station))[0])
+        if not (found := np.flatnonzero(network.ids == wanted)).size:
+            raise DataError(f"There is no station {wanted!r}. {near_names(wanted, network.ids.tolist())}")
+        arrays = filled_arrays(self._fit._solution, "observation", interval, None, network.ids == wanted)[
+            ..., found[0]
+        ]
+        ax = axes_for(ax, 1, (9, 3.6))
+        times, measured = time_axis(ax, network), panel.y[:, found[0]]
+        mean, _, lower, upper = arrays
+        ax.fill_between(
+            times,
+            lower,
+            upper,
+            color="tab:orange",
+            alpha=0.25,
+            linewidth=0,
+            label=f"{100 * interval:g}% interval",
+        )
+        ax.plot(times, mean, color="0.6", linewidth=0.7)
+        ax.plot(times, measured, ".", color="tab:blue", markersize=4, label="measured")
+        ax.plot(
+            times,
+            np.where(np.isnan(measured), mean, np.nan),
+            ".",
+            color="tab:orange",
+            markersize=4,
+            label="filled",
+        )
+        ax.set(ylabel=titled(name, panel.attrs.get("units")))
+        ax.set_title(titled(f"station {wanted}"), loc="left")
+        ax.legend(ncols=3, fontsize="small", frameon=False, loc="lower right", bbox_to_anchor=(1, 1))
+        return ax
+
+    def residuals(self, *, ax: Any = None) -> Any:
+        """Standardised leave-one-out residuals: against normal quantiles, the prediction and time, and mapped.
+
+        Four panels. Of more than 20,000 points, the largest and an even sample of the rest are drawn.
+        """
+        solution, network = self._fit._solution, self._panel.network
+        found = self._fit.residuals()
+        raw, score = (network.read(found[name]) for name in ("raw", "standardised"))
+        observations = solution.fitted.observations
+        predicted = (
+            solution.problem.on_panel(observations.transform.forward(observations.y, solution.fitted.values))
+            - raw
+        )
+        time, station = np.nonzero(np.isfinite(score))
+        order = np.argsort(score[time, station])
+        ranks = np.arange(len(order))
+        ranks = ranks[(ranks % -(-len(order) // _MOST_POINTS) == 0) | (np.minimum(ranks, ranks[::-1]) < 500)]
+        cells, style = (
+            (time[order[ranks]], station[order[ranks]]),
+            {"markersize": 2, "alpha": 0.5, "rasterized": True},
+        )
+
+        axes = axes_for(ax, 4, (10, 7), rows=2)
+        axes[0].plot(special.ndtri((ranks + 0.5) / len(order)), score[cells], ".", **style)
+        axes[0].axline((0, 0), slope=1, color="0.3", linewidth=0.8)
+        axes[0].set_xlabel("normal quantile")
+        axes[1].plot(predicted[cells], score[cells], ".", **style)
+        axes[1].set_xlabel(titled(f"leave-one-out prediction of {self._fit.response}", solution.problem.unit))
+        axes[2].plot(time_axis(axes[2], network)[cells[0]], score[cells], ".", **style)
+        for panel in axes[:3]:
+            panel.set_ylabel("standardised residual")
+        counts = np.bincount(station, minlength=len(network.x))
+        spread = np.sqrt(
+            np.bincount(station, score[time, station] ** 2, len(counts))[counts > 0] / counts[counts > 0]
+        )
+        drawn = axes[3].scatter(
+            eastings(network.x, network.layout)[counts > 0],
+            network.y[counts > 0],
+            c=spread,
+            s=18,
+            cmap="magma_r",
+            vmin=0,
+            edgecolors="0.25",
+            linewidths=0.3,
+        )
+        axes[3].figure.colorbar(drawn, ax=axes[3], label="root mean square residual", shrink=0.8)
+        as_map(axes[3], network.layout, network.frame.coords, network.y)
+        return axes

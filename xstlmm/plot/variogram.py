@@ -1,0 +1,80 @@
+"""The empirical and the fitted semivariogram, with the variance components marked."""
+
+from typing import Any
+
+import numpy as np
+
+from xstlmm.model.fit import Fit
+from xstlmm.plot.axes import pyplot, titled
+
+_TINY = 1e-12
+
+
+def draw_variogram(fit: Fit, axes: Any) -> None:
+    """Against distance for a few lags, and against lag for a few distances."""
+    empirical = fit.variogram()
+    for ax, along, across, dim in zip(
+        axes, ("distance", "lag"), ("lag", "distance"), ("time_lag", "space_lag"), strict=True
+    ):
+        used = np.flatnonzero((empirical["pairs"] > 0).any([name for name in empirical.dims if name != dim]))
+        chosen = (
+            used[np.unique(np.round((len(used) - 1) * np.array([0, 1 / 15, 4 / 15, 1])).astype(int))]
+            if len(used)
+            else used
+        )
+        reach = np.nan_to_num(float(empirical[along].max())) or 1.0
+        fine = np.linspace(_TINY * reach, reach, 200)
+        for index, colour in zip(
+            chosen, pyplot().get_cmap("viridis")(np.linspace(0, 0.85, len(chosen))), strict=True
+        ):
+            row = empirical.isel({dim: index})
+            held = float(row[across].weighted(row["pairs"]).mean())
+            ax.plot(row[along], row["semivariance"], "o", color=colour, markersize=3.5)
+            curve = _curve(fit, along, fine, held)
+            ax.plot(fine, curve, color=colour, label=f"{held:.3g}")
+        ax.set(
+            xlabel=titled(along, empirical[along].attrs["units"]),
+            ylabel=titled("semivariance", empirical["semivariance"].attrs["units"]),
+        )
+        ax.legend(
+            title=titled(across, empirical[across].attrs["units"]),
+            fontsize="small",
+            title_fontsize="small",
+            ncols=4,
+            loc="lower left",
+            bbox_to_anchor=(0, 1),
+            frameon=False,
+            columnspacing=1,
+            handlelength=1.2,
+        )
+        _mark(fit, ax, along, reach)
+
+
+def _curve(fit: Fit, along: str, separations: np.ndarray, held: float) -> np.ndarray:
+    return (
+        fit.semivariogram(separations, held) if along == "distance" else fit.semivariogram(held, separations)
+    ).values
+
+
+def _mark(fit: Fit, ax: Any, along: str, reach: float) -> None:
+    """With the other separation infinite, the steps at 0+ and to infinity are this axis's two main effects."""
+    levels = _curve(fit, along, np.array([0, _TINY * reach, np.inf]), np.inf)
+    prefix = "space" if along == "distance" else "time"
+    top = max(ax.get_ylim()[1], min(1.1 * levels[2], 4 * ax.get_ylim()[1]))
+    ax.set(xlim=(-0.02 * reach, 1.42 * reach), ylim=(0, top))
+    ax.axhline(levels[2], color="0.5", linestyle=":", linewidth=1)
+    for name, low, high in ((f"{prefix}_nugget", *levels[:2]), (f"{prefix}_variance", *levels[1:])):
+        if name in fit.parameters and high - low > 1e-3 * top and low < top:
+            ax.errorbar(1.04 * reach, (low + high) / 2, (high - low) / 2, color="0.2", capsize=3, linewidth=1)
+            text, nugget = f"{name} {high - low:.3g}", name.endswith("nugget")
+            ax.text(
+                1.06 * reach,
+                (low + min(high, top)) / 2,
+                text,
+                fontsize="x-small",
+                va="top" if nugget else "center",
+            )
+    if along == "distance" and "nugget" in fit.parameters:
+        ax.annotate(
+            f"nugget {float(fit.parameters['nugget']):.3g}", (1.06 * reach, 0.02 * top), fontsize="x-small"
+        )
