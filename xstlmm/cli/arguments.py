@@ -1,0 +1,184 @@
+"""The commands and their flags. Nothing heavy is imported here, so that help comes at once."""
+
+import argparse
+from typing import Any
+
+import xstlmm
+
+
+def _setting(text: str) -> list[tuple[str, float]]:
+    try:
+        return [
+            (name.strip(), float(value))
+            for name, _, value in (part.rpartition("=") for part in text.split(","))
+        ]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=NUMBER") from None
+
+
+def _several(metavar: str, text: str) -> dict[str, Any]:
+    return {"action": "append", "metavar": metavar, "help": f"{text} (repeatable)"}
+
+
+_SETTINGS = {"action": "extend", "type": _setting, "metavar": "NAME=VALUE"}
+READING: dict[str, dict[str, Any]] = {
+    "station": _several("NAME", "the column or variable with the ids"),
+    "time": _several("NAME", "the column or variable with the times"),
+    "x": {"metavar": "NAME", "help": "the longitude or easting"},
+    "y": {"metavar": "NAME", "help": "the latitude or northing"},
+    "crs": {"help": "the CRS of the positions, such as EPSG:32632"},
+    "sites": {"metavar": "FILE", "help": "a table with each station's position"},
+    "variables": _several("NAME", "a measurement to keep"),
+    "name": {"help": "the name of a wide table's variable"},
+    "duplicates": {"choices": ["mean", "first"], "help": "what to make of repeated readings"},
+    "freq": {"help": "bin the times, such as 1h, 1D or MS"},
+    "dayfirst": {"action": argparse.BooleanOptionalAction, "help": "whether 01/02/2020 is in February"},
+    "missing": _several("VALUE", "a further value that means missing"),
+    "decimal": {"metavar": "MARK", "help": "the decimal mark, . or ,"},
+    "encoding": {"help": "the text encoding, such as cp1251"},
+}
+MODEL: dict[str, dict[str, Any]] = {
+    "covariance": {
+        "help": "product_sum (default), separable, sum, independent, flexible, gneiting or cressie_huang"
+    },
+    "space_correlation": {"metavar": "NAME", "help": "exponential (default), spherical, gaussian or matern"},
+    "time_correlation": {"metavar": "NAME", "help": "one of those, tent, periodic or 'arma(p,q)'"},
+    "method": {"help": "reml (default), ml or wls"},
+    "transform": {"help": "log, log1p, sqrt or boxcox"},
+    "varying": _several("NAME", "a station covariate whose slope changes in time"),
+    "anisotropy": {"action": "store_const", "const": True, "help": "let the range depend on direction"},
+    "start": _SETTINGS | {"help": "a parameter's starting value (repeatable)"},
+    "fixed": _SETTINGS | {"help": "a parameter to hold (repeatable)"},
+    "solver": {"help": "auto (default), spectral, markov or dense"},
+    "wls_iterations": {"type": int, "metavar": "N", "help": "rounds of WLS"},
+    "max_iterations": {"type": int, "metavar": "N", "help": "the most evaluations in one search"},
+    "memory": {"metavar": "SIZE", "help": "the budget for working memory, such as 8GB (default 4GB)"},
+}
+MANY: dict[str, dict[str, Any]] = {
+    "project": {"metavar": "CRS", "help": "project lon/lat to this CRS before taking distances"},
+    "by": _several("NAME", "fit each region, time group (time.month) or member apart"),
+    "buffer": {"type": float, "metavar": "KM", "help": "a region borrows the stations within this distance"},
+}
+_RESULT: dict[str, dict[str, Any]] = {
+    "kind": {"default": "observation", "help": "observation (default), signal or trend"},
+    "interval": {"type": float, "metavar": "P", "help": "add an interval of this probability, such as 0.95"},
+}
+_RUNNING: dict[str, dict[str, Any]] = {
+    "scheduler": {"metavar": "ADDRESS", "help": "a dask cluster's address, or threads or synchronous"},
+    "progress": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "show progress bars (default: in a terminal)",
+    },
+}
+
+
+def _add(command: argparse.ArgumentParser, title: str, flags: dict[str, dict[str, Any]]) -> None:
+    group = command.add_argument_group(title)
+    for name, settings in flags.items():
+        group.add_argument(f"--{name.replace('_', '-')}", **settings)
+
+
+def parser() -> argparse.ArgumentParser:
+    """The whole command line."""
+    style: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
+    top = argparse.ArgumentParser(
+        "xstlmm",
+        description="Exact spatio-temporal linear mixed models for station data, from file to file.",
+        epilog='examples:\n  xstlmm demo\n  xstlmm fit stations.nc "tmax ~ elevation" -o fit.nc\n'
+        "  xstlmm predict fit.nc elevation.nc -o maps.nc",
+        **style,
+    )
+    top.add_argument("--version", action="version", version=f"xstlmm {xstlmm.__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str, *examples: str) -> argparse.ArgumentParser:
+        epilog = "examples:\n" + "\n".join(f"  xstlmm {name} {example}".rstrip() for example in examples)
+        return commands.add_parser(
+            name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.", epilog=epilog, **style
+        )
+
+    demo = command("demo", "fit the Colorado sample, and write maps and a picture", "", "-o results")
+    demo.add_argument("-o", "--output", default=".", metavar="FOLDER", help="where to write (default: here)")
+    _add(demo, "running", {"progress": _RUNNING["progress"] | {"help": "show progress bars (default: yes)"}})
+
+    inspect = command(
+        "inspect",
+        "show what a station file or a saved fit holds",
+        "stations.nc",
+        "daily.csv --duplicates mean",
+    )
+    inspect.add_argument("inputs", nargs="+", metavar="FILE", help="NetCDF files or tables, or a saved fit")
+    _add(inspect, "reading", READING | {"memory": MODEL["memory"]})
+
+    fit = command(
+        "fit",
+        "fit a model, print it, and save it",
+        'stations.nc "tmax ~ elevation" -o fit.nc',
+        'stations.nc "tmax ~ elevation" "rain ~ 1" --by region -o fits.nc',
+    )
+    predict = command(
+        "predict",
+        "predict from a saved fit at stations or on a grid",
+        "fit.nc elevation.nc -o maps.nc",
+        "fit.nc sites.csv --at 1997-07-01 --interval 0.95 -o sites.nc",
+    )
+    predict.add_argument("fit", metavar="FIT", help="a saved fit")
+    predict.add_argument(
+        "target", metavar="TARGET", help="a NetCDF file or a table, with positions and the covariates"
+    )
+    times = _several("TIME", "a time to predict at, by default the target's or the fitted ones")
+    _add(
+        predict,
+        "result",
+        {
+            "at": times,
+            **_RESULT,
+            "chunks": _SETTINGS | {"metavar": "DIM=SIZE", "help": "the chunks to compute in (repeatable)"},
+        },
+    )
+    _add(predict, "reading the target", READING)
+    fill = command(
+        "fill",
+        "fill the gaps of station data",
+        'stations.nc "tmax ~ elevation" -o filled.nc',
+        "fit.nc -o filled.nc",
+    )
+    _add(fill, "result", _RESULT)
+    validate = command(
+        "validate",
+        "cross-validate a model, and print its scores",
+        'stations.nc "tmax ~ elevation"',
+        "fit.nc --leave-out time -o left_out.nc",
+    )
+    _add(
+        validate,
+        "result",
+        {
+            "leave_out": {
+                "default": "station",
+                "metavar": "WHAT",
+                "help": "station (default), time, cell, or a coordinate of folds",
+            }
+        },
+    )
+
+    for each in (fit, fill, validate):
+        alone = "" if each is fit else "; or a saved fit alone"
+        each.add_argument(
+            "inputs",
+            nargs="+",
+            metavar="FILE_OR_FORMULA",
+            help=f"station files, then one formula a response{alone}",
+        )
+        _add(each, "model", MODEL | MANY)
+        _add(each, "reading", READING)
+    for each in (fit, predict, fill, validate):
+        each.add_argument(
+            "-o",
+            "--output",
+            metavar="FILE",
+            required=each in (predict, fill),
+            help="the NetCDF file to write",
+        )
+        _add(each, "running", _RUNNING)
+    return top
