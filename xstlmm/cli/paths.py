@@ -1,5 +1,6 @@
 """Which arguments are files, and writing results without harm to any of them."""
 
+import re
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
@@ -44,11 +45,19 @@ def check_output(given: Namespace, inputs: Sequence[Path]) -> None:
             )
 
 
+def _storable(name: str) -> str:
+    """A name that NetCDF accepts.
+
+    >>> _storable("PM10 (ug/m3)"), _storable("% cloud")
+    ('PM10 (ug_m3)', '_% cloud')
+    """
+    name = re.sub(r"[/\x00-\x1f\x7f]", "_", name).encode()[:240].decode(errors="ignore").strip()
+    return name if re.match(r"\w", name) else f"_{name}"
+
+
 def write(result: xr.Dataset, path: str | Path) -> None:
-    """Write a result, chunk by chunk if it is lazy. NetCDF has no room for a slash in a name."""
-    result = result.rename(
-        {name: str(name).replace("/", "_") for name in result.variables if "/" in str(name)}
-    )
+    """Write a result, chunk by chunk if it is lazy."""
+    result = result.rename({name: _storable(str(name)) for name in result.variables})
     spaced = [name for name in result.coords if " " in str(name) and name not in result.dims]
     with replacing(path) as draft:
         result.reset_coords(spaced).to_netcdf(draft, engine="netcdf4")

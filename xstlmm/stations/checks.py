@@ -30,7 +30,8 @@ def check_values(name: str, values: ArrayLike) -> None:
         keep = " & ".join(f"(ds[{name!r}] {test})" for _, test in fills.values())
         warn(
             f"{name!r} holds {found}, which looks like an undeclared fill value and is taken as measured. "
-            f"If it means missing, mask it: ds[{name!r}] = ds[{name!r}].where({keep})."
+            f"If it means missing, open the file with missing={[float(f'{fill:.7g}') for fill in fills]}, "
+            f"or mask it: ds[{name!r}] = ds[{name!r}].where({keep})."
         )
 
 

@@ -195,6 +195,12 @@ def _positions(search: Search, stated: Stated, prefer_xy: bool) -> tuple[str, st
         if name is not None:
             require(search.ds, name, f"The position {option}".rstrip("="))
     pairs = [(rules.LONGITUDE, rules.LATITUDE), (rules.X, rules.Y)]
+    variables = search.ds.variables.values()
+    if not any(has_attributes(variable, rules.LONGITUDE) for variable in variables):
+        # CF attributes outrank names: declared projected coordinates win over a bare "lon".
+        prefer_xy |= any(
+            variable.attrs.get("standard_name") == "projection_x_coordinate" for variable in variables
+        )
     if stated.x or stated.y:
         prefer_xy = not _in_degrees(search.ds, stated.x or stated.y or "")
     for x_rule, y_rule in reversed(pairs) if prefer_xy else pairs:

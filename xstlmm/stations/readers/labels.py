@@ -1,6 +1,5 @@
 """The names and CF attributes of a result."""
 
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -78,7 +77,7 @@ def label(
         source for name, source in zip(positions, (axes.x, axes.y), strict=True) if source in positions
     }
     rest = {name: value for name, value in {**coords, **measured}.items() if name not in ("_ids", *renamed)}
-    names = distinct_names([*own, *map(_storable, rest)])[len(own) :]
+    names = distinct_names([*own, *rest])[len(own) :]
     data: dict[str, xr.Variable] = {}
     for name, (source, variable) in zip(names, rest.items(), strict=True):
         variable = xr.Variable(variable.dims, variable.data, _attrs(variable, source in (axes.x, axes.y)))
@@ -97,13 +96,3 @@ def _attrs(variable: xr.Variable, position: bool) -> dict[Any, Any]:
     rival = position or attrs.get("standard_name") in _POSITION_NAMES
     dropped = (*_ROLES, "standard_name", "units") if rival else _ROLES
     return {key: value for key, value in attrs.items() if key not in dropped or (key, value) == ("axis", "Z")}
-
-
-def _storable(name: str) -> str:
-    """A name that NetCDF accepts.
-
-    >>> _storable("PM10 (ug/m3)"), _storable("% cloud")
-    ('PM10 (ug_m3)', '_% cloud')
-    """
-    name = re.sub(r"[/\x00-\x1f\x7f]", "_", name).encode()[:240].decode(errors="ignore").strip()
-    return name if re.match(r"\w", name) else f"_{name}"
