@@ -36,6 +36,8 @@ def _count(single: bool, change: int) -> None:
             wanted = 1 if _users[True] or (private and _users[False]) else original
             if pool.num_threads != wanted:
                 pool.set_num_threads(wanted)
+                # From threadpoolctl 3.8, the thread that sets a limit locks out all others until it lets go.
+                getattr(pool, "clear_controlling_thread", bool)()
 
 
 @contextmanager
