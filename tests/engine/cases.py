@@ -68,8 +68,11 @@ class Case:
         self.X = np.column_stack([np.ones(count), rng.normal(50, 20, count)])
         self.y = self.X @ [3, 0.1] + 2 * rng.normal(size=count)
         self.observations = Observations(self.sites, self.y, self.X)
+
+    @property
+    def cells(self):
         time, station = np.nonzero(self.sites.mask)
-        self.cells = self.sites.places[station], self.sites.times[time]
+        return self.sites.places[station], self.sites.times[time]
 
     def plans(self, memory=1e9):
         return plans(self.covariance, self.fixed, self.sites, "auto", memory)

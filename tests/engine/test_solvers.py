@@ -116,6 +116,16 @@ def test_records_long_enough_for_products_through_the_state(model):
     check_likelihood(Case(model, "few", times=640, stations=2))
 
 
+@pytest.mark.parametrize("model", ["product_sum", "separable", "periodic", "matern32"])
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("memory", [1e9, 8000])
+def test_markov_solver_as_stations_close_or_open(model, order, memory):
+    case = Case(model, times=30, stations=9)
+    case.observations = case.observations.subset((np.arange(30)[:, None] < 30 - 3 * np.arange(9))[::order])
+    case.sites, case.X, case.y = case.observations.sites, case.observations.X, case.observations.y
+    check_likelihood(case, chosen=[lambda structure: MarkovSolver(structure, memory)])
+
+
 def test_markov_solver_without_room_for_its_steps():
     case = Case("flexible", "forty", times=30)
     cramped = [lambda structure: MarkovSolver(structure, 8000)]

@@ -79,7 +79,7 @@ def mean_and_leverage(fitted: Fitted, design: Array, carried: Array) -> tuple[Ar
 def quadratic_forms(form: Array, features: Array) -> Array:
     """``f' form f`` for each column f of features (k, G), reading one triangle of the symmetric form."""
     total = np.zeros(features.shape[1])
-    for part in blocks(len(features), -(-len(features) // max(1, min(6, len(features) // 64)))):
+    for part in blocks(len(features), -(-len(features) // max(1, min(6, len(features) // 32)))):
         rows = form[part, : part.stop].copy()
         rows[:, : part.start] *= 2
         total += np.einsum("kg,kg->g", rows @ features[: part.stop], features[part])

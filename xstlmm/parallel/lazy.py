@@ -17,7 +17,7 @@ from xstlmm.engine.solvers.base import Solver
 from xstlmm.errors import LayoutError, collect_warnings
 from xstlmm.model.prediction import labelled, on_original_scale
 from xstlmm.model.solution import Solution
-from xstlmm.parallel.schedulers import task_threads
+from xstlmm.parallel.schedulers import in_task
 from xstlmm.parallel.shares import Share, label
 from xstlmm.stations.conform import as_dataset
 from xstlmm.stations.target import Target
@@ -48,14 +48,14 @@ def chunk_sizes(target: Target, given: xr.Dataset | xr.DataArray, chunks: Any) -
 
 
 def _factorise(kriging: Kriging) -> tuple[Kriging, Solver | None]:
-    with task_threads():
+    with in_task():
         solver, _ = kriging.solver(), kriging.fitted.gls
     return kriging, solver
 
 
 def _reduce(times: np.ndarray, factorised: tuple[Kriging, Solver | None]) -> Stage:
     kriging, solver = factorised
-    with task_threads():
+    with in_task():
         return next(kriging.stages(solver, times))[1]
 
 
@@ -92,7 +92,7 @@ def _predict_chunk(
         }
     )
     result = np.full(shape, np.nan)
-    with task_threads(), collect_warnings():
+    with in_task(), collect_warnings():
         for share, solution, own in zip(shares, solutions, stages, strict=True):
             share.paste(result, _predict_share(solution, share.target(solution, dataset), own, interval))
     return result

@@ -27,7 +27,7 @@ from xstlmm.model.options import Options
 from xstlmm.parallel.batch import OK, Batch, Outcome, pieces
 from xstlmm.parallel.fits import Fits
 from xstlmm.parallel.groups import Grouping
-from xstlmm.parallel.schedulers import run, task_threads
+from xstlmm.parallel.schedulers import in_task, run
 from xstlmm.stations.covariates import is_from_time
 from xstlmm.stations.layout import Stated
 from xstlmm.stations.panel import formula_variables
@@ -52,7 +52,7 @@ def _fit_one(
     if not own.all():
         variable = decoded(dataset.variables[response])
         dataset[response] = variable.copy(data=variable.where(xr.Variable(dims[1:], own)).values)
-    with collect_warnings() as warnings, task_threads():
+    with collect_warnings() as warnings, in_task():
         try:
             if formula is not None:
                 solution = solve(options.panel(dataset, formula, stated), options)

@@ -1,7 +1,8 @@
 """Which dask scheduler runs a graph, and how many BLAS threads its tasks use."""
 
 import threading
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import dask
@@ -10,15 +11,18 @@ from dask.system import CPU_COUNT
 
 from xstlmm.engine.threads import blas_threads
 from xstlmm.errors import ModelError
+from xstlmm.parallel.allocator import reusing_memory
 from xstlmm.progress import dask_progress
 
 _WORTH_THREADS = 120
 """From this many stations on, a fit is mostly in BLAS, which releases the GIL. Smaller ones fight for it."""
 
 
-def task_threads() -> AbstractContextManager[None]:
-    """Tasks that run side by side in threads take one BLAS thread each."""
-    return blas_threads(single=threading.current_thread() is not threading.main_thread())
+@contextmanager
+def in_task() -> Iterator[None]:
+    """The settings for a task's work. Tasks that run side by side in threads take one BLAS thread each."""
+    with blas_threads(single=threading.current_thread() is not threading.main_thread()), reusing_memory():
+        yield
 
 
 def run(graph: Any, scheduler: Any, tasks: int, stations: float, progress: bool | None) -> Any:

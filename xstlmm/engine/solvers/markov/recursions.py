@@ -12,17 +12,22 @@ import numpy as np
 
 from xstlmm.engine.arrays import Array, blocks
 from xstlmm.engine.linalg import require_regular, row_dots, whitener
-from xstlmm.engine.sites import Sites
-from xstlmm.engine.solvers.markov.state import Move, State
+from xstlmm.engine.solvers.markov.state import Move, Shrinking, State
 from xstlmm.engine.structure import Structure
 from xstlmm.engine.terms import Slot
 
 
 class Step(NamedTuple):
-    """One time of the filter: ``white' white = F⁻¹``, ``update = white H P``, and the move that led here."""
+    """One time of the filter: ``white' white = F⁻¹``, ``update = white H P``, and what led here.
+
+    ``stations`` are those that report, and ``local`` their positions in the state.
+    """
 
     time: int
     stations: Array
+    local: Array
+    state: State
+    shrinking: Shrinking | None
     move: Move
     white: Array
     update: Array
@@ -47,74 +52,102 @@ def segment_length(times: int) -> int:
     return isqrt(times) + 1
 
 
-def step_bytes(sites: Sites, size: int) -> Array:
+def step_bytes(mask: Array, size: int) -> Array:
     """The memory that each step takes, for a state of the given size."""
-    reports = sites.mask.sum(axis=1)
+    reports = mask.sum(axis=1)
     return 8.0 * reports * (reports + size) + 400
 
 
-class Filter:
-    """Runs the filter once. Steps are kept as far as ``memory`` allows; the rest are redone from checkpoints."""
+def still_reporting(mask: Array) -> Array:
+    """(T, S): whether a station reports in a time's segment, or later."""
+    length = segment_length(len(mask))
+    return np.logical_or.accumulate(mask[::-1])[::-1][np.arange(len(mask)) // length * length]
 
-    def __init__(self, structure: Structure, memory: float) -> None:
+
+class Filter:
+    """Runs the filter once. Steps are kept as far as ``memory`` allows; the rest are redone from checkpoints.
+
+    A ``lean`` filter drops from its state the stations that will report no more, which is exact for the
+    likelihood. Prediction needs them all.
+    """
+
+    def __init__(self, structure: Structure, memory: float, *, lean: bool) -> None:
         sites = structure.sites
-        self.state, self._sites, self._fresh = State(structure), sites, structure.spatial[Slot.FRESH]
-        self._moves = [self.state.move(lag) for lag in np.diff(sites.times, prepend=sites.times[0]).tolist()]
+        self.state = state = State(structure, np.arange(len(sites.places)))
+        self._sites, self._fresh = sites, structure.spatial[Slot.FRESH]
+        self._lags = np.diff(sites.times, prepend=sites.times[0]).tolist()
         self._segments = list(blocks(len(sites.times), segment_length(len(sites.times))))
+        self._states: list[State] = []
+        self._shrinkings: dict[int, Shrinking] = {}
         self._kept: list[list[Step] | Array] = []
         self.log_determinant, self.condition = 0.0, 1.0
-        covariance, spent = self.state.prior(), np.cumsum(step_bytes(sites, self.state.size))
+        covariance, needed = state.prior(), still_reporting(sites.mask)
         for segment in self._segments:
-            checkpoint = covariance.copy() if spent[segment.stop - 1] > memory else None
-            steps, log_determinant = self._run(segment, covariance)
+            if lean and needed[segment.start].sum() < 0.97 * state.stations:
+                wide, state = state, State(structure, np.flatnonzero(needed[segment.start]))
+                self._shrinkings[segment.start] = shrinking = Shrinking.between(wide, state)
+                covariance = covariance[np.ix_(shrinking.kept, shrinking.kept)]
+            memory -= step_bytes(sites.mask[segment], state.size).sum()
+            checkpoint = covariance.copy() if memory < 0 else None
+            steps, log_determinant = self._run(segment, state, covariance)
             precision = max(row_dots(step.white.T, step.white.T).max() for step in steps)
             self.condition = max(self.condition, require_regular(precision, structure.variance))
             self.log_determinant += log_determinant
+            self._states.append(state)
             self._kept.append(steps if checkpoint is None else checkpoint)
 
-    def _run(self, segment: slice, covariance: Array) -> tuple[list[Step], float]:
-        state, steps, total = self.state, [], 0.0
-        reduction = np.empty_like(covariance)
+    @property
+    def last_state(self) -> State:
+        """The state at the last time."""
+        return self._states[-1]
+
+    def _run(self, segment: slice, state: State, covariance: Array) -> tuple[list[Step], float]:
+        steps, total, reduction = [], 0.0, np.empty_like(covariance)
         for time in range(segment.start, segment.stop):
-            stations, move = self._sites.reporting[time], self._moves[time]
+            stations, move = self._sites.reporting[time], state.move(self._lags[time])
+            local = state.active.searchsorted(stations)
             state.advance(covariance, move)
-            seen = state.observe_rows(covariance, stations)
-            innovation = state.observe(seen, stations)
+            seen = state.observe_rows(covariance, local)
+            innovation = state.observe(seen, local)
             innovation += self._fresh.take(stations, axis=0).take(stations, axis=1)
             white, log_determinant = whitener(innovation)
             update = white @ seen
             covariance -= np.matmul(update.T, update, out=reduction)
             total += log_determinant
-            steps.append(Step(time, stations, move, white, update))
+            steps.append(Step(time, stations, local, state, self._shrinkings.get(time), move, white, update))
         return steps, total
 
     def steps(self, *, back: bool = False, before: int | None = None) -> Iterator[Step]:
         """The steps before a time (all by default), from the first or from the last."""
         order = -1 if back else 1
-        for segment, kept in list(zip(self._segments, self._kept, strict=True))[::order]:
+        for segment, state, kept in list(zip(self._segments, self._states, self._kept, strict=True))[::order]:
             count = segment.stop - segment.start if before is None else before - segment.start
             if count > 0:
-                steps = kept if isinstance(kept, list) else self._run(segment, kept.copy())[0]
+                steps = kept if isinstance(kept, list) else self._run(segment, state, kept.copy())[0]
                 yield from steps[:count][::order]
 
     def backward(self, before: int | None = None, information: Array | None = None) -> Iterator[BackStep]:
         """The backward pass from the end, or resumed from the ``information`` that it gave at time ``before``."""
-        state = self.state
-        information = np.zeros((state.size,) * 2) if information is None else information.copy()
+        size = self.last_state.size
+        information = np.zeros((size, size)) if information is None else information.copy()
+        move, shrinking = None if before is None else self.state.move(self._lags[before]), None
         spare = np.empty_like(information)
         for step in self.steps(back=True, before=before):
-            if step.time + 1 < len(self._moves):
-                move = self._moves[step.time + 1]
+            if move is not None:
                 move.rows(information, back=True)
                 move.columns(information, back=True)
+            if shrinking is not None:
+                information = shrinking.widen(information, shrinking.kept, shrinking.wide.size)
+                spare = np.empty_like(information)
+            state, move, shrinking = step.state, step.move, step.shrinking
             gain = step.white.T @ step.update
             ahead = gain @ information
             precision = np.zeros((len(gain), state.stations))
-            precision[:, step.stations] = step.white.T @ step.white + ahead @ gain.T
+            precision[:, step.local] = step.white.T @ step.white + ahead @ gain.T
             # Ω - H' ahead - ahead' H + H' precision H is the symmetric part of Ω + H' change.
             change = -2 * ahead
             state.spread(change, precision)
-            state.spread_rows(information, change, step.stations)
+            state.spread_rows(information, change, step.local)
             np.add(information, information.T, out=spare)
             np.multiply(spare, 0.5, out=information)
             yield BackStep(step, gain, precision, ahead, information)

@@ -7,8 +7,9 @@ import numpy as np
 from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.sites import Sites
 from xstlmm.engine.solvers.base import FLOP, Cost, Cross, Solver
+from xstlmm.engine.solvers.markov.adjoint import adjoint
 from xstlmm.engine.solvers.markov.forms import sweep
-from xstlmm.engine.solvers.markov.recursions import Filter, segment_length, step_bytes
+from xstlmm.engine.solvers.markov.recursions import Filter, segment_length, step_bytes, still_reporting
 from xstlmm.engine.solvers.markov.stations import station_blocks
 from xstlmm.engine.statespace import state_order
 from xstlmm.engine.structure import Sensitivity, Structure
@@ -24,15 +25,30 @@ def state_size(covariance: Covariance, known: Values, stations: int) -> int:
 def _held(sites: Sites, size: int, memory: float) -> tuple[float, float]:
     """The bytes of steps that are kept, at most half the budget, and the bytes of all else."""
     times, stations = sites.mask.shape
-    steps, working = step_bytes(sites, size), 8.0 * (8 * size**2 + 20 * stations**2 + 25 * times * stations)
+    steps, working = (
+        step_bytes(sites.mask, size),
+        8.0 * (8 * size**2 + 20 * stations**2 + 25 * times * stations),
+    )
     if steps.sum() <= min(memory / 2, memory - working):
-        return steps.sum(), working
+        return 1.001 * steps.sum(), working
     working += segment_length(times) * (8.0 * size**2 + steps.max())
     return float(np.clip(memory - working, 0, memory / 2)), working
 
 
+def _direction(mask: Array) -> int:
+    """1 or -1. A stationary process is the same backwards, and a network that grows sheds stations that way."""
+    forward, backward = (
+        (still_reporting(rows).sum(axis=1) ** 2.0 * rows.sum(axis=1)).sum() for rows in (mask, mask[::-1])
+    )
+    return -1 if backward < 0.9 * forward else 1
+
+
 class MarkovSolver(Solver):
-    """Costs O(T S² k) for k reports per time, whatever the gaps."""
+    """Costs O(T S² k) for k reports per time, whatever the gaps.
+
+    A structure with derivatives is one of a search. It gets a lean filter in the cheaper direction of time, and
+    is never asked for forms.
+    """
 
     name = "markov"
 
@@ -47,21 +63,29 @@ class MarkovSolver(Solver):
 
     @classmethod
     def cost(cls, covariance: Covariance, known: Values, sites: Sites, memory: float) -> Cost:
-        times, stations = sites.mask.shape
-        n, k = state_size(covariance, known, stations), sites.mask.sum(axis=1).astype(float)
+        stations = len(sites.places)
+        mask, size = sites.mask[:: _direction(sites.mask)], state_size(covariance, known, stations)
+        n, k = size * still_reporting(mask).mean(axis=1), mask.sum(axis=1).astype(float)
         forward = float((k * n * n + 2 * k * k * n + 2 * k**3 / 3).sum())
         backward = float((3 * k * n * n + 4 * k * k * n + k**3).sum())
-        kept, working = _held(sites, n, memory)
-        redone = max(1 - kept / step_bytes(sites, n).sum(), 0)
-        flops = forward * (1 + 4 * redone) + backward
-        threaded = bool(n * k.mean() > 60_000)
-        seconds = flops * FLOP + times * (1.8e-4 + 8e-9 * n * n) * (1 + redone) + 3e-8 * n * k.sum()
+        kept, working = _held(sites, size, memory)
+        redone = max(1 - kept / step_bytes(mask, size).sum(), 0)
+        flops, threaded = forward * (1 + 4 * redone) + backward, bool((n * k).mean() > 30_000)
+        seconds = flops * FLOP + (1.8e-4 + 8e-9 * n * n).sum() * (1 + redone) + 3e-8 * (n * k).sum()
         return Cost(flops, 5e-4 + seconds * (0.85 if threaded else 1), kept + working, threaded)
 
     def __init__(self, structure: Structure, memory: float) -> None:
         super().__init__(structure, memory)
-        size = state_size(structure.covariance, structure.values, len(structure.sites.places))
-        self._filter = Filter(structure, _held(structure.sites, size, memory)[0])
+        sites, lean = structure.sites, bool(structure.names)
+        self._order = order = _direction(sites.mask) if lean else 1
+        if order < 0:
+            structure = Structure(
+                structure.covariance,
+                structure.values,
+                Sites(sites.places, -sites.times[::-1], sites.mask[::-1]),
+            )
+        size = state_size(structure.covariance, structure.values, len(sites.places))
+        self._filter = Filter(structure, _held(sites, size, memory)[0], lean=lean)
         self.condition = self._filter.condition
 
     @property
@@ -70,11 +94,13 @@ class MarkovSolver(Solver):
 
     def _innovations(self, columns: Array) -> list[Array]:
         """For each time, the whitened one-step errors (c, k)."""
-        state, found = self._filter.state, []
-        mean = np.zeros((len(columns), state.size))
+        columns, found = columns[:, :: self._order], []
+        mean = np.zeros((len(columns), self._filter.state.size))
         for step in self._filter.steps():
+            if step.shrinking:
+                mean = mean.take(step.shrinking.kept, axis=1)
             step.move.columns(mean)
-            error = columns[:, step.time].take(step.stations, axis=1) - state.observe(mean, step.stations)
+            error = columns[:, step.time].take(step.stations, axis=1) - step.state.observe(mean, step.local)
             found.append(error @ step.white.T)
             mean += found[-1] @ step.update
         return found
@@ -84,55 +110,21 @@ class MarkovSolver(Solver):
         return white @ white.T
 
     def solve(self, columns: Array) -> Array:
-        state, innovations = self._filter.state, self._innovations(columns)
-        result, pull = np.zeros(columns.shape), np.zeros((len(columns), state.size))
+        innovations, result, count = self._innovations(columns), np.zeros(columns.shape), len(columns)
+        ordered, pull = result[:, :: self._order], np.zeros((count, self._filter.last_state.size))
         for step in self._filter.steps(back=True):
-            now = result[:, step.time]
-            now[:, step.stations] = (innovations.pop() - pull @ step.update.T) @ step.white
-            state.spread(pull, now)
+            now = np.zeros((count, step.state.stations))
+            now[:, step.local] = ordered[:, step.time, step.stations] = (
+                innovations.pop() - pull @ step.update.T
+            ) @ step.white
+            step.state.spread(pull, now)
             step.move.columns(pull, back=True)
+            if step.shrinking:
+                pull = step.shrinking.widen(pull, np.arange(count), count)
         return result
 
     def sensitivity(self) -> Sensitivity:
-        """The adjoint of the filter.
-
-        With ``P = P∞ - M Δ M'``, a time parameter acts through ``-2 tr(dM' Ω M Δ)``. Δ is a decayed sum of the
-        earlier ``update' update``, so the decayed sum of ``dM' Ω M`` is carried back to meet them, and no P is
-        stored.
-        """
-        state, names, found = self._filter.state, self.structure.names, Sensitivity()
-        fresh = np.zeros((state.stations,) * 2)
-        totals = {part.slot: np.zeros_like(part.spatial) for part in state.parts}
-        carried = {
-            part.slot: {
-                name: np.zeros((part.model.order * part.width, state.size))
-                for name in part.model.slopes
-                if name in names
-            }
-            for part in state.moving
-        }
-        for step, _, precision, _, information in self._filter.backward():
-            fresh[step.stations] += precision
-            for part, transition, noise in step.move.steps:
-                totals[part.slot] += _weigh(noise, part.runs(information))
-                for name, total in carried[part.slot].items():
-                    found.add(name, -2 * np.vdot(step.update[:, part.span] @ total, step.update))
-                    slope = step.move.lag * part.model.slopes[name].T
-                    rows = information[part.span]
-                    total += (
-                        slope * rows
-                        if len(slope) == 1
-                        else (slope @ rows.reshape(len(slope), -1)).reshape(rows.shape)
-                    )
-                    part.mix_rows(transition.T, total)
-                    step.move.columns(total, back=True)
-        for part in state.parts:
-            total = totals[part.slot] + _weigh(part.model.stationary, part.runs(information))
-            found.spatial[part.slot] = (
-                np.full(fresh.shape, total / fresh.size) if part.slot is Slot.COMMON else total
-            )
-        found.spatial[Slot.FRESH] = fresh
-        return found
+        return adjoint(self._filter, self.structure.names)
 
     def _sweep(self, cross: Cross, times: Array, wanted: Array | None) -> Iterator[Array]:
         return sweep(
@@ -147,8 +139,3 @@ class MarkovSolver(Solver):
 
     def station_blocks(self) -> Iterator[Array]:
         return station_blocks(self._filter, self.structure.sites, self.memory / 3)
-
-
-def _weigh(small: Array, runs: Array) -> Array:
-    """``Σ_ab small[a, b] runs[a, :, b, :]``."""
-    return small[0, 0] * runs[0, :, 0] if len(small) == 1 else np.einsum("ab,aibj->ij", small, runs)

@@ -64,10 +64,13 @@ class Move(NamedTuple):
 
 
 class State:
-    """The evolving field, the station effects and the time effect: n numbers, 2S for the product-sum."""
+    """The evolving field, the station effects and the time effect: n numbers, 2S for the product-sum.
 
-    def __init__(self, structure: Structure) -> None:
-        self.stations = len(structure.sites.places)
+    It covers the ``active`` stations, and numbers them by their position among these.
+    """
+
+    def __init__(self, structure: Structure, active: Array) -> None:
+        self.active, self.stations = active, len(active)
         self.parts: list[Part] = []
         self.size = 0
         for slot in (Slot.EVOLVING, Slot.STATION, Slot.COMMON):
@@ -75,7 +78,8 @@ class State:
                 model = state_space(structure.covariance.correlations[slot], structure.values) or _STILL
                 width = 1 if slot is Slot.COMMON else self.stations
                 span = slice(self.size, self.size + model.order * width)
-                self.parts.append(Part(slot, model, structure.spatial[slot][:width, :width], width, span))
+                spatial = structure.spatial[slot][np.ix_(active[:width], active[:width])]
+                self.parts.append(Part(slot, model, spatial, width, span))
                 self.size = span.stop
         self.moving = [part for part in self.parts if part.slot is not Slot.STATION]
         self._moves: dict[float, Move] = {}
@@ -135,3 +139,31 @@ class State:
                 matrix[part.observed] += rows.sum(axis=0)
             else:
                 matrix[part.observed][stations] += rows
+
+
+class Shrinking(NamedTuple):
+    """The passage to a state of fewer stations: for each slot, and in all, where its numbers lie in the wider one."""
+
+    wide: State
+    by_slot: dict[Slot, Array]
+    kept: Array
+
+    @classmethod
+    def between(cls, wide: State, narrow: State) -> "Shrinking":
+        """From two states."""
+        stations = np.searchsorted(wide.active, narrow.active)
+        by_slot = {
+            part.slot: np.arange(part.model.order * part.width)
+            .reshape(-1, part.width)[:, [0] if part.slot is Slot.COMMON else stations]
+            .ravel()
+            for part in wide.parts
+        }
+        return cls(
+            wide, by_slot, np.concatenate([by_slot[part.slot] + part.span.start for part in wide.parts])
+        )
+
+    def widen(self, matrix: Array, rows: Array, count: int) -> Array:
+        """A matrix over the narrow state as one over the wide, with its rows at ``rows`` among ``count``."""
+        result = np.zeros((count, self.wide.size))
+        result[np.ix_(rows, self.kept)] = matrix
+        return result
