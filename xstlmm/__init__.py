@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from xstlmm.model.fit import Fit
     from xstlmm.parallel.fits import Fits
     from xstlmm.parallel.opening import open_fit
-    from xstlmm.stations.readers import open_stations
+    from xstlmm.stations.readers.opening import open_stations
 
 __version__ = "0.1.0"
 __all__ = [
@@ -55,7 +55,7 @@ _ON_USE = {
     "Fits": "parallel.fits",
     "compare": "model.comparison",
     "open_fit": "parallel.opening",
-    "open_stations": "stations.readers",
+    "open_stations": "stations.readers.opening",
 }
 
 

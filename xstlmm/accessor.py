@@ -180,13 +180,15 @@ class StlmmAccessor:
         Parameters
         ----------
         spacing : float
-            The size of a cell in km.
+            The side of a cell in km; on a lon/lat grid, at its middle latitude. For x and y with neither a CRS
+            nor a known unit, it is in their own unit.
         margin : float, optional
-            How far the grid reaches past the stations, in km.
+            How far the grid reaches past the outermost stations, in km. By default, one cell.
         bounds : (west, south, east, north), optional
-            The area to cover, in the grid's own coordinates, in place of the stations'.
+            The area to cover, in the grid's own coordinates, in place of the stations'. East is less than west
+            across the date line.
         crs : optional
-            The grid's CRS; by default the stations'.
+            The grid's CRS; by default ``project``, else the stations'.
 
         Returns
         -------

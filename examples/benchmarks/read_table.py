@@ -10,7 +10,7 @@ import numpy as np
 READ = """
 import resource, sys, time
 start = time.perf_counter()
-from xstlmm.stations.readers import open_stations
+from xstlmm import open_stations
 ds = open_stations(sys.argv[1])
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 print(f"{int(ds.tmax.count()):,} rows: {time.perf_counter() - start:.1f} s, peak {peak / 1e9:.2f} GB")

@@ -13,7 +13,7 @@ from xstlmm.engine.observations import Observations
 from xstlmm.engine.simulation import draw
 from xstlmm.engine.sites import Pairs, Places, Sites, lags
 from xstlmm.engine.solvers.choice import plans
-from xstlmm.engine.solvers.markov import MarkovSolver
+from xstlmm.engine.solvers.markov.solver import MarkovSolver
 from xstlmm.engine.structure import Structure
 
 exact = np.vectorize(Decimal, otypes=[object])

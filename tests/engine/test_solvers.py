@@ -9,7 +9,7 @@ from xstlmm.engine.linalg import SingularCovarianceError
 from xstlmm.engine.sites import Pairs, Places
 from xstlmm.engine.solvers.base import Cross
 from xstlmm.engine.solvers.choice import plans
-from xstlmm.engine.solvers.markov import MarkovSolver
+from xstlmm.engine.solvers.markov.solver import MarkovSolver
 from xstlmm.engine.structure import Structure
 from xstlmm.errors import ModelError, SizeError
 

@@ -4,7 +4,7 @@ import pytest
 
 from tests.stations.samples import panel, stations
 from xstlmm.errors import FormulaError, StlmmError
-from xstlmm.stations.panel import formula_variables
+from xstlmm.stations.formula.parse import formula_variables
 
 
 def table(fitted):

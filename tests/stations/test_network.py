@@ -6,8 +6,9 @@ import xarray as xr
 
 from tests.stations.samples import grid, stations
 from xstlmm.errors import DataError, DataWarning, LayoutError, ModelError, SizeError
+from xstlmm.stations.grid import make_grid
 from xstlmm.stations.layout import Stated
-from xstlmm.stations.network import Network, make_grid
+from xstlmm.stations.network import Network
 
 
 def network(ds, planar=False, **stated):

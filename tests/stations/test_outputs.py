@@ -4,10 +4,11 @@ import pytest
 import xarray as xr
 
 from tests.stations.samples import grid, panel, refuse_compute, stations
+from xstlmm.stations.grid import make_grid
 from xstlmm.stations.layout import Stated
-from xstlmm.stations.network import make_grid
-from xstlmm.stations.outputs import result_dataset, square_units
+from xstlmm.stations.outputs import result_dataset
 from xstlmm.stations.target import Target
+from xstlmm.stations.units import square_units
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,6 @@ import dask
 import xarray as xr
 
 from xstlmm.cli.arguments import MANY, MODEL, READING
-from xstlmm.cli.demo import demo
 from xstlmm.cli.paths import check_output, split_inputs, write
 from xstlmm.errors import FileError, FormulaError, ModelError
 from xstlmm.model.fit import Fit
@@ -21,10 +20,8 @@ from xstlmm.model.validation import SCORES
 from xstlmm.parallel.fits import Fits
 from xstlmm.parallel.opening import open_fit
 from xstlmm.progress import dask_progress
-from xstlmm.stations.readers import open_stations, open_target
 from xstlmm.stations.readers.files import find_files
-
-__all__ = ["demo", "fill", "fit", "inspect", "predict", "validate"]
+from xstlmm.stations.readers.opening import open_stations, open_target
 
 _AT_ONCE = 3e8
 """A result of more bytes than this is computed and written in chunks."""

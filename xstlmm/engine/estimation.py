@@ -15,13 +15,11 @@ from xstlmm.engine.parameters import Kind
 from xstlmm.engine.restarts import further_starts, relative_errors
 from xstlmm.engine.sites import Sites
 from xstlmm.engine.solvers.choice import Plan, first_that_works
-from xstlmm.engine.task import Task, family_of
+from xstlmm.engine.task import Task
 from xstlmm.engine.threads import blas_threads
 from xstlmm.engine.variogram import Variogram, empirical_variogram
 from xstlmm.engine.wls import Cressie
 from xstlmm.errors import StlmmError
-
-__all__ = ["Estimate", "Task", "family_of", "maximise_likelihood", "weighted_least_squares"]
 
 _RUN = 160
 """A record is sampled for a start once it has this many times, with one run for each so many."""

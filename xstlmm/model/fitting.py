@@ -5,9 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from xstlmm.engine.estimation import Estimate, Task, family_of, maximise_likelihood, weighted_least_squares
+from xstlmm.engine.estimation import Estimate, maximise_likelihood, weighted_least_squares
 from xstlmm.engine.fitted import Fitted
 from xstlmm.engine.parameters import checked_values
+from xstlmm.engine.task import Task, family_of
 from xstlmm.engine.transforms import POWER
 from xstlmm.errors import ConvergenceWarning, DataError, ModelError, warn
 from xstlmm.model.convergence import why_not_converged

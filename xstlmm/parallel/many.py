@@ -29,8 +29,8 @@ from xstlmm.parallel.fits import Fits
 from xstlmm.parallel.groups import Grouping
 from xstlmm.parallel.schedulers import in_task, run
 from xstlmm.stations.covariates import is_from_time
+from xstlmm.stations.formula.parse import formula_variables
 from xstlmm.stations.layout import Stated
-from xstlmm.stations.panel import formula_variables
 from xstlmm.stations.search import near_names
 from xstlmm.stations.values import decoded, numbers, private
 

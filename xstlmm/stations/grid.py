@@ -29,25 +29,7 @@ def make_grid(
     bounds: Sequence[float] | None = None,
     crs: Any = None,
 ) -> xr.Dataset:
-    """An empty regular grid that covers the stations.
-
-    Parameters
-    ----------
-    spacing : float
-        The side of a cell in km; on a lon/lat grid, at its middle latitude. For x and y with neither a CRS
-        nor a known unit, it is in their own unit.
-    margin : float, optional
-        How far the grid reaches beyond the outermost stations, in km. By default, one cell.
-    bounds : (west, south, east, north), optional
-        The area to cover instead, in the grid's coordinates. East is less than west across the date line.
-    crs : optional
-        The grid's CRS. By default `project`, else that of the stations.
-
-    Returns
-    -------
-    Dataset
-        The cell centres as ``lat`` and ``lon`` or as ``y`` and ``x``, and the CRS.
-    """
+    """The cell centres of `StlmmAccessor.grid`, as ``lat`` and ``lon`` or as ``y`` and ``x``, and the CRS."""
     if not isinstance(spacing, Real) or not 0 < spacing < math.inf:
         raise ModelError(f"spacing={spacing!r} must be a positive number of km.")
     margin = spacing if margin is None else margin

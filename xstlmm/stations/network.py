@@ -10,12 +10,9 @@ import xarray as xr
 from xstlmm.errors import DataError
 from xstlmm.stations.clock import NUMBERS, Clock, show_time, time_labels
 from xstlmm.stations.frame import Frame, coordinates
-from xstlmm.stations.grid import make_grid
 from xstlmm.stations.layout import Layout, Stated, find_layout
 from xstlmm.stations.space import Space, read_positions
 from xstlmm.stations.values import as_text, decoded
-
-__all__ = ["Network", "make_grid"]
 
 
 @dataclass(frozen=True, eq=False)

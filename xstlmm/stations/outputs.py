@@ -8,8 +8,6 @@ import xarray as xr
 from xstlmm.errors import LayoutError
 from xstlmm.stations.units import square_units
 
-__all__ = ["result_dataset", "square_units"]
-
 _KINDS = {"observation": "prediction", "signal": "prediction without the nugget", "trend": "fitted trend"}
 
 

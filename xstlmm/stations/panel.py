@@ -12,14 +12,12 @@ from xstlmm.memory import format_size
 from xstlmm.stations.checks import check_values
 from xstlmm.stations.covariates import from_time, is_from_time, read_covariate, read_slopes
 from xstlmm.stations.formula.design import Design
-from xstlmm.stations.formula.parse import formula_variables, parse
+from xstlmm.stations.formula.parse import parse
 from xstlmm.stations.formula.rank import check_rank
 from xstlmm.stations.layout import Stated
 from xstlmm.stations.network import Network
 from xstlmm.stations.search import near_names
 from xstlmm.stations.values import is_missing, numbers, private
-
-__all__ = ["Panel", "formula_variables"]
 
 MAX_DESIGN_BYTES = 8e9
 

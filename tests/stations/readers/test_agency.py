@@ -3,7 +3,7 @@ import xarray as xr
 
 from xstlmm.errors import DataError
 from xstlmm.stations.layout import Stated, find_layout
-from xstlmm.stations.readers import open_stations
+from xstlmm.stations.readers.opening import open_stations
 
 FILES = [
     ("quebec_discharge.nc", "Dis", 134_986, 41.602206),

@@ -4,7 +4,7 @@ import random
 import pytest
 
 from xstlmm.errors import StlmmError
-from xstlmm.stations.readers import open_stations
+from xstlmm.stations.readers.opening import open_stations
 
 TABLE = b"site,lat,lon,date,tmax\n007,47.4,8.6,2020-01-01,1.5\n007,47.4,8.6,2020-01-13,\n012,46.2,6.1,2020-01-13,4\n"
 PIECES = [

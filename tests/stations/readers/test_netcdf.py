@@ -7,7 +7,7 @@ import xarray as xr
 
 import xstlmm
 from tests.stations.readers.test_tables import DAYS, SITES, VALUES, check
-from xstlmm.stations.readers import open_target
+from xstlmm.stations.readers.opening import open_target
 
 STATION, STEP = np.nonzero(np.isfinite(VALUES))
 CLOCK = {"units": "days since 2020-01-11", "standard_name": "time"}

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import xstlmm
-from xstlmm.stations.readers import open_target
+from xstlmm.stations.readers.opening import open_target
 
 DAYS = pd.date_range("2020-01-11", periods=4)
 SITES = pd.DataFrame(

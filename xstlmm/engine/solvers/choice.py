@@ -12,7 +12,7 @@ from xstlmm.engine.sites import Sites
 from xstlmm.engine.solvers.base import Cost, Solver
 from xstlmm.engine.solvers.dense import DenseSolver
 from xstlmm.engine.solvers.diagonal import DiagonalSolver
-from xstlmm.engine.solvers.markov import MarkovSolver
+from xstlmm.engine.solvers.markov.solver import MarkovSolver
 from xstlmm.engine.solvers.spectral import SpectralSolver
 from xstlmm.engine.structure import Structure
 from xstlmm.engine.terms import Covariance, Slot

@@ -3,7 +3,3 @@
 Text goes through `files`, `text`, `header` and `delimited` to a `Table`, and through `long` or `wide` to
 `Readings`. NetCDF goes through `decoding` and `geometries`. `unstack` puts readings on one time axis.
 """
-
-from xstlmm.stations.readers.opening import open_stations, open_target
-
-__all__ = ["open_stations", "open_target"]
