@@ -98,28 +98,27 @@ def _start(task: Task) -> dict[str, float]:
     return start if vague - set(_TIED_RANGES) else found.values | {name: start[name] for name in vague}
 
 
+def _with_further_starts(task: Task, likelihood: Likelihood, first: Optimum) -> Optimum:
+    """How many starts a task may take goes by the cost model, whichever solver was asked for."""
+    affordable = max(2, int(0.25 / replace(task, solver="auto").plans[0].cost.seconds))
+    others = further_starts(first, task.first_guess(own=True), task.choice, task.free, task.extent)
+    return task.improve(likelihood, first, islice(others, affordable))
+
+
 def _at_least_product_sum(task: Task, likelihood: Likelihood, best: Optimum) -> Optimum:
     """A flexible optimum that is no worse than the product-sum, which the family contains."""
     inner = replace(task, choice=replace(task.choice, covariance="product_sum"))
-    rough = inner.search(
-        inner.likelihood(likelihood.plan, restricted=likelihood.restricted), _start(inner), best
-    )
-    best = replace(best, evaluations=best.evaluations + rough.evaluations)
-    if rough.objective - 5 * rough.shortfall > best.objective + 10:
+    inner_likelihood = inner.likelihood(likelihood.plan, restricted=likelihood.restricted)
+    # The product-sum's search is given up once it is plain that it will end well above.
+    ceiling = replace(best, objective=best.objective + 10)
+    found = inner.search(inner_likelihood, _start(inner), ceiling)
+    if found.objective < ceiling.objective and inner.free:
+        found = _with_further_starts(inner, inner_likelihood, found)
+    best = replace(best, evaluations=best.evaluations + found.evaluations)
+    if found.objective >= best.objective:
         return best
-    estimate = maximise_likelihood(inner, restricted=likelihood.restricted)
-    nested = {
-        name: estimate.fitted.values.get(_TIED_RANGES.get(name, name), 0.0) for name in task.family.parameters
-    }
-    best = replace(best, evaluations=best.evaluations + estimate.evaluations)
-    return task.improve(
-        likelihood, best, [nested | dict(task.fixed)] if estimate.objective < best.objective else [], 0.0
-    )
-
-
-def _affordable(task: Task) -> int:
-    """How many further starts a task may take. It goes by the cost model, whichever solver was asked for."""
-    return max(2, int(0.25 / replace(task, solver="auto").plans[0].cost.seconds))
+    nested = {name: found.values.get(_TIED_RANGES.get(name, name), 0.0) for name in task.family.parameters}
+    return task.improve(likelihood, best, [nested | dict(task.fixed)], 0.0)
 
 
 def maximise_likelihood(task: Task, *, restricted: bool) -> Estimate:
@@ -134,8 +133,7 @@ def maximise_likelihood(task: Task, *, restricted: bool) -> Estimate:
                 return plan, best
             if task.choice.covariance == "flexible":
                 return plan, _at_least_product_sum(task, likelihood, best)
-            others = further_starts(best, task.first_guess(own=True), task.choice, task.free, task.extent)
-            return plan, task.improve(likelihood, best, islice(others, _affordable(task)))
+            return plan, _with_further_starts(task, likelihood, best)
 
     plan, best = first_that_works(candidates, job)
     values = _upright(best.values, task)

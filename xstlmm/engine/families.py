@@ -140,6 +140,14 @@ class _Builder:
         correlations = {
             slot: self.in_time(slot) for slot in Slot if any(term.slot is slot for term in self.terms)
         }
+        for term in self.terms:
+            if term.name in self.parameters:
+                decays = (
+                    term.kernel.decay if isinstance(term.kernel, Field) else None,
+                    correlations[term.slot],
+                )
+                ranges = tuple(decay.range for decay in decays if isinstance(decay, Decay))
+                self.parameters[term.name] = replace(self.parameters[term.name], ranges=ranges)
         ordered = sorted(self.parameters.values(), key=lambda parameter: list(Kind).index(parameter.kind))
         covariance = Covariance(tuple(self.terms), correlations, self.interaction)
         return Family(covariance, {parameter.name: parameter for parameter in ordered})

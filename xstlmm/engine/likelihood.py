@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,8 +12,9 @@ from xstlmm.engine.gls import Gls
 from xstlmm.engine.linalg import DELICATE, inner
 from xstlmm.engine.observations import Observations
 from xstlmm.engine.parameters import Kind
+from xstlmm.engine.reach import Reach
 from xstlmm.engine.solvers.choice import Plan
-from xstlmm.engine.structure import Structure
+from xstlmm.engine.structure import Sensitivity, Structure
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,12 +68,15 @@ class Evaluation:
         changes = observations.transform.derivatives(observations.y, self.values, names)
         return {names.index(name): observations.on_grid(change) for name, change in changes.items()}
 
+    @cached_property
+    def _sensitivities(self) -> tuple[Sensitivity, Sensitivity]:
+        columns = self.gls.solved[: None if self._likelihood.restricted else 1]
+        return self.solver.sensitivity(), self.solver.structure.quadratic_sensitivity(columns)
+
     def gradient(self) -> Array:
         """``tr(P dΣ) - r' Σ⁻¹ dΣ Σ⁻¹ r``, where P is Σ⁻¹ for ML and the REML projection for REML."""
-        structure = self.solver.structure
-        columns = self.gls.solved[: None if self._likelihood.restricted else 1]
-        quadratic = structure.gradient(structure.quadratic_sensitivity(columns))
-        gradient = structure.gradient(self.solver.sensitivity()) - self._scale * quadratic
+        trace, quadratic = map(self.solver.structure.gradient, self._sensitivities)
+        gradient = trace - self._scale * quadratic
         for index, change in self._response_changes().items():
             gradient[index] = 2 * np.vdot(change, self.gls.solved[0])
         return gradient * self._per_unit()
@@ -89,6 +94,14 @@ class Evaluation:
     def slopes(self) -> tuple[Array, Array]:
         """The gradient and the curvature."""
         return self.gradient(), self.curvature()
+
+    def reach(self) -> Reach:
+        """What else is known here about the spatial ranges."""
+        structure, (trace, quadratic) = self.solver.structure, self._sensitivities
+        squares = {slot: self._scale * matrix for slot, matrix in quadratic.spatial.items()}
+        return Reach(
+            structure.covariance, structure.sites, structure.values, structure.names, trace.spatial, squares
+        )
 
     def result(self) -> Gls | None:
         """What outlives the factorisation, if it is accurate enough to predict from."""

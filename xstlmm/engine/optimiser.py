@@ -1,6 +1,6 @@
 """A bounded, damped Newton search, for any objective that comes with a gradient and a curvature.
 
-The curvature (average information, or Gauss-Newton) is positive semi-definite and nearly right. The last few
+The curvature (average information, or Gauss-Newton) is positive semi-definite and nearly right. The last ten
 steps correct it, as in BFGS, which restores fast convergence where the model does not suit the data.
 """
 
@@ -13,13 +13,14 @@ import numpy as np
 
 from xstlmm.engine.arma import NonStationaryError
 from xstlmm.engine.arrays import Array, Tick, Values, silent
+from xstlmm.engine.chart import Chart
 from xstlmm.engine.linalg import SingularCovarianceError
-from xstlmm.engine.parameters import Extent, Kind, Parameter
+from xstlmm.engine.parameters import Extent, Parameter
 from xstlmm.engine.quadratic import boxed_step
+from xstlmm.engine.reach import Reach
 
-_UNITS = {Kind.SHARE: 0.25, Kind.ANGLE: 20.0, Kind.COEFFICIENT: 0.2, Kind.POWER: 0.3}
 _LONGEST_STEP = 1.0
-_REMEMBERED = 4
+_REMEMBERED = 10
 _WALLS = 12
 """A search ends once this many of its steps have met a singular covariance."""
 _FLAT = 0.01
@@ -34,6 +35,9 @@ class Point(Protocol):
 
     def slopes(self) -> tuple[Array, Array]:
         """The gradient and the curvature."""
+
+    def reach(self) -> Reach | None:
+        """What else is known about the spatial ranges."""
 
     def result(self) -> Any:
         """What to keep of this point if it is the best."""
@@ -54,36 +58,6 @@ class Optimum:
     shortfall: float
     evaluations: int
     singular: bool = False
-
-
-class _Chart:
-    """Coordinates around one point, in which a step of 1 is a large one for every parameter.
-
-    Ranges are logged. A variance s is charted as ``ln(s + c)``, where c is the variance with which other effects
-    mask it. That is a logarithm where s dominates, which straightens the ridge between a long range and its
-    variance, and is linear near zero, so s can reach zero and leave it.
-    """
-
-    def __init__(self, parameters: Sequence[Parameter], point: Array, curvature: Array) -> None:
-        kinds = [parameter.kind for parameter in parameters]
-        variance = np.array([kind is Kind.VARIANCE for kind in kinds])
-        self.logged = variance | [kind.logarithmic for kind in kinds]
-        diagonal = np.maximum(curvature.diagonal(), 1e-300)
-        masked = np.maximum(curvature @ (point * variance) / diagonal, point + diagonal**-0.5)
-        self.offset = np.where(variance, masked - point, 0.0)
-        self.unit = np.array([_UNITS.get(kind, 1.0) for kind in kinds])
-        self.point, self.own_slope = point, self.slope(point)
-
-    def slope(self, point: Array) -> Array:
-        """d parameter / d coordinate."""
-        return np.where(self.logged, point + self.offset, self.unit)
-
-    def step_to(self, point: Array) -> Array:
-        relative = (point - self.point) / self.own_slope
-        return np.where(self.logged, np.log1p(np.maximum(relative, -1 + 1e-15)), relative)
-
-    def after(self, step: Array) -> Array:
-        return self.point + self.own_slope * np.where(self.logged, np.expm1(step), step)
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,34 +90,37 @@ class _Model:
             region,
         )
         gradient, self.curvature = point.slopes()
-        self.chart = chart = _Chart(region.parameters, region.vector(point.values), self.curvature)
+        self.chart = chart = Chart(region.parameters, region.vector(point.values), self.curvature)
         self.history: list[tuple[Array, Array, Array]] = previous.history[-_REMEMBERED:] if previous else []
-        self.history.append((chart.point, gradient, self.curvature))
-        self.gradient, self.hessian = gradient * chart.own_slope, self._corrected()
-        self.below, self.above = chart.step_to(region.lower), chart.step_to(region.upper)
+        self.reach, curvature = point.reach(), self.curvature
+        if self.reach and previous:
+            curvature = curvature + chart.stiffening(gradient, self.reach.bends())
+        self.history.append((chart.point, gradient, curvature))
+        self.gradient, self.hessian = self._charted()
+        self.below, self.above = chart.step_to(np.array([region.lower, region.upper]))
         self.shortfall = self._step(0.0)[1]
 
-    def _corrected(self) -> Array:
-        """The curvature, made to agree with the change of gradient over the last steps.
+    def _charted(self) -> tuple[Array, Array]:
+        """The gradient, and the curvature made to agree with the change of gradient over the last steps.
 
         A step counts only if it was short, the curvature held steady along it, and the correction is modest.
         """
-        charted = []
-        for point, gradient, curvature in self.history:
-            slope = self.chart.slope(point)
-            charted.append((self.chart.step_to(point), gradient * slope, curvature * np.outer(slope, slope)))
-        plain = hessian = charted[-1][2]
+        points, gradients, curvatures = map(np.array, zip(*self.history, strict=True))
+        jacobians = self.chart.jacobian(points)
+        gradients, curvatures = (gradients[:, None] @ jacobians)[:, 0], jacobians.mT @ curvatures @ jacobians
+        charted = zip(self.chart.step_to(points), gradients, curvatures, strict=True)
+        plain = hessian = curvatures[-1]
         for (before, old, first), (after, new, second) in pairwise(charted):
             step = after - before
             pushed, change = hessian @ step, new - old + (plain - (first + second) / 2) @ step
             modelled, actual = step @ pushed, step @ change
-            if np.abs(before).max() < 0.5 and abs(step @ (first - second) @ step) < 0.3 * modelled:
+            if np.abs(before).max() < 1.2 and abs(step @ (first - second) @ step) < 0.3 * modelled:
                 if actual < 0.2 * modelled:  # Powell's damping keeps the curvature positive.
                     change = pushed + 0.8 * modelled / (modelled - actual) * (change - pushed)
                 added = np.outer(change, change) / (step @ change)
-                if (added.diagonal() <= 4 * plain.diagonal() + 1e-9).all():
+                if (added.diagonal() <= 100 * plain.diagonal() + 1e-9).all():
                     hessian = hessian - np.outer(pushed, pushed) / modelled + added
-        return hessian
+        return gradients[-1], hessian
 
     def _step(self, damping: float) -> tuple[Array, float]:
         below, above = np.maximum(self.below, -_LONGEST_STEP), np.minimum(self.above, _LONGEST_STEP)
@@ -182,9 +159,9 @@ def minimise(
     """
     bounds = np.array([extent.bounds(parameter) for parameter in parameters]).reshape(-1, 2)
     region = _Region(parameters, [parameter.name for parameter in parameters], *bounds.T)
-    evaluations, damping, levels, walls = 1, 0.1, [], 0
+    evaluations, damping, levels, walls, revived = 1, 0.1, [], 0, np.inf
 
-    def attempt(values: Values, previous: _Model) -> _Model | None:
+    def attempt(values: Values, previous: _Model | None) -> _Model | None:
         nonlocal evaluations
         evaluations += 1
         tick(1)
@@ -206,6 +183,11 @@ def minimise(
         )
         converged = here.shortfall < (_FLAT if stalled else tolerance)
         ended = stalled or evaluations >= limit or walls >= _WALLS
+        if converged and here.reach and here.objective < revived - _FLAT and evaluations < limit:
+            revived, ranges = here.objective, here.reach.revivals(extent.space)
+            if ranges and (there := attempt(here.values | ranges, None)):
+                here, damping, levels = there, 0.1, []
+                continue
         if converged or ended or (rival and here.loses_to(rival, len(levels))):
             return Optimum(
                 here.values,

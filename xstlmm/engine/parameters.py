@@ -34,11 +34,12 @@ class Kind(Enum):
 
 @dataclass(frozen=True)
 class Parameter:
-    """A named parameter. The variance of a varying slope has the index of its covariate in ``slope``."""
+    """A named parameter. A variance names the ``ranges`` of its term, and any varying ``slope``'s covariate."""
 
     name: str
     kind: Kind
     slope: int | None = None
+    ranges: tuple[str, ...] = ()
 
     def check(self, value: float, option: str) -> None:
         """Refuse an illegal value."""

@@ -107,5 +107,8 @@ class Misfit:
         weighted = 2 * changes * self._cressie.pairs
         return weighted @ (self._ratio - 1), weighted @ changes.T
 
+    def reach(self) -> None:
+        """A variogram has no derivatives by matrices."""
+
     def result(self) -> None:
         """Nothing outlives the search."""

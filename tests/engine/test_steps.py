@@ -1,0 +1,63 @@
+"""What guides the optimiser's steps: its chart, and what it knows of the spatial ranges."""
+
+import numpy as np
+import pytest
+
+from tests.engine.cases import MODELS, Case, close
+from xstlmm.engine.chart import Chart
+from xstlmm.engine.observations import Observations
+from xstlmm.engine.reach import Reach
+from xstlmm.engine.simulation import draw
+from xstlmm.engine.task import Task
+
+
+def evaluated(case, model):
+    task = Task(case.observations, MODELS[model], fixed=case.fixed)
+    return task, task.likelihood(task.plans[0], restricted=True)(case.values)
+
+
+@pytest.mark.parametrize("model", ["product_sum", "flexible", "separable", "anisotropic", "arma"])
+def test_the_chart_is_invertible_and_knows_its_derivatives(model):
+    case = Case(model)
+    task, point = evaluated(case, model)
+    chart = Chart(task.free, np.array([point.values[name] for name in task.names]), point.curvature())
+    step, nudges = case.rng.uniform(-0.1, 0.5, len(task.names)), 1e-6 * np.eye(len(task.names))
+    close(chart.step_to(chart.after(step)), step)
+    differences = np.array([chart.after(step + h) - chart.after(step - h) for h in nudges]).T / 2e-6
+    close(chart.jacobian(chart.after(step)), differences, 1e-7)
+
+
+@pytest.mark.parametrize("model", ["product_sum", "flexible", "separable", "gaussian", "anisotropic"])
+def test_bends_equal_dense_algebra(model):
+    case = Case(model)
+    task, point = evaluated(case, model)
+    inverse = np.linalg.inv(case.sigma(point.values))
+    solved = inverse @ case.X
+    projection = inverse - solved @ np.linalg.solve(case.X.T @ solved, solved.T)
+    slope = projection - np.outer(projection @ case.y, projection @ case.y)
+
+    def bend(name, h=1e-3):
+        low, middle, high = (
+            case.sigma(point.values | {name: point.values[name] * np.exp(x)}) for x in (-h, 0, h)
+        )
+        return np.vdot(slope, low - 2 * middle + high) / h**2
+
+    spatial = ("space_range", "station_range", "transient_range")
+    close(point.reach().bends(), [bend(name) if name in spatial else 0 for name in task.names], 1e-3)
+
+
+def test_a_field_without_variance_is_revived_at_another_range(monkeypatch):
+    case = Case("flexible", times=40, stations=40)
+    absent = dict.fromkeys(["space_variance", "time_variance", "time_nugget", "interaction_nugget"], 0.0)
+    truth = case.values | absent | {"transient_range": 10.0, "transient_variance": 1.0, "nugget": 0.1}
+    sites = case.sites
+    y = draw(case.covariance, truth, sites.places, sites.times, 1, case.rng)[0][sites.mask]
+    # With the other ranges held, nothing else can take the field's place.
+    held = absent | {name: truth[name] for name in ("space_range", "station_range", "time_range")}
+    task = Task(Observations(sites, y, case.X), MODELS["flexible"], fixed=held)
+    likelihood = task.likelihood(task.plans[0], restricted=True)
+    start = truth | {"transient_variance": 0.0, "transient_range": 1e4, "nugget": 1.0}
+    best, revived = task.search(likelihood, truth), task.search(likelihood, start)
+    assert revived.objective == pytest.approx(best.objective, abs=0.01)
+    monkeypatch.setattr(Reach, "revivals", lambda self, span: {})
+    assert task.search(likelihood, start).objective > best.objective + 10
