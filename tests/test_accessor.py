@@ -80,6 +80,20 @@ def test_lags_follow_the_calendar():
     )
 
 
+@pytest.mark.parametrize("name", ["time", "when"])
+def test_times_in_a_zone_are_the_same_instants_in_utc(name):
+    ds = network()
+    instants = ds.indexes["time"].as_unit("ns").tz_localize("UTC").tz_convert("Asia/Tokyo")
+    zoned = ds.assign_coords(time=instants).rename(time=name)
+    fit, plain = (data.stlmm.fit("z ~ rain", fixed=PARAMETERS) for data in (zoned, ds))
+    assert fit.objective == pytest.approx(plain.objective)
+    for part in (slice(2, 5), 3):
+        np.testing.assert_allclose(
+            fit.predict(zoned.isel({name: part}), kind="signal").z,
+            plain.predict(ds.isel(time=part), kind="signal").z,
+        )
+
+
 def test_three_survey_years_fit_and_show_their_bounds():
     ds = network(30, 3).assign_coords(time=np.array(["2000", "2005", "2011"], "M8[s]"))
     fit = ds.stlmm.fit("z ~ height")

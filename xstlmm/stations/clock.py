@@ -11,6 +11,7 @@ import xarray as xr
 
 from xstlmm.errors import DataError
 from xstlmm.stations.units import same_units
+from xstlmm.stations.values import unzoned
 
 NUMBERS, DURATIONS, NUMPY_DATES = "numbers", "durations", "datetime64"
 _MICROSECONDS_A_DAY = 86_400_000_000
@@ -23,13 +24,13 @@ def holds_dates(variable: xr.Variable) -> bool:
         return True
     if variable.dtype.kind != "O" or not variable.size or variable.chunks:
         return False
-    first = variable.values.flat[0]
-    return hasattr(first, "calendar") or isinstance(first, datetime.date | pd.Period)
+    first = unzoned(variable).flat[0]
+    return hasattr(first, "calendar") or isinstance(first, np.datetime64 | datetime.date | pd.Period)
 
 
 def time_labels(variable: xr.Variable, name: str) -> np.ndarray:
     """A time coordinate as a new array of datetime64, timedelta64, cftime dates or numbers."""
-    labels = np.array(variable.values).ravel()
+    labels = np.array(unzoned(variable)).ravel()
     if pd.isna(labels).any() or (labels.dtype.kind == "f" and np.isinf(labels).any()):
         raise DataError(f"{name!r} has missing times. Drop them: ds.sel({name}=ds[{name!r}].notnull()).")
     if labels.dtype.kind in "fiu" and holds_dates(variable):

@@ -39,9 +39,18 @@ def _text(label: Any) -> str:
     return str(label).strip(" \t\r\n\0")
 
 
+def unzoned(variable: xr.Variable) -> np.ndarray:
+    """A variable's values, with times in a zone as UTC. With pandas 2, xarray gives these as bare integers."""
+    if variable.ndim == 1 and variable.dtype.kind in "OM" and not variable.chunks:
+        index = variable.to_index()
+        if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
+            return index.tz_convert(None).to_numpy()
+    return np.asarray(variable.values)
+
+
 def plain_values(variable: xr.Variable) -> np.ndarray:
     """A variable's values in a dtype that NetCDF holds; dates are left as they are."""
-    values = np.asarray(variable.values)
+    values = unzoned(variable)
     if isinstance(variable.dtype, pd.CategoricalDtype):
         return as_text(values)
     if values.dtype.kind not in "OT":

@@ -116,7 +116,7 @@ def test_a_model_calendar_is_kept(tmp_path):
 def test_grids_keep_their_dimensions(tmp_path):
     field = xr.Dataset(
         {"sst": (("time", "lat", "lon"), np.arange(24.0).reshape(4, 2, 3))},
-        {"time": DAYS, "lat": [1.0, 2], "lon": [5.0, 6, 7]},
+        {"time": DAYS.as_unit("us"), "lat": [1.0, 2], "lon": [5.0, 6, 7]},
     )
     field.isel(time=[0, 1]).to_netcdf(tmp_path / "a.nc")
     field.isel(time=[2, 3]).to_netcdf(tmp_path / "b.nc")
