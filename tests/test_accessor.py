@@ -80,6 +80,15 @@ def test_lags_follow_the_calendar():
     )
 
 
+@pytest.mark.parametrize("method", ["reml", "ml"])
+@pytest.mark.parametrize("covariance", ["product_sum", "flexible"])
+@pytest.mark.parametrize("size", [(2, 14), (14, 2)])
+def test_effects_that_the_trend_absorbs_do_no_harm(size, covariance, method):
+    fit = network(*size).stlmm.fit(FORMULA, covariance=covariance, method=method)
+    assert np.isfinite(fit.coefficients.to_array()).all()
+    assert np.isfinite(fit.fill().to_array()).all()
+
+
 @pytest.mark.parametrize("name", ["time", "when"])
 def test_times_in_a_zone_are_the_same_instants_in_utc(name):
     ds = network()

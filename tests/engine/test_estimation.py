@@ -6,6 +6,7 @@ import scipy.optimize
 
 from tests.engine.cases import MODELS, Case, close
 from xstlmm.engine.estimation import maximise_likelihood, weighted_least_squares
+from xstlmm.engine.families import Choice
 from xstlmm.engine.observations import Observations
 from xstlmm.engine.parameters import Kind
 from xstlmm.engine.quadratic import boxed_step
@@ -56,6 +57,22 @@ def test_every_family_reaches_an_optimum_of_the_dense_likelihood(model):
     assert found.objective == pytest.approx(case.deviance(found.fitted.values), abs=1e-6)
     assert found.objective <= case.deviance()
     assert found.objective < polished(task, found.fitted.values, case.deviance) + 0.01
+
+
+def test_a_tent_range_settles_on_a_kink():
+    on_a_step = 0
+    for seed in range(12):
+        case = drawn(seed=seed, times=14, stations=4, regular=True)
+        task = Task(case.observations, Choice(time_correlation="tent"))
+        found = maximise_likelihood(task, restricted=True)
+        values, likelihood = found.fitted.values, task.likelihood(task.plans[0], restricted=True)
+        assert found.converged
+        if values["time_range"].is_integer() and values["time_range"] < 14:
+            on_a_step += 1
+            for factor in (0.999, 1.001):
+                nudged = likelihood(values | {"time_range": values["time_range"] * factor})
+                assert nudged.objective >= found.objective - 1e-8
+    assert on_a_step
 
 
 def test_variances_reach_exactly_zero_and_leave_it():

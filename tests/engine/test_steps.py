@@ -20,7 +20,7 @@ def evaluated(case, model):
 def test_the_chart_is_invertible_and_knows_its_derivatives(model):
     case = Case(model)
     task, point = evaluated(case, model)
-    chart = Chart(task.free, np.array([point.values[name] for name in task.names]), point.curvature())
+    chart = Chart(task.free, np.array([point.values[name] for name in task.names]), point.curvature(), np.inf)
     step, nudges = case.rng.uniform(-0.1, 0.5, len(task.names)), 1e-6 * np.eye(len(task.names))
     close(chart.step_to(chart.after(step)), step)
     differences = np.array([chart.after(step + h) - chart.after(step - h) for h in nudges]).T / 2e-6

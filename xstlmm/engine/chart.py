@@ -16,15 +16,19 @@ class Chart:
     Ranges are logged. A variance s is charted as ``ln(s / r^k + c)``. c is the variance with which other effects
     mask it, so the chart is linear near zero, and s can reach zero and leave it. r is its range, relative to the
     point's. Data tell a long range from its variance poorly, and the power k in [0, 1] straightens that ridge.
+
+    c is at most ``largest``: an effect that the trend absorbs has no curvature, as if it were masked without bound.
     """
 
-    def __init__(self, parameters: Sequence[Parameter], point: Array, curvature: Array) -> None:
+    def __init__(
+        self, parameters: Sequence[Parameter], point: Array, curvature: Array, largest: Array
+    ) -> None:
         kinds = [parameter.kind for parameter in parameters]
         variance = np.array([kind is Kind.VARIANCE for kind in kinds])
         self._logged = variance | [kind.logarithmic for kind in kinds]
         diagonal = np.maximum(curvature.diagonal(), 1e-300)
         masked = np.maximum(curvature @ (point * variance) / diagonal, point + diagonal**-0.5)
-        self._offset = np.where(variance, masked - point, 0.0)
+        self._offset = np.where(variance, np.minimum(masked - point, largest), 0.0)
         self._unit = np.array([_UNITS.get(kind, 1.0) for kind in kinds])
         self.point, self._own_slope = point, self._slope(point)
         tied = np.array(

@@ -8,6 +8,7 @@ import numpy as np
 from xstlmm.engine.arrays import Array, Values, silent
 from xstlmm.engine.fitted import Fitted
 from xstlmm.engine.kernels import ANGLE, RATIO
+from xstlmm.engine.kinks import settled
 from xstlmm.engine.likelihood import Likelihood
 from xstlmm.engine.observations import Observations
 from xstlmm.engine.optimiser import Optimum, minimise
@@ -131,9 +132,8 @@ def maximise_likelihood(task: Task, *, restricted: bool) -> Estimate:
             best = task.search(likelihood, start)
             if not task.free or best.evaluations >= task.limit or best.singular:
                 return plan, best
-            if task.choice.covariance == "flexible":
-                return plan, _at_least_product_sum(task, likelihood, best)
-            return plan, _with_further_starts(task, likelihood, best)
+            further = _at_least_product_sum if task.choice.covariance == "flexible" else _with_further_starts
+            return plan, settled(task, likelihood, further(task, likelihood, best))
 
     plan, best = first_that_works(candidates, job)
     values = _upright(best.values, task)

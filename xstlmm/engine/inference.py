@@ -29,8 +29,9 @@ class Inference:
 
     def __init__(self, fitted: Fitted, names: Sequence[str], information: Array) -> None:
         self.fitted, self.names = fitted, tuple(names)
-        scale = np.sqrt(np.maximum(information.diagonal(), 1e-300))
-        sizes, directions = np.linalg.eigh(information / np.outer(scale, scale))
+        # For a variance whose effect the trend absorbs, the information is rounding noise of either sign.
+        scale = np.sqrt(np.where(information.diagonal() > 1e-200, information.diagonal(), np.inf))
+        sizes, directions = np.linalg.eigh(np.clip(information / np.outer(scale, scale), -1, 1))
         seen = sizes > 1e-10
         self._root = directions[:, seen] * np.sqrt(2 / sizes[seen]) / scale[:, None]
         self._identified = (directions[:, ~seen] ** 2).sum(axis=1) < 1e-4

@@ -51,6 +51,7 @@ class Evaluation:
             self._scale = self.gls.quadratic / (count - likelihood.restricted * len(observations.design))
             self.gls = self.gls.scaled(self._scale, count)
             self.values |= {name: values[name] * self._scale for name in family.names(Kind.VARIANCE)}
+        self.variance = self.solver.structure.variance * self._scale
         self.objective = self.gls.deviance(observations, restricted=likelihood.restricted)
 
     def _per_unit(self) -> Array:

@@ -32,6 +32,8 @@ class Point(Protocol):
 
     values: dict[str, float]
     objective: float
+    variance: float
+    """About that of one value."""
 
     def slopes(self) -> tuple[Array, Array]:
         """The gradient and the curvature."""
@@ -62,12 +64,13 @@ class Optimum:
 
 @dataclass(frozen=True, eq=False)
 class _Region:
-    """The parameters that are searched, and their bounds."""
+    """The parameters that are searched, their bounds, and what makes each a variance of the response."""
 
     parameters: Sequence[Parameter]
     names: list[str]
     lower: Array
     upper: Array
+    sizes: Array
 
     def vector(self, values: Values) -> Array:
         return np.array([values[name] for name in self.names])
@@ -90,7 +93,12 @@ class _Model:
             region,
         )
         gradient, self.curvature = point.slopes()
-        self.chart = chart = Chart(region.parameters, region.vector(point.values), self.curvature)
+        self.chart = chart = Chart(
+            region.parameters,
+            region.vector(point.values),
+            self.curvature,
+            1e4 * point.variance / region.sizes,
+        )
         self.history: list[tuple[Array, Array, Array]] = previous.history[-_REMEMBERED:] if previous else []
         self.reach, curvature = point.reach(), self.curvature
         if self.reach and previous:
@@ -158,7 +166,10 @@ def minimise(
     With a ``rival``, give up once it is plain that this search will end no lower.
     """
     bounds = np.array([extent.bounds(parameter) for parameter in parameters]).reshape(-1, 2)
-    region = _Region(parameters, [parameter.name for parameter in parameters], *bounds.T)
+    sizes = np.array([extent.slope_square(parameter) for parameter in parameters])
+    region = _Region(
+        parameters, [parameter.name for parameter in parameters], bounds[:, 0], bounds[:, 1], sizes
+    )
     evaluations, damping, levels, walls, revived = 1, 0.1, [], 0, np.inf
 
     def attempt(values: Values, previous: _Model | None) -> _Model | None:

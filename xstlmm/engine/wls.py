@@ -99,6 +99,7 @@ class Misfit:
             scale = float(cressie.pairs @ self._ratio**2 / (cressie.pairs @ self._ratio))
             self._model, self._ratio = self._model * scale, self._ratio / scale
             self.values |= {name: values[name] * scale for name in cressie.family.names(Kind.VARIANCE)}
+        self.variance = float(self._model.max())
         self.objective = float(cressie.pairs @ (self._ratio - 1) ** 2)
 
     def slopes(self) -> tuple[Array, Array]:
