@@ -119,6 +119,6 @@ def test_data_gives_the_same_panel(change, stated, tmp_path):
 
 def test_gridded_input_with_an_axis_as_covariate():
     ds = (grid().height * stations()["index"]).to_dataset(name="v").assign(region=grid().height > 110)
-    fitted = Panel.of(ds, "v ~ lat", Stated(), keep=["region"])
+    fitted = Panel.of(ds, "v ~ lat", Stated())
     np.testing.assert_array_equal(fitted.X[0, :, 1], np.repeat(ds.lat.values, 5))
-    assert set(fitted.data.data_vars) == {"v", "region"}
+    assert set(fitted.data.data_vars) == {"v"}

@@ -78,12 +78,11 @@ class Panel:
         *,
         varying: Sequence[str] = (),
         planar: bool = False,
-        keep: Sequence[str] = (),
     ) -> "Panel":
-        """The panel of a formula; `keep` names further variables for `data`, `planar` is the network's."""
+        """The panel of a formula; `planar` is the network's."""
         parsed = parse(formula, ds.variables)
         response = parsed.response
-        varying, keep = ((names,) if isinstance(names, str) else tuple(names) for names in (varying, keep))
+        varying = tuple(varying)
         _require(ds, [response], "the response")
         if response in (*parsed.covariates, *varying):
             raise FormulaError(f"{response!r} is the response, so it cannot be a covariate too.")
@@ -92,9 +91,9 @@ class Panel:
         timed = [name for name in parsed.covariates if is_from_time(name, layout)]
         stored = [name for name in parsed.covariates if name not in timed]
         _require(ds, stored, "a term of the formula")
-        _require(ds, [*varying, *keep], "an option")
+        _require(ds, varying, "named in varying=")
 
-        data = _private_data(ds, network, [response, *stored, *varying, *keep])
+        data = _private_data(ds, network, [response, *stored, *varying])
         measured = data.variables[response]
         y = frame.compact(numbers(measured, response), measured.dims)
         if y.shape != frame.shape:
