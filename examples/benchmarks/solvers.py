@@ -52,7 +52,7 @@ def each_solver(data: Path, name: str, rate: float) -> None:
 
 def traced(job: Callable[[], object]) -> tuple[float, float]:
     """Seconds, and then in a second run the most megabytes that the job held."""
-    seconds = timed(job)[0]
+    seconds = timed(job, enough=30)[0]
     tracemalloc.start()
     job()
     return seconds, tracemalloc.get_traced_memory()[1] / 1e6
