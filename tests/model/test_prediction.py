@@ -66,6 +66,13 @@ def test_a_small_memory_budget_changes_nothing(solver):
     same(cramped.predict(target), roomy.predict(target))
 
 
+def test_filling_does_not_overflow_a_transform_at_the_measured_cells():
+    ds = network()
+    vast = PARAMETERS | {"time_variance": 2000.0, "time_range": 1e4}
+    filled = ds.assign(z=np.exp(ds.z / 10)).stlmm.fill("z", transform="log", fixed=vast)
+    assert np.isfinite(filled.to_array()).all()
+
+
 def test_a_cell_without_its_covariate_is_left_out_and_counted():
     ds = network(missing=0)
     ds["wind"] = ds.rain.where(np.arange(12) != 3 + 0 * ds.rain)

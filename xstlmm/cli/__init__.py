@@ -19,7 +19,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command. Returns the exit status: 0, 1 for an error, or 130 if interrupted."""
     given = parser().parse_args(arguments)
-    from xstlmm.cli import commands, demo
+    from xstlmm.cli import commands
 
     # Being terminated unwinds as Ctrl-C does, so that no draft of a file is left behind.
     previous = (
@@ -32,7 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            getattr(demo if given.command == "demo" else commands, given.command)(given)
+            getattr(commands, given.command)(given)
     except (StlmmError, OSError, ImportError, MemoryError) as error:
         print(f"xstlmm: error: {in_flags(str(error)) or 'the memory ran out'}", file=sys.stderr)
         return 1

@@ -10,6 +10,7 @@ import dask
 import xarray as xr
 
 from xstlmm.cli.arguments import MANY, MODEL, READING
+from xstlmm.cli.demo import demo as demo
 from xstlmm.cli.paths import check_output, split_inputs, write
 from xstlmm.errors import FileError, FormulaError, ModelError
 from xstlmm.model.fit import Fit

@@ -100,7 +100,7 @@ def _start(task: Task) -> dict[str, float]:
 
 
 def _with_further_starts(task: Task, likelihood: Likelihood, first: Optimum) -> Optimum:
-    """How many starts a task may take goes by the cost model, whichever solver was asked for."""
+    """The best optimum after as many further starts as the cost model allows, whichever solver was asked for."""
     affordable = max(2, int(0.25 / replace(task, solver="auto").plans[0].cost.seconds))
     others = further_starts(first, task.first_guess(own=True), task.choice, task.free, task.extent)
     return task.improve(likelihood, first, islice(others, affordable))

@@ -138,7 +138,7 @@ class Stage:
     def predict(self, cells: Cells, wanted: Array | None = None, tick: Tick = silent) -> Iterator[Block]:
         """Blocks of the mean and variance at cells with this stage's times.
 
-        Cells that are not ``wanted`` (M, G) may get any variance.
+        Cells that are not ``wanted`` (M, G) get a variance of zero.
         """
         columns, source = self.basis.fitted.gls.solved, self.explained
         reduced = self.basis.reduce(columns, self.times)
@@ -158,6 +158,8 @@ class Stage:
                     mean[:, index], variance[:, index] = stage._block(
                         reduced[:, times], places[index], design[:, index], explained
                     )
+                if wanted is not None:
+                    variance *= wanted[times, wide]
                 tick(0 if isinstance(source, Solver) else mean.size)
                 yield Block(times, wide, mean, variance)
 

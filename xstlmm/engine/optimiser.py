@@ -1,6 +1,6 @@
 """A bounded, damped Newton search, for any objective that comes with a gradient and a curvature.
 
-The curvature (average information, or Gauss-Newton) is positive semi-definite and nearly right. The last ten
+The curvature (average information, or Gauss-Newton) is positive semi-definite and nearly right. The last few
 steps correct it, as in BFGS, which restores fast convergence where the model does not suit the data.
 """
 

@@ -78,8 +78,6 @@ def predict_arrays(
         blas_threads(single=size * len(fitted.sites.places) < 1e6),
     ):
         for times, places, mean, variance in krige(fitted, cells, kind, wanted, tick) if size else ():
-            if wanted is not None:  # The others' variances are arbitrary, and might overflow a transform.
-                variance *= wanted[times, places]
             result[:, first[times], places] = on_original_scale(fitted, mean, variance, interval)
     for repeat in np.flatnonzero(first[index] != np.arange(len(index))):
         result[:, repeat] = result[:, first[index[repeat]]]
