@@ -95,6 +95,16 @@ def test_flexible_is_never_worse_than_the_product_sum(seed):
     assert flexible.objective <= plain.objective + 1e-8
 
 
+@pytest.mark.parametrize("seed", [41, 143])
+def test_flexible_is_never_worse_than_a_product_sum_that_ends_on_a_kink(seed):
+    observations = drawn(seed=seed, times=14, stations=4, regular=True).observations
+    plain, flexible = (
+        maximise_likelihood(Task(observations, Choice(name, time_correlation="tent")), restricted=True)
+        for name in ("product_sum", "flexible")
+    )
+    assert flexible.objective <= plain.objective + 1e-8
+
+
 def test_a_fixed_variance_is_held_and_the_rest_still_optimal():
     case = drawn()
     task = Task(case.observations, fixed={"nugget": 0.7, "time_range": 4.0})

@@ -114,7 +114,7 @@ def _at_least_product_sum(task: Task, likelihood: Likelihood, best: Optimum) -> 
     ceiling = replace(best, objective=best.objective + 10)
     found = inner.search(inner_likelihood, _start(inner), ceiling)
     if found.objective < ceiling.objective and inner.free:
-        found = _with_further_starts(inner, inner_likelihood, found)
+        found = settled(inner, inner_likelihood, _with_further_starts(inner, inner_likelihood, found))
     best = replace(best, evaluations=best.evaluations + found.evaluations)
     if found.objective >= best.objective:
         return best
