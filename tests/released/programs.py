@@ -1,0 +1,120 @@
+"""Small programs whose saved fits and results are pinned in ``tests/data/<commit>``.
+
+To pin a release, check it out and run ``python -m tests.released.programs <commit>``.
+"""
+
+import argparse
+import inspect
+import json
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+import xstlmm
+from tests.networks import PARAMETERS, grid, network
+
+DATA = Path(__file__).parents[1] / "data"
+FAMILIES = ["product_sum", "separable", "sum", "independent", "flexible", "gneiting", "cressie_huang"]
+PROGRAMS = {
+    **{family: ("z ~ height", {"covariance": family}) for family in FAMILIES},
+    "numeric_time": ("z ~ height + time", {}),
+    "noleap_time": ("z ~ harmonics(time, 7, 1)", {"time_correlation": "periodic"}),
+    "log": ("rain ~ 1", {"transform": "log", "method": "ml"}),
+    "varying": ("z ~ height", {"varying": ["height"]}),
+    "spline": ("z ~ bs(height, df=4) + poly(time, 2)", {"space_correlation": "spherical"}),
+    "arma": ("z ~ 1", {"covariance": "flexible", "time_correlation": "arma(1,1)", "anisotropy": True}),
+    "wls": ("z ~ height", {"method": "wls"}),
+    "many": (["z ~ height", "rain ~ 1"], {"by": "region", "fixed": PARAMETERS}),
+}
+
+
+def run(name, ds):
+    formula, options = PROGRAMS[name]
+    if name == "numeric_time":
+        ds = ds.assign_coords(time=np.cumsum(1 + np.arange(12.0) % 3))
+    if name == "noleap_time":
+        ds = ds.assign_coords(time=xr.date_range("2001-02-25", periods=12, calendar="noleap"))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", xstlmm.ConvergenceWarning)
+        return (ds.stlmm.fit_many if name == "many" else ds.stlmm.fit)(formula, **options)
+
+
+def results(fit):
+    """What a user reads off a fit, as flat lists of numbers."""
+    target, filled = grid(2, 2), fit.fill().isel(time=slice(4))
+    target = target.assign(height=target.height.clip(700, 1300))
+    times = filled.time.values[[1, 3]]
+    found = {
+        "predict": fit.predict(target, time=times, interval=0.9),
+        "fill": filled,
+        "parameters": fit.parameters,
+        "coefficients": fit.coefficients[["estimate", "std_error"]],
+    }
+    if isinstance(fit, xstlmm.Fit):
+        found |= {
+            "validate": fit.cross_validate()[["rmse", "crps"]],
+            "aggregate": fit.aggregate(target, "space", time=times),
+            "draws": fit.simulate(target, draws=1, seed=0, time=times).to_dataset(),
+            "likelihood": xr.Dataset({"objective": fit.objective, "aic": fit.aic}),
+        }
+    return {
+        f"{call}.{name}": [float(f"{value:.11g}") for value in array.values.ravel()]
+        for call, part in found.items()
+        for name, array in part.items()
+    }
+
+
+def _arguments(member):
+    return [
+        [name, parameter.kind.name, "" if parameter.default is parameter.empty else repr(parameter.default)]
+        for name, parameter in inspect.signature(member).parameters.items()
+    ]
+
+
+def interface():
+    """The arguments of every public call, and the flags of every command."""
+    from xstlmm.cli.arguments import parser
+
+    ds = network()
+    owners = {
+        "xstlmm": xstlmm,
+        "datasets": xstlmm.datasets,
+        "stlmm": xstlmm.StlmmAccessor,
+        "stlmm.plot": type(ds.stlmm.plot),
+        "Fit": xstlmm.Fit,
+        "Fit.plot": type(ds.stlmm.fit("z", fixed=PARAMETERS).plot),
+        "Fits": xstlmm.Fits,
+    }
+    calls = {}
+    for label, owner in owners.items():
+        for name in getattr(owner, "__all__", None) or vars(owner):
+            if name == "__call__" or not name.startswith("_"):
+                member = getattr(owner, name)
+                calls[f"{label}.{name}"] = _arguments(member) if inspect.isfunction(member) else []
+    commands = next(a for a in parser()._actions if isinstance(a, argparse._SubParsersAction)).choices
+    flags = {
+        name: sorted(flag for action in command._actions for flag in action.option_strings)
+        for name, command in commands.items()
+    }
+    return {"calls": calls, "flags": flags}
+
+
+def _write(path, entries):
+    lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items())
+    path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+if __name__ == "__main__":
+    folder, ds, pinned = DATA / sys.argv[1], network(), {}
+    folder.mkdir(exist_ok=True)
+    ds.to_netcdf(folder / "network.nc")
+    for name in PROGRAMS:
+        fit = run(name, ds)
+        fit.to_netcdf(folder / f"{name}.nc")
+        pinned[name] = results(fit)
+    _write(folder / "results.json", pinned)
+    for kind, entries in interface().items():
+        _write(folder / f"{kind}.json", entries)

@@ -1,0 +1,54 @@
+"""The two promises: what the last release offered still works, and what it stored still opens."""
+
+import json
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import xstlmm
+from tests.networks import network
+from tests.released.programs import DATA, PROGRAMS, interface, results, run
+
+RELEASE = DATA / "e27f59a"
+
+
+def pinned(name):
+    return json.loads((RELEASE / f"{name}.json").read_text())
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_a_saved_fit_gives_the_numbers_that_it_gave(name):
+    found = results(xstlmm.open_fit(RELEASE / f"{name}.nc"))
+    for key, expected in pinned("results")[name].items():
+        np.testing.assert_allclose(found[key], expected, rtol=1e-7, atol=1e-8, err_msg=key)
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_a_program_reaches_the_same_optimum_or_a_better_one(name):
+    found, expected = results(run(name, xr.load_dataset(RELEASE / "network.nc"))), pinned("results")[name]
+    gain = expected.get("likelihood.objective", [0])[0] - found.get("likelihood.objective", [0])[0]
+    assert gain > -1e-4
+    for key in expected:
+        if gain < 1e-3 and key.startswith(("predict", "fill", "aggregate")):
+            np.testing.assert_allclose(found[key], expected[key], rtol=5e-3, err_msg=key)
+
+
+def test_a_seed_gives_the_draws_that_it_gave():
+    xr.testing.assert_allclose(network(), xr.load_dataset(RELEASE / "network.nc"))
+
+
+def test_every_call_takes_the_arguments_that_it_took():
+    calls = interface()["calls"]
+    for name, arguments in pinned("calls").items():
+        positional = [argument for argument in arguments if argument[1] == "POSITIONAL_OR_KEYWORD"]
+        assert calls[name][: len(positional)] == positional, name
+        assert all(argument in calls[name] for argument in arguments), name
+        added = [argument for argument in calls[name] if argument not in arguments]
+        assert all(default or kind.startswith("VAR") for _, kind, default in added), name
+
+
+def test_every_command_takes_the_flags_that_it_took():
+    flags = interface()["flags"]
+    for command, expected in pinned("flags").items():
+        assert set(expected) <= set(flags[command]), command
