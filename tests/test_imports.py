@@ -3,41 +3,51 @@
 import ast
 from pathlib import Path
 
+import pytest
+
 import xstlmm
 
 PACKAGE = Path(xstlmm.__file__).parent
-LAYERS = [
-    "errors hooks",
-    "memory progress files datasets",
-    "engine",
-    "stations",
-    "model",
-    "parallel plot",
-    "accessor cli",
-    "__init__ __main__",
-]
-RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names.split()}
+LAYERS = {
+    "xstlmm": [
+        "errors",
+        "memory progress files datasets",
+        "engine",
+        "stations",
+        "io",
+        "model",
+        "parallel plot",
+        "fit",
+        "fits",
+        "accessor cli",
+        "__init__ __main__",
+    ],
+    "xstlmm.engine": ["arrays threads", "linalg sites", "covariance", "solvers", "estimate", "predict"],
+}
 
 
 def imports():
     for path in PACKAGE.rglob("*.py"):
-        part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        module = ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom):
-                yield from ((part, f"{node.module}.{alias.name}".split(".")) for alias in node.names)
+                yield from ((module, f"{node.module}.{alias.name}") for alias in node.names)
             elif isinstance(node, ast.Import):
-                yield from ((part, alias.name.split(".")) for alias in node.names)
+                yield from ((module, alias.name) for alias in node.names)
 
 
-def test_imports_point_down():
-    inner = {(part, name[1]) for part, name in imports() if name[0] == "xstlmm" and len(name) > 1}
-    assert {(part, other) for part, other in inner if part != other and RANK[other] >= RANK[part]} == set()
+@pytest.mark.parametrize("folder", LAYERS)
+def test_imports_point_down(folder):
+    rank = {name: level for level, names in enumerate(LAYERS[folder]) for name in names.split()}
+    inner = {
+        tuple(name.removeprefix(f"{folder}.").split(".")[0] for name in pair)
+        for pair in imports()
+        if all(name.startswith(f"{folder}.") for name in pair)
+    }
+    assert inner
+    assert {(part, other) for part, other in inner if part != other and rank[other] >= rank[part]} == set()
 
 
 def test_the_engine_imports_no_labelled_arrays():
-    assert not {name[0] for part, name in imports() if part == "engine"} & {
-        "xarray",
-        "pandas",
-        "dask",
-        "pyproj",
-    }
+    used = {name.split(".")[0] for module, name in imports() if module.startswith("xstlmm.engine")}
+    assert not used & {"xarray", "pandas", "dask", "pyproj"}

@@ -20,14 +20,11 @@ from xstlmm.errors import (
     StlmmError,
     StlmmWarning,
 )
-from xstlmm.hooks import HOOKS
 
 if TYPE_CHECKING:
-    from xstlmm.model.comparison import compare
-    from xstlmm.model.fit import Fit
-    from xstlmm.parallel.fits import Fits
-    from xstlmm.parallel.opening import open_fit
-    from xstlmm.stations.readers.opening import open_stations
+    from xstlmm.fit import Fit, compare
+    from xstlmm.fits import Fits, open_fit
+    from xstlmm.io.opening import open_stations
 
 __version__ = "0.1.0"
 __all__ = [
@@ -51,27 +48,19 @@ __all__ = [
 ]
 
 _ON_USE = {
-    "Fit": "model.fit",
-    "Fits": "parallel.fits",
-    "compare": "model.comparison",
-    "open_fit": "parallel.opening",
-    "open_stations": "stations.readers.opening",
+    "Fit": "fit",
+    "Fits": "fits",
+    "compare": "fit",
+    "open_fit": "fits",
+    "open_stations": "io.opening",
 }
-
-
-def _load(module: str, name: str) -> Any:
-    return getattr(importlib.import_module(f"xstlmm.{module}"), name)
 
 
 def __getattr__(name: str) -> Any:
     if name not in _ON_USE:
         raise AttributeError(f"module 'xstlmm' has no attribute {name!r}")
-    return _load(_ON_USE[name], name)
+    return getattr(importlib.import_module(f"xstlmm.{_ON_USE[name]}"), name)
 
 
 def __dir__() -> list[str]:
     return [*__all__, "__version__"]
-
-
-HOOKS["plots"] = lambda *arguments: _load("plot.fit", "FitPlots")(*arguments)
-HOOKS["predict_lazily"] = lambda *arguments: _load("parallel.lazy", "predict_lazily")(*arguments)

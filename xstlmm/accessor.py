@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from xstlmm.stations.layout import Stated, describe
 
 if TYPE_CHECKING:
-    from xstlmm.model.fit import Fit
+    from xstlmm.fit import Fit
     from xstlmm.plot.network import NetworkPlots
 
 
@@ -122,7 +122,7 @@ class StlmmAccessor:
         >>> fit.converged, bool(fit.coefficients.estimate.sel(term="elevation") < 0)
         (True, True)
         """
-        from xstlmm.model.fit import Fit
+        from xstlmm.fit import Fit
         from xstlmm.model.fitting import solve
         from xstlmm.model.options import Options
 
@@ -223,8 +223,8 @@ class StlmmAccessor:
             On ``(time_lag, space_lag)``: ``semivariance``, the unordered ``pairs``, the ``own_pairs`` of a station
             with itself, and the mean ``distance`` and ``lag``.
         """
+        from xstlmm.model.model import Problem
         from xstlmm.model.options import Options
-        from xstlmm.model.problem import Problem
         from xstlmm.model.variograms import residual_variogram
 
         options = Options.of(transform=transform)
@@ -263,9 +263,12 @@ class StlmmAccessor:
         -------
         Fits
         """
+        import dask
+
+        from xstlmm.fits import Fits
         from xstlmm.parallel.many import fit_many
 
-        return fit_many(
+        batch = fit_many(
             self._dataset,
             self._stated,
             formulas,
@@ -275,6 +278,7 @@ class StlmmAccessor:
             scheduler=scheduler,
             **options,
         )
+        return Fits(batch) if compute else dask.delayed(Fits, pure=False)(batch)
 
     def simulate(
         self,

@@ -1,8 +1,9 @@
 """The errors and warnings that xstlmm raises about a user's data or model."""
 
+import difflib
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
@@ -73,3 +74,13 @@ def warn(message: str, category: type[StlmmWarning] = DataWarning) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def require_one_of(option: str, value: object, known: Collection[str], more: str = "") -> None:
+    """Refuse an option that is not among the known ones."""
+    if not isinstance(value, str) or value not in known:
+        near = difflib.get_close_matches(str(value).lower(), known, 1)
+        hint = f" Did you mean {near[0]!r}?" if near else ""
+        raise ModelError(
+            f"{option}={value!r} is not known. Use one of {', '.join(map(repr, known))}{more}.{hint}"
+        )

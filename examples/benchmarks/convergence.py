@@ -9,7 +9,7 @@ import xarray as xr
 from common import header, row
 
 import xstlmm
-from xstlmm.engine.task import Task
+from xstlmm.engine.estimate.estimator import Task
 from xstlmm.engine.threads import blas_threads
 
 VARIANCES = (

@@ -10,8 +10,8 @@ import xarray as xr
 from common import TRUTH, arguments, header, network, row, simulated, timed
 
 from xstlmm.engine.arrays import blocks
-from xstlmm.engine.gls import Gls
-from xstlmm.engine.structure import Structure
+from xstlmm.engine.covariance.matrix import Structure
+from xstlmm.engine.estimate.gls import Gls
 
 SIZES = [(36, 28), (50, 41), (72, 70), (101, 100), (123, 123)]
 

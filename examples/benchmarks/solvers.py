@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 from common import NETWORKS, TRUTH, apart, arguments, header, machine_rate, network, row, simulated, timed
 
-from xstlmm.engine.solvers.choice import Plan
-from xstlmm.engine.task import Task
+from xstlmm.engine.estimate.estimator import Task
+from xstlmm.engine.solvers.planner import Plan
+from xstlmm.model.model import Problem
 from xstlmm.model.options import Options
-from xstlmm.model.problem import Problem
 from xstlmm.stations.layout import Stated
 
 HOPELESS = 12

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from xstlmm.engine.families import Choice
-from xstlmm.engine.observations import Observations
-from xstlmm.engine.parameters import Kind
+from xstlmm.engine.covariance.families import Choice
+from xstlmm.engine.covariance.parameters import Kind
+from xstlmm.engine.estimate.data import Observations
 from xstlmm.engine.sites import Pairs, Places, Sites, lags
-from xstlmm.engine.solvers.choice import plans
+from xstlmm.engine.solvers.planner import plans
 
 MASKS = ["full", "few", "forty", "ragged"]
 MODELS = {

@@ -5,16 +5,16 @@ from decimal import Decimal, localcontext
 import numpy as np
 import pytest
 
-from xstlmm.engine.families import Choice
-from xstlmm.engine.fitted import Fitted
-from xstlmm.engine.kriging import Cells, krige_whole
+from xstlmm.engine.covariance.families import Choice
+from xstlmm.engine.covariance.matrix import Structure
+from xstlmm.engine.estimate.data import Observations
+from xstlmm.engine.estimate.posterior import Fitted
 from xstlmm.engine.linalg import SingularCovarianceError
-from xstlmm.engine.observations import Observations
-from xstlmm.engine.simulation import draw
+from xstlmm.engine.predict.kriging import Cells, krige_whole
+from xstlmm.engine.predict.simulation import draw
 from xstlmm.engine.sites import Pairs, Places, Sites, lags
-from xstlmm.engine.solvers.choice import plans
 from xstlmm.engine.solvers.markov.solver import MarkovSolver
-from xstlmm.engine.structure import Structure
+from xstlmm.engine.solvers.planner import plans
 
 exact = np.vectorize(Decimal, otypes=[object])
 

@@ -5,15 +5,15 @@ import pytest
 import scipy.optimize
 
 from tests.engine.cases import MODELS, Case, close
-from xstlmm.engine.estimation import maximise_likelihood, weighted_least_squares
-from xstlmm.engine.families import Choice
-from xstlmm.engine.observations import Observations
-from xstlmm.engine.parameters import Kind
-from xstlmm.engine.quadratic import boxed_step
-from xstlmm.engine.simulation import draw
-from xstlmm.engine.task import Task
-from xstlmm.engine.variogram import empirical_variogram
-from xstlmm.engine.wls import Cressie
+from xstlmm.engine.covariance.families import Choice
+from xstlmm.engine.covariance.parameters import Kind
+from xstlmm.engine.estimate.data import Observations
+from xstlmm.engine.estimate.estimation import maximise_likelihood, weighted_least_squares
+from xstlmm.engine.estimate.estimator import Task
+from xstlmm.engine.estimate.newton.quadratic import boxed_step
+from xstlmm.engine.estimate.variogram import empirical_variogram
+from xstlmm.engine.estimate.wls import Cressie
+from xstlmm.engine.predict.simulation import draw
 
 
 def drawn(model="product_sum", seed=0, zeros=(), **size):

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 from tests.engine.cases import MASKS, MODELS, Case, close
-from xstlmm.engine.likelihood import Likelihood
+from xstlmm.engine.covariance.matrix import Structure
+from xstlmm.engine.estimate.likelihood import Likelihood
 from xstlmm.engine.linalg import SingularCovarianceError
 from xstlmm.engine.sites import Pairs, Places
 from xstlmm.engine.solvers.base import Cross
-from xstlmm.engine.solvers.choice import plans
 from xstlmm.engine.solvers.markov.solver import MarkovSolver
-from xstlmm.engine.structure import Structure
+from xstlmm.engine.solvers.planner import plans
 from xstlmm.errors import ModelError, SizeError
 
 

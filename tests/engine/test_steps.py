@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from tests.engine.cases import MODELS, Case, close
-from xstlmm.engine.chart import Chart
-from xstlmm.engine.observations import Observations
-from xstlmm.engine.reach import Reach
-from xstlmm.engine.simulation import draw
-from xstlmm.engine.task import Task
+from xstlmm.engine.estimate.data import Observations
+from xstlmm.engine.estimate.estimator import Task
+from xstlmm.engine.estimate.newton.coordinates import Chart
+from xstlmm.engine.estimate.newton.ranges import Reach
+from xstlmm.engine.predict.simulation import draw
 
 
 def evaluated(case, model):

@@ -9,8 +9,8 @@ import pytest
 import xarray as xr
 
 import xstlmm
+from tests.io.test_agency import FILES
 from tests.networks import PARAMETERS
-from tests.stations.readers.test_agency import FILES
 
 OREGON = "tmax ~ elevation + day + prcp"
 ANNUAL = "tmax ~ annual_sin + annual_cos"

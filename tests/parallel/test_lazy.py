@@ -5,7 +5,7 @@ import xarray as xr
 
 import xstlmm
 from tests.networks import PARAMETERS, grid, network, same
-from xstlmm.engine.fitted import Fitted
+from xstlmm.engine.estimate.posterior import Fitted
 
 
 def refuse(*arguments, **options):

@@ -13,16 +13,15 @@ from xstlmm.cli.arguments import MANY, MODEL, READING
 from xstlmm.cli.demo import demo as demo
 from xstlmm.cli.paths import check_output, split_inputs, write
 from xstlmm.errors import FileError, FormulaError, ModelError
-from xstlmm.model.fit import Fit
+from xstlmm.fit import Fit
+from xstlmm.fits import Fits, open_fit
+from xstlmm.io.files import find_files
+from xstlmm.io.opening import open_stations, open_target
 from xstlmm.model.options import Options
 from xstlmm.model.prediction import check_request
 from xstlmm.model.storage import is_saved_fit
 from xstlmm.model.validation import SCORES
-from xstlmm.parallel.fits import Fits
-from xstlmm.parallel.opening import open_fit
 from xstlmm.progress import dask_progress
-from xstlmm.stations.readers.files import find_files
-from xstlmm.stations.readers.opening import open_stations, open_target
 
 _AT_ONCE = 3e8
 """A result of more bytes than this is computed and written in chunks."""

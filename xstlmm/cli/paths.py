@@ -9,7 +9,7 @@ import xarray as xr
 
 from xstlmm.errors import FileError
 from xstlmm.files import replacing, writable
-from xstlmm.stations.readers.files import find_files
+from xstlmm.io.files import find_files
 
 
 def split_inputs(inputs: Sequence[str]) -> tuple[list[Path], list[str]]:

@@ -1,45 +1,18 @@
 """Ranking fits of the same data."""
 
-from collections.abc import Iterable, Mapping
-
 import numpy as np
 import xarray as xr
 
-from xstlmm.engine.families import require_one_of
 from xstlmm.engine.linalg import inner
-from xstlmm.errors import ModelError
-from xstlmm.model.fit import Fit
+from xstlmm.errors import ModelError, require_one_of
+from xstlmm.model.fitted import Solution
 from xstlmm.model.options import Options
-from xstlmm.model.solution import Solution
 
 
-def compare(fits: Mapping[str, Fit] | Iterable[Fit], *, by: str = "aic") -> xr.Dataset:
-    """Rank fits of the same values, best first.
-
-    Parameters
-    ----------
-    fits : mapping of str to Fit, or iterable of Fit
-        Without names, each is named after what sets it apart from the others.
-    by : str
-        ``"aic"`` or ``"bic"``.
-
-    Returns
-    -------
-    Dataset
-        On ``model``: ``log_likelihood``, ``n_parameters``, ``aic``, ``bic``, the criterion's ``delta`` from the
-        best, its ``weight``, ``converged``, and the ``position`` in ``fits``.
-
-    Raises
-    ------
-    ModelError
-        If the fits have different data or methods, or are REML fits with different fixed effects.
-    """
+def compare(solutions: list[Solution], given: list[str] | None, by: str) -> xr.Dataset:
+    """The table of scores, best first."""
     require_one_of("by", by, ("aic", "bic"))
-    items = list(fits.values() if isinstance(fits, Mapping) else fits if isinstance(fits, Iterable) else [])
-    if not items or not all(isinstance(fit, Fit) for fit in items):
-        raise ModelError("compare needs a list of fits, or a mapping of names to fits.")
-    solutions = [fit._solution for fit in items]
-    names = [str(name) for name in fits] if isinstance(fits, Mapping) else _names(solutions)
+    names = given or _names(solutions)
     shifts = np.array(
         [
             _comparable(solutions[0], other, f"{names[0]!r} and {name!r}")
@@ -57,7 +30,7 @@ def compare(fits: Mapping[str, Fit] | Iterable[Fit], *, by: str = "aic") -> xr.D
         "delta": delta,
         "weight": np.exp(-delta / 2) / np.exp(-delta / 2).sum(),
         "converged": np.array([solution.estimate.converged for solution in solutions]),
-        "position": np.arange(len(items)),
+        "position": np.arange(len(solutions)),
     }
     return xr.Dataset({name: ("model", values) for name, values in table.items()}, {"model": names}).isel(
         model=np.argsort(delta, kind="stable")

@@ -4,10 +4,10 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.engine.arrays import Array
-from xstlmm.engine.basis import carry
+from xstlmm.engine.predict.basis import carry
 from xstlmm.engine.sites import Places
 from xstlmm.engine.threads import blas_threads
-from xstlmm.model.solution import Solution
+from xstlmm.model.fitted import Solution
 from xstlmm.stations.target import Target
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from xstlmm.engine.estimation import Estimate
-from xstlmm.model.problem import Problem
+from xstlmm.engine.estimate.estimation import Estimate
+from xstlmm.model.model import Problem
 
 
 def _twins(problem: Problem) -> tuple[str, str] | None:

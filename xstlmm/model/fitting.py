@@ -5,16 +5,16 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from xstlmm.engine.estimation import Estimate, maximise_likelihood, weighted_least_squares
-from xstlmm.engine.fitted import Fitted
-from xstlmm.engine.parameters import checked_values
-from xstlmm.engine.task import Task, family_of
-from xstlmm.engine.transforms import POWER
+from xstlmm.engine.covariance.parameters import checked_values
+from xstlmm.engine.estimate.estimation import Estimate, maximise_likelihood, weighted_least_squares
+from xstlmm.engine.estimate.estimator import Task, family_of
+from xstlmm.engine.estimate.posterior import Fitted
+from xstlmm.engine.estimate.transforms import POWER
 from xstlmm.errors import ConvergenceWarning, DataError, ModelError, warn
 from xstlmm.model.convergence import why_not_converged
+from xstlmm.model.fitted import Solution
+from xstlmm.model.model import Problem
 from xstlmm.model.options import Options
-from xstlmm.model.problem import Problem
-from xstlmm.model.solution import Solution
 from xstlmm.model.variograms import variogram_from
 from xstlmm.progress import progress_bar
 from xstlmm.stations.panel import Panel

@@ -7,14 +7,14 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.engine.arrays import Array
-from xstlmm.engine.joint import Joint
-from xstlmm.engine.kriging import krige_whole
+from xstlmm.engine.estimate.transforms import Transform
+from xstlmm.engine.predict.joint import Joint
+from xstlmm.engine.predict.kriging import krige_whole
 from xstlmm.engine.threads import blas_threads
-from xstlmm.engine.transforms import Transform
 from xstlmm.errors import DataError, LayoutError
 from xstlmm.memory import require_room
+from xstlmm.model.fitted import Solution
 from xstlmm.model.prediction import check_request, labelled
-from xstlmm.model.solution import Solution
 from xstlmm.progress import progress_bar
 from xstlmm.stations.target import Target
 from xstlmm.stations.units import square_units

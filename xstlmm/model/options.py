@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xstlmm.engine.families import Choice, require_one_of
-from xstlmm.engine.parameters import plain_values
-from xstlmm.engine.solvers.choice import SOLVERS
-from xstlmm.engine.transforms import TRANSFORMS
-from xstlmm.errors import ModelError
+from xstlmm.engine.covariance.families import Choice
+from xstlmm.engine.covariance.parameters import plain_values
+from xstlmm.engine.estimate.transforms import TRANSFORMS
+from xstlmm.engine.solvers.planner import SOLVERS
+from xstlmm.errors import ModelError, require_one_of
 from xstlmm.memory import DEFAULT_BUDGET, parse_budget
 from xstlmm.stations.layout import Stated
 from xstlmm.stations.panel import Panel

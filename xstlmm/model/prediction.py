@@ -8,13 +8,12 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.engine.arrays import Array
-from xstlmm.engine.families import require_one_of
-from xstlmm.engine.fitted import Fitted
-from xstlmm.engine.kriging import KINDS, krige
+from xstlmm.engine.estimate.posterior import Fitted
+from xstlmm.engine.predict.kriging import KINDS, krige
 from xstlmm.engine.threads import blas_threads
-from xstlmm.errors import ModelError
+from xstlmm.errors import ModelError, require_one_of
 from xstlmm.memory import DEFAULT_BUDGET, require_room
-from xstlmm.model.solution import Solution
+from xstlmm.model.fitted import Solution
 from xstlmm.progress import progress_bar
 from xstlmm.stations.conform import as_dataset
 from xstlmm.stations.outputs import result_dataset

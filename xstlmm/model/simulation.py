@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xstlmm.engine.parameters import checked_values, plain_values
-from xstlmm.engine.simulation import draw, draw_given_data, require_room_to_draw
+from xstlmm.engine.covariance.parameters import checked_values, plain_values
+from xstlmm.engine.estimate.transforms import POWER
+from xstlmm.engine.predict.simulation import draw, draw_given_data, require_room_to_draw
 from xstlmm.engine.sites import Places
 from xstlmm.engine.threads import blas_threads
-from xstlmm.engine.transforms import POWER
 from xstlmm.errors import DataError, ModelError
+from xstlmm.model.fitted import Solution
+from xstlmm.model.model import centre_of_slopes
 from xstlmm.model.options import Options, whole_number
 from xstlmm.model.prediction import check_request
-from xstlmm.model.problem import centre_of_slopes
-from xstlmm.model.solution import Solution
 from xstlmm.stations.covariates import read_slopes
 from xstlmm.stations.layout import Stated
 from xstlmm.stations.network import Network

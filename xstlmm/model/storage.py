@@ -15,10 +15,10 @@ import xarray as xr
 from xstlmm.errors import FileError, collect_warnings
 from xstlmm.files import replacing
 from xstlmm.model import tables
+from xstlmm.model.fitted import Solution
 from xstlmm.model.fitting import restore
 from xstlmm.model.netcdf import read_dataset, write_dataset
 from xstlmm.model.options import Options
-from xstlmm.model.solution import Solution
 from xstlmm.stations.layout import Stated
 
 FORMAT_VERSION = 1

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xstlmm.engine.transforms import POWER
+from xstlmm.engine.estimate.transforms import POWER
 from xstlmm.model import tables
-from xstlmm.model.solution import ESTIMATED, Solution
+from xstlmm.model.fitted import ESTIMATED, Solution
 
 _METHODS = {"reml": "REML", "ml": "ML", "wls": "Cressie's WLS"}
 

@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+from xstlmm.engine.estimate.transforms import POWER
 from xstlmm.engine.threads import blas_threads
-from xstlmm.engine.transforms import POWER
-from xstlmm.model.solution import Solution
+from xstlmm.model.fitted import Solution
 
 _LEVEL = 0.95
 

@@ -5,11 +5,11 @@ import pandas as pd
 import xarray as xr
 
 from xstlmm.engine.arrays import Array
+from xstlmm.engine.predict.validation import leave_out
 from xstlmm.engine.threads import blas_threads
-from xstlmm.engine.validation import leave_out
 from xstlmm.errors import DataError, warn
+from xstlmm.model.fitted import Solution
 from xstlmm.model.prediction import check_request, labelled, on_original_scale
-from xstlmm.model.solution import Solution
 from xstlmm.progress import progress_bar
 
 SCORES = {

@@ -7,14 +7,14 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xstlmm.engine.arrays import Array, Values
-from xstlmm.engine.kernels import ANGLE
+from xstlmm.engine.covariance.kernels import ANGLE
+from xstlmm.engine.estimate.transforms import POWER
+from xstlmm.engine.estimate.variogram import Variogram, empirical_variogram
 from xstlmm.engine.sites import Separations
 from xstlmm.engine.threads import blas_threads
-from xstlmm.engine.transforms import POWER
-from xstlmm.engine.variogram import Variogram, empirical_variogram
 from xstlmm.errors import DataError, ModelError
-from xstlmm.model.problem import Problem
-from xstlmm.model.solution import Solution
+from xstlmm.model.fitted import Solution
+from xstlmm.model.model import Problem
 
 _DIMS = ("time_lag", "space_lag")
 

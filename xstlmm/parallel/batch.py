@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from xstlmm.model.solution import Solution
+from xstlmm.model.fitted import Solution
 from xstlmm.parallel.groups import Grouping, Key
 from xstlmm.parallel.shares import Share
 

@@ -12,11 +12,11 @@ import xarray as xr
 from dask.highlevelgraph import HighLevelGraph
 
 from xstlmm.engine.arrays import blocks
-from xstlmm.engine.kriging import Cells, Kriging, Stage
+from xstlmm.engine.predict.kriging import Cells, Kriging, Stage
 from xstlmm.engine.solvers.base import Solver
 from xstlmm.errors import LayoutError, collect_warnings
+from xstlmm.model.fitted import Solution
 from xstlmm.model.prediction import labelled, on_original_scale
-from xstlmm.model.solution import Solution
 from xstlmm.parallel.schedulers import in_task
 from xstlmm.parallel.shares import Share, label
 from xstlmm.stations.conform import as_dataset

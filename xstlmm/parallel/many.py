@@ -10,8 +10,8 @@ import dask
 import numpy as np
 import xarray as xr
 
-from xstlmm.engine.parameters import checked_values
-from xstlmm.engine.transforms import POWER
+from xstlmm.engine.covariance.parameters import checked_values
+from xstlmm.engine.estimate.transforms import POWER
 from xstlmm.errors import (
     ConvergenceWarning,
     DataWarning,
@@ -25,7 +25,6 @@ from xstlmm.errors import (
 from xstlmm.model.fitting import solve
 from xstlmm.model.options import Options
 from xstlmm.parallel.batch import OK, Batch, Outcome, pieces
-from xstlmm.parallel.fits import Fits
 from xstlmm.parallel.groups import Grouping
 from xstlmm.parallel.schedulers import in_task, run
 from xstlmm.stations.covariates import is_from_time
@@ -74,7 +73,7 @@ def _fit_one(
     return Outcome(status, None, measured), []
 
 
-def _gather(grouping: Grouping, attrs: dict[str, dict[str, Any]], reports: dict[str, list[Report]]) -> Fits:
+def _gather(grouping: Grouping, attrs: dict[str, dict[str, Any]], reports: dict[str, list[Report]]) -> Batch:
     """Collect the outcomes, and warn once about all that went wrong."""
     batch = Batch(
         grouping, attrs, {response: [outcome for outcome, _ in found] for response, found in reports.items()}
@@ -107,7 +106,7 @@ def _gather(grouping: Grouping, attrs: dict[str, dict[str, Any]], reports: dict[
         (str(w), type(w)) for found in reports.values() for _, warnings in found for w in warnings
     ):
         warn(message, kind)
-    return Fits(batch)
+    return batch
 
 
 def _by_response(
@@ -146,7 +145,7 @@ def fit_many(
     progress: bool | None = None,
     **given: Any,
 ) -> Any:
-    """Check all that can be checked at once, build the graph, and compute it if asked."""
+    """Check all that can be checked at once, build the graph, and compute its `Batch` if asked."""
     if "variogram" in given:
         raise ModelError("variogram= belongs to one fit. Leave it out, and each group makes its own.")
     options, models = Options.of(**given), _by_response(dataset, formulas)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xstlmm.model.solution import Solution
+from xstlmm.model.fitted import Solution
 from xstlmm.stations.target import Target
 
 

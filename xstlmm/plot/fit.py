@@ -7,7 +7,8 @@ import xarray as xr
 from scipy import special
 
 from xstlmm.errors import DataError
-from xstlmm.model.fit import Fit
+from xstlmm.model import validation
+from xstlmm.model.fitted import Solution
 from xstlmm.model.prediction import filled_arrays
 from xstlmm.plot.axes import as_map, axes_for, eastings, time_axis, titled
 from xstlmm.plot.maps import draw_map
@@ -21,8 +22,8 @@ _MOST_POINTS = 20_000
 class FitPlots:
     """Each picture draws into ``ax``, as many matplotlib axes as it has panels, or into new ones; it returns them."""
 
-    def __init__(self, fit: Fit) -> None:
-        self._fit, self._panel = fit, fit._solution.panel
+    def __init__(self, solution: Solution) -> None:
+        self._solution, self._panel = solution, solution.panel
 
     def variogram(self, *, ax: Any = None) -> Any:
         """The empirical (dots) and fitted (lines) semivariogram, against distance and against lag. Two panels.
@@ -30,7 +31,7 @@ class FitPlots:
         The dotted line is the sill, and the brackets under it mark the station and the time effects' variances.
         """
         axes = axes_for(ax, 2, (11, 4.4))
-        draw_variogram(self._fit, axes)
+        draw_variogram(self._solution, axes)
         return axes
 
     def map(
@@ -46,16 +47,16 @@ class FitPlots:
         ``target``, ``time`` and ``kind`` are as for `Fit.predict`.
         """
         axes = axes_for(ax, 2, (11, 3.9))
-        draw_map(self._fit, target, time, kind, axes)
+        draw_map(self._solution, target, time, kind, axes)
         return axes
 
     def series(self, station: Any, *, interval: float = 0.95, ax: Any = None) -> Any:
         """The record of the station with this id, with its gaps filled and their interval. One panel."""
-        panel, network, name = self._panel, self._panel.network, self._fit.response
+        panel, network, name = self._panel, self._panel.network, self._panel.response
         wanted = str(as_text(np.ravel(station))[0])
         if not (found := np.flatnonzero(network.ids == wanted)).size:
             raise DataError(f"There is no station {wanted!r}. {near_names(wanted, network.ids.tolist())}")
-        arrays = filled_arrays(self._fit._solution, "observation", interval, None, network.ids == wanted)[
+        arrays = filled_arrays(self._solution, "observation", interval, None, network.ids == wanted)[
             ..., found[0]
         ]
         ax = axes_for(ax, 1, (9, 3.6))
@@ -90,8 +91,8 @@ class FitPlots:
 
         Four panels. Of more than 20,000 points, the largest and an even sample of the rest are drawn.
         """
-        solution, network = self._fit._solution, self._panel.network
-        found = self._fit.residuals()
+        solution, network = self._solution, self._panel.network
+        found = validation.residuals(solution, None)
         raw, score = (network.read(found[name]) for name in ("raw", "standardised"))
         observations = solution.fitted.observations
         predicted = (
@@ -112,7 +113,9 @@ class FitPlots:
         axes[0].axline((0, 0), slope=1, color="0.3", linewidth=0.8)
         axes[0].set_xlabel("normal quantile")
         axes[1].plot(predicted[cells], score[cells], ".", **style)
-        axes[1].set_xlabel(titled(f"leave-one-out prediction of {self._fit.response}", solution.problem.unit))
+        axes[1].set_xlabel(
+            titled(f"leave-one-out prediction of {self._panel.response}", solution.problem.unit)
+        )
         axes[2].plot(time_axis(axes[2], network)[cells[0]], score[cells], ".", **style)
         for panel in axes[:3]:
             panel.set_ylabel("standardised residual")

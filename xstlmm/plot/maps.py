@@ -6,16 +6,18 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.errors import DataError
-from xstlmm.model.fit import Fit
+from xstlmm.model.fitted import Solution
+from xstlmm.model.prediction import check_request, predict
 from xstlmm.plot.axes import as_map, eastings, titled
 from xstlmm.stations.clock import show_time
 from xstlmm.stations.space import convert, crs_units, read_positions
 from xstlmm.stations.target import Target
 
 
-def draw_map(fit: Fit, given: xr.Dataset | xr.DataArray, time: Any, kind: str, axes: Any) -> None:
+def draw_map(solution: Solution, given: xr.Dataset | xr.DataArray, time: Any, kind: str, axes: Any) -> None:
     """Predict at one time, and draw it with the stations that reported then."""
-    panel = fit._solution.panel
+    check_request(kind, None)
+    panel = solution.panel
     target = Target.of(panel, given, time)
     if time is not None and len(target.times) != 1:
         raise DataError(
@@ -23,7 +25,7 @@ def draw_map(fit: Fit, given: xr.Dataset | xr.DataArray, time: Any, kind: str, a
         )
     first = target.dataset.isel({target.time_dim: [0]}).compute()
     result, layout, network = (
-        fit.predict(first, kind=kind).isel({target.time_dim: 0}),
+        predict(solution, Target.of(panel, first), kind, None, None).isel({target.time_dim: 0}),
         target.layout,
         panel.network,
     )
@@ -37,7 +39,7 @@ def draw_map(fit: Fit, given: xr.Dataset | xr.DataArray, time: Any, kind: str, a
     reporting = panel.used[network.times == target.times[0]].any(axis=0)
     shown = reporting if reporting.any() else panel.used.any(axis=0)
 
-    name, unit = fit.response, panel.attrs.get("units")
+    name, unit = panel.response, panel.attrs.get("units")
     layers: list[tuple[Any, str, str]] = [
         (result[name], "RdYlBu_r", name),
         (np.sqrt(result[f"{name}_variance"]), "magma_r", "standard error"),

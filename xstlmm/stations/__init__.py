@@ -1,1 +1,1 @@
-"""Labels to arrays and back: layout, distances, calendars, formulas and file readers."""
+"""Labels to arrays and back: layout, distances, calendars and formulas."""

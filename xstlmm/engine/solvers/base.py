@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Values
+from xstlmm.engine.covariance.matrix import Sensitivity, Structure
+from xstlmm.engine.covariance.terms import Covariance, Slot
 from xstlmm.engine.linalg import inner
 from xstlmm.engine.sites import Places, Sites
-from xstlmm.engine.structure import Sensitivity, Structure
-from xstlmm.engine.terms import Covariance, Slot
 
 FLOP = 1 / 50e9
 """The seconds per operation that the cost models assume. Only their ratios matter."""

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Values, blocks
+from xstlmm.engine.covariance.matrix import Sensitivity, Structure
+from xstlmm.engine.covariance.terms import Covariance, Slot
 from xstlmm.engine.linalg import require_regular, row_dots, whitener
 from xstlmm.engine.sites import Pairs, Sites
 from xstlmm.engine.solvers.base import FLOP, Cost, Cross, Solver
-from xstlmm.engine.structure import Sensitivity, Structure
-from xstlmm.engine.terms import Covariance, Slot
 
 _BLOCK = 2e5
 

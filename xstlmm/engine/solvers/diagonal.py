@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Values
+from xstlmm.engine.covariance.matrix import Sensitivity, Structure
+from xstlmm.engine.covariance.terms import Covariance, Slot
 from xstlmm.engine.linalg import SingularCovarianceError, row_dots
 from xstlmm.engine.sites import Sites
 from xstlmm.engine.solvers.base import Cost, Cross, Solver
-from xstlmm.engine.structure import Sensitivity, Structure
-from xstlmm.engine.terms import Covariance, Slot
 
 
 class DiagonalSolver(Solver):

@@ -15,12 +15,12 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Values, blocks
+from xstlmm.engine.covariance.matrix import Sensitivity, Structure
+from xstlmm.engine.covariance.terms import Covariance, Slot
 from xstlmm.engine.linalg import cholesky, eigh_mirrored, invert_lower, require_regular, row_dots, whitener
 from xstlmm.engine.sites import Sites
 from xstlmm.engine.solvers.base import FLOP, Cost, Cross, Solver
 from xstlmm.engine.solvers.eigenaxis import EigenAxis
-from xstlmm.engine.structure import Sensitivity, Structure
-from xstlmm.engine.terms import Covariance, Slot
 
 _BATCH = 1.5e5
 Parts = list[tuple[Array, Array]]

@@ -10,10 +10,10 @@ from collections.abc import Collection
 import numpy as np
 
 from xstlmm.engine.arrays import Array
+from xstlmm.engine.covariance.matrix import Sensitivity
+from xstlmm.engine.covariance.terms import Slot
 from xstlmm.engine.solvers.markov.recursions import Filter
 from xstlmm.engine.solvers.markov.state import State
-from xstlmm.engine.structure import Sensitivity
-from xstlmm.engine.terms import Slot
 
 
 def _weigh(small: Array, runs: Array) -> Array:

@@ -11,11 +11,11 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from xstlmm.engine.arrays import Array
+from xstlmm.engine.covariance.terms import Slot
 from xstlmm.engine.linalg import row_dots
 from xstlmm.engine.solvers.base import Cross
 from xstlmm.engine.solvers.markov.recursions import Filter, Step
 from xstlmm.engine.solvers.markov.state import Move, State
-from xstlmm.engine.terms import Slot
 
 
 class _Shadow:

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from xstlmm.engine.arrays import Array, blocks
+from xstlmm.engine.covariance.matrix import Structure
+from xstlmm.engine.covariance.terms import Slot
 from xstlmm.engine.linalg import require_regular, row_dots, whitener
 from xstlmm.engine.solvers.markov.state import Move, Shrinking, State
-from xstlmm.engine.structure import Structure
-from xstlmm.engine.terms import Slot
 
 
 class Step(NamedTuple):

@@ -5,15 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Values
+from xstlmm.engine.covariance.matrix import Sensitivity, Structure
+from xstlmm.engine.covariance.statespace import state_order
+from xstlmm.engine.covariance.terms import Covariance, Slot
 from xstlmm.engine.sites import Sites
 from xstlmm.engine.solvers.base import FLOP, Cost, Cross, Solver
 from xstlmm.engine.solvers.markov.adjoint import adjoint
 from xstlmm.engine.solvers.markov.forms import sweep
 from xstlmm.engine.solvers.markov.recursions import Filter, segment_length, step_bytes, still_reporting
 from xstlmm.engine.solvers.markov.stations import station_blocks
-from xstlmm.engine.statespace import state_order
-from xstlmm.engine.structure import Sensitivity, Structure
-from xstlmm.engine.terms import Covariance, Slot
 
 
 def state_size(covariance: Covariance, known: Values, stations: int) -> int:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from xstlmm.engine.arrays import Array
-from xstlmm.engine.statespace import StateSpace, state_space
-from xstlmm.engine.structure import Structure
-from xstlmm.engine.terms import Slot
+from xstlmm.engine.covariance.matrix import Structure
+from xstlmm.engine.covariance.statespace import StateSpace, state_space
+from xstlmm.engine.covariance.terms import Slot
 
 _STILL = StateSpace(0.0, np.zeros((1, 1)), 0.0, np.ones((1, 1)), {})
 

@@ -1,0 +1,1 @@
+"""What a covariance is: components, kernels, correlations and families."""

@@ -1,0 +1,87 @@
+"""The correlation of an ARMA(p, q) process on regular time steps."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from xstlmm.engine.arrays import Array, Values
+from xstlmm.engine.covariance.correlations import Correlation
+from xstlmm.errors import ModelError
+
+_SLACK = 0.1
+"""How far, in steps, a time may lie from its step. Calendar months and years stay within it."""
+
+
+class NonStationaryError(ModelError):
+    """The autoregressive coefficients describe no stationary process."""
+
+
+def regular_step(times: Array) -> float:
+    """The step of increasing times that lie on a regular sequence, perhaps with holes."""
+    gaps = np.diff(times)
+    step = gaps[gaps < 1.5 * gaps.min()].mean()
+    step = float((times[-1] - times[0]) / np.rint(gaps / step).sum())
+    require_on_steps(times, times[0], step)
+    return step
+
+
+def require_on_steps(times: Array, origin: float, step: float) -> None:
+    """Refuse times that fall between the steps."""
+    position = (times - origin) / step
+    off = np.abs(position - np.rint(position))
+    if off.size and off.max() > _SLACK:
+        raise ModelError(
+            f"An ARMA correlation is defined on regular steps (here of {step:.6g}), but the time "
+            f"{times[off.argmax()]:.6g} after the first lies between two. Use times on the steps, or "
+            "time_correlation='exponential' or 'matern', which take any times."
+        )
+
+
+def _autocorrelation(ar: Array, ma: Array, count: int) -> Array:
+    """Lags 0 to count - 1 of ``x_t = Σ ar_i x_(t-i) + e_t + Σ ma_j e_(t-j)``."""
+    from scipy.signal import lfilter
+
+    p, q = len(ar), len(ma)
+    left, right = np.concatenate([[1], -ar]), np.concatenate([[1], ma])
+    impulse = lfilter(right, left, np.eye(1, q + 1)[0])
+    size = max(count, p + 1, q + 1)
+    # The covariances satisfy  γ_k - Σ ar_i γ_|k-i| = forcing_k.  The first p + 1 equations fix the start.
+    forcing = np.zeros(size, dtype=np.result_type(left, right))
+    forcing[: q + 1] = [right[k:] @ impulse[: q + 1 - k] for k in range(q + 1)]
+    system = np.zeros((p + 1, p + 1), dtype=forcing.dtype)
+    k, i = np.indices(system.shape)
+    np.add.at(system, (k, np.abs(k - i)), left[i])
+    start = np.linalg.solve(system, forcing[: p + 1])
+    forcing[: p + 1] = np.convolve(left, start)[: p + 1]
+    return lfilter([1.0], left, forcing)[:count] / start[0]
+
+
+@dataclass(frozen=True)
+class Arma(Correlation):
+    """``ar`` and ``ma`` name the coefficients; ``step`` is the length of one time step."""
+
+    ar: tuple[str, ...]
+    ma: tuple[str, ...]
+    step: float
+
+    def _at(self, h: Array, values: Values, nudged: str = "") -> Array:
+        """The correlation; with a tiny imaginary part added to one coefficient, its exact derivative too."""
+        ar, ma = (
+            np.array([values[name] + (1e-30j if name == nudged else 0) for name in names])
+            for names in (self.ar, self.ma)
+        )
+        if len(ar) and np.abs(np.roots(np.concatenate([[1], -ar.real]))).max() > 1 - 1e-7:
+            raise NonStationaryError(
+                f"The coefficients {dict(zip(self.ar, ar.real.tolist(), strict=True))} are not stationary. "
+                "Choose values whose autoregressive polynomial has all roots outside the unit circle."
+            )
+        finite = np.isfinite(h)
+        steps = np.rint(np.where(finite, h, 0) / self.step).astype(int)
+        return finite * _autocorrelation(ar, ma, int(steps.max(initial=0)) + 1)[steps]
+
+    def __call__(self, h: Array, values: Values) -> Array:
+        return self._at(h, values)
+
+    def derivatives(self, h: Array, values: Values, names: Collection[str]) -> dict[str, Array]:
+        return {name: self._at(h, values, name).imag * 1e30 for name in self.ar + self.ma if name in names}

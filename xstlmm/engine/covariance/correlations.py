@@ -1,0 +1,106 @@
+"""Correlation as a function of one distance or lag h.
+
+A correlation holds the names of its parameters, and reads their values from a mapping.
+"""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from xstlmm.engine.arrays import Array, Values
+from xstlmm.engine.covariance import matern
+
+
+class Correlation:
+    """A function of h that is 1 at h = 0."""
+
+    def __call__(self, h: Array, values: Values) -> Array:
+        raise NotImplementedError
+
+    def derivatives(self, h: Array, values: Values, names: Collection[str]) -> dict[str, Array]:
+        """The derivative with respect to each of ``names`` that it depends on."""
+        return {}
+
+
+@dataclass(frozen=True)
+class White(Correlation):
+    """No correlation between different times."""
+
+    def __call__(self, h: Array, values: Values) -> Array:
+        return (h == 0).astype(float)
+
+
+@dataclass(frozen=True)
+class Constant(Correlation):
+    """The same value at all times."""
+
+    def __call__(self, h: Array, values: Values) -> Array:
+        return np.ones(np.shape(h))
+
+
+def decayed(x: Array) -> Array:
+    """exp(-x), held above the subnormal numbers that slow a processor down."""
+    return np.exp(-np.minimum(x, 150.0))
+
+
+class Shape(NamedTuple):
+    """A correlation of ``x = h / range``, and its derivative with respect to the log of the range."""
+
+    value: Callable[..., Array]
+    stretch: Callable[..., Array]
+
+
+SHAPES = {
+    "exponential": Shape(lambda x: decayed(3 * x), lambda x: 3 * x * decayed(3 * x)),
+    "gaussian": Shape(lambda x: decayed(3 * x * x), lambda x: 6 * x * x * decayed(3 * x * x)),
+    "spherical": Shape(
+        lambda x: (x < 1) * (1 - x * (1.5 - 0.5 * x * x)), lambda x: (x < 1) * 1.5 * x * (1 - x * x)
+    ),
+    "tent": Shape(lambda x: (x < 1) * (1 - x), lambda x: (x < 1) * x),
+    "matern": Shape(matern.matern, matern.matern_stretch),
+}
+
+
+@dataclass(frozen=True)
+class Decay(Correlation):
+    """``shape(h / range)``, times ``cos(2π h / period)`` if it has a period.
+
+    ``range``, ``smoothness`` (Matérn only) and ``period`` are parameter names.
+    """
+
+    shape: str
+    range: str
+    smoothness: str | None = None
+    period: str | None = None
+
+    def _arguments(self, h: Array, values: Values) -> tuple[Array] | tuple[Array, float]:
+        x = np.minimum(h / values[self.range], 1e6)
+        return (x, values[self.smoothness]) if self.smoothness else (x,)
+
+    def _phase(self, h: Array, values: Values) -> Array:
+        return 2 * np.pi * np.minimum(h / values[str(self.period)], 1e15)
+
+    def __call__(self, h: Array, values: Values) -> Array:
+        value = SHAPES[self.shape].value(*self._arguments(h, values))
+        return value * np.cos(self._phase(h, values)) if self.period else value
+
+    def stretch(self, h: Array, values: Values) -> Array:
+        """The derivative with respect to the log of the range."""
+        value = SHAPES[self.shape].stretch(*self._arguments(h, values))
+        return value * np.cos(self._phase(h, values)) if self.period else value
+
+    def derivatives(self, h: Array, values: Values, names: Collection[str]) -> dict[str, Array]:
+        found = {}
+        if self.range in names:
+            found[self.range] = self.stretch(h, values) / values[self.range]
+        if self.smoothness and self.smoothness in names:
+            found[self.smoothness] = matern.matern_smoothing(
+                self._arguments(h, values)[0], values[self.smoothness]
+            )
+        if self.period and self.period in names:
+            phase = self._phase(h, values)
+            envelope = SHAPES[self.shape].value(*self._arguments(h, values))
+            found[self.period] = envelope * np.sin(phase) * phase / values[self.period]
+        return found

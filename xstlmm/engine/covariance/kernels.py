@@ -1,0 +1,118 @@
+"""The spatial part of a covariance term, as a function of pairs of places."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from xstlmm.engine.arrays import Array, Values
+from xstlmm.engine.covariance.correlations import Decay
+from xstlmm.engine.sites import Pairs, Places
+
+ANGLE, RATIO = "anisotropy_angle", "anisotropy_ratio"
+
+
+class Kernel:
+    """A positive semi-definite function of two places."""
+
+    def __call__(self, pairs: Pairs, values: Values) -> Array:
+        raise NotImplementedError
+
+    def derivatives(self, pairs: Pairs, values: Values, names: Collection[str]) -> dict[str, Array]:
+        """The derivative with respect to each of ``names`` that it depends on."""
+        return {}
+
+    def basis(self, stations: Places) -> Array:
+        """Rows (k, S) that span the kernel between any place and the stations."""
+        return np.eye(len(stations))
+
+    def features(self, stations: Places, places: Places, values: Values) -> Array:
+        """The places' coordinates (k, G) in that basis."""
+        return self(Pairs(stations, places), values)
+
+
+@dataclass(frozen=True)
+class Own(Kernel):
+    """A station's own effect: 1 with itself, 0 with any other station however near."""
+
+    def __call__(self, pairs: Pairs, values: Values) -> Array:
+        return pairs.same
+
+
+@dataclass(frozen=True)
+class Shared(Kernel):
+    """An effect common to all places."""
+
+    def __call__(self, pairs: Pairs, values: Values) -> Array:
+        return np.ones(pairs.distance.shape)
+
+    def basis(self, stations: Places) -> Array:
+        return np.ones((1, len(stations)))
+
+    def features(self, stations: Places, places: Places, values: Values) -> Array:
+        return np.ones((1, len(places)))
+
+
+@dataclass(frozen=True)
+class Slope(Kernel):
+    """A random slope on one station covariate x: ``x x'``."""
+
+    column: int
+
+    def __call__(self, pairs: Pairs, values: Values) -> Array:
+        return pairs.slope_product(self.column)
+
+    def basis(self, stations: Places) -> Array:
+        return stations.slopes[None, :, self.column]
+
+    def features(self, stations: Places, places: Places, values: Values) -> Array:
+        return self.basis(places)
+
+
+def _rotated(pairs: Pairs, values: Values) -> tuple[Array, Array]:
+    """Offsets along and across the major axis, which points ``ANGLE`` degrees clockwise from north."""
+    angle = np.radians(values[ANGLE])
+    east, north = pairs.offset(0), pairs.offset(1)
+    return east * np.sin(angle) + north * np.cos(angle), east * np.cos(angle) - north * np.sin(angle)
+
+
+@dataclass(frozen=True)
+class Field(Kernel):
+    """A correlation that decays with distance. If anisotropic, its range across is ``RATIO`` times that along."""
+
+    decay: Decay
+    anisotropic: bool = False
+
+    def distance(self, pairs: Pairs, values: Values) -> Array:
+        """The distance that the correlation is a function of."""
+        if not self.anisotropic:
+            return pairs.distance
+        along, across = _rotated(pairs, values)
+        return np.hypot(along, across / values[RATIO])
+
+    def log_distance_derivatives(
+        self, pairs: Pairs, values: Values, names: Collection[str]
+    ) -> dict[str, Array]:
+        """The derivatives of the logarithm of that distance."""
+        if not self.anisotropic:
+            return {}
+        along, across = _rotated(pairs, values)
+        ratio = values[RATIO]
+        square = along**2 + (across / ratio) ** 2
+        square[square == 0] = 1
+        found = {
+            ANGLE: np.radians(along * across * (1 - ratio**-2) / square),
+            RATIO: -(across**2) / ratio**3 / square,
+        }
+        return {name: change for name, change in found.items() if name in names}
+
+    def __call__(self, pairs: Pairs, values: Values) -> Array:
+        return self.decay(self.distance(pairs, values), values)
+
+    def derivatives(self, pairs: Pairs, values: Values, names: Collection[str]) -> dict[str, Array]:
+        distance = self.distance(pairs, values)
+        found = self.decay.derivatives(distance, values, names)
+        if changes := self.log_distance_derivatives(pairs, values, names):
+            stretch = self.decay.stretch(distance, values)
+            found |= {name: -stretch * change for name, change in changes.items()}
+        return found

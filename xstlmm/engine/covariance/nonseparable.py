@@ -1,0 +1,86 @@
+"""Interactions that are no product of a spatial and a temporal correlation.
+
+Both are written for three dimensions, so they hold for chord distances and on the plane. Both fall to
+exp(-3) at ``space_range`` at lag zero, and at ``time_range`` at distance zero.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from xstlmm.engine.arrays import Array, Values
+from xstlmm.engine.covariance.kernels import Field
+from xstlmm.engine.sites import Pairs
+
+NONSEPARABILITY = "nonseparability"
+
+
+@dataclass(frozen=True)
+class Interaction:
+    """A correlation of pairs of places and a lag together. ``field`` gives the spatial distance and range."""
+
+    field: Field
+
+    def _evaluate(
+        self, h: Array, u: Array, values: Values, names: Collection[str]
+    ) -> tuple[Array, dict[str, Array]]:
+        """At distance h and ``u = lag / time_range``: the value and, if any are named, its derivatives."""
+        raise NotImplementedError
+
+    def _arguments(self, pairs: Pairs, lag: Array, values: Values) -> tuple[Array, Array]:
+        return np.minimum(self.field.distance(pairs, values), 1e60), np.minimum(
+            lag / values["time_range"], 1e20
+        )
+
+    def __call__(self, pairs: Pairs, lag: Array, values: Values) -> Array:
+        return self._evaluate(*self._arguments(pairs, lag, values), values, ())[0]
+
+    def derivatives(
+        self, pairs: Pairs, lag: Array, values: Values, names: Collection[str]
+    ) -> dict[str, Array]:
+        """The derivative with respect to each of ``names`` that it depends on."""
+        reach = self.field.decay.range
+        found = self._evaluate(*self._arguments(pairs, lag, values), values, {*names, reach})[1]
+        for name, change in self.field.log_distance_derivatives(pairs, values, names).items():
+            found[name] = -values[reach] * found[reach] * change
+        return {name: change for name, change in found.items() if name in names}
+
+
+@dataclass(frozen=True)
+class Gneiting(Interaction):
+    """``ψ^(-3/2) ρ(h / ψ^(β/2))`` with ``ψ = 1 + (e² - 1) u``; ρ is the spatial correlation, β is in [0, 1]."""
+
+    def _evaluate(
+        self, h: Array, u: Array, values: Values, names: Collection[str]
+    ) -> tuple[Array, dict[str, Array]]:
+        decay, beta = self.field.decay, values[NONSEPARABILITY]
+        psi = 1 + np.expm1(2) * u
+        height, shrunk = psi**-1.5, h / psi ** (beta / 2)
+        value = height * decay(shrunk, values)
+        if not names:
+            return value, {}
+        found = {name: height * change for name, change in decay.derivatives(shrunk, values, names).items()}
+        stretch = found[decay.range] * values[decay.range]
+        found[NONSEPARABILITY] = stretch * np.log(psi) / 2
+        found["time_range"] = (1.5 * value - beta / 2 * stretch) * (1 - 1 / psi) / values["time_range"]
+        return value, found
+
+
+@dataclass(frozen=True)
+class CressieHuang(Interaction):
+    """``ψ / (ψ² + (e^(3/2) - 1) (h / space_range)²)²`` with ``ψ = 1 + (e - 1) u``."""
+
+    def _evaluate(
+        self, h: Array, u: Array, values: Values, names: Collection[str]
+    ) -> tuple[Array, dict[str, Array]]:
+        reach = self.field.decay.range
+        psi, square = 1 + np.expm1(1) * u, np.expm1(1.5) * (h / values[reach]) ** 2
+        total = psi**2 + square
+        value = psi / total / total
+        if not names:
+            return value, {}
+        return value, {
+            reach: 4 * value * square / total / values[reach],
+            "time_range": value * (4 * psi**2 / total - 1) * (1 - 1 / psi) / values["time_range"],
+        }

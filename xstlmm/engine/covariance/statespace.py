@@ -1,0 +1,126 @@
+"""Time correlations that are Markov in a small state, and products with them in linear time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xstlmm.engine.arrays import Array, Values
+from xstlmm.engine.covariance import matern
+from xstlmm.engine.covariance.correlations import Correlation, Decay, decayed
+from xstlmm.engine.sites import lags
+
+# By smoothness: the companion matrix of (D + 1)^d, and the covariance of the process and its derivatives.
+_MATERN = {
+    0.5: ([[-1.0]], [[1.0]]),
+    1.5: ([[0.0, 1], [-1, -2]], [[1.0, 0], [0, 1]]),
+    2.5: ([[0.0, 1, 0], [0, 0, 1], [-1, -3, -3]], [[1, 0, -1 / 3], [0, 1 / 3, 0], [-1 / 3, 0, 1]]),
+}
+_TURN = np.array([[0.0, -1], [1, 0]])
+_BLOCK = 96
+
+
+@dataclass(frozen=True, eq=False)
+class StateSpace:
+    """A state of d numbers whose first is the process: over a lag h it is multiplied by ``F(h)``.
+
+    ``F(h) = exp(-rate h) exp(h motion)``, where ``motion`` is nilpotent, or a rotation at ``frequency``. The
+    correlation is ``(F(h) stationary)[0, 0]``. For a parameter θ, ``dF/dθ = h slopes[θ] F``.
+    """
+
+    rate: float
+    motion: Array
+    frequency: float
+    stationary: Array
+    slopes: dict[str, Array]
+
+    @property
+    def order(self) -> int:
+        """d."""
+        return len(self.stationary)
+
+    def transition(self, h: Array) -> Array:
+        """F, shape (..., d, d)."""
+        h, identity = np.asarray(h)[..., None, None], np.eye(self.order)
+        if self.frequency:
+            moved = np.cos(self.frequency * h) * identity + np.sin(self.frequency * h) * _TURN
+        else:
+            h = np.minimum(h, 150 / self.rate)
+            moved = identity + h * self.motion + h * h / 2 * (self.motion @ self.motion)
+        return decayed(self.rate * h) * moved
+
+    def derivative(self, h: Array, name: str) -> Array:
+        """dF/dθ, shape (..., d, d)."""
+        return np.asarray(h)[..., None, None] * (self.slopes[name] @ self.transition(h))
+
+    def noise(self, transition: Array) -> Array:
+        """The covariance of what is new after each transition."""
+        return self.stationary - transition @ self.stationary @ transition.swapaxes(-1, -2)
+
+
+def state_order(correlation: Correlation, known: Values) -> int:
+    """The size d of the correlation's state given the parameters in ``known``, or 0 if it is not Markov."""
+    if not isinstance(correlation, Decay):
+        return 0
+    if correlation.shape == "exponential":
+        return 2 if correlation.period else 1
+    smoothness = known.get(str(correlation.smoothness))
+    return round(smoothness + 0.5) if smoothness in _MATERN else 0
+
+
+def state_space(correlation: Correlation, values: Values) -> StateSpace | None:
+    """The correlation's Markov form, if it has one."""
+    order = state_order(correlation, values)
+    if not order or not isinstance(correlation, Decay):
+        return None
+    reach, identity = values[correlation.range], np.eye(order)
+    if correlation.period:
+        period = values[correlation.period]
+        slopes = {
+            correlation.range: 3 / reach**2 * identity,
+            correlation.period: -2 * np.pi / period**2 * _TURN,
+        }
+        return StateSpace(3 / reach, _TURN, 2 * np.pi / period, identity, slopes)
+    companion, stationary = (np.array(matrix) for matrix in _MATERN[order - 0.5])
+    rate = matern.rate(order - 0.5) / reach
+    return StateSpace(
+        rate, rate * (companion + identity), 0.0, stationary, {correlation.range: -rate / reach * companion}
+    )
+
+
+def convolve(
+    model: StateSpace, targets: Array, times: Array, columns: Array, name: str | None = None
+) -> Array:
+    """``K @ columns`` for columns (c, T, S), where K (M, T) is the correlation or its derivative by ``name``.
+
+    Times are cut into blocks. Within a block K is formed; all earlier and all later blocks reach it through
+    one carried state each. The derivative is a correlation of the same kind, with the state (x, dx/dθ).
+    """
+    order = model.order
+
+    def transition(h: Array) -> Array:
+        step = model.transition(h)
+        return step if name is None else np.block([[step, 0 * step], [model.derivative(h, name), step]])
+
+    source = model.stationary[0] if name is None else np.concatenate([model.stationary[0], np.zeros(order)])
+    output = 0 if name is None else order
+    starts = np.arange(0, len(times), _BLOCK)
+    edges = np.append(times[starts], times[-1])
+    home = np.clip(np.searchsorted(edges, targets, side="right") - 1, 0, len(starts) - 1)
+    members = np.split(
+        np.argsort(home, kind="stable"), np.cumsum(np.bincount(home, minlength=len(starts)))[:-1]
+    )
+    result = np.zeros((len(columns), len(targets), columns.shape[2]))
+    for forward in (True, False):
+        carried = np.zeros((len(columns), len(source), columns.shape[2]))
+        for block in range(len(starts))[:: 1 if forward else -1]:
+            near, far = edges[block : block + 2][:: 1 if forward else -1]
+            inside, rows = slice(starts[block], starts[block] + _BLOCK), members[block]
+            part = transition(np.abs(targets[rows] - near))[:, output] @ carried
+            if forward:
+                part += (transition(lags(targets[rows], times[inside]))[..., output, :] @ source) @ columns[
+                    :, inside
+                ]
+            result[:, rows] += part
+            arriving = (transition(np.abs(far - times[inside])) @ source).T @ columns[:, inside]
+            carried = transition(np.abs(far - near)) @ carried + arriving
+    return result

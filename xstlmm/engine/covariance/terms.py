@@ -1,0 +1,159 @@
+"""A covariance as a sum of terms, each a weight times a time correlation times a spatial kernel."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from enum import Enum
+from math import prod
+
+import numpy as np
+
+from xstlmm.engine.arrays import Array, Values
+from xstlmm.engine.covariance.correlations import Correlation
+from xstlmm.engine.covariance.kernels import Kernel, Own
+from xstlmm.engine.covariance.nonseparable import Interaction
+from xstlmm.engine.sites import Pairs, Separations
+
+
+class Slot(Enum):
+    """How a term behaves in time, and so which of the four matrices it adds to.
+
+    ``Σ = R ⊗ A + I ⊗ N + C ⊗ 11' + 11' ⊗ B``. A time effect whose correlation is R, or white, is simply a term
+    ``11'`` of A or N; only one with a range of its own needs C.
+    """
+
+    EVOLVING = "A"
+    FRESH = "N"
+    COMMON = "C"
+    STATION = "B"
+
+
+@dataclass(frozen=True)
+class Weight:
+    """The product of the parameters in ``factors`` and of one minus those in ``complements``."""
+
+    factors: tuple[str, ...]
+    complements: tuple[str, ...] = ()
+
+    def __call__(self, values: Values, without: str = "") -> float:
+        direct = prod(values[name] for name in self.factors if name != without)
+        return direct * prod(1 - values[name] for name in self.complements if name != without)
+
+    def derivatives(self, values: Values, names: Collection[str]) -> dict[str, float]:
+        """The derivative with respect to each of ``names`` that it depends on."""
+        signs = dict.fromkeys(self.factors, 1) | dict.fromkeys(self.complements, -1)
+        return {name: sign * self(values, name) for name, sign in signs.items() if name in names}
+
+
+@dataclass(frozen=True)
+class Term:
+    """One random effect. ``name`` labels its variance; ``effect`` is the component that it is a part of."""
+
+    name: str
+    effect: str
+    weight: Weight
+    slot: Slot
+    kernel: Kernel
+
+    @property
+    def is_nugget(self) -> bool:
+        """Whether this is the noise of a single value."""
+        return self.slot is Slot.FRESH and self.kernel == Own()
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """The terms, each slot's correlation in time, and any non-separable interaction with its weight."""
+
+    terms: tuple[Term, ...]
+    correlations: dict[Slot, Correlation]
+    interaction: tuple[Weight, Interaction] | None = None
+
+    def only(self, terms: Collection[Term], *, interaction: bool) -> "Covariance":
+        """The covariance of some of the effects."""
+        correlations = {
+            slot: value for slot, value in self.correlations.items() if any(t.slot is slot for t in terms)
+        }
+        return Covariance(tuple(terms), correlations, self.interaction if interaction else None)
+
+    def signal(self) -> "Covariance":
+        """The covariance without the nugget."""
+        return self.only([term for term in self.terms if not term.is_nugget], interaction=True)
+
+    def acting(self, values: Values) -> set[str]:
+        """The parameters of the terms whose weight is not zero. The others leave the covariance as it is."""
+        places, lag = Separations(np.ones(1), np.zeros(1)), np.ones(1)
+        live = [term for term in self.terms if term.weight(values)]
+        joint = self.interaction is not None and self.interaction[0](values) > 0
+        found = set(self.only(live, interaction=joint).derivatives(places, lag, values, values))
+        return found.union(*(term.weight.factors + term.weight.complements for term in self.terms))
+
+    def spatial(self, pairs: Pairs, values: Values) -> dict[Slot, Array]:
+        """Each slot's spatial matrix."""
+        kernels = {
+            kernel: kernel(pairs, values) for kernel in dict.fromkeys(term.kernel for term in self.terms)
+        }
+        found: dict[Slot, Array] = {}
+        for term in self.terms:
+            found[term.slot] = found.get(term.slot, 0) + term.weight(values) * kernels[term.kernel]
+        return found
+
+    def spatial_derivatives(
+        self, pairs: Pairs, values: Values, names: Collection[str]
+    ) -> dict[tuple[str, Slot], Array]:
+        """The derivatives of those matrices that are not zero, by parameter and slot."""
+        kernels = {
+            kernel: (kernel(pairs, values), kernel.derivatives(pairs, values, names))
+            for kernel in dict.fromkeys(term.kernel for term in self.terms)
+        }
+        found: dict[tuple[str, Slot], Array] = {}
+        for term in self.terms:
+            for name, change in _product_rule(term.weight, *kernels[term.kernel], values, names).items():
+                key = name, term.slot
+                found[key] = found[key] + change if key in found else change
+        return found
+
+    def joint(self, pairs: Pairs, lag: Array, values: Values) -> Array | float:
+        """The non-separable part, with pairs and lags broadcast together."""
+        if self.interaction is None:
+            return 0.0
+        weight, interaction = self.interaction
+        return weight(values) * interaction(pairs, lag, values)
+
+    def joint_derivatives(
+        self, pairs: Pairs, lag: Array, values: Values, names: Collection[str]
+    ) -> dict[str, Array]:
+        """Its derivatives."""
+        if self.interaction is None:
+            return {}
+        weight, interaction = self.interaction
+        changes = interaction.derivatives(pairs, lag, values, names)
+        return _product_rule(weight, interaction(pairs, lag, values), changes, values, names)
+
+    def __call__(self, pairs: Pairs, lag: Array, values: Values) -> Array:
+        """The covariance, with pairs and lags broadcast together."""
+        total = self.joint(pairs, lag, values) + 0 * pairs.same
+        for slot, matrix in self.spatial(pairs, values).items():
+            total = total + self.correlations[slot](lag, values) * matrix
+        return total
+
+    def derivatives(
+        self, pairs: Pairs, lag: Array, values: Values, names: Collection[str]
+    ) -> dict[str, Array]:
+        """Its derivatives."""
+        found = self.joint_derivatives(pairs, lag, values, names)
+        in_time = {slot: correlation(lag, values) for slot, correlation in self.correlations.items()}
+        for (name, slot), change in self.spatial_derivatives(pairs, values, names).items():
+            found[name] = found.get(name, 0) + in_time[slot] * change
+        for slot, matrix in self.spatial(pairs, values).items():
+            for name, change in self.correlations[slot].derivatives(lag, values, names).items():
+                found[name] = found.get(name, 0) + change * matrix
+        return found
+
+
+def _product_rule(
+    weight: Weight, kernel: Array, changes: dict[str, Array], values: Values, names: Collection[str]
+) -> dict[str, Array]:
+    """The derivatives of ``weight * kernel``; the two have no parameter in common."""
+    scale = weight(values)
+    by_weight = {name: change * kernel for name, change in weight.derivatives(values, names).items()}
+    return by_weight | {name: scale * change for name, change in changes.items()}

@@ -1,0 +1,1 @@
+"""From data to parameters: the likelihood, its searches, and weighted least squares."""

@@ -1,0 +1,78 @@
+"""The data as the algebra wants them: an orthonormal design, and the response less its least-squares fit.
+
+Both make the results independent of the units and offsets of the response and the covariates.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from xstlmm.engine.arrays import Array, Values
+from xstlmm.engine.estimate.transforms import Transform
+from xstlmm.engine.linalg import inner
+from xstlmm.engine.sites import Sites
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """``y`` (n,) and ``X`` (n, p) at the observed cells of ``sites``, in the order of ``mask``."""
+
+    sites: Sites
+    y: Array
+    X: Array
+    transform: Transform = field(default_factory=Transform)
+
+    def on_grid(self, observed: Array) -> Array:
+        """From (..., n) to (..., T, S), with zeros in the gaps."""
+        result = np.zeros((*observed.shape[:-1], *self.sites.mask.shape))
+        result[..., self.sites.mask] = observed
+        return result
+
+    @cached_property
+    def _factors(self) -> tuple[Array, Array]:
+        orthonormal, triangle = np.linalg.qr(self.X)
+        return self.on_grid(orthonormal.T), triangle
+
+    @property
+    def design(self) -> Array:
+        """(p, T, S), orthonormal, with the span of X."""
+        return self._factors[0]
+
+    @cached_property
+    def to_design(self) -> Array:
+        """The p × p matrix for which ``X @ to_design`` is the orthonormal design."""
+        return np.linalg.inv(self._factors[1])
+
+    @cached_property
+    def log_determinant(self) -> float:
+        """``ln|X'X|``."""
+        return 2 * float(np.log(np.abs(self._factors[1].diagonal())).sum())
+
+    @cached_property
+    def log_jacobian(self) -> float:
+        """Of the transform."""
+        return self.transform.log_jacobian(self.y)
+
+    def regress(self, observed: Array) -> tuple[Array, Array]:
+        """Least squares on the orthonormal design: the coefficients (p,) and the residuals (T, S)."""
+        response = self.on_grid(observed)
+        coefficients = inner(self.design, response)[:, 0]
+        return coefficients, response - np.tensordot(coefficients, self.design, 1)
+
+    @cached_property
+    def _plain(self) -> tuple[Array, Array]:
+        return self.regress(self.transform.forward(self.y, {}))
+
+    def least_squares(self, values: Values) -> tuple[Array, Array]:
+        """`regress` for the transformed response."""
+        return (
+            self.regress(self.transform.forward(self.y, values)) if self.transform.parameters else self._plain
+        )
+
+    def subset(self, keep: Array) -> "Observations":
+        """The observations where ``keep`` (T, S) is true, without the stations and times left empty."""
+        sites = self.sites
+        rows = keep[sites.mask]
+        trimmed = Sites(sites.places, sites.times, sites.mask & keep).trimmed()[0]
+        return Observations(trimmed, self.y[rows], self.X[rows], self.transform)

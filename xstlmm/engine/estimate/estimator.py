@@ -1,0 +1,118 @@
+"""What to estimate, and the local searches that do it."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+from xstlmm.engine.arrays import Tick, Values, silent
+from xstlmm.engine.covariance.families import Choice, Family
+from xstlmm.engine.covariance.parameters import Extent, Kind, Parameter
+from xstlmm.engine.estimate.data import Observations
+from xstlmm.engine.estimate.likelihood import Likelihood
+from xstlmm.engine.estimate.newton.search import Optimum, minimise
+from xstlmm.engine.estimate.starts import starting_values
+from xstlmm.engine.estimate.transforms import POWER
+from xstlmm.engine.estimate.wls import Cressie
+from xstlmm.engine.linalg import SingularCovarianceError
+from xstlmm.engine.solvers.planner import Plan, plans
+from xstlmm.memory import DEFAULT_BUDGET
+
+
+def family_of(choice: Choice, observations: Observations) -> Family:
+    """The chosen family, with the transform's parameters."""
+    family = choice.family(observations.sites.times)
+    return replace(
+        family, parameters=family.parameters | {p.name: p for p in observations.transform.parameters}
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """Observations, a model and the user's options. ``limit`` caps the evaluations of one search."""
+
+    observations: Observations
+    choice: Choice = field(default_factory=Choice)
+    start: Values = field(default_factory=dict)
+    fixed: Values = field(default_factory=dict)
+    solver: str = "auto"
+    memory: float = DEFAULT_BUDGET
+    limit: int = 200
+    tick: Tick = silent
+
+    @cached_property
+    def family(self) -> Family:
+        """The covariance and all parameters."""
+        return family_of(self.choice, self.observations)
+
+    @cached_property
+    def extent(self) -> Extent:
+        """The scales of the data."""
+        return Extent(self.observations.sites)
+
+    @cached_property
+    def plans(self) -> list[Plan]:
+        """The solvers that can do it, cheapest first."""
+        return plans(self.family.covariance, self.fixed, self.observations.sites, self.solver, self.memory)
+
+    @cached_property
+    def free(self) -> list[Parameter]:
+        """The parameters to estimate."""
+        return [parameter for name, parameter in self.family.parameters.items() if name not in self.fixed]
+
+    @property
+    def names(self) -> list[str]:
+        """Their names."""
+        return [parameter.name for parameter in self.free]
+
+    @property
+    def profiled(self) -> bool:
+        """Whether all variances may be scaled together: some are free, and those that are fixed are zero."""
+        variances = self.family.names(Kind.VARIANCE)
+        return not any(self.fixed.get(name) for name in variances) and not set(variances) <= set(self.fixed)
+
+    def name_of(self, plan: Plan) -> str:
+        """The solver to report. For independent errors, the spectral and the Markov solver are one."""
+        return plan.solver.name if self.solver == "auto" else self.solver
+
+    def likelihood(self, plan: Plan, *, restricted: bool) -> Likelihood:
+        """The objective for REML or ML."""
+        return Likelihood(self.observations, self.family, plan, self.names, restricted, self.profiled)
+
+    def first_guess(self, *, own: bool = False) -> dict[str, float]:
+        """Values from the data, overridden by the fixed ones and, unless ``own``, by the user's start."""
+        parameters = self.family.parameters
+        given = {**({} if own else self.start), **self.fixed}
+        if not set(parameters) <= set(given):
+            known = {POWER: given.get(POWER, 0.5)} if POWER in parameters else {}
+            given = starting_values(self.observations, self.family, self.extent, known) | known | given
+        return {name: given[name] for name in parameters}
+
+    def search(self, objective: Likelihood | Cressie, start: Values, rival: Optimum | None = None) -> Optimum:
+        """One local search. It gives up once it is plain that it will not beat a ``rival``."""
+        tolerance = 1e-6 + 1e-10 * self.observations.sites.count
+        return minimise(
+            objective,
+            start,
+            self.free,
+            self.extent,
+            tolerance=tolerance,
+            limit=self.limit,
+            tick=self.tick,
+            rival=rival,
+        )
+
+    def improve(
+        self, objective: Likelihood | Cressie, best: Optimum, starts: Iterable[Values], margin: float = 1e-3
+    ) -> Optimum:
+        """The best optimum after searching from further starts. Within the ``margin``, a converged one wins."""
+        spent = best.evaluations
+        for start in starts:
+            with suppress(SingularCovarianceError):
+                other = self.search(objective, start, best)
+                spent += other.evaluations
+                if other.objective < best.objective + (
+                    margin if other.converged > best.converged else -margin
+                ):
+                    best = other
+        return replace(best, evaluations=spent)

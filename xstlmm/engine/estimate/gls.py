@@ -1,0 +1,66 @@
+"""Generalised least squares at a given covariance: what likelihood, kriging and validation all start from."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xstlmm.engine.arrays import Array
+from xstlmm.engine.estimate.data import Observations
+from xstlmm.engine.linalg import SingularCovarianceError, inner, whitener
+from xstlmm.engine.solvers.base import Solver
+
+
+@dataclass(frozen=True, eq=False)
+class Gls:
+    """With X the orthonormal design, and r the residuals:
+
+    ``coefficients`` (p,) and ``root`` (p, p), with ``root' root = (X' Σ⁻¹ X)⁻¹`` their covariance;
+    ``solved`` (1 + p, T, S), which is ``Σ⁻¹ r`` and then ``Σ⁻¹ X root'``;
+    ``quadratic``, ``r' Σ⁻¹ r``; and the log determinants of Σ and of ``X' Σ⁻¹ X``.
+    """
+
+    coefficients: Array
+    root: Array
+    solved: Array
+    quadratic: float
+    log_determinant: float
+    design_log_determinant: float
+
+    @classmethod
+    def of(cls, observations: Observations, solver: Solver) -> "Gls":
+        """Solve with a factorised covariance."""
+        design = observations.design
+        coefficients, residuals = observations.least_squares(solver.structure.values)
+        solved = solver.solve(np.concatenate([residuals[None], design]))
+        products = inner(design, solved)
+        root, design_log_determinant = whitener(products[:, 1:])
+        shift = root.T @ (root @ products[:, 0])
+        solved[0] -= np.tensordot(shift, solved[1:], 1)
+        solved[1:] = np.tensordot(root, solved[1:], 1)
+        quadratic = float(np.vdot(residuals, solved[0]))
+        if not 0 < quadratic < np.inf:
+            raise SingularCovarianceError
+        return cls(
+            coefficients + shift, root, solved, quadratic, solver.log_determinant, design_log_determinant
+        )
+
+    def scaled(self, factor: float, count: int) -> "Gls":
+        """The same for ``factor * Σ``, with ``count`` observations."""
+        solved = self.solved / np.sqrt(factor)
+        solved[0] /= np.sqrt(factor)
+        return replace(
+            self,
+            root=self.root * np.sqrt(factor),
+            solved=solved,
+            quadratic=self.quadratic / factor,
+            log_determinant=self.log_determinant + count * float(np.log(factor)),
+            design_log_determinant=self.design_log_determinant - len(self.root) * float(np.log(factor)),
+        )
+
+    def deviance(self, observations: Observations, *, restricted: bool) -> float:
+        """-2 log likelihood, restricted (REML) or not, for X as the user built it and with any Jacobian."""
+        count = observations.sites.count - restricted * len(self.root)
+        total = (
+            self.log_determinant + self.quadratic + count * np.log(2 * np.pi) - 2 * observations.log_jacobian
+        )
+        return float(total + restricted * (self.design_log_determinant + observations.log_determinant))

@@ -1,0 +1,50 @@
+"""Optima on a kink. A tent correlation has one wherever its range equals a lag of the data."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from xstlmm.engine.arrays import Array
+from xstlmm.engine.covariance.parameters import Kind
+from xstlmm.engine.estimate.estimator import Task
+from xstlmm.engine.estimate.likelihood import Likelihood
+from xstlmm.engine.estimate.newton.search import Optimum
+
+
+def _nearest_lag(times: Array, length: float) -> float:
+    later = np.searchsorted(times, times + length)
+    lags = (times[np.clip([later - 1, later], 0, len(times) - 1)] - times).ravel()
+    return float(lags[np.abs(lags - length).argmin()])
+
+
+def settled(task: Task, likelihood: Likelihood, stuck: Optimum) -> Optimum:
+    """A search that stalled beside a kink, finished with the range on it.
+
+    No derivative is zero there. It has converged if the other parameters have, and the objective rises on both sides.
+    """
+    if stuck.converged or task.choice.time_correlation != "tent":
+        return stuck
+    times, kinks = task.observations.sites.times, {}
+    for name in (parameter.name for parameter in task.free if parameter.kind is Kind.DURATION):
+        if abs((lag := _nearest_lag(times, stuck.values[name])) / stuck.values[name] - 1) < 0.01:
+            kinks[name] = lag
+    if not kinks:
+        return stuck
+    held = replace(task, fixed={**task.fixed, **kinks})
+    found = held.search(replace(likelihood, names=held.names), stuck.values | kinks)
+    evaluations = stuck.evaluations + found.evaluations + 2 * len(kinks) + 1
+    if found.objective > stuck.objective + 1e-6:
+        return replace(stuck, evaluations=evaluations)
+    rises = all(
+        side * likelihood(found.values | {name: lag * (1 + side * 1e-7)}).gradient()[task.names.index(name)]
+        >= 0
+        for name, lag in kinks.items()
+        for side in (-1, 1)
+    )
+    return replace(
+        found,
+        curvature=likelihood(found.values).curvature(),
+        converged=found.converged and rises,
+        shortfall=found.shortfall if rises else stuck.shortfall,
+        evaluations=evaluations,
+    )

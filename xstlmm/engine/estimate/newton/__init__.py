@@ -1,0 +1,1 @@
+"""The damped Newton search."""

@@ -1,0 +1,69 @@
+"""The coordinates in which the optimiser steps."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from xstlmm.engine.arrays import Array
+from xstlmm.engine.covariance.parameters import Kind, Parameter
+
+_UNITS = {Kind.SHARE: 0.25, Kind.ANGLE: 20.0, Kind.COEFFICIENT: 0.2, Kind.POWER: 0.3}
+
+
+class Chart:
+    """Coordinates around one point, in which a step of 1 is a large one for every parameter.
+
+    Ranges are logged. A variance s is charted as ``ln(s / r^k + c)``. c is the variance with which other effects
+    mask it, so the chart is linear near zero, and s can reach zero and leave it. r is its range, relative to the
+    point's. Data tell a long range from its variance poorly, and the power k in [0, 1] straightens that ridge.
+
+    c is at most ``largest``: an effect that the trend absorbs has no curvature, as if it were masked without bound.
+    """
+
+    def __init__(
+        self, parameters: Sequence[Parameter], point: Array, curvature: Array, largest: Array
+    ) -> None:
+        kinds = [parameter.kind for parameter in parameters]
+        variance = np.array([kind is Kind.VARIANCE for kind in kinds])
+        self._logged = variance | [kind.logarithmic for kind in kinds]
+        diagonal = np.maximum(curvature.diagonal(), 1e-300)
+        masked = np.maximum(curvature @ (point * variance) / diagonal, point + diagonal**-0.5)
+        self._offset = np.where(variance, np.minimum(masked - point, largest), 0.0)
+        self._unit = np.array([_UNITS.get(kind, 1.0) for kind in kinds])
+        self.point, self._own_slope = point, self._slope(point)
+        tied = np.array(
+            [[other.name in parameter.ranges for other in parameters] for parameter in parameters]
+        )
+        self._ranges = tied.any(axis=0)
+        ridge = -curvature * point / np.maximum(diagonal * point, 1e-100)[:, None]
+        self._powers = np.clip(ridge, 0, 1) * tied
+
+    def _slope(self, point: Array) -> Array:
+        return np.where(self._logged, point + self._offset, self._unit)
+
+    def _carried(self, point: Array) -> Array:
+        """r^k."""
+        ranges = self._ranges
+        return np.exp(np.log(point[..., ranges] / self.point[ranges]) @ self._powers[:, ranges].T)
+
+    def jacobian(self, point: Array) -> Array:
+        """d parameter / d coordinate, a row for each parameter."""
+        carried = self._carried(point)
+        own = self._slope(point / carried) * carried
+        return own[..., None] * np.eye(len(self.point)) + self._powers * point[..., None]
+
+    def stiffening(self, gradient: Array, bends: Array) -> Array:
+        """What to add to the curvature, given what it omits of the second derivative by each range's logarithm."""
+        slopes = gradient * self.point
+        along_ridge = bends + slopes @ self._powers**2 + 2 * self._powers.max(axis=0) * slopes
+        return np.diag(np.maximum(along_ridge, 0) * (bends != 0) / self._own_slope**2)
+
+    def step_to(self, point: Array) -> Array:
+        """A point's coordinates."""
+        relative = (point / self._carried(point) - self.point) / self._own_slope
+        return np.where(self._logged, np.log1p(np.maximum(relative, -1 + 1e-15)), relative)
+
+    def after(self, step: Array) -> Array:
+        """The point with these coordinates."""
+        point = self.point + self._own_slope * np.where(self._logged, np.expm1(step), step)
+        return point * self._carried(point)

@@ -1,0 +1,95 @@
+"""Observations with a covariance at known parameters: what prediction, validation and inference work on."""
+
+from typing import Any
+
+from xstlmm.engine.arrays import Array, Values
+from xstlmm.engine.covariance.families import Family
+from xstlmm.engine.covariance.matrix import Structure
+from xstlmm.engine.estimate.data import Observations
+from xstlmm.engine.estimate.gls import Gls
+from xstlmm.engine.linalg import DELICATE, SingularCovarianceError
+from xstlmm.engine.solvers.base import Solver
+from xstlmm.engine.solvers.planner import Plan, first_that_works, plans
+from xstlmm.engine.solvers.spectral import SpectralSolver
+
+_SMALL = 3e8
+_SPECTRAL_LIMIT = 3e7
+"""Past this condition the spectral solver's predictions keep fewer than five digits."""
+
+
+class Fitted:
+    """Factorises on first need. A small factorisation is kept; a large one is not, and none is pickled."""
+
+    def __init__(
+        self,
+        observations: Observations,
+        family: Family,
+        values: Values,
+        solver: str,
+        memory: float,
+        gls: Gls | None = None,
+    ) -> None:
+        self.observations, self.family, self.values = observations, family, dict(values)
+        self.sites, self.covariance = observations.sites, family.covariance
+        self.requested, self.memory = solver, memory
+        self.plans = plans(self.covariance, values, self.sites, solver, memory)
+        self._gls = gls
+        self._solver: Solver | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_solver": None}
+
+    def structure(self, names: tuple[str, ...] = ()) -> Structure:
+        """The covariance's matrices, with derivatives by the named parameters."""
+        return Structure(self.covariance, self.values, self.sites, names)
+
+    def _factorise(self, plan: Plan) -> tuple[Plan, Solver]:
+        with plan.threads():
+            return plan, plan(self.structure())
+
+    def _steadier(self, plan: Plan, solver: Solver) -> tuple[Plan, Solver]:
+        """Near a singular covariance the spectral solver's likelihood stays right, but its predictions lose
+        digits to cancellation, so they go through another solver."""
+        able = plans(self.covariance, self.values, self.sites, "auto", self.memory)
+        others = [other for other in able if other.solver is not SpectralSolver]
+        if solver.condition > _SPECTRAL_LIMIT:
+            if not others:
+                raise SingularCovarianceError
+        elif not others or others[0].cost.seconds > 1 + 10 * plan.cost.seconds:
+            return plan, solver
+        return self._factorise(others[0])
+
+    def solver(self) -> Solver:
+        """The factorised covariance."""
+        if self._solver is not None:
+            return self._solver
+        plan, solver = first_that_works(self.plans, self._factorise)
+        if isinstance(solver, SpectralSolver) and solver.condition > DELICATE:
+            plan, solver = self._steadier(plan, solver)
+        if self._gls is None:
+            with plan.threads():
+                self._gls = Gls.of(self.observations, solver)
+        self._solver = solver if plan.cost.memory < _SMALL else None
+        return solver
+
+    @property
+    def gls(self) -> Gls:
+        """The coefficients and the solved residuals."""
+        if self._gls is None:
+            self.solver()
+        assert self._gls is not None
+        return self._gls
+
+    @property
+    def coefficients(self) -> Array:
+        """β, for the design as the user built it."""
+        return self.observations.to_design @ self.gls.coefficients
+
+    @property
+    def coefficient_root(self) -> Array:
+        """L (p, p), where ``L L'`` is the covariance of β."""
+        return self.observations.to_design @ self.gls.root.T
+
+    def refitted(self, observations: Observations) -> "Fitted":
+        """The same covariance with other observations."""
+        return Fitted(observations, self.family, self.values, self.requested, self.memory)

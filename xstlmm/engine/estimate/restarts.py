@@ -1,0 +1,69 @@
+"""Further starts for a likelihood that may have several optima.
+
+Rival optima differ in a range: one that the data barely determine, or one of a correlation with a kink. A
+well-determined range of a smooth correlation gets no further start, so large fits pay nothing.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import product
+
+import numpy as np
+
+from xstlmm.engine.arrays import Values
+from xstlmm.engine.covariance.families import Choice
+from xstlmm.engine.covariance.kernels import ANGLE, RATIO
+from xstlmm.engine.covariance.parameters import Extent, Kind, Parameter, Span
+from xstlmm.engine.estimate.newton.search import Optimum
+
+_VAGUE = 0.55
+"""A range is barely determined if its logarithm has a standard error above this."""
+
+
+def relative_errors(optimum: Optimum, parameters: Sequence[Parameter], extent: Extent) -> dict[str, float]:
+    """Each parameter's standard error, relative for those on a log scale. Infinite on a bound."""
+    inside = np.array(
+        [extent.bounds(p)[0] < optimum.values[p.name] < extent.bounds(p)[1] for p in parameters]
+    )
+    curvature = optimum.curvature[np.ix_(inside, inside)]
+    scale = np.sqrt(np.maximum(curvature.diagonal(), 1e-200))
+    errors = np.full(len(parameters), np.inf)
+    inverse = np.linalg.inv(curvature / np.outer(scale, scale) + 1e-10 * np.eye(len(scale)))
+    errors[inside] = np.sqrt(2 * np.abs(inverse.diagonal())) / scale
+    return {
+        p.name: error / optimum.values[p.name] if p.kind.logarithmic else error
+        for p, error in zip(parameters, errors, strict=True)
+    }
+
+
+def further_starts(
+    optimum: Optimum, first: Values, choice: Choice, parameters: Sequence[Parameter], extent: Extent
+) -> Iterator[dict[str, float]]:
+    """Starts with other ranges than the optimum's, the most promising first. ``first`` is the first start."""
+    errors, found = relative_errors(optimum, parameters, extent), optimum.values
+    ranges = [p for p in parameters if p.kind in (Kind.DISTANCE, Kind.DURATION)]
+    base = {**first, **{p.name: found[p.name] for p in ranges if errors[p.name] <= _VAGUE}}
+    if errors.get(ANGLE, 0) > 20:
+        for turn in (60, 120):
+            yield base | {ANGLE: found[ANGLE] + turn} | ({RATIO: 0.5} if RATIO in errors else {})
+    for parameter in ranges:
+        shape = choice.space_correlation if parameter.kind is Kind.DISTANCE else choice.time_correlation
+        for factor in (1.25, 0.8, 1.7, 0.6, 2.5, 0.4) if shape in ("spherical", "tent") else ():
+            if found[parameter.name] * min(factor, 1) < extent.span(parameter).longest:
+                yield found | {parameter.name: found[parameter.name] * factor}
+    vague = [p for p in ranges if errors[p.name] > _VAGUE]
+    if not vague:
+        return
+
+    # Middling, short and long, in space and in time; then with the variances shuffled too, by a fixed seed.
+    kinds, rng = list(dict.fromkeys(p.kind for p in vague)), np.random.default_rng(0)
+    variances = [p.name for p in parameters if p.kind is Kind.VARIANCE]
+    for levels in product((0.45, 0.0, 1.0), repeat=len(kinds)):
+        yield base | {p.name: _across(extent.span(p), levels[kinds.index(p.kind)]) for p in vague}
+    for _ in range(3 * len(kinds)):
+        shuffled = {name: first[name] * float(np.exp(rng.uniform(-2.5, 1))) for name in variances}
+        yield base | shuffled | {p.name: _across(extent.span(p), rng.uniform(-0.1, 1.2)) for p in vague}
+
+
+def _across(span: Span, level: float) -> float:
+    """A range between the typical spacing (0) and three times the extent (1)."""
+    return float(span.typical * (3 * span.longest / span.typical) ** level)

@@ -1,0 +1,1 @@
+"""From a posterior to predictions: kriging, joint uncertainty, draws and left-out errors."""

@@ -1,0 +1,87 @@
+"""The covariance of any place with the data, as a few features of the place times fixed rows.
+
+For the product-sum, a new place has S + 1 features: its spatial correlation with each station, and a one. So
+whatever prediction needs of Σ⁻¹ is reduced once per time, and each place then costs a small product.
+"""
+
+import numpy as np
+
+from xstlmm.engine.arrays import Array, blocks
+from xstlmm.engine.covariance.kernels import Own
+from xstlmm.engine.covariance.terms import Covariance, Slot
+from xstlmm.engine.estimate.posterior import Fitted
+from xstlmm.engine.sites import Pairs, Places
+from xstlmm.engine.solvers.base import Cross
+
+
+class Basis:
+    """K rows for a covariance, which may be a part of the fitted one, that serve any of the given places.
+
+    Places that are fitted stations have a row each for their own effects. These come last.
+    """
+
+    def __init__(self, fitted: Fitted, covariance: Covariance, places: Places) -> None:
+        self.fitted, self.covariance = fitted, covariance
+        stations = fitted.sites.places
+        met = np.isin(stations.ids, places.ids)
+        self._met = stations[met]
+        terms = [term for term in covariance.terms if term.weight(fitted.values)]
+        self.kernels = sorted(
+            dict.fromkeys(term.kernel for term in terms), key=lambda kernel: kernel == Own()
+        )
+        rows = {
+            kernel: kernel.basis(stations)[met if kernel == Own() else slice(None)] for kernel in self.kernels
+        }
+        starts = dict(zip(rows, np.cumsum([0, *map(len, rows.values())]), strict=False))
+        self.size = sum(map(len, rows.values()))
+        self.rows: dict[Slot, Array] = {}
+        for term in terms:
+            matrix = self.rows.setdefault(term.slot, np.zeros((self.size, len(stations))))
+            matrix[starts[term.kernel] :][: len(rows[term.kernel])] += (
+                term.weight(fitted.values) * rows[term.kernel]
+            )
+
+    @property
+    def cross(self) -> Cross:
+        """The rows, for a solver."""
+        return Cross(self.rows)
+
+    def features(self, places: Places) -> Array:
+        """(k, G) with k ≤ K: trailing features that are zero for all these places are left off."""
+        met = self._met if np.isin(self._met.ids, places.ids).any() else self._met[:0]
+        found = [
+            kernel.features(met if kernel == Own() else self.fitted.sites.places, places, self.fitted.values)
+            for kernel in self.kernels
+        ]
+        return np.concatenate([np.empty((0, len(places))), *found])
+
+    def reduce(self, columns: Array, times: Array) -> Array:
+        """The rows' covariance with the data at each time, times columns: from (c, T, S) to (c, M, K)."""
+        structure, total = self.fitted.structure(), np.zeros((len(columns), len(times), self.size))
+        for slot, rows in self.rows.items():
+            total += structure.in_time(slot, columns, times) @ rows.T
+        return total
+
+    def expand(self, reduced: Array, features: Array, columns: Array, places: Places, times: Array) -> Array:
+        """The places' covariance with the data, times columns: (c, M, G), from `reduce` and `features`."""
+        flat = reduced.reshape(len(columns) * len(times), self.size)[:, : len(features)]
+        total = (flat @ features).reshape(len(columns), len(times), len(places))
+        if self.covariance.interaction:
+            sites = self.fitted.sites
+            for part in blocks(len(places), 1e6 / sites.mask.size):
+                pairs = Pairs(sites.places, places[part])
+                for index, time in enumerate(times):
+                    joint = self.covariance.joint(
+                        pairs, np.abs(sites.times - time)[:, None, None], self.fitted.values
+                    )
+                    total[:, index, part] += np.tensordot(columns, joint, 2)
+        return total
+
+
+def carry(fitted: Fitted, covariance: Covariance, columns: Array, places: Places, times: Array) -> Array:
+    """``Σ_target,data @ columns`` without forming that matrix: from (c, T, S) to (c, M, G)."""
+    basis = Basis(fitted, covariance, places)
+    reduced, result = basis.reduce(columns, times), np.empty((len(columns), len(times), len(places)))
+    for part in blocks(len(places), 1e6 / max(basis.size, 1)):
+        result[..., part] = basis.expand(reduced, basis.features(places[part]), columns, places[part], times)
+    return result

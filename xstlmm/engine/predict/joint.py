@@ -1,0 +1,212 @@
+"""Joint uncertainty: rows of the prediction covariance, and the variance of weighted sums of cells."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from xstlmm.engine.arrays import Array, Tick, blocks, silent
+from xstlmm.engine.covariance.terms import Covariance, Slot
+from xstlmm.engine.estimate.posterior import Fitted
+from xstlmm.engine.linalg import DELICATE, row_dots
+from xstlmm.engine.predict.basis import Basis, carry
+from xstlmm.engine.predict.kriging import (
+    Cells,
+    krige_whole,
+    mean_and_leverage,
+    predicted_covariance,
+    quadratic_forms,
+)
+from xstlmm.engine.sites import Pairs, Places, lags
+from xstlmm.engine.solvers.base import Solver
+from xstlmm.errors import SizeError
+
+_BLOCK = 4e6
+_MOST_PAIRS = 5e9
+
+
+class Joint:
+    """The predictions at cells (M, G), with what their covariances need. A cell that cannot be predicted is NaN."""
+
+    def __init__(self, fitted: Fitted, cells: Cells, kind: str) -> None:
+        self.fitted, self.cells, self.kind = fitted, cells, kind
+        self.covariance, self.solver = predicted_covariance(fitted, kind), fitted.solver()
+        self.mean, self.leverage = np.empty(cells.shape), np.empty((len(fitted.coefficients), *cells.shape))
+        for part in blocks(len(cells.places), _BLOCK / len(cells.times) / len(fitted.gls.solved)):
+            carried = carry(fitted, self.covariance, fitted.gls.solved, cells.places[part], cells.times)
+            design = cells.design(slice(0, len(cells.times)), part)
+            self.mean[:, part], self.leverage[..., part] = mean_and_leverage(fitted, design, carried)
+        self.mean[:, ~cells.places.known] = np.nan
+        self.valid = np.isfinite(self.mean)
+
+    def covariance_rows(self, chosen: Array, variance: Array) -> Iterator[tuple[slice, Array]]:
+        """Blocks of rows of the covariance among the ``chosen`` (M, G) cells, on the original scale.
+
+        ``variance`` (M, G) is that of each cell on the transformed scale.
+        """
+        fitted, sites, values = self.fitted, self.fitted.sites, self.fitted.values
+        some_times, some_places = np.flatnonzero(chosen.any(axis=1)), np.flatnonzero(chosen.any(axis=0))
+        places, times = self.cells.places[some_places], self.cells.times[some_times]
+        inside = chosen[np.ix_(some_times, some_places)]
+        time, place = np.nonzero(inside)
+        leverage = self.leverage[:, chosen]
+        for rows in blocks(len(time), _BLOCK / max(sites.mask.size, inside.size)):
+
+            def against(others: Places, when: Array, rows: slice = rows) -> Array:
+                lag = lags(when, times[time[rows]])[:, :, None]
+                total = self.covariance(Pairs(places[place[rows]], others), lag, values) + 0 * lag
+                return total.swapaxes(0, 1)
+
+            solved = self.solver.solve(against(sites.places, sites.times) * sites.mask)
+            block = (against(places, times) - carry(fitted, self.covariance, solved, places, times))[
+                :, inside
+            ]
+            block += leverage[:, rows].T @ leverage
+            np.fill_diagonal(block[:, rows], variance[chosen][rows])
+            yield (
+                rows,
+                fitted.observations.transform.covariance(
+                    self.mean[chosen], variance[chosen], rows, block, values
+                ),
+            )
+
+    def sums(
+        self, weights: Array, groups: Array, *, over_time: bool, tick: Tick = silent
+    ) -> tuple[Array, Array]:
+        """The mean and variance of weighted sums, on the original scale: (1, B) if ``over_time``, else (M, B).
+
+        ``groups`` (B, g) lists the places of each sum. ``weights`` (M, G) is zero where cells are not valid.
+        """
+
+        def total(cells: Array) -> Array:
+            summed = (np.where(weights != 0, cells, 0) * weights)[..., groups].sum(axis=-1)
+            return summed.sum(axis=-2, keepdims=True) if over_time else summed
+
+        transform = self.fitted.observations.transform
+        if not transform.linear or self.covariance.interaction:
+            self._require_few_pairs(weights, groups, over_time)
+            variance = krige_whole(self.fitted, self.cells, self.kind)[1]
+            mean = total(transform.moments(self.mean, variance, self.fitted.values)[0])
+            return mean, self._pair_by_pair(weights, groups, over_time, variance, tick)
+        random = (
+            _period_variance(self, weights[:, groups[:, 0]], groups[:, 0])
+            if over_time and groups.shape[1] == 1
+            else None
+        )
+        if random is None:
+            random = np.empty((1 if over_time else len(weights), len(groups)))
+            for index, group in enumerate(groups):
+                used = group[weights[:, group].any(axis=0)]
+                random[:, index] = _sum_variance(self, self.cells.places[used], weights[:, used], over_time)
+                tick(len(random))
+        return total(self.mean), np.maximum(random, 0) + (total(self.leverage) ** 2).sum(axis=0)
+
+    def _require_few_pairs(self, weights: Array, groups: Array, over_time: bool) -> None:
+        counts = (weights != 0)[:, groups].sum(axis=-1).astype(float)
+        pairs = ((counts.sum(axis=0) if over_time else counts) ** 2).sum()
+        if pairs > _MOST_PAIRS:
+            raise SizeError(
+                f"With a transform or a non-separable covariance, the variance of a mean is summed "
+                f"over pairs of cells, "
+                f"and this target has {pairs:.2g} pairs (the limit is {_MOST_PAIRS:.0g}). Use a coarser grid or fewer "
+                "times, or average draws from simulate()."
+            )
+
+    def _pair_by_pair(
+        self, weights: Array, groups: Array, over_time: bool, variance: Array, tick: Tick
+    ) -> Array:
+        result = np.zeros((1 if over_time else len(weights), len(groups)))
+        for time, group in np.ndindex(*result.shape):
+            chosen = np.zeros(weights.shape, bool)
+            chosen[slice(None) if over_time else time, groups[group]] = True
+            chosen &= weights != 0
+            if chosen.any():
+                weight = weights[chosen]
+                result[time, group] = sum(
+                    weight[rows] @ block @ weight for rows, block in self.covariance_rows(chosen, variance)
+                )
+            tick(1)
+        return np.maximum(result, 0)
+
+
+def _in_time(covariance: Covariance, fitted: Fitted, first: Array, second: Array) -> dict[Slot, Array]:
+    return {
+        slot: correlation(lags(first, second), fitted.values)
+        for slot, correlation in covariance.correlations.items()
+    }
+
+
+def _explained(solver: Solver, vectors: Array) -> Array:
+    return solver.gram(vectors * solver.structure.sites.mask)
+
+
+def _sum_variance(joint: Joint, places: Places, weights: Array, over_time: bool) -> Array:
+    """``prior - c' Σ⁻¹ c`` for the sum over places at each time, or over places and times."""
+    fitted, covariance, times, sites = joint.fitted, joint.covariance, joint.cells.times, joint.fitted.sites
+    # Equal weights at different times, the usual case, share their spatial sums.
+    distinct, which = np.unique(weights, axis=0, return_inverse=True)
+    reach = {slot: np.zeros((len(distinct), len(sites.places))) for slot in covariance.correlations}
+    within = {slot: np.zeros((len(distinct),) * 2) for slot in covariance.correlations}
+    parts = list(blocks(len(places), 256))
+    for index, part in enumerate(parts):
+        for slot, matrix in covariance.spatial(Pairs(places[part], sites.places), fitted.values).items():
+            reach[slot] += distinct[:, part] @ matrix
+        for other in parts[: index + 1]:
+            for slot, matrix in covariance.spatial(Pairs(places[part], places[other]), fitted.values).items():
+                product = distinct[:, part] @ matrix @ distinct[:, other].T
+                within[slot] += product if other is part else product + product.T
+    to_data, empty = _in_time(covariance, fitted, times, sites.times), np.zeros((1, *sites.mask.shape))
+    if over_time:
+        prior = sum(
+            np.vdot(matrix, within[slot][np.ix_(which, which)])
+            for slot, matrix in _in_time(covariance, fitted, times, times).items()
+        )
+        return (
+            prior
+            - _explained(joint.solver, sum((to_data[slot].T @ reach[slot][which] for slot in reach), empty))[
+                0
+            ]
+        )
+    result = sum((matrix.diagonal()[which] for matrix in within.values()), np.zeros(len(times)))
+    for part in blocks(len(times), min(256, _BLOCK / sites.mask.size)):
+        vectors = sum(
+            (to_data[slot][part, :, None] * reach[slot][which[part], None] for slot in reach), empty
+        )
+        result[part] -= _explained(joint.solver, vectors).diagonal()
+    return result
+
+
+def _period_variance(joint: Joint, weights: Array, index: Array) -> Array | None:
+    """The same for a sum over time at each of many places, from one form, if all places weigh the times alike."""
+    fitted, covariance, times, places = (
+        joint.fitted,
+        joint.covariance,
+        joint.cells.times,
+        joint.cells.places[index],
+    )
+    used = np.flatnonzero(weights.any(axis=0))
+    basis, profile = Basis(fitted, covariance, places), weights[:, used[:1]]
+    alike = len(used) and np.allclose(weights[:, used], profile, rtol=1e-13, atol=0)
+    if (
+        not alike
+        or not basis.size
+        or 32.0 * basis.size * fitted.sites.mask.size > fitted.memory
+        or joint.solver.condition > DELICATE
+    ):
+        return None
+    to_data = _in_time(covariance, fitted, times, fitted.sites.times)
+    form = _explained(
+        joint.solver,
+        np.asarray(sum(to_data[slot].T @ profile * rows[:, None] for slot, rows in basis.rows.items())),
+    )
+    spread = {
+        slot: row_dots(profile.T @ matrix, profile.T)
+        for slot, matrix in _in_time(covariance, fitted, times, times).items()
+    }
+    result = np.zeros((1, len(places)))
+    for part in blocks(len(used), 1024):
+        some = places[used[part]]
+        prior = sum(
+            spread[slot] * own for slot, own in covariance.spatial(Pairs(some), fitted.values).items()
+        )
+        result[0, used[part]] = prior - quadratic_forms(form, basis.features(some))
+    return result

@@ -1,0 +1,221 @@
+"""The best linear unbiased predictor and its variance, in blocks.
+
+With c a target's covariance with the data, x its design row and ``h = x - X' Σ⁻¹ c``:
+
+    mean = x' β + c' Σ⁻¹ r,    variance = prior - c' Σ⁻¹ c + h' (X' Σ⁻¹ X)⁻¹ h.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from xstlmm.engine.arrays import Array, Tick, blocks, silent
+from xstlmm.engine.covariance.terms import Covariance
+from xstlmm.engine.estimate.posterior import Fitted
+from xstlmm.engine.linalg import DELICATE
+from xstlmm.engine.predict.basis import Basis
+from xstlmm.engine.sites import Pairs, Places
+from xstlmm.engine.solvers.base import Cross, Solver
+from xstlmm.engine.threads import blas_threads
+from xstlmm.errors import require_one_of
+
+KINDS = ("observation", "signal", "trend")
+_PLACES = 1024
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """G places at M distinct, increasing times. ``design(times, places)`` gives (m, g, p) for two slices."""
+
+    places: Places
+    times: Array
+    design: Callable[[slice, slice], Array]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(M, G)."""
+        return len(self.times), len(self.places)
+
+    def during(self, part: slice) -> "Cells":
+        """The cells of a run of the times."""
+        return Cells(
+            self.places, self.times[part], lambda times, places: self.design(_within(part, times), places)
+        )
+
+
+def _within(outer: slice, inner: slice) -> slice:
+    return slice(outer.start + inner.start, outer.start + inner.stop)
+
+
+class Block(NamedTuple):
+    """The mean and variance of some times and places, on the transformed scale."""
+
+    times: slice
+    places: slice
+    mean: Array
+    variance: Array
+
+
+def predicted_covariance(fitted: Fitted, kind: str) -> Covariance:
+    """The covariance of the random part of what is predicted."""
+    require_one_of("kind", kind, KINDS)
+    if kind == "trend":
+        return fitted.covariance.only((), interaction=False)
+    return fitted.covariance if kind == "observation" else fitted.covariance.signal()
+
+
+def mean_and_leverage(fitted: Fitted, design: Array, carried: Array) -> tuple[Array, Array]:
+    """The mean (...), and h (p, ...) scaled so that its squares sum to the coefficients' part of the variance.
+
+    ``design`` is (..., p), and ``carried`` (1 + p, ...) is c' times ``gls.solved``.
+    """
+    both = np.tensordot(np.column_stack([fitted.coefficients, fitted.coefficient_root]), design, (0, -1))
+    return both[0] + carried[0], both[1:] - carried[1:]
+
+
+def quadratic_forms(form: Array, features: Array) -> Array:
+    """``f' form f`` for each column f of features (k, G), reading one triangle of the symmetric form."""
+    total = np.zeros(features.shape[1])
+    for part in blocks(len(features), -(-len(features) // max(1, min(6, len(features) // 32)))):
+        rows = form[part, : part.stop].copy()
+        rows[:, : part.start] *= 2
+        total += np.einsum("kg,kg->g", rows @ features[: part.stop], features[part])
+    return total
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """All that prediction needs at some times, for any places. It is plain data, and can go to a worker.
+
+    ``explained`` is the form ``c' Σ⁻¹ c`` of the basis at each time, or the solver where places need their own.
+    """
+
+    basis: Basis
+    times: Array
+    explained: Array | Solver
+
+    def part(self, times: slice | Array) -> "Stage":
+        """The stage of some of the times."""
+        return Stage(
+            self.basis,
+            self.times[times],
+            self.explained if isinstance(self.explained, Solver) else self.explained[times],
+        )
+
+    def _directly(self, solver: Solver, places: Places, wanted: Array, tick: Tick) -> Array:
+        """``c' Σ⁻¹ c`` (M, G) from each place's own covariances with the data."""
+        fitted, total = self.basis.fitted, np.zeros(wanted.shape)
+        for part in blocks(len(places), max(_PLACES, self.basis.size)):
+            index = np.flatnonzero(wanted[:, part].any(axis=0) & places[part].known) + part.start
+            rows, some = np.flatnonzero(wanted[:, index].any(axis=1)), places[index]
+            cross = Cross(
+                self.basis.covariance.spatial(Pairs(some, fitted.sites.places), fitted.values), some
+            )
+            chosen = wanted[np.ix_(rows, index)]
+            for row, diagonal in zip(
+                rows, solver.diagonals(cross, self.times[rows], chosen) if len(rows) else (), strict=True
+            ):
+                total[row, index[wanted[row, index]]] = diagonal
+                tick(part.stop - part.start)
+            tick((part.stop - part.start) * (len(wanted) - len(rows)))
+        return total
+
+    def _block(self, reduced: Array, places: Places, design: Array, explained: Array) -> tuple[Array, Array]:
+        """The mean and variance (M, G). ``explained`` is the forms (M, K, K), or already their values (M, G)."""
+        basis, fitted = self.basis, self.basis.fitted
+        features = basis.features(places)
+        mean, leverage = mean_and_leverage(
+            fitted, design, basis.expand(reduced, features, fitted.gls.solved, places, self.times)
+        )
+        if explained.ndim == 3:
+            explained = np.array([quadratic_forms(form, features) for form in explained])
+        prior = basis.covariance(Pairs(places), np.zeros(1), fitted.values)
+        return mean, np.maximum(prior - explained, 0) + (leverage**2).sum(axis=0)
+
+    def predict(self, cells: Cells, wanted: Array | None = None, tick: Tick = silent) -> Iterator[Block]:
+        """Blocks of the mean and variance at cells with this stage's times.
+
+        Cells that are not ``wanted`` (M, G) get a variance of zero.
+        """
+        columns, source = self.basis.fitted.gls.solved, self.explained
+        reduced = self.basis.reduce(columns, self.times)
+        width = max(_PLACES, self.basis.size) if isinstance(source, Solver) else _PLACES
+        # The design is built for wide blocks, which is cheap; the products run on narrow ones, which fit the cache.
+        for wide in blocks(len(cells.places), width * max(1, 4e5 // (width * len(self.times)))):
+            places = cells.places[wide]
+            if isinstance(source, Solver):
+                chosen = np.ones((len(self.times), len(places)), bool) if wanted is None else wanted[:, wide]
+                direct = self._directly(source, places, chosen, tick)
+            for times in blocks(len(self.times), 2e6 / len(columns) / len(places)):
+                design, stage = cells.design(times, wide), self.part(times)
+                mean, variance = np.full((2, *design.shape[:2]), np.nan)
+                usable = np.flatnonzero(np.isfinite(design).all(axis=2).any(axis=0) & places.known)
+                for index in (usable[part] for part in blocks(len(usable), _PLACES)):
+                    explained = direct[times, index] if isinstance(source, Solver) else source[times]
+                    mean[:, index], variance[:, index] = stage._block(
+                        reduced[:, times], places[index], design[:, index], explained
+                    )
+                if wanted is not None:
+                    variance *= wanted[times, wide]
+                tick(0 if isinstance(source, Solver) else mean.size)
+                yield Block(times, wide, mean, variance)
+
+
+class Kriging:
+    """Predicts one kind of quantity at the given places, or at any part of them."""
+
+    def __init__(self, fitted: Fitted, kind: str, places: Places) -> None:
+        self.fitted = fitted
+        self.basis = Basis(fitted, predicted_covariance(fitted, kind), places)
+        self._few = len(places) <= self.basis.size or self.basis.covariance.interaction is not None
+
+    @property
+    def stage_length(self) -> int:
+        """How many times' forms are held at once."""
+        return max(1, int(min(self.fitted.memory / 8, 2e8) / 8 / max(self.basis.size, 1) ** 2))
+
+    def solver(self) -> Solver | None:
+        """The factorisation that `stages` needs, if any."""
+        return self.fitted.solver() if self.basis.size or self.basis.covariance.interaction else None
+
+    def stages(self, solver: Solver | None, times: Array) -> Iterator[tuple[slice, Stage]]:
+        """Stages that cover the increasing times in order."""
+        size = self.basis.size
+        if solver is None:
+            yield slice(0, len(times)), Stage(self.basis, times, np.zeros((len(times), 0, 0)))
+        elif self._few or solver.condition > DELICATE:
+            yield slice(0, len(times)), Stage(self.basis, times, solver)
+        else:
+            forms = solver.forms(self.basis.cross, times)
+            for part in blocks(len(times), self.stage_length):
+                count = part.stop - part.start
+                yield (
+                    part,
+                    Stage(
+                        self.basis,
+                        times[part],
+                        np.fromiter(islice(forms, count), (float, (size, size)), count),
+                    ),
+                )
+
+
+def krige(
+    fitted: Fitted, cells: Cells, kind: str, wanted: Array | None = None, tick: Tick = silent
+) -> Iterator[Block]:
+    """Blocks that cover the cells."""
+    kriging = Kriging(fitted, kind, cells.places)
+    for part, stage in kriging.stages(kriging.solver(), cells.times):
+        for block in stage.predict(cells.during(part), None if wanted is None else wanted[part], tick):
+            yield block._replace(times=_within(part, block.times))
+
+
+def krige_whole(fitted: Fitted, cells: Cells, kind: str, wanted: Array | None = None) -> tuple[Array, Array]:
+    """The mean and variance (M, G)."""
+    mean, variance = np.empty((2, *cells.shape))
+    with blas_threads(single=False):
+        for times, places, *block in krige(fitted, cells, kind, wanted):
+            mean[times, places], variance[times, places] = block
+    return mean, variance

@@ -1,0 +1,121 @@
+"""Exact leave-out predictions, with the covariance held and the coefficients re-estimated.
+
+With P the REML projection, the errors of a left-out group g are ``P_gg⁻¹ (P y)_g`` and have covariance
+``P_gg⁻¹``. Large groups are cheaper to predict from a new factorisation of the rest.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from xstlmm.engine.arrays import Array, Tick, blocks, silent
+from xstlmm.engine.estimate.posterior import Fitted
+from xstlmm.engine.linalg import whitener
+from xstlmm.engine.predict.kriging import Cells, krige_whole
+from xstlmm.engine.sites import Sites
+from xstlmm.engine.solvers.base import FLOP
+
+_ESTIMABLE = 1e-9
+_SMALL_GROUP = 150
+
+
+def leave_out(fitted: Fitted, labels: Array, tick: Tick = silent) -> tuple[Array, Array]:
+    """The error (observed less predicted) and its variance for each observation (n,), on the transformed scale.
+
+    Observations with the same label are left out together; those with a negative one never. Both results are NaN
+    for these, and for a group without which the coefficients cannot be estimated.
+    """
+    sites, gls = fitted.sites, fitted.gls
+    solved = gls.solved[:, sites.mask]
+    error, variance = np.full((2, sites.count), np.nan)
+    order = np.argsort(labels, kind="stable")
+    order = order[labels[order] >= 0]
+    if len(np.unique(labels[order])) == sites.count:
+        solver = fitted.solver()
+        diagonal = np.concatenate(list(solver.diagonals(solver.own_cells(), sites.times, sites.mask)))
+        projected = diagonal - (solved[1:] ** 2).sum(axis=0)
+        np.divide(1, projected, out=variance, where=projected > _ESTIMABLE * diagonal)
+        tick(sites.count)
+        return solved[0] * variance, variance
+
+    groups = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1) if len(order) else []
+    design = fitted.observations.design[:, sites.mask]
+    for group, precision in _precision_blocks(fitted, groups):
+        # The design is orthonormal, so the other rows keep its rank unless these hold a whole direction.
+        if (
+            np.linalg.eigvalsh(design[:, group] @ design[:, group].T).max(initial=0) < 1 - _ESTIMABLE
+            and len(group) < sites.count
+        ):
+            if precision is None:
+                error[group], variance[group] = _refitted(fitted, group)
+            else:
+                white = whitener(precision - solved[1:, group].T @ solved[1:, group])[0]
+                error[group], variance[group] = white.T @ (white @ solved[0, group]), (white**2).sum(axis=0)
+        tick(len(group))
+    return error, variance
+
+
+def _follow(groups: list[Array], index: Array) -> bool:
+    """Whether the groups are exactly the sets of observations with equal index."""
+    return (
+        len(groups) == index.max() + 1
+        and sum(map(len, groups)) == len(index)
+        and all(np.ptp(index[group]) == 0 for group in groups)
+    )
+
+
+def _precision_blocks(fitted: Fitted, groups: list[Array]) -> Iterator[tuple[Array, Array | None]]:
+    """Each group with its block of Σ⁻¹, or with None where a new factorisation is the cheaper way."""
+    sites = fitted.sites
+    time, station = np.nonzero(sites.mask)
+    sizes = np.array([len(group) for group in groups], float)
+    closed = (
+        2 * (sizes**3).sum() * FLOP < len(groups) * fitted.plans[0].cost.seconds
+        and 100 * sizes.max(initial=0) ** 2 < fitted.memory
+    )
+    if _follow(groups, time):
+        solver = fitted.solver()
+        forms = solver.forms(solver.own_cells(), sites.times)
+        for group, form in zip(sorted(groups, key=lambda group: time[group[0]]), forms, strict=True):
+            yield group, form[np.ix_(station[group], station[group])]
+    elif _follow(groups, station) and closed and 40 * len(sites.times) ** 2 < fitted.memory:
+        yield from zip(
+            sorted(groups, key=lambda group: station[group[0]]), fitted.solver().station_blocks(), strict=True
+        )
+    else:
+        yield from ((group, None) for group in groups if len(group) > _SMALL_GROUP)
+        yield from _by_solving(
+            fitted, [group for group in groups if len(group) <= _SMALL_GROUP], time, station
+        )
+
+
+def _by_solving(
+    fitted: Fitted, groups: list[Array], time: Array, station: Array
+) -> Iterator[tuple[Array, Array]]:
+    if not groups:
+        return
+    solver, mask = fitted.solver(), fitted.sites.mask
+    for part in blocks(len(groups), min(256, 1e7 / mask.size) / max(map(len, groups))):
+        cells = np.concatenate(groups[part])
+        units = np.zeros((len(cells), *mask.shape))
+        units[np.arange(len(cells)), time[cells], station[cells]] = 1
+        gram, start = solver.gram(units), 0
+        for group in groups[part]:
+            span = slice(start, start := start + len(group))
+            yield group, gram[span, span]
+
+
+def _refitted(fitted: Fitted, group: Array) -> tuple[Array, Array]:
+    observations, sites = fitted.observations, fitted.sites
+    held = np.zeros(sites.mask.shape, bool)
+    held[tuple(index[group] for index in np.nonzero(sites.mask))] = True
+    target = Sites(sites.places, sites.times, held).trimmed()[0]
+    design = np.zeros((*target.mask.shape, observations.X.shape[1]))
+    design[target.mask] = observations.X[group]
+    cells = Cells(target.places, target.times, lambda times, places: design[times, places])
+    mean, variance = krige_whole(
+        fitted.refitted(observations.subset(~held)), cells, "observation", target.mask
+    )
+    return observations.transform.forward(observations.y[group], fitted.values) - mean[target.mask], variance[
+        target.mask
+    ]

@@ -1,0 +1,96 @@
+"""Which solver to use: the cheapest by the cost models that fits in memory."""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass
+from typing import TypeVar
+
+from xstlmm.engine.arrays import Values
+from xstlmm.engine.covariance.matrix import Structure
+from xstlmm.engine.covariance.terms import Covariance, Slot
+from xstlmm.engine.linalg import SingularCovarianceError
+from xstlmm.engine.sites import Sites
+from xstlmm.engine.solvers.base import Cost, Solver
+from xstlmm.engine.solvers.dense import DenseSolver
+from xstlmm.engine.solvers.diagonal import DiagonalSolver
+from xstlmm.engine.solvers.markov.solver import MarkovSolver
+from xstlmm.engine.solvers.spectral import SpectralSolver
+from xstlmm.engine.threads import blas_threads
+from xstlmm.errors import ModelError, SizeError, require_one_of
+from xstlmm.memory import format_size
+
+_Result = TypeVar("_Result")
+SOLVERS: dict[str, type[Solver]] = {
+    solver.name: solver for solver in (SpectralSolver, MarkovSolver, DenseSolver)
+}
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A chosen solver, what it will cost, and its memory budget in bytes."""
+
+    solver: type[Solver]
+    cost: Cost
+    memory: float
+
+    def __call__(self, structure: Structure) -> Solver:
+        """Factorise."""
+        return self.solver(structure, self.memory)
+
+    def threads(self) -> AbstractContextManager[None]:
+        """The BLAS threads that suit this solver at this size."""
+        return blas_threads(single=not self.cost.threaded)
+
+
+def first_that_works(candidates: Sequence[Plan], job: Callable[[Plan], _Result]) -> _Result:
+    """Do a job with the cheapest plan that finds the covariance regular.
+
+    The spectral solver needs the covariance of the full grid to be regular; the others only that of the data.
+    """
+    if len(candidates) > 1 and candidates[0].solver is SpectralSolver:
+        with suppress(SingularCovarianceError):
+            return job(candidates[0])
+        return job(candidates[1])
+    return job(candidates[0])
+
+
+def plans(covariance: Covariance, known: Values, sites: Sites, requested: str, memory: float) -> list[Plan]:
+    """The solvers that may and can do the job, cheapest first. Refuses if there is none."""
+    require_one_of("solver", requested, ("auto", *SOLVERS))
+    solvers = dict(SOLVERS)
+    if Slot.EVOLVING not in covariance.correlations:
+        solvers |= {"spectral": DiagonalSolver, "markov": DiagonalSolver}
+    obstacles = {name: solver.obstacle(covariance, known) for name, solver in solvers.items()}
+    able = {
+        name: Plan(solver, solver.cost(covariance, known, sites, memory), memory)
+        for name, solver in solvers.items()
+        if obstacles[name] is None
+    }
+    if obstacles.get(requested):
+        raise ModelError(
+            f"solver={requested!r} cannot fit this model: {obstacles[requested]}. Use solver='auto'."
+        )
+    fitting = [name for name, plan in able.items() if plan.cost.memory <= memory]
+    if chosen := [able[name] for name in fitting if requested in ("auto", name)]:
+        return sorted(chosen, key=lambda plan: plan.cost.seconds)
+
+    times, stations = sites.mask.shape
+    needs = [
+        f"the {name} solver needs about {format_size(plan.cost.memory)}"
+        for name, plan in able.items()
+        if requested in ("auto", name)
+    ]
+    cures = [f"use solver={name!r}" for name in fitting]
+    if covariance.interaction:
+        cures.append("use covariance='flexible' or 'product_sum', which have fast solvers")
+    elif obstacles["markov"]:
+        cures.append(
+            "use time_correlation='exponential', which the Markov solver fits with any number of gaps"
+        )
+    cures += ["fit shorter periods or smaller regions (fit_many)", "raise memory="]
+    raise SizeError(
+        f"{sites.count:,} values at {stations:,} stations × {times:,} times with "
+        f"{sites.mask.size - sites.count:,} gaps "
+        f"do not fit in the memory budget of {format_size(memory)}: {'; '.join(needs)}. "
+        f"What would work: {'; or '.join(cures)}."
+    )

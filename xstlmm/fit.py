@@ -1,0 +1,413 @@
+"""`Fit`: the public face of a fitted model, and `compare`."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NoReturn
+
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from xstlmm.errors import ModelError
+from xstlmm.model import (
+    comparison,
+    components,
+    joint,
+    prediction,
+    simulation,
+    summary,
+    tables,
+    validation,
+    variograms,
+)
+from xstlmm.model.fitted import Solution
+from xstlmm.stations.target import Target
+
+Places = xr.Dataset | xr.DataArray
+
+
+class Fit:
+    """A fitted model. It is immutable, and holds its own copy of the data.
+
+    Make one with ``ds.stlmm.fit`` or `xstlmm.open_fit`. Print it for a summary.
+    """
+
+    _solution: Solution
+
+    def __init__(self, solution: Solution) -> None:
+        object.__setattr__(self, "_solution", solution)
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError(
+            f"A Fit is immutable, so {name!r} cannot be changed. Fit again, with fixed= to set parameters."
+        )
+
+    def __delattr__(self, name: str) -> NoReturn:
+        self.__setattr__(name, None)
+
+    def __repr__(self) -> str:
+        return summary.as_text(self._solution)
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self._solution)
+
+    @property
+    def formula(self) -> str:
+        """The formula, as it was typed."""
+        return self._solution.panel.formula
+
+    @property
+    def response(self) -> str:
+        """The name of the response."""
+        return self._solution.panel.response
+
+    @property
+    def parameters(self) -> xr.Dataset:
+        """One scalar per covariance parameter, with the attributes ``units`` and ``status``.
+
+        The status is ``"estimated"``, ``"fixed"``, ``"on lower bound"``, ``"on upper bound"``, or ``"no effect"``
+        for a range or shape whose variance is zero.
+        """
+        return tables.parameters(self._solution)
+
+    @property
+    def parameter_errors(self) -> xr.Dataset:
+        """The parameters' standard errors. NaN unless the status is ``"estimated"``, and for WLS."""
+        return tables.parameter_errors(self._solution)
+
+    @property
+    def variance_shares(self) -> xr.Dataset:
+        """Each variance component's share of the variance of one value."""
+        return tables.variance_shares(self._solution)
+
+    @property
+    def coefficients(self) -> xr.Dataset:
+        """On ``term``: ``estimate``, ``std_error``, Satterthwaite's ``df``, the t ``statistic``, its ``p_value``,
+        and the 95% interval ``lower``, ``upper``."""
+        return tables.coefficients(self._solution)
+
+    @property
+    def f_tests(self) -> xr.Dataset:
+        """On ``term``, for all columns of each term together: the F ``statistic``, ``numerator_df``,
+        ``denominator_df`` and ``p_value``."""
+        return tables.f_tests(self._solution)
+
+    @property
+    def log_likelihood(self) -> float:
+        """The log likelihood, with any transform's Jacobian. It is the restricted one unless the method is ML."""
+        return -self._solution.deviance / 2
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. It counts the free parameters, and for ML the coefficients too."""
+        return self._solution.aic
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, counting as `aic` does."""
+        return self._solution.bic
+
+    @property
+    def objective(self) -> float:
+        """What was minimised: -2 log likelihood, or Cressie's weighted sum of squares."""
+        return float(self._solution.estimate.objective)
+
+    @property
+    def n_obs(self) -> int:
+        """The number of values fitted."""
+        return self._solution.fitted.sites.count
+
+    @property
+    def n_evaluations(self) -> int:
+        """How often the objective was evaluated."""
+        return self._solution.estimate.evaluations
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search reached an optimum."""
+        return bool(self._solution.estimate.converged)
+
+    @property
+    def solver(self) -> str:
+        """The solver that made the fit: ``"spectral"``, ``"markov"`` or ``"dense"``."""
+        return self._solution.estimate.solver
+
+    @property
+    def plot(self) -> Any:
+        """Pictures: ``variogram``, ``map``, ``series`` and ``residuals``. Needs the extra ``plot``."""
+        from xstlmm.plot.fit import FitPlots
+
+        return FitPlots(self._solution)
+
+    def _target(self, target: Places, time: Any) -> Target:
+        return Target.of(self._solution.panel, target, time)
+
+    def predict(
+        self,
+        target: Places,
+        *,
+        time: Any = None,
+        kind: str = "observation",
+        interval: float | None = None,
+        chunks: Any = None,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """Predict at other stations or on a grid, with exact variances.
+
+        Parameters
+        ----------
+        target : Dataset
+            Positions in any CRS, with the formula's covariates. A NaN covariate gives NaN in that cell.
+        time : optional
+            The times, if the target has none; by default the fitted ones. They may lie between or beyond these.
+        kind : str
+            ``"observation"`` includes the nugget, ``"signal"`` leaves it out, ``"trend"`` is the fixed part alone.
+        interval : float, optional
+            The probability of a central interval, such as 0.95.
+        chunks : optional
+            Chunks as for ``Dataset.chunk``. With them, or with a dask-backed target, the result is lazy.
+        progress : bool, optional
+            Whether to show a progress bar. By default, in a terminal or notebook.
+
+        Returns
+        -------
+        Dataset
+            ``<response>`` and ``<response>_variance``; with an interval, ``<response>_lower`` and ``_upper``.
+        """
+        prediction.check_request(kind, interval)
+        resolved = self._target(target, time)
+        if prediction.is_lazy(target, chunks):
+            from xstlmm.parallel.lazy import predict_lazily
+
+            return predict_lazily(self._solution, resolved, target, kind, interval, chunks)
+        return prediction.predict(self._solution, resolved, kind, interval, progress)
+
+    def fill(
+        self, *, kind: str = "observation", interval: float | None = None, progress: bool | None = None
+    ) -> xr.Dataset:
+        """Fill the gaps of the fitted data.
+
+        Parameters
+        ----------
+        kind, interval, progress
+            As for `predict`.
+
+        Returns
+        -------
+        Dataset
+            As from `predict`, at the fitted stations and times. Measured values are unchanged, with variance 0.
+        """
+        return prediction.fill(self._solution, kind, interval, progress)
+
+    def cross_validate(
+        self,
+        by: str | xr.DataArray = "station",
+        *,
+        interval: float | None = None,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """Predict each fold from the others, with the covariance held and the coefficients re-estimated.
+
+        Parameters
+        ----------
+        by : str or DataArray
+            ``"station"``, ``"time"``, ``"cell"``, a coordinate of fold labels, a time group such as
+            ``"time.year"``, or the labels themselves. Values with a NaN label are never left out.
+        interval, progress
+            As for `predict`.
+
+        Returns
+        -------
+        Dataset
+            As from `predict` at the measured cells, with the scalars ``rmse``, ``mae``, ``bias`` (predicted less
+            measured), ``coverage`` (of 95% intervals) and ``crps``.
+        """
+        return validation.cross_validate(self._solution, by, interval, progress)
+
+    def prediction_covariance(
+        self, target: Places, *, time: Any = None, kind: str = "observation"
+    ) -> xr.DataArray:
+        """The covariance matrix of the prediction errors.
+
+        Parameters
+        ----------
+        target, time, kind
+            As for `predict`.
+
+        Returns
+        -------
+        DataArray
+            On ``(cell, other_cell)``, in the order of ``predict(target)[response].values.ravel()``.
+        """
+        return joint.prediction_covariance(self._solution, self._target(target, time), kind)
+
+    def aggregate(
+        self,
+        target: Places,
+        dim: str | Sequence[str],
+        *,
+        weights: xr.DataArray | str | None = None,
+        time: Any = None,
+        kind: str = "observation",
+        interval: float | None = None,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """The mean over an area or a period, with its exact variance. Cells that predict as NaN are skipped.
+
+        Parameters
+        ----------
+        target, time, kind, progress
+            As for `predict`.
+        dim : str or sequence of str
+            The target's dimensions to average over; ``"space"`` stands for all but time.
+        weights : DataArray or str, optional
+            Weights of 0 or more, or their name in the target. They replace the default: cell area on a lon/lat
+            grid, and equal weights elsewhere.
+        interval : float, optional
+            The probability of a normal interval around the mean.
+
+        Returns
+        -------
+        Dataset
+            As from `predict`, on the remaining dimensions.
+        """
+        return joint.aggregate(
+            self._solution, target, self._target(target, time), dim, weights, kind, interval, progress
+        )
+
+    def simulate(
+        self, target: Places, *, draws: int, seed: Any, time: Any = None, kind: str = "observation"
+    ) -> xr.DataArray:
+        """Exact draws given the data, with the mean and covariance of the predictions.
+
+        Parameters
+        ----------
+        target, time, kind
+            As for `predict`.
+        draws : int
+            How many.
+        seed : int or numpy.random.Generator
+            The same seed gives the same draws.
+
+        Returns
+        -------
+        DataArray
+            On ``draw`` and the target's dimensions.
+        """
+        return simulation.simulate_target(self._solution, self._target(target, time), kind, draws, seed)
+
+    def components(self) -> xr.Dataset:
+        """The trend and the best linear unbiased predictors of the random effects, on the modelled scale.
+
+        Returns
+        -------
+        Dataset
+            ``trend``, ``station_effect``, ``time_effect``, ``interaction`` and ``noise``, and for each varying
+            slope ``<name>_slope``, its change over time from the formula's coefficient. They add up to the
+            measured values, with each slope multiplying its covariate less the fitted stations' mean.
+        """
+        return components.components(self._solution)
+
+    def residuals(self, *, progress: bool | None = None) -> xr.Dataset:
+        """Residuals on the modelled scale. A large standardised one marks a suspect reading.
+
+        Parameters
+        ----------
+        progress
+            As for `predict`.
+
+        Returns
+        -------
+        Dataset
+            ``raw``, each value less its prediction from all the others; ``standardised``, that over its standard
+            error; and ``marginal``, the value less the trend.
+        """
+        return validation.residuals(self._solution, progress)
+
+    def covariance(self, distance: ArrayLike, lag: ArrayLike) -> xr.DataArray:
+        """The fitted covariance of two values.
+
+        Parameters
+        ----------
+        distance, lag : float, sequence or DataArray
+            In km and days. 0 is the same station or time, a tiny number such as 1e-12 is the limit 0+, and
+            infinity is allowed. Distance runs along the major axis of an anisotropic fit. Varying slopes are
+            taken at their covariates' means, where they add nothing.
+
+        Returns
+        -------
+        DataArray
+            On ``(lag, distance)`` for sequences; DataArrays are broadcast against each other.
+        """
+        return variograms.model_curve(self._solution, distance, lag, semivariance=False)
+
+    def semivariogram(self, distance: ArrayLike, lag: ArrayLike) -> xr.DataArray:
+        """The fitted semivariogram: the variance of one value less the `covariance`.
+
+        Parameters
+        ----------
+        distance, lag
+            As for `covariance`.
+
+        Returns
+        -------
+        DataArray
+        """
+        return variograms.model_curve(self._solution, distance, lag, semivariance=True)
+
+    def variogram(
+        self, *, space_edges: ArrayLike | None = None, time_edges: ArrayLike | None = None
+    ) -> xr.Dataset:
+        """The empirical semivariogram of the fitted data, on the modelled scale.
+
+        Parameters
+        ----------
+        space_edges, time_edges
+            As for ``ds.stlmm.variogram``.
+
+        Returns
+        -------
+        Dataset
+        """
+        return variograms.residual_variogram(
+            self._solution.problem, self._solution.fitted.values, space_edges, time_edges
+        )
+
+    def to_netcdf(self, path: str | os.PathLike[str]) -> None:
+        """Save the fit with its data as plain NetCDF. `xstlmm.open_fit` reads it back.
+
+        Parameters
+        ----------
+        path : str or path
+            The file. One that exists is replaced only once the new one is whole.
+        """
+        from xstlmm.model.storage import save
+
+        save(self._solution, path)
+
+
+def compare(fits: Mapping[str, Fit] | Iterable[Fit], *, by: str = "aic") -> xr.Dataset:
+    """Rank fits of the same values, best first.
+
+    Parameters
+    ----------
+    fits : mapping of str to Fit, or iterable of Fit
+        Without names, each is named after what sets it apart from the others.
+    by : str
+        ``"aic"`` or ``"bic"``.
+
+    Returns
+    -------
+    Dataset
+        On ``model``: ``log_likelihood``, ``n_parameters``, ``aic``, ``bic``, the criterion's ``delta`` from the
+        best, its ``weight``, ``converged``, and the ``position`` in ``fits``.
+
+    Raises
+    ------
+    ModelError
+        If the fits have different data or methods, or are REML fits with different fixed effects.
+    """
+    items = list(fits.values() if isinstance(fits, Mapping) else fits if isinstance(fits, Iterable) else [])
+    if not items or not all(isinstance(fit, Fit) for fit in items):
+        raise ModelError("compare needs a list of fits, or a mapping of names to fits.")
+    names = [str(name) for name in fits] if isinstance(fits, Mapping) else None
+    return comparison.compare([fit._solution for fit in items], names, by)

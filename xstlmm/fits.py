@@ -1,0 +1,221 @@
+"""`Fits`: the result of `fit_many`, and `open_fit`."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xstlmm.errors import ModelError
+from xstlmm.fit import Fit
+from xstlmm.model import prediction, tables, validation
+from xstlmm.model.fitted import Solution
+from xstlmm.model.storage import KIND, opening, read_solution
+from xstlmm.parallel import assembly
+from xstlmm.parallel.batch import OK, Batch
+from xstlmm.parallel.storage import read_batch, save_batch
+
+
+class Fits:
+    """One fit for each response and group. Make it with ``ds.stlmm.fit_many`` or `xstlmm.open_fit`.
+
+    Its tables have the dimension ``response``, and one for each entry of ``by``; ``"time.month"`` gives ``month``.
+    """
+
+    def __init__(self, batch: Batch) -> None:
+        self._batch = batch
+
+    def __repr__(self) -> str:
+        status = self.status
+        sizes = " × ".join(f"{size} {dim}" for dim, size in status.sizes.items())
+        rows = []
+        for response in self._batch.outcomes:
+            for key, outcome in self._batch.groups(response):
+                found = outcome.solution
+                facts = f"{found.fitted.sites.count:,} values, AIC {found.aic:.1f}, " if found else ""
+                rows.append(
+                    f"  {response} {self._batch.grouping.describe(key)}".rstrip()
+                    + f": {facts}{outcome.status}"
+                )
+        shown = rows if len(rows) <= 40 else [*rows[:30], f"  ... and {len(rows) - 30} more; see `status`"]
+        return "\n".join([f"xstlmm.Fits: {sizes}, {int((status == OK).sum())} of {status.size} ok", *shown])
+
+    @property
+    def status(self) -> xr.DataArray:
+        """``"ok"``, or ``"not converged: "`` or ``"failed: "`` and the reason. Only a failed group has no fit."""
+        batch = self._batch
+        coords = {"response": list(batch.outcomes)} | {
+            axis.dim: axis.labels.tolist() for axis in batch.grouping.axes
+        }
+        values = [outcome.status for response in batch.outcomes for _, outcome in batch.groups(response)]
+        return xr.DataArray(
+            np.reshape(values, [len(labels) for labels in coords.values()]), coords, list(coords), "status"
+        )
+
+    def _table(self, table: Callable[[Solution], xr.Dataset]) -> xr.Dataset:
+        """Stack one small Dataset a fit. Failed groups, and terms that a fit lacks, are NaN."""
+        batch, status = self._batch, self.status
+        found = [
+            table(outcome.solution) if outcome.solution else None
+            for response in batch.outcomes
+            for _, outcome in batch.groups(response)
+        ]
+        present = [part for part in found if part is not None]
+        terms = list(
+            dict.fromkeys(
+                term for part in present if "term" in part.dims for term in part["term"].values.tolist()
+            )
+        )
+        inner = {"term": terms} if terms else {}
+        variables = {}
+        for name in present[0] if present else ():
+            values = np.full((len(found), *map(len, inner.values())), np.nan)
+            for index, part in enumerate(found):
+                if part is not None:
+                    values[index] = part[name].reindex(inner).values
+            units = {part[name].attrs.get("units") for part in present}
+            attrs = {"units": units.pop()} if len(units) == 1 and None not in units else {}
+            variables[name] = (
+                (*status.dims, *inner),
+                values.reshape(*status.shape, *values.shape[1:]),
+                attrs,
+            )
+        return xr.Dataset(variables, {**status.coords, **inner})
+
+    @property
+    def parameters(self) -> xr.Dataset:
+        """The covariance parameters of all fits. Each has ``units`` if all responses agree on them."""
+        return self._table(tables.parameters)
+
+    @property
+    def coefficients(self) -> xr.Dataset:
+        """The coefficient tables of all fits, on the terms of all formulas."""
+        return self._table(tables.coefficients)
+
+    def sel(self, **labels: Any) -> Fit:
+        """One fit.
+
+        Parameters
+        ----------
+        **labels
+            ``response=`` and a label for each entry of ``by``. A dimension of length one may be left out.
+
+        Returns
+        -------
+        Fit
+
+        Raises
+        ------
+        ModelError
+            If a label is unknown, or that group failed.
+        """
+        status, dims = self.status, {axis.by: axis.dim for axis in self._batch.grouping.axes}
+        labels = {dims.get(name, name): label for name, label in labels.items()}
+        if unknown := set(labels) - set(status.dims):
+            raise ModelError(f"sel got {unknown.pop()}=, but these fits have the dimensions {status.dims}.")
+        position = []
+        for dim, known in status.indexes.items():
+            label = labels.get(dim, known[0] if len(known) == 1 else None)
+            label = label.values[()] if isinstance(label, xr.DataArray) else label
+            if label is None or np.ndim(label) or label not in known:
+                raise ModelError(f"sel got {dim}={label!r}. Give one of {known.tolist()}.")
+            position.append(known.get_loc(label))
+        response = list(self._batch.outcomes)[position[0]]
+        outcome = dict(self._batch.groups(response))[tuple(position[1:])]
+        if outcome.solution is None:
+            raise ModelError(f"There is no fit for {labels}, which {outcome.status}")
+        return Fit(outcome.solution)
+
+    def predict(
+        self,
+        target: xr.Dataset | xr.DataArray,
+        *,
+        time: Any = None,
+        kind: str = "observation",
+        interval: float | None = None,
+        chunks: Any = None,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """Predict every response, each cell by the fit of its group.
+
+        The target's region labels choose the fit; without them, the nearest station's region does. Cells of a
+        failed group, or with a missing label, are NaN.
+
+        Parameters
+        ----------
+        target, time, kind, interval, chunks, progress
+            As for `Fit.predict`.
+
+        Returns
+        -------
+        Dataset
+            As from `Fit.predict` for each response, with any extra dimensions first.
+        """
+        prediction.check_request(kind, interval)
+        return assembly.at_target(self._batch, target, time, kind, interval, chunks, progress)
+
+    def fill(
+        self, *, kind: str = "observation", interval: float | None = None, progress: bool | None = None
+    ) -> xr.Dataset:
+        """Fill the gaps of every response. A failed group keeps its measured values, and its gaps.
+
+        Parameters
+        ----------
+        kind, interval, progress
+            As for `Fit.fill`.
+
+        Returns
+        -------
+        Dataset
+        """
+        prediction.check_request(kind, interval)
+        return assembly.filled(self._batch, kind, interval, progress)
+
+    def cross_validate(self, by: str = "station", *, progress: bool | None = None) -> xr.Dataset:
+        """The scores of `Fit.cross_validate` for each fit.
+
+        Parameters
+        ----------
+        by, progress
+            As for `Fit.cross_validate`.
+
+        Returns
+        -------
+        Dataset
+            ``rmse``, ``mae``, ``bias``, ``coverage`` and ``crps``, on the dimensions of `status`.
+        """
+        return self._table(
+            lambda solution: validation.cross_validate(solution, by, None, progress)[list(validation.SCORES)]
+        )
+
+    def to_netcdf(self, path: str | os.PathLike[str]) -> None:
+        """Save all fits with their data as plain NetCDF. `xstlmm.open_fit` reads them back.
+
+        Parameters
+        ----------
+        path : str or path
+            The file. One that exists is replaced only once the new one is whole.
+        """
+        save_batch(self._batch, path)
+
+
+def open_fit(path: str | os.PathLike[str]) -> Fit | Fits:
+    """Read what `Fit.to_netcdf` or `Fits.to_netcdf` wrote. Nothing in the file is run as code.
+
+    Parameters
+    ----------
+    path : str or path
+        The file. It is closed again before this returns.
+
+    Returns
+    -------
+    Fit or Fits
+
+    Raises
+    ------
+    FileError
+        If the file is missing, damaged, no saved fit, or from a newer release.
+    """
+    with opening(path) as root:
+        return Fits(read_batch(root)) if root.getncattr(KIND) == "fits" else Fit(read_solution(root))

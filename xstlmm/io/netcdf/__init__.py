@@ -1,0 +1,1 @@
+"""NetCDF files: stations in any CF layout, and grids."""

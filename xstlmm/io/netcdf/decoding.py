@@ -1,0 +1,185 @@
+"""NetCDF files to Datasets of plain values: unpacked, with NaN for missing and with dates for times."""
+
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xstlmm.errors import DataError, FileError, SizeError, warn
+from xstlmm.io.options import Options
+from xstlmm.io.tables.numerals import without_fills
+from xstlmm.memory import format_size
+from xstlmm.stations import rules
+from xstlmm.stations.search import has_attributes
+from xstlmm.stations.units import known_unit
+from xstlmm.stations.values import as_text, decoded
+
+_FILLS = ("_FillValue", "missing_value")
+_LIMITS = ("valid_range", "valid_min", "valid_max")
+_STORAGE = (*_FILLS, *_LIMITS, "scale_factor", "add_offset", "_Unsigned", "_Encoding", "_ChunkSizes")
+_SECONDS = {"days": 86_400, "hours": 3600, "minutes": 60, "seconds": 1}
+
+
+def open_netcdf(path: Path, options: Options) -> xr.Dataset:
+    """A file in memory, decoded. With `variables=`, the other measurements are not read."""
+    try:
+        with xr.open_dataset(path, engine="netcdf4", decode_cf=False) as stored:
+            raw = stored.drop_vars(_unwanted(stored, options.variables))
+            if raw.nbytes > options.memory:
+                raise SizeError(
+                    f"{path.name} holds {format_size(raw.nbytes)}, more than the memory budget of "
+                    f"{format_size(options.memory)}. Read fewer variables=, or raise memory=."
+                )
+            raw = raw.load()
+        variables = {name: _decode(raw, str(name), options) for name in raw.variables}
+    except (SizeError, DataError):
+        raise
+    except (OSError, RuntimeError, ValueError, TypeError, AttributeError, IndexError) as error:
+        raise FileError(f"{path} cannot be read as NetCDF: {error}. Is it complete?") from error
+    listed = {
+        name
+        for attrs in (raw.attrs, *(variable.attrs for variable in raw.variables.values()))
+        for name in str(attrs.pop("coordinates", "")).split()
+        if name in variables
+    }
+    for variable in variables.values():
+        if names := [name for name in str(variable.attrs.pop("coordinates", "")).split() if name in listed]:
+            variable.encoding["coordinates"] = " ".join(names)
+    return xr.Dataset(variables, attrs=raw.attrs).set_coords(sorted(listed))
+
+
+def _unwanted(raw: xr.Dataset, wanted: tuple[str, ...]) -> list[str]:
+    """Variables that can only be measurements: of the shape of a wanted one, and with no other role."""
+    shapes = {raw.variables[name].dims for name in wanted if name in raw.variables}
+    roles = (rules.LONGITUDE, rules.LATITUDE, rules.X, rules.Y, rules.TIME)
+    return [
+        str(name)
+        for name, variable in raw.variables.items()
+        if name not in wanted and variable.ndim > 1 and variable.dims in shapes
+        if not any(has_attributes(variable, rule) or rules.plain(name) in rule.names for rule in roles)
+        if " since " not in str(variable.attrs.get("units"))
+    ]
+
+
+def _decode(raw: xr.Dataset, name: str, options: Options) -> xr.Variable:
+    variable = raw.variables[name].to_base_variable()
+    dims, values = variable.dims, variable.values
+    attrs = {key: value for key, value in variable.attrs.items() if key not in _STORAGE}
+    if values.dtype == "S1" and dims and _counts_letters(raw, dims[-1]):
+        dims, values = dims[:-1], np.ascontiguousarray(values).view(f"S{values.shape[-1]}")[..., 0]
+    if values.dtype.kind in "SUO":
+        return xr.Variable(dims, as_text(values), attrs)
+    if values.dtype.kind in "fiu" and not {"grid_mapping_name", "crs_wkt", "spatial_ref"} & set(attrs):
+        values = _unpacked(variable, name, options)
+        if " since " in str(attrs.get("units")):
+            values = decode_times(values, attrs, name)
+            attrs = {
+                key: value for key, value in attrs.items() if key not in ("units", "calendar", "actual_range")
+            }
+    return xr.Variable(dims, values, attrs)
+
+
+def _counts_letters(raw: xr.Dataset, dim: Any) -> bool:
+    users = [variable for variable in raw.variables.values() if dim in variable.dims]
+    return raw.sizes[dim] > 0 and all(user.dtype == "S1" and user.dims[-1] == dim for user in users)
+
+
+def _numbers(value: Any) -> np.ndarray:
+    """An attribute as numbers, though it may be stored as text."""
+    numbers = pd.to_numeric(np.ravel(value.rstrip("f") if isinstance(value, str) else value), errors="coerce")
+    return numbers[~np.isnan(numbers)]
+
+
+def _unpacked(variable: xr.Variable, name: str, options: Options) -> np.ndarray:
+    from netCDF4 import default_fillvals
+
+    stored, attrs = variable.values, variable.attrs
+    fills = [fill for key in _FILLS for fill in _numbers(attrs.get(key, []))]
+    # The library writes its default wherever nothing was stored. Bytes have no value to spare for it.
+    if stored.dtype.itemsize > 1 and ("_FillValue" not in attrs or stored.dtype.kind == "f"):
+        fills.append(default_fillvals[stored.dtype.str[1:]])
+    with np.errstate(over="ignore"):
+        missing = np.isin(stored, np.array(fills, stored.dtype) if stored.dtype.kind == "f" else fills)
+    packing = {key: attrs[key] for key in ("scale_factor", "add_offset", "_Unsigned") if key in attrs}
+    values = decoded(xr.Variable(variable.dims, stored, packing)).values
+    if variable.dims != (name,) and not any(
+        rules.plain(name) in r.names for r in (rules.LONGITUDE, rules.TIME)
+    ):
+        missing = missing | _invalid(stored, values, attrs, missing, name)
+        if options.missing_numbers:
+            missing = missing | np.isnan(without_fills(values, options))
+    return np.where(missing, np.nan, values) if missing.any() else values
+
+
+def _invalid(stored: np.ndarray, values: np.ndarray, attrs: Mapping, missing: np.ndarray, name: str) -> Any:
+    """Where values lie outside their declared range, which is in packed numbers if it has their type."""
+    limits = _numbers(attrs.get("valid_range", []))
+    low, high = (
+        (limits[:1], limits[1:])
+        if limits.size == 2
+        else (_numbers(attrs.get(key, [])) for key in _LIMITS[1:])
+    )
+    if "_Unsigned" in attrs or not (low.size or high.size):
+        return False
+    packed = stored.dtype.kind in "iu" and (low if low.size else high).dtype.kind in "iu"
+    compared = stored if packed else values
+    low, high = (np.append(limit, end)[0] for limit, end in ((low, -np.inf), (high, np.inf)))
+    outside = ((compared < low - 1e-7 * abs(low)) | (compared > high + 1e-7 * abs(high))) & ~missing
+    if outside.any():
+        warn(
+            f"{name!r} holds {outside.sum():,} value(s) outside its declared valid range of {low:g} to {high:g}, "
+            f"such as {compared[outside][0]:g}. They were read as missing; xarray.open_dataset keeps them."
+        )
+    return outside
+
+
+def decode_times(values: np.ndarray, attrs: Mapping[Any, Any], name: str) -> np.ndarray:
+    """Numbers with units such as "days since 1970-01-01" as dates; NaN becomes a missing date."""
+    unit, origin = (part.strip() for part in str(attrs["units"]).split(" since ", 1))
+    calendar = str(attrs.get("calendar", "standard")).lower()
+    codes, numbers = pd.factorize(values.ravel())
+    months = {"month": 1, "year": 12}.get(unit.lower().removesuffix("s"))
+    if seconds := _SECONDS.get(known_unit(unit) or ""):
+        # Fractions of a day are not exact in binary, and would keep equal times apart.
+        fine = seconds == 1 and (numbers % 1 != 0).any()
+        numbers = np.round(numbers.astype(float) * seconds * (1000 if fine else 1))
+        unit = "milliseconds" if fine else "seconds"
+    try:
+        if not (np.abs(numbers) < 2.0**63).all():
+            raise OverflowError("a value is too large")
+        dates = _dates(
+            np.zeros(1) if months else numbers, f"{'days' if months else unit} since {origin}", calendar
+        )
+        if months:
+            dates = _add_months(dates[0], np.floor(numbers * months + 1e-3).astype(int))
+    except (ValueError, OverflowError, TypeError) as error:
+        raise DataError(
+            f"{name!r} cannot be read as dates in {attrs['units']!r} and the {calendar} calendar. Its values "
+            f"run from {np.nanmin(values, initial=np.max(values)):g} to {np.nanmax(values, initial=0):g}. "
+            "Mend the units, or list a fill value in missing=."
+        ) from error
+    blank = np.array([None if dates.dtype.kind == "O" else "NaT"], dates.dtype)
+    return np.concatenate([dates, blank])[codes].reshape(values.shape)
+
+
+def _dates(numbers: np.ndarray, units: str, calendar: str) -> np.ndarray:
+    if not numbers.size:
+        return np.array([], "M8[us]")
+    whole = numbers.astype(np.int64) if (numbers % 1 == 0).all() else numbers
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about the choice between datetime64 and cftime
+        coder = xr.coders.CFDatetimeCoder(time_unit="us")
+        dates = coder.decode(xr.Variable("time", whole, {"units": units, "calendar": calendar})).values
+    return dates.astype("M8[us]") if dates.dtype.kind == "M" else dates
+
+
+def _add_months(origin: Any, months: np.ndarray) -> np.ndarray:
+    """The first days of the months so many after that of the origin."""
+    if isinstance(origin, np.datetime64):
+        return (origin.astype("M8[M]") + months).astype("M8[us]")
+    counts = (origin.month - 1 + months).tolist()
+    return np.array([origin.replace(year=origin.year + n // 12, month=n % 12 + 1, day=1) for n in counts])

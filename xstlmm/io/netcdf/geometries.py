@@ -1,0 +1,208 @@
+"""The CF layouts of station files: orthogonal, incomplete, contiguous ragged and indexed ragged."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xstlmm.errors import DataError, LayoutError, warn
+from xstlmm.io.options import Options
+from xstlmm.io.readings import Readings, as_column
+from xstlmm.io.tables.columns import is_given
+from xstlmm.io.tables.positions import Axes
+from xstlmm.io.tables.table import distinct_names
+from xstlmm.stations import rules
+from xstlmm.stations.clock import holds_dates, time_labels
+from xstlmm.stations.layout import Layout, Stated, find_places
+from xstlmm.stations.search import has_attributes, require
+from xstlmm.stations.units import KILOMETRES
+from xstlmm.stations.values import as_text
+
+
+@dataclass(frozen=True, eq=False)
+class StationFile:
+    """A file's Dataset, with the layout of its stations.
+
+    In a ragged file, `index` gives the station of each reading. `time` names the times, whatever their
+    dimensions, and is empty if there are none.
+    """
+
+    ds: xr.Dataset
+    layout: Layout
+    time: str
+    index: xr.Variable | None
+    source: str
+
+    @property
+    def axes(self) -> Axes:
+        """The positions."""
+        unit = self.layout.unit if self.layout.unit in KILOMETRES else None
+        return Axes(self.layout.x, self.layout.y, self.layout.crs, unit)
+
+    def ids(self, by_position: bool) -> np.ndarray:
+        """The stations' ids, made distinct. Without any: their numbers, or their positions."""
+        x, y = (self.ds.variables[name].values for name in (self.layout.x, self.layout.y))
+        if self.layout.id is None:
+            made = (
+                (f"{a:.7g} {b:.7g}" for a, b in zip(x, y, strict=True))
+                if by_position
+                else map(str, range(len(x)))
+            )
+            return np.array(distinct_names(made))
+        given = as_text(self.ds.variables[self.layout.id].values)
+        ids = np.array(distinct_names(given.tolist()))
+        if (ids != given).any():
+            warn(
+                f"{self.layout.id!r} in {self.source} gives {(ids != given).sum():,} station(s) the id of another, "
+                f"such as {str(given[ids != given][0])!r}. They were kept apart, as {str(ids[ids != given][0])!r}."
+            )
+        return ids
+
+
+def places(ds: xr.Dataset, options: Options, *, time: bool = True) -> Layout:
+    """The layout that the accessor would find, with errors that name this function's options."""
+    if len(options.station) > 1 or len(options.time) > 1:
+        raise LayoutError("In a NetCDF file, station= and time= each take one name.")
+    named = options.time[0] if options.time and time else None
+    try:
+        return find_places(
+            ds, Stated(next(iter(options.station), None), named, options.x, options.y, options.crs)
+        )
+    except LayoutError as error:
+        raise LayoutError(str(error).replace("ds.stlmm(", "open_stations(path, ")) from error
+
+
+def ragged_index(ds: xr.Dataset, source: str) -> tuple[str, str, xr.Variable] | None:
+    """In a ragged file: the variable that links readings to stations, their dimension, and the links."""
+    links = [
+        (str(name), variable)
+        for name, variable in ds.variables.items()
+        if variable.ndim == 1 and {"sample_dimension", "instance_dimension"} & set(variable.attrs)
+    ]
+    if not links:
+        return None
+    if len(links) > 1:
+        raise LayoutError(
+            f"{source} has several ragged levels ({', '.join(name for name, _ in links)}), as profiles do. "
+            "Select one level, and save it as stations by times."
+        )
+    (name, link), counted = links[0], "sample_dimension" in links[0][1].attrs
+    other = str(link.attrs["sample_dimension" if counted else "instance_dimension"])
+    numbers = np.nan_to_num(pd.to_numeric(link.values, errors="coerce"), nan=0 if counted else -1).astype(int)
+    if other not in ds.dims or other in link.dims:
+        raise LayoutError(
+            f"{name!r} in {source} points to the dimension {other!r}, which it cannot. Mend the file."
+        )
+    size = ds.sizes[other]
+    if (numbers.min(initial=0) < 0 or numbers.sum() > size) if counted else numbers.max(initial=-1) >= size:
+        found = (
+            f"counts {numbers.sum():,} readings"
+            if counted
+            else f"holds the index {numbers.max()}, counted from 0"
+        )
+        raise DataError(
+            f"{name!r} in {source} {found}, but {other!r} has the length {size:,}. Mend the file."
+        )
+    if not counted:
+        return name, other, xr.Variable(link.dims, numbers)
+    index = np.repeat(np.arange(len(numbers)), numbers)
+    return (
+        name,
+        str(link.dims[0]),
+        xr.Variable(other, np.pad(index, (0, size - len(index)), constant_values=-1)),
+    )
+
+
+def reading_times(ds: xr.Dataset, options: Options, station: str | None, sample: object = None) -> str:
+    """The variable with a time for each reading: along `sample`, or else on `station` and one more."""
+    if options.time and options.time[0] not in ds.dims:
+        require(ds, options.time[0], "The time")
+    found = [
+        str(name)
+        for name, value in ds.variables.items()
+        if (value.dims == (sample,) if sample else value.ndim == 2 and station in value.dims)
+        if (
+            name in options.time
+            if options.time
+            else holds_dates(value) or has_attributes(value, rules.TIME) or name == "time"
+        )
+    ]
+    best = [name for name in found if has_attributes(ds.variables[name], rules.TIME)] or found
+    best = [name for name in best if rules.plain(name) == "time"] or best
+    if len(best) > 1:
+        raise LayoutError(
+            f"Several variables could be the time: {', '.join(best)}. Choose one: time={best[0]!r}."
+        )
+    return best[0] if best else ""
+
+
+def single_station(ds: xr.Dataset, layout: Layout, fallback: str) -> tuple[xr.Dataset, Layout]:
+    """A file of one station, with a station dimension. Its id is a scalar, an attribute or `fallback`."""
+    ds = ds.squeeze(layout.place_dims).reset_coords()
+    scalars = {str(name): value for name, value in ds.variables.items() if not value.ndim}
+    marked = [
+        name for name, value in scalars.items() if rules.plain(value.attrs.get("cf_role")) in rules.ID_ROLES
+    ]
+    named = [name for role in rules.ID_NAMES for name in scalars if rules.plain(name) == role]
+    texts = (as_text(scalars[name].values).item() for name in marked + named)
+    attributes = (str(ds.attrs[role]) for role in ("station_id", "station", "site_id") if role in ds.attrs)
+    id_ = next((text for text in (*texts, *attributes) if text), fallback)
+    variables = {
+        name: value
+        if name in (layout.time, layout.grid_mapping)
+        else value.set_dims(("station", *value.dims))
+        for name, value in ds.variables.items()
+        if name != "station" and (value.dims != (name,) or name == layout.time)
+    }
+    ds = xr.Dataset(variables, {"station": [id_]}, ds.attrs)
+    return ds, replace(layout, place_dims=("station",), id="station")
+
+
+def as_readings(file: StationFile, by_position: bool) -> Readings:
+    """Every cell of a file that has a station and a time."""
+    ds, layout, dim = file.ds, file.layout, file.layout.place_dims[0]
+    index = xr.Variable(dim, np.arange(ds.sizes[dim])) if file.index is None else file.index
+    time = ds.variables[file.time]
+    sizes = {**index.sizes, **time.sizes}
+
+    def flat(variable: xr.Variable) -> np.ndarray:
+        return variable.to_base_variable().set_dims(sizes).values.ravel()
+
+    station, times = flat(index), flat(time)
+    keep = (station >= 0) & (times != "" if times.dtype.kind == "U" else ~pd.isna(times))
+    if not keep.any():
+        raise DataError(f"{file.source} has no readings with a time in {file.time!r}.")
+    properties, values, of_time, lost = {}, {}, set(), []
+    for name, variable in ds.variables.items():
+        variable = variable.squeeze([d for d in variable.dims if d not in (dim, *sizes) and ds.sizes[d] == 1])
+        if name == file.time or (name == layout.id and name in (dim, "station")) or not variable.ndim:
+            continue
+        if variable.dims == (dim,):
+            properties[str(name)] = variable.values
+        elif set(variable.dims) <= set(sizes):
+            if variable.dims == (name,):  # counts the readings
+                continue
+            column = as_column(flat(variable))
+            if (
+                set(variable.dims) == set(sizes)
+                and (stray := is_given(column) & ~keep).any()
+                and column.dtype.kind == "f"
+            ):
+                warn(
+                    f"{stray.sum():,} value(s) of {name!r} in {file.source} have no station or time and were left out."
+                )
+            values[str(name)] = column[keep]
+            of_time |= {str(name)} if file.index is None and dim not in variable.dims else set()
+        elif set(sizes) <= set(variable.dims) and not holds_dates(variable):
+            lost.append(repr(name))
+    if lost:
+        warn(
+            f"{', '.join(lost)} in {file.source} have further dimensions and were left out. Select one level first."
+        )
+    stations = pd.DataFrame(properties, index=file.ids(by_position).astype(object))
+    attrs = {name: dict(ds.variables[name].attrs) for name in (*properties, *values)}
+    labels = time_labels(xr.Variable("reading", times[keep]), file.time)
+    return Readings(
+        stations, file.axes, station[keep], labels, values, attrs, lambda _: file.source, frozenset(of_time)
+    )

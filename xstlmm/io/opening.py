@@ -1,0 +1,147 @@
+"""The functions that open station files and prediction targets."""
+
+import os
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import pandas as pd
+import xarray as xr
+
+from xstlmm.errors import FileError
+from xstlmm.io.files import find_files, is_netcdf
+from xstlmm.io.netcdf.datasets import from_netcdf
+from xstlmm.io.options import Options
+from xstlmm.io.tables.delimited import read_tables
+from xstlmm.io.tables.shapes import from_tables
+from xstlmm.io.tables.table import Table, from_frame, stack_tables
+
+Source: TypeAlias = str | os.PathLike | Sequence[str | os.PathLike] | pd.DataFrame
+
+
+def open_stations(
+    path: Source,
+    *,
+    station: str | Sequence[str] | None = None,
+    time: str | Sequence[str] | None = None,
+    x: str | None = None,
+    y: str | None = None,
+    crs: Any = None,
+    sites: Source | None = None,
+    variables: str | Sequence[str] | None = None,
+    name: str | None = None,
+    duplicates: str | None = None,
+    freq: str | None = None,
+    dayfirst: bool | None = None,
+    missing: str | float | Sequence[str | float] | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    memory: float | str | None = None,
+) -> xr.Dataset:
+    """Read NetCDF files or tables into a station × time Dataset.
+
+    The layout is found from CF attributes, names and contents. Where a file leaves a doubt, the error names
+    the option that settles it.
+
+    Parameters
+    ----------
+    path : path, pattern, list of paths, or pandas.DataFrame
+        NetCDF in any of the four CF layouts for time series, or text tables, long or wide.
+    station : str or list of str, optional
+        The column or variable with the ids. Several columns are joined by hyphens.
+    time : str or list of str, optional
+        The column or variable with the times. Several columns run from the largest unit to the smallest,
+        as in ``["date", "hour"]`` or ``["year", "month", "day"]``.
+    x, y : str, optional
+        The columns or variables with the positions.
+    crs : optional
+        The CRS of the positions, in any form that pyproj accepts.
+    sites : path or pandas.DataFrame, optional
+        A table with a row for each station, which gives its position and other properties.
+    variables : str or list of str, optional
+        The measurements to keep. Properties of stations are always kept.
+    name : str, default "value"
+        The name of a wide table's variable.
+    duplicates : {"mean", "first"}, optional
+        What to make of repeated readings of a station and time. By default they are an error.
+    freq : str, optional
+        The width of bins for the times, such as ``"10min"``, ``"1h"``, ``"1D"`` or ``"MS"``. A bin is
+        labelled by its start and holds the mean of its readings, or with ``duplicates="first"`` the first.
+    dayfirst : bool, optional
+        Whether 01/02/2020 is in February. Needed only if no date in the table has a day above 12.
+    missing : number, str or list of these, optional
+        Further values that mean missing, such as ``[-9999, "M"]``.
+    decimal : {".", ","}, optional
+        The decimal mark. Needed only if every number could be read both ways, as 1,234 can.
+    encoding : str, optional
+        The encoding of text that is neither Unicode nor Western European, such as ``"cp1251"``.
+    memory : float or str, default "4 GB"
+        The largest size of the result, in bytes or as a text.
+
+    Returns
+    -------
+    xarray.Dataset
+        A CF timeSeries in memory, on ``(station, time)``, with ids as text, sorted times, and the coordinates
+        ``lon`` and ``lat``, or ``x`` and ``y``. A gridded file keeps its own dimensions.
+
+    Raises
+    ------
+    StlmmError
+        If a file cannot be read, is ambiguous, repeats readings, or exceeds the memory budget.
+
+    Examples
+    --------
+    >>> table = pd.DataFrame(
+    ...     {
+    ...         "site": ["007", "007", "012"],
+    ...         "lon": [8.57, 8.57, 6.13],
+    ...         "lat": [47.38, 47.38, 46.25],
+    ...         "date": ["2020-01-01", "2020-01-02", "2020-01-02"],
+    ...         "tmax": [1.5, 2.0, 4.0],
+    ...     }
+    ... )
+    >>> open_stations(table)["tmax"].sel(station="012").values
+    array([nan,  4.])
+    """
+    options = Options.of(
+        station=station, time=time, x=x, y=y, crs=crs, sites=sites, variables=variables, name=name,
+        duplicates=duplicates, freq=freq, dayfirst=dayfirst, missing=missing, decimal=decimal,
+        encoding=encoding, memory=memory,
+    )  # fmt: skip
+    return _open(path, options, target=False)
+
+
+def open_target(path: Source, **options: Any) -> xr.Dataset:
+    """Read the places, and perhaps the times, to predict at.
+
+    Parameters
+    ----------
+    path : path, pattern, list of paths, or pandas.DataFrame
+        Whatever `open_stations` reads, or a grid, a station file or a table of places without times.
+    **options
+        As for `open_stations`.
+
+    Returns
+    -------
+    xarray.Dataset
+        A grid as it is. Places without times lie along ``station``, in the order of the rows; with times,
+        the result is that of `open_stations`.
+    """
+    return _open(path, Options.of(**options), target=True)
+
+
+def _open(path: Source, options: Options, *, target: bool) -> xr.Dataset:
+    if not isinstance(path, pd.DataFrame) and all(map(is_netcdf, files := find_files(path))):
+        return from_netcdf(files, options, target=target)
+    sites = None if options.sites is None else stack_tables(_tables(options.sites, options))
+    return from_tables(_tables(path, options), sites, options, target=target)
+
+
+def _tables(path: Source, options: Options) -> list[Table]:
+    if isinstance(path, pd.DataFrame):
+        return [from_frame(path)]
+    files = find_files(path)
+    if stray := next(filter(is_netcdf, files), None):
+        raise FileError(
+            f"{stray.name} is NetCDF, where a table is needed. Open tables and NetCDF separately."
+        )
+    return [table for file in files for table in read_tables(file, options)]

@@ -1,0 +1,1 @@
+"""Text tables, long or wide, in the spellings that people and spreadsheets use."""

@@ -1,0 +1,187 @@
+"""Text files to tables."""
+
+import io
+import re
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from xstlmm.errors import DataError, FileError, warn
+from xstlmm.io.files import read_bytes
+from xstlmm.io.options import Options
+from xstlmm.io.tables.dates import is_date
+from xstlmm.io.tables.header import SPACES, Header, find_header
+from xstlmm.io.tables.numerals import is_code, is_number
+from xstlmm.io.tables.table import Table, categories, distinct_names
+from xstlmm.io.tables.text import clean_text
+from xstlmm.io.tables.vocabulary import IDS, TOTALS, key
+
+_SAMPLE_LINES, _SAMPLE_BYTES = 1500, 1 << 20
+_COMMENT = re.compile(rb"\n(?:#[ #\t][^\n]*|#(?=\n)|```[^\n]*)")
+_EMPTY = ["", "NA", "NaN", "nan", "N/A", "null"]
+
+
+def read_tables(path: Path, options: Options) -> list[Table]:
+    """The table in a file, or several where the header comes again, as in files that were joined."""
+    data = clean_text(read_bytes(path, options.memory), options.encoding, path.name)
+    tables, skipped = [], 0
+    for section in _sections(data, _header(data, options, path.name)):
+        table = _parse(section, _header(section, options, path.name), skipped, options, path.name)
+        tables += [table] if len(table.rows) else []
+        skipped += section.count(b"\n")
+    if not tables:
+        raise DataError(f"{path.name} has a header, but no rows of data.")
+    return tables
+
+
+def _header(data: bytes, options: Options, source: str) -> Header:
+    end = max(data.rfind(b"\n", 0, _SAMPLE_BYTES), 0) if len(data) > _SAMPLE_BYTES else len(data)
+    lines = data[:end].decode().split("\n")[:_SAMPLE_LINES]
+    return find_header(lines, options.names, source)
+
+
+def _sections(data: bytes, header: Header) -> Iterator[bytes]:
+    *above, names = data[:_SAMPLE_BYTES].split(b"\n")[: header.line + 1]
+    separator = header.separator.encode()
+    opening = (
+        b"\n" + separator.join(names.split(separator)[:3]) if len(header.names) > 2 else b"\n" + names + b"\n"
+    )
+    if header.separator == SPACES or header.rows[0] is not header.names:
+        opening = b"\n" + names + b"\n"
+    starts, at = [0], sum(map(len, above)) + len(above)
+    while (at := data.find(opening, at + 1)) >= 0:
+        starts.append(at + 1)
+    return (data[start:end] for start, end in pairwise([*starts, len(data)]))
+
+
+def _parse(data: bytes, header: Header, skipped: int, options: Options, source: str) -> Table:
+    offset = -1
+    for _ in range(header.start):
+        offset = data.find(b"\n", offset + 1) % (len(data) + 1)
+    if _COMMENT.search(data, offset):
+        data = data[:offset] + _COMMENT.sub(b"\n", data[offset:])
+    heads = header.rows
+    names = header.names
+    if header.sample and all(
+        len(row) == len(names) + 1 and row[0] == str(number) for number, row in enumerate(header.sample[:20], 1)
+    ) and header.sample[0][-1]:  # fmt: skip
+        names, heads = ["", *names], [["", *row] for row in heads]  # R writes no name above its row numbers
+    width = max([len(names), *map(len, header.sample)]) + 1
+    first = skipped + header.start + 1
+    mark, floats = _float_columns(header, names, options)
+    try:
+        frame = _read(data, offset + 1, header.separator, width, floats, mark, first, source)
+    except (FileError, ValueError):  # text among the numbers, further down
+        floats = set()
+        frame = _read(data, offset + 1, header.separator, width, floats, mark, first, source)
+    labels = distinct_names(
+        name or f"column_{at + 1}" for at, name in enumerate(names + [""] * (width - len(names)))
+    )
+    columns = {
+        label: frame[at].to_numpy()
+        if at in floats
+        else categories(frame[at].cat.codes.to_numpy(), frame[at].cat.categories.tolist())
+        for at, label in enumerate(labels)
+    }
+    rows = pd.DataFrame(columns, index=pd.RangeIndex(first, first + len(frame)), copy=False)
+    table = _trimmed(Table(rows, (source,), decimal=mark if floats else None), names, header.separator)
+    units = dict(zip(labels, header.units, strict=False))
+    return replace(
+        table,
+        attrs={
+            name: {"units": units[name].strip("()[]")}
+            for name in table.names
+            if units.get(name, "").strip("-")
+        },
+        heads=tuple(dict(zip(labels, row, strict=False)) for row in heads),
+    )
+
+
+def _float_columns(header: Header, names: list[str], options: Options) -> tuple[str, set[int]]:
+    """The decimal mark and the columns of a long file that pandas can safely read as numbers, for speed."""
+    if len(header.sample) < 200:
+        return ".", set()
+    found: dict[str, set[int]] = {".": set(), ",": set()}
+    texts = {key(name) for name in (*options.station, *options.time)} | set(IDS)
+    for at, name in enumerate(names):
+        cells = {row[at] for row in header.sample if at < len(row)}.difference(_EMPTY)
+        if len(cells) < 50 or key(name) in texts or is_code(name):
+            continue
+        for mark, columns in found.items():
+            number, sure = rf"-?\d+(?:[{mark}]\d*)?(?:[eE][+-]?\d+)?", rf"[{mark}](?!\d{{3}}$)|^-?0[{mark}]"
+            if all(re.fullmatch(number, cell) for cell in cells) and any(
+                re.search(sure, cell) for cell in cells
+            ):
+                columns.add(at)
+    mark = options.decimal or max(found, key=lambda mark: len(found[mark]))
+    return mark, found[mark]
+
+
+def _read(
+    data: bytes, offset: int, separator: str, width: int, floats: set[int], mark: str, first: int, source: str
+) -> pd.DataFrame:
+    # A first row of the full width keeps pandas from judging the width by a short or empty one.
+    stream = io.BytesIO(separator.encode().join([b'""'] * width) + b"\n" + memoryview(data)[offset:])
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+            return pd.read_csv(
+                stream,
+                sep=r"\s+" if separator == SPACES else separator,
+                header=None,
+                dtype={at: float if at in floats else "category" for at in range(width)},
+                decimal=mark if floats else ".",
+                keep_default_na=False,
+                na_values=dict.fromkeys(floats, _EMPTY),
+                skip_blank_lines=False,
+                skipinitialspace=True,
+            ).iloc[1:]
+    except pd.errors.ParserError as error:
+        if match := re.search(r"in line (\d+), saw", str(error)):
+            problem = (
+                f"Line {first + int(match[1]) - 2} of {source} has more cells than the header has names."
+            )
+        elif match := re.search(r"starting at row (\d+)", str(error)):
+            problem = f"Line {first + int(match[1]) - 1} of {source} opens a quotation that never ends."
+        else:
+            problem = f"{source} is no regular table ({str(error).strip()})."
+        raise FileError(
+            f"{problem} Mend it, and put text that holds {separator!r} in double quotes."
+        ) from error
+
+
+def _trimmed(table: Table, names: list[str], separator: str) -> Table:
+    """The table without empty rows, empty unnamed columns, and the notes and totals below the data."""
+    rows = table.rows
+    filled = {
+        name: (rows[name] != "" if table.is_text(name) else rows[name].notna()).to_numpy() for name in rows
+    }
+    counts = sum(filled.values(), np.zeros(len(rows), int))
+    keep = counts > 0
+    notes = []
+    for row in np.flatnonzero(keep)[:0:-1][:30]:
+        cell = next(str(rows[name].iloc[row]) for name in rows if filled[name][row])
+        if not (key(cell) in TOTALS or (counts[row] == 1 and not is_number(cell) and not is_date(cell))):
+            break
+        keep[row] = False
+        notes.append(f"{cell[:40]!r} in {table.where(row)}")
+    if notes:
+        warn(f"{len(notes)} row(s) of totals or notes below the data were left out, from {notes[-1]}.")
+    for name in table.names[len(names) :]:
+        table.refuse(
+            name,
+            filled[name] & keep,
+            f"beyond the last column of the header. Put text and numbers that hold {separator!r} in double quotes.",
+        )
+    if separator == SPACES and (short := keep & (counts < sum(map(bool, names)))).any():
+        raise FileError(
+            f"There are too few cells in {table.where(short.argmax())}, and spaces do not tell which are "
+            "missing. Write NA in empty cells, or separate them by commas."
+        )
+    named = [label for label, name in zip(table.names, names, strict=False) if name or filled[label].any()]
+    return replace(table, rows=rows[named]).select(keep)

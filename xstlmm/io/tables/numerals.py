@@ -1,0 +1,141 @@
+"""Numbers in the spellings that tables use."""
+
+import re
+import unicodedata
+from functools import cached_property
+
+import numpy as np
+
+from xstlmm.io.options import Options
+from xstlmm.io.tables.table import Table
+from xstlmm.io.tables.vocabulary import CODE_WORDS, MISSING, words
+
+_GRAMMARS = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?",
+        re.ASCII,
+    )
+    for mark, group in (".,", ",.")
+}
+_DIGITS = {mark: str.maketrans(mark, ".", group + " '’") for mark, group in (".,", ",.")}
+_INFINITE = {"inf": np.inf, "+inf": np.inf, "infinity": np.inf, "-inf": -np.inf, "-infinity": -np.inf}
+_ANGLE = re.compile(
+    r"([NSEW-]?) ?(\d+(?:\.\d+)?)(?:[°º: ] ?(?:(\d+(?:\.\d+)?)(?:['′: ] ?(?:(\d+(?:\.\d+)?)[\"″']*)?)?)?)? ?([NSEW]?)"
+)
+
+
+def read_number(text: str, mark: str) -> float:
+    """A text as a number with the given decimal mark; NaN if it is none.
+
+    >>> read_number("1.234,5", ","), read_number("−1 200", "."), read_number("1,5", ".")
+    (1234.5, -1200.0, nan)
+    """
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).replace("−", "-").replace("–", "-")
+    if _GRAMMARS[mark].fullmatch(text):
+        return float(text.translate(_DIGITS[mark]))
+    return _INFINITE.get(text.lower(), np.nan)
+
+
+def is_number(text: str) -> bool:
+    """Whether a text is a number with either decimal mark."""
+    return not (np.isnan(read_number(text, ".")) and np.isnan(read_number(text, ",")))
+
+
+def read_angle(text: str) -> float:
+    """Degrees from a text with a hemisphere, or with minutes and seconds; NaN if it is none.
+
+    >>> read_angle("105.25 W"), read_angle("47°30'36\\"N")
+    (-105.25, 47.51)
+    """
+    match = _ANGLE.fullmatch(text.upper().replace(",", "."))
+    if not match:
+        return np.nan
+    before, degrees, minutes, seconds, after = match.groups("0")
+    sign = -1 if {before, after} & {"S", "W", "-"} else 1
+    return sign * (float(degrees) + float(minutes) / 60 + float(seconds) / 3600)
+
+
+def is_code(name: str) -> bool:
+    """Whether a column's name says that it holds codes or flags."""
+    return words(name)[-1] in CODE_WORDS
+
+
+def _both_ways(labels: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The labels as numbers with a decimal point, and with a decimal comma."""
+    point = np.array([read_number(label, ".") for label in labels])
+    return point, np.array([read_number(label, ",") for label in labels])
+
+
+def _marks(point: np.ndarray, comma: np.ndarray) -> set[str]:
+    """The decimal marks that some label can only be read with."""
+    only = {".": np.isnan(comma) & ~np.isnan(point), ",": np.isnan(point) & ~np.isnan(comma)}
+    return {mark for mark, labels in only.items() if labels.any()}
+
+
+class Numerals:
+    """Reads the columns of one table as numbers.
+
+    Whether 1.234 is near one or near a thousand is settled by `decimal=`, else by the other cells of the
+    column, else by the other columns.
+    """
+
+    def __init__(self, table: Table, options: Options) -> None:
+        self.table, self.options = table, options
+
+    def read(self, name: str, *, angle: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """A column as numbers with NaN for missing, and the rows whose text is no number."""
+        if not self.table.is_text(name):
+            values = self.table.rows[name].to_numpy()
+            if values.dtype.kind not in "fiu":
+                return np.full(len(values), np.nan), np.ones(len(values), bool)
+            return without_fills(values, self.options), np.zeros(len(values), bool)
+        codes, labels = self.table.labels(name)
+        empty = np.array([label.lower() in MISSING or label in self.options.missing for label in labels])
+        values = np.array([*map(read_angle, labels)]) if angle else np.full(len(labels), np.nan)
+        values = np.where(
+            np.isnan(values), self._numbers(name, codes, labels, empty | ~np.isnan(values)), values
+        )
+        values[empty] = np.nan
+        return without_fills(values, self.options)[codes], (np.isnan(values) & ~empty)[codes]
+
+    def _numbers(self, name: str, codes: np.ndarray, labels: list[str], skip: np.ndarray) -> np.ndarray:
+        labels = ["" if skipped else label for label, skipped in zip(labels, skip, strict=True)]
+        if self.options.decimal:
+            return np.array([read_number(label, self.options.decimal) for label in labels])
+        point, comma = _both_ways(labels)
+        unsure = ~np.isnan(point) & ~np.isnan(comma) & (point != comma)
+        marks = (_marks(point, comma) or self._table_marks) if unsure.any() else {"."}
+        if len(marks) != 1:
+            # Without evidence for decimal commas, a point is a decimal point.
+            doubt = unsure if marks else unsure & ["," in label for label in labels]
+            self.table.refuse(
+                name,
+                doubt[codes],
+                "in which the mark may set off decimals or thousands. Pass decimal='.' or decimal=','.",
+            )
+        first, second = (comma, point) if marks == {","} else (point, comma)
+        return np.where(np.isnan(first), second, first)
+
+    @cached_property
+    def _table_marks(self) -> set[str]:
+        marks = {self.table.decimal} if self.table.decimal else set()
+        for name in self.table.names:
+            if self.table.is_text(name) and not is_code(name):
+                labels = self.table.rows[name].cat.categories[:2000]
+                point, comma = _both_ways([label for label in labels if label.lower() not in MISSING])
+                if (~np.isnan(point) | ~np.isnan(comma)).sum() > 0.5 * len(point):
+                    marks |= _marks(point, comma)
+        return marks
+
+
+def without_fills(values: np.ndarray, options: Options) -> np.ndarray:
+    """Numbers as floats, with NaN for those that `missing=` lists, as far as float32 tells them apart."""
+    values = values if values.dtype.kind == "f" else values.astype(float)
+    for fill in options.missing_numbers:
+        values = np.where(
+            np.isclose(values, np.float64(fill), rtol=1e-7 if abs(fill) < 1e18 else 1e-2, atol=0),
+            np.nan,
+            values,
+        )
+    return values

@@ -1,0 +1,124 @@
+"""Which columns of a table give the position, and one position for each station."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from xstlmm.errors import LayoutError, warn
+from xstlmm.io.options import Options
+from xstlmm.io.tables import vocabulary as known
+from xstlmm.io.tables.numerals import Numerals
+from xstlmm.io.tables.table import Table
+from xstlmm.io.tables.vocabulary import bracketed, key, words
+from xstlmm.stations import rules
+from xstlmm.stations.crs import system, wgs84
+from xstlmm.stations.rules import plain
+from xstlmm.stations.space import could_be_degrees
+from xstlmm.stations.units import KILOMETRES, known_unit
+
+_AXES = (
+    (rules.LONGITUDE, known.LONGITUDES),
+    (rules.LATITUDE, known.LATITUDES),
+    (rules.X, known.XS),
+    (rules.Y, known.YS),
+)
+
+
+@dataclass(frozen=True)
+class Axes:
+    """The names of the positions, their CRS as WKT if it is known, and their unit if that is a length."""
+
+    x: str
+    y: str
+    crs: str | None
+    unit: str | None = None
+
+
+def _candidates(table: Table, rule: rules.Rule, keys: tuple[str, ...]) -> list[str]:
+    marked = [
+        name
+        for name in table.names
+        if plain(table.attrs.get(name, {}).get("standard_name", "")) in rule.standard_names
+        or plain(table.attrs.get(name, {}).get("units") or bracketed(name)) in rule.units
+    ]
+    worded = [name for name in table.names if rule.units and rule.role in words(name)]
+    return marked or [name for name in table.names if key(name) in keys] or worded
+
+
+def find_axes(table: Table, options: Options) -> Axes | None:
+    """The position's columns: those stated, else longitude and latitude, else x and y."""
+    lons, lats, xs, ys = (_candidates(table, *axis) for axis in _AXES)
+    projected = options.crs is not None and not system(options.crs).geographic
+    angles, planes = list(zip(lons, lats, strict=False)), list(zip(xs, ys, strict=False))
+    pairs = (planes or angles) if projected else (angles or planes)
+    if options.x or options.y:
+        if not any(table.find(name) for name in (options.x, options.y) if name) and options.sites is not None:
+            return None
+        x, y = (
+            table.require([name], axis) if name else [] for name, axis in ((options.x, "x"), (options.y, "y"))
+        )
+        pairs = (
+            [pair for pair in angles + planes if {*x, *y} <= set(pair)] if not (x and y) else [(x[0], y[0])]
+        )
+        if not pairs or x == y:
+            raise LayoutError("x= and y= must name two different columns: pass both.")
+    if not pairs:
+        return None
+    small = {
+        pair: could_be_degrees(*read_pair(table, options, pair)) for pair in {*pairs, *planes} - set(angles)
+    }
+    if len(pairs) > 1:
+        pairs = [pair for pair in pairs if small.get(pair, True) != projected] or pairs
+    first = np.array(read_pair(table, options, pairs[0])) if len(pairs) > 1 else np.empty(0)
+    if not all(np.allclose(first, read_pair(table, options, other), equal_nan=True) for other in pairs[1:]):
+        raise LayoutError(
+            f"Several pairs of columns of {table.source} could be the position: {', '.join(map(str, pairs))}. "
+            f"Choose one: x={pairs[0][0]!r}, y={pairs[0][1]!r}, with crs= if it is projected."
+        )
+    pair = pairs[0]
+    unit = _length_unit(table, pair[0])
+    # A pair within the range of degrees, beside another far beyond it, is the same places unprojected.
+    degrees = pair[0] in lons or (small.get(pair, False) and not all(small.values()) and not unit)
+    if projected and pair in angles and could_be_degrees(*read_pair(table, options, pair)):
+        raise LayoutError(
+            f"crs= is projected, but {pair[0]!r} and {pair[1]!r} hold degrees. Leave crs= out, or name the "
+            "projected columns with x= and y=."
+        )
+    return Axes(*pair, options.crs or (wgs84() if degrees else None), unit)
+
+
+def _length_unit(table: Table, name: str) -> str | None:
+    texts = (table.attrs.get(name, {}).get("units"), bracketed(name), words(name)[-1])
+    return next((unit for unit in map(known_unit, texts) if unit in KILOMETRES), None)
+
+
+def read_pair(table: Table, options: Options, pair: tuple[str, str]) -> tuple[np.ndarray, np.ndarray]:
+    """The x and y of each row."""
+    numerals, axes = Numerals(table, options), []
+    for name in pair:
+        values, bad = numerals.read(name, angle=key(name) in (*known.LONGITUDES, *known.LATITUDES))
+        table.refuse(
+            name, bad | np.isinf(values), "which is no position. Write a number, or list it in missing=."
+        )
+        axes.append(values.astype(float))
+    return axes[0], axes[1]
+
+
+def settle(ids: np.ndarray, station: np.ndarray, x: np.ndarray, y: np.ndarray, cure: str) -> np.ndarray:
+    """The (2, S) positions that most rows of each station give, with a warning if a station moved."""
+    counts = pd.DataFrame({"station": station, "x": x, "y": y}).dropna().value_counts(sort=False)
+    places = counts.sort_values(ascending=False, kind="stable").index.to_frame(index=False)
+    usual = places.drop_duplicates("station")
+    result = np.full((2, len(ids)), np.nan)
+    result[:, usual["station"]] = usual[["x", "y"]].to_numpy().T
+    apart = ~np.isclose(places[["x", "y"]], result[:, places["station"]].T, rtol=2e-7, atol=1e-6).all(axis=1)
+    if apart.any():
+        moved = places[apart]
+        first, other = moved["station"].iloc[0], moved.iloc[0]
+        warn(
+            f"{moved['station'].nunique():,} station(s) moved: {str(ids[first])!r} is at "
+            f"({result[0, first]:.8g}, {result[1, first]:.8g}) and at ({other['x']:.8g}, {other['y']:.8g}). "
+            f"Each was put where most of its readings are. {cure}"
+        )
+    return result

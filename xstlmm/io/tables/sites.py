@@ -1,0 +1,95 @@
+"""Tables with one row for each place."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xstlmm.errors import LayoutError, warn
+from xstlmm.io.options import Options
+from xstlmm.io.tables.columns import column_attrs, read_column
+from xstlmm.io.tables.ids import find_ids, ids_of_places, match_ids, read_ids
+from xstlmm.io.tables.numerals import Numerals
+from xstlmm.io.tables.positions import Axes, find_axes, read_pair, settle
+from xstlmm.io.tables.table import Table, distinct_names
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """Places: their positions and other properties, indexed by id."""
+
+    stations: pd.DataFrame
+    axes: Axes
+    attrs: dict[str, dict[str, Any]]
+
+
+def no_positions(table: Table, *, suggest_sites: bool) -> LayoutError:
+    """The error for a table in which no positions were found."""
+    sites = " If they are in another table, pass it as sites=." if suggest_sites else ""
+    return LayoutError(
+        f"No positions were found among the columns of {table.source}: {', '.join(table.names[:20])}. "
+        f"Call them lon and lat, or name them with x= and y=, and crs= if they are projected.{sites}"
+    )
+
+
+def _describe(
+    table: Table, options: Options, ids: list[str], labels: np.ndarray, axes: Axes | None = None
+) -> Sites:
+    """Every row as a place. Positions are looked for unless the readings have their own `axes`."""
+    columns = {}
+    if axes is None:
+        axes = find_axes(table, replace(options, sites=None))
+        if axes is None:
+            raise no_positions(table, suggest_sites=False)
+        columns = dict(zip((axes.x, axes.y), read_pair(table, options, (axes.x, axes.y)), strict=True))
+    numerals, rows = Numerals(table, options), np.arange(len(labels))
+    for name in table.names:
+        if name not in columns and [name] != ids:
+            columns[name] = read_column(numerals, name, rows)
+    stations = pd.DataFrame(columns, index=rows).set_axis(labels)
+    return Sites(stations, axes, {name: column_attrs(table, name) for name in columns})
+
+
+def read_places(table: Table, options: Options) -> Sites:
+    """A table of places in its own order. Ids that repeat get a count."""
+    ids = find_ids(table, options)
+    codes, labels = read_ids(table, ids) if ids else (np.arange(len(table.rows)), None)
+    labels = ids_of_places(table, codes, []) if labels is None else labels
+    return _describe(table, options, ids, np.array(distinct_names(labels[codes]), dtype=object))
+
+
+def id_columns(sites: Table, ids: np.ndarray, options: Options) -> tuple[list[str], int]:
+    """The columns of a site table that name the given stations, and how many of them they name."""
+    stated = bool(options.station) and all(map(sites.find, options.station))
+    named = find_ids(sites, options if stated else replace(options, station=()))
+    choices = [named] if stated else [*filter(None, [named]), *([name] for name in sites.names)]
+    counts = [int((match_ids(ids, read_ids(sites, names)[1]) >= 0).sum()) for names in choices]
+    # Numbers in any column may match by chance, so a column that is named as ids gives way only to a far better one.
+    best = 0 if 2 * counts[0] > max(counts) else int(np.argmax(counts))
+    return choices[best], counts[best]
+
+
+def look_up(sites: Table, ids: np.ndarray, options: Options, axes: Axes | None = None) -> Sites:
+    """The rows of a site table for the given stations; `axes` are the readings' own positions, if any."""
+    names, count = id_columns(sites, ids, options)
+    codes, labels = read_ids(sites, names)
+    if not count:
+        raise LayoutError(
+            f"None of the stations, such as {str(ids[0])!r}, is in {sites.source}, which lists "
+            f"{str(labels[0])!r}. Use the same ids in both, and name their column with station=."
+        )
+    places = match_ids(ids, labels)
+    used = np.isin(codes, places)
+    found = _describe(sites.select(used), options, names, codes[used], axes)
+    stations = found.stations[~found.stations.index.duplicated()]
+    if axes is None:
+        x, y = (found.stations[name].to_numpy() for name in (found.axes.x, found.axes.y))
+        x, y = settle(labels, codes[used], x, y, f"Keep one row for it in {sites.source}.")[:, stations.index]
+        stations = stations.assign(**{found.axes.x: x, found.axes.y: y})
+    if count < len(ids):
+        warn(
+            f"{len(ids) - count:,} station(s), such as {str(ids[places < 0][0])!r}, are not in {sites.source}. "
+            "Add them there, or leave them out before a fit."
+        )
+    return replace(found, stations=stations.reindex(places).set_axis(ids))

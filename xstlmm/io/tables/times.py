@@ -1,0 +1,234 @@
+"""Which columns of a table give the time, and their values."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from xstlmm.errors import LayoutError, warn
+from xstlmm.io.netcdf.decoding import decode_times
+from xstlmm.io.options import Options
+from xstlmm.io.tables import vocabulary as known
+from xstlmm.io.tables.dates import (
+    clock_seconds,
+    day_number,
+    from_seconds,
+    is_date,
+    read_dates,
+    zone_seconds,
+)
+from xstlmm.io.tables.numerals import Numerals, is_code, is_number
+from xstlmm.io.tables.table import Table
+from xstlmm.io.tables.vocabulary import key, words
+
+_EPOCH = np.datetime64(0, "us")
+_SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "us")
+
+
+def find_time(table: Table, options: Options, *, by_content: bool = True) -> list[str]:
+    """The columns that give the time, from the largest unit to the smallest; none if there is no time."""
+    if options.time:
+        return table.require(options.time, "time")
+    dated = [name for name in table.named(known.DATES) if _holds_dates(table, name)]
+    if dated:
+        choices = [[name, *_clock(table, name)] for name in dated]
+        # Local times repeat when summer time ends; local days are what daily values refer to.
+        timed = [names for names in choices if len(names) > 1 or _has_clock(table, names[0])]
+        return next((names for names in timed if _is_utc(names[0])), (timed or choices)[0])
+    year, month, day, dayofyear = (table.named(keys)[:1] for keys in known.DATE_PARTS.values())
+    if year and month and not _holds_dates(table, month[0]):
+        return [*year, *month, *day, *_clock(table, year[0])] if day else [*year, *month]
+    if year and (dayofyear or day):
+        return [*year, *(dayofyear or day), *_clock(table, year[0])]
+    if by_content and (name := _by_content(table)):
+        return [name, *_clock(table, name)]
+    return (
+        year or table.named(known.COUNTERS) or [n for n in table.named(known.DATES) if key(n) != "datum"]
+    )[:1]
+
+
+def _sample(table: Table, name: str) -> list[str]:
+    cells = table.rows[name].iloc[:: max(len(table.rows) // 40, 1)].dropna()
+    return [text for text in map(str, cells) if text.lower() not in known.MISSING]
+
+
+def _holds_dates(table: Table, name: str) -> bool:
+    sample = _sample(table, name)
+    return (
+        " since " in str(table.attrs.get(name, {}).get("units"))
+        or sum(map(is_date, sample)) > len(sample) / 2
+    )
+
+
+def _has_clock(table: Table, name: str) -> bool:
+    clocks = (re.search(r"\d:\d\d(?::\d\d)?|(?<=\d{8})\d+", text) for text in _sample(table, name))
+    return any(clock and clock[0].strip("0:") for clock in clocks)
+
+
+def _is_utc(name: str) -> bool:
+    return bool(known.UTC_WORDS & set(words(name)))
+
+
+def _clock(table: Table, date: str) -> list[str]:
+    """The columns that add the time of day and the time zone to a column of dates."""
+    zones = [
+        name
+        for name in table.named(known.ZONES)
+        if not _is_utc(date) and not any(np.isnan(zone_seconds(text)) for text in _sample(table, name))
+    ][:1]
+    if _has_clock(table, date):
+        marked = any(re.search(r":\d\d[\d.]* ?(?:[+-]\d|Z|[A-Z]{3})", text) for text in _sample(table, date))
+        return [] if marked else zones
+    clocks = [
+        name
+        for name in table.named(known.CLOCKS)
+        if name != date and _sample(table, name) and not _holds_dates(table, name)
+    ]
+    clocks = sorted(clocks, key=lambda name: _is_utc(name) != _is_utc(date))[:1]
+    if not clocks:
+        return []
+    minutes = table.named(known.MINUTES)[:1] if all(map(is_number, _sample(table, clocks[0]))) else []
+    return [*clocks, *minutes, *zones]
+
+
+def _by_content(table: Table) -> str | None:
+    found = [
+        name
+        for name in table.names[:200]
+        if not is_code(name) and key(name) not in known.IDS and _holds_dates(table, name)
+        if not all(map(is_number, _sample(table, name))) or {"date", "time"} & set(words(name))
+    ]
+    starts = [name for name in found if known.START_WORDS & set(words(name))]
+    if (
+        len(found) == 2
+        and len(starts) == 1
+        and table.rows[starts[0]].nunique() * 2 > table.rows[found].nunique().max()
+    ):
+        return starts[0]
+    if len(found) > 1:
+        raise LayoutError(
+            f"Several columns of {table.source} hold dates: {', '.join(map(repr, found[:10]))}. "
+            f"Choose one: time={found[0]!r}."
+        )
+    return found[0] if found else None
+
+
+def read_time(table: Table, names: list[str], options: Options) -> np.ndarray:
+    """The time of each row, as dates or numbers; missing where a cell is empty."""
+    first, *rest = names
+    numerals = Numerals(table, Options(decimal=options.decimal))
+    if table.rows[first].dtype.kind == "M" or table.rows[first].dtype == object:
+        times = table.rows[first].to_numpy()
+    elif _holds_dates(table, first) and " since " not in str(table.attrs.get(first, {}).get("units")):
+        times = read_dates(table, first, options.dayfirst)
+    else:
+        values, bad = numerals.read(first)
+        table.refuse(
+            first,
+            bad | np.isinf(values),
+            "which is no date. Write dates as 2020-01-31, or name the right column with time=.",
+        )
+        if key(first) in known.DATE_PARTS["year"] or (rest and _within(values, 1000, 2999)):
+            times, rest = _from_parts(numerals, values, names)
+        else:
+            times = _from_numbers(table, first, values)
+    if rest and times.dtype.kind != "M":
+        raise LayoutError(
+            f"{first!r} holds no dates to add {rest[0]!r} to. Give time= one column, or the year first."
+        )
+    for place, name in enumerate(rest):
+        times = times + from_seconds(_seconds(numerals, name, place))
+    return times
+
+
+def _within(values: np.ndarray, low: float, high: float) -> bool:
+    return not ((values < low) | (values > high)).any()
+
+
+def _from_numbers(table: Table, name: str, values: np.ndarray) -> np.ndarray:
+    attrs = table.attrs.get(name, {})
+    if " since " in str(attrs.get("units")):
+        return decode_times(values, attrs, name)
+    if np.isnan(values).all() or not {"date", "datum", "datetime", "time", "timestamp"} & set(words(name)):
+        return values
+    if key(name) != "time" and _within(values, 10_000, 80_000):
+        kind, dates = (
+            "a spreadsheet's day numbers",
+            _SPREADSHEET_EPOCH + from_seconds(np.round(values * 86_400)),
+        )
+    elif _within(values, 3e8, 4e9):
+        kind, dates = "seconds since 1970", _EPOCH + from_seconds(values)
+    elif _within(values, 3e11, 4e12):
+        kind, dates = "milliseconds since 1970", _EPOCH + from_seconds(values / 1000)
+    else:
+        return values
+    rows = ~np.isnan(values)
+    warn(
+        f"{table.cell(name, rows)}. Its numbers were read as {kind}, which makes that one "
+        f"{dates[rows][0].astype('M8[s]')}. If that is wrong, write the dates out."
+    )
+    return dates
+
+
+def _from_parts(numerals: Numerals, years: np.ndarray, names: list[str]) -> tuple[np.ndarray, list[str]]:
+    """Dates from a year and a month and day, or a day of the year; and the columns that remain."""
+    table, (year, *rest) = numerals.table, names
+    if not rest and not (_within(years, 1000, 2999) and _within(years % 1, 0, 0)):
+        return years, []
+    table.refuse(year, (years < 1000) | (years > 9999) | (years % 1 > 0), "which is no year of four digits.")
+    ordinal = bool(rest) and key(rest[0]) in (*known.DATE_PARTS["dayofyear"], *known.DATE_PARTS["day"])
+    used = rest[: 1 if ordinal else 2]
+    parts = [years, *(_whole(numerals, name) for name in used), np.ones(len(years)), np.ones(len(years))][:3]
+    given = ~np.isnan(sum(parts))
+    codes, dates = pd.factorize(np.where(given, parts[0] * 1e6 + parts[1] * 1e3 + parts[2], 0).astype(int))
+    fields = [(date // 10**6, date // 1000 % 1000, date % 1000) for date in dates.tolist()]
+    if ordinal:
+        days = [day_number(y, 1, 1) + d - 1 for y, d, _ in fields]
+        days = [
+            n if n < day_number(y + 1, 1, 1) else np.nan for n, (y, _, _) in zip(days, fields, strict=True)
+        ]
+    else:
+        days = [day_number(*field) for field in fields]
+    seconds = np.array(days, float)[codes] * 86_400
+    table.refuse(
+        [year, *used][-1],
+        given & np.isnan(seconds),
+        "which makes no date in that year. Mend or remove the row.",
+    )
+    return _EPOCH + from_seconds(seconds), rest[len(used) :]
+
+
+def _whole(numerals: Numerals, name: str) -> np.ndarray:
+    """A column of months, which may be names, or of days."""
+    values, bad = numerals.read(name)
+    if bad.any():
+        codes, labels = numerals.table.labels(name)
+        values = np.where(bad, np.array([known.MONTHS.get(key(label), 0) for label in labels])[codes], values)
+    wrong = (values < 1) | (values > 366) | (np.floor(values) < values)
+    numerals.table.refuse(name, wrong, "which is no month or day. Mend or remove the row.")
+    return values
+
+
+def _seconds(numerals: Numerals, name: str, place: int) -> np.ndarray:
+    """What a column adds to the date: a zone, a time of day, or hours, minutes or seconds by its place."""
+    table = numerals.table
+    codes, labels = table.labels(name)
+    empty = np.array([label.lower() in known.MISSING for label in labels])[codes]
+    values, bad = numerals.read(name)
+    if key(name) in known.ZONES:
+        seconds = -np.array([*map(zone_seconds, labels)], float)[codes]
+    elif bad.any():
+        seconds = np.array([clock_seconds(label.removeprefix("0 days ")) for label in labels])[codes]
+    elif place == 0 and (
+        not _within(values, 0, 24) or any(re.fullmatch(r"\d{4}", label) for label in labels)
+    ):
+        values = np.where((values >= 0) & (values <= 2400), values, np.nan)
+        seconds = np.where(values % 100 < 60, values // 100 * 3600 + values % 100 * 60, np.nan)
+    else:
+        seconds = np.where((values >= 0) & (values <= 60), values * 3600 / 60.0**place, np.nan)
+    table.refuse(
+        name,
+        np.isnan(seconds) & ~empty,
+        "which is no time of day, such as 14:30. Mend it, or name the time's columns with time=.",
+    )
+    return seconds

@@ -1,0 +1,104 @@
+"""Wide tables: one column for each station, or one for each time."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from xstlmm.errors import DataError, LayoutError
+from xstlmm.io.options import Options
+from xstlmm.io.readings import Readings
+from xstlmm.io.tables import vocabulary as known
+from xstlmm.io.tables.columns import read_column
+from xstlmm.io.tables.dates import is_date
+from xstlmm.io.tables.long import dated_rows
+from xstlmm.io.tables.numerals import Numerals
+from xstlmm.io.tables.sites import id_columns, look_up, no_positions
+from xstlmm.io.tables.table import Table, categories, from_frame
+from xstlmm.io.tables.vocabulary import bracketed, key
+from xstlmm.stations.units import known_unit
+
+_VALUE = "value"
+_POSITIONS = {*known.LONGITUDES, *known.LATITUDES, *known.XS, *known.YS, "elevation", "elev", "altitude"}
+
+
+def read_wide(table: Table, clock: list[str], sites: Table | None, options: Options) -> Readings:
+    """The readings of a table with a row for each time and a column for each station."""
+    table, time = dated_rows(table, clock, options)
+    counter = table.names[0] if table.names[0] == "column_1" else None  # unnamed row numbers
+    names = [name for name in table.names if name not in (*clock, counter)]
+    if not names:
+        raise DataError(f"{table.source} has times, but no columns of stations.")
+    heads = [np.array([head.get(name, "") for name in names], dtype=object) for head in table.heads]
+    captions = [head.get(clock[0], "") for head in table.heads]
+    own = {caption: head for caption, head in zip(captions, heads, strict=True) if key(caption) in _POSITIONS}
+    others = [head for caption, head in zip(captions, heads, strict=True) if caption not in own]
+    if not others or (sites is None and len(own) < 2):
+        raise no_positions(table, suggest_sites=True)
+    matches = [id_columns(sites, pd.unique(head), options)[1] if sites else len(set(head)) for head in others]
+    header = others.pop(int(np.argmax(matches)))
+    sites = sites or from_frame(pd.DataFrame({"station": header, **own}), f"the header of {table.source}")
+    columns, ids = pd.factorize(header)
+    found = look_up(sites, ids, options)
+
+    labels = _labels(others, header, options.name, table.source)
+    numerals = Numerals(table, options)
+    numbers = np.concatenate([read_column(numerals, name, None) for name in names])
+    values, attrs = {}, dict(found.attrs)
+    for label in dict.fromkeys(labels):
+        mine = labels == label
+        values[label] = numbers if mine.all() else np.where(np.repeat(mine, len(time)), numbers, np.nan)
+        shared = [
+            head[mine][0] for head in others if len(set(head[mine])) == 1 and head[mine][0] not in ("", label)
+        ]
+        unit = next(
+            (bracketed(text) or known_unit(text) for text in shared if bracketed(text) or known_unit(text)),
+            None,
+        )
+        attrs[label] = ({"long_name": " ".join(shared)} if shared else {}) | ({"units": unit} if unit else {})
+    station = np.repeat(columns, len(time))
+    return Readings(
+        found.stations, found.axes, station, np.tile(time, len(names)), values, attrs,
+        lambda row: f"column {names[row // len(time)]!r} in {table.where(row % len(time))}",
+    )  # fmt: skip
+
+
+def _labels(others: list[np.ndarray], ids: np.ndarray, name: str | None, source: str) -> np.ndarray:
+    """The variable of each column. Where stations have several columns, another row tells them apart."""
+    if len(set(ids)) < len(ids):
+        for head in others:
+            if all(head) and len(set(zip(head, ids, strict=True))) == len(ids):
+                if name:
+                    raise LayoutError(
+                        f"{source} has several variables, which its header names. Leave name= out."
+                    )
+                return head
+    return np.full(len(ids), name or _VALUE, dtype=object)
+
+
+def stack_times(table: Table, options: Options) -> tuple[Table, list[str]] | None:
+    """A table with a column for each date, year or month as a long one, and its time's columns."""
+    texts = {name: re.sub(r"^X(?=\d)", "", name) for name in table.names}  # R puts an X before digits
+    dates = [
+        name for name, text in texts.items() if is_date(text) or re.fullmatch(r"(1[6-9]|2[01])\d\d", text)
+    ]
+    months = [name for name in table.names if key(name) in known.MONTHS]
+    year = table.named(known.DATE_PARTS["year"])[:1]
+    by_month = bool(year) and len(months) == 12
+    names = months if by_month else dates
+    if len(names) < 2:
+        return None
+    numerals, count = Numerals(table, options), len(table.rows)
+    values = np.concatenate([read_column(numerals, name, None) for name in names])
+    heading = "month" if by_month else "date" if any(is_date(texts[name]) for name in names) else "year"
+    rows = table.rows.drop(columns=names).iloc[np.tile(np.arange(count), len(names))]
+    added = {
+        heading: categories(np.repeat(np.arange(len(names)), count), (texts[name] for name in names)),
+        options.name or _VALUE: values,
+    }
+    if taken := [name for name in added if name in rows]:
+        raise LayoutError(
+            f"{table.source} has a column for each time, and one called {taken[0]!r}. Rename that."
+        )
+    return replace(table, rows=rows.assign(**added)), [*year, heading] if by_month else [heading]

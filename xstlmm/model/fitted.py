@@ -1,0 +1,120 @@
+"""A fitted problem: the state behind a `Fit`, and the estimates that follow from it directly."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from xstlmm.engine.covariance.parameters import Extent, Kind
+from xstlmm.engine.estimate.estimation import Estimate
+from xstlmm.engine.estimate.inference import Inference, average_information
+from xstlmm.engine.estimate.posterior import Fitted
+from xstlmm.engine.sites import Pairs
+from xstlmm.model.model import Problem
+from xstlmm.model.options import Options
+from xstlmm.stations.panel import Panel
+
+ESTIMATED, FIXED, LOWER, UPPER, IDLE = "estimated", "fixed", "on lower bound", "on upper bound", "no effect"
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A problem and its estimate. It is plain data, and can go to a worker."""
+
+    problem: Problem
+    estimate: Estimate
+
+    @property
+    def panel(self) -> Panel:
+        """The data."""
+        return self.problem.panel
+
+    @property
+    def options(self) -> Options:
+        """The options that it was fitted with."""
+        return self.problem.options
+
+    @property
+    def fitted(self) -> Fitted:
+        """The engine's model."""
+        return self.estimate.fitted
+
+    @property
+    def free(self) -> list[str]:
+        """The parameters that were estimated."""
+        return [name for name in self.fitted.family.parameters if name not in self.options.fixed]
+
+    @cached_property
+    def status(self) -> dict[str, str]:
+        """For each parameter: fixed, on a bound, without effect because its variance is zero, or estimated."""
+        fitted, found = self.fitted, {}
+        extent, acting = Extent(fitted.sites), fitted.covariance.acting(fitted.values)
+        for name, parameter in fitted.family.parameters.items():
+            value, (lower, upper) = fitted.values[name], extent.bounds(parameter)
+            if name in self.options.fixed:
+                found[name] = FIXED
+            elif name not in acting and parameter.kind not in (Kind.VARIANCE, Kind.POWER):
+                found[name] = IDLE
+            else:
+                found[name] = (
+                    LOWER
+                    if value <= lower * (1 + 1e-9)
+                    else UPPER
+                    if value >= upper * (1 - 1e-9)
+                    else ESTIMATED
+                )
+        return found
+
+    @cached_property
+    def inference(self) -> Inference:
+        """Over the parameters that were estimated and lie inside their bounds."""
+        names, information = (
+            [name for name in self.free if self.status[name] == ESTIMATED],
+            self.estimate.information,
+        )
+        if information is None:
+            information = average_information(self.fitted, names)
+        else:
+            inside = [self.free.index(name) for name in names]
+            information = information[np.ix_(inside, inside)]
+        return Inference(self.fitted, names, information)
+
+    @property
+    def restricted(self) -> bool:
+        """Whether the likelihood is the restricted one. A WLS fit reports that too."""
+        return self.options.method != "ml"
+
+    @property
+    def deviance(self) -> float:
+        """-2 log likelihood."""
+        if self.options.method == "wls":
+            return self.fitted.gls.deviance(self.fitted.observations, restricted=True)
+        return self.estimate.objective
+
+    @property
+    def parameter_count(self) -> int:
+        """What AIC and BIC charge for: REML has no coefficients in its likelihood."""
+        return len(self.free) + (0 if self.restricted else len(self.panel.columns))
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion."""
+        return self.deviance + 2 * self.parameter_count
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, with n - p values for REML."""
+        count = self.fitted.sites.count - self.restricted * len(self.panel.columns)
+        return self.deviance + self.parameter_count * float(np.log(count))
+
+    @cached_property
+    def variance_shares(self) -> dict[str, float]:
+        """Each term's share of the variance of one value, averaged over the stations."""
+        covariance, values, own = self.fitted.covariance, self.fitted.values, Pairs(self.fitted.sites.places)
+        sizes = {
+            term.name: term.weight(values) * float(term.kernel(own, values).mean())
+            for term in covariance.terms
+        }
+        if covariance.interaction:
+            sizes["interaction_variance"] = covariance.interaction[0](values)
+        return {name: size / sum(sizes.values()) for name, size in sizes.items()}

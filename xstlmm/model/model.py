@@ -1,0 +1,121 @@
+"""The bridge from labelled data to the engine: observations, target cells and units."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from xstlmm.engine.arrays import Array
+from xstlmm.engine.covariance.arma import Arma, require_on_steps
+from xstlmm.engine.covariance.families import Family
+from xstlmm.engine.covariance.parameters import Kind, Parameter
+from xstlmm.engine.estimate.data import Observations
+from xstlmm.engine.estimate.transforms import transform_for
+from xstlmm.engine.predict.kriging import Cells
+from xstlmm.engine.sites import Places, Sites
+from xstlmm.errors import DataError
+from xstlmm.model.options import Options
+from xstlmm.stations.panel import Panel
+from xstlmm.stations.target import Target
+from xstlmm.stations.units import square_units
+
+
+def _bracketed(unit: str) -> str:
+    return unit if unit.isalnum() else f"({unit})"
+
+
+def centre_of_slopes(slopes: Array, names: tuple[str, ...]) -> Array:
+    """The stations' mean of each covariate with a varying slope. The slope pivots there, whatever its origin."""
+    for name, column in zip(names, slopes.T, strict=True):
+        if np.ptp(column) == 0:
+            raise DataError(f"varying names {name!r}, which is {column[0]:g} at every station. Leave it out.")
+    return slopes.mean(axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A panel and the options to fit it with. A station's id in the engine is its index in the panel."""
+
+    panel: Panel
+    options: Options
+
+    @cached_property
+    def _centre(self) -> Array:
+        return centre_of_slopes(self.panel.slopes[self.panel.used.any(axis=0)], self.panel.varying)
+
+    @cached_property
+    def observations(self) -> Observations:
+        """The cells that are used, without empty stations and times."""
+        panel = self.panel
+        sites = Sites(
+            Places.at(panel.network.points, panel.slopes - self._centre), panel.network.times, panel.used
+        )
+        y = panel.y[panel.used]
+        transform = transform_for(self.options.transform, y, repr(panel.response))
+        return Observations(sites.trimmed()[0], y, panel.X[panel.used], transform)
+
+    def on_panel(self, observed: Array) -> Array:
+        """From one value per observation to (T, S), with NaN elsewhere."""
+        result = np.full(self.panel.used.shape, np.nan)
+        result[self.panel.used] = observed
+        return result
+
+    def places(self, target: Target, *, slopes: bool = True) -> Places:
+        """A target's places. Without ``slopes``, no lazy covariate is computed, and they are given as zero."""
+        count, matched = len(target.points), target.station >= 0
+        ids = np.where(matched, target.station, len(self.panel.network.points) + np.arange(count))
+        values = np.zeros((count, len(self._centre)))
+        if slopes and self.panel.varying:
+            values = target.slopes - self._centre
+            own = np.isin(ids, self.observations.sites.places.ids)
+            values[own] = self.panel.slopes[target.station[own]] - self._centre
+        return Places(target.points, ids, values)
+
+    def check_times(self, times: Array, family: Family) -> None:
+        """Refuse target times at which the correlation is not defined."""
+        for correlation in family.covariance.correlations.values():
+            if isinstance(correlation, Arma):
+                require_on_steps(times, self.observations.sites.times[0], correlation.step)
+
+    def cells(self, target: Target, family: Family) -> tuple[Cells, Array]:
+        """A target's cells at its distinct times in order, and for each of its own times the index among these."""
+        times, first, index = np.unique(target.times, return_index=True, return_inverse=True)
+        self.check_times(times, family)
+        if np.array_equal(index, np.arange(len(index))):
+            return Cells(self.places(target), times, target.design), index
+        return Cells(
+            self.places(target), times, lambda rows, places: target.design(first[rows], places)
+        ), index
+
+    @property
+    def unit(self) -> str:
+        """Of the response on the scale that is modelled."""
+        own = str(self.panel.attrs.get("units", "1"))
+        return {None: own, "sqrt": "1" if own == "1" else f"sqrt({own})"}.get(self.options.transform, "1")
+
+    @property
+    def variance_unit(self) -> str:
+        """Its square."""
+        return (
+            str(self.panel.attrs.get("units", "1"))
+            if self.options.transform == "sqrt"
+            else square_units(self.unit)
+        )
+
+    def slope_unit(self, name: str) -> str:
+        """Of a slope on the named covariate."""
+        per = self.panel.data.variables[name].attrs.get("units", "1")
+        return self.unit if per == "1" else f"{_bracketed(self.unit)}/{_bracketed(str(per))}"
+
+    def parameter_unit(self, parameter: Parameter) -> str:
+        """Of a covariance parameter."""
+        network = self.panel.network
+        if parameter.slope is not None:
+            return square_units(self.slope_unit(self.panel.varying[parameter.slope]))
+        return {
+            Kind.VARIANCE: self.variance_unit,
+            Kind.DISTANCE: network.space_unit,
+            Kind.DURATION: network.time_unit,
+            Kind.PERIOD: network.time_unit,
+            Kind.ANGLE: "degree",
+        }.get(parameter.kind, "1")
