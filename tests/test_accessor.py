@@ -55,12 +55,12 @@ def test_predictions_do_not_depend_on_the_form_of_the_data(change, scale, shift,
 def test_metres_kilometres_and_the_unit_of_time_change_only_the_ranges_units():
     ds = network(20, 18)
 
-    def fitted(unit, size, times):
+    def posterior(unit, size, times):
         x, y = (("station", axis.values * 80 / size, {"units": unit}) for axis in (ds.lon, ds.lat))
         return ds.drop_vars(["lon", "lat"]).assign_coords(x=x, y=y, time=times).stlmm.fit("z ~ height")
 
-    plain = fitted("km", 1, ds.time)
-    other = fitted("m", 1e-3, ("time", 24.0 * np.arange(18), {"units": "hours"}))
+    plain = posterior("km", 1, ds.time)
+    other = posterior("m", 1e-3, ("time", 24.0 * np.arange(18), {"units": "hours"}))
     same(other.fill(), plain.fill(), 1e-6)
     assert other.parameters.space_range.item() == pytest.approx(plain.parameters.space_range.item(), rel=1e-5)
     assert other.parameters.time_range.item() == pytest.approx(

@@ -124,9 +124,9 @@ class StlmmAccessor:
         """
         from xstlmm.fit import Fit
         from xstlmm.model.fitting import solve
-        from xstlmm.model.options import Options
+        from xstlmm.model.options import FitOptions
 
-        options = Options.of(
+        options = FitOptions.of(
             covariance=covariance,
             space_correlation=space_correlation,
             time_correlation=time_correlation,
@@ -223,13 +223,13 @@ class StlmmAccessor:
             On ``(time_lag, space_lag)``: ``semivariance``, the unordered ``pairs``, the ``own_pairs`` of a station
             with itself, and the mean ``distance`` and ``lag``.
         """
-        from xstlmm.model.model import Problem
-        from xstlmm.model.options import Options
+        from xstlmm.model.model import Model
+        from xstlmm.model.options import FitOptions
         from xstlmm.model.variograms import residual_variogram
 
-        options = Options.of(transform=transform)
-        problem = Problem(options.panel(self._dataset, formula, self._stated), options)
-        return residual_variogram(problem, {}, space_edges, time_edges)
+        options = FitOptions.of(transform=transform)
+        model = Model(options.panel(self._dataset, formula, self._stated), options)
+        return residual_variogram(model, {}, space_edges, time_edges)
 
     def fit_many(
         self,
@@ -310,10 +310,10 @@ class StlmmAccessor:
         -------
         DataArray
         """
-        from xstlmm.model.options import Options
+        from xstlmm.model.options import FitOptions
         from xstlmm.model.simulation import simulate_network
 
-        options = Options.of(
+        options = FitOptions.of(
             covariance=covariance,
             space_correlation=space_correlation,
             time_correlation=time_correlation,

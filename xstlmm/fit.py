@@ -19,7 +19,7 @@ from xstlmm.model import (
     validation,
     variograms,
 )
-from xstlmm.model.fitted import Solution
+from xstlmm.model.fitted import FittedModel
 from xstlmm.stations.target import Target
 
 Places = xr.Dataset | xr.DataArray
@@ -31,10 +31,10 @@ class Fit:
     Make one with ``ds.stlmm.fit`` or `xstlmm.open_fit`. Print it for a summary.
     """
 
-    _solution: Solution
+    _model: FittedModel
 
-    def __init__(self, solution: Solution) -> None:
-        object.__setattr__(self, "_solution", solution)
+    def __init__(self, model: FittedModel) -> None:
+        object.__setattr__(self, "_model", model)
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError(
@@ -45,20 +45,20 @@ class Fit:
         self.__setattr__(name, None)
 
     def __repr__(self) -> str:
-        return summary.as_text(self._solution)
+        return summary.as_text(self._model)
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self._solution)
+        return summary.as_html(self._model)
 
     @property
     def formula(self) -> str:
         """The formula, as it was typed."""
-        return self._solution.panel.formula
+        return self._model.panel.formula
 
     @property
     def response(self) -> str:
         """The name of the response."""
-        return self._solution.panel.response
+        return self._model.panel.response
 
     @property
     def parameters(self) -> xr.Dataset:
@@ -67,79 +67,79 @@ class Fit:
         The status is ``"estimated"``, ``"fixed"``, ``"on lower bound"``, ``"on upper bound"``, or ``"no effect"``
         for a range or shape whose variance is zero.
         """
-        return tables.parameters(self._solution)
+        return tables.parameters(self._model)
 
     @property
     def parameter_errors(self) -> xr.Dataset:
         """The parameters' standard errors. NaN unless the status is ``"estimated"``, and for WLS."""
-        return tables.parameter_errors(self._solution)
+        return tables.parameter_errors(self._model)
 
     @property
     def variance_shares(self) -> xr.Dataset:
         """Each variance component's share of the variance of one value."""
-        return tables.variance_shares(self._solution)
+        return tables.variance_shares(self._model)
 
     @property
     def coefficients(self) -> xr.Dataset:
         """On ``term``: ``estimate``, ``std_error``, Satterthwaite's ``df``, the t ``statistic``, its ``p_value``,
         and the 95% interval ``lower``, ``upper``."""
-        return tables.coefficients(self._solution)
+        return tables.coefficients(self._model)
 
     @property
     def f_tests(self) -> xr.Dataset:
         """On ``term``, for all columns of each term together: the F ``statistic``, ``numerator_df``,
         ``denominator_df`` and ``p_value``."""
-        return tables.f_tests(self._solution)
+        return tables.f_tests(self._model)
 
     @property
     def log_likelihood(self) -> float:
         """The log likelihood, with any transform's Jacobian. It is the restricted one unless the method is ML."""
-        return -self._solution.deviance / 2
+        return -self._model.deviance / 2
 
     @property
     def aic(self) -> float:
         """Akaike's criterion. It counts the free parameters, and for ML the coefficients too."""
-        return self._solution.aic
+        return self._model.aic
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, counting as `aic` does."""
-        return self._solution.bic
+        return self._model.bic
 
     @property
     def objective(self) -> float:
         """What was minimised: -2 log likelihood, or Cressie's weighted sum of squares."""
-        return float(self._solution.estimate.objective)
+        return float(self._model.estimate.objective)
 
     @property
     def n_obs(self) -> int:
         """The number of values fitted."""
-        return self._solution.fitted.sites.count
+        return self._model.posterior.sites.count
 
     @property
     def n_evaluations(self) -> int:
         """How often the objective was evaluated."""
-        return self._solution.estimate.evaluations
+        return self._model.estimate.evaluations
 
     @property
     def converged(self) -> bool:
         """Whether the search reached an optimum."""
-        return bool(self._solution.estimate.converged)
+        return bool(self._model.estimate.converged)
 
     @property
     def solver(self) -> str:
         """The solver that made the fit: ``"spectral"``, ``"markov"`` or ``"dense"``."""
-        return self._solution.estimate.solver
+        return self._model.estimate.solver
 
     @property
     def plot(self) -> Any:
         """Pictures: ``variogram``, ``map``, ``series`` and ``residuals``. Needs the extra ``plot``."""
         from xstlmm.plot.fit import FitPlots
 
-        return FitPlots(self._solution)
+        return FitPlots(self._model)
 
     def _target(self, target: Places, time: Any) -> Target:
-        return Target.of(self._solution.panel, target, time)
+        return Target.of(self._model.panel, target, time)
 
     def predict(
         self,
@@ -178,8 +178,8 @@ class Fit:
         if prediction.is_lazy(target, chunks):
             from xstlmm.parallel.lazy import predict_lazily
 
-            return predict_lazily(self._solution, resolved, target, kind, interval, chunks)
-        return prediction.predict(self._solution, resolved, kind, interval, progress)
+            return predict_lazily(self._model, resolved, target, kind, interval, chunks)
+        return prediction.predict(self._model, resolved, kind, interval, progress)
 
     def fill(
         self, *, kind: str = "observation", interval: float | None = None, progress: bool | None = None
@@ -196,7 +196,7 @@ class Fit:
         Dataset
             As from `predict`, at the fitted stations and times. Measured values are unchanged, with variance 0.
         """
-        return prediction.fill(self._solution, kind, interval, progress)
+        return prediction.fill(self._model, kind, interval, progress)
 
     def cross_validate(
         self,
@@ -221,7 +221,7 @@ class Fit:
             As from `predict` at the measured cells, with the scalars ``rmse``, ``mae``, ``bias`` (predicted less
             measured), ``coverage`` (of 95% intervals) and ``crps``.
         """
-        return validation.cross_validate(self._solution, by, interval, progress)
+        return validation.cross_validate(self._model, by, interval, progress)
 
     def prediction_covariance(
         self, target: Places, *, time: Any = None, kind: str = "observation"
@@ -238,7 +238,7 @@ class Fit:
         DataArray
             On ``(cell, other_cell)``, in the order of ``predict(target)[response].values.ravel()``.
         """
-        return joint.prediction_covariance(self._solution, self._target(target, time), kind)
+        return joint.prediction_covariance(self._model, self._target(target, time), kind)
 
     def aggregate(
         self,
@@ -271,7 +271,7 @@ class Fit:
             As from `predict`, on the remaining dimensions.
         """
         return joint.aggregate(
-            self._solution, target, self._target(target, time), dim, weights, kind, interval, progress
+            self._model, target, self._target(target, time), dim, weights, kind, interval, progress
         )
 
     def simulate(
@@ -293,7 +293,7 @@ class Fit:
         DataArray
             On ``draw`` and the target's dimensions.
         """
-        return simulation.simulate_target(self._solution, self._target(target, time), kind, draws, seed)
+        return simulation.simulate_target(self._model, self._target(target, time), kind, draws, seed)
 
     def components(self) -> xr.Dataset:
         """The trend and the best linear unbiased predictors of the random effects, on the modelled scale.
@@ -305,7 +305,7 @@ class Fit:
             slope ``<name>_slope``, its change over time from the formula's coefficient. They add up to the
             measured values, with each slope multiplying its covariate less the fitted stations' mean.
         """
-        return components.components(self._solution)
+        return components.components(self._model)
 
     def residuals(self, *, progress: bool | None = None) -> xr.Dataset:
         """Residuals on the modelled scale. A large standardised one marks a suspect reading.
@@ -321,7 +321,7 @@ class Fit:
             ``raw``, each value less its prediction from all the others; ``standardised``, that over its standard
             error; and ``marginal``, the value less the trend.
         """
-        return validation.residuals(self._solution, progress)
+        return validation.residuals(self._model, progress)
 
     def covariance(self, distance: ArrayLike, lag: ArrayLike) -> xr.DataArray:
         """The fitted covariance of two values.
@@ -338,7 +338,7 @@ class Fit:
         DataArray
             On ``(lag, distance)`` for sequences; DataArrays are broadcast against each other.
         """
-        return variograms.model_curve(self._solution, distance, lag, semivariance=False)
+        return variograms.model_curve(self._model, distance, lag, semivariance=False)
 
     def semivariogram(self, distance: ArrayLike, lag: ArrayLike) -> xr.DataArray:
         """The fitted semivariogram: the variance of one value less the `covariance`.
@@ -352,7 +352,7 @@ class Fit:
         -------
         DataArray
         """
-        return variograms.model_curve(self._solution, distance, lag, semivariance=True)
+        return variograms.model_curve(self._model, distance, lag, semivariance=True)
 
     def variogram(
         self, *, space_edges: ArrayLike | None = None, time_edges: ArrayLike | None = None
@@ -369,7 +369,7 @@ class Fit:
         Dataset
         """
         return variograms.residual_variogram(
-            self._solution.problem, self._solution.fitted.values, space_edges, time_edges
+            self._model, self._model.posterior.values, space_edges, time_edges
         )
 
     def to_netcdf(self, path: str | os.PathLike[str]) -> None:
@@ -382,7 +382,7 @@ class Fit:
         """
         from xstlmm.model.storage import save
 
-        save(self._solution, path)
+        save(self._model, path)
 
 
 def compare(fits: Mapping[str, Fit] | Iterable[Fit], *, by: str = "aic") -> xr.Dataset:
@@ -410,4 +410,4 @@ def compare(fits: Mapping[str, Fit] | Iterable[Fit], *, by: str = "aic") -> xr.D
     if not items or not all(isinstance(fit, Fit) for fit in items):
         raise ModelError("compare needs a list of fits, or a mapping of names to fits.")
     names = [str(name) for name in fits] if isinstance(fits, Mapping) else None
-    return comparison.compare([fit._solution for fit in items], names, by)
+    return comparison.compare([fit._model for fit in items], names, by)

@@ -10,8 +10,8 @@ import xarray as xr
 from xstlmm.errors import ModelError
 from xstlmm.fit import Fit
 from xstlmm.model import prediction, tables, validation
-from xstlmm.model.fitted import Solution
-from xstlmm.model.storage import KIND, opening, read_solution
+from xstlmm.model.fitted import FittedModel
+from xstlmm.model.storage import KIND, opening, read_model
 from xstlmm.parallel import assembly
 from xstlmm.parallel.batch import OK, Batch
 from xstlmm.parallel.storage import read_batch, save_batch
@@ -32,8 +32,8 @@ class Fits:
         rows = []
         for response in self._batch.outcomes:
             for key, outcome in self._batch.groups(response):
-                found = outcome.solution
-                facts = f"{found.fitted.sites.count:,} values, AIC {found.aic:.1f}, " if found else ""
+                found = outcome.model
+                facts = f"{found.posterior.sites.count:,} values, AIC {found.aic:.1f}, " if found else ""
                 rows.append(
                     f"  {response} {self._batch.grouping.describe(key)}".rstrip()
                     + f": {facts}{outcome.status}"
@@ -53,11 +53,11 @@ class Fits:
             np.reshape(values, [len(labels) for labels in coords.values()]), coords, list(coords), "status"
         )
 
-    def _table(self, table: Callable[[Solution], xr.Dataset]) -> xr.Dataset:
+    def _table(self, table: Callable[[FittedModel], xr.Dataset]) -> xr.Dataset:
         """Stack one small Dataset a fit. Failed groups, and terms that a fit lacks, are NaN."""
         batch, status = self._batch, self.status
         found = [
-            table(outcome.solution) if outcome.solution else None
+            table(outcome.model) if outcome.model else None
             for response in batch.outcomes
             for _, outcome in batch.groups(response)
         ]
@@ -123,9 +123,9 @@ class Fits:
             position.append(known.get_loc(label))
         response = list(self._batch.outcomes)[position[0]]
         outcome = dict(self._batch.groups(response))[tuple(position[1:])]
-        if outcome.solution is None:
+        if outcome.model is None:
             raise ModelError(f"There is no fit for {labels}, which {outcome.status}")
-        return Fit(outcome.solution)
+        return Fit(outcome.model)
 
     def predict(
         self,
@@ -186,7 +186,7 @@ class Fits:
             ``rmse``, ``mae``, ``bias``, ``coverage`` and ``crps``, on the dimensions of `status`.
         """
         return self._table(
-            lambda solution: validation.cross_validate(solution, by, None, progress)[list(validation.SCORES)]
+            lambda model: validation.cross_validate(model, by, None, progress)[list(validation.SCORES)]
         )
 
     def to_netcdf(self, path: str | os.PathLike[str]) -> None:
@@ -218,4 +218,4 @@ def open_fit(path: str | os.PathLike[str]) -> Fit | Fits:
         If the file is missing, damaged, no saved fit, or from a newer release.
     """
     with opening(path) as root:
-        return Fits(read_batch(root)) if root.getncattr(KIND) == "fits" else Fit(read_solution(root))
+        return Fits(read_batch(root)) if root.getncattr(KIND) == "fits" else Fit(read_model(root))

@@ -9,7 +9,7 @@ import xarray as xr
 from common import header, row
 
 import xstlmm
-from xstlmm.engine.estimate.estimator import Task
+from xstlmm.engine.estimate.estimator import Estimator
 from xstlmm.engine.threads import blas_threads
 
 VARIANCES = (
@@ -43,7 +43,7 @@ def trial(seed: int) -> tuple[float, bool, int]:
         warnings.simplefilter("ignore", xstlmm.ConvergenceWarning)
         fit = ds.stlmm.fit("z ~ covariate")
     # Single searches, without the further starts that `fit` would add to each.
-    task = Task(fit._solution.fitted.observations)
+    task = Estimator(fit._model.posterior.data)
     likelihood = task.likelihood(task.plans[0], restricted=True)
     with blas_threads(single=True):
         best = min(

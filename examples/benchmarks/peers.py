@@ -10,19 +10,19 @@ import xarray as xr
 from common import TRUTH, arguments, header, network, row, simulated, timed
 
 from xstlmm.engine.arrays import blocks
-from xstlmm.engine.covariance.matrix import Structure
+from xstlmm.engine.covariance.matrix import CovarianceMatrix
 from xstlmm.engine.estimate.gls import Gls
 
 SIZES = [(36, 28), (50, 41), (72, 70), (101, 100), (123, 123)]
 
 
-def dense_matrix(structure: Structure) -> np.ndarray:
+def dense_matrix(sigma: CovarianceMatrix) -> np.ndarray:
     """The covariance of the observed cells, gathered in blocks from its small factors."""
-    time, station = np.nonzero(structure.sites.mask)
+    time, station = np.nonzero(sigma.sites.mask)
     matrix = np.zeros((len(time), len(time)))
     for rows in blocks(len(time), 32):
-        for slot, spatial in structure.spatial.items():
-            matrix[rows] += structure.temporal(slot)[time[rows]].take(time, 1) * spatial[station[rows]].take(
+        for slot, spatial in sigma.spatial.items():
+            matrix[rows] += sigma.temporal(slot)[time[rows]].take(time, 1) * spatial[station[rows]].take(
                 station, 1
             )
     return matrix.T
@@ -48,14 +48,14 @@ def against_cholesky() -> None:
     )
     for stations, times in SIZES:
         ds = simulated(stations, times, 25 / (stations * times))
-        fitted = ds.stlmm.fit("z ~ x + y + time", fixed=TRUTH)._solution.fitted
-        observations, plan = fitted.observations, fitted.plans[0]
+        posterior = ds.stlmm.fit("z ~ x + y + time", fixed=TRUTH)._model.posterior
+        data, plan = posterior.data, posterior.plans[0]
         with plan.threads():
-            fast, gls = timed(lambda p=plan, f=fitted: Gls.of(f.observations, p(f.structure())))
-        build, matrix = timed(partial(dense_matrix, fitted.structure()))
-        slow, solved = timed(partial(dense_solve, matrix, np.column_stack([observations.y, observations.X])))
-        expected = solved[:, 0] - solved[:, 1:] @ fitted.coefficients
-        difference = np.abs(gls.solved[0][fitted.sites.mask] - expected).max() / np.abs(expected).max()
+            fast, gls = timed(lambda p=plan, f=posterior: Gls.of(f.data, p(f.sigma())))
+        build, matrix = timed(partial(dense_matrix, posterior.sigma()))
+        slow, solved = timed(partial(dense_solve, matrix, np.column_stack([data.y, data.X])))
+        expected = solved[:, 0] - solved[:, 1:] @ posterior.coefficients
+        difference = np.abs(gls.solved[0][posterior.sites.mask] - expected).max() / np.abs(expected).max()
         row(len(matrix), build, slow, fast, round((build + slow) / fast), round(slow / fast), difference)
 
 

@@ -8,22 +8,22 @@ import numpy as np
 import xarray as xr
 from common import NETWORKS, TRUTH, apart, arguments, header, machine_rate, network, row, simulated, timed
 
-from xstlmm.engine.estimate.estimator import Task
+from xstlmm.engine.estimate.estimator import Estimator
 from xstlmm.engine.solvers.planner import Plan
-from xstlmm.model.model import Problem
-from xstlmm.model.options import Options
+from xstlmm.model.model import Model
+from xstlmm.model.options import FitOptions
 from xstlmm.stations.layout import Stated
 
 HOPELESS = 12
 """A solver that the cost model puts this many times behind the best is not run."""
 
 
-def task_of(ds: xr.Dataset, formula: str, solver: str = "auto") -> Task:
+def task_of(ds: xr.Dataset, formula: str, solver: str = "auto") -> Estimator:
     """The product-sum, as `fit` would set it up."""
-    return Task(Problem(Options().panel(ds, formula, Stated()), Options()).observations, solver=solver)
+    return Estimator(Model(FitOptions().panel(ds, formula, Stated()), FitOptions()).data, solver=solver)
 
 
-def evaluation(task: Task, plan: Plan) -> Callable[[], object]:
+def evaluation(task: Estimator, plan: Plan) -> Callable[[], object]:
     """One iteration of the optimiser: the likelihood, its gradient and its average information."""
     start = task.first_guess()
 

@@ -2,31 +2,31 @@
 
 import numpy as np
 
-from xstlmm.engine.covariance.families import Choice
+from xstlmm.engine.covariance.families import CovarianceSpec
 from xstlmm.engine.covariance.parameters import Kind
-from xstlmm.engine.estimate.data import Observations
+from xstlmm.engine.estimate.data import ModelData
 from xstlmm.engine.sites import Pairs, Places, Sites, lags
 from xstlmm.engine.solvers.planner import plans
 
 MASKS = ["full", "few", "forty", "ragged"]
 MODELS = {
-    "product_sum": Choice(),
-    "separable": Choice("separable"),
-    "sum": Choice("sum", "spherical"),
-    "independent": Choice("independent"),
-    "flexible": Choice("flexible"),
-    "spherical": Choice("product_sum", "spherical", "spherical"),
-    "gaussian": Choice("product_sum", "gaussian", "gaussian"),
-    "tent": Choice("separable", "gaussian", "tent"),
-    "matern": Choice("product_sum", "matern", "matern"),
-    "matern32": Choice("flexible", "matern", "matern"),
-    "matern52": Choice("separable", "exponential", "matern"),
-    "periodic": Choice("flexible", "exponential", "periodic"),
-    "arma": Choice("flexible", "exponential", "arma(2,1)"),
-    "anisotropic": Choice("flexible", anisotropy=True),
-    "varying": Choice(varying=("height", "slope")),
-    "gneiting": Choice("gneiting", "matern", anisotropy=True),
-    "cressie_huang": Choice("cressie_huang", anisotropy=True),
+    "product_sum": CovarianceSpec(),
+    "separable": CovarianceSpec("separable"),
+    "sum": CovarianceSpec("sum", "spherical"),
+    "independent": CovarianceSpec("independent"),
+    "flexible": CovarianceSpec("flexible"),
+    "spherical": CovarianceSpec("product_sum", "spherical", "spherical"),
+    "gaussian": CovarianceSpec("product_sum", "gaussian", "gaussian"),
+    "tent": CovarianceSpec("separable", "gaussian", "tent"),
+    "matern": CovarianceSpec("product_sum", "matern", "matern"),
+    "matern32": CovarianceSpec("flexible", "matern", "matern"),
+    "matern52": CovarianceSpec("separable", "exponential", "matern"),
+    "periodic": CovarianceSpec("flexible", "exponential", "periodic"),
+    "arma": CovarianceSpec("flexible", "exponential", "arma(2,1)"),
+    "anisotropic": CovarianceSpec("flexible", anisotropy=True),
+    "varying": CovarianceSpec(varying=("height", "slope")),
+    "gneiting": CovarianceSpec("gneiting", "matern", anisotropy=True),
+    "cressie_huang": CovarianceSpec("cressie_huang", anisotropy=True),
 }
 FIXED = {"matern32": {"time_smoothness": 1.5}, "matern52": {"time_smoothness": 2.5}}
 DRAWN = {
@@ -67,7 +67,7 @@ class Case:
         count = self.sites.count
         self.X = np.column_stack([np.ones(count), rng.normal(50, 20, count)])
         self.y = self.X @ [3, 0.1] + 2 * rng.normal(size=count)
-        self.observations = Observations(self.sites, self.y, self.X)
+        self.data = ModelData(self.sites, self.y, self.X)
 
     @property
     def cells(self):

@@ -5,10 +5,10 @@ from decimal import Decimal, localcontext
 import numpy as np
 import pytest
 
-from xstlmm.engine.covariance.families import Choice
-from xstlmm.engine.covariance.matrix import Structure
-from xstlmm.engine.estimate.data import Observations
-from xstlmm.engine.estimate.posterior import Fitted
+from xstlmm.engine.covariance.families import CovarianceSpec
+from xstlmm.engine.covariance.matrix import CovarianceMatrix
+from xstlmm.engine.estimate.data import ModelData
+from xstlmm.engine.estimate.posterior import Posterior
 from xstlmm.engine.linalg import SingularCovarianceError
 from xstlmm.engine.predict.kriging import Cells, krige_whole
 from xstlmm.engine.predict.simulation import draw
@@ -34,7 +34,9 @@ def test_smooth_correlations_and_vanishing_nuggets(seed):
     points = rng.uniform(0, 100, (6, 2))
     points[1] = points[0] + (0.002 if seed % 2 else 20)
     sites = Sites(Places.at(points), np.arange(6.0), rng.random((6, 6)) > 0.15).trimmed()[0]
-    family = Choice("product_sum", "gaussian", ["exponential", "gaussian"][seed % 3 == 0]).family(sites.times)
+    family = CovarianceSpec("product_sum", "gaussian", ["exponential", "gaussian"][seed % 3 == 0]).family(
+        sites.times
+    )
     sizes = (
         10 ** rng.uniform(0, 4),
         0.1 * (seed % 2),
@@ -60,11 +62,15 @@ def test_smooth_correlations_and_vanishing_nuggets(seed):
 
     answers = []
     for plan in plans(family.covariance, values, sites, "auto", 1e9):
-        fitted = Fitted(Observations(sites, y, np.ones((len(y), 1))), family, values, plan.solver.name, 1e9)
+        posterior = Posterior(
+            ModelData(sites, y, np.ones((len(y), 1))), family, values, plan.solver.name, 1e9
+        )
         try:
             answers.append(
                 krige_whole(
-                    fitted, Cells(new, np.array([2.5]), lambda _, g: np.ones((1, 9, 1))[:, g]), "observation"
+                    posterior,
+                    Cells(new, np.array([2.5]), lambda _, g: np.ones((1, 9, 1))[:, g]),
+                    "observation",
                 )
             )
         except SingularCovarianceError as error:
@@ -94,18 +100,18 @@ def test_markov_solver_over_twenty_thousand_steps_with_almost_no_nugget():
         np.cumsum(rng.uniform(0.2, 2, 20_000)),
         rng.random((20_000, 2)) > 0.3,
     ).trimmed()[0]
-    family = Choice().family(sites.times)
+    family = CovarianceSpec().family(sites.times)
     values = dict.fromkeys(family.parameters, 0.0) | {
         "interaction_variance": 2.0,
         "nugget": 1e-14,
         "space_range": 1.0,
         "time_range": 300.0,
     }
-    solver = MarkovSolver(Structure(family.covariance, values, sites, ["time_range"]), 1e9)
+    solver = MarkovSolver(CovarianceMatrix(family.covariance, values, sites, ["time_range"]), 1e9)
     x = 6 * np.concatenate([np.diff(sites.times[seen]) for seen in sites.mask.T]) / 300
     assert solver.log_determinant == pytest.approx(
         sites.count * np.log(2) + np.log(-np.expm1(-x)).sum(), rel=1e-11
     )
-    assert solver.structure.gradient(solver.sensitivity())[0] == pytest.approx(
+    assert solver.sigma.gradient(solver.sensitivity())[0] == pytest.approx(
         -(x / np.expm1(x)).sum() / 300, rel=1e-9
     )

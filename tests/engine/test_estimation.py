@@ -5,11 +5,11 @@ import pytest
 import scipy.optimize
 
 from tests.engine.cases import MODELS, Case, close
-from xstlmm.engine.covariance.families import Choice
+from xstlmm.engine.covariance.families import CovarianceSpec
 from xstlmm.engine.covariance.parameters import Kind
-from xstlmm.engine.estimate.data import Observations
+from xstlmm.engine.estimate.data import ModelData
 from xstlmm.engine.estimate.estimation import maximise_likelihood, weighted_least_squares
-from xstlmm.engine.estimate.estimator import Task
+from xstlmm.engine.estimate.estimator import Estimator
 from xstlmm.engine.estimate.newton.quadratic import boxed_step
 from xstlmm.engine.estimate.variogram import empirical_variogram
 from xstlmm.engine.estimate.wls import Cressie
@@ -20,18 +20,18 @@ def drawn(model="product_sum", seed=0, zeros=(), **size):
     case = Case(model, "few", seed, zeros, **{"times": 16, "stations": 14} | size)
     sites = case.sites
     case.y = draw(case.covariance, case.values, sites.places, sites.times, 1, case.rng)[0][sites.mask]
-    case.observations = Observations(sites, case.y, case.X)
+    case.data = ModelData(sites, case.y, case.X)
     return case
 
 
-def polished(task, values, objective):
+def polished(estimator, values, objective):
     """The lowest value that scipy's L-BFGS-B finds from there."""
-    scale = np.array([abs(values[name]) or 1.0 for name in task.names])
-    bounds = np.array([task.extent.bounds(parameter) for parameter in task.free]) / scale[:, None]
-    start = np.array([values[name] for name in task.names]) / scale
+    scale = np.array([abs(values[name]) or 1.0 for name in estimator.names])
+    bounds = np.array([estimator.extent.bounds(parameter) for parameter in estimator.free]) / scale[:, None]
+    start = np.array([values[name] for name in estimator.names]) / scale
 
     def function(x):
-        return objective(values | dict(zip(task.names, x * scale, strict=True)))
+        return objective(values | dict(zip(estimator.names, x * scale, strict=True)))
 
     near = np.clip(np.column_stack([start - 0.2, start + 0.2]), bounds[:, :1], bounds[:, 1:])
     return scipy.optimize.minimize(
@@ -51,21 +51,21 @@ def test_boxed_step_solves_the_bounded_problem(seed):
 @pytest.mark.parametrize("model", MODELS)
 def test_every_family_reaches_an_optimum_of_the_dense_likelihood(model):
     case = drawn(model, times=12, stations=10)
-    task = Task(case.observations, MODELS[model], fixed=case.fixed)
-    found = maximise_likelihood(task, restricted=True)
+    estimator = Estimator(case.data, MODELS[model], fixed=case.fixed)
+    found = maximise_likelihood(estimator, restricted=True)
     assert found.converged
-    assert found.objective == pytest.approx(case.deviance(found.fitted.values), abs=1e-6)
+    assert found.objective == pytest.approx(case.deviance(found.posterior.values), abs=1e-6)
     assert found.objective <= case.deviance()
-    assert found.objective < polished(task, found.fitted.values, case.deviance) + 0.01
+    assert found.objective < polished(estimator, found.posterior.values, case.deviance) + 0.01
 
 
 def test_a_tent_range_settles_on_a_kink():
     on_a_step = 0
     for seed in range(12):
         case = drawn(seed=seed, times=14, stations=4, regular=True)
-        task = Task(case.observations, Choice(time_correlation="tent"))
-        found = maximise_likelihood(task, restricted=True)
-        values, likelihood = found.fitted.values, task.likelihood(task.plans[0], restricted=True)
+        estimator = Estimator(case.data, CovarianceSpec(time_correlation="tent"))
+        found = maximise_likelihood(estimator, restricted=True)
+        values, likelihood = found.posterior.values, estimator.likelihood(estimator.plans[0], restricted=True)
         assert found.converged
         if values["time_range"].is_integer() and values["time_range"] < 14:
             on_a_step += 1
@@ -77,19 +77,19 @@ def test_a_tent_range_settles_on_a_kink():
 
 def test_variances_reach_exactly_zero_and_leave_it():
     case = drawn(zeros=["space_nugget", "time_variance", "time_nugget", "space_variance"])
-    found = maximise_likelihood(Task(case.observations), restricted=True)
-    assert 0.0 in found.fitted.values.values()
+    found = maximise_likelihood(Estimator(case.data), restricted=True)
+    assert 0.0 in found.posterior.values.values()
     start = dict.fromkeys(case.family.names(Kind.VARIANCE), 0.0) | {"nugget": 1.0}
-    again = maximise_likelihood(Task(case.observations, start=start), restricted=True)
-    assert again.fitted.values["interaction_variance"] > 0
+    again = maximise_likelihood(Estimator(case.data, start=start), restricted=True)
+    assert again.posterior.values["interaction_variance"] > 0
     assert again.objective == pytest.approx(found.objective, abs=0.01)
 
 
 @pytest.mark.parametrize("seed", range(6))
 def test_flexible_is_never_worse_than_the_product_sum(seed):
-    observations = drawn(seed=seed).observations
+    data = drawn(seed=seed).data
     plain, flexible = (
-        maximise_likelihood(Task(observations, MODELS[name]), restricted=True)
+        maximise_likelihood(Estimator(data, MODELS[name]), restricted=True)
         for name in ("product_sum", "flexible")
     )
     assert flexible.objective <= plain.objective + 1e-8
@@ -97,9 +97,9 @@ def test_flexible_is_never_worse_than_the_product_sum(seed):
 
 @pytest.mark.parametrize("seed", [41, 143])
 def test_flexible_is_never_worse_than_a_product_sum_that_ends_on_a_kink(seed):
-    observations = drawn(seed=seed, times=14, stations=4, regular=True).observations
+    data = drawn(seed=seed, times=14, stations=4, regular=True).data
     plain, flexible = (
-        maximise_likelihood(Task(observations, Choice(name, time_correlation="tent")), restricted=True)
+        maximise_likelihood(Estimator(data, CovarianceSpec(name, time_correlation="tent")), restricted=True)
         for name in ("product_sum", "flexible")
     )
     assert flexible.objective <= plain.objective + 1e-8
@@ -107,20 +107,19 @@ def test_flexible_is_never_worse_than_a_product_sum_that_ends_on_a_kink(seed):
 
 def test_a_fixed_variance_is_held_and_the_rest_still_optimal():
     case = drawn()
-    task = Task(case.observations, fixed={"nugget": 0.7, "time_range": 4.0})
-    found = maximise_likelihood(task, restricted=False)
-    assert (found.fitted.values["nugget"], found.fitted.values["time_range"]) == (0.7, 4.0)
+    estimator = Estimator(case.data, fixed={"nugget": 0.7, "time_range": 4.0})
+    found = maximise_likelihood(estimator, restricted=False)
+    assert (found.posterior.values["nugget"], found.posterior.values["time_range"]) == (0.7, 4.0)
     assert (
         found.objective
-        < polished(task, found.fitted.values, lambda values: case.deviance(values, False)) + 1e-3
+        < polished(estimator, found.posterior.values, lambda values: case.deviance(values, False)) + 1e-3
     )
 
 
 def test_a_start_from_a_sample_of_a_long_record_reaches_the_same_optimum():
     case = drawn(times=700, stations=32, regular=True)
     sampled, direct = (
-        maximise_likelihood(Task(case.observations, start=start), restricted=True)
-        for start in ({}, case.values)
+        maximise_likelihood(Estimator(case.data, start=start), restricted=True) for start in ({}, case.values)
     )
     assert sampled.objective == pytest.approx(direct.objective, abs=1e-3)
 
@@ -130,11 +129,15 @@ def test_a_start_from_a_sample_of_a_long_record_reaches_the_same_optimum():
 )
 def test_weighted_least_squares_reaches_an_optimum(model):
     case = drawn(model, times=30, stations=25)
-    task = Task(case.observations, MODELS[model])
-    variogram = empirical_variogram(case.sites, case.observations.least_squares({})[1])
-    cressie, found = Cressie(variogram, task.family, task.names, False), weighted_least_squares(task, None, 1)
+    estimator = Estimator(case.data, MODELS[model])
+    variogram = empirical_variogram(case.sites, case.data.least_squares({})[1])
+    cressie, found = (
+        Cressie(variogram, estimator.family, estimator.names, False),
+        weighted_least_squares(estimator, None, 1),
+    )
     assert found.converged
     assert found.objective <= cressie(case.values).objective
     assert (
-        found.objective < polished(task, found.fitted.values, lambda values: cressie(values).objective) + 0.01
+        found.objective
+        < polished(estimator, found.posterior.values, lambda values: cressie(values).objective) + 0.01
     )

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.engine.cases import MASKS, MODELS, Case, close
-from xstlmm.engine.covariance.matrix import Structure
+from xstlmm.engine.covariance.matrix import CovarianceMatrix
 from xstlmm.engine.estimate.likelihood import Likelihood
 from xstlmm.engine.linalg import SingularCovarianceError
 from xstlmm.engine.sites import Pairs, Places
@@ -28,7 +28,7 @@ def check_likelihood(case, restricted=True, chosen=None):
         np.vdot(projection if restricted else inverse, changes[name]) for name in case.names
     ] - working @ u
     for plan in chosen or case.plans():
-        found = Likelihood(case.observations, case.family, plan, case.names, restricted, False)(case.values)
+        found = Likelihood(case.data, case.family, plan, case.names, restricted, False)(case.values)
         close(found.objective, case.deviance(restricted=restricted), 1e-11)
         close(found.gls.solved[0][case.sites.mask], u)
         np.testing.assert_allclose(found.gradient(), gradient, rtol=1e-8, atol=1e-10 * np.abs(gradient).max())
@@ -50,7 +50,7 @@ def check_forms(case, chosen=None):
     wanted[1] = False
     time, station = np.nonzero(sites.mask)
     for plan in chosen or case.plans():
-        solver = plan(Structure(case.covariance, case.values, sites))
+        solver = plan(CovarianceMatrix(case.covariance, case.values, sites))
         close(list(solver.forms(cross, times)), expected)
         close(
             np.concatenate(list(solver.diagonals(cross, times, wanted))), expected.diagonal(0, 1, 2)[wanted]
@@ -75,7 +75,7 @@ def test_solvers_agree_with_dense_algebra(model, mask):
 @pytest.mark.parametrize("model", MODELS)
 def test_gradient_matches_finite_differences(model):
     case = Case(model)
-    found = Likelihood(case.observations, case.family, case.plans()[0], case.names, True, True)(case.values)
+    found = Likelihood(case.data, case.family, case.plans()[0], case.names, True, True)(case.values)
     for name, slope in zip(case.names, found.gradient(), strict=True):
         step = 1e-5 * abs(found.values[name])
         up, down = (case.deviance(found.values | {name: found.values[name] + h}) for h in (step, -step))
@@ -121,14 +121,14 @@ def test_records_long_enough_for_products_through_the_state(model):
 @pytest.mark.parametrize("memory", [1e9, 8000])
 def test_markov_solver_as_stations_close_or_open(model, order, memory):
     case = Case(model, times=30, stations=9)
-    case.observations = case.observations.subset((np.arange(30)[:, None] < 30 - 3 * np.arange(9))[::order])
-    case.sites, case.X, case.y = case.observations.sites, case.observations.X, case.observations.y
-    check_likelihood(case, chosen=[lambda structure: MarkovSolver(structure, memory)])
+    case.data = case.data.subset((np.arange(30)[:, None] < 30 - 3 * np.arange(9))[::order])
+    case.sites, case.X, case.y = case.data.sites, case.data.X, case.data.y
+    check_likelihood(case, chosen=[lambda sigma: MarkovSolver(sigma, memory)])
 
 
 def test_markov_solver_without_room_for_its_steps():
     case = Case("flexible", "forty", times=30)
-    cramped = [lambda structure: MarkovSolver(structure, 8000)]
+    cramped = [lambda sigma: MarkovSolver(sigma, 8000)]
     check_likelihood(case, chosen=cramped)
     check_forms(case, cramped)
 
@@ -137,7 +137,7 @@ def test_two_stations_at_one_position_without_a_nugget_are_singular():
     case = Case(mask="full", zeros=["nugget"])
     for plan in case.plans():
         with pytest.raises(SingularCovarianceError, match="nugget"):
-            plan(Structure(case.covariance, case.values, case.sites))
+            plan(CovarianceMatrix(case.covariance, case.values, case.sites))
 
 
 def test_a_solver_that_cannot_take_the_model_says_why():

@@ -4,33 +4,37 @@ import numpy as np
 import pytest
 
 from tests.engine.cases import MODELS, Case, close
-from xstlmm.engine.estimate.data import Observations
-from xstlmm.engine.estimate.estimator import Task
-from xstlmm.engine.estimate.newton.coordinates import Chart
-from xstlmm.engine.estimate.newton.ranges import Reach
+from xstlmm.engine.estimate.data import ModelData
+from xstlmm.engine.estimate.estimator import Estimator
+from xstlmm.engine.estimate.newton.coordinates import Coordinates
+from xstlmm.engine.estimate.newton.ranges import RangeDerivatives
 from xstlmm.engine.predict.simulation import draw
 
 
 def evaluated(case, model):
-    task = Task(case.observations, MODELS[model], fixed=case.fixed)
-    return task, task.likelihood(task.plans[0], restricted=True)(case.values)
+    estimator = Estimator(case.data, MODELS[model], fixed=case.fixed)
+    return estimator, estimator.likelihood(estimator.plans[0], restricted=True)(case.values)
 
 
 @pytest.mark.parametrize("model", ["product_sum", "flexible", "separable", "anisotropic", "arma"])
 def test_the_chart_is_invertible_and_knows_its_derivatives(model):
     case = Case(model)
-    task, point = evaluated(case, model)
-    chart = Chart(task.free, np.array([point.values[name] for name in task.names]), point.curvature(), np.inf)
-    step, nudges = case.rng.uniform(-0.1, 0.5, len(task.names)), 1e-6 * np.eye(len(task.names))
-    close(chart.step_to(chart.after(step)), step)
-    differences = np.array([chart.after(step + h) - chart.after(step - h) for h in nudges]).T / 2e-6
-    close(chart.jacobian(chart.after(step)), differences, 1e-7)
+    estimator, point = evaluated(case, model)
+    coordinates = Coordinates(
+        estimator.free, np.array([point.values[name] for name in estimator.names]), point.curvature(), np.inf
+    )
+    step, nudges = case.rng.uniform(-0.1, 0.5, len(estimator.names)), 1e-6 * np.eye(len(estimator.names))
+    close(coordinates.step_to(coordinates.after(step)), step)
+    differences = (
+        np.array([coordinates.after(step + h) - coordinates.after(step - h) for h in nudges]).T / 2e-6
+    )
+    close(coordinates.jacobian(coordinates.after(step)), differences, 1e-7)
 
 
 @pytest.mark.parametrize("model", ["product_sum", "flexible", "separable", "gaussian", "anisotropic"])
 def test_bends_equal_dense_algebra(model):
     case = Case(model)
-    task, point = evaluated(case, model)
+    estimator, point = evaluated(case, model)
     inverse = np.linalg.inv(case.sigma(point.values))
     solved = inverse @ case.X
     projection = inverse - solved @ np.linalg.solve(case.X.T @ solved, solved.T)
@@ -43,7 +47,7 @@ def test_bends_equal_dense_algebra(model):
         return np.vdot(slope, low - 2 * middle + high) / h**2
 
     spatial = ("space_range", "station_range", "transient_range")
-    close(point.reach().bends(), [bend(name) if name in spatial else 0 for name in task.names], 1e-3)
+    close(point.reach().bends(), [bend(name) if name in spatial else 0 for name in estimator.names], 1e-3)
 
 
 def test_a_field_without_variance_is_revived_at_another_range(monkeypatch):
@@ -54,10 +58,10 @@ def test_a_field_without_variance_is_revived_at_another_range(monkeypatch):
     y = draw(case.covariance, truth, sites.places, sites.times, 1, case.rng)[0][sites.mask]
     # With the other ranges held, nothing else can take the field's place.
     held = absent | {name: truth[name] for name in ("space_range", "station_range", "time_range")}
-    task = Task(Observations(sites, y, case.X), MODELS["flexible"], fixed=held)
-    likelihood = task.likelihood(task.plans[0], restricted=True)
+    estimator = Estimator(ModelData(sites, y, case.X), MODELS["flexible"], fixed=held)
+    likelihood = estimator.likelihood(estimator.plans[0], restricted=True)
     start = truth | {"transient_variance": 0.0, "transient_range": 1e4, "nugget": 1.0}
-    best, revived = task.search(likelihood, truth), task.search(likelihood, start)
+    best, revived = estimator.search(likelihood, truth), estimator.search(likelihood, start)
     assert revived.objective == pytest.approx(best.objective, abs=0.01)
-    monkeypatch.setattr(Reach, "revivals", lambda self, span: {})
-    assert task.search(likelihood, start).objective > best.objective + 10
+    monkeypatch.setattr(RangeDerivatives, "revivals", lambda self, span: {})
+    assert estimator.search(likelihood, start).objective > best.objective + 10

@@ -17,7 +17,7 @@ from xstlmm.fit import Fit
 from xstlmm.fits import Fits, open_fit
 from xstlmm.io.files import find_files
 from xstlmm.io.opening import open_stations, open_target
-from xstlmm.model.options import Options
+from xstlmm.model.options import FitOptions
 from xstlmm.model.prediction import check_request
 from xstlmm.model.storage import is_saved_fit
 from xstlmm.model.validation import SCORES
@@ -67,7 +67,7 @@ def _model(given: Namespace) -> Fit | Fits:
             )
         return open_fit(files[0])
     options = _chosen(given, MODEL)
-    Options.of(**options)
+    FitOptions.of(**options)
     dataset = open_stations(files, **_chosen(given, [*READING, "memory"]))
     if not formulas:
         raise FormulaError(

@@ -5,66 +5,66 @@ import xarray as xr
 
 from xstlmm.engine.linalg import inner
 from xstlmm.errors import ModelError, require_one_of
-from xstlmm.model.fitted import Solution
-from xstlmm.model.options import Options
+from xstlmm.model.fitted import FittedModel
+from xstlmm.model.options import FitOptions
 
 
-def compare(solutions: list[Solution], given: list[str] | None, by: str) -> xr.Dataset:
+def compare(models: list[FittedModel], given: list[str] | None, by: str) -> xr.Dataset:
     """The table of scores, best first."""
     require_one_of("by", by, ("aic", "bic"))
-    names = given or _names(solutions)
+    names = given or _names(models)
     shifts = np.array(
         [
-            _comparable(solutions[0], other, f"{names[0]!r} and {name!r}")
-            for name, other in zip(names, solutions, strict=True)
+            _comparable(models[0], other, f"{names[0]!r} and {name!r}")
+            for name, other in zip(names, models, strict=True)
         ]
     )
     table = {
-        "log_likelihood": -(np.array([solution.deviance for solution in solutions]) + shifts) / 2,
-        "n_parameters": np.array([solution.parameter_count for solution in solutions]),
-        "aic": np.array([solution.aic for solution in solutions]) + shifts,
-        "bic": np.array([solution.bic for solution in solutions]) + shifts,
+        "log_likelihood": -(np.array([model.deviance for model in models]) + shifts) / 2,
+        "n_parameters": np.array([model.parameter_count for model in models]),
+        "aic": np.array([model.aic for model in models]) + shifts,
+        "bic": np.array([model.bic for model in models]) + shifts,
     }
     delta = table[by] - table[by].min()
     table |= {
         "delta": delta,
         "weight": np.exp(-delta / 2) / np.exp(-delta / 2).sum(),
-        "converged": np.array([solution.estimate.converged for solution in solutions]),
-        "position": np.arange(len(solutions)),
+        "converged": np.array([model.estimate.converged for model in models]),
+        "position": np.arange(len(models)),
     }
     return xr.Dataset({name: ("model", values) for name, values in table.items()}, {"model": names}).isel(
         model=np.argsort(delta, kind="stable")
     )
 
 
-def _names(solutions: list[Solution]) -> list[str]:
-    def features(solution: Solution) -> dict[str, object]:
-        options = solution.options
+def _names(models: list[FittedModel]) -> list[str]:
+    def features(model: FittedModel) -> dict[str, object]:
+        options = model.options
         shown = ("space_correlation", "time_correlation", "transform", "varying", "anisotropy", "fixed")
         return {
             name: getattr(options, name)
             for name in shown
-            if getattr(options, name) != getattr(Options(), name)
+            if getattr(options, name) != getattr(FitOptions(), name)
         }
 
-    formulas = len({solution.panel.formula for solution in solutions}) > 1
+    formulas = len({model.panel.formula for model in models}) > 1
     names = [
         ", ".join(
             [
-                *[solution.panel.formula] * formulas,
-                solution.options.covariance,
-                *(f"{key}={value}" for key, value in features(solution).items()),
+                *[model.panel.formula] * formulas,
+                model.options.covariance,
+                *(f"{key}={value}" for key, value in features(model).items()),
             ]
         )
-        for solution in solutions
+        for model in models
     ]
     return [f"{name} ({position})" if names.count(name) > 1 else name for position, name in enumerate(names)]
 
 
-def _comparable(first: Solution, second: Solution, both: str) -> float:
+def _comparable(first: FittedModel, second: FittedModel, both: str) -> float:
     """Refuse fits whose likelihoods cannot be compared. Returns what to add to the second's deviance, which for
     REML depends on how the same fixed effects are scaled."""
-    a, b = first.fitted.observations, second.fitted.observations
+    a, b = first.posterior.data, second.posterior.data
     if not (np.array_equal(a.sites.mask, b.sites.mask) and np.array_equal(a.y, b.y)):
         raise ModelError(
             f"{both} are fits of different data ({a.sites.count:,} and {b.sites.count:,} values), so their likelihoods "

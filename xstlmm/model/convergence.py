@@ -3,23 +3,23 @@
 import numpy as np
 
 from xstlmm.engine.estimate.estimation import Estimate
-from xstlmm.model.model import Problem
+from xstlmm.model.model import Model
 
 
-def _twins(problem: Problem) -> tuple[str, str] | None:
+def _twins(model: Model) -> tuple[str, str] | None:
     """Two stations at one position whose values never differ, or only by a constant."""
-    sites, panel = problem.observations.sites, problem.panel
+    sites, panel = model.data.sites, model.panel
     for pair in sites.places.ids[np.argwhere(np.triu(sites.pairs.distance < 1e-6, 1))]:
         first, second = panel.y[panel.used[:, pair].all(axis=1)][:, pair].T
-        if len(first) > 1 and np.ptp(first - second) <= 1e-6 * np.ptp(problem.observations.y):
+        if len(first) > 1 and np.ptp(first - second) <= 1e-6 * np.ptp(model.data.y):
             return str(panel.network.ids[pair[0]]), str(panel.network.ids[pair[1]])
     return None
 
 
-def why_not_converged(problem: Problem, estimate: Estimate) -> str:
+def why_not_converged(model: Model, estimate: Estimate) -> str:
     """The text of the warning."""
-    start = f"The fit of {problem.panel.response!r} did not converge"
-    if twins := _twins(problem):
+    start = f"The fit of {model.panel.response!r} did not converge"
+    if twins := _twins(model):
         return (
             f"{start}: the stations {twins[0]!r} and {twins[1]!r} share a position and repeat each other's values, "
             "so the likelihood grows without bound as the nugget goes to 0. Drop one of them, or hold the nugget at "

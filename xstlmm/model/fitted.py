@@ -1,4 +1,4 @@
-"""A fitted problem: the state behind a `Fit`, and the estimates that follow from it directly."""
+"""A fitted model: the state behind a `Fit`, and the estimates that follow from it directly."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,51 +6,44 @@ from functools import cached_property
 import numpy as np
 
 from xstlmm.engine.covariance.parameters import Extent, Kind
+from xstlmm.engine.estimate.data import ModelData
 from xstlmm.engine.estimate.estimation import Estimate
 from xstlmm.engine.estimate.inference import Inference, average_information
-from xstlmm.engine.estimate.posterior import Fitted
+from xstlmm.engine.estimate.posterior import Posterior
 from xstlmm.engine.sites import Pairs
-from xstlmm.model.model import Problem
-from xstlmm.model.options import Options
-from xstlmm.stations.panel import Panel
+from xstlmm.model.model import Model
 
 ESTIMATED, FIXED, LOWER, UPPER, IDLE = "estimated", "fixed", "on lower bound", "on upper bound", "no effect"
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
-    """A problem and its estimate. It is plain data, and can go to a worker."""
+class FittedModel(Model):
+    """A model with its estimate. It is plain data, and can go to a worker."""
 
-    problem: Problem
     estimate: Estimate
 
-    @property
-    def panel(self) -> Panel:
-        """The data."""
-        return self.problem.panel
+    @cached_property
+    def data(self) -> ModelData:
+        """The cells that were fitted."""
+        return self.posterior.data
 
     @property
-    def options(self) -> Options:
-        """The options that it was fitted with."""
-        return self.problem.options
-
-    @property
-    def fitted(self) -> Fitted:
-        """The engine's model."""
-        return self.estimate.fitted
+    def posterior(self) -> Posterior:
+        """What kriging works on."""
+        return self.estimate.posterior
 
     @property
     def free(self) -> list[str]:
         """The parameters that were estimated."""
-        return [name for name in self.fitted.family.parameters if name not in self.options.fixed]
+        return [name for name in self.posterior.family.parameters if name not in self.options.fixed]
 
     @cached_property
     def status(self) -> dict[str, str]:
         """For each parameter: fixed, on a bound, without effect because its variance is zero, or estimated."""
-        fitted, found = self.fitted, {}
-        extent, acting = Extent(fitted.sites), fitted.covariance.acting(fitted.values)
-        for name, parameter in fitted.family.parameters.items():
-            value, (lower, upper) = fitted.values[name], extent.bounds(parameter)
+        posterior, found = self.posterior, {}
+        extent, acting = Extent(posterior.sites), posterior.covariance.acting(posterior.values)
+        for name, parameter in posterior.family.parameters.items():
+            value, (lower, upper) = posterior.values[name], extent.bounds(parameter)
             if name in self.options.fixed:
                 found[name] = FIXED
             elif name not in acting and parameter.kind not in (Kind.VARIANCE, Kind.POWER):
@@ -73,11 +66,11 @@ class Solution:
             self.estimate.information,
         )
         if information is None:
-            information = average_information(self.fitted, names)
+            information = average_information(self.posterior, names)
         else:
             inside = [self.free.index(name) for name in names]
             information = information[np.ix_(inside, inside)]
-        return Inference(self.fitted, names, information)
+        return Inference(self.posterior, names, information)
 
     @property
     def restricted(self) -> bool:
@@ -88,7 +81,7 @@ class Solution:
     def deviance(self) -> float:
         """-2 log likelihood."""
         if self.options.method == "wls":
-            return self.fitted.gls.deviance(self.fitted.observations, restricted=True)
+            return self.posterior.gls.deviance(self.posterior.data, restricted=True)
         return self.estimate.objective
 
     @property
@@ -104,13 +97,17 @@ class Solution:
     @property
     def bic(self) -> float:
         """Schwarz's criterion, with n - p values for REML."""
-        count = self.fitted.sites.count - self.restricted * len(self.panel.columns)
+        count = self.posterior.sites.count - self.restricted * len(self.panel.columns)
         return self.deviance + self.parameter_count * float(np.log(count))
 
     @cached_property
     def variance_shares(self) -> dict[str, float]:
         """Each term's share of the variance of one value, averaged over the stations."""
-        covariance, values, own = self.fitted.covariance, self.fitted.values, Pairs(self.fitted.sites.places)
+        covariance, values, own = (
+            self.posterior.covariance,
+            self.posterior.values,
+            Pairs(self.posterior.sites.places),
+        )
         sizes = {
             term.name: term.weight(values) * float(term.kernel(own, values).mean())
             for term in covariance.terms

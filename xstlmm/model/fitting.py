@@ -1,4 +1,4 @@
-"""From a panel and options to a solution: by estimation, or from stored parameters."""
+"""From a panel and options to a fitted model: by estimation, or from stored parameters."""
 
 from collections.abc import Mapping
 
@@ -7,26 +7,26 @@ import xarray as xr
 
 from xstlmm.engine.covariance.parameters import checked_values
 from xstlmm.engine.estimate.estimation import Estimate, maximise_likelihood, weighted_least_squares
-from xstlmm.engine.estimate.estimator import Task, family_of
-from xstlmm.engine.estimate.posterior import Fitted
+from xstlmm.engine.estimate.estimator import Estimator, family_of
+from xstlmm.engine.estimate.posterior import Posterior
 from xstlmm.engine.estimate.transforms import POWER
 from xstlmm.errors import ConvergenceWarning, DataError, ModelError, warn
 from xstlmm.model.convergence import why_not_converged
-from xstlmm.model.fitted import Solution
-from xstlmm.model.model import Problem
-from xstlmm.model.options import Options
+from xstlmm.model.fitted import FittedModel
+from xstlmm.model.model import Model
+from xstlmm.model.options import FitOptions
 from xstlmm.model.variograms import variogram_from
 from xstlmm.progress import progress_bar
 from xstlmm.stations.panel import Panel
 
 
 def solve(
-    panel: Panel, options: Options, variogram: xr.Dataset | None = None, progress: bool | None = False
-) -> Solution:
+    panel: Panel, options: FitOptions, variogram: xr.Dataset | None = None, progress: bool | None = False
+) -> FittedModel:
     """Estimate the parameters. Warns if the search did not converge."""
-    problem = Problem(panel, options)
-    observations, choice = problem.observations, options.choice
-    parameters = family_of(choice, observations).parameters
+    model = Model(panel, options)
+    data, spec = model.data, options.spec
+    parameters = family_of(spec, data).parameters
     start, fixed = (
         checked_values(options.start, parameters, "start"),
         checked_values(options.fixed, parameters, "fixed"),
@@ -35,44 +35,44 @@ def solve(
         raise ModelError(f"variogram= needs method='wls', not {options.method!r}.")
     if options.method == "wls" and POWER in parameters.keys() - fixed.keys():
         raise ModelError(f"method='wls' cannot estimate {POWER!r}. Give it in fixed=, or use method='reml'.")
-    _require_residuals(problem, {POWER: fixed.get(POWER, 0.37)})
+    _require_residuals(model, {POWER: fixed.get(POWER, 0.37)})
     with progress_bar(progress, f"Fitting {panel.response}", "steps") as tick:
-        task = Task(
-            observations, choice, start, fixed, options.solver, options.memory, options.max_iterations, tick
+        estimator = Estimator(
+            data, spec, start, fixed, options.solver, options.memory, options.max_iterations, tick
         )
         if options.method == "wls":
-            given = None if variogram is None else variogram_from(variogram, problem)
-            estimate = weighted_least_squares(task, given, options.wls_iterations)
+            given = None if variogram is None else variogram_from(variogram, model)
+            estimate = weighted_least_squares(estimator, given, options.wls_iterations)
         else:
-            estimate = maximise_likelihood(task, restricted=options.method == "reml")
+            estimate = maximise_likelihood(estimator, restricted=options.method == "reml")
     if not estimate.converged:
-        warn(why_not_converged(problem, estimate), ConvergenceWarning)
-    return Solution(problem, estimate)
+        warn(why_not_converged(model, estimate), ConvergenceWarning)
+    return FittedModel(panel, options, estimate)
 
 
-def _require_residuals(problem: Problem, values: Mapping[str, float]) -> None:
-    observations = problem.observations
-    modelled = observations.transform.forward(observations.y, values)
-    if np.abs(observations.least_squares(values)[1]).max() <= 1e-12 * np.abs(modelled).max():
+def _require_residuals(model: Model, values: Mapping[str, float]) -> None:
+    data = model.data
+    modelled = data.transform.forward(data.y, values)
+    if np.abs(data.least_squares(values)[1]).max() <= 1e-12 * np.abs(modelled).max():
         raise DataError(
-            f"The terms of {problem.panel.formula!r} reproduce {problem.panel.response!r} exactly, so nothing is left "
+            f"The terms of {model.panel.formula!r} reproduce {model.panel.response!r} exactly, so nothing is left "
             "to model. Remove the covariate that copies it."
         )
 
 
 def restore(
     panel: Panel,
-    options: Options,
+    options: FitOptions,
     values: Mapping[str, float],
     *,
     solver: str,
     objective: float,
     converged: bool,
     evaluations: int,
-) -> Solution:
-    """The solution with these parameters and this record of its search. Nothing is factorised until it is needed."""
-    problem = Problem(panel, options)
-    family = family_of(options.choice, problem.observations)
+) -> FittedModel:
+    """The model with these parameters and this record of its search. Nothing is factorised until it is needed."""
+    model = Model(panel, options)
+    family = family_of(options.spec, model.data)
     values = checked_values(values, family.parameters, "The fit", complete=True)
-    fitted = Fitted(problem.observations, family, values, options.solver, options.memory)
-    return Solution(problem, Estimate(fitted, solver, objective, converged, evaluations))
+    posterior = Posterior(model.data, family, values, options.solver, options.memory)
+    return FittedModel(panel, options, Estimate(posterior, solver, objective, converged, evaluations))

@@ -13,28 +13,28 @@ from xstlmm.engine.predict.kriging import krige_whole
 from xstlmm.engine.threads import blas_threads
 from xstlmm.errors import DataError, LayoutError
 from xstlmm.memory import require_room
-from xstlmm.model.fitted import Solution
+from xstlmm.model.fitted import FittedModel
 from xstlmm.model.prediction import check_request, labelled
 from xstlmm.progress import progress_bar
 from xstlmm.stations.target import Target
 from xstlmm.stations.units import square_units
 
 
-def prediction_covariance(solution: Solution, target: Target, kind: str) -> xr.DataArray:
+def prediction_covariance(model: FittedModel, target: Target, kind: str) -> xr.DataArray:
     """(cell, other_cell), with cells in the order of the flattened predictions."""
     check_request(kind, None)
-    fitted, panel = solution.fitted, solution.panel
+    posterior, panel = model.posterior, model.panel
     count = len(target.times) * len(target.points)
     cure = "Use a smaller target; aggregate() and simulate() need no such matrix"
-    require_room(16.0 * count**2, fitted.memory, f"The covariance matrix of {count:,} cells", cure)
-    cells, index = solution.problem.cells(target, fitted.family)
+    require_room(16.0 * count**2, posterior.memory, f"The covariance matrix of {count:,} cells", cure)
+    cells, index = model.cells(target, posterior.family)
     with blas_threads(single=False):
-        joint = Joint(fitted, cells, kind)
+        joint = Joint(posterior, cells, kind)
         valid = int(joint.valid.sum())
         # A last row and column of NaN stand for the cells that cannot be predicted.
         matrix = np.full((valid + 1, valid + 1), np.nan)
         for rows, block in (
-            joint.covariance_rows(joint.valid, krige_whole(fitted, cells, kind)[1]) if valid else ()
+            joint.covariance_rows(joint.valid, krige_whole(posterior, cells, kind)[1]) if valid else ()
         ):
             matrix[rows, :valid] = block
     row = np.where(joint.valid, np.cumsum(joint.valid).reshape(cells.shape) - 1, valid)
@@ -93,7 +93,7 @@ def _weights(target: Target, weights: xr.DataArray | str | None, given: xr.Datas
 
 
 def aggregate(
-    solution: Solution,
+    model: FittedModel,
     given: xr.Dataset | xr.DataArray,
     target: Target,
     dim: str | Sequence[str],
@@ -104,11 +104,11 @@ def aggregate(
 ) -> xr.Dataset:
     """Weighted means over some of the target's dimensions, skipping the cells that cannot be predicted."""
     check_request(kind, interval)
-    fitted, reduced, raw = solution.fitted, _dimensions(target, dim), _weights(target, weights, given)
+    posterior, reduced, raw = model.posterior, _dimensions(target, dim), _weights(target, weights, given)
     over_time = target.time_dim in reduced
     require_room(
-        8.0 * raw.size * (len(solution.panel.columns) + 8),
-        fitted.memory,
+        8.0 * raw.size * (len(model.panel.columns) + 8),
+        posterior.memory,
         f"A mean over {raw.size:,} cells",
         "Aggregate fewer times at once",
     )
@@ -118,16 +118,16 @@ def aggregate(
         target.place_dims, np.arange(len(target.points)).reshape([sizes[name] for name in target.place_dims])
     )
     groups = places.transpose(*kept, ...).values.reshape(int(np.prod([sizes[name] for name in kept])), -1)
-    cells, index = solution.problem.cells(target, fitted.family)
+    cells, index = model.cells(target, posterior.family)
     shares = np.zeros(cells.shape)
     np.add.at(shares, index, raw)
 
     count = len(groups) * (1 if over_time else len(cells.times))
     with (
-        progress_bar(progress, f"Averaging {solution.panel.response}", "means", count) as tick,
+        progress_bar(progress, f"Averaging {model.panel.response}", "means", count) as tick,
         blas_threads(single=False),
     ):
-        joint = Joint(fitted, cells, kind)
+        joint = Joint(posterior, cells, kind)
         shares *= joint.valid
         totals = shares[:, groups].sum(axis=(0, 2) if over_time else 2, keepdims=True)
         shares[:, groups] /= np.where(totals > 0, totals, 1)
@@ -152,8 +152,8 @@ def aggregate(
         )
         for part in (mean, variance, *ends)
     ]
-    result = labelled(solution, arrays, kind, interval)
-    attrs = result[solution.panel.response].attrs
+    result = labelled(model, arrays, kind, interval)
+    attrs = result[model.panel.response].attrs
     method = " ".join(f"{name}:" for name in target.dims if name in reduced) + " mean"
     attrs["cell_methods"] = f"{attrs.get('cell_methods', '')} {method}".strip()
     return result

@@ -9,12 +9,12 @@ from xstlmm.engine.arrays import Array
 from xstlmm.engine.covariance.arma import Arma, require_on_steps
 from xstlmm.engine.covariance.families import Family
 from xstlmm.engine.covariance.parameters import Kind, Parameter
-from xstlmm.engine.estimate.data import Observations
+from xstlmm.engine.estimate.data import ModelData
 from xstlmm.engine.estimate.transforms import transform_for
 from xstlmm.engine.predict.kriging import Cells
 from xstlmm.engine.sites import Places, Sites
 from xstlmm.errors import DataError
-from xstlmm.model.options import Options
+from xstlmm.model.options import FitOptions
 from xstlmm.stations.panel import Panel
 from xstlmm.stations.target import Target
 from xstlmm.stations.units import square_units
@@ -33,18 +33,18 @@ def centre_of_slopes(slopes: Array, names: tuple[str, ...]) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Model:
     """A panel and the options to fit it with. A station's id in the engine is its index in the panel."""
 
     panel: Panel
-    options: Options
+    options: FitOptions
 
     @cached_property
     def _centre(self) -> Array:
         return centre_of_slopes(self.panel.slopes[self.panel.used.any(axis=0)], self.panel.varying)
 
     @cached_property
-    def observations(self) -> Observations:
+    def data(self) -> ModelData:
         """The cells that are used, without empty stations and times."""
         panel = self.panel
         sites = Sites(
@@ -52,7 +52,7 @@ class Problem:
         )
         y = panel.y[panel.used]
         transform = transform_for(self.options.transform, y, repr(panel.response))
-        return Observations(sites.trimmed()[0], y, panel.X[panel.used], transform)
+        return ModelData(sites.trimmed()[0], y, panel.X[panel.used], transform)
 
     def on_panel(self, observed: Array) -> Array:
         """From one value per observation to (T, S), with NaN elsewhere."""
@@ -67,7 +67,7 @@ class Problem:
         values = np.zeros((count, len(self._centre)))
         if slopes and self.panel.varying:
             values = target.slopes - self._centre
-            own = np.isin(ids, self.observations.sites.places.ids)
+            own = np.isin(ids, self.data.sites.places.ids)
             values[own] = self.panel.slopes[target.station[own]] - self._centre
         return Places(target.points, ids, values)
 
@@ -75,7 +75,7 @@ class Problem:
         """Refuse target times at which the correlation is not defined."""
         for correlation in family.covariance.correlations.values():
             if isinstance(correlation, Arma):
-                require_on_steps(times, self.observations.sites.times[0], correlation.step)
+                require_on_steps(times, self.data.sites.times[0], correlation.step)
 
     def cells(self, target: Target, family: Family) -> tuple[Cells, Array]:
         """A target's cells at its distinct times in order, and for each of its own times the index among these."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xstlmm.engine.covariance.families import Choice
+from xstlmm.engine.covariance.families import CovarianceSpec
 from xstlmm.engine.covariance.parameters import plain_values
 from xstlmm.engine.estimate.transforms import TRANSFORMS
 from xstlmm.engine.solvers.planner import SOLVERS
@@ -27,7 +27,7 @@ def whole_number(option: str, value: object) -> int:
 
 
 @dataclass(frozen=True)
-class Options:
+class FitOptions:
     """The arguments of `StlmmAccessor.fit` that describe the model. All of them can be written as JSON."""
 
     covariance: str = "product_sum"
@@ -45,7 +45,7 @@ class Options:
     memory: int = DEFAULT_BUDGET
 
     @classmethod
-    def of(cls, **given: Any) -> "Options":
+    def of(cls, **given: Any) -> "FitOptions":
         """Check what can be checked without the data."""
         known = [option.name for option in fields(cls)]
         for name in given:
@@ -73,22 +73,22 @@ class Options:
         return options
 
     def _check(self) -> None:
-        choice = self.choice
+        spec = self.spec
         require_one_of("method", self.method, ("reml", "ml", "wls"))
         require_one_of("solver", self.solver, ("auto", *SOLVERS))
         if self.transform is not None:
             require_one_of("transform", self.transform, TRANSFORMS, ", or None")
         if self.method != "wls" and self.wls_iterations != 1:
             raise ModelError(f"wls_iterations={self.wls_iterations} needs method='wls', not {self.method!r}.")
-        if self.method == "wls" and (choice.varying or choice.anisotropy):
+        if self.method == "wls" and (spec.varying or spec.anisotropy):
             raise ModelError(
                 "A variogram by distance and lag shows neither varying slopes nor anisotropy. Use method='reml'."
             )
 
     @property
-    def choice(self) -> Choice:
+    def spec(self) -> CovarianceSpec:
         """The covariance that is chosen."""
-        return Choice(
+        return CovarianceSpec(
             self.covariance, self.space_correlation, self.time_correlation, self.anisotropy, self.varying
         )
 

@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.engine.arrays import Array
-from xstlmm.engine.estimate.posterior import Fitted
+from xstlmm.engine.estimate.posterior import Posterior
 from xstlmm.engine.predict.kriging import KINDS, krige
 from xstlmm.engine.threads import blas_threads
 from xstlmm.errors import ModelError, require_one_of
 from xstlmm.memory import DEFAULT_BUDGET, require_room
-from xstlmm.model.fitted import Solution
+from xstlmm.model.fitted import FittedModel
 from xstlmm.progress import progress_bar
 from xstlmm.stations.conform import as_dataset
 from xstlmm.stations.outputs import result_dataset
@@ -34,18 +34,20 @@ def is_lazy(target: xr.Dataset | xr.DataArray, chunks: Any) -> bool:
     return chunks is not None or any(variable.chunks for variable in as_dataset(target).variables.values())
 
 
-def on_original_scale(fitted: Fitted, mean: Array, variance: Array, interval: float | None) -> list[Array]:
+def on_original_scale(
+    posterior: Posterior, mean: Array, variance: Array, interval: float | None
+) -> list[Array]:
     """The mean, the variance and any interval's ends, from the mean and variance on the modelled scale."""
-    transform, values = fitted.observations.transform, fitted.values
+    transform, values = posterior.data.transform, posterior.values
     ends = () if interval is None else transform.interval(mean, variance, interval, values)
     return [*transform.moments(mean, variance, values), *ends]
 
 
 def labelled(
-    solution: Solution, arrays: Sequence[xr.DataArray], kind: str, interval: float | None
+    model: FittedModel, arrays: Sequence[xr.DataArray], kind: str, interval: float | None
 ) -> xr.Dataset:
     """The Dataset of the arrays that `on_original_scale` gives."""
-    return result_dataset(solution.panel.response, solution.panel.attrs, *arrays, level=interval, kind=kind)
+    return result_dataset(model.panel.response, model.panel.attrs, *arrays, level=interval, kind=kind)
 
 
 def require_room_for_result(arrays: int, times: int, places: int, memory: float = DEFAULT_BUDGET) -> None:
@@ -58,7 +60,7 @@ def require_room_for_result(arrays: int, times: int, places: int, memory: float 
 
 
 def predict_arrays(
-    solution: Solution,
+    model: FittedModel,
     target: Target,
     kind: str,
     interval: float | None,
@@ -66,33 +68,33 @@ def predict_arrays(
     wanted: Array | None = None,
 ) -> Array:
     """(2 or 4, M, G) on the original scale, computed in blocks."""
-    fitted = solution.fitted
+    posterior = model.posterior
     shape = (2 if interval is None else 4, len(target.times), len(target.points))
-    require_room_for_result(*shape, fitted.memory)
-    cells, index = solution.problem.cells(target, fitted.family)
+    require_room_for_result(*shape, posterior.memory)
+    cells, index = model.cells(target, posterior.family)
     first, result = np.unique(index, return_index=True)[1], np.empty(shape)
-    title, size = f"Predicting {solution.panel.response}", cells.shape[0] * cells.shape[1]
+    title, size = f"Predicting {model.panel.response}", cells.shape[0] * cells.shape[1]
     with (
         progress_bar(progress, title, "cells", size) as tick,
-        blas_threads(single=size * len(fitted.sites.places) < 1e6),
+        blas_threads(single=size * len(posterior.sites.places) < 1e6),
     ):
-        for times, places, mean, variance in krige(fitted, cells, kind, wanted, tick) if size else ():
-            result[:, first[times], places] = on_original_scale(fitted, mean, variance, interval)
+        for times, places, mean, variance in krige(posterior, cells, kind, wanted, tick) if size else ():
+            result[:, first[times], places] = on_original_scale(posterior, mean, variance, interval)
     for repeat in np.flatnonzero(first[index] != np.arange(len(index))):
         result[:, repeat] = result[:, first[index[repeat]]]
     return result
 
 
 def predict(
-    solution: Solution, target: Target, kind: str, interval: float | None, progress: bool | None
+    model: FittedModel, target: Target, kind: str, interval: float | None, progress: bool | None
 ) -> xr.Dataset:
     """Predict at a target, at once."""
-    arrays = predict_arrays(solution, target, kind, interval, progress)
-    return labelled(solution, [target.label(array) for array in arrays], kind, interval)
+    arrays = predict_arrays(model, target, kind, interval, progress)
+    return labelled(model, [target.label(array) for array in arrays], kind, interval)
 
 
 def filled_arrays(
-    solution: Solution,
+    model: FittedModel,
     kind: str,
     interval: float | None,
     progress: bool | None,
@@ -100,20 +102,18 @@ def filled_arrays(
 ) -> Array:
     """(2 or 4, T, S): what was measured, and predictions in the gaps. Only the chosen stations' are of use."""
     check_request(kind, interval)
-    measured = solution.panel.y
+    measured = model.panel.y
     gaps = np.isnan(measured)
-    arrays = predict_arrays(
-        solution, Target.at_fitted(solution.panel), kind, interval, progress, gaps & stations
-    )
+    arrays = predict_arrays(model, Target.at_fitted(model.panel), kind, interval, progress, gaps & stations)
     for position, array in enumerate(arrays):
         np.copyto(array, 0.0 if position == 1 else measured, where=~gaps)
     return arrays
 
 
-def fill(solution: Solution, kind: str, interval: float | None, progress: bool | None) -> xr.Dataset:
+def fill(model: FittedModel, kind: str, interval: float | None, progress: bool | None) -> xr.Dataset:
     """Keep what was measured, and predict the rest."""
-    arrays, network = filled_arrays(solution, kind, interval, progress), solution.panel.network
-    result = labelled(solution, [network.label(array) for array in arrays], kind, interval)
-    attrs: dict[Any, Any] = result[solution.panel.response].attrs
+    arrays, network = filled_arrays(model, kind, interval, progress), model.panel.network
+    result = labelled(model, [network.label(array) for array in arrays], kind, interval)
+    attrs: dict[Any, Any] = result[model.panel.response].attrs
     attrs["comment"] = f"measured values, with the gaps filled by the {attrs['comment']}"
     return result

@@ -12,9 +12,9 @@ from xstlmm.engine.predict.simulation import draw, draw_given_data, require_room
 from xstlmm.engine.sites import Places
 from xstlmm.engine.threads import blas_threads
 from xstlmm.errors import DataError, ModelError
-from xstlmm.model.fitted import Solution
+from xstlmm.model.fitted import FittedModel
 from xstlmm.model.model import centre_of_slopes
-from xstlmm.model.options import Options, whole_number
+from xstlmm.model.options import FitOptions, whole_number
 from xstlmm.model.prediction import check_request
 from xstlmm.stations.covariates import read_slopes
 from xstlmm.stations.layout import Stated
@@ -35,7 +35,7 @@ def _generator(seed: Any) -> np.random.Generator:
 def simulate_network(
     dataset: xr.Dataset,
     stated: Stated,
-    options: Options,
+    options: FitOptions,
     parameters: Mapping[Any, Any],
     draws: int | None,
     seed: Any,
@@ -43,7 +43,7 @@ def simulate_network(
     """Draws with mean zero at every station and time."""
     count, rng = 1 if draws is None else whole_number("draws", draws), _generator(seed)
     network = Network.of(dataset, stated, planar=options.anisotropy)
-    family = options.choice.family(network.times)
+    family = options.spec.family(network.times)
     given = {name: value for name, value in plain_values(parameters, "parameters").items() if name != POWER}
     values = checked_values(given, family.parameters, "parameters", complete=True)
     for name in set(options.varying) - set(dataset.variables):
@@ -64,19 +64,19 @@ def simulate_network(
     )
 
 
-def simulate_target(solution: Solution, target: Target, kind: str, draws: int, seed: Any) -> xr.DataArray:
+def simulate_target(model: FittedModel, target: Target, kind: str, draws: int, seed: Any) -> xr.DataArray:
     """Draws given the data, on the original scale."""
     check_request(kind, None)
-    fitted, panel, count, rng = (
-        solution.fitted,
-        solution.panel,
+    posterior, panel, count, rng = (
+        model.posterior,
+        model.panel,
         whole_number("draws", draws),
         _generator(seed),
     )
-    cells, index = solution.problem.cells(target, fitted.family)
+    cells, index = model.cells(target, posterior.family)
     with blas_threads(single=False):
-        drawn = fitted.observations.transform.inverse(
-            draw_given_data(fitted, cells, kind, count, rng), fitted.values
+        drawn = posterior.data.transform.inverse(
+            draw_given_data(posterior, cells, kind, count, rng), posterior.values
         )
     attrs = {
         key: str(panel.attrs[key]) for key in ("long_name", "standard_name", "units") if key in panel.attrs

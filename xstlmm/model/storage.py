@@ -15,10 +15,10 @@ import xarray as xr
 from xstlmm.errors import FileError, collect_warnings
 from xstlmm.files import replacing
 from xstlmm.model import tables
-from xstlmm.model.fitted import Solution
+from xstlmm.model.fitted import FittedModel
 from xstlmm.model.fitting import restore
 from xstlmm.model.netcdf import read_dataset, write_dataset
-from xstlmm.model.options import Options
+from xstlmm.model.options import FitOptions
 from xstlmm.stations.layout import Stated
 
 FORMAT_VERSION = 1
@@ -71,27 +71,27 @@ def is_saved_fit(path: Path) -> bool:
         return False
 
 
-def _probes(solution: Solution) -> np.ndarray:
-    design = solution.fitted.observations.X
+def _probes(model: FittedModel) -> np.ndarray:
+    design = model.posterior.data.X
     return design[np.linspace(0, len(design) - 1, _PROBES).astype(int)]
 
 
-def write_solution(group: Any, solution: Solution) -> None:
+def write_model(group: Any, model: FittedModel) -> None:
     """Write one fit into a group."""
-    panel, estimate, fitted = solution.panel, solution.estimate, solution.fitted
+    panel, estimate, posterior = model.panel, model.estimate, model.posterior
     search = {
         "solver": estimate.solver,
         "objective": estimate.objective,
         "converged": bool(estimate.converged),
         "evaluations": estimate.evaluations,
     }
-    texts = {"layout": asdict(panel.stated), "options": asdict(solution.options), "search": search}
+    texts = {"layout": asdict(panel.stated), "options": asdict(model.options), "search": search}
     group.setncatts({"formula": panel.formula} | {name: json.dumps(value) for name, value in texts.items()})
-    write_dataset(group, tables.parameters(solution))
+    write_dataset(group, tables.parameters(model))
     coefficients = {
-        "estimate": ("term", fitted.coefficients),
-        "std_error": ("term", np.linalg.norm(fitted.coefficient_root, axis=1)),
-        "probe": (("row", "term"), _probes(solution), {"long_name": "evenly spaced rows of the design"}),
+        "estimate": ("term", posterior.coefficients),
+        "std_error": ("term", np.linalg.norm(posterior.coefficient_root, axis=1)),
+        "probe": (("row", "term"), _probes(model), {"long_name": "evenly spaced rows of the design"}),
     }
     write_dataset(
         group.createGroup("coefficients"), xr.Dataset(coefficients, {"term": np.array(panel.columns, str)})
@@ -99,13 +99,13 @@ def write_solution(group: Any, solution: Solution) -> None:
     write_dataset(group.createGroup("data"), panel.data)
 
 
-def read_solution(group: Any) -> Solution:
+def read_model(group: Any) -> FittedModel:
     """Rebuild one fit from its data and parameters, and check that its formula still gives the same design."""
     layout, given, search = (json.loads(group.getncattr(name)) for name in ("layout", "options", "search"))
-    options = Options.of(**given)
+    options = FitOptions.of(**given)
     panel = options.panel(read_dataset(group["data"]), group.getncattr("formula"), Stated.of(**layout))
     values = {str(name): float(value) for name, value in read_dataset(group).items()}
-    solution = restore(
+    model = restore(
         panel,
         options,
         values,
@@ -114,20 +114,19 @@ def read_solution(group: Any) -> Solution:
         converged=bool(search["converged"]),
         evaluations=int(search["evaluations"]),
     )
-    stored, probes = read_dataset(group["coefficients"]), _probes(solution)
+    stored, probes = read_dataset(group["coefficients"]), _probes(model)
     same = tuple(stored["term"].values) == panel.columns
     if (
         not same
         or not (
-            np.abs(stored["probe"].values - probes)
-            <= 1e-9 * np.abs(solution.fitted.observations.X).max(axis=0)
+            np.abs(stored["probe"].values - probes) <= 1e-9 * np.abs(model.posterior.data.X).max(axis=0)
         ).all()
     ):
         raise FileError(f"{panel.formula!r} no longer gives the design that was fitted")
-    return solution
+    return model
 
 
-def save(solution: Solution, path: str | os.PathLike[str]) -> None:
+def save(model: FittedModel, path: str | os.PathLike[str]) -> None:
     """Write a file with one fit."""
     with creating(path, "fit") as root:
-        write_solution(root, solution)
+        write_model(root, model)

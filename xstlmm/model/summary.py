@@ -7,7 +7,7 @@ import numpy as np
 
 from xstlmm.engine.estimate.transforms import POWER
 from xstlmm.model import tables
-from xstlmm.model.fitted import ESTIMATED, Solution
+from xstlmm.model.fitted import ESTIMATED, FittedModel
 
 _METHODS = {"reml": "REML", "ml": "ML", "wls": "Cressie's WLS"}
 
@@ -26,31 +26,31 @@ def _number(value: float, digits: int = 4) -> str:
     )
 
 
-def _facts(solution: Solution) -> list[list[str]]:
+def _facts(model: FittedModel) -> list[list[str]]:
     panel, options, estimate, sites = (
-        solution.panel,
-        solution.options,
-        solution.estimate,
-        solution.fitted.sites,
+        model.panel,
+        model.options,
+        model.estimate,
+        model.posterior.sites,
     )
-    model = options.covariance
-    if model != "independent":
-        model += f", {options.space_correlation} in space, {options.time_correlation} in time"
+    family = options.covariance
+    if family != "independent":
+        family += f", {options.space_correlation} in space, {options.time_correlation} in time"
     (times, stations), missing = sites.mask.shape, 1 - sites.mask.mean()
     data = f"{sites.count:,} values at {stations:,} stations × {times:,} times, {missing:.1%} missing"
     ending = "converged" if estimate.converged else "NOT CONVERGED"
-    search = f"{ending} after {estimate.evaluations} evaluations" if solution.free else "all parameters fixed"
-    scores = f"-2 log likelihood {solution.deviance:.3f}, AIC {solution.aic:.2f}, BIC {solution.bic:.2f}"
+    search = f"{ending} after {estimate.evaluations} evaluations" if model.free else "all parameters fixed"
+    scores = f"-2 log likelihood {model.deviance:.3f}, AIC {model.aic:.2f}, BIC {model.bic:.2f}"
     empty = [
         f"{total - kept:,} {what}"
         for total, kept, what in zip(panel.used.shape, sites.mask.shape, ("times", "stations"), strict=True)
         if total > kept
     ]
     facts = {
-        "Covariance": model + (", anisotropic" if options.anisotropy else ""),
+        "Covariance": family + (", anisotropic" if options.anisotropy else ""),
         "Transform": options.transform
         and f"{options.transform}; estimates are on that scale"
-        + (f" (power {solution.fitted.values[POWER]:.3g})" if options.transform == "boxcox" else ""),
+        + (f" (power {model.posterior.values[POWER]:.3g})" if options.transform == "boxcox" else ""),
         "Data": data,
         "Empty": " and ".join(empty),
         "Left out": panel.n_dropped and f"{panel.n_dropped:,} measured cells whose covariate is NaN",
@@ -63,8 +63,8 @@ def _facts(solution: Solution) -> list[list[str]]:
     return [[name, str(text)] for name, text in facts.items() if text]
 
 
-def _tables(solution: Solution) -> list[_Table]:
-    found = tables.coefficients(solution)
+def _tables(model: FittedModel) -> list[_Table]:
+    found = tables.coefficients(model)
     coefficients = [
         [
             term,
@@ -75,22 +75,22 @@ def _tables(solution: Solution) -> list[_Table]:
             f"{p:.3f}" if p >= 0.001 else "<0.001",
         ]
         for term, estimate, error, df, statistic, p in zip(
-            solution.panel.columns,
+            model.panel.columns,
             *(found[name].values for name in ("estimate", "std_error", "df", "statistic", "p_value")),
             strict=True,
         )
     ]
-    errors, shares = tables.standard_errors(solution), solution.variance_shares
+    errors, shares = tables.standard_errors(model), model.variance_shares
     parameters = [
         [
             name,
-            _number(solution.fitted.values[name]),
+            _number(model.posterior.values[name]),
             _number(errors[name], 3),
-            "" if (unit := solution.problem.parameter_unit(parameter)) == "1" else unit,
+            "" if (unit := model.parameter_unit(parameter)) == "1" else unit,
             f"{shares[name]:.1%}" if name in shares else "",
-            "" if solution.status[name] == ESTIMATED else solution.status[name],
+            "" if model.status[name] == ESTIMATED else model.status[name],
         ]
-        for name, parameter in solution.fitted.family.parameters.items()
+        for name, parameter in model.posterior.family.parameters.items()
     ]
     return [
         _Table(["Coefficient", "estimate", "std error", "df", "t", "p"], "<>>>>>", coefficients),
@@ -108,10 +108,10 @@ def _lines(rows: list[list[str]], align: str) -> str:
     )
 
 
-def as_text(solution: Solution) -> str:
+def as_text(model: FittedModel) -> str:
     """For a terminal."""
-    parts = [_lines([table.header, *table.rows], table.align) for table in _tables(solution) if table.rows]
-    return "\n\n".join([f"xstlmm.Fit: {solution.panel.formula}\n{_lines(_facts(solution), '<<')}", *parts])
+    parts = [_lines([table.header, *table.rows], table.align) for table in _tables(model) if table.rows]
+    return "\n\n".join([f"xstlmm.Fit: {model.panel.formula}\n{_lines(_facts(model), '<<')}", *parts])
 
 
 def _row(cells: list[str], align: str, tag: str) -> str:
@@ -126,10 +126,10 @@ def _row(cells: list[str], align: str, tag: str) -> str:
     )
 
 
-def as_html(solution: Solution) -> str:
+def as_html(model: FittedModel) -> str:
     """For a notebook. Every name is escaped."""
-    parts = ["".join(_row(row, "<<", "td") for row in _facts(solution))]
-    for header, align, rows in _tables(solution):
+    parts = ["".join(_row(row, "<<", "td") for row in _facts(model))]
+    for header, align, rows in _tables(model):
         parts.append(_row(header, align, "th") + "".join(_row(row, align, "td") for row in rows))
-    title = f"<p><b>xstlmm.Fit</b>: <code>{html.escape(solution.panel.formula)}</code></p>"
+    title = f"<p><b>xstlmm.Fit</b>: <code>{html.escape(model.panel.formula)}</code></p>"
     return f"<div>{title}{''.join(f'<table>{part}</table>' for part in parts)}</div>"

@@ -8,52 +8,52 @@ from scipy import special
 
 from xstlmm.engine.estimate.transforms import POWER
 from xstlmm.engine.threads import blas_threads
-from xstlmm.model.fitted import Solution
+from xstlmm.model.fitted import FittedModel
 
 _LEVEL = 0.95
 
 
-def _by_parameter(solution: Solution, values: Mapping[str, float]) -> xr.Dataset:
-    unit, parameters = solution.problem.parameter_unit, solution.fitted.family.parameters
+def _by_parameter(model: FittedModel, values: Mapping[str, float]) -> xr.Dataset:
+    unit, parameters = model.parameter_unit, model.posterior.family.parameters
     return xr.Dataset(
         {
-            name: ((), values[name], {"units": unit(parameter), "status": solution.status[name]})
+            name: ((), values[name], {"units": unit(parameter), "status": model.status[name]})
             for name, parameter in parameters.items()
         }
     )
 
 
-def parameters(solution: Solution) -> xr.Dataset:
+def parameters(model: FittedModel) -> xr.Dataset:
     """One scalar a parameter, with its units and status."""
-    return _by_parameter(solution, solution.fitted.values)
+    return _by_parameter(model, model.posterior.values)
 
 
-def standard_errors(solution: Solution) -> dict[str, float]:
+def standard_errors(model: FittedModel) -> dict[str, float]:
     """NaN where there is no large-sample theory: fixed, on a bound, fitted by WLS, or the Box-Cox power."""
     found = {}
-    if solution.options.method != "wls":
-        found = dict(zip(solution.inference.names, solution.inference.standard_errors.tolist(), strict=True))
-    return dict.fromkeys(solution.fitted.values, np.nan) | {
+    if model.options.method != "wls":
+        found = dict(zip(model.inference.names, model.inference.standard_errors.tolist(), strict=True))
+    return dict.fromkeys(model.posterior.values, np.nan) | {
         name: error for name, error in found.items() if name != POWER
     }
 
 
-def parameter_errors(solution: Solution) -> xr.Dataset:
+def parameter_errors(model: FittedModel) -> xr.Dataset:
     """The standard errors, laid out as the parameters are."""
-    return _by_parameter(solution, standard_errors(solution))
+    return _by_parameter(model, standard_errors(model))
 
 
-def variance_shares(solution: Solution) -> xr.Dataset:
+def variance_shares(model: FittedModel) -> xr.Dataset:
     """One scalar a variance component."""
-    return xr.Dataset({name: ((), share, {"units": "1"}) for name, share in solution.variance_shares.items()})
+    return xr.Dataset({name: ((), share, {"units": "1"}) for name, share in model.variance_shares.items()})
 
 
-def coefficients(solution: Solution) -> xr.Dataset:
+def coefficients(model: FittedModel) -> xr.Dataset:
     """GLS estimates with t tests and 95% intervals."""
-    fitted, names = solution.fitted, list(solution.panel.columns)
-    estimate, error = fitted.coefficients, np.linalg.norm(fitted.coefficient_root, axis=1)
-    with blas_threads(single=not fitted.plans[0].cost.threaded):
-        df = solution.inference.degrees_of_freedom(np.eye(len(names)))
+    posterior, names = model.posterior, list(model.panel.columns)
+    estimate, error = posterior.coefficients, np.linalg.norm(posterior.coefficient_root, axis=1)
+    with blas_threads(single=not posterior.plans[0].cost.threaded):
+        df = model.inference.degrees_of_freedom(np.eye(len(names)))
     finite = np.minimum(df, 1e15)
     half = special.stdtrit(finite, (1 + _LEVEL) / 2) * error
     columns = {
@@ -70,12 +70,10 @@ def coefficients(solution: Solution) -> xr.Dataset:
     )
 
 
-def f_tests(solution: Solution) -> xr.Dataset:
+def f_tests(model: FittedModel) -> xr.Dataset:
     """For each term of the formula, Wald's test of all its columns given the other terms."""
-    terms = solution.panel.terms
-    statistic, df = (
-        np.array([solution.inference.f_test(columns) for columns in terms.values()]).reshape(-1, 2).T
-    )
+    terms = model.panel.terms
+    statistic, df = np.array([model.inference.f_test(columns) for columns in terms.values()]).reshape(-1, 2).T
     count = np.array([len(columns) for columns in terms.values()], int)
     p_value = np.where(
         np.isinf(df),

@@ -8,7 +8,7 @@ from xstlmm.engine.arrays import Array
 from xstlmm.engine.predict.validation import leave_out
 from xstlmm.engine.threads import blas_threads
 from xstlmm.errors import DataError, warn
-from xstlmm.model.fitted import Solution
+from xstlmm.model.fitted import FittedModel
 from xstlmm.model.prediction import check_request, labelled, on_original_scale
 from xstlmm.progress import progress_bar
 
@@ -21,9 +21,9 @@ SCORES = {
 }
 
 
-def _folds(solution: Solution, by: str | xr.DataArray) -> Array:
+def _folds(model: FittedModel, by: str | xr.DataArray) -> Array:
     """A label for each observation; negative where it is never left out."""
-    panel = solution.panel
+    panel = model.panel
     time, station = np.nonzero(panel.used)
     if isinstance(by, str) and by in ("station", "time", "cell"):
         return {"station": station, "time": time, "cell": np.arange(len(time))}[by]
@@ -46,50 +46,50 @@ def _folds(solution: Solution, by: str | xr.DataArray) -> Array:
 
 
 def _left_out(
-    solution: Solution, by: str | xr.DataArray, progress: bool | None
+    model: FittedModel, by: str | xr.DataArray, progress: bool | None
 ) -> tuple[Array, Array, Array]:
     """For each observation, on the modelled scale: its value, its error when left out, and the error's variance."""
-    fitted, labels, response = solution.fitted, _folds(solution, by), solution.panel.response
+    posterior, labels, response = model.posterior, _folds(model, by), model.panel.response
     with (
         progress_bar(progress, f"Validating {response}", "values", int((labels >= 0).sum())) as tick,
         blas_threads(single=len(labels) < 5000),
     ):
-        error, variance = leave_out(fitted, labels, tick)
+        error, variance = leave_out(posterior, labels, tick)
     if lost := int((np.isnan(error) & (labels >= 0)).sum()):
-        problem = (
+        trouble = (
             f"{lost:,} values of {response!r} cannot be left out: a coefficient depends on their fold alone"
         )
         if np.isnan(error).all():
-            raise DataError(f"{problem}. Drop the terms that single out a fold, or choose other folds.")
-        warn(f"{problem}. They are NaN, and not in the scores. Merge rare levels, or choose other folds.")
-    return fitted.observations.transform.forward(fitted.observations.y, fitted.values), error, variance
+            raise DataError(f"{trouble}. Drop the terms that single out a fold, or choose other folds.")
+        warn(f"{trouble}. They are NaN, and not in the scores. Merge rare levels, or choose other folds.")
+    return posterior.data.transform.forward(posterior.data.y, posterior.values), error, variance
 
 
 def cross_validate(
-    solution: Solution, by: str | xr.DataArray, interval: float | None, progress: bool | None
+    model: FittedModel, by: str | xr.DataArray, interval: float | None, progress: bool | None
 ) -> xr.Dataset:
     """Leave-out predictions and their scores, on the original scale."""
     check_request("observation", interval)
-    fitted, panel = solution.fitted, solution.panel
-    modelled, error, variance = _left_out(solution, by, progress)
-    arrays = on_original_scale(fitted, modelled - error, variance, interval)
+    posterior, panel = model.posterior, model.panel
+    modelled, error, variance = _left_out(model, by, progress)
+    arrays = on_original_scale(posterior, modelled - error, variance, interval)
     result = labelled(
-        solution,
-        [panel.network.label(solution.problem.on_panel(array)) for array in arrays],
+        model,
+        [panel.network.label(model.on_panel(array)) for array in arrays],
         "left-out prediction",
         interval,
     )
 
-    scored, transform = np.isfinite(error), fitted.observations.transform
-    measured, mean, variance = fitted.observations.y[scored], (modelled - error)[scored], variance[scored]
+    scored, transform = np.isfinite(error), posterior.data.transform
+    measured, mean, variance = posterior.data.y[scored], (modelled - error)[scored], variance[scored]
     misses = arrays[0][scored] - measured
-    lower, upper = transform.interval(mean, variance, 0.95, fitted.values)
+    lower, upper = transform.interval(mean, variance, 0.95, posterior.values)
     scores = {
         "rmse": np.sqrt(np.mean(misses**2)),
         "mae": np.abs(misses).mean(),
         "bias": misses.mean(),
         "coverage": np.mean((lower <= measured) & (measured <= upper)),
-        "crps": transform.crps(measured, mean, variance, fitted.values).mean(),
+        "crps": transform.crps(measured, mean, variance, posterior.values).mean(),
     }
     if panel.response in scores:
         raise DataError(f"The response {panel.response!r} has the name of a score. Rename it.")
@@ -102,23 +102,23 @@ def cross_validate(
     )
 
 
-def residuals(solution: Solution, progress: bool | None) -> xr.Dataset:
+def residuals(model: FittedModel, progress: bool | None) -> xr.Dataset:
     """Leave-one-out errors, raw and standardised, and the residuals from the trend."""
-    fitted, problem = solution.fitted, solution.problem
-    modelled, error, variance = _left_out(solution, "cell", progress)
+    posterior = model.posterior
+    modelled, error, variance = _left_out(model, "cell", progress)
     parts = {
-        "raw": (error, "measured less its prediction from all other values", problem.unit),
+        "raw": (error, "measured less its prediction from all other values", model.unit),
         "standardised": (error / np.sqrt(variance), "leave-one-out residual over its standard error", "1"),
         "marginal": (
-            modelled - fitted.observations.X @ fitted.coefficients,
+            modelled - posterior.data.X @ posterior.coefficients,
             "measured less the fitted trend",
-            problem.unit,
+            model.unit,
         ),
     }
-    label = solution.panel.network.label
+    label = model.panel.network.label
     return xr.Dataset(
         {
-            name: label(problem.on_panel(values)).assign_attrs(long_name=title, units=unit)
+            name: label(model.on_panel(values)).assign_attrs(long_name=title, units=unit)
             for name, (values, title, unit) in parts.items()
         }
     )

@@ -13,8 +13,8 @@ from xstlmm.engine.estimate.variogram import Variogram, empirical_variogram
 from xstlmm.engine.sites import Separations
 from xstlmm.engine.threads import blas_threads
 from xstlmm.errors import DataError, ModelError
-from xstlmm.model.fitted import Solution
-from xstlmm.model.model import Problem
+from xstlmm.model.fitted import FittedModel
+from xstlmm.model.model import Model
 
 _DIMS = ("time_lag", "space_lag")
 
@@ -44,17 +44,17 @@ def _edges(option: str, given: ArrayLike | None) -> Array | None:
 
 
 def residual_variogram(
-    problem: Problem, values: Values, space_edges: ArrayLike | None, time_edges: ArrayLike | None
+    model: Model, values: Values, space_edges: ArrayLike | None, time_edges: ArrayLike | None
 ) -> xr.Dataset:
     """The empirical semivariogram of the least-squares residuals; ``values`` holds any Box-Cox power."""
-    observations, network = problem.observations, problem.panel.network
-    if observations.transform.parameters and POWER not in values:
+    data, network = model.data, model.panel.network
+    if data.transform.parameters and POWER not in values:
         raise ModelError(
             "transform='boxcox' needs a fitted power. Fit first and use fit.variogram(), or use 'log' or 'sqrt'."
         )
     edges = _edges("space_edges", space_edges), _edges("time_edges", time_edges)
-    with blas_threads(single=observations.sites.mask.size < 100_000):
-        found = empirical_variogram(observations.sites, observations.least_squares(values)[1], *edges)
+    with blas_threads(single=data.sites.mask.size < 100_000):
+        found = empirical_variogram(data.sites, data.least_squares(values)[1], *edges)
     steps = (
         found.time_edges[1] / 1.5 * np.arange(len(found.time_edges))
         if time_edges is None
@@ -64,7 +64,7 @@ def residual_variogram(
     variables = {
         "semivariance": (
             found.semivariance,
-            {"long_name": f"semivariance of {problem.panel.response}", "units": problem.variance_unit},
+            {"long_name": f"semivariance of {model.panel.response}", "units": model.variance_unit},
         ),
         "pairs": (found.pairs, {"long_name": "unordered pairs of values"}),
         "own_pairs": (found.own, {"long_name": "pairs of values of one station"}),
@@ -80,11 +80,11 @@ def residual_variogram(
             {"long_name": "upper edge of the distance class", **in_space},
         ),
     }
-    attrs = {"response": problem.panel.response, "transform": str(problem.options.transform)}
+    attrs = {"response": model.panel.response, "transform": str(model.options.transform)}
     return xr.Dataset({name: (_DIMS, *content) for name, content in variables.items()}, coords, attrs)
 
 
-def variogram_from(dataset: xr.Dataset, problem: Problem) -> Variogram:
+def variogram_from(dataset: xr.Dataset, model: Model) -> Variogram:
     """The engine's form of a variogram that the user passes in."""
     needed = ("semivariance", "pairs", "distance", "lag")
     if not isinstance(dataset, xr.Dataset) or any(
@@ -93,12 +93,12 @@ def variogram_from(dataset: xr.Dataset, problem: Problem) -> Variogram:
         raise DataError(
             f"variogram= needs a Dataset with {', '.join(needed)} on {_DIMS}, as ds.stlmm.variogram gives."
         )
-    if (transform := dataset.attrs.get("transform", str(problem.options.transform))) != str(
-        problem.options.transform
+    if (transform := dataset.attrs.get("transform", str(model.options.transform))) != str(
+        model.options.transform
     ):
         raise DataError(
             f"The variogram was made with transform={transform}, the fit asks for "
-            f"{problem.options.transform}. Use the same in both."
+            f"{model.options.transform}. Use the same in both."
         )
     dataset = dataset.transpose(*_DIMS, ...)
     semivariance, pairs, distance, lag = (_numbers(name, dataset[name].fillna(0).values) for name in needed)
@@ -111,9 +111,9 @@ def variogram_from(dataset: xr.Dataset, problem: Problem) -> Variogram:
     return Variogram(space_edges, time_edges, semivariance, pairs, own, distance, lag)
 
 
-def model_curve(solution: Solution, distance: Any, lag: Any, *, semivariance: bool) -> xr.DataArray:
+def model_curve(model: FittedModel, distance: Any, lag: Any, *, semivariance: bool) -> xr.DataArray:
     """The fitted covariance or semivariance. Lists span a table; DataArrays are broadcast against each other."""
-    network, fitted = solution.panel.network, solution.fitted
+    network, posterior = model.panel.network, model.posterior
     axes = []
     for name, given, unit in (("lag", lag, network.time_unit), ("distance", distance, network.space_unit)):
         if isinstance(given, xr.DataArray):
@@ -126,8 +126,8 @@ def model_curve(solution: Solution, distance: Any, lag: Any, *, semivariance: bo
     lags, distances = xr.broadcast(*axes)
     # The first entry is a value with itself.
     apart, between = (np.append(0, axis.fillna(0).values) for axis in (distances, lags))
-    pairs = Separations(apart, (apart == 0).astype(float), fitted.values.get(ANGLE, 0.0))
-    covariance = fitted.covariance(pairs, between, fitted.values)
+    pairs = Separations(apart, (apart == 0).astype(float), posterior.values.get(ANGLE, 0.0))
+    covariance = posterior.covariance(pairs, between, posterior.values)
     curve = np.where(np.abs(covariance) < 1e-25 * covariance[0], 0, covariance)[1:].reshape(lags.shape)
     name = "semivariance" if semivariance else "covariance"
     result = xr.DataArray(
@@ -138,5 +138,5 @@ def model_curve(solution: Solution, distance: Any, lag: Any, *, semivariance: bo
     )
     result = result.where(lags.notnull() & distances.notnull())
     return result.assign_attrs(
-        long_name=f"fitted {name} of {solution.panel.response}", units=solution.problem.variance_unit
+        long_name=f"fitted {name} of {model.panel.response}", units=model.variance_unit
     )

@@ -33,8 +33,8 @@ def filled(batch: Batch, kind: str, interval: float | None, progress: bool | Non
             (count, *grouping.extra.sizes.values(), *(grouping.frame.sizes[dim] for dim in dims)), np.nan
         )
         for piece, outcome in zip(pieces(grouping), outcomes, strict=True):
-            if outcome.solution is not None:
-                found = fill(outcome.solution, kind, interval, progress)
+            if outcome.model is not None:
+                found = fill(outcome.model, kind, interval, progress)
                 values = np.stack([array.transpose(*dims).values for array in found.values()])
             elif outcome.measured is not None:
                 values = np.stack([outcome.measured * (position != 1) for position in range(count)])
@@ -56,10 +56,10 @@ def _eager_stack(
     interval: float | None,
     progress: bool | None,
 ) -> np.ndarray:
-    targets = [share.target(solution, dataset) for solution, share in members]
+    targets = [share.target(model, dataset) for model, share in members]
     whole = np.full((2 if interval is None else 4, *shape), np.nan)
-    for (solution, share), target in zip(members, targets, strict=True):
-        share.paste(whole, predict_arrays(solution, target, kind, interval, progress))
+    for (model, share), target in zip(members, targets, strict=True):
+        share.paste(whole, predict_arrays(model, target, kind, interval, progress))
     return whole
 
 
@@ -100,13 +100,13 @@ def at_target(
             for index in np.ndindex(*extra.sizes.values()):
                 position = dict(zip(map(str, extra.sizes), index, strict=True))
                 solved = [
-                    (key, outcome.solution)
+                    (key, outcome.model)
                     for key, outcome in batch.groups(response)
-                    if outcome.solution and grouping.extra_index(key) == position
+                    if outcome.model and grouping.extra_index(key) == position
                 ]
                 members = [
-                    (solution, share)
-                    for key, solution in solved
+                    (model, share)
+                    for key, model in solved
                     if (share := grouping.share(key, dims, shape, codes))
                 ]
                 piece = dataset.isel(position, missing_dims="ignore")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from xstlmm.model.fitted import Solution
+from xstlmm.model.fitted import FittedModel
 from xstlmm.parallel.groups import Grouping, Key
 from xstlmm.parallel.shares import Share
 
@@ -15,10 +15,10 @@ OK = "ok"
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """One group's ``solution``; or without one its ``measured`` values (M, *places), so that none are lost."""
+    """One group's ``model``; or without one its ``measured`` values (M, *places), so that none are lost."""
 
     status: str
-    solution: Solution | None = None
+    model: FittedModel | None = None
     measured: np.ndarray | None = None
 
 

@@ -15,14 +15,14 @@ from xstlmm.engine.arrays import blocks
 from xstlmm.engine.predict.kriging import Cells, Kriging, Stage
 from xstlmm.engine.solvers.base import Solver
 from xstlmm.errors import LayoutError, collect_warnings
-from xstlmm.model.fitted import Solution
+from xstlmm.model.fitted import FittedModel
 from xstlmm.model.prediction import labelled, on_original_scale
 from xstlmm.parallel.schedulers import in_task
 from xstlmm.parallel.shares import Share, label
 from xstlmm.stations.conform import as_dataset
 from xstlmm.stations.target import Target
 
-Member = tuple[Solution, Share]
+Member = tuple[FittedModel, Share]
 _CHUNK = "32 MB"
 
 
@@ -49,7 +49,7 @@ def chunk_sizes(target: Target, given: xr.Dataset | xr.DataArray, chunks: Any) -
 
 def _factorise(kriging: Kriging) -> tuple[Kriging, Solver | None]:
     with in_task():
-        solver, _ = kriging.solver(), kriging.fitted.gls
+        solver, _ = kriging.solver(), kriging.posterior.gls
     return kriging, solver
 
 
@@ -60,9 +60,9 @@ def _reduce(times: np.ndarray, factorised: tuple[Kriging, Solver | None]) -> Sta
 
 
 def _predict_share(
-    solution: Solution, target: Target, stages: Sequence[Stage], interval: float | None
+    model: FittedModel, target: Target, stages: Sequence[Stage], interval: float | None
 ) -> np.ndarray:
-    cells, index = solution.problem.cells(target, solution.fitted.family)
+    cells, index = model.cells(target, model.posterior.family)
     result = np.empty((2 if interval is None else 4, *cells.shape))
     for stage in stages:
         rows = np.flatnonzero(np.isin(cells.times, stage.times))
@@ -71,7 +71,7 @@ def _predict_share(
         for times, places, mean, variance in stage.part(np.searchsorted(stage.times, some.times)).predict(
             some
         ):
-            result[:, run][:, times, places] = on_original_scale(solution.fitted, mean, variance, interval)
+            result[:, run][:, times, places] = on_original_scale(model.posterior, mean, variance, interval)
     return result[:, index]
 
 
@@ -82,7 +82,7 @@ def _predict_chunk(
     shape: tuple[int, ...],
     interval: float | None,
     blocks: list[np.ndarray],
-    solutions: list[Solution],
+    models: list[FittedModel],
     stages: list[list[Stage]],
 ) -> np.ndarray:
     dataset = dataset.assign(
@@ -93,8 +93,8 @@ def _predict_chunk(
     )
     result = np.full(shape, np.nan)
     with in_task(), collect_warnings():
-        for share, solution, own in zip(shares, solutions, stages, strict=True):
-            share.paste(result, _predict_share(solution, share.target(solution, dataset), own, interval))
+        for share, model, own in zip(shares, models, stages, strict=True):
+            share.paste(result, _predict_share(model, share.target(model, dataset), own, interval))
     return result
 
 
@@ -119,16 +119,16 @@ def lazy_stack(
     token, count = uuid.uuid4().hex, 2 if interval is None else 4
     name, graph = f"stlmm-predict-{token}", dict[Any, Any]()
     stage_of, needed = np.zeros((len(members), sum(sizes[0])), int), set[Any]()
-    for index, (solution, share) in enumerate(members):
-        target = share.target(solution, dataset)
-        kriging = Kriging(solution.fitted, kind, solution.problem.places(target, slopes=False))
+    for index, (model, share) in enumerate(members):
+        target = share.target(model, dataset)
+        kriging = Kriging(model.posterior, kind, model.places(target, slopes=False))
         times, position = np.unique(target.times, return_inverse=True)
-        solution.problem.check_times(times, solution.fitted.family)
+        model.check_times(times, model.posterior.family)
         stage_of[index, share.times], needed = (
             position // kriging.stage_length,
             needed | set(target.dataset.variables),
         )
-        graph[f"stlmm-fit-{token}", index] = (_constant(solution),)
+        graph[f"stlmm-fit-{token}", index] = (_constant(model),)
         graph[f"stlmm-factorise-{token}", index] = (partial(_factorise, kriging),)
         for number, run in enumerate(blocks(len(times), kriging.stage_length)):
             graph[f"stlmm-reduce-{token}", index, number] = (
@@ -181,7 +181,7 @@ def lazy_stack(
 
 
 def predict_lazily(
-    solution: Solution,
+    model: FittedModel,
     target: Target,
     given: xr.Dataset | xr.DataArray,
     kind: str,
@@ -192,5 +192,5 @@ def predict_lazily(
     sizes, dims = chunk_sizes(target, given, chunks), (target.time_dim, *target.place_dims)
     share = Share(dims, np.ones(len(target.times), bool), np.ones([sum(axis) for axis in sizes[1:]], bool))
     with collect_warnings():  # The target has been warned about already.
-        stack = lazy_stack([(solution, share)], target.dataset, dims, sizes, kind, interval)
-    return labelled(solution, label(target, stack), kind, interval)
+        stack = lazy_stack([(model, share)], target.dataset, dims, sizes, kind, interval)
+    return labelled(model, label(target, stack), kind, interval)

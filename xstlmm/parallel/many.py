@@ -23,7 +23,7 @@ from xstlmm.errors import (
     warn,
 )
 from xstlmm.model.fitting import solve
-from xstlmm.model.options import Options
+from xstlmm.model.options import FitOptions
 from xstlmm.parallel.batch import OK, Batch, Outcome, pieces
 from xstlmm.parallel.groups import Grouping
 from xstlmm.parallel.schedulers import in_task, run
@@ -40,7 +40,7 @@ _SHOWN = 5
 def _fit_one(
     formula: str | None,
     response: str,
-    options: Options,
+    options: FitOptions,
     stated: Stated,
     dims: tuple[str, ...],
     own: np.ndarray,
@@ -54,13 +54,13 @@ def _fit_one(
     with collect_warnings() as warnings, in_task():
         try:
             if formula is not None:
-                solution = solve(options.panel(dataset, formula, stated), options)
+                model = solve(options.panel(dataset, formula, stated), options)
                 reasons = [
                     f"not converged: {warning}"
                     for warning in warnings
                     if isinstance(warning, ConvergenceWarning)
                 ]
-                return Outcome(reasons[0] if reasons else OK, solution), [
+                return Outcome(reasons[0] if reasons else OK, model), [
                     w for w in warnings if not isinstance(w, ConvergenceWarning)
                 ]
         except StlmmError as error:
@@ -87,7 +87,7 @@ def _gather(grouping: Grouping, attrs: dict[str, dict[str, Any]], reports: dict[
         lines = [f"\n  {name}: {outcome.status}" for name, outcome in bad[:_SHOWN]] + ["\n  ..."] * (
             len(bad) > _SHOWN
         )
-        category = ConvergenceWarning if all(outcome.solution for _, outcome in bad) else DataWarning
+        category = ConvergenceWarning if all(outcome.model for _, outcome in bad) else DataWarning
         warn(
             f"{len(bad)} of {len(groups)} fits failed or did not converge; `status` has the reasons.{''.join(lines)}",
             category,
@@ -148,9 +148,9 @@ def fit_many(
     """Check all that can be checked at once, build the graph, and compute its `Batch` if asked."""
     if "variogram" in given:
         raise ModelError("variogram= belongs to one fit. Leave it out, and each group makes its own.")
-    options, models = Options.of(**given), _by_response(dataset, formulas)
+    options, models = FitOptions.of(**given), _by_response(dataset, formulas)
     grouping = Grouping.of(dataset, stated, next(iter(models)), by, buffer)
-    parameters = options.choice.family(np.arange(3.0)).parameters
+    parameters = options.spec.family(np.arange(3.0)).parameters
     for option in ("start", "fixed"):
         checked_values(
             {name: value for name, value in getattr(options, option).items() if name != POWER},

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xstlmm.model.fitted import Solution
+from xstlmm.model.fitted import FittedModel
 from xstlmm.stations.target import Target
 
 
@@ -49,9 +49,9 @@ class Share:
         whole = {dim: len(index) == dataset.sizes[dim] for dim, index in self.box.items()}
         return dataset.isel({dim: index for dim, index in self.box.items() if not whole[dim]})
 
-    def target(self, solution: Solution, dataset: xr.Dataset) -> Target:
+    def target(self, model: FittedModel, dataset: xr.Dataset) -> Target:
         """The box as a target. Its other places have no position, so nothing is computed for them."""
-        target = Target.of(solution.panel, self.cut(dataset))
+        target = Target.of(model.panel, self.cut(dataset))
         own = self.own.ravel()
         return replace(
             target,

@@ -9,7 +9,7 @@ import xarray as xr
 
 from xstlmm.errors import FileError
 from xstlmm.model.netcdf import read_dataset, write_dataset
-from xstlmm.model.storage import creating, read_solution, write_solution
+from xstlmm.model.storage import creating, read_model, write_model
 from xstlmm.parallel.batch import Batch, Outcome, pieces
 from xstlmm.parallel.groups import Grouping
 from xstlmm.stations.layout import Stated
@@ -28,8 +28,8 @@ def save_batch(batch: Batch, path: str | os.PathLike[str]) -> None:
             for index, outcome in enumerate(outcomes):
                 group = root.createGroup(f"fit_{number}_{index}")
                 group.setncattr("status", outcome.status)
-                if outcome.solution is not None:
-                    write_solution(group, outcome.solution)
+                if outcome.model is not None:
+                    write_model(group, outcome.model)
                 elif outcome.measured is not None:
                     write_dataset(group, xr.Dataset({"measured": (grouping.dims, outcome.measured)}))
 
@@ -37,7 +37,7 @@ def save_batch(batch: Batch, path: str | os.PathLike[str]) -> None:
 def _read_outcome(group: Any) -> Outcome:
     status = str(group.getncattr("status"))
     if "formula" in group.ncattrs():
-        return Outcome(status, read_solution(group))
+        return Outcome(status, read_model(group))
     return Outcome(status, None, read_dataset(group)["measured"].values if group.variables else None)
 
 

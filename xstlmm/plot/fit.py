@@ -8,7 +8,7 @@ from scipy import special
 
 from xstlmm.errors import DataError
 from xstlmm.model import validation
-from xstlmm.model.fitted import Solution
+from xstlmm.model.fitted import FittedModel
 from xstlmm.model.prediction import filled_arrays
 from xstlmm.plot.axes import as_map, axes_for, eastings, time_axis, titled
 from xstlmm.plot.maps import draw_map
@@ -22,8 +22,8 @@ _MOST_POINTS = 20_000
 class FitPlots:
     """Each picture draws into ``ax``, as many matplotlib axes as it has panels, or into new ones; it returns them."""
 
-    def __init__(self, solution: Solution) -> None:
-        self._solution, self._panel = solution, solution.panel
+    def __init__(self, model: FittedModel) -> None:
+        self._model, self._panel = model, model.panel
 
     def variogram(self, *, ax: Any = None) -> Any:
         """The empirical (dots) and fitted (lines) semivariogram, against distance and against lag. Two panels.
@@ -31,7 +31,7 @@ class FitPlots:
         The dotted line is the sill, and the brackets under it mark the station and the time effects' variances.
         """
         axes = axes_for(ax, 2, (11, 4.4))
-        draw_variogram(self._solution, axes)
+        draw_variogram(self._model, axes)
         return axes
 
     def map(
@@ -47,7 +47,7 @@ class FitPlots:
         ``target``, ``time`` and ``kind`` are as for `Fit.predict`.
         """
         axes = axes_for(ax, 2, (11, 3.9))
-        draw_map(self._solution, target, time, kind, axes)
+        draw_map(self._model, target, time, kind, axes)
         return axes
 
     def series(self, station: Any, *, interval: float = 0.95, ax: Any = None) -> Any:
@@ -56,7 +56,7 @@ class FitPlots:
         wanted = str(as_text(np.ravel(station))[0])
         if not (found := np.flatnonzero(network.ids == wanted)).size:
             raise DataError(f"There is no station {wanted!r}. {near_names(wanted, network.ids.tolist())}")
-        arrays = filled_arrays(self._solution, "observation", interval, None, network.ids == wanted)[
+        arrays = filled_arrays(self._model, "observation", interval, None, network.ids == wanted)[
             ..., found[0]
         ]
         ax = axes_for(ax, 1, (9, 3.6))
@@ -91,14 +91,11 @@ class FitPlots:
 
         Four panels. Of more than 20,000 points, the largest and an even sample of the rest are drawn.
         """
-        solution, network = self._solution, self._panel.network
-        found = validation.residuals(solution, None)
+        model, network = self._model, self._panel.network
+        found = validation.residuals(model, None)
         raw, score = (network.read(found[name]) for name in ("raw", "standardised"))
-        observations = solution.fitted.observations
-        predicted = (
-            solution.problem.on_panel(observations.transform.forward(observations.y, solution.fitted.values))
-            - raw
-        )
+        data = model.posterior.data
+        predicted = model.on_panel(data.transform.forward(data.y, model.posterior.values)) - raw
         time, station = np.nonzero(np.isfinite(score))
         order = np.argsort(score[time, station])
         ranks = np.arange(len(order))
@@ -113,9 +110,7 @@ class FitPlots:
         axes[0].axline((0, 0), slope=1, color="0.3", linewidth=0.8)
         axes[0].set_xlabel("normal quantile")
         axes[1].plot(predicted[cells], score[cells], ".", **style)
-        axes[1].set_xlabel(
-            titled(f"leave-one-out prediction of {self._panel.response}", solution.problem.unit)
-        )
+        axes[1].set_xlabel(titled(f"leave-one-out prediction of {self._panel.response}", model.unit))
         axes[2].plot(time_axis(axes[2], network)[cells[0]], score[cells], ".", **style)
         for panel in axes[:3]:
             panel.set_ylabel("standardised residual")

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.errors import DataError
-from xstlmm.model.fitted import Solution
+from xstlmm.model.fitted import FittedModel
 from xstlmm.model.prediction import check_request, predict
 from xstlmm.plot.axes import as_map, eastings, titled
 from xstlmm.stations.clock import show_time
@@ -14,10 +14,10 @@ from xstlmm.stations.space import convert, crs_units, read_positions
 from xstlmm.stations.target import Target
 
 
-def draw_map(solution: Solution, given: xr.Dataset | xr.DataArray, time: Any, kind: str, axes: Any) -> None:
+def draw_map(model: FittedModel, given: xr.Dataset | xr.DataArray, time: Any, kind: str, axes: Any) -> None:
     """Predict at one time, and draw it with the stations that reported then."""
     check_request(kind, None)
-    panel = solution.panel
+    panel = model.panel
     target = Target.of(panel, given, time)
     if time is not None and len(target.times) != 1:
         raise DataError(
@@ -25,7 +25,7 @@ def draw_map(solution: Solution, given: xr.Dataset | xr.DataArray, time: Any, ki
         )
     first = target.dataset.isel({target.time_dim: [0]}).compute()
     result, layout, network = (
-        predict(solution, Target.of(panel, first), kind, None, None).isel({target.time_dim: 0}),
+        predict(model, Target.of(panel, first), kind, None, None).isel({target.time_dim: 0}),
         target.layout,
         panel.network,
     )

@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from xstlmm.model.fitted import Solution
+from xstlmm.model.fitted import FittedModel
 from xstlmm.model.variograms import model_curve, residual_variogram
 from xstlmm.plot.axes import pyplot, titled
 
 _TINY = 1e-12
 
 
-def draw_variogram(solution: Solution, axes: Any) -> None:
+def draw_variogram(model: FittedModel, axes: Any) -> None:
     """Against distance for a few lags, and against lag for a few distances."""
-    empirical = residual_variogram(solution.problem, solution.fitted.values, None, None)
+    empirical = residual_variogram(model, model.posterior.values, None, None)
     for ax, along, across, dim in zip(
         axes, ("distance", "lag"), ("lag", "distance"), ("time_lag", "space_lag"), strict=True
     ):
@@ -31,7 +31,7 @@ def draw_variogram(solution: Solution, axes: Any) -> None:
             row = empirical.isel({dim: index})
             held = float(row[across].weighted(row["pairs"]).mean())
             ax.plot(row[along], row["semivariance"], "o", color=colour, markersize=3.5)
-            curve = _curve(solution, along, fine, held)
+            curve = _curve(model, along, fine, held)
             ax.plot(fine, curve, color=colour, label=f"{held:.3g}")
         ax.set(
             xlabel=titled(along, empirical[along].attrs["units"]),
@@ -48,23 +48,23 @@ def draw_variogram(solution: Solution, axes: Any) -> None:
             columnspacing=1,
             handlelength=1.2,
         )
-        _mark(solution, ax, along, reach)
+        _mark(model, ax, along, reach)
 
 
-def _curve(solution: Solution, along: str, separations: np.ndarray, held: float) -> np.ndarray:
+def _curve(model: FittedModel, along: str, separations: np.ndarray, held: float) -> np.ndarray:
     distance, lag = (separations, held) if along == "distance" else (held, separations)
-    return model_curve(solution, distance, lag, semivariance=True).values
+    return model_curve(model, distance, lag, semivariance=True).values
 
 
-def _mark(solution: Solution, ax: Any, along: str, reach: float) -> None:
+def _mark(model: FittedModel, ax: Any, along: str, reach: float) -> None:
     """With the other separation infinite, the steps at 0+ and to infinity are this axis's two main effects."""
-    levels = _curve(solution, along, np.array([0, _TINY * reach, np.inf]), np.inf)
+    levels = _curve(model, along, np.array([0, _TINY * reach, np.inf]), np.inf)
     prefix = "space" if along == "distance" else "time"
     top = max(ax.get_ylim()[1], min(1.1 * levels[2], 4 * ax.get_ylim()[1]))
     ax.set(xlim=(-0.02 * reach, 1.42 * reach), ylim=(0, top))
     ax.axhline(levels[2], color="0.5", linestyle=":", linewidth=1)
     for name, low, high in ((f"{prefix}_nugget", *levels[:2]), (f"{prefix}_variance", *levels[1:])):
-        if name in solution.fitted.values and high - low > 1e-3 * top and low < top:
+        if name in model.posterior.values and high - low > 1e-3 * top and low < top:
             ax.errorbar(1.04 * reach, (low + high) / 2, (high - low) / 2, color="0.2", capsize=3, linewidth=1)
             text, nugget = f"{name} {high - low:.3g}", name.endswith("nugget")
             ax.text(
@@ -74,7 +74,7 @@ def _mark(solution: Solution, ax: Any, along: str, reach: float) -> None:
                 fontsize="x-small",
                 va="top" if nugget else "center",
             )
-    if along == "distance" and "nugget" in solution.fitted.values:
+    if along == "distance" and "nugget" in model.posterior.values:
         ax.annotate(
-            f"nugget {solution.fitted.values['nugget']:.3g}", (1.06 * reach, 0.02 * top), fontsize="x-small"
+            f"nugget {model.posterior.values['nugget']:.3g}", (1.06 * reach, 0.02 * top), fontsize="x-small"
         )

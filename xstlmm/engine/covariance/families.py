@@ -31,7 +31,7 @@ class Family:
 
 
 @dataclass(frozen=True)
-class Choice:
+class CovarianceSpec:
     """The user's choice of model. Making one checks it."""
 
     covariance: str = "product_sum"
@@ -84,8 +84,8 @@ class Choice:
 class _Builder:
     """Collects terms, and declares each parameter as it is first used."""
 
-    def __init__(self, choice: Choice, times: Array) -> None:
-        self.choice, self.times = choice, times
+    def __init__(self, spec: CovarianceSpec, times: Array) -> None:
+        self.spec, self.times = spec, times
         self.terms: list[Term] = []
         self.parameters: dict[str, Parameter] = {}
         self.interaction: tuple[Weight, Interaction] | None = None
@@ -99,25 +99,25 @@ class _Builder:
         self.terms.append(Term(name, effect, Weight((name,)), slot, kernel))
 
     def field(self, reach: str = "space_range") -> Field:
-        shape = self.choice.space_correlation
+        shape = self.spec.space_correlation
         decay = Decay(shape, self.declare(reach, Kind.DISTANCE))
         if shape == "matern":
             decay = replace(decay, smoothness=self.declare("space_smoothness", Kind.SMOOTHNESS))
-        if self.choice.anisotropy:
+        if self.spec.anisotropy:
             self.declare(ANGLE, Kind.ANGLE)
             self.declare(RATIO, Kind.RATIO)
-        return Field(decay, self.choice.anisotropy)
+        return Field(decay, self.spec.anisotropy)
 
     def in_time(self, slot: Slot) -> Correlation:
         if slot in (Slot.FRESH, Slot.STATION):
             return White() if slot is Slot.FRESH else Constant()
-        if order := self.choice.arma_order:
+        if order := self.spec.arma_order:
             ar, ma = (
                 tuple(self.declare(f"time_{part}{lag + 1}", Kind.COEFFICIENT) for lag in range(count))
                 for part, count in zip(("ar", "ma"), order, strict=True)
             )
             return Arma(ar, ma, regular_step(self.times))
-        shape = self.choice.time_correlation
+        shape = self.spec.time_correlation
         reach = self.declare("time_range" if slot is Slot.EVOLVING else "time_effect_range", Kind.DURATION)
         if shape == "periodic":
             return Decay("exponential", reach, period=self.declare("time_period", Kind.PERIOD))
@@ -169,7 +169,7 @@ def _product_sum(model: _Builder) -> None:
 def _flexible(model: _Builder) -> None:
     evolving = model.field()
     # ARMA has no range for the time effects to have their own of.
-    _main_effects(model, "station_range", Slot.EVOLVING if model.choice.arma_order else Slot.COMMON)
+    _main_effects(model, "station_range", Slot.EVOLVING if model.spec.arma_order else Slot.COMMON)
     model.add("interaction_variance", "interaction", Slot.EVOLVING, evolving)
     model.add("interaction_nugget", "interaction", Slot.EVOLVING, Own())
     model.add("transient_variance", "interaction", Slot.FRESH, model.field("transient_range"))

@@ -31,7 +31,7 @@ class Sensitivity:
         self.direct[name] = self.direct.get(name, 0.0) + float(change)
 
 
-class Structure:
+class CovarianceMatrix:
     """``Σ = Σ_slots temporal(slot) ⊗ spatial[slot]``, with derivatives by the parameters in ``names``."""
 
     def __init__(

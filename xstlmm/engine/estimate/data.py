@@ -15,7 +15,7 @@ from xstlmm.engine.sites import Sites
 
 
 @dataclass(frozen=True, eq=False)
-class Observations:
+class ModelData:
     """``y`` (n,) and ``X`` (n, p) at the observed cells of ``sites``, in the order of ``mask``."""
 
     sites: Sites
@@ -70,9 +70,9 @@ class Observations:
             self.regress(self.transform.forward(self.y, values)) if self.transform.parameters else self._plain
         )
 
-    def subset(self, keep: Array) -> "Observations":
+    def subset(self, keep: Array) -> "ModelData":
         """The observations where ``keep`` (T, S) is true, without the stations and times left empty."""
         sites = self.sites
         rows = keep[sites.mask]
         trimmed = Sites(sites.places, sites.times, sites.mask & keep).trimmed()[0]
-        return Observations(trimmed, self.y[rows], self.X[rows], self.transform)
+        return ModelData(trimmed, self.y[rows], self.X[rows], self.transform)

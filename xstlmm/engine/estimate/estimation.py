@@ -8,12 +8,12 @@ import numpy as np
 from xstlmm.engine.arrays import Array, Values, silent
 from xstlmm.engine.covariance.kernels import ANGLE, RATIO
 from xstlmm.engine.covariance.parameters import Kind
-from xstlmm.engine.estimate.data import Observations
-from xstlmm.engine.estimate.estimator import Task
+from xstlmm.engine.estimate.data import ModelData
+from xstlmm.engine.estimate.estimator import Estimator
 from xstlmm.engine.estimate.kinks import settled
 from xstlmm.engine.estimate.likelihood import Likelihood
 from xstlmm.engine.estimate.newton.search import Optimum, minimise
-from xstlmm.engine.estimate.posterior import Fitted
+from xstlmm.engine.estimate.posterior import Posterior
 from xstlmm.engine.estimate.restarts import further_starts, relative_errors
 from xstlmm.engine.estimate.variogram import Variogram, empirical_variogram
 from xstlmm.engine.estimate.wls import Cressie
@@ -35,7 +35,7 @@ _TIED_RANGES = {
 class Estimate:
     """The fitted model and how the search ended. ``information`` is by the free parameters, if it is at hand."""
 
-    fitted: Fitted
+    posterior: Posterior
     solver: str
     objective: float
     converged: bool
@@ -45,39 +45,39 @@ class Estimate:
     singular: bool = False
 
 
-def _upright(values: Values, task: Task) -> dict[str, float]:
+def _upright(values: Values, estimator: Estimator) -> dict[str, float]:
     """The same anisotropy with its ratio at most 1 and its angle in [0, 180), as far as they were free."""
     values = dict(values)
-    ranges = task.family.names(Kind.DISTANCE)
-    if values.get(RATIO, 0) > 1 and {ANGLE, RATIO, *ranges} <= set(task.names):
+    ranges = estimator.family.names(Kind.DISTANCE)
+    if values.get(RATIO, 0) > 1 and {ANGLE, RATIO, *ranges} <= set(estimator.names):
         values |= {name: values[name] * values[RATIO] for name in ranges}
         values |= {RATIO: 1 / values[RATIO], ANGLE: values[ANGLE] + 90}
-    if ANGLE in task.names:
+    if ANGLE in estimator.names:
         values[ANGLE] %= 180
     return values
 
 
-def _start(task: Task) -> dict[str, float]:
+def _start(estimator: Estimator) -> dict[str, float]:
     """The first guess; for a long record, the optimum for a few runs of times, a tenth of them in all."""
-    start, sites = task.first_guess(), task.observations.sites
+    start, sites = estimator.first_guess(), estimator.data.sites
     if (
-        task.start
+        estimator.start
         or sites.count < 20_000
         or len(sites.times) < _RUN
-        or task.choice.covariance == "independent"
+        or estimator.spec.covariance == "independent"
     ):
         return start
     phase = (np.cumsum(sites.mask.sum(axis=1)) / sites.count * min(8, len(sites.times) // _RUN)) % 1
     keep = sites.mask & (np.abs(phase - 0.5) < 0.05)[:, None]
-    if not task.free or keep.any(axis=1).sum() < 12:
+    if not estimator.free or keep.any(axis=1).sum() < 12:
         return start
     sample, residuals = (
         Sites(sites.places, sites.times, keep).trimmed()[0],
-        task.observations.least_squares(start)[1][keep],
+        estimator.data.least_squares(start)[1][keep],
     )
     part = replace(
-        task,
-        observations=Observations(sample, residuals, np.ones((sample.count, 1))),
+        estimator,
+        data=ModelData(sample, residuals, np.ones((sample.count, 1))),
         solver="auto",
         tick=silent,
     )
@@ -99,16 +99,18 @@ def _start(task: Task) -> dict[str, float]:
     return start if vague - set(_TIED_RANGES) else found.values | {name: start[name] for name in vague}
 
 
-def _with_further_starts(task: Task, likelihood: Likelihood, first: Optimum) -> Optimum:
+def _with_further_starts(estimator: Estimator, likelihood: Likelihood, first: Optimum) -> Optimum:
     """The best optimum after as many further starts as the cost model allows, whichever solver was asked for."""
-    affordable = max(2, int(0.25 / replace(task, solver="auto").plans[0].cost.seconds))
-    others = further_starts(first, task.first_guess(own=True), task.choice, task.free, task.extent)
-    return task.improve(likelihood, first, islice(others, affordable))
+    affordable = max(2, int(0.25 / replace(estimator, solver="auto").plans[0].cost.seconds))
+    others = further_starts(
+        first, estimator.first_guess(own=True), estimator.spec, estimator.free, estimator.extent
+    )
+    return estimator.improve(likelihood, first, islice(others, affordable))
 
 
-def _at_least_product_sum(task: Task, likelihood: Likelihood, best: Optimum) -> Optimum:
+def _at_least_product_sum(estimator: Estimator, likelihood: Likelihood, best: Optimum) -> Optimum:
     """A flexible optimum that is no worse than the product-sum, which the family contains."""
-    inner = replace(task, choice=replace(task.choice, covariance="product_sum"))
+    inner = replace(estimator, spec=replace(estimator.spec, covariance="product_sum"))
     inner_likelihood = inner.likelihood(likelihood.plan, restricted=likelihood.restricted)
     # The product-sum's search is given up once it is plain that it will end well above.
     ceiling = replace(best, objective=best.objective + 10)
@@ -118,30 +120,36 @@ def _at_least_product_sum(task: Task, likelihood: Likelihood, best: Optimum) -> 
     best = replace(best, evaluations=best.evaluations + found.evaluations)
     if found.objective >= best.objective:
         return best
-    nested = {name: found.values.get(_TIED_RANGES.get(name, name), 0.0) for name in task.family.parameters}
-    return task.improve(likelihood, best, [nested | dict(task.fixed)], 0.0)
+    nested = {
+        name: found.values.get(_TIED_RANGES.get(name, name), 0.0) for name in estimator.family.parameters
+    }
+    return estimator.improve(likelihood, best, [nested | dict(estimator.fixed)], 0.0)
 
 
-def maximise_likelihood(task: Task, *, restricted: bool) -> Estimate:
+def maximise_likelihood(estimator: Estimator, *, restricted: bool) -> Estimate:
     """REML or ML."""
-    candidates, start = task.plans, _start(task)
+    candidates, start = estimator.plans, _start(estimator)
 
     def job(plan: Plan) -> tuple[Plan, Optimum]:
-        likelihood = task.likelihood(plan, restricted=restricted)
+        likelihood = estimator.likelihood(plan, restricted=restricted)
         with plan.threads():
-            best = task.search(likelihood, start)
-            if not task.free or best.evaluations >= task.limit or best.singular:
+            best = estimator.search(likelihood, start)
+            if not estimator.free or best.evaluations >= estimator.limit or best.singular:
                 return plan, best
-            further = _at_least_product_sum if task.choice.covariance == "flexible" else _with_further_starts
-            return plan, settled(task, likelihood, further(task, likelihood, best))
+            further = (
+                _at_least_product_sum if estimator.spec.covariance == "flexible" else _with_further_starts
+            )
+            return plan, settled(estimator, likelihood, further(estimator, likelihood, best))
 
     plan, best = first_that_works(candidates, job)
-    values = _upright(best.values, task)
-    fitted = Fitted(task.observations, task.family, values, task.solver, task.memory, best.result)
+    values = _upright(best.values, estimator)
+    posterior = Posterior(
+        estimator.data, estimator.family, values, estimator.solver, estimator.memory, best.result
+    )
     information = best.curvature if values.get(RATIO) == best.values.get(RATIO) else None
     return Estimate(
-        fitted,
-        task.name_of(plan),
+        posterior,
+        estimator.name_of(plan),
         best.objective,
         best.converged,
         best.evaluations,
@@ -151,11 +159,11 @@ def maximise_likelihood(task: Task, *, restricted: bool) -> Estimate:
     )
 
 
-def weighted_least_squares(task: Task, variogram: Variogram | None, rounds: int) -> Estimate:
+def weighted_least_squares(estimator: Estimator, variogram: Variogram | None, rounds: int) -> Estimate:
     """Cressie's weighted least squares, then feasible GLS; each further round starts from the GLS residuals."""
-    observations, plan = task.observations, task.plans[0]
-    start, spent = task.first_guess(), 0
-    plain, plain_residuals = observations.least_squares(start)
+    data, plan = estimator.data, estimator.plans[0]
+    start, spent = estimator.first_guess(), 0
+    plain, plain_residuals = data.least_squares(start)
     residuals, edges = (
         plain_residuals,
         () if variogram is None else (variogram.space_edges, variogram.time_edges),
@@ -163,14 +171,21 @@ def weighted_least_squares(task: Task, variogram: Variogram | None, rounds: int)
     for done in range(rounds):
         if done or variogram is None:
             with plan.threads():
-                variogram = empirical_variogram(observations.sites, residuals, *edges)
-        cressie = Cressie(variogram, task.family, task.names, task.profiled)
+                variogram = empirical_variogram(data.sites, residuals, *edges)
+        cressie = Cressie(variogram, estimator.family, estimator.names, estimator.profiled)
         with blas_threads(single=True):
-            first, *others = [*cressie.screen(start, task.extent, 3), start] if task.free else [start]
-            best = task.improve(cressie, task.search(cressie, first), others)
+            first, *others = (
+                [*cressie.screen(start, estimator.extent, 3), start] if estimator.free else [start]
+            )
+            best = estimator.improve(cressie, estimator.search(cressie, first), others)
         start, spent = best.values, spent + best.evaluations
-        fitted = Fitted(observations, task.family, best.values, task.solver, task.memory)
-        residuals = plain_residuals - np.tensordot(fitted.gls.coefficients - plain, observations.design, 1)
+        posterior = Posterior(data, estimator.family, best.values, estimator.solver, estimator.memory)
+        residuals = plain_residuals - np.tensordot(posterior.gls.coefficients - plain, data.design, 1)
     return Estimate(
-        fitted, task.name_of(fitted.plans[0]), best.objective, best.converged, spent, best.shortfall
+        posterior,
+        estimator.name_of(posterior.plans[0]),
+        best.objective,
+        best.converged,
+        spent,
+        best.shortfall,
     )

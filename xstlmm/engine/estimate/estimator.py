@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from xstlmm.engine.arrays import Tick, Values, silent
-from xstlmm.engine.covariance.families import Choice, Family
+from xstlmm.engine.covariance.families import CovarianceSpec, Family
 from xstlmm.engine.covariance.parameters import Extent, Kind, Parameter
-from xstlmm.engine.estimate.data import Observations
+from xstlmm.engine.estimate.data import ModelData
 from xstlmm.engine.estimate.likelihood import Likelihood
 from xstlmm.engine.estimate.newton.search import Optimum, minimise
 from xstlmm.engine.estimate.starts import starting_values
@@ -19,20 +19,18 @@ from xstlmm.engine.solvers.planner import Plan, plans
 from xstlmm.memory import DEFAULT_BUDGET
 
 
-def family_of(choice: Choice, observations: Observations) -> Family:
+def family_of(spec: CovarianceSpec, data: ModelData) -> Family:
     """The chosen family, with the transform's parameters."""
-    family = choice.family(observations.sites.times)
-    return replace(
-        family, parameters=family.parameters | {p.name: p for p in observations.transform.parameters}
-    )
+    family = spec.family(data.sites.times)
+    return replace(family, parameters=family.parameters | {p.name: p for p in data.transform.parameters})
 
 
 @dataclass(frozen=True, eq=False)
-class Task:
+class Estimator:
     """Observations, a model and the user's options. ``limit`` caps the evaluations of one search."""
 
-    observations: Observations
-    choice: Choice = field(default_factory=Choice)
+    data: ModelData
+    spec: CovarianceSpec = field(default_factory=CovarianceSpec)
     start: Values = field(default_factory=dict)
     fixed: Values = field(default_factory=dict)
     solver: str = "auto"
@@ -43,17 +41,17 @@ class Task:
     @cached_property
     def family(self) -> Family:
         """The covariance and all parameters."""
-        return family_of(self.choice, self.observations)
+        return family_of(self.spec, self.data)
 
     @cached_property
     def extent(self) -> Extent:
         """The scales of the data."""
-        return Extent(self.observations.sites)
+        return Extent(self.data.sites)
 
     @cached_property
     def plans(self) -> list[Plan]:
         """The solvers that can do it, cheapest first."""
-        return plans(self.family.covariance, self.fixed, self.observations.sites, self.solver, self.memory)
+        return plans(self.family.covariance, self.fixed, self.data.sites, self.solver, self.memory)
 
     @cached_property
     def free(self) -> list[Parameter]:
@@ -77,7 +75,7 @@ class Task:
 
     def likelihood(self, plan: Plan, *, restricted: bool) -> Likelihood:
         """The objective for REML or ML."""
-        return Likelihood(self.observations, self.family, plan, self.names, restricted, self.profiled)
+        return Likelihood(self.data, self.family, plan, self.names, restricted, self.profiled)
 
     def first_guess(self, *, own: bool = False) -> dict[str, float]:
         """Values from the data, overridden by the fixed ones and, unless ``own``, by the user's start."""
@@ -85,12 +83,12 @@ class Task:
         given = {**({} if own else self.start), **self.fixed}
         if not set(parameters) <= set(given):
             known = {POWER: given.get(POWER, 0.5)} if POWER in parameters else {}
-            given = starting_values(self.observations, self.family, self.extent, known) | known | given
+            given = starting_values(self.data, self.family, self.extent, known) | known | given
         return {name: given[name] for name in parameters}
 
     def search(self, objective: Likelihood | Cressie, start: Values, rival: Optimum | None = None) -> Optimum:
         """One local search. It gives up once it is plain that it will not beat a ``rival``."""
-        tolerance = 1e-6 + 1e-10 * self.observations.sites.count
+        tolerance = 1e-6 + 1e-10 * self.data.sites.count
         return minimise(
             objective,
             start,

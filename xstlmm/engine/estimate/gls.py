@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xstlmm.engine.arrays import Array
-from xstlmm.engine.estimate.data import Observations
+from xstlmm.engine.estimate.data import ModelData
 from xstlmm.engine.linalg import SingularCovarianceError, inner, whitener
 from xstlmm.engine.solvers.base import Solver
 
@@ -27,10 +27,10 @@ class Gls:
     design_log_determinant: float
 
     @classmethod
-    def of(cls, observations: Observations, solver: Solver) -> "Gls":
+    def of(cls, data: ModelData, solver: Solver) -> "Gls":
         """Solve with a factorised covariance."""
-        design = observations.design
-        coefficients, residuals = observations.least_squares(solver.structure.values)
+        design = data.design
+        coefficients, residuals = data.least_squares(solver.sigma.values)
         solved = solver.solve(np.concatenate([residuals[None], design]))
         products = inner(design, solved)
         root, design_log_determinant = whitener(products[:, 1:])
@@ -57,10 +57,8 @@ class Gls:
             design_log_determinant=self.design_log_determinant - len(self.root) * float(np.log(factor)),
         )
 
-    def deviance(self, observations: Observations, *, restricted: bool) -> float:
+    def deviance(self, data: ModelData, *, restricted: bool) -> float:
         """-2 log likelihood, restricted (REML) or not, for X as the user built it and with any Jacobian."""
-        count = observations.sites.count - restricted * len(self.root)
-        total = (
-            self.log_determinant + self.quadratic + count * np.log(2 * np.pi) - 2 * observations.log_jacobian
-        )
-        return float(total + restricted * (self.design_log_determinant + observations.log_determinant))
+        count = data.sites.count - restricted * len(self.root)
+        total = self.log_determinant + self.quadratic + count * np.log(2 * np.pi) - 2 * data.log_jacobian
+        return float(total + restricted * (self.design_log_determinant + data.log_determinant))

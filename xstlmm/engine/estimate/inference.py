@@ -7,28 +7,28 @@ import numpy as np
 
 from xstlmm.engine.arrays import Array
 from xstlmm.engine.estimate.likelihood import Likelihood
-from xstlmm.engine.estimate.posterior import Fitted
+from xstlmm.engine.estimate.posterior import Posterior
 from xstlmm.engine.linalg import inner
 from xstlmm.engine.solvers.planner import Plan, first_that_works
 
 
-def average_information(fitted: Fitted, names: Sequence[str]) -> Array:
+def average_information(posterior: Posterior, names: Sequence[str]) -> Array:
     """The curvature of -2 log likelihood in the named parameters."""
 
     def job(plan: Plan) -> Array:
         with plan.threads():
-            return Likelihood(fitted.observations, fitted.family, plan, names, True, False)(
-                fitted.values
+            return Likelihood(posterior.data, posterior.family, plan, names, True, False)(
+                posterior.values
             ).curvature()
 
-    return first_that_works(fitted.plans, job) if names else np.zeros((0, 0))
+    return first_that_works(posterior.plans, job) if names else np.zeros((0, 0))
 
 
 class Inference:
     """Large-sample inference, given the ``information`` of the estimated parameters that are not on a bound."""
 
-    def __init__(self, fitted: Fitted, names: Sequence[str], information: Array) -> None:
-        self.fitted, self.names = fitted, tuple(names)
+    def __init__(self, posterior: Posterior, names: Sequence[str], information: Array) -> None:
+        self.posterior, self.names = posterior, tuple(names)
         # For a variance whose effect the trend absorbs, the information is rounding noise of either sign.
         scale = np.sqrt(np.where(information.diagonal() > 1e-200, information.diagonal(), np.inf))
         sizes, directions = np.linalg.eigh(np.clip(information / np.outer(scale, scale), -1, 1))
@@ -44,18 +44,18 @@ class Inference:
     @cached_property
     def _changes(self) -> Array:
         """(k, p, p): the derivatives of the coefficients' covariance, in the basis that makes it the identity."""
-        structure, solved = self.fitted.structure(self.names), self.fitted.gls.solved[1:]
-        rows = [inner(structure.derivative_products(column), solved) for column in solved]
+        sigma, solved = self.posterior.sigma(self.names), self.posterior.gls.solved[1:]
+        rows = [inner(sigma.derivative_products(column), solved) for column in solved]
         return np.array(rows).reshape(len(solved), len(self.names), len(solved)).swapaxes(0, 1)
 
     def degrees_of_freedom(self, contrasts: Array) -> Array:
         """For each row l of (q, p): ``2 Var(l'β)² / Var(its estimate)``. Infinite if nothing was estimated."""
         if not self.names:
             return np.full(len(contrasts), np.inf)
-        rows = contrasts @ self.fitted.coefficient_root
+        rows = contrasts @ self.posterior.coefficient_root
         rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
         slopes = np.einsum("qi,kij,qj->qk", rows, self._changes, rows)
-        residual = self.fitted.sites.count - contrasts.shape[1]
+        residual = self.posterior.sites.count - contrasts.shape[1]
         return np.clip(2 / np.maximum(((slopes @ self._root) ** 2).sum(axis=1), 1e-300), 1, residual)
 
     def f_test(self, columns: Sequence[int]) -> tuple[float, float]:
@@ -64,12 +64,12 @@ class Inference:
         The hypothesis is split into independent t tests, whose degrees of freedom are pooled by matching the mean
         of F (Fai and Cornelius).
         """
-        root = self.fitted.coefficient_root[list(columns)]
+        root = self.posterior.coefficient_root[list(columns)]
         scale = np.linalg.norm(root, axis=1)
         directions, sizes, _ = np.linalg.svd(root / scale[:, None], full_matrices=False)
         contrasts = directions.T / scale / sizes[:, None] @ np.eye(root.shape[1])[list(columns)]
         statistic, each = (
-            np.mean((contrasts @ self.fitted.coefficients) ** 2),
+            np.mean((contrasts @ self.posterior.coefficients) ** 2),
             self.degrees_of_freedom(contrasts),
         )
         if each.min() <= 2 or np.isinf(each).all():

@@ -6,7 +6,7 @@ import numpy as np
 
 from xstlmm.engine.arrays import Array
 from xstlmm.engine.covariance.parameters import Kind
-from xstlmm.engine.estimate.estimator import Task
+from xstlmm.engine.estimate.estimator import Estimator
 from xstlmm.engine.estimate.likelihood import Likelihood
 from xstlmm.engine.estimate.newton.search import Optimum
 
@@ -17,26 +17,27 @@ def _nearest_lag(times: Array, length: float) -> float:
     return float(lags[np.abs(lags - length).argmin()])
 
 
-def settled(task: Task, likelihood: Likelihood, stuck: Optimum) -> Optimum:
+def settled(estimator: Estimator, likelihood: Likelihood, stuck: Optimum) -> Optimum:
     """A search that stalled beside a kink, finished with the range on it.
 
     No derivative is zero there. It has converged if the other parameters have, and the objective rises on both sides.
     """
-    if stuck.converged or task.choice.time_correlation != "tent":
+    if stuck.converged or estimator.spec.time_correlation != "tent":
         return stuck
-    times, kinks = task.observations.sites.times, {}
-    for name in (parameter.name for parameter in task.free if parameter.kind is Kind.DURATION):
+    times, kinks = estimator.data.sites.times, {}
+    for name in (parameter.name for parameter in estimator.free if parameter.kind is Kind.DURATION):
         if abs((lag := _nearest_lag(times, stuck.values[name])) / stuck.values[name] - 1) < 0.01:
             kinks[name] = lag
     if not kinks:
         return stuck
-    held = replace(task, fixed={**task.fixed, **kinks})
+    held = replace(estimator, fixed={**estimator.fixed, **kinks})
     found = held.search(replace(likelihood, names=held.names), stuck.values | kinks)
     evaluations = stuck.evaluations + found.evaluations + 2 * len(kinks) + 1
     if found.objective > stuck.objective + 1e-6:
         return replace(stuck, evaluations=evaluations)
     rises = all(
-        side * likelihood(found.values | {name: lag * (1 + side * 1e-7)}).gradient()[task.names.index(name)]
+        side
+        * likelihood(found.values | {name: lag * (1 + side * 1e-7)}).gradient()[estimator.names.index(name)]
         >= 0
         for name, lag in kinks.items()
         for side in (-1, 1)

@@ -8,11 +8,11 @@ import numpy as np
 
 from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.covariance.families import Family
-from xstlmm.engine.covariance.matrix import Sensitivity, Structure
+from xstlmm.engine.covariance.matrix import CovarianceMatrix, Sensitivity
 from xstlmm.engine.covariance.parameters import Kind
-from xstlmm.engine.estimate.data import Observations
+from xstlmm.engine.estimate.data import ModelData
 from xstlmm.engine.estimate.gls import Gls
-from xstlmm.engine.estimate.newton.ranges import Reach
+from xstlmm.engine.estimate.newton.ranges import RangeDerivatives
 from xstlmm.engine.linalg import DELICATE, inner
 from xstlmm.engine.solvers.planner import Plan
 
@@ -24,7 +24,7 @@ class Likelihood:
     With ``profiled``, each evaluation first multiplies all variances by the factor that is best.
     """
 
-    observations: Observations
+    data: ModelData
     family: Family
     plan: Plan
     names: Sequence[str]
@@ -39,20 +39,20 @@ class Evaluation:
     """The likelihood at one point: ``values`` after profiling, the ``objective`` and the ``gls`` there."""
 
     def __init__(self, likelihood: Likelihood, values: Values) -> None:
-        observations, family = likelihood.observations, likelihood.family
+        data, family = likelihood.data, likelihood.family
         self._likelihood = likelihood
         self.solver = likelihood.plan(
-            Structure(family.covariance, values, observations.sites, likelihood.names)
+            CovarianceMatrix(family.covariance, values, data.sites, likelihood.names)
         )
-        self._unscaled = self.gls = Gls.of(observations, self.solver)
+        self._unscaled = self.gls = Gls.of(data, self.solver)
         self.values, self._scale = dict(values), 1.0
         if likelihood.profiled:
-            count = observations.sites.count
-            self._scale = self.gls.quadratic / (count - likelihood.restricted * len(observations.design))
+            count = data.sites.count
+            self._scale = self.gls.quadratic / (count - likelihood.restricted * len(data.design))
             self.gls = self.gls.scaled(self._scale, count)
             self.values |= {name: values[name] * self._scale for name in family.names(Kind.VARIANCE)}
-        self.variance = self.solver.structure.variance * self._scale
-        self.objective = self.gls.deviance(observations, restricted=likelihood.restricted)
+        self.variance = self.solver.sigma.variance * self._scale
+        self.objective = self.gls.deviance(data, restricted=likelihood.restricted)
 
     def _per_unit(self) -> Array:
         """The solver holds the variances from before profiling: derivatives by them shrink by the scale."""
@@ -65,18 +65,18 @@ class Evaluation:
         )
 
     def _response_changes(self) -> dict[int, Array]:
-        observations, names = self._likelihood.observations, self._likelihood.names
-        changes = observations.transform.derivatives(observations.y, self.values, names)
-        return {names.index(name): observations.on_grid(change) for name, change in changes.items()}
+        data, names = self._likelihood.data, self._likelihood.names
+        changes = data.transform.derivatives(data.y, self.values, names)
+        return {names.index(name): data.on_grid(change) for name, change in changes.items()}
 
     @cached_property
     def _sensitivities(self) -> tuple[Sensitivity, Sensitivity]:
         columns = self.gls.solved[: None if self._likelihood.restricted else 1]
-        return self.solver.sensitivity(), self.solver.structure.quadratic_sensitivity(columns)
+        return self.solver.sensitivity(), self.solver.sigma.quadratic_sensitivity(columns)
 
     def gradient(self) -> Array:
         """``tr(P dΣ) - r' Σ⁻¹ dΣ Σ⁻¹ r``, where P is Σ⁻¹ for ML and the REML projection for REML."""
-        trace, quadratic = map(self.solver.structure.gradient, self._sensitivities)
+        trace, quadratic = map(self.solver.sigma.gradient, self._sensitivities)
         gradient = trace - self._scale * quadratic
         for index, change in self._response_changes().items():
             gradient[index] = 2 * np.vdot(change, self.gls.solved[0])
@@ -84,11 +84,11 @@ class Evaluation:
 
     def curvature(self) -> Array:
         """The average of the observed and the expected Hessian: ``w' P w`` for ``w = dΣ Σ⁻¹ r``."""
-        working = self.solver.structure.derivative_products(self._unscaled.solved[0])
+        working = self.solver.sigma.derivative_products(self._unscaled.solved[0])
         for index, change in self._response_changes().items():
             working[index] = -2 * change
-        fitted = inner(working, self._unscaled.solved[1:])
-        information = (self.solver.gram(working) - fitted @ fitted.T) / self._scale
+        explained = inner(working, self._unscaled.solved[1:])
+        information = (self.solver.gram(working) - explained @ explained.T) / self._scale
         per_unit = self._per_unit()
         return (information + information.T) / 2 * np.outer(per_unit, per_unit)
 
@@ -96,12 +96,12 @@ class Evaluation:
         """The gradient and the curvature."""
         return self.gradient(), self.curvature()
 
-    def reach(self) -> Reach:
+    def reach(self) -> RangeDerivatives:
         """What else is known here about the spatial ranges."""
-        structure, (trace, quadratic) = self.solver.structure, self._sensitivities
+        sigma, (trace, quadratic) = self.solver.sigma, self._sensitivities
         squares = {slot: self._scale * matrix for slot, matrix in quadratic.spatial.items()}
-        return Reach(
-            structure.covariance, structure.sites, structure.values, structure.names, trace.spatial, squares
+        return RangeDerivatives(
+            sigma.covariance, sigma.sites, sigma.values, sigma.names, trace.spatial, squares
         )
 
     def result(self) -> Gls | None:

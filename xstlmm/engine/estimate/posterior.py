@@ -4,8 +4,8 @@ from typing import Any
 
 from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.covariance.families import Family
-from xstlmm.engine.covariance.matrix import Structure
-from xstlmm.engine.estimate.data import Observations
+from xstlmm.engine.covariance.matrix import CovarianceMatrix
+from xstlmm.engine.estimate.data import ModelData
 from xstlmm.engine.estimate.gls import Gls
 from xstlmm.engine.linalg import DELICATE, SingularCovarianceError
 from xstlmm.engine.solvers.base import Solver
@@ -17,20 +17,20 @@ _SPECTRAL_LIMIT = 3e7
 """Past this condition the spectral solver's predictions keep fewer than five digits."""
 
 
-class Fitted:
+class Posterior:
     """Factorises on first need. A small factorisation is kept; a large one is not, and none is pickled."""
 
     def __init__(
         self,
-        observations: Observations,
+        data: ModelData,
         family: Family,
         values: Values,
         solver: str,
         memory: float,
         gls: Gls | None = None,
     ) -> None:
-        self.observations, self.family, self.values = observations, family, dict(values)
-        self.sites, self.covariance = observations.sites, family.covariance
+        self.data, self.family, self.values = data, family, dict(values)
+        self.sites, self.covariance = data.sites, family.covariance
         self.requested, self.memory = solver, memory
         self.plans = plans(self.covariance, values, self.sites, solver, memory)
         self._gls = gls
@@ -39,13 +39,13 @@ class Fitted:
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_solver": None}
 
-    def structure(self, names: tuple[str, ...] = ()) -> Structure:
+    def sigma(self, names: tuple[str, ...] = ()) -> CovarianceMatrix:
         """The covariance's matrices, with derivatives by the named parameters."""
-        return Structure(self.covariance, self.values, self.sites, names)
+        return CovarianceMatrix(self.covariance, self.values, self.sites, names)
 
     def _factorise(self, plan: Plan) -> tuple[Plan, Solver]:
         with plan.threads():
-            return plan, plan(self.structure())
+            return plan, plan(self.sigma())
 
     def _steadier(self, plan: Plan, solver: Solver) -> tuple[Plan, Solver]:
         """Near a singular covariance the spectral solver's likelihood stays right, but its predictions lose
@@ -68,7 +68,7 @@ class Fitted:
             plan, solver = self._steadier(plan, solver)
         if self._gls is None:
             with plan.threads():
-                self._gls = Gls.of(self.observations, solver)
+                self._gls = Gls.of(self.data, solver)
         self._solver = solver if plan.cost.memory < _SMALL else None
         return solver
 
@@ -83,13 +83,13 @@ class Fitted:
     @property
     def coefficients(self) -> Array:
         """β, for the design as the user built it."""
-        return self.observations.to_design @ self.gls.coefficients
+        return self.data.to_design @ self.gls.coefficients
 
     @property
     def coefficient_root(self) -> Array:
         """L (p, p), where ``L L'`` is the covariance of β."""
-        return self.observations.to_design @ self.gls.root.T
+        return self.data.to_design @ self.gls.root.T
 
-    def refitted(self, observations: Observations) -> "Fitted":
+    def refitted(self, data: ModelData) -> "Posterior":
         """The same covariance with other observations."""
-        return Fitted(observations, self.family, self.values, self.requested, self.memory)
+        return Posterior(data, self.family, self.values, self.requested, self.memory)

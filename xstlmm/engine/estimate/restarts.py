@@ -10,7 +10,7 @@ from itertools import product
 import numpy as np
 
 from xstlmm.engine.arrays import Values
-from xstlmm.engine.covariance.families import Choice
+from xstlmm.engine.covariance.families import CovarianceSpec
 from xstlmm.engine.covariance.kernels import ANGLE, RATIO
 from xstlmm.engine.covariance.parameters import Extent, Kind, Parameter, Span
 from xstlmm.engine.estimate.newton.search import Optimum
@@ -36,7 +36,7 @@ def relative_errors(optimum: Optimum, parameters: Sequence[Parameter], extent: E
 
 
 def further_starts(
-    optimum: Optimum, first: Values, choice: Choice, parameters: Sequence[Parameter], extent: Extent
+    optimum: Optimum, first: Values, spec: CovarianceSpec, parameters: Sequence[Parameter], extent: Extent
 ) -> Iterator[dict[str, float]]:
     """Starts with other ranges than the optimum's, the most promising first. ``first`` is the first start."""
     errors, found = relative_errors(optimum, parameters, extent), optimum.values
@@ -46,7 +46,7 @@ def further_starts(
         for turn in (60, 120):
             yield base | {ANGLE: found[ANGLE] + turn} | ({RATIO: 0.5} if RATIO in errors else {})
     for parameter in ranges:
-        shape = choice.space_correlation if parameter.kind is Kind.DISTANCE else choice.time_correlation
+        shape = spec.space_correlation if parameter.kind is Kind.DISTANCE else spec.time_correlation
         for factor in (1.25, 0.8, 1.7, 0.6, 2.5, 0.4) if shape in ("spherical", "tent") else ():
             if found[parameter.name] * min(factor, 1) < extent.span(parameter).longest:
                 yield found | {parameter.name: found[parameter.name] * factor}

@@ -7,7 +7,7 @@ from xstlmm.engine.covariance.arma import Arma
 from xstlmm.engine.covariance.families import Family
 from xstlmm.engine.covariance.parameters import Extent, Kind, Parameter
 from xstlmm.engine.covariance.terms import Slot
-from xstlmm.engine.estimate.data import Observations
+from xstlmm.engine.estimate.data import ModelData
 
 # Against the evolving field's: station effects are usually more local, and common time effects last longer.
 _OWN_RANGES = {"station_range": 1 / 3, "transient_range": 2 / 3, "time_effect_range": 3.0}
@@ -36,12 +36,10 @@ def _period(residuals: Array, times: Array, step: float) -> float:
     return float(1 / frequency[np.argmax(power * np.sqrt(frequency))])
 
 
-def starting_values(
-    observations: Observations, family: Family, extent: Extent, known: Values
-) -> dict[str, float]:
+def starting_values(data: ModelData, family: Family, extent: Extent, known: Values) -> dict[str, float]:
     """A value for every parameter of the family. ``known`` holds those of the transform."""
-    sites = observations.sites
-    mask, residuals = sites.mask, observations.least_squares(known)[1]
+    sites = data.sites
+    mask, residuals = sites.mask, data.least_squares(known)[1]
     total = float(_mean(residuals**2, mask))
     station = _mean(residuals - _mean(residuals, mask, 1), mask, 0)
     moving = (residuals - station) * mask

@@ -9,7 +9,7 @@ import numpy as np
 from xstlmm.engine.arrays import Array, blocks
 from xstlmm.engine.covariance.kernels import Own
 from xstlmm.engine.covariance.terms import Covariance, Slot
-from xstlmm.engine.estimate.posterior import Fitted
+from xstlmm.engine.estimate.posterior import Posterior
 from xstlmm.engine.sites import Pairs, Places
 from xstlmm.engine.solvers.base import Cross
 
@@ -20,12 +20,12 @@ class Basis:
     Places that are fitted stations have a row each for their own effects. These come last.
     """
 
-    def __init__(self, fitted: Fitted, covariance: Covariance, places: Places) -> None:
-        self.fitted, self.covariance = fitted, covariance
-        stations = fitted.sites.places
+    def __init__(self, posterior: Posterior, covariance: Covariance, places: Places) -> None:
+        self.posterior, self.covariance = posterior, covariance
+        stations = posterior.sites.places
         met = np.isin(stations.ids, places.ids)
         self._met = stations[met]
-        terms = [term for term in covariance.terms if term.weight(fitted.values)]
+        terms = [term for term in covariance.terms if term.weight(posterior.values)]
         self.kernels = sorted(
             dict.fromkeys(term.kernel for term in terms), key=lambda kernel: kernel == Own()
         )
@@ -38,7 +38,7 @@ class Basis:
         for term in terms:
             matrix = self.rows.setdefault(term.slot, np.zeros((self.size, len(stations))))
             matrix[starts[term.kernel] :][: len(rows[term.kernel])] += (
-                term.weight(fitted.values) * rows[term.kernel]
+                term.weight(posterior.values) * rows[term.kernel]
             )
 
     @property
@@ -50,16 +50,18 @@ class Basis:
         """(k, G) with k ≤ K: trailing features that are zero for all these places are left off."""
         met = self._met if np.isin(self._met.ids, places.ids).any() else self._met[:0]
         found = [
-            kernel.features(met if kernel == Own() else self.fitted.sites.places, places, self.fitted.values)
+            kernel.features(
+                met if kernel == Own() else self.posterior.sites.places, places, self.posterior.values
+            )
             for kernel in self.kernels
         ]
         return np.concatenate([np.empty((0, len(places))), *found])
 
     def reduce(self, columns: Array, times: Array) -> Array:
         """The rows' covariance with the data at each time, times columns: from (c, T, S) to (c, M, K)."""
-        structure, total = self.fitted.structure(), np.zeros((len(columns), len(times), self.size))
+        sigma, total = self.posterior.sigma(), np.zeros((len(columns), len(times), self.size))
         for slot, rows in self.rows.items():
-            total += structure.in_time(slot, columns, times) @ rows.T
+            total += sigma.in_time(slot, columns, times) @ rows.T
         return total
 
     def expand(self, reduced: Array, features: Array, columns: Array, places: Places, times: Array) -> Array:
@@ -67,20 +69,22 @@ class Basis:
         flat = reduced.reshape(len(columns) * len(times), self.size)[:, : len(features)]
         total = (flat @ features).reshape(len(columns), len(times), len(places))
         if self.covariance.interaction:
-            sites = self.fitted.sites
+            sites = self.posterior.sites
             for part in blocks(len(places), 1e6 / sites.mask.size):
                 pairs = Pairs(sites.places, places[part])
                 for index, time in enumerate(times):
                     joint = self.covariance.joint(
-                        pairs, np.abs(sites.times - time)[:, None, None], self.fitted.values
+                        pairs, np.abs(sites.times - time)[:, None, None], self.posterior.values
                     )
                     total[:, index, part] += np.tensordot(columns, joint, 2)
         return total
 
 
-def carry(fitted: Fitted, covariance: Covariance, columns: Array, places: Places, times: Array) -> Array:
+def carry(
+    posterior: Posterior, covariance: Covariance, columns: Array, places: Places, times: Array
+) -> Array:
     """``Σ_target,data @ columns`` without forming that matrix: from (c, T, S) to (c, M, G)."""
-    basis = Basis(fitted, covariance, places)
+    basis = Basis(posterior, covariance, places)
     reduced, result = basis.reduce(columns, times), np.empty((len(columns), len(times), len(places)))
     for part in blocks(len(places), 1e6 / max(basis.size, 1)):
         result[..., part] = basis.expand(reduced, basis.features(places[part]), columns, places[part], times)

@@ -6,7 +6,7 @@ import numpy as np
 
 from xstlmm.engine.arrays import Array, Tick, blocks, silent
 from xstlmm.engine.covariance.terms import Covariance, Slot
-from xstlmm.engine.estimate.posterior import Fitted
+from xstlmm.engine.estimate.posterior import Posterior
 from xstlmm.engine.linalg import DELICATE, row_dots
 from xstlmm.engine.predict.basis import Basis, carry
 from xstlmm.engine.predict.kriging import (
@@ -27,14 +27,17 @@ _MOST_PAIRS = 5e9
 class Joint:
     """The predictions at cells (M, G), with what their covariances need. A cell that cannot be predicted is NaN."""
 
-    def __init__(self, fitted: Fitted, cells: Cells, kind: str) -> None:
-        self.fitted, self.cells, self.kind = fitted, cells, kind
-        self.covariance, self.solver = predicted_covariance(fitted, kind), fitted.solver()
-        self.mean, self.leverage = np.empty(cells.shape), np.empty((len(fitted.coefficients), *cells.shape))
-        for part in blocks(len(cells.places), _BLOCK / len(cells.times) / len(fitted.gls.solved)):
-            carried = carry(fitted, self.covariance, fitted.gls.solved, cells.places[part], cells.times)
+    def __init__(self, posterior: Posterior, cells: Cells, kind: str) -> None:
+        self.posterior, self.cells, self.kind = posterior, cells, kind
+        self.covariance, self.solver = predicted_covariance(posterior, kind), posterior.solver()
+        self.mean, self.leverage = (
+            np.empty(cells.shape),
+            np.empty((len(posterior.coefficients), *cells.shape)),
+        )
+        for part in blocks(len(cells.places), _BLOCK / len(cells.times) / len(posterior.gls.solved)):
+            carried = carry(posterior, self.covariance, posterior.gls.solved, cells.places[part], cells.times)
             design = cells.design(slice(0, len(cells.times)), part)
-            self.mean[:, part], self.leverage[..., part] = mean_and_leverage(fitted, design, carried)
+            self.mean[:, part], self.leverage[..., part] = mean_and_leverage(posterior, design, carried)
         self.mean[:, ~cells.places.known] = np.nan
         self.valid = np.isfinite(self.mean)
 
@@ -43,7 +46,7 @@ class Joint:
 
         ``variance`` (M, G) is that of each cell on the transformed scale.
         """
-        fitted, sites, values = self.fitted, self.fitted.sites, self.fitted.values
+        posterior, sites, values = self.posterior, self.posterior.sites, self.posterior.values
         some_times, some_places = np.flatnonzero(chosen.any(axis=1)), np.flatnonzero(chosen.any(axis=0))
         places, times = self.cells.places[some_places], self.cells.times[some_times]
         inside = chosen[np.ix_(some_times, some_places)]
@@ -57,16 +60,14 @@ class Joint:
                 return total.swapaxes(0, 1)
 
             solved = self.solver.solve(against(sites.places, sites.times) * sites.mask)
-            block = (against(places, times) - carry(fitted, self.covariance, solved, places, times))[
+            block = (against(places, times) - carry(posterior, self.covariance, solved, places, times))[
                 :, inside
             ]
             block += leverage[:, rows].T @ leverage
             np.fill_diagonal(block[:, rows], variance[chosen][rows])
             yield (
                 rows,
-                fitted.observations.transform.covariance(
-                    self.mean[chosen], variance[chosen], rows, block, values
-                ),
+                posterior.data.transform.covariance(self.mean[chosen], variance[chosen], rows, block, values),
             )
 
     def sums(
@@ -81,11 +82,11 @@ class Joint:
             summed = (np.where(weights != 0, cells, 0) * weights)[..., groups].sum(axis=-1)
             return summed.sum(axis=-2, keepdims=True) if over_time else summed
 
-        transform = self.fitted.observations.transform
+        transform = self.posterior.data.transform
         if not transform.linear or self.covariance.interaction:
             self._require_few_pairs(weights, groups, over_time)
-            variance = krige_whole(self.fitted, self.cells, self.kind)[1]
-            mean = total(transform.moments(self.mean, variance, self.fitted.values)[0])
+            variance = krige_whole(self.posterior, self.cells, self.kind)[1]
+            mean = total(transform.moments(self.mean, variance, self.posterior.values)[0])
             return mean, self._pair_by_pair(weights, groups, over_time, variance, tick)
         random = (
             _period_variance(self, weights[:, groups[:, 0]], groups[:, 0])
@@ -128,37 +129,44 @@ class Joint:
         return np.maximum(result, 0)
 
 
-def _in_time(covariance: Covariance, fitted: Fitted, first: Array, second: Array) -> dict[Slot, Array]:
+def _in_time(covariance: Covariance, posterior: Posterior, first: Array, second: Array) -> dict[Slot, Array]:
     return {
-        slot: correlation(lags(first, second), fitted.values)
+        slot: correlation(lags(first, second), posterior.values)
         for slot, correlation in covariance.correlations.items()
     }
 
 
 def _explained(solver: Solver, vectors: Array) -> Array:
-    return solver.gram(vectors * solver.structure.sites.mask)
+    return solver.gram(vectors * solver.sigma.sites.mask)
 
 
 def _sum_variance(joint: Joint, places: Places, weights: Array, over_time: bool) -> Array:
     """``prior - c' Σ⁻¹ c`` for the sum over places at each time, or over places and times."""
-    fitted, covariance, times, sites = joint.fitted, joint.covariance, joint.cells.times, joint.fitted.sites
+    posterior, covariance, times, sites = (
+        joint.posterior,
+        joint.covariance,
+        joint.cells.times,
+        joint.posterior.sites,
+    )
     # Equal weights at different times, the usual case, share their spatial sums.
     distinct, which = np.unique(weights, axis=0, return_inverse=True)
     reach = {slot: np.zeros((len(distinct), len(sites.places))) for slot in covariance.correlations}
     within = {slot: np.zeros((len(distinct),) * 2) for slot in covariance.correlations}
     parts = list(blocks(len(places), 256))
     for index, part in enumerate(parts):
-        for slot, matrix in covariance.spatial(Pairs(places[part], sites.places), fitted.values).items():
+        for slot, matrix in covariance.spatial(Pairs(places[part], sites.places), posterior.values).items():
             reach[slot] += distinct[:, part] @ matrix
         for other in parts[: index + 1]:
-            for slot, matrix in covariance.spatial(Pairs(places[part], places[other]), fitted.values).items():
+            for slot, matrix in covariance.spatial(
+                Pairs(places[part], places[other]), posterior.values
+            ).items():
                 product = distinct[:, part] @ matrix @ distinct[:, other].T
                 within[slot] += product if other is part else product + product.T
-    to_data, empty = _in_time(covariance, fitted, times, sites.times), np.zeros((1, *sites.mask.shape))
+    to_data, empty = _in_time(covariance, posterior, times, sites.times), np.zeros((1, *sites.mask.shape))
     if over_time:
         prior = sum(
             np.vdot(matrix, within[slot][np.ix_(which, which)])
-            for slot, matrix in _in_time(covariance, fitted, times, times).items()
+            for slot, matrix in _in_time(covariance, posterior, times, times).items()
         )
         return (
             prior
@@ -177,36 +185,36 @@ def _sum_variance(joint: Joint, places: Places, weights: Array, over_time: bool)
 
 def _period_variance(joint: Joint, weights: Array, index: Array) -> Array | None:
     """The same for a sum over time at each of many places, from one form, if all places weigh the times alike."""
-    fitted, covariance, times, places = (
-        joint.fitted,
+    posterior, covariance, times, places = (
+        joint.posterior,
         joint.covariance,
         joint.cells.times,
         joint.cells.places[index],
     )
     used = np.flatnonzero(weights.any(axis=0))
-    basis, profile = Basis(fitted, covariance, places), weights[:, used[:1]]
+    basis, profile = Basis(posterior, covariance, places), weights[:, used[:1]]
     alike = len(used) and np.allclose(weights[:, used], profile, rtol=1e-13, atol=0)
     if (
         not alike
         or not basis.size
-        or 32.0 * basis.size * fitted.sites.mask.size > fitted.memory
+        or 32.0 * basis.size * posterior.sites.mask.size > posterior.memory
         or joint.solver.condition > DELICATE
     ):
         return None
-    to_data = _in_time(covariance, fitted, times, fitted.sites.times)
+    to_data = _in_time(covariance, posterior, times, posterior.sites.times)
     form = _explained(
         joint.solver,
         np.asarray(sum(to_data[slot].T @ profile * rows[:, None] for slot, rows in basis.rows.items())),
     )
     spread = {
         slot: row_dots(profile.T @ matrix, profile.T)
-        for slot, matrix in _in_time(covariance, fitted, times, times).items()
+        for slot, matrix in _in_time(covariance, posterior, times, times).items()
     }
     result = np.zeros((1, len(places)))
     for part in blocks(len(used), 1024):
         some = places[used[part]]
         prior = sum(
-            spread[slot] * own for slot, own in covariance.spatial(Pairs(some), fitted.values).items()
+            spread[slot] * own for slot, own in covariance.spatial(Pairs(some), posterior.values).items()
         )
         result[0, used[part]] = prior - quadratic_forms(form, basis.features(some))
     return result

@@ -14,7 +14,7 @@ import numpy as np
 
 from xstlmm.engine.arrays import Array, Tick, blocks, silent
 from xstlmm.engine.covariance.terms import Covariance
-from xstlmm.engine.estimate.posterior import Fitted
+from xstlmm.engine.estimate.posterior import Posterior
 from xstlmm.engine.linalg import DELICATE
 from xstlmm.engine.predict.basis import Basis
 from xstlmm.engine.sites import Pairs, Places
@@ -59,20 +59,22 @@ class Block(NamedTuple):
     variance: Array
 
 
-def predicted_covariance(fitted: Fitted, kind: str) -> Covariance:
+def predicted_covariance(posterior: Posterior, kind: str) -> Covariance:
     """The covariance of the random part of what is predicted."""
     require_one_of("kind", kind, KINDS)
     if kind == "trend":
-        return fitted.covariance.only((), interaction=False)
-    return fitted.covariance if kind == "observation" else fitted.covariance.signal()
+        return posterior.covariance.only((), interaction=False)
+    return posterior.covariance if kind == "observation" else posterior.covariance.signal()
 
 
-def mean_and_leverage(fitted: Fitted, design: Array, carried: Array) -> tuple[Array, Array]:
+def mean_and_leverage(posterior: Posterior, design: Array, carried: Array) -> tuple[Array, Array]:
     """The mean (...), and h (p, ...) scaled so that its squares sum to the coefficients' part of the variance.
 
     ``design`` is (..., p), and ``carried`` (1 + p, ...) is c' times ``gls.solved``.
     """
-    both = np.tensordot(np.column_stack([fitted.coefficients, fitted.coefficient_root]), design, (0, -1))
+    both = np.tensordot(
+        np.column_stack([posterior.coefficients, posterior.coefficient_root]), design, (0, -1)
+    )
     return both[0] + carried[0], both[1:] - carried[1:]
 
 
@@ -107,12 +109,12 @@ class Stage:
 
     def _directly(self, solver: Solver, places: Places, wanted: Array, tick: Tick) -> Array:
         """``c' Σ⁻¹ c`` (M, G) from each place's own covariances with the data."""
-        fitted, total = self.basis.fitted, np.zeros(wanted.shape)
+        posterior, total = self.basis.posterior, np.zeros(wanted.shape)
         for part in blocks(len(places), max(_PLACES, self.basis.size)):
             index = np.flatnonzero(wanted[:, part].any(axis=0) & places[part].known) + part.start
             rows, some = np.flatnonzero(wanted[:, index].any(axis=1)), places[index]
             cross = Cross(
-                self.basis.covariance.spatial(Pairs(some, fitted.sites.places), fitted.values), some
+                self.basis.covariance.spatial(Pairs(some, posterior.sites.places), posterior.values), some
             )
             chosen = wanted[np.ix_(rows, index)]
             for row, diagonal in zip(
@@ -125,14 +127,14 @@ class Stage:
 
     def _block(self, reduced: Array, places: Places, design: Array, explained: Array) -> tuple[Array, Array]:
         """The mean and variance (M, G). ``explained`` is the forms (M, K, K), or already their values (M, G)."""
-        basis, fitted = self.basis, self.basis.fitted
+        basis, posterior = self.basis, self.basis.posterior
         features = basis.features(places)
         mean, leverage = mean_and_leverage(
-            fitted, design, basis.expand(reduced, features, fitted.gls.solved, places, self.times)
+            posterior, design, basis.expand(reduced, features, posterior.gls.solved, places, self.times)
         )
         if explained.ndim == 3:
             explained = np.array([quadratic_forms(form, features) for form in explained])
-        prior = basis.covariance(Pairs(places), np.zeros(1), fitted.values)
+        prior = basis.covariance(Pairs(places), np.zeros(1), posterior.values)
         return mean, np.maximum(prior - explained, 0) + (leverage**2).sum(axis=0)
 
     def predict(self, cells: Cells, wanted: Array | None = None, tick: Tick = silent) -> Iterator[Block]:
@@ -140,7 +142,7 @@ class Stage:
 
         Cells that are not ``wanted`` (M, G) get a variance of zero.
         """
-        columns, source = self.basis.fitted.gls.solved, self.explained
+        columns, source = self.basis.posterior.gls.solved, self.explained
         reduced = self.basis.reduce(columns, self.times)
         width = max(_PLACES, self.basis.size) if isinstance(source, Solver) else _PLACES
         # The design is built for wide blocks, which is cheap; the products run on narrow ones, which fit the cache.
@@ -167,19 +169,19 @@ class Stage:
 class Kriging:
     """Predicts one kind of quantity at the given places, or at any part of them."""
 
-    def __init__(self, fitted: Fitted, kind: str, places: Places) -> None:
-        self.fitted = fitted
-        self.basis = Basis(fitted, predicted_covariance(fitted, kind), places)
+    def __init__(self, posterior: Posterior, kind: str, places: Places) -> None:
+        self.posterior = posterior
+        self.basis = Basis(posterior, predicted_covariance(posterior, kind), places)
         self._few = len(places) <= self.basis.size or self.basis.covariance.interaction is not None
 
     @property
     def stage_length(self) -> int:
         """How many times' forms are held at once."""
-        return max(1, int(min(self.fitted.memory / 8, 2e8) / 8 / max(self.basis.size, 1) ** 2))
+        return max(1, int(min(self.posterior.memory / 8, 2e8) / 8 / max(self.basis.size, 1) ** 2))
 
     def solver(self) -> Solver | None:
         """The factorisation that `stages` needs, if any."""
-        return self.fitted.solver() if self.basis.size or self.basis.covariance.interaction else None
+        return self.posterior.solver() if self.basis.size or self.basis.covariance.interaction else None
 
     def stages(self, solver: Solver | None, times: Array) -> Iterator[tuple[slice, Stage]]:
         """Stages that cover the increasing times in order."""
@@ -203,19 +205,21 @@ class Kriging:
 
 
 def krige(
-    fitted: Fitted, cells: Cells, kind: str, wanted: Array | None = None, tick: Tick = silent
+    posterior: Posterior, cells: Cells, kind: str, wanted: Array | None = None, tick: Tick = silent
 ) -> Iterator[Block]:
     """Blocks that cover the cells."""
-    kriging = Kriging(fitted, kind, cells.places)
+    kriging = Kriging(posterior, kind, cells.places)
     for part, stage in kriging.stages(kriging.solver(), cells.times):
         for block in stage.predict(cells.during(part), None if wanted is None else wanted[part], tick):
             yield block._replace(times=_within(part, block.times))
 
 
-def krige_whole(fitted: Fitted, cells: Cells, kind: str, wanted: Array | None = None) -> tuple[Array, Array]:
+def krige_whole(
+    posterior: Posterior, cells: Cells, kind: str, wanted: Array | None = None
+) -> tuple[Array, Array]:
     """The mean and variance (M, G)."""
     mean, variance = np.empty((2, *cells.shape))
     with blas_threads(single=False):
-        for times, places, *block in krige(fitted, cells, kind, wanted):
+        for times, places, *block in krige(posterior, cells, kind, wanted):
             mean[times, places], variance[times, places] = block
     return mean, variance

@@ -6,7 +6,7 @@ from xstlmm.engine.arrays import Array, Values, blocks
 from xstlmm.engine.covariance.correlations import Correlation
 from xstlmm.engine.covariance.statespace import state_order, state_space
 from xstlmm.engine.covariance.terms import Covariance, Slot
-from xstlmm.engine.estimate.posterior import Fitted
+from xstlmm.engine.estimate.posterior import Posterior
 from xstlmm.engine.linalg import square_root
 from xstlmm.engine.predict.basis import carry
 from xstlmm.engine.predict.kriging import Cells, mean_and_leverage, predicted_covariance
@@ -81,37 +81,39 @@ def draw(
     return total
 
 
-def draw_given_data(fitted: Fitted, cells: Cells, kind: str, draws: int, rng: np.random.Generator) -> Array:
+def draw_given_data(
+    posterior: Posterior, cells: Cells, kind: str, draws: int, rng: np.random.Generator
+) -> Array:
     """(draws, M, G) with the predicted mean and covariance, on the transformed scale.
 
     A free draw at the data and the target together is corrected by kriging its misfit to the data; a draw of
     the coefficients adds their uncertainty.
     """
-    sites, values, covariance = fitted.sites, fitted.values, predicted_covariance(fitted, kind)
+    sites, values, covariance = posterior.sites, posterior.values, predicted_covariance(posterior, kind)
     known = np.flatnonzero(cells.places.known)
     target = cells.places[known]
     ids, first, place = np.unique(
         np.concatenate([sites.places.ids, target.ids]), return_index=True, return_inverse=True
     )
     times, time = np.unique(np.concatenate([sites.times, cells.times]), return_inverse=True)
-    require_room_to_draw(fitted.covariance, values, len(times), len(ids), draws, fitted.memory)
+    require_room_to_draw(posterior.covariance, values, len(times), len(ids), draws, posterior.memory)
     places = sites.places.join(target)[first]
     free = draw(covariance, values, places, times, draws, rng)
     at_target = free[:, time[len(sites.times) :, None], place[len(sites.places) :]]
     if covariance.terms:
         at_data = free[:, time[: len(sites.times), None], place[: len(sites.places)]]
-        unpredicted = fitted.covariance.only(
-            [t for t in fitted.covariance.terms if t not in covariance.terms], interaction=False
+        unpredicted = posterior.covariance.only(
+            [t for t in posterior.covariance.terms if t not in covariance.terms], interaction=False
         )
         at_data += draw(unpredicted, values, sites.places, sites.times, draws, rng)
-        solver = fitted.solver()
+        solver = posterior.solver()
         for part in blocks(draws, 4e6 / sites.mask.size):
             at_target[part] -= carry(
-                fitted, covariance, solver.solve(at_data[part] * sites.mask), target, cells.times
+                posterior, covariance, solver.solve(at_data[part] * sites.mask), target, cells.times
             )
     design = cells.design(slice(0, len(cells.times)), slice(0, len(cells.places)))[:, known]
     mean, leverage = mean_and_leverage(
-        fitted, design, carry(fitted, covariance, fitted.gls.solved, target, cells.times)
+        posterior, design, carry(posterior, covariance, posterior.gls.solved, target, cells.times)
     )
     result = np.full((draws, *cells.shape), np.nan)
     result[..., known] = (

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Tick, blocks, silent
-from xstlmm.engine.estimate.posterior import Fitted
+from xstlmm.engine.estimate.posterior import Posterior
 from xstlmm.engine.linalg import whitener
 from xstlmm.engine.predict.kriging import Cells, krige_whole
 from xstlmm.engine.sites import Sites
@@ -19,19 +19,19 @@ _ESTIMABLE = 1e-9
 _SMALL_GROUP = 150
 
 
-def leave_out(fitted: Fitted, labels: Array, tick: Tick = silent) -> tuple[Array, Array]:
+def leave_out(posterior: Posterior, labels: Array, tick: Tick = silent) -> tuple[Array, Array]:
     """The error (observed less predicted) and its variance for each observation (n,), on the transformed scale.
 
     Observations with the same label are left out together; those with a negative one never. Both results are NaN
     for these, and for a group without which the coefficients cannot be estimated.
     """
-    sites, gls = fitted.sites, fitted.gls
+    sites, gls = posterior.sites, posterior.gls
     solved = gls.solved[:, sites.mask]
     error, variance = np.full((2, sites.count), np.nan)
     order = np.argsort(labels, kind="stable")
     order = order[labels[order] >= 0]
     if len(np.unique(labels[order])) == sites.count:
-        solver = fitted.solver()
+        solver = posterior.solver()
         diagonal = np.concatenate(list(solver.diagonals(solver.own_cells(), sites.times, sites.mask)))
         projected = diagonal - (solved[1:] ** 2).sum(axis=0)
         np.divide(1, projected, out=variance, where=projected > _ESTIMABLE * diagonal)
@@ -39,15 +39,15 @@ def leave_out(fitted: Fitted, labels: Array, tick: Tick = silent) -> tuple[Array
         return solved[0] * variance, variance
 
     groups = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1) if len(order) else []
-    design = fitted.observations.design[:, sites.mask]
-    for group, precision in _precision_blocks(fitted, groups):
+    design = posterior.data.design[:, sites.mask]
+    for group, precision in _precision_blocks(posterior, groups):
         # The design is orthonormal, so the other rows keep its rank unless these hold a whole direction.
         if (
             np.linalg.eigvalsh(design[:, group] @ design[:, group].T).max(initial=0) < 1 - _ESTIMABLE
             and len(group) < sites.count
         ):
             if precision is None:
-                error[group], variance[group] = _refitted(fitted, group)
+                error[group], variance[group] = _refitted(posterior, group)
             else:
                 white = whitener(precision - solved[1:, group].T @ solved[1:, group])[0]
                 error[group], variance[group] = white.T @ (white @ solved[0, group]), (white**2).sum(axis=0)
@@ -64,37 +64,39 @@ def _follow(groups: list[Array], index: Array) -> bool:
     )
 
 
-def _precision_blocks(fitted: Fitted, groups: list[Array]) -> Iterator[tuple[Array, Array | None]]:
+def _precision_blocks(posterior: Posterior, groups: list[Array]) -> Iterator[tuple[Array, Array | None]]:
     """Each group with its block of Σ⁻¹, or with None where a new factorisation is the cheaper way."""
-    sites = fitted.sites
+    sites = posterior.sites
     time, station = np.nonzero(sites.mask)
     sizes = np.array([len(group) for group in groups], float)
     closed = (
-        2 * (sizes**3).sum() * FLOP < len(groups) * fitted.plans[0].cost.seconds
-        and 100 * sizes.max(initial=0) ** 2 < fitted.memory
+        2 * (sizes**3).sum() * FLOP < len(groups) * posterior.plans[0].cost.seconds
+        and 100 * sizes.max(initial=0) ** 2 < posterior.memory
     )
     if _follow(groups, time):
-        solver = fitted.solver()
+        solver = posterior.solver()
         forms = solver.forms(solver.own_cells(), sites.times)
         for group, form in zip(sorted(groups, key=lambda group: time[group[0]]), forms, strict=True):
             yield group, form[np.ix_(station[group], station[group])]
-    elif _follow(groups, station) and closed and 40 * len(sites.times) ** 2 < fitted.memory:
+    elif _follow(groups, station) and closed and 40 * len(sites.times) ** 2 < posterior.memory:
         yield from zip(
-            sorted(groups, key=lambda group: station[group[0]]), fitted.solver().station_blocks(), strict=True
+            sorted(groups, key=lambda group: station[group[0]]),
+            posterior.solver().station_blocks(),
+            strict=True,
         )
     else:
         yield from ((group, None) for group in groups if len(group) > _SMALL_GROUP)
         yield from _by_solving(
-            fitted, [group for group in groups if len(group) <= _SMALL_GROUP], time, station
+            posterior, [group for group in groups if len(group) <= _SMALL_GROUP], time, station
         )
 
 
 def _by_solving(
-    fitted: Fitted, groups: list[Array], time: Array, station: Array
+    posterior: Posterior, groups: list[Array], time: Array, station: Array
 ) -> Iterator[tuple[Array, Array]]:
     if not groups:
         return
-    solver, mask = fitted.solver(), fitted.sites.mask
+    solver, mask = posterior.solver(), posterior.sites.mask
     for part in blocks(len(groups), min(256, 1e7 / mask.size) / max(map(len, groups))):
         cells = np.concatenate(groups[part])
         units = np.zeros((len(cells), *mask.shape))
@@ -105,17 +107,13 @@ def _by_solving(
             yield group, gram[span, span]
 
 
-def _refitted(fitted: Fitted, group: Array) -> tuple[Array, Array]:
-    observations, sites = fitted.observations, fitted.sites
+def _refitted(posterior: Posterior, group: Array) -> tuple[Array, Array]:
+    data, sites = posterior.data, posterior.sites
     held = np.zeros(sites.mask.shape, bool)
     held[tuple(index[group] for index in np.nonzero(sites.mask))] = True
     target = Sites(sites.places, sites.times, held).trimmed()[0]
-    design = np.zeros((*target.mask.shape, observations.X.shape[1]))
-    design[target.mask] = observations.X[group]
+    design = np.zeros((*target.mask.shape, data.X.shape[1]))
+    design[target.mask] = data.X[group]
     cells = Cells(target.places, target.times, lambda times, places: design[times, places])
-    mean, variance = krige_whole(
-        fitted.refitted(observations.subset(~held)), cells, "observation", target.mask
-    )
-    return observations.transform.forward(observations.y[group], fitted.values) - mean[target.mask], variance[
-        target.mask
-    ]
+    mean, variance = krige_whole(posterior.refitted(data.subset(~held)), cells, "observation", target.mask)
+    return data.transform.forward(data.y[group], posterior.values) - mean[target.mask], variance[target.mask]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Values
-from xstlmm.engine.covariance.matrix import Sensitivity, Structure
+from xstlmm.engine.covariance.matrix import CovarianceMatrix, Sensitivity
 from xstlmm.engine.covariance.terms import Covariance, Slot
 from xstlmm.engine.linalg import inner
 from xstlmm.engine.sites import Places, Sites
@@ -49,8 +49,8 @@ class Solver(ABC):
     condition = 1.0
     """About how many times rounding errors are magnified."""
 
-    def __init__(self, structure: Structure, memory: float) -> None:
-        self.structure, self.memory = structure, memory
+    def __init__(self, sigma: CovarianceMatrix, memory: float) -> None:
+        self.sigma, self.memory = sigma, memory
 
     @classmethod
     def obstacle(cls, covariance: Covariance, known: Values) -> str | None:
@@ -93,4 +93,4 @@ class Solver(ABC):
 
     def own_cells(self) -> Cross:
         """The `Cross` whose forms are the blocks of ``Σ⁻¹`` within one time."""
-        return Cross({Slot.FRESH: np.eye(len(self.structure.sites.places))})
+        return Cross({Slot.FRESH: np.eye(len(self.sigma.sites.places))})

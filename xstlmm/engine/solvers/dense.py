@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Values, blocks
-from xstlmm.engine.covariance.matrix import Sensitivity, Structure
+from xstlmm.engine.covariance.matrix import CovarianceMatrix, Sensitivity
 from xstlmm.engine.covariance.terms import Covariance, Slot
 from xstlmm.engine.linalg import require_regular, row_dots, whitener
 from xstlmm.engine.sites import Pairs, Sites
@@ -33,25 +33,23 @@ class DenseSolver(Solver):
             2 * n**3, seconds, 8 * (n * n * (16 if covariance.interaction else 3) + 10 * square), n > 400
         )
 
-    def __init__(self, structure: Structure, memory: float) -> None:
-        super().__init__(structure, memory)
-        self._mask = structure.sites.mask
+    def __init__(self, sigma: CovarianceMatrix, memory: float) -> None:
+        super().__init__(sigma, memory)
+        self._mask = sigma.sites.mask
         self._time, self._station = np.nonzero(self._mask)
         matrix = np.zeros((len(self._time),) * 2)
-        matrix += structure.joint()
+        matrix += sigma.joint()
         for rows in blocks(len(matrix), _BLOCK / len(matrix)):
-            for slot in structure.spatial:
+            for slot in sigma.spatial:
                 matrix[rows] += self._temporal(slot, rows) * self._spatial(slot, rows)
         self._whitener, self._log_determinant = whitener(matrix)
-        self.condition = require_regular(
-            row_dots(self._whitener.T, self._whitener.T).max(), structure.variance
-        )
+        self.condition = require_regular(row_dots(self._whitener.T, self._whitener.T).max(), sigma.variance)
 
     def _temporal(self, slot: Slot, rows: slice) -> Array:
-        return self.structure.temporal(slot)[self._time[rows]].take(self._time, axis=1)
+        return self.sigma.temporal(slot)[self._time[rows]].take(self._time, axis=1)
 
     def _spatial(self, slot: Slot, rows: slice) -> Array:
-        return self.structure.spatial[slot][self._station[rows]].take(self._station, axis=1)
+        return self.sigma.spatial[slot][self._station[rows]].take(self._station, axis=1)
 
     @property
     def log_determinant(self) -> float:
@@ -63,11 +61,11 @@ class DenseSolver(Solver):
         return result
 
     def sensitivity(self) -> Sensitivity:
-        structure, found = self.structure, Sensitivity()
+        sigma, found = self.sigma, Sensitivity()
         inverse = self._whitener.T @ self._whitener
-        for slot in structure.spatial:
-            found.spatial[slot] = np.zeros_like(structure.spatial[slot])
-            changes = structure.temporal_derivatives(slot)
+        for slot in sigma.spatial:
+            found.spatial[slot] = np.zeros_like(sigma.spatial[slot])
+            changes = sigma.temporal_derivatives(slot)
             in_time = np.zeros((len(self._mask),) * 2)
             for rows in blocks(len(inverse), _BLOCK / len(inverse)):
                 _pool(found.spatial[slot], inverse[rows] * self._temporal(slot, rows), self._station, rows)
@@ -75,20 +73,20 @@ class DenseSolver(Solver):
                     _pool(in_time, inverse[rows] * self._spatial(slot, rows), self._time, rows)
             for name, change in changes.items():
                 found.add(name, np.vdot(in_time, change))
-        for name, change in structure.joint_derivatives.items():
+        for name, change in sigma.joint_derivatives.items():
             found.add(name, np.vdot(inverse, change))
         return found
 
     def _whitened(self, cross: Cross, time: float, rows: Array | slice) -> Array:
-        structure = self.structure
-        covariance, lag = structure.covariance, np.abs(structure.sites.times - time)
+        sigma = self.sigma
+        covariance, lag = sigma.covariance, np.abs(sigma.sites.times - time)
         total: Any = sum(
-            matrix[rows][:, self._station] * covariance.correlations[slot](lag, structure.values)[self._time]
+            matrix[rows][:, self._station] * covariance.correlations[slot](lag, sigma.values)[self._time]
             for slot, matrix in cross.spatial.items()
         )
         if cross.places is not None and covariance.interaction:
-            pairs = Pairs(cross.places[rows], structure.sites.places[self._station])
-            total = total + covariance.joint(pairs, lag[self._time], structure.values)
+            pairs = Pairs(cross.places[rows], sigma.sites.places[self._station])
+            total = total + covariance.joint(pairs, lag[self._time], sigma.values)
         return total @ self._whitener.T
 
     def forms(self, cross: Cross, times: Array) -> Iterator[Array]:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Values
-from xstlmm.engine.covariance.matrix import Sensitivity, Structure
+from xstlmm.engine.covariance.matrix import CovarianceMatrix, Sensitivity
 from xstlmm.engine.covariance.terms import Covariance, Slot
 from xstlmm.engine.linalg import SingularCovarianceError, row_dots
 from xstlmm.engine.sites import Sites
@@ -21,25 +21,25 @@ class DiagonalSolver(Solver):
     def cost(cls, covariance: Covariance, known: Values, sites: Sites, memory: float) -> Cost:
         return Cost(float(sites.count), 1e-8 * sites.mask.size, 32.0 * sites.mask.size, False)
 
-    def __init__(self, structure: Structure, memory: float) -> None:
-        super().__init__(structure, memory)
-        if not structure.variance > 0:
+    def __init__(self, sigma: CovarianceMatrix, memory: float) -> None:
+        super().__init__(sigma, memory)
+        if not sigma.variance > 0:
             raise SingularCovarianceError
 
     @property
     def log_determinant(self) -> float:
-        return self.structure.sites.count * float(np.log(self.structure.variance))
+        return self.sigma.sites.count * float(np.log(self.sigma.variance))
 
     def solve(self, columns: Array) -> Array:
-        return columns / self.structure.variance
+        return columns / self.sigma.variance
 
     def sensitivity(self) -> Sensitivity:
-        return Sensitivity({Slot.FRESH: np.diag(self.structure.sites.mask.sum(0) / self.structure.variance)})
+        return Sensitivity({Slot.FRESH: np.diag(self.sigma.sites.mask.sum(0) / self.sigma.variance)})
 
     def _whitened(self, cross: Cross, time: float) -> Array:
-        sites = self.structure.sites
+        sites = self.sigma.sites
         observed = sites.mask[sites.times == time].any(axis=0)
-        return cross.spatial.get(Slot.FRESH, 0) * observed / np.sqrt(self.structure.variance)
+        return cross.spatial.get(Slot.FRESH, 0) * observed / np.sqrt(self.sigma.variance)
 
     def forms(self, cross: Cross, times: Array) -> Iterator[Array]:
         for time in times:
@@ -52,5 +52,5 @@ class DiagonalSolver(Solver):
             yield row_dots(whitened, whitened)
 
     def station_blocks(self) -> Iterator[Array]:
-        for count in self.structure.sites.mask.sum(0):
-            yield np.eye(count) / self.structure.variance
+        for count in self.sigma.sites.mask.sum(0):
+            yield np.eye(count) / self.sigma.variance

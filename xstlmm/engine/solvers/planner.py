@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from xstlmm.engine.arrays import Values
-from xstlmm.engine.covariance.matrix import Structure
+from xstlmm.engine.covariance.matrix import CovarianceMatrix
 from xstlmm.engine.covariance.terms import Covariance, Slot
 from xstlmm.engine.linalg import SingularCovarianceError
 from xstlmm.engine.sites import Sites
@@ -33,9 +33,9 @@ class Plan:
     cost: Cost
     memory: float
 
-    def __call__(self, structure: Structure) -> Solver:
+    def __call__(self, sigma: CovarianceMatrix) -> Solver:
         """Factorise."""
-        return self.solver(structure, self.memory)
+        return self.solver(sigma, self.memory)
 
     def threads(self) -> AbstractContextManager[None]:
         """The BLAS threads that suit this solver at this size."""

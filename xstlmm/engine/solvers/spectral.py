@@ -15,7 +15,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Values, blocks
-from xstlmm.engine.covariance.matrix import Sensitivity, Structure
+from xstlmm.engine.covariance.matrix import CovarianceMatrix, Sensitivity
 from xstlmm.engine.covariance.terms import Covariance, Slot
 from xstlmm.engine.linalg import cholesky, eigh_mirrored, invert_lower, require_regular, row_dots, whitener
 from xstlmm.engine.sites import Sites
@@ -46,11 +46,11 @@ class SpectralSolver(Solver):
         held = 4 * size**2 + 3 * gaps**2 + 3 * gaps * (times + stations) + 10 * times**2 + 24 * stations**2
         return Cost(flops, seconds, 8 * (held + 40 * times * stations), max(size, times) > 300)
 
-    def __init__(self, structure: Structure, memory: float) -> None:
-        super().__init__(structure, memory)
-        mask, spatial = structure.sites.mask, structure.spatial
+    def __init__(self, sigma: CovarianceMatrix, memory: float) -> None:
+        super().__init__(sigma, memory)
+        mask, spatial = sigma.sites.mask, sigma.spatial
         times, stations = mask.shape
-        time_values, time_vectors = eigh_mirrored(structure.temporal(Slot.EVOLVING))
+        time_values, time_vectors = eigh_mirrored(sigma.temporal(Slot.EVOLVING))
         white, log_determinant = whitener(spatial[Slot.EVOLVING] + spatial[Slot.FRESH])
         fresh, rotation = np.linalg.eigh(white @ spatial[Slot.FRESH] @ white.T)
         time_values, fresh, space_vectors = (
@@ -60,7 +60,7 @@ class SpectralSolver(Solver):
         )
         variances = np.maximum(time_values[:, None] * (1 - fresh) + fresh, 1e-100)
         self.condition = require_regular(
-            (space_vectors**2 @ (1 / variances).mean(axis=0)).max(), structure.variance
+            (space_vectors**2 @ (1 / variances).mean(axis=0)).max(), sigma.variance
         )
         self._log_determinant = times * log_determinant + float(np.log(variances).sum())
 
@@ -79,7 +79,7 @@ class SpectralSolver(Solver):
             if axis.has_effects:
                 self._effect_gram[axis.effects] = self._couple(other, axis, other.ones, None)
         if self._time.has_effects:
-            prior = spatial[Slot.COMMON][0, 0] * structure.temporal(Slot.COMMON)
+            prior = spatial[Slot.COMMON][0, 0] * sigma.temporal(Slot.COMMON)
             self._add_effects(self._time.effects, time_vectors.T @ prior @ time_vectors)
         if self._space.has_effects:
             self._add_effects(self._space.effects, space_vectors.T @ spatial[Slot.STATION] @ space_vectors)
@@ -182,7 +182,7 @@ class SpectralSolver(Solver):
         at_gaps[:, time.gap_index, space.gap_index] = effects[:, self._gaps]
         rotated -= time.distinct_rows.T @ (at_gaps @ space.distinct_rows)
         rotated *= time.precisions
-        return time.vectors @ rotated @ space.vectors.T * self.structure.sites.mask
+        return time.vectors @ rotated @ space.vectors.T * self.sigma.sites.mask
 
     def gram(self, columns: Array) -> Array:
         rotated, scaled, coupled = self._project(columns)
@@ -231,12 +231,12 @@ class SpectralSolver(Solver):
         return axis.vectors @ (gram[:, axis.effects] - gram @ self._core @ gram.T) @ axis.vectors.T
 
     def sensitivity(self) -> Sensitivity:
-        structure, time, space = self.structure, self._time, self._space
+        sigma, time, space = self.sigma, self._time, self._space
         evolving, fresh = self._partial_traces(
             time, space, np.stack([time.eigenvalues, np.ones(len(time.ones))])
         )
         found = Sensitivity({Slot.EVOLVING: evolving, Slot.FRESH: fresh})
-        if changes := structure.temporal_derivatives(Slot.EVOLVING):
+        if changes := sigma.temporal_derivatives(Slot.EVOLVING):
             in_time = self._partial_traces(space, time, space.eigenvalues[None])[0]
             for name, change in changes.items():
                 found.add(name, np.vdot(in_time, change))
@@ -244,22 +244,20 @@ class SpectralSolver(Solver):
             found.spatial[Slot.STATION] = self._effect_precision(space)
         if time.has_effects:
             in_time = self._effect_precision(time)
-            total = np.vdot(in_time, structure.temporal(Slot.COMMON))
+            total = np.vdot(in_time, sigma.temporal(Slot.COMMON))
             found.spatial[Slot.COMMON] = np.full(fresh.shape, total / fresh.size)
-            for name, change in structure.temporal_derivatives(Slot.COMMON).items():
-                found.add(name, structure.spatial[Slot.COMMON][0, 0] * np.vdot(in_time, change))
+            for name, change in sigma.temporal_derivatives(Slot.COMMON).items():
+                found.add(name, sigma.spatial[Slot.COMMON][0, 0] * np.vdot(in_time, change))
         return found
 
     def _parts(self, cross: Cross, times: Array) -> Iterator[Parts]:
-        structure = self.structure
+        sigma = self.sigma
         rotated = {
             slot: matrix @ self._space.vectors for slot, matrix in cross.spatial.items() if matrix.any()
         }
         for time in times:
-            lag = np.abs(structure.sites.times - time)
-            profiles = {
-                slot: structure.covariance.correlations[slot](lag, structure.values) for slot in rotated
-            }
+            lag = np.abs(sigma.sites.times - time)
+            profiles = {slot: sigma.covariance.correlations[slot](lag, sigma.values) for slot in rotated}
             yield [(profiles[slot] @ self._time.vectors, rows) for slot, rows in rotated.items()]
 
     def _form(self, along: EigenAxis, across: EigenAxis, parts: Parts, size: int) -> Array:
@@ -295,6 +293,6 @@ class SpectralSolver(Solver):
                 waiting = []
 
     def station_blocks(self) -> Iterator[Array]:
-        for profile, observed in zip(self._space.vectors, self.structure.sites.mask.T, strict=True):
+        for profile, observed in zip(self._space.vectors, self.sigma.sites.mask.T, strict=True):
             rows = self._time.vectors[observed]
             yield self._form(self._space, self._time, [(profile, rows)], len(rows))

@@ -10,7 +10,7 @@ from xstlmm.engine.covariance.parameters import Kind, Parameter
 _UNITS = {Kind.SHARE: 0.25, Kind.ANGLE: 20.0, Kind.COEFFICIENT: 0.2, Kind.POWER: 0.3}
 
 
-class Chart:
+class Coordinates:
     """Coordinates around one point, in which a step of 1 is a large one for every parameter.
 
     Ranges are logged. A variance s is charted as ``ln(s / r^k + c)``. c is the variance with which other effects

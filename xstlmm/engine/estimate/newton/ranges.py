@@ -16,7 +16,7 @@ _TRIALS = 12
 
 
 @dataclass(frozen=True, eq=False)
-class Reach:
+class RangeDerivatives:
     """The derivative of the objective by each spatial matrix is ``traces`` less ``squares``, at ``values``."""
 
     covariance: Covariance

@@ -14,9 +14,9 @@ import numpy as np
 from xstlmm.engine.arrays import Array, Tick, Values, silent
 from xstlmm.engine.covariance.arma import NonStationaryError
 from xstlmm.engine.covariance.parameters import Extent, Parameter
-from xstlmm.engine.estimate.newton.coordinates import Chart
+from xstlmm.engine.estimate.newton.coordinates import Coordinates
 from xstlmm.engine.estimate.newton.quadratic import boxed_step
-from xstlmm.engine.estimate.newton.ranges import Reach
+from xstlmm.engine.estimate.newton.ranges import RangeDerivatives
 from xstlmm.engine.linalg import SingularCovarianceError
 
 _LONGEST_STEP = 1.0
@@ -38,7 +38,7 @@ class Point(Protocol):
     def slopes(self) -> tuple[Array, Array]:
         """The gradient and the curvature."""
 
-    def reach(self) -> Reach | None:
+    def reach(self) -> RangeDerivatives | None:
         """What else is known about the spatial ranges."""
 
     def result(self) -> Any:
@@ -93,7 +93,7 @@ class _Model:
             region,
         )
         gradient, self.curvature = point.slopes()
-        self.chart = chart = Chart(
+        self.coordinates = coordinates = Coordinates(
             region.parameters,
             region.vector(point.values),
             self.curvature,
@@ -102,10 +102,10 @@ class _Model:
         self.history: list[tuple[Array, Array, Array]] = previous.history[-_REMEMBERED:] if previous else []
         self.reach, curvature = point.reach(), self.curvature
         if self.reach and previous:
-            curvature = curvature + chart.stiffening(gradient, self.reach.bends())
-        self.history.append((chart.point, gradient, curvature))
+            curvature = curvature + coordinates.stiffening(gradient, self.reach.bends())
+        self.history.append((coordinates.point, gradient, curvature))
         self.gradient, self.hessian = self._charted()
-        self.below, self.above = chart.step_to(np.array([region.lower, region.upper]))
+        self.below, self.above = coordinates.step_to(np.array([region.lower, region.upper]))
         self.shortfall = self._step(0.0)[1]
 
     def _charted(self) -> tuple[Array, Array]:
@@ -114,9 +114,9 @@ class _Model:
         A step counts only if it was short, the curvature held steady along it, and the correction is modest.
         """
         points, gradients, curvatures = map(np.array, zip(*self.history, strict=True))
-        jacobians = self.chart.jacobian(points)
+        jacobians = self.coordinates.jacobian(points)
         gradients, curvatures = (gradients[:, None] @ jacobians)[:, 0], jacobians.mT @ curvatures @ jacobians
-        charted = zip(self.chart.step_to(points), gradients, curvatures, strict=True)
+        charted = zip(self.coordinates.step_to(points), gradients, curvatures, strict=True)
         plain = hessian = curvatures[-1]
         for (before, old, first), (after, new, second) in pairwise(charted):
             step = after - before
@@ -138,14 +138,14 @@ class _Model:
         """The next point, the decrease that it promises, and the squared length of the step."""
         step, promised = self._step(damping)
         vector = np.where(
-            step <= self.below, -np.inf, np.where(step >= self.above, np.inf, self.chart.after(step))
+            step <= self.below, -np.inf, np.where(step >= self.above, np.inf, self.coordinates.after(step))
         )
         return self.region.inside(self.values, vector), promised, float(step @ step)
 
     def loses_to(self, rival: Optimum, age: int) -> bool:
         """Whether this search is running into the rival's optimum, or settling above it."""
         behind = self.objective - rival.objective
-        near = np.abs(self.chart.step_to(self.region.vector(rival.values))).max() < 0.4
+        near = np.abs(self.coordinates.step_to(self.region.vector(rival.values))).max() < 0.4
         margin = 0.3 if age > 3 else 20.0 if age > 1 else np.inf
         return (near and 1 > behind > 0.9 * self.shortfall) or behind > margin + 5 * self.shortfall
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xstlmm.engine.arrays import Array, blocks
-from xstlmm.engine.covariance.matrix import Structure
+from xstlmm.engine.covariance.matrix import CovarianceMatrix
 from xstlmm.engine.covariance.terms import Slot
 from xstlmm.engine.linalg import require_regular, row_dots, whitener
 from xstlmm.engine.solvers.markov.state import Move, Shrinking, State
@@ -71,10 +71,10 @@ class Filter:
     likelihood. Prediction needs them all.
     """
 
-    def __init__(self, structure: Structure, memory: float, *, lean: bool) -> None:
-        sites = structure.sites
-        self.state = state = State(structure, np.arange(len(sites.places)))
-        self._sites, self._fresh = sites, structure.spatial[Slot.FRESH]
+    def __init__(self, sigma: CovarianceMatrix, memory: float, *, lean: bool) -> None:
+        sites = sigma.sites
+        self.state = state = State(sigma, np.arange(len(sites.places)))
+        self._sites, self._fresh = sites, sigma.spatial[Slot.FRESH]
         self._lags = np.diff(sites.times, prepend=sites.times[0]).tolist()
         self._segments = list(blocks(len(sites.times), segment_length(len(sites.times))))
         self._states: list[State] = []
@@ -84,14 +84,14 @@ class Filter:
         covariance, needed = state.prior(), still_reporting(sites.mask)
         for segment in self._segments:
             if lean and needed[segment.start].sum() < 0.97 * state.stations:
-                wide, state = state, State(structure, np.flatnonzero(needed[segment.start]))
+                wide, state = state, State(sigma, np.flatnonzero(needed[segment.start]))
                 self._shrinkings[segment.start] = shrinking = Shrinking.between(wide, state)
                 covariance = covariance[np.ix_(shrinking.kept, shrinking.kept)]
             memory -= step_bytes(sites.mask[segment], state.size).sum()
             checkpoint = covariance.copy() if memory < 0 else None
             steps, log_determinant = self._run(segment, state, covariance)
             precision = max(row_dots(step.white.T, step.white.T).max() for step in steps)
-            self.condition = max(self.condition, require_regular(precision, structure.variance))
+            self.condition = max(self.condition, require_regular(precision, sigma.variance))
             self.log_determinant += log_determinant
             self._states.append(state)
             self._kept.append(steps if checkpoint is None else checkpoint)

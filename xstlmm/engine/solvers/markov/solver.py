@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Values
-from xstlmm.engine.covariance.matrix import Sensitivity, Structure
+from xstlmm.engine.covariance.matrix import CovarianceMatrix, Sensitivity
 from xstlmm.engine.covariance.statespace import state_order
 from xstlmm.engine.covariance.terms import Covariance, Slot
 from xstlmm.engine.sites import Sites
@@ -46,7 +46,7 @@ def _direction(mask: Array) -> int:
 class MarkovSolver(Solver):
     """Costs O(T S² k) for k reports per time, whatever the gaps.
 
-    A structure with derivatives is one of a search. It gets a lean filter in the cheaper direction of time, and
+    A matrix with derivatives is one of a search. It gets a lean filter in the cheaper direction of time, and
     is never asked for forms.
     """
 
@@ -74,18 +74,18 @@ class MarkovSolver(Solver):
         seconds = flops * FLOP + (1.8e-4 + 8e-9 * n * n).sum() * (1 + redone) + 3e-8 * (n * k).sum()
         return Cost(flops, 5e-4 + seconds * (0.85 if threaded else 1), kept + working, threaded)
 
-    def __init__(self, structure: Structure, memory: float) -> None:
-        super().__init__(structure, memory)
-        sites, lean = structure.sites, bool(structure.names)
+    def __init__(self, sigma: CovarianceMatrix, memory: float) -> None:
+        super().__init__(sigma, memory)
+        sites, lean = sigma.sites, bool(sigma.names)
         self._order = order = _direction(sites.mask) if lean else 1
         if order < 0:
-            structure = Structure(
-                structure.covariance,
-                structure.values,
+            sigma = CovarianceMatrix(
+                sigma.covariance,
+                sigma.values,
                 Sites(sites.places, -sites.times[::-1], sites.mask[::-1]),
             )
-        size = state_size(structure.covariance, structure.values, len(sites.places))
-        self._filter = Filter(structure, _held(sites, size, memory)[0], lean=lean)
+        size = state_size(sigma.covariance, sigma.values, len(sites.places))
+        self._filter = Filter(sigma, _held(sites, size, memory)[0], lean=lean)
         self.condition = self._filter.condition
 
     @property
@@ -124,12 +124,10 @@ class MarkovSolver(Solver):
         return result
 
     def sensitivity(self) -> Sensitivity:
-        return adjoint(self._filter, self.structure.names)
+        return adjoint(self._filter, self.sigma.names)
 
     def _sweep(self, cross: Cross, times: Array, wanted: Array | None) -> Iterator[Array]:
-        return sweep(
-            self._filter, self.structure.sites.times, cross, times, wanted, min(self.memory / 8, 3e8)
-        )
+        return sweep(self._filter, self.sigma.sites.times, cross, times, wanted, min(self.memory / 8, 3e8))
 
     def forms(self, cross: Cross, times: Array) -> Iterator[Array]:
         return self._sweep(cross, times, None)
@@ -138,4 +136,4 @@ class MarkovSolver(Solver):
         return self._sweep(cross, times, wanted)
 
     def station_blocks(self) -> Iterator[Array]:
-        return station_blocks(self._filter, self.structure.sites, self.memory / 3)
+        return station_blocks(self._filter, self.sigma.sites, self.memory / 3)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xstlmm.engine.arrays import Array
-from xstlmm.engine.covariance.matrix import Structure
+from xstlmm.engine.covariance.matrix import CovarianceMatrix
 from xstlmm.engine.covariance.statespace import StateSpace, state_space
 from xstlmm.engine.covariance.terms import Slot
 
@@ -69,16 +69,16 @@ class State:
     It covers the ``active`` stations, and numbers them by their position among these.
     """
 
-    def __init__(self, structure: Structure, active: Array) -> None:
+    def __init__(self, sigma: CovarianceMatrix, active: Array) -> None:
         self.active, self.stations = active, len(active)
         self.parts: list[Part] = []
         self.size = 0
         for slot in (Slot.EVOLVING, Slot.STATION, Slot.COMMON):
-            if slot in structure.spatial:
-                model = state_space(structure.covariance.correlations[slot], structure.values) or _STILL
+            if slot in sigma.spatial:
+                model = state_space(sigma.covariance.correlations[slot], sigma.values) or _STILL
                 width = 1 if slot is Slot.COMMON else self.stations
                 span = slice(self.size, self.size + model.order * width)
-                spatial = structure.spatial[slot][np.ix_(active[:width], active[:width])]
+                spatial = sigma.spatial[slot][np.ix_(active[:width], active[:width])]
                 self.parts.append(Part(slot, model, spatial, width, span))
                 self.size = span.stop
         self.moving = [part for part in self.parts if part.slot is not Slot.STATION]
