@@ -68,6 +68,8 @@ class StlmmAccessor:
         transform: str | None = None,
         varying: str | Sequence[str] | None = None,
         anisotropy: bool = False,
+        drift: bool = False,
+        noise: str | None = None,
         variogram: xr.Dataset | None = None,
         wls_iterations: int = 1,
         max_iterations: int = 200,
@@ -99,6 +101,10 @@ class StlmmAccessor:
             Station covariates whose slopes change in time.
         anisotropy : bool
             Whether the spatial range depends on direction.
+        drift : bool
+            Whether to add a second, slow field, with a part that neighbours share and a station's own part.
+        noise : str, optional
+            A variable of known measurement variances, on the modelled scale. They add to the nugget cell by cell.
         variogram : Dataset, optional
             For ``"wls"``: a result of `variogram` to fit to, in place of the default one.
         wls_iterations : int
@@ -126,21 +132,7 @@ class StlmmAccessor:
         from xstlmm.model.fitting import solve
         from xstlmm.model.options import FitOptions
 
-        options = FitOptions.of(
-            covariance=covariance,
-            space_correlation=space_correlation,
-            time_correlation=time_correlation,
-            method=method,
-            start=start,
-            fixed=fixed,
-            solver=solver,
-            transform=transform,
-            varying=varying,
-            anisotropy=anisotropy,
-            wls_iterations=wls_iterations,
-            max_iterations=max_iterations,
-            memory=memory,
-        )
+        options = FitOptions.among(locals())
         return Fit(solve(options.panel(self._dataset, formula, self._stated), options, variogram, progress))
 
     def fill(
@@ -291,6 +283,7 @@ class StlmmAccessor:
         time_correlation: str = "exponential",
         varying: str | Sequence[str] | None = None,
         anisotropy: bool = False,
+        drift: bool = False,
         memory: float | str | None = None,
     ) -> xr.DataArray:
         """Exact draws with mean zero at every station and time of this Dataset.
@@ -303,7 +296,7 @@ class StlmmAccessor:
             The same seed gives the same draws.
         draws : int, optional
             The length of a leading dimension ``draw``. By default there is one draw and no such dimension.
-        covariance, space_correlation, time_correlation, varying, anisotropy, memory
+        covariance, space_correlation, time_correlation, varying, anisotropy, drift, memory
             As for `fit`.
 
         Returns
@@ -313,14 +306,7 @@ class StlmmAccessor:
         from xstlmm.model.options import FitOptions
         from xstlmm.model.simulation import simulate_network
 
-        options = FitOptions.of(
-            covariance=covariance,
-            space_correlation=space_correlation,
-            time_correlation=time_correlation,
-            varying=varying,
-            anisotropy=anisotropy,
-            memory=memory,
-        )
+        options = FitOptions.among(locals())
         return simulate_network(self._dataset, self._stated, options, parameters, draws, seed)
 
     @property

@@ -1,11 +1,12 @@
-"""Seeded random problems, and their covariance written out from the paper's formulas alone."""
+"""Seeded random problems, each with its covariance from the oracle."""
 
+from tests.engine import oracle
 import numpy as np
 
 from xstlmm.engine.covariance.families import CovarianceSpec
 from xstlmm.engine.covariance.parameters import Kind
 from xstlmm.engine.estimate.data import ModelData
-from xstlmm.engine.sites import Pairs, Places, Sites, lags
+from xstlmm.engine.sites import Places, Sites
 from xstlmm.engine.solvers.planner import plans
 
 MASKS = ["full", "few", "forty", "ragged"]
@@ -27,6 +28,7 @@ MODELS = {
     "varying": CovarianceSpec(varying=("height", "slope")),
     "gneiting": CovarianceSpec("gneiting", "matern", anisotropy=True),
     "cressie_huang": CovarianceSpec("cressie_huang", anisotropy=True),
+    "drift": CovarianceSpec("flexible", drift=True),
 }
 FIXED = {"matern32": {"time_smoothness": 1.5}, "matern52": {"time_smoothness": 2.5}}
 DRAWN = {
@@ -49,9 +51,7 @@ def random_sites(rng, mask="few", times=11, stations=7, regular=False, slopes=2)
     observed = rng.random((times, stations)) >= {"full": 0, "few": 0.08}.get(mask, 0.4)
     if mask == "ragged":
         observed[: times // 2, ::2] = observed[3] = observed[:, 3] = False
-    return Sites(
-        Places.at(points, rng.normal(size=(stations, slopes))), np.cumsum(steps), observed
-    ).trimmed()[0]
+    return Sites(Places.at(points, rng.normal(size=(stations, slopes))), np.cumsum(steps), observed).subset()
 
 
 class Case:
@@ -59,7 +59,10 @@ class Case:
         rng = self.rng = np.random.default_rng([seed, list(MODELS).index(model), MASKS.index(mask)])
         self.sites = random_sites(rng, mask, **{"regular": model == "arma"} | size)
         self.family = MODELS[model].family(self.sites.times)
-        self.covariance = self.family.covariance
+        self.covariance, spec = self.family.covariance, MODELS[model]
+        self.formula = oracle.family(
+            spec.covariance, spec.space_correlation, spec.time_correlation, spec.varying
+        )
         self.fixed = FIXED.get(model, {})
         drawn = {name: rng.uniform(*DRAWN[p.kind]) for name, p in self.family.parameters.items()}
         self.values = drawn | self.fixed | dict.fromkeys(zeros, 0.0)
@@ -77,21 +80,19 @@ class Case:
     def plans(self, memory=1e9):
         return plans(self.covariance, self.fixed, self.sites, "auto", memory)
 
-    def between(self, first, second, values=None, covariance=None):
+    def between(self, first, second, values=None):
         """The covariance matrix of two lists of cells, each given as (places, times)."""
-        pairs, lag = Pairs(first[0], second[0]), lags(first[1], second[1])
-        return (covariance or self.covariance)(pairs, lag, values or self.values)
+        return self.formula(as_cells(*first), as_cells(*second), values or self.values)
 
     def sigma(self, values=None):
         return self.between(self.cells, self.cells, values)
 
     def deviance(self, values=None, restricted=True):
-        sigma, X, y = self.sigma(values), self.X, self.y
-        inverse = np.linalg.inv(sigma)
-        information = X.T @ inverse @ X
-        residual = y - X @ np.linalg.solve(information, X.T @ inverse @ y)
-        total = np.linalg.slogdet(sigma)[1] + residual @ inverse @ residual + len(y) * np.log(2 * np.pi)
-        return total + restricted * (np.linalg.slogdet(information)[1] - X.shape[1] * np.log(2 * np.pi))
+        return oracle.deviance(self.sigma(values), self.X, self.y, restricted)
+
+
+def as_cells(places, times):
+    return {"point": places.points, "station": places.ids, "slopes": places.slopes, "time": times}
 
 
 def close(actual, expected, tolerance=1e-8):

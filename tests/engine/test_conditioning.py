@@ -33,7 +33,7 @@ def test_smooth_correlations_and_vanishing_nuggets(seed):
     rng = np.random.default_rng(seed)
     points = rng.uniform(0, 100, (6, 2))
     points[1] = points[0] + (0.002 if seed % 2 else 20)
-    sites = Sites(Places.at(points), np.arange(6.0), rng.random((6, 6)) > 0.15).trimmed()[0]
+    sites = Sites(Places.at(points), np.arange(6.0), rng.random((6, 6)) > 0.15).subset()
     family = CovarianceSpec("product_sum", "gaussian", ["exponential", "gaussian"][seed % 3 == 0]).family(
         sites.times
     )
@@ -54,10 +54,9 @@ def test_smooth_correlations_and_vanishing_nuggets(seed):
 
     def with_data(places, times):
         spatial = family.covariance.spatial(Pairs(places, sites.places[station]), values)
-        in_time = family.covariance.correlations
         return sum(
-            exact(matrix) * exact(in_time[slot](lags(times, sites.times[time]), values))
-            for slot, matrix in spatial.items()
+            exact(matrix) * exact(component(lags(times, sites.times[time]), values))
+            for component, matrix in spatial.items()
         )
 
     answers = []
@@ -99,7 +98,7 @@ def test_markov_solver_over_twenty_thousand_steps_with_almost_no_nugget():
         Places.at(np.array([[0.0, 0], [1e6, 0]])),
         np.cumsum(rng.uniform(0.2, 2, 20_000)),
         rng.random((20_000, 2)) > 0.3,
-    ).trimmed()[0]
+    ).subset()
     family = CovarianceSpec().family(sites.times)
     values = dict.fromkeys(family.parameters, 0.0) | {
         "interaction_variance": 2.0,

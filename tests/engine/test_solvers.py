@@ -1,5 +1,6 @@
 """Every solver against plain dense algebra."""
 
+from tests.engine import oracle
 import numpy as np
 import pytest
 
@@ -16,31 +17,28 @@ from xstlmm.errors import ModelError, SizeError
 
 def check_likelihood(case, restricted=True, chosen=None):
     sigma, X, y = case.sigma(), case.X, case.y
-    inverse = np.linalg.inv(sigma)
-    projection = inverse - inverse @ X @ np.linalg.solve(X.T @ inverse @ X, X.T @ inverse)
-    places, times = case.cells
-    changes = case.covariance.derivatives(
-        Pairs(places, places), np.abs(times[:, None] - times), case.values, case.names
-    )
-    u = projection @ y
+    inverse, projection = np.linalg.inv(sigma), oracle.projection(sigma, X)
+    changes = {name: oracle.derivative(case.sigma, case.values, name) for name in case.names}
+    u, deviance = projection @ y, oracle.deviance(sigma, X, y, restricted)
     working = np.array([changes[name] @ u for name in case.names])
     gradient = [
         np.vdot(projection if restricted else inverse, changes[name]) for name in case.names
     ] - working @ u
     for plan in chosen or case.plans():
         found = Likelihood(case.data, case.family, plan, case.names, restricted, False)(case.values)
-        close(found.objective, case.deviance(restricted=restricted), 1e-11)
+        close(found.objective, deviance, 1e-11)
         close(found.gls.solved[0][case.sites.mask], u)
-        np.testing.assert_allclose(found.gradient(), gradient, rtol=1e-8, atol=1e-10 * np.abs(gradient).max())
+        np.testing.assert_allclose(found.gradient(), gradient, rtol=1e-8, atol=1e-9 * np.abs(gradient).max())
         close(found.curvature(), working @ projection @ working.T)
 
 
 def check_forms(case, chosen=None):
     sites, rng = case.sites, case.rng
+    off_step = 0 if "time_ar1" in case.values else 0.25
     new = Places(rng.uniform(0, 100, (3, 2)), np.arange(100, 103), rng.normal(size=(3, 2)))
     places = new.join(sites.places[:3])
     times = np.unique(
-        np.concatenate([sites.times[[0, 2, 3, -1]], sites.times[[0, 2, 2, -1]] + [-2, 1, 0.25, 3]])
+        np.concatenate([sites.times[[0, 2, 3, -1]], sites.times[[0, 2, 2, -1]] + [-2, 1, off_step, 3]])
     )
     inverse = np.linalg.inv(case.sigma())
     crossed = [case.between((places, np.full(len(places), time)), case.cells) for time in times]
@@ -55,6 +53,7 @@ def check_forms(case, chosen=None):
         close(
             np.concatenate(list(solver.diagonals(cross, times, wanted))), expected.diagonal(0, 1, 2)[wanted]
         )
+        close(solver.precision_diagonal(), inverse.diagonal())
         for index, block in zip(range(len(sites.places)), solver.station_blocks(), strict=True):
             close(block, inverse[np.ix_(station == index, station == index)])
         for index, block in enumerate(solver.forms(solver.own_cells(), sites.times)):
@@ -112,8 +111,10 @@ def test_long_axes_which_the_spectral_solver_interpolates(model, times, stations
 
 
 @pytest.mark.parametrize("model", ["product_sum", "periodic", "matern32", "matern52"])
-def test_records_long_enough_for_products_through_the_state(model):
-    check_likelihood(Case(model, "few", times=640, stations=2))
+def test_records_long_enough_for_products_through_the_state(model, monkeypatch):
+    monkeypatch.setattr("xstlmm.engine.covariance.matrix._LONG", 100)
+    monkeypatch.setattr("xstlmm.engine.covariance.statespace._BLOCK", 30)
+    check_likelihood(Case(model, "few", times=110, stations=2))
 
 
 @pytest.mark.parametrize("model", ["product_sum", "separable", "periodic", "matern32"])

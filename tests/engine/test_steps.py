@@ -1,4 +1,4 @@
-"""What guides the optimiser's steps: its chart, and what it knows of the spatial ranges."""
+"""What guides the optimiser's steps: its coordinates, and what it knows of the spatial ranges."""
 
 import numpy as np
 import pytest
@@ -17,7 +17,7 @@ def evaluated(case, model):
 
 
 @pytest.mark.parametrize("model", ["product_sum", "flexible", "separable", "anisotropic", "arma"])
-def test_the_chart_is_invertible_and_knows_its_derivatives(model):
+def test_the_coordinates_are_invertible_and_know_their_derivatives(model):
     case = Case(model)
     estimator, point = evaluated(case, model)
     coordinates = Coordinates(
@@ -47,7 +47,7 @@ def test_bends_equal_dense_algebra(model):
         return np.vdot(slope, low - 2 * middle + high) / h**2
 
     spatial = ("space_range", "station_range", "transient_range")
-    close(point.reach().bends(), [bend(name) if name in spatial else 0 for name in estimator.names], 1e-3)
+    close(point.ranges().bends(), [bend(name) if name in spatial else 0 for name in estimator.names], 1e-3)
 
 
 def test_a_field_without_variance_is_revived_at_another_range(monkeypatch):

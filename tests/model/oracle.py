@@ -43,6 +43,11 @@ def covariance(a, b, p, nugget=True):
             + nugget * p["nugget"] * own
         )
         * now
+        + (
+            p.get("drift_variance", 0) * rho(h, "drift_space_range", "space_range")
+            + p.get("drift_nugget", 0) * own
+        )
+        * rho(u, "drift_time_range", "time_range")
         + np.outer(a.get("slope", 0), b.get("slope", 0))
         * (p.get("height_slope_variance", 0) * in_time + p.get("height_slope_nugget", 0) * now)
     )
@@ -53,7 +58,8 @@ def blup(data, target, p, kind="observation", response="z"):
     centre = data.groupby("station").height.first().mean()
     data, target = (table.assign(slope=table.height - centre) for table in (data, target))
     X, new = (table[["one", "height"]].to_numpy() for table in (data, target))
-    inverse, y = np.linalg.inv(covariance(data, data, p)), data[response].to_numpy()
+    known = np.diag(data.get("error", 0 * data.one))
+    inverse, y = np.linalg.inv(covariance(data, data, p) + known), data[response].to_numpy()
     spread = np.linalg.inv(X.T @ inverse @ X)
     beta = spread @ X.T @ inverse @ y
     cross, prior = (

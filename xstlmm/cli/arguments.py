@@ -47,6 +47,8 @@ MODEL: dict[str, dict[str, Any]] = {
     "transform": {"help": "log, log1p, sqrt or boxcox"},
     "varying": _several("NAME", "a station covariate whose slope changes in time"),
     "anisotropy": {"action": "store_const", "const": True, "help": "let the range depend on direction"},
+    "drift": {"action": "store_const", "const": True, "help": "add a second, slow field"},
+    "noise": {"metavar": "NAME", "help": "a variable of known measurement variances"},
     "start": _SETTINGS | {"help": "a parameter's starting value (repeatable)"},
     "fixed": _SETTINGS | {"help": "a parameter to hold (repeatable)"},
     "solver": {"help": "auto (default), spectral, markov or dense"},

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from xstlmm.engine.arrays import Array
+from xstlmm.engine.arrays import Array, blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,13 +101,50 @@ def lags(first: Array, second: Array) -> Array:
     return np.abs(first[:, None] - second)
 
 
+class Neighbours(NamedTuple):
+    """Each station's ``nearest`` other one, how far ``apart`` the nearest other position is, and the longest."""
+
+    nearest: Array
+    apart: Array
+    longest: float
+
+
 @dataclass(frozen=True, eq=False)
 class Sites:
-    """S stations at T increasing times; ``mask`` (T, S) is true where a value is observed."""
+    """S stations at T increasing times; ``mask`` (T, S) is true where a value is observed.
+
+    ``noise`` (T, S) holds any known variances of the measurements.
+    """
 
     places: Places
     times: Array
     mask: Array
+    noise: Array | None = None
+
+    @cached_property
+    def neighbours(self) -> Neighbours:
+        """Found in blocks, so that no S × S matrix is held."""
+        found, points = [], self.places.points
+        for part in blocks(len(points), 2e6 / len(points)):
+            distance = cdist(points[part], points)
+            longest, apart = distance.max(axis=1), np.where(distance > 0, distance, np.inf).min(axis=1)
+            np.fill_diagonal(distance[:, part], np.inf)
+            found.append((distance.argmin(axis=1), apart, longest))
+        nearest, apart, longest = map(np.concatenate, zip(*found, strict=True))
+        return Neighbours(nearest, apart, float(longest.max()))
+
+    @cached_property
+    def station_noise(self) -> Array:
+        """(S,): the part of the known noise that a station has at all its times."""
+        if self.noise is None:
+            return np.zeros(len(self.places))
+        return np.where(self.mask, self.noise, np.max(self.noise[self.mask])).min(axis=0)
+
+    @cached_property
+    def cell_noise(self) -> Array | None:
+        """(T, S): the rest of it, if there is any."""
+        rest = None if self.noise is None else np.where(self.mask, self.noise - self.station_noise, 0)
+        return rest if rest is not None and rest.any() else None
 
     @cached_property
     def pairs(self) -> Pairs:
@@ -129,11 +167,10 @@ class Sites:
         steps = np.diff(self.times)
         return bool((steps == steps[:1]).all())
 
-    def trimmed(self) -> tuple["Sites", Array, Array]:
-        """The sites without empty times and stations, and the indices of the times and stations kept."""
-        times, stations = np.flatnonzero(self.mask.any(1)), np.flatnonzero(self.mask.any(0))
-        return (
-            Sites(self.places[stations], self.times[times], self.mask[np.ix_(times, stations)]),
-            times,
-            stations,
-        )
+    def subset(self, keep: Array | bool = True) -> "Sites":
+        """The observed cells where ``keep`` (T, S) is true, without the times and stations left empty."""
+        mask = self.mask & keep
+        times, stations = np.flatnonzero(mask.any(1)), np.flatnonzero(mask.any(0))
+        cells = np.ix_(times, stations)
+        noise = None if self.noise is None else self.noise[cells]
+        return Sites(self.places[stations], self.times[times], mask[cells], noise)

@@ -36,6 +36,12 @@ def components(model: FittedModel) -> xr.Dataset:
             "interaction": (label(effect("interaction", places, times)), "space-time interaction"),
             "noise": (label(effect("nugget", places, times)), "nugget effect"),
         }
+        listed = {"station", "time", "interaction", "nugget", *(f"{name}_slope" for name in panel.varying)}
+        for name in (term.effect for term in posterior.covariance.terms if term.effect not in listed):
+            parts[name] = parts.get(name) or (label(effect(name, places, times)), name)
+        if panel.noise is not None:
+            known = model.on_panel(panel.noise[panel.used] * posterior.gls.solved[0, posterior.sites.mask])
+            parts["noise"] = parts["noise"][0] + label(np.nan_to_num(known)), "nugget effect and known noise"
         found = {
             name: array.assign_attrs(long_name=title, units=model.unit)
             for name, (array, title) in parts.items()

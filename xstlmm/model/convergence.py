@@ -1,6 +1,7 @@
 """Why a search did not converge, and what to try."""
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from xstlmm.engine.estimate.estimation import Estimate
 from xstlmm.model.model import Model
@@ -9,7 +10,7 @@ from xstlmm.model.model import Model
 def _twins(model: Model) -> tuple[str, str] | None:
     """Two stations at one position whose values never differ, or only by a constant."""
     sites, panel = model.data.sites, model.panel
-    for pair in sites.places.ids[np.argwhere(np.triu(sites.pairs.distance < 1e-6, 1))]:
+    for pair in sites.places.ids[KDTree(sites.places.points).query_pairs(1e-6, output_type="ndarray")]:
         first, second = panel.y[panel.used[:, pair].all(axis=1)][:, pair].T
         if len(first) > 1 and np.ptp(first - second) <= 1e-6 * np.ptp(model.data.y):
             return str(panel.network.ids[pair[0]]), str(panel.network.ids[pair[1]])

@@ -1,4 +1,4 @@
-"""The bridge from labelled data to the engine: observations, target cells and units."""
+"""The bridge from labelled data to the engine: its data, target cells and units."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -47,12 +47,11 @@ class Model:
     def data(self) -> ModelData:
         """The cells that are used, without empty stations and times."""
         panel = self.panel
-        sites = Sites(
-            Places.at(panel.network.points, panel.slopes - self._centre), panel.network.times, panel.used
-        )
+        places = Places.at(panel.network.points, panel.slopes - self._centre)
+        sites = Sites(places, panel.network.times, panel.used, panel.noise)
         y = panel.y[panel.used]
         transform = transform_for(self.options.transform, y, repr(panel.response))
-        return ModelData(sites.trimmed()[0], y, panel.X[panel.used], transform)
+        return ModelData(sites.subset(), y, panel.X[panel.used], transform)
 
     def on_panel(self, observed: Array) -> Array:
         """From one value per observation to (T, S), with NaN elsewhere."""
@@ -73,7 +72,7 @@ class Model:
 
     def check_times(self, times: Array, family: Family) -> None:
         """Refuse target times at which the correlation is not defined."""
-        for correlation in family.covariance.correlations.values():
+        for correlation in family.covariance.components:
             if isinstance(correlation, Arma):
                 require_on_steps(times, self.data.sites.times[0], correlation.step)
 

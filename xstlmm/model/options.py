@@ -40,6 +40,8 @@ class FitOptions:
     transform: str | None = None
     varying: tuple[str, ...] = ()
     anisotropy: bool = False
+    drift: bool = False
+    noise: str | None = None
     wls_iterations: int = 1
     max_iterations: int = 200
     memory: int = DEFAULT_BUDGET
@@ -59,18 +61,23 @@ class FitOptions:
             given[name] = plain_values(given.get(name), name)
         for name in {"wls_iterations", "max_iterations"} & set(given):
             given[name] = whole_number(name, given[name])
-        if not isinstance(given.get("anisotropy", False), bool | np.bool_):
-            raise ModelError(
-                f"anisotropy={given['anisotropy']!r} will not do. Give True, and any known angle or ratio in fixed=."
-            )
-        given |= {
-            "anisotropy": bool(given.get("anisotropy")),
-            "varying": _names(given.get("varying")),
-            "memory": parse_budget(given.get("memory")),
-        }
+        for name in (option.name for option in fields(cls) if option.type is bool):
+            if not isinstance(switch := given.get(name, False), bool | np.bool_):
+                raise ModelError(
+                    f"{name}={switch!r} will not do. Give True, and any known parameters in fixed=."
+                )
+            given[name] = bool(switch)
+        given |= {"varying": _names(given.get("varying")), "memory": parse_budget(given.get("memory"))}
         options = cls(**given)
         options._check()
         return options
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> "FitOptions":
+        """The options among a function's arguments."""
+        return cls.of(
+            **{option.name: arguments[option.name] for option in fields(cls) if option.name in arguments}
+        )
 
     def _check(self) -> None:
         spec = self.spec
@@ -78,23 +85,34 @@ class FitOptions:
         require_one_of("solver", self.solver, ("auto", *SOLVERS))
         if self.transform is not None:
             require_one_of("transform", self.transform, TRANSFORMS, ", or None")
+        if not isinstance(self.noise, str | None):
+            raise ModelError(
+                f"noise={self.noise!r} will not do. Put the variances in the Dataset, and give their name."
+            )
         if self.method != "wls" and self.wls_iterations != 1:
             raise ModelError(f"wls_iterations={self.wls_iterations} needs method='wls', not {self.method!r}.")
-        if self.method == "wls" and (spec.varying or spec.anisotropy):
+        if self.method == "wls" and (spec.varying or spec.anisotropy or self.noise):
             raise ModelError(
-                "A variogram by distance and lag shows neither varying slopes nor anisotropy. Use method='reml'."
+                "A variogram by distance and lag shows no varying=, anisotropy= or noise=. Use method='reml'."
             )
 
     @property
     def spec(self) -> CovarianceSpec:
         """The covariance that is chosen."""
         return CovarianceSpec(
-            self.covariance, self.space_correlation, self.time_correlation, self.anisotropy, self.varying
+            self.covariance,
+            self.space_correlation,
+            self.time_correlation,
+            self.anisotropy,
+            self.varying,
+            self.drift,
         )
 
     def panel(self, dataset: xr.Dataset, formula: str, stated: Stated) -> Panel:
         """The arrays that this model needs."""
-        return Panel.of(dataset, formula, stated, varying=self.varying, planar=self.anisotropy)
+        return Panel.of(
+            dataset, formula, stated, varying=self.varying, noise=self.noise, planar=self.anisotropy
+        )
 
 
 def _names(varying: Any) -> tuple[str, ...]:

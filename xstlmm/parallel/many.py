@@ -163,6 +163,7 @@ def fit_many(
         names = [
             response,
             *options.varying,
+            *filter(None, [options.noise]),
             *(name for name in covariates if not is_from_time(name, grouping.network.layout)),
         ]
         _require(dataset, names)

@@ -10,6 +10,7 @@ import xarray as xr
 from xstlmm.errors import DataError, FormulaError, SizeError, warn
 from xstlmm.memory import format_size
 from xstlmm.stations.checks import check_values
+from xstlmm.stations.clock import show_time
 from xstlmm.stations.covariates import from_time, is_from_time, read_covariate, read_slopes
 from xstlmm.stations.formula.design import Design
 from xstlmm.stations.formula.parse import parse
@@ -40,6 +41,8 @@ class Panel:
         The measured cells that lack a covariate.
     slopes : ndarray (S, q)
         The station covariates named in `varying`.
+    noise : ndarray (T, S) or None
+        Known measurement variances.
     data : Dataset
         A private copy of all that the panel was made from. With `formula` and `stated` it gives the same
         panel again, also after a trip through NetCDF.
@@ -57,6 +60,7 @@ class Panel:
     n_dropped: int
     varying: tuple[str, ...]
     slopes: np.ndarray
+    noise: np.ndarray | None
     data: xr.Dataset
 
     @property
@@ -77,6 +81,7 @@ class Panel:
         stated: Stated,
         *,
         varying: Sequence[str] = (),
+        noise: str | None = None,
         planar: bool = False,
     ) -> "Panel":
         """The panel of a formula; `planar` is the network's."""
@@ -84,7 +89,7 @@ class Panel:
         response = parsed.response
         varying = tuple(varying)
         _require(ds, [response], "the response")
-        if response in (*parsed.covariates, *varying):
+        if response in (*parsed.covariates, *varying, noise):
             raise FormulaError(f"{response!r} is the response, so it cannot be a covariate too.")
         network = Network.of(ds, stated, response, planar)
         layout, frame = network.layout, network.frame
@@ -92,8 +97,9 @@ class Panel:
         stored = [name for name in parsed.covariates if name not in timed]
         _require(ds, stored, "a term of the formula")
         _require(ds, varying, "named in varying=")
+        _require(ds, known := [] if noise is None else [noise], "named in noise=")
 
-        data = _private_data(ds, network, [response, *stored, *varying])
+        data = _private_data(ds, network, [response, *stored, *varying, *known])
         measured = data.variables[response]
         y = frame.compact(numbers(measured, response), measured.dims)
         if y.shape != frame.shape:
@@ -138,6 +144,7 @@ class Panel:
             n_dropped=n_measured - n_used,
             varying=varying,
             slopes=slopes,
+            noise=None if noise is None else _known_noise(network, data.variables[noise], noise, used),
             data=data,
         )
 
@@ -158,6 +165,18 @@ def _private_data(ds: xr.Dataset, network: Network, names: Sequence[str]) -> xr.
     if frame.grid_mapping and names[0] in variables:
         variables[names[0]].attrs["grid_mapping"] = frame.grid_mapping
     return frame.coords.assign(variables)
+
+
+def _known_noise(network: Network, variable: xr.Variable, name: str, used: np.ndarray) -> np.ndarray:
+    noise = np.broadcast_to(network.frame.compact(numbers(variable, name), variable.dims), used.shape)
+    if len(wrong := np.argwhere((noise < 0) | (used & ~np.isfinite(noise)))):
+        time, station = wrong[0]
+        raise DataError(
+            f"noise={name!r} is {noise[time, station]:g} at station {str(network.ids[station])!r} on "
+            f"{show_time(network.time_labels[time])}, the first of {len(wrong):,} such cells. Give a finite "
+            "variance of 0 or more at every measured cell, or mask the measurement."
+        )
+    return noise
 
 
 def _check_response(name: str, y: np.ndarray, used: np.ndarray, lacking: list[str]) -> None:

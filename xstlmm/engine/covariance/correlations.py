@@ -1,10 +1,10 @@
 """Correlation as a function of one distance or lag h.
 
-A correlation holds the names of its parameters, and reads their values from a mapping.
+A correlation holds the names of its parameters, and reads their values from a mapping. Equal ones are one.
 """
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,10 @@ class Correlation:
 
     def __call__(self, h: Array, values: Values) -> Array:
         raise NotImplementedError
+
+    def between(self, first: Array, second: Array, values: Values) -> Array:
+        """The correlation of times, which are broadcast together."""
+        return self(np.abs(first - second), values)
 
     def derivatives(self, h: Array, values: Values, names: Collection[str]) -> dict[str, Array]:
         """The derivative with respect to each of ``names`` that it depends on."""
@@ -33,11 +37,30 @@ class White(Correlation):
 
 
 @dataclass(frozen=True)
-class Constant(Correlation):
+class Profile(Correlation):
+    """``u(t) u(t')``, of rank one: an effect that is drawn once and then follows the known function u of time.
+
+    It has no value by lag alone, so it adds nothing to a variogram.
+    """
+
+    name: str
+    at: Callable[[Array], Array] = field(compare=False)
+
+    def __call__(self, h: Array, values: Values) -> Array:
+        return np.zeros(np.shape(h))
+
+    def between(self, first: Array, second: Array, values: Values) -> Array:
+        return self.at(first) * self.at(second)
+
+
+class Constant(Profile):
     """The same value at all times."""
 
     def __call__(self, h: Array, values: Values) -> Array:
         return np.ones(np.shape(h))
+
+
+WHITE, CONSTANT = White(), Constant("constant", np.ones_like)
 
 
 def decayed(x: Array) -> Array:

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 from xstlmm.engine.arrays import Array
 from xstlmm.engine.covariance.arma import Arma, regular_step
-from xstlmm.engine.covariance.correlations import Constant, Correlation, Decay, White
+from xstlmm.engine.covariance.correlations import CONSTANT, WHITE, Correlation, Decay
 from xstlmm.engine.covariance.kernels import ANGLE, RATIO, Field, Kernel, Own, Shared, Slope
 from xstlmm.engine.covariance.nonseparable import NONSEPARABILITY, CressieHuang, Gneiting, Interaction
 from xstlmm.engine.covariance.parameters import Kind, Parameter
-from xstlmm.engine.covariance.terms import Covariance, Slot, Term, Weight
+from xstlmm.engine.covariance.terms import Covariance, Term, Weight
 from xstlmm.errors import ModelError, require_one_of
 
 SPACE_CORRELATIONS = ("exponential", "spherical", "gaussian", "matern")
@@ -32,13 +32,14 @@ class Family:
 
 @dataclass(frozen=True)
 class CovarianceSpec:
-    """The user's choice of model. Making one checks it."""
+    """The covariance that was asked for. Making one checks it."""
 
     covariance: str = "product_sum"
     space_correlation: str = "exponential"
     time_correlation: str = "exponential"
     anisotropy: bool = False
     varying: tuple[str, ...] = ()
+    drift: bool = False
 
     def __post_init__(self) -> None:
         require_one_of("covariance", self.covariance, FAMILIES)
@@ -73,16 +74,30 @@ class CovarianceSpec:
 
     def family(self, times: Array) -> Family:
         """The family, for data at these times."""
-        builder = _Builder(self, times)
+        builder = FamilyBuilder(self, times)
         FAMILIES[self.covariance](builder)
         for column, name in enumerate(self.varying):
-            builder.add(f"{name}_slope_variance", f"{name}_slope", Slot.EVOLVING, Slope(column))
-            builder.add(f"{name}_slope_nugget", f"{name}_slope", Slot.FRESH, Slope(column))
+            builder.add(f"{name}_slope_variance", f"{name}_slope", builder.in_time(), Slope(column))
+            builder.add(f"{name}_slope_nugget", f"{name}_slope", WHITE, Slope(column))
+        if self.drift:
+            slow = Decay("exponential", builder.declare("drift_time_range", Kind.DURATION, guess=30.0))
+            builder.add("drift_variance", "drift", slow, builder.field("drift_space_range"))
+            builder.add("drift_nugget", "drift", slow, Own())
         return builder.finish()
 
+    @property
+    def nested(self) -> "CovarianceSpec | None":
+        """The next simpler covariance that this one contains."""
+        if self.drift:
+            return replace(self, drift=False)
+        return replace(self, covariance="product_sum") if self.covariance == "flexible" else None
 
-class _Builder:
-    """Collects terms, and declares each parameter as it is first used."""
+
+class FamilyBuilder:
+    """Collects a family's terms, and declares each parameter as it is first used.
+
+    A range's ``guess`` is where its search starts, as a multiple of the range that the data suggest.
+    """
 
     def __init__(self, spec: CovarianceSpec, times: Array) -> None:
         self.spec, self.times = spec, times
@@ -90,17 +105,23 @@ class _Builder:
         self.parameters: dict[str, Parameter] = {}
         self.interaction: tuple[Weight, Interaction] | None = None
 
-    def declare(self, name: str, kind: Kind, slope: int | None = None) -> str:
-        self.parameters.setdefault(name, Parameter(name, kind, slope))
+    def declare(self, name: str, kind: Kind, slope: int | None = None, guess: float = 1.0) -> str:
+        """A parameter, by its name."""
+        self.parameters.setdefault(name, Parameter(name, kind, slope, guess=guess))
         return name
 
-    def add(self, name: str, effect: str, slot: Slot, kernel: Kernel) -> None:
-        self.declare(name, Kind.VARIANCE, kernel.column if isinstance(kernel, Slope) else None)
-        self.terms.append(Term(name, effect, Weight((name,)), slot, kernel))
+    def add(self, name: str, effect: str, correlation: Correlation, kernel: Kernel) -> None:
+        """A term with the variance ``name``."""
+        decays = (kernel.decay if isinstance(kernel, Field) else None, correlation)
+        ranges = tuple(decay.range for decay in decays if isinstance(decay, Decay))
+        slope = kernel.column if isinstance(kernel, Slope) else None
+        self.parameters[name] = Parameter(name, Kind.VARIANCE, slope, ranges)
+        self.terms.append(Term(name, effect, Weight((name,)), correlation, kernel))
 
-    def field(self, reach: str = "space_range") -> Field:
+    def field(self, reach: str = "space_range", guess: float = 1.0) -> Field:
+        """The chosen correlation in space, with this range."""
         shape = self.spec.space_correlation
-        decay = Decay(shape, self.declare(reach, Kind.DISTANCE))
+        decay = Decay(shape, self.declare(reach, Kind.DISTANCE, guess=guess))
         if shape == "matern":
             decay = replace(decay, smoothness=self.declare("space_smoothness", Kind.SMOOTHNESS))
         if self.spec.anisotropy:
@@ -108,105 +129,80 @@ class _Builder:
             self.declare(RATIO, Kind.RATIO)
         return Field(decay, self.spec.anisotropy)
 
-    def in_time(self, slot: Slot) -> Correlation:
-        if slot in (Slot.FRESH, Slot.STATION):
-            return White() if slot is Slot.FRESH else Constant()
+    def in_time(self, reach: str = "time_range", guess: float = 1.0) -> Correlation:
+        """The chosen correlation in time, with this range. ARMA has none, and is the same for any."""
         if order := self.spec.arma_order:
             ar, ma = (
                 tuple(self.declare(f"time_{part}{lag + 1}", Kind.COEFFICIENT) for lag in range(count))
                 for part, count in zip(("ar", "ma"), order, strict=True)
             )
             return Arma(ar, ma, regular_step(self.times))
-        shape = self.spec.time_correlation
-        reach = self.declare("time_range" if slot is Slot.EVOLVING else "time_effect_range", Kind.DURATION)
+        shape, reach = self.spec.time_correlation, self.declare(reach, Kind.DURATION, guess=guess)
         if shape == "periodic":
             return Decay("exponential", reach, period=self.declare("time_period", Kind.PERIOD))
-        return Decay(
-            shape, reach, self.declare("time_smoothness", Kind.SMOOTHNESS) if shape == "matern" else None
-        )
+        smoothness = self.declare("time_smoothness", Kind.SMOOTHNESS) if shape == "matern" else None
+        return Decay(shape, reach, smoothness)
 
     def finish(self) -> Family:
-        correlations = {
-            slot: self.in_time(slot) for slot in Slot if any(term.slot is slot for term in self.terms)
-        }
-        for term in self.terms:
-            if term.name in self.parameters:
-                decays = (
-                    term.kernel.decay if isinstance(term.kernel, Field) else None,
-                    correlations[term.slot],
-                )
-                ranges = tuple(decay.range for decay in decays if isinstance(decay, Decay))
-                self.parameters[term.name] = replace(self.parameters[term.name], ranges=ranges)
+        """The family, with its parameters in the order of their kinds."""
         ordered = sorted(self.parameters.values(), key=lambda parameter: list(Kind).index(parameter.kind))
-        covariance = Covariance(tuple(self.terms), correlations, self.interaction)
+        covariance = Covariance(tuple(self.terms), self.interaction)
         return Family(covariance, {parameter.name: parameter for parameter in ordered})
 
 
-def _independent(model: _Builder) -> None:
-    model.add("nugget", "nugget", Slot.FRESH, Own())
+def _independent(model: FamilyBuilder) -> None:
+    model.add("nugget", "nugget", WHITE, Own())
 
 
-def _main_effects(
-    model: _Builder, station_range: str = "space_range", time_slot: Slot = Slot.EVOLVING
-) -> None:
-    model.add("space_variance", "station", Slot.STATION, model.field(station_range))
-    model.add("space_nugget", "station", Slot.STATION, Own())
-    model.add("time_variance", "time", time_slot, Shared())
-    model.add("time_nugget", "time", Slot.FRESH, Shared())
+def _main_effects(model: FamilyBuilder, in_space: Field, in_time: Correlation) -> None:
+    model.add("space_variance", "station", CONSTANT, in_space)
+    model.add("space_nugget", "station", CONSTANT, Own())
+    model.add("time_variance", "time", in_time, Shared())
+    model.add("time_nugget", "time", WHITE, Shared())
 
 
-def _sum(model: _Builder) -> None:
-    _main_effects(model)
+def _sum(model: FamilyBuilder) -> None:
+    _main_effects(model, model.field(), model.in_time())
     _independent(model)
 
 
-def _product_sum(model: _Builder) -> None:
-    _main_effects(model)
-    model.add("interaction_variance", "interaction", Slot.EVOLVING, model.field())
+def _product_sum(model: FamilyBuilder) -> None:
+    _main_effects(model, model.field(), model.in_time())
+    model.add("interaction_variance", "interaction", model.in_time(), model.field())
     _independent(model)
 
 
-def _flexible(model: _Builder) -> None:
-    evolving = model.field()
-    # ARMA has no range for the time effects to have their own of.
-    _main_effects(model, "station_range", Slot.EVOLVING if model.spec.arma_order else Slot.COMMON)
-    model.add("interaction_variance", "interaction", Slot.EVOLVING, evolving)
-    model.add("interaction_nugget", "interaction", Slot.EVOLVING, Own())
-    model.add("transient_variance", "interaction", Slot.FRESH, model.field("transient_range"))
+def _flexible(model: FamilyBuilder) -> None:
+    field, evolving = model.field(), model.in_time()
+    # Station effects are usually more local than the evolving field, and common time effects last longer.
+    _main_effects(model, model.field("station_range", 1 / 3), model.in_time("time_effect_range", 3.0))
+    model.add("interaction_variance", "interaction", evolving, field)
+    model.add("interaction_nugget", "interaction", evolving, Own())
+    model.add("transient_variance", "interaction", WHITE, model.field("transient_range", 2 / 3))
     _independent(model)
 
 
-def _separable(model: _Builder) -> None:
+def _separable(model: FamilyBuilder) -> None:
     variance = model.declare("variance", Kind.VARIANCE)
-    space, time = (
-        model.declare("space_nugget_share", Kind.SHARE),
-        model.declare("time_nugget_share", Kind.SHARE),
-    )
+    space, time = (model.declare(f"{axis}_nugget_share", Kind.SHARE) for axis in ("space", "time"))
+    field, evolving = model.field(), model.in_time()
     model.terms += [
-        Term(
-            "interaction_variance",
-            "interaction",
-            Weight((variance,), (space, time)),
-            Slot.EVOLVING,
-            model.field(),
-        ),
-        Term("interaction_nugget", "interaction", Weight((variance, space), (time,)), Slot.EVOLVING, Own()),
-        Term(
-            "transient_variance", "interaction", Weight((variance, time), (space,)), Slot.FRESH, model.field()
-        ),
-        Term("nugget", "nugget", Weight((variance, space, time)), Slot.FRESH, Own()),
+        Term("interaction_variance", "interaction", Weight((variance,), (space, time)), evolving, field),
+        Term("interaction_nugget", "interaction", Weight((variance, space), (time,)), evolving, Own()),
+        Term("transient_variance", "interaction", Weight((variance, time), (space,)), WHITE, field),
+        Term("nugget", "nugget", Weight((variance, space, time)), WHITE, Own()),
     ]
 
 
-def _nonseparable(model: _Builder, kind: type[Interaction]) -> None:
-    _main_effects(model)
+def _nonseparable(model: FamilyBuilder, kind: type[Interaction]) -> None:
+    _main_effects(model, model.field(), model.in_time())
     model.interaction = Weight((model.declare("interaction_variance", Kind.VARIANCE),)), kind(model.field())
     if kind is Gneiting:
         model.declare(NONSEPARABILITY, Kind.SHARE)
     _independent(model)
 
 
-FAMILIES: dict[str, Callable[[_Builder], None]] = {
+FAMILIES: dict[str, Callable[[FamilyBuilder], None]] = {
     "product_sum": _product_sum,
     "separable": _separable,
     "sum": _sum,

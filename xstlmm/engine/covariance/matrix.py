@@ -3,7 +3,7 @@
 Vectors over the sites are stacks of shape (c, T, S), zero where nothing is observed.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import SupportsFloat
@@ -11,8 +11,9 @@ from typing import SupportsFloat
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Values, blocks
+from xstlmm.engine.covariance.correlations import WHITE, Correlation, Profile
 from xstlmm.engine.covariance.statespace import convolve, state_space
-from xstlmm.engine.covariance.terms import Covariance, Slot
+from xstlmm.engine.covariance.terms import Covariance
 from xstlmm.engine.sites import Pairs, Sites, lags
 
 _LONG = 600
@@ -21,9 +22,9 @@ _LONG = 600
 
 @dataclass
 class Sensitivity:
-    """The derivatives of a number: by each slot's spatial matrix, and by parameters that act otherwise."""
+    """The derivatives of a number: by each component's spatial matrix, and by parameters that act otherwise."""
 
-    spatial: dict[Slot, Array] = field(default_factory=dict)
+    spatial: dict[Correlation, Array] = field(default_factory=dict)
     direct: dict[str, float] = field(default_factory=dict)
 
     def add(self, name: str, change: SupportsFloat) -> None:
@@ -32,28 +33,32 @@ class Sensitivity:
 
 
 class CovarianceMatrix:
-    """``Σ = Σ_slots temporal(slot) ⊗ spatial[slot]``, with derivatives by the parameters in ``names``."""
+    """``Σ = Σ_k temporal(k) ⊗ spatial[k] + diag(cell noise)``, with derivatives by the parameters in ``names``."""
 
     def __init__(
         self, covariance: Covariance, values: Values, sites: Sites, names: Sequence[str] = ()
     ) -> None:
         self.covariance, self.values, self.sites, self.names = covariance, values, sites, tuple(names)
-        self._temporal: dict[Slot, Array] = {}
-        self._temporal_derivatives: dict[Slot, dict[str, Array]] = {}
+        self._temporal: dict[Correlation, Array] = {}
+        self._temporal_derivatives: dict[Correlation, dict[str, Array]] = {}
 
     @cached_property
-    def spatial(self) -> dict[Slot, Array]:
-        """Each slot's S × S matrix."""
-        return self.covariance.spatial(self.sites.pairs, self.values)
+    def spatial(self) -> dict[Correlation, Array]:
+        """Each component's S × S matrix. There is always a white one, which holds the stations' known noise."""
+        found = self.covariance.spatial(self.sites.pairs, self.values)
+        return found | {WHITE: found.get(WHITE, 0) + np.diag(self.sites.station_noise)}
 
     @cached_property
     def variance(self) -> float:
-        """The largest variance of one value."""
+        """The variance of one value, at the station where it is largest."""
         joint = self.covariance.interaction[0](self.values) if self.covariance.interaction else 0.0
-        return joint + float(np.max(sum(matrix.diagonal() for matrix in self.spatial.values())))
+        times = self.sites.times
+        sizes = (k.between(times, times, self.values).max() * A.diagonal() for k, A in self.spatial.items())
+        noise = 0 if self.sites.cell_noise is None else np.median(self.sites.cell_noise[self.sites.mask])
+        return float(joint + noise + np.max(sum(sizes)))
 
     @cached_property
-    def _spatial_derivatives(self) -> dict[tuple[str, Slot], Array]:
+    def _spatial_derivatives(self) -> dict[tuple[str, Correlation], Array]:
         return self.covariance.spatial_derivatives(self.sites.pairs, self.values, self.names)
 
     @cached_property
@@ -65,20 +70,22 @@ class CovarianceMatrix:
         steps = np.arange(len(times))
         return times - times[0], lags(steps, steps)
 
-    def temporal(self, slot: Slot) -> Array:
-        """A slot's T × T correlation."""
-        if slot not in self._temporal:
+    def temporal(self, component: Correlation) -> Array:
+        """A component's T × T correlation."""
+        if isinstance(component, Profile):
+            return component.between(self.sites.times[:, None], self.sites.times, self.values)
+        if component not in self._temporal:
             lag, spread = self._lags
-            self._temporal[slot] = self.covariance.correlations[slot](lag, self.values)[spread]
-        return self._temporal[slot]
+            self._temporal[component] = component(lag, self.values)[spread]
+        return self._temporal[component]
 
-    def temporal_derivatives(self, slot: Slot) -> dict[str, Array]:
+    def temporal_derivatives(self, component: Correlation) -> dict[str, Array]:
         """Its derivatives."""
-        if slot not in self._temporal_derivatives:
+        if component not in self._temporal_derivatives:
             lag, spread = self._lags
-            changes = self.covariance.correlations[slot].derivatives(lag, self.values, self.names)
-            self._temporal_derivatives[slot] = {name: change[spread] for name, change in changes.items()}
-        return self._temporal_derivatives[slot]
+            changes = component.derivatives(lag, self.values, self.names)
+            self._temporal_derivatives[component] = {name: change[spread] for name, change in changes.items()}
+        return self._temporal_derivatives[component]
 
     def joint(self) -> Array | float:
         """The non-separable part over the observed cells."""
@@ -96,52 +103,52 @@ class CovarianceMatrix:
         places, times = self.sites.places[station], self.sites.times[time]
         return Pairs(places, places), lags(times, times)
 
-    def in_time(self, slot: Slot, columns: Array, targets: Array | None = None) -> Array:
-        """A slot's correlation between target times (the sites' own by default) and the sites', times columns.
-
-        The station slot's result is the same at all times, and has a time axis of length one.
-        """
-        times, correlation = self.sites.times, self.covariance.correlations[slot]
-        if slot is Slot.STATION:
-            return columns.sum(axis=1, keepdims=True)
-        if slot is Slot.FRESH:
+    def in_time(self, component: Correlation, columns: Array, targets: Array | None = None) -> Array:
+        """A component's correlation between target times (the sites' own by default) and the sites', times columns."""
+        times = self.sites.times
+        if isinstance(component, Profile):
+            summed = component.at(times) @ columns
+            return component.at(times if targets is None else targets)[:, None] * summed[:, None]
+        if component == WHITE:
             if targets is None:
                 return columns
             index = np.minimum(np.searchsorted(times, targets), len(times) - 1)
             return columns[:, index] * (times[index] == targets)[:, None]
-        if len(times) >= _LONG and (model := state_space(correlation, self.values)):
+        if len(times) >= _LONG and (model := state_space(component, self.values)):
             return convolve(model, times if targets is None else targets, times, columns)
         if targets is None:
-            return self.temporal(slot) @ columns
+            return self.temporal(component) @ columns
         parts = blocks(len(targets), 4e6 / len(times))
-        return np.concatenate(
-            [correlation(lags(targets[part], times), self.values) @ columns for part in parts], axis=1
-        )
+        return np.concatenate([component(lags(targets[p], times), self.values) @ columns for p in parts], 1)
 
-    def _in_time_derivatives(self, columns: Array) -> list[tuple[str, Slot, Array]]:
-        times, found = self.sites.times, []
-        for slot in {Slot.EVOLVING, Slot.COMMON}.intersection(self.spatial):
-            model = (
-                state_space(self.covariance.correlations[slot], self.values) if len(times) >= _LONG else None
-            )
-            if model and "time_smoothness" not in self.names:
-                names = [name for name in model.slopes if name in self.names]
-                found += [(name, slot, convolve(model, times, times, columns, name)) for name in names]
-            else:
-                found += [
-                    (name, slot, change @ columns) for name, change in self.temporal_derivatives(slot).items()
-                ]
-        return sorted(found, key=lambda item: item[1].value)
+    def _in_time_derivatives(self, columns: Array) -> Iterator[tuple[str, Correlation, Array]]:
+        times = self.sites.times
+        for component in self.spatial:
+            names = component.derivatives(np.ones(1), self.values, self.names).keys()
+            model = state_space(component, self.values) if len(times) >= _LONG else None
+            for name in names:
+                if model and names <= model.slopes.keys():
+                    yield name, component, convolve(model, times, times, columns, name)
+                else:
+                    yield name, component, self.temporal_derivatives(component)[name] @ columns
+
+    def product(self, columns: Array) -> Array:
+        """``Σ @ columns``."""
+        noise, mask = self.sites.cell_noise, self.sites.mask
+        parts = (self.in_time(component, columns) @ matrix for component, matrix in self.spatial.items())
+        total = sum(parts, columns * (0 if noise is None else noise)) * mask
+        total[:, mask] += np.dot(columns[:, mask], self.joint())
+        return total
 
     def derivative_products(self, vector: Array) -> Array:
         """``dΣ/dθ @ vector`` for each parameter θ: from (T, S) to (len(names), T, S)."""
         result = np.zeros((len(self.names), *vector.shape))
         rows = dict(zip(self.names, result, strict=True))
-        smoothed = {slot: self.in_time(slot, vector[None])[0] for slot in self.spatial}
-        for (name, slot), change in self._spatial_derivatives.items():
-            rows[name] += smoothed[slot] @ change
-        for name, slot, product in self._in_time_derivatives(vector[None]):
-            rows[name] += product[0] @ self.spatial[slot]
+        smoothed = {component: self.in_time(component, vector[None])[0] for component in self.spatial}
+        for (name, component), change in self._spatial_derivatives.items():
+            rows[name] += smoothed[component] @ change
+        for name, component, product in self._in_time_derivatives(vector[None]):
+            rows[name] += product[0] @ self.spatial[component]
         for name, change in self.joint_derivatives.items():
             rows[name][self.sites.mask] += change @ vector[self.sites.mask]
         result *= self.sites.mask
@@ -150,13 +157,14 @@ class CovarianceMatrix:
     def quadratic_sensitivity(self, columns: Array) -> Sensitivity:
         """The derivatives of ``Σ_c column_c' Σ column_c`` with the columns held."""
         found, stations = Sensitivity(), columns.shape[2]
-        for slot in self.spatial:
-            smoothed = self.in_time(slot, columns).reshape(-1, stations)
-            found.spatial[slot] = (
-                smoothed if slot is Slot.STATION else columns.reshape(-1, stations)
-            ).T @ smoothed
-        for name, slot, product in self._in_time_derivatives(columns):
-            found.add(name, np.vdot(product, columns @ self.spatial[slot]))
+        for component in self.spatial:
+            if isinstance(component, Profile):
+                left = right = component.at(self.sites.times) @ columns
+            else:
+                left, right = columns, self.in_time(component, columns)
+            found.spatial[component] = left.reshape(-1, stations).T @ right.reshape(-1, stations)
+        for name, component, product in self._in_time_derivatives(columns):
+            found.add(name, np.vdot(product, columns @ self.spatial[component]))
         for name, change in self.joint_derivatives.items():
             observed = columns[:, self.sites.mask]
             found.add(name, np.vdot(observed @ change, observed))
@@ -165,6 +173,6 @@ class CovarianceMatrix:
     def gradient(self, sensitivity: Sensitivity) -> Array:
         """The chain rule: derivatives by the parameters in ``names``."""
         total = {name: sensitivity.direct.get(name, 0.0) for name in self.names}
-        for (name, slot), change in self._spatial_derivatives.items():
-            total[name] += float(np.vdot(sensitivity.spatial[slot], change))
+        for (name, component), change in self._spatial_derivatives.items():
+            total[name] += float(np.vdot(sensitivity.spatial[component], change))
         return np.array(list(total.values()))

@@ -40,6 +40,7 @@ class Parameter:
     kind: Kind
     slope: int | None = None
     ranges: tuple[str, ...] = ()
+    guess: float = 1.0
 
     def check(self, value: float, option: str) -> None:
         """Refuse an illegal value."""
@@ -115,8 +116,7 @@ class Extent:
     @cached_property
     def space(self) -> Span:
         """In km."""
-        distance = self.sites.pairs.distance
-        return Span.of(np.where(distance > 0, distance, np.inf).min(axis=1), float(distance.max()))
+        return Span.of(self.sites.neighbours.apart, self.sites.neighbours.longest)
 
     @cached_property
     def time(self) -> Span:

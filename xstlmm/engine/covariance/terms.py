@@ -1,30 +1,20 @@
-"""A covariance as a sum of terms, each a weight times a time correlation times a spatial kernel."""
+"""A covariance as a sum of terms, each a weight times a correlation in time times a spatial kernel.
+
+The terms that share a correlation R make one *component* ``R ⊗ A``, which is known by that correlation.
+"""
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from enum import Enum
+from functools import cached_property
 from math import prod
 
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Values
-from xstlmm.engine.covariance.correlations import Correlation
-from xstlmm.engine.covariance.kernels import Kernel, Own
+from xstlmm.engine.covariance.correlations import WHITE, Correlation
+from xstlmm.engine.covariance.kernels import Kernel, Own, Shared
 from xstlmm.engine.covariance.nonseparable import Interaction
 from xstlmm.engine.sites import Pairs, Separations
-
-
-class Slot(Enum):
-    """How a term behaves in time, and so which of the four matrices it adds to.
-
-    ``Σ = R ⊗ A + I ⊗ N + C ⊗ 11' + 11' ⊗ B``. A time effect whose correlation is R, or white, is simply a term
-    ``11'`` of A or N; only one with a range of its own needs C.
-    """
-
-    EVOLVING = "A"
-    FRESH = "N"
-    COMMON = "C"
-    STATION = "B"
 
 
 @dataclass(frozen=True)
@@ -46,34 +36,42 @@ class Weight:
 
 @dataclass(frozen=True)
 class Term:
-    """One random effect. ``name`` labels its variance; ``effect`` is the component that it is a part of."""
+    """One random effect. ``name`` labels its variance; ``effect`` groups it with others in results."""
 
     name: str
     effect: str
     weight: Weight
-    slot: Slot
+    correlation: Correlation
     kernel: Kernel
 
     @property
     def is_nugget(self) -> bool:
         """Whether this is the noise of a single value."""
-        return self.slot is Slot.FRESH and self.kernel == Own()
+        return self.correlation == WHITE and self.kernel == Own()
 
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """The terms, each slot's correlation in time, and any non-separable interaction with its weight."""
+    """The terms, and any non-separable interaction with its weight."""
 
     terms: tuple[Term, ...]
-    correlations: dict[Slot, Correlation]
     interaction: tuple[Weight, Interaction] | None = None
+
+    @cached_property
+    def components(self) -> dict[Correlation, set[Kernel]]:
+        """Each component's kernels."""
+        return {
+            term.correlation: {other.kernel for other in self.terms if other.correlation == term.correlation}
+            for term in self.terms
+        }
+
+    def is_shared(self, component: Correlation) -> bool:
+        """Whether a component is one series, common to all places."""
+        return self.components.get(component) == {Shared()}
 
     def only(self, terms: Collection[Term], *, interaction: bool) -> "Covariance":
         """The covariance of some of the effects."""
-        correlations = {
-            slot: value for slot, value in self.correlations.items() if any(t.slot is slot for t in terms)
-        }
-        return Covariance(tuple(terms), correlations, self.interaction if interaction else None)
+        return Covariance(tuple(terms), self.interaction if interaction else None)
 
     def signal(self) -> "Covariance":
         """The covariance without the nugget."""
@@ -87,28 +85,30 @@ class Covariance:
         found = set(self.only(live, interaction=joint).derivatives(places, lag, values, values))
         return found.union(*(term.weight.factors + term.weight.complements for term in self.terms))
 
-    def spatial(self, pairs: Pairs, values: Values) -> dict[Slot, Array]:
-        """Each slot's spatial matrix."""
+    def spatial(self, pairs: Pairs, values: Values) -> dict[Correlation, Array]:
+        """Each component's spatial matrix."""
         kernels = {
             kernel: kernel(pairs, values) for kernel in dict.fromkeys(term.kernel for term in self.terms)
         }
-        found: dict[Slot, Array] = {}
+        found: dict[Correlation, Array] = {}
         for term in self.terms:
-            found[term.slot] = found.get(term.slot, 0) + term.weight(values) * kernels[term.kernel]
+            found[term.correlation] = (
+                found.get(term.correlation, 0) + term.weight(values) * kernels[term.kernel]
+            )
         return found
 
     def spatial_derivatives(
         self, pairs: Pairs, values: Values, names: Collection[str]
-    ) -> dict[tuple[str, Slot], Array]:
-        """The derivatives of those matrices that are not zero, by parameter and slot."""
+    ) -> dict[tuple[str, Correlation], Array]:
+        """The derivatives of those matrices that are not zero, by parameter and component."""
         kernels = {
             kernel: (kernel(pairs, values), kernel.derivatives(pairs, values, names))
             for kernel in dict.fromkeys(term.kernel for term in self.terms)
         }
-        found: dict[tuple[str, Slot], Array] = {}
+        found: dict[tuple[str, Correlation], Array] = {}
         for term in self.terms:
             for name, change in _product_rule(term.weight, *kernels[term.kernel], values, names).items():
-                key = name, term.slot
+                key = name, term.correlation
                 found[key] = found[key] + change if key in found else change
         return found
 
@@ -129,23 +129,28 @@ class Covariance:
         changes = interaction.derivatives(pairs, lag, values, names)
         return _product_rule(weight, interaction(pairs, lag, values), changes, values, names)
 
-    def __call__(self, pairs: Pairs, lag: Array, values: Values) -> Array:
-        """The covariance, with pairs and lags broadcast together."""
-        total = self.joint(pairs, lag, values) + 0 * pairs.same
-        for slot, matrix in self.spatial(pairs, values).items():
-            total = total + self.correlations[slot](lag, values) * matrix
+    def between(self, pairs: Pairs, first: Array, second: Array, values: Values) -> Array:
+        """The covariance, with the pairs and their first and second times broadcast together."""
+        total = self.joint(pairs, np.abs(first - second), values) + 0 * pairs.same + 0 * (first - second)
+        for component, matrix in self.spatial(pairs, values).items():
+            total = total + component.between(first, second, values) * matrix
         return total
+
+    def __call__(self, pairs: Pairs, lag: Array, values: Values) -> Array:
+        """The covariance by lag, with pairs and lags broadcast together."""
+        parts = (component(lag, values) * matrix for component, matrix in self.spatial(pairs, values).items())
+        return sum(parts, self.joint(pairs, lag, values) + 0 * pairs.same)
 
     def derivatives(
         self, pairs: Pairs, lag: Array, values: Values, names: Collection[str]
     ) -> dict[str, Array]:
         """Its derivatives."""
         found = self.joint_derivatives(pairs, lag, values, names)
-        in_time = {slot: correlation(lag, values) for slot, correlation in self.correlations.items()}
-        for (name, slot), change in self.spatial_derivatives(pairs, values, names).items():
-            found[name] = found.get(name, 0) + in_time[slot] * change
-        for slot, matrix in self.spatial(pairs, values).items():
-            for name, change in self.correlations[slot].derivatives(lag, values, names).items():
+        in_time = {component: component(lag, values) for component in self.components}
+        for (name, component), change in self.spatial_derivatives(pairs, values, names).items():
+            found[name] = found.get(name, 0) + in_time[component] * change
+        for component, matrix in self.spatial(pairs, values).items():
+            for name, change in component.derivatives(lag, values, names).items():
                 found[name] = found.get(name, 0) + change * matrix
         return found
 

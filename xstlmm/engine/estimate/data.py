@@ -3,8 +3,10 @@
 Both make the results independent of the units and offsets of the response and the covariates.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -16,12 +18,26 @@ from xstlmm.engine.sites import Sites
 
 @dataclass(frozen=True, eq=False)
 class ModelData:
-    """``y`` (n,) and ``X`` (n, p) at the observed cells of ``sites``, in the order of ``mask``."""
+    """``y`` (n,) and ``X`` (n, p) at the observed cells of ``sites``, in the order of ``mask``.
+
+    Each value's errors are multiplied by its scale ``exp(Σ θ h)``; ``scale`` holds the column h (n,) of each θ.
+    """
 
     sites: Sites
     y: Array
     X: Array
     transform: Transform = field(default_factory=Transform)
+    scale: dict[str, Array] = field(default_factory=dict)
+
+    def scale_at(self, columns: Iterable[Array], values: Values) -> Any:
+        """The scale of cells that have these values of the columns h; 1 if there is no scale."""
+        return np.exp(sum(values[name] * h for name, h in zip(self.scale, columns, strict=True)))
+
+    def standardised(self, columns: Array, values: Values) -> Array:
+        """Columns (c, T, S) divided by the scale, which is how the solvers see them."""
+        return (
+            columns / self.scale_at(map(self.on_grid, self.scale.values()), values) if self.scale else columns
+        )
 
     def on_grid(self, observed: Array) -> Array:
         """From (..., n) to (..., T, S), with zeros in the gaps."""
@@ -72,7 +88,6 @@ class ModelData:
 
     def subset(self, keep: Array) -> "ModelData":
         """The observations where ``keep`` (T, S) is true, without the stations and times left empty."""
-        sites = self.sites
-        rows = keep[sites.mask]
-        trimmed = Sites(sites.places, sites.times, sites.mask & keep).trimmed()[0]
-        return ModelData(trimmed, self.y[rows], self.X[rows], self.transform)
+        rows = keep[self.sites.mask]
+        scale = {name: column[rows] for name, column in self.scale.items()}
+        return ModelData(self.sites.subset(keep), self.y[rows], self.X[rows], self.transform, scale)

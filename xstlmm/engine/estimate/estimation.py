@@ -5,9 +5,11 @@ from itertools import islice
 
 import numpy as np
 
-from xstlmm.engine.arrays import Array, Values, silent
+from xstlmm.engine.arrays import Array, Values
+from xstlmm.engine.covariance.families import CovarianceSpec
 from xstlmm.engine.covariance.kernels import ANGLE, RATIO
 from xstlmm.engine.covariance.parameters import Kind
+from xstlmm.engine.estimate import thresholds
 from xstlmm.engine.estimate.data import ModelData
 from xstlmm.engine.estimate.estimator import Estimator
 from xstlmm.engine.estimate.kinks import settled
@@ -17,13 +19,10 @@ from xstlmm.engine.estimate.posterior import Posterior
 from xstlmm.engine.estimate.restarts import further_starts, relative_errors
 from xstlmm.engine.estimate.variogram import Variogram, empirical_variogram
 from xstlmm.engine.estimate.wls import Cressie
-from xstlmm.engine.sites import Sites
 from xstlmm.engine.solvers.planner import Plan, first_that_works
 from xstlmm.engine.threads import blas_threads
 from xstlmm.errors import StlmmError
 
-_RUN = 160
-"""A record is sampled for a start once it has this many times, with one run for each so many."""
 _TIED_RANGES = {
     "station_range": "space_range",
     "transient_range": "space_range",
@@ -58,72 +57,67 @@ def _upright(values: Values, estimator: Estimator) -> dict[str, float]:
 
 
 def _start(estimator: Estimator) -> dict[str, float]:
-    """The first guess; for a long record, the optimum for a few runs of times, a tenth of them in all."""
+    """The first guess; for a long record, the optimum for a few runs of times."""
     start, sites = estimator.first_guess(), estimator.data.sites
-    if (
-        estimator.start
-        or sites.count < 20_000
-        or len(sites.times) < _RUN
-        or estimator.spec.covariance == "independent"
-    ):
+    runs = min(thresholds.SAMPLED_RUNS, len(sites.times) // thresholds.SAMPLED_TIMES)
+    plain = estimator.spec.covariance == "independent"
+    if estimator.start or not estimator.free or plain or not runs or sites.count < thresholds.SAMPLED_VALUES:
         return start
-    phase = (np.cumsum(sites.mask.sum(axis=1)) / sites.count * min(8, len(sites.times) // _RUN)) % 1
-    keep = sites.mask & (np.abs(phase - 0.5) < 0.05)[:, None]
-    if not estimator.free or keep.any(axis=1).sum() < 12:
+    phase = (np.cumsum(sites.mask.sum(axis=1)) / sites.count * runs) % 1
+    keep = sites.mask & (np.abs(phase - 0.5) < thresholds.SAMPLED_SHARE / 2)[:, None]
+    if keep.any(axis=1).sum() < thresholds.SAMPLED_FEWEST:
         return start
-    sample, residuals = (
-        Sites(sites.places, sites.times, keep).trimmed()[0],
-        estimator.data.least_squares(start)[1][keep],
-    )
-    part = replace(
-        estimator,
-        data=ModelData(sample, residuals, np.ones((sample.count, 1))),
-        solver="auto",
-        tick=silent,
-    )
+    residuals = estimator.data.least_squares(start)[1][keep]
+    sample = ModelData(sites.subset(keep), residuals, np.ones((len(residuals), 1)))
+    part, (tolerance, limit) = replace(estimator, data=sample, solver="auto"), thresholds.SAMPLED_SEARCH
     try:
         with part.plans[0].threads():
-            found = minimise(
-                part.likelihood(part.plans[0], restricted=True),
-                start,
-                part.free,
-                part.extent,
-                tolerance=0.3,
-                limit=12,
-            )
+            likelihood = part.likelihood(part.plans[0], restricted=True)
+            found = minimise(likelihood, start, part.free, part.extent, tolerance=tolerance, limit=limit)
     except StlmmError:
         return start
     # A sample that leaves one of the main ranges undetermined is no guide to the whole.
     errors = relative_errors(found, part.free, part.extent)
-    vague = {p.name for p in part.free if p.kind.logarithmic and errors[p.name] > 1}
-    return start if vague - set(_TIED_RANGES) else found.values | {name: start[name] for name in vague}
+    vague = {p.name for p in part.free if p.kind.logarithmic and errors[p.name] > thresholds.UNDETERMINED}
+    further = set(part.family.names(Kind.DISTANCE, Kind.DURATION)) - set(_TIED_RANGES.values())
+    return start if vague - further else found.values | {name: start[name] for name in vague}
 
 
-def _with_further_starts(estimator: Estimator, likelihood: Likelihood, first: Optimum) -> Optimum:
-    """The best optimum after as many further starts as the cost model allows, whichever solver was asked for."""
-    affordable = max(2, int(0.25 / replace(estimator, solver="auto").plans[0].cost.seconds))
-    others = further_starts(
-        first, estimator.first_guess(own=True), estimator.spec, estimator.free, estimator.extent
-    )
-    return estimator.improve(likelihood, first, islice(others, affordable))
+def _refined(estimator: Estimator, likelihood: Likelihood, best: Optimum) -> Optimum:
+    """The best optimum after further starts, and from any simpler model that the family contains."""
+    spec, sites = estimator.spec, estimator.data.sites
+    if not estimator.free or best.evaluations >= estimator.limit or best.singular:
+        return best
+    if spec.covariance != "flexible":
+        count = max(thresholds.FEWEST_STARTS, int(thresholds.START_BUDGET / sites.count / len(sites.places)))
+        others = further_starts(best, estimator.first_guess(own=True), spec, estimator.free, estimator.extent)
+        best = estimator.improve(likelihood, best, islice(others, count))
+    if spec.nested:
+        best = _at_least(spec.nested, estimator, likelihood, best)
+    return settled(estimator, likelihood, best)
 
 
-def _at_least_product_sum(estimator: Estimator, likelihood: Likelihood, best: Optimum) -> Optimum:
-    """A flexible optimum that is no worse than the product-sum, which the family contains."""
-    inner = replace(estimator, spec=replace(estimator.spec, covariance="product_sum"))
-    inner_likelihood = inner.likelihood(likelihood.plan, restricted=likelihood.restricted)
-    # The product-sum's search is given up once it is plain that it will end well above.
-    ceiling = replace(best, objective=best.objective + 10)
-    found = inner.search(inner_likelihood, _start(inner), ceiling)
-    if found.objective < ceiling.objective and inner.free:
-        found = settled(inner, inner_likelihood, _with_further_starts(inner, inner_likelihood, found))
+def _at_least(nested: CovarianceSpec, estimator: Estimator, likelihood: Likelihood, best: Optimum) -> Optimum:
+    """An optimum that is no worse than the nested model's, whose search is given up once it plainly ends above."""
+    inner = replace(estimator, spec=nested)
+    ceiling = replace(best, objective=best.objective + thresholds.NESTED_MARGIN)
+
+    def job(plan: Plan) -> Optimum:
+        simpler = inner.likelihood(plan, restricted=likelihood.restricted)
+        found = inner.search(simpler, _start(inner), ceiling)
+        return _refined(inner, simpler, found) if found.objective < ceiling.objective else found
+
+    found = first_that_works(inner.plans, job)
     best = replace(best, evaluations=best.evaluations + found.evaluations)
     if found.objective >= best.objective:
         return best
-    nested = {
-        name: found.values.get(_TIED_RANGES.get(name, name), 0.0) for name in estimator.family.parameters
+    tied = {
+        name: found.values[other]
+        for name, other in _TIED_RANGES.items()
+        if name in best.values and other in found.values
     }
-    return estimator.improve(likelihood, best, [nested | dict(estimator.fixed)], 0.0)
+    start = best.values | dict.fromkeys(estimator.family.names(Kind.VARIANCE), 0.0) | tied | found.values
+    return estimator.improve(likelihood, best, [start | dict(estimator.fixed)], 0.0)
 
 
 def maximise_likelihood(estimator: Estimator, *, restricted: bool) -> Estimate:
@@ -133,13 +127,7 @@ def maximise_likelihood(estimator: Estimator, *, restricted: bool) -> Estimate:
     def job(plan: Plan) -> tuple[Plan, Optimum]:
         likelihood = estimator.likelihood(plan, restricted=restricted)
         with plan.threads():
-            best = estimator.search(likelihood, start)
-            if not estimator.free or best.evaluations >= estimator.limit or best.singular:
-                return plan, best
-            further = (
-                _at_least_product_sum if estimator.spec.covariance == "flexible" else _with_further_starts
-            )
-            return plan, settled(estimator, likelihood, further(estimator, likelihood, best))
+            return plan, _refined(estimator, likelihood, estimator.search(likelihood, start))
 
     plan, best = first_that_works(candidates, job)
     values = _upright(best.values, estimator)
@@ -147,16 +135,8 @@ def maximise_likelihood(estimator: Estimator, *, restricted: bool) -> Estimate:
         estimator.data, estimator.family, values, estimator.solver, estimator.memory, best.result
     )
     information = best.curvature if values.get(RATIO) == best.values.get(RATIO) else None
-    return Estimate(
-        posterior,
-        estimator.name_of(plan),
-        best.objective,
-        best.converged,
-        best.evaluations,
-        best.shortfall,
-        information,
-        best.singular,
-    )
+    ending = best.converged, best.evaluations, best.shortfall, information, best.singular
+    return Estimate(posterior, estimator.name_of(plan), best.objective, *ending)
 
 
 def weighted_least_squares(estimator: Estimator, variogram: Variogram | None, rounds: int) -> Estimate:
@@ -181,11 +161,5 @@ def weighted_least_squares(estimator: Estimator, variogram: Variogram | None, ro
         start, spent = best.values, spent + best.evaluations
         posterior = Posterior(data, estimator.family, best.values, estimator.solver, estimator.memory)
         residuals = plain_residuals - np.tensordot(posterior.gls.coefficients - plain, data.design, 1)
-    return Estimate(
-        posterior,
-        estimator.name_of(posterior.plans[0]),
-        best.objective,
-        best.converged,
-        spent,
-        best.shortfall,
-    )
+    solver = estimator.name_of(posterior.plans[0])
+    return Estimate(posterior, solver, best.objective, best.converged, spent, best.shortfall)

@@ -8,6 +8,7 @@ from functools import cached_property
 from xstlmm.engine.arrays import Tick, Values, silent
 from xstlmm.engine.covariance.families import CovarianceSpec, Family
 from xstlmm.engine.covariance.parameters import Extent, Kind, Parameter
+from xstlmm.engine.estimate import thresholds
 from xstlmm.engine.estimate.data import ModelData
 from xstlmm.engine.estimate.likelihood import Likelihood
 from xstlmm.engine.estimate.newton.search import Optimum, minimise
@@ -20,9 +21,11 @@ from xstlmm.memory import DEFAULT_BUDGET
 
 
 def family_of(spec: CovarianceSpec, data: ModelData) -> Family:
-    """The chosen family, with the transform's parameters."""
+    """The chosen family, with the parameters of the scale and the transform."""
     family = spec.family(data.sites.times)
-    return replace(family, parameters=family.parameters | {p.name: p for p in data.transform.parameters})
+    scale = (Parameter(name, Kind.COEFFICIENT) for name in data.scale)
+    others = {parameter.name: parameter for parameter in (*scale, *data.transform.parameters)}
+    return replace(family, parameters=family.parameters | others)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,9 +68,10 @@ class Estimator:
 
     @property
     def profiled(self) -> bool:
-        """Whether all variances may be scaled together: some are free, and those that are fixed are zero."""
+        """Whether all variances may be scaled together: some are free, and all that are known are zero."""
         variances = self.family.names(Kind.VARIANCE)
-        return not any(self.fixed.get(name) for name in variances) and not set(variances) <= set(self.fixed)
+        known = self.data.sites.noise is not None or any(self.fixed.get(name) for name in variances)
+        return not known and not set(variances) <= set(self.fixed)
 
     def name_of(self, plan: Plan) -> str:
         """The solver to report. For independent errors, the spectral and the Markov solver are one."""
@@ -88,7 +92,7 @@ class Estimator:
 
     def search(self, objective: Likelihood | Cressie, start: Values, rival: Optimum | None = None) -> Optimum:
         """One local search. It gives up once it is plain that it will not beat a ``rival``."""
-        tolerance = 1e-6 + 1e-10 * self.data.sites.count
+        tolerance = thresholds.TOLERANCE + thresholds.TOLERANCE_PER_VALUE * self.data.sites.count
         return minimise(
             objective,
             start,
@@ -101,7 +105,11 @@ class Estimator:
         )
 
     def improve(
-        self, objective: Likelihood | Cressie, best: Optimum, starts: Iterable[Values], margin: float = 1e-3
+        self,
+        objective: Likelihood | Cressie,
+        best: Optimum,
+        starts: Iterable[Values],
+        margin: float = thresholds.TIE,
     ) -> Optimum:
         """The best optimum after searching from further starts. Within the ``margin``, a converged one wins."""
         spent = best.evaluations

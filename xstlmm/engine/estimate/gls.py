@@ -12,7 +12,7 @@ from xstlmm.engine.solvers.base import Solver
 
 @dataclass(frozen=True, eq=False)
 class Gls:
-    """With X the orthonormal design, and r the residuals:
+    """With X the orthonormal design and r the residuals, both divided by any scale:
 
     ``coefficients`` (p,) and ``root`` (p, p), with ``root' root = (X' Σ⁻¹ X)⁻¹`` their covariance;
     ``solved`` (1 + p, T, S), which is ``Σ⁻¹ r`` and then ``Σ⁻¹ X root'``;
@@ -29,20 +29,20 @@ class Gls:
     @classmethod
     def of(cls, data: ModelData, solver: Solver) -> "Gls":
         """Solve with a factorised covariance."""
-        design = data.design
-        coefficients, residuals = data.least_squares(solver.sigma.values)
-        solved = solver.solve(np.concatenate([residuals[None], design]))
-        products = inner(design, solved)
+        values = solver.sigma.values
+        coefficients, residuals = data.least_squares(values)
+        columns = data.standardised(np.concatenate([residuals[None], data.design]), values)
+        solved = solver.solve(columns)
+        products = inner(columns[1:], solved)
         root, design_log_determinant = whitener(products[:, 1:])
         shift = root.T @ (root @ products[:, 0])
         solved[0] -= np.tensordot(shift, solved[1:], 1)
         solved[1:] = np.tensordot(root, solved[1:], 1)
-        quadratic = float(np.vdot(residuals, solved[0]))
+        quadratic = float(np.vdot(columns[0], solved[0]))
         if not 0 < quadratic < np.inf:
             raise SingularCovarianceError
-        return cls(
-            coefficients + shift, root, solved, quadratic, solver.log_determinant, design_log_determinant
-        )
+        total = solver.log_determinant + 2 * sum(values[name] * h.sum() for name, h in data.scale.items())
+        return cls(coefficients + shift, root, solved, quadratic, total, design_log_determinant)
 
     def scaled(self, factor: float, count: int) -> "Gls":
         """The same for ``factor * Σ``, with ``count`` observations."""

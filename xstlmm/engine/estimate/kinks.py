@@ -6,6 +6,7 @@ import numpy as np
 
 from xstlmm.engine.arrays import Array
 from xstlmm.engine.covariance.parameters import Kind
+from xstlmm.engine.estimate import thresholds
 from xstlmm.engine.estimate.estimator import Estimator
 from xstlmm.engine.estimate.likelihood import Likelihood
 from xstlmm.engine.estimate.newton.search import Optimum
@@ -26,14 +27,17 @@ def settled(estimator: Estimator, likelihood: Likelihood, stuck: Optimum) -> Opt
         return stuck
     times, kinks = estimator.data.sites.times, {}
     for name in (parameter.name for parameter in estimator.free if parameter.kind is Kind.DURATION):
-        if abs((lag := _nearest_lag(times, stuck.values[name])) / stuck.values[name] - 1) < 0.01:
+        if (
+            abs((lag := _nearest_lag(times, stuck.values[name])) / stuck.values[name] - 1)
+            < thresholds.ON_KINK
+        ):
             kinks[name] = lag
     if not kinks:
         return stuck
     held = replace(estimator, fixed={**estimator.fixed, **kinks})
     found = held.search(replace(likelihood, names=held.names), stuck.values | kinks)
     evaluations = stuck.evaluations + found.evaluations + 2 * len(kinks) + 1
-    if found.objective > stuck.objective + 1e-6:
+    if found.objective > stuck.objective + thresholds.TOLERANCE:
         return replace(stuck, evaluations=evaluations)
     rises = all(
         side

@@ -53,6 +53,7 @@ class Evaluation:
             self.values |= {name: values[name] * self._scale for name in family.names(Kind.VARIANCE)}
         self.variance = self.solver.sigma.variance * self._scale
         self.objective = self.gls.deviance(data, restricted=likelihood.restricted)
+        self._solved = self.gls.solved[: None if likelihood.restricted else 1]
 
     def _per_unit(self) -> Array:
         """The solver holds the variances from before profiling: derivatives by them shrink by the scale."""
@@ -67,12 +68,17 @@ class Evaluation:
     def _response_changes(self) -> dict[int, Array]:
         data, names = self._likelihood.data, self._likelihood.names
         changes = data.transform.derivatives(data.y, self.values, names)
-        return {names.index(name): data.on_grid(change) for name, change in changes.items()}
+        return {
+            names.index(name): data.standardised(data.on_grid(h), self.values) for name, h in changes.items()
+        }
+
+    def _scale_changes(self) -> dict[int, Array]:
+        data, names = self._likelihood.data, self._likelihood.names
+        return {names.index(name): data.on_grid(h) for name, h in data.scale.items() if name in names}
 
     @cached_property
     def _sensitivities(self) -> tuple[Sensitivity, Sensitivity]:
-        columns = self.gls.solved[: None if self._likelihood.restricted else 1]
-        return self.solver.sensitivity(), self.solver.sigma.quadratic_sensitivity(columns)
+        return self.solver.sensitivity(), self.solver.sigma.quadratic_sensitivity(self._solved)
 
     def gradient(self) -> Array:
         """``tr(P dΣ) - r' Σ⁻¹ dΣ Σ⁻¹ r``, where P is Σ⁻¹ for ML and the REML projection for REML."""
@@ -80,6 +86,9 @@ class Evaluation:
         gradient = trace - self._scale * quadratic
         for index, change in self._response_changes().items():
             gradient[index] = 2 * np.vdot(change, self.gls.solved[0])
+        if changes := self._scale_changes():
+            shares = self._scale * (self._solved * self.solver.sigma.product(self._solved)).sum(axis=0)
+            gradient[list(changes)] = [2 * np.vdot(h, 1 - shares) for h in changes.values()]
         return gradient * self._per_unit()
 
     def curvature(self) -> Array:
@@ -87,6 +96,9 @@ class Evaluation:
         working = self.solver.sigma.derivative_products(self._unscaled.solved[0])
         for index, change in self._response_changes().items():
             working[index] = -2 * change
+        for index, h in self._scale_changes().items():
+            plain, moved = self.solver.sigma.product(self._unscaled.solved[0] * np.stack([h**0, h]))
+            working[index] = h * plain + moved
         explained = inner(working, self._unscaled.solved[1:])
         information = (self.solver.gram(working) - explained @ explained.T) / self._scale
         per_unit = self._per_unit()
@@ -96,10 +108,10 @@ class Evaluation:
         """The gradient and the curvature."""
         return self.gradient(), self.curvature()
 
-    def reach(self) -> RangeDerivatives:
+    def ranges(self) -> RangeDerivatives:
         """What else is known here about the spatial ranges."""
         sigma, (trace, quadratic) = self.solver.sigma, self._sensitivities
-        squares = {slot: self._scale * matrix for slot, matrix in quadratic.spatial.items()}
+        squares = {component: self._scale * matrix for component, matrix in quadratic.spatial.items()}
         return RangeDerivatives(
             sigma.covariance, sigma.sites, sigma.values, sigma.names, trace.spatial, squares
         )

@@ -1,4 +1,4 @@
-"""Observations with a covariance at known parameters: what prediction, validation and inference work on."""
+"""Data with a covariance at known parameters: what prediction, validation and inference work on."""
 
 from typing import Any
 
@@ -91,5 +91,5 @@ class Posterior:
         return self.data.to_design @ self.gls.root.T
 
     def refitted(self, data: ModelData) -> "Posterior":
-        """The same covariance with other observations."""
+        """The same covariance with other data."""
         return Posterior(data, self.family, self.values, self.requested, self.memory)

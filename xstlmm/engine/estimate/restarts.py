@@ -13,10 +13,8 @@ from xstlmm.engine.arrays import Values
 from xstlmm.engine.covariance.families import CovarianceSpec
 from xstlmm.engine.covariance.kernels import ANGLE, RATIO
 from xstlmm.engine.covariance.parameters import Extent, Kind, Parameter, Span
+from xstlmm.engine.estimate import thresholds
 from xstlmm.engine.estimate.newton.search import Optimum
-
-_VAGUE = 0.55
-"""A range is barely determined if its logarithm has a standard error above this."""
 
 
 def relative_errors(optimum: Optimum, parameters: Sequence[Parameter], extent: Extent) -> dict[str, float]:
@@ -41,16 +39,16 @@ def further_starts(
     """Starts with other ranges than the optimum's, the most promising first. ``first`` is the first start."""
     errors, found = relative_errors(optimum, parameters, extent), optimum.values
     ranges = [p for p in parameters if p.kind in (Kind.DISTANCE, Kind.DURATION)]
-    base = {**first, **{p.name: found[p.name] for p in ranges if errors[p.name] <= _VAGUE}}
-    if errors.get(ANGLE, 0) > 20:
+    base = {**first, **{p.name: found[p.name] for p in ranges if errors[p.name] <= thresholds.VAGUE}}
+    if errors.get(ANGLE, 0) > thresholds.VAGUE_ANGLE:
         for turn in (60, 120):
             yield base | {ANGLE: found[ANGLE] + turn} | ({RATIO: 0.5} if RATIO in errors else {})
     for parameter in ranges:
         shape = spec.space_correlation if parameter.kind is Kind.DISTANCE else spec.time_correlation
-        for factor in (1.25, 0.8, 1.7, 0.6, 2.5, 0.4) if shape in ("spherical", "tent") else ():
+        for factor in thresholds.KINK_FACTORS if shape in ("spherical", "tent") else ():
             if found[parameter.name] * min(factor, 1) < extent.span(parameter).longest:
                 yield found | {parameter.name: found[parameter.name] * factor}
-    vague = [p for p in ranges if errors[p.name] > _VAGUE]
+    vague = [p for p in ranges if errors[p.name] > thresholds.VAGUE]
     if not vague:
         return
 

@@ -3,14 +3,9 @@
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Values
-from xstlmm.engine.covariance.arma import Arma
 from xstlmm.engine.covariance.families import Family
 from xstlmm.engine.covariance.parameters import Extent, Kind, Parameter
-from xstlmm.engine.covariance.terms import Slot
 from xstlmm.engine.estimate.data import ModelData
-
-# Against the evolving field's: station effects are usually more local, and common time effects last longer.
-_OWN_RANGES = {"station_range": 1 / 3, "transient_range": 2 / 3, "time_effect_range": 3.0}
 
 
 def _mean(values: Array, mask: Array, axis: int | None = None) -> Array:
@@ -48,7 +43,7 @@ def starting_values(data: ModelData, family: Family, extent: Extent, known: Valu
     spread = max(float(_mean(moving**2, mask)), rest)
 
     # What near neighbours do not share is taken for noise; the loss of memory over one step gives the range.
-    nearest = (sites.pairs.distance + np.diag(np.full(mask.shape[1], np.inf))).argmin(axis=1)
+    nearest = sites.neighbours.nearest
     unshared = min(_semivariance(moving, moving[:, nearest], mask & mask[:, nearest], rest), rest)
     noise = max(0.6 * unshared, 0.01 * rest)
     change = _semivariance(moving[1:], moving[:-1], mask[1:] & mask[:-1], spread)
@@ -73,8 +68,7 @@ def starting_values(data: ModelData, family: Family, extent: Extent, known: Valu
             "transient_variance": 0.4 * (spread - noise),
         }
         guesses |= {"nugget": 0.6 * noise, "interaction_nugget": 0.4 * noise}
-    correlation = family.covariance.correlations.get(Slot.EVOLVING)
-    if isinstance(correlation, Arma) and not correlation.ar:
+    if "time_ar1" not in family.parameters:
         guesses["time_ma1"] = 0.5
 
     def by_kind(parameter: Parameter) -> float:
@@ -84,9 +78,9 @@ def starting_values(data: ModelData, family: Family, extent: Extent, known: Valu
             case Kind.DISTANCE:
                 fall = np.clip((unshared - noise) / (spread - noise), 0.02, 0.7)
                 reach = min(3 * extent.space.typical / -np.log1p(-fall), 2 * extent.space.longest)
-                return float(reach) * _OWN_RANGES.get(parameter.name, 1.0)
+                return float(reach) * parameter.guess
             case Kind.DURATION:
-                return float(3 * extent.time.typical / -np.log(memory)) * _OWN_RANGES.get(parameter.name, 1.0)
+                return float(3 * extent.time.typical / -np.log(memory)) * parameter.guess
             case Kind.PERIOD:
                 return _period(moving, sites.times, extent.time.typical)
         return {Kind.SMOOTHNESS: 0.6, Kind.RATIO: 1.0, Kind.SHARE: 0.5}.get(parameter.kind, 0.0)

@@ -108,7 +108,7 @@ class Misfit:
         weighted = 2 * changes * self._cressie.pairs
         return weighted @ (self._ratio - 1), weighted @ changes.T
 
-    def reach(self) -> None:
+    def ranges(self) -> None:
         """A variogram has no derivatives by matrices."""
 
     def result(self) -> None:

@@ -7,8 +7,9 @@ whatever prediction needs of Σ⁻¹ is reduced once per time, and each place th
 import numpy as np
 
 from xstlmm.engine.arrays import Array, blocks
+from xstlmm.engine.covariance.correlations import Correlation
 from xstlmm.engine.covariance.kernels import Own
-from xstlmm.engine.covariance.terms import Covariance, Slot
+from xstlmm.engine.covariance.terms import Covariance
 from xstlmm.engine.estimate.posterior import Posterior
 from xstlmm.engine.sites import Pairs, Places
 from xstlmm.engine.solvers.base import Cross
@@ -34,9 +35,9 @@ class Basis:
         }
         starts = dict(zip(rows, np.cumsum([0, *map(len, rows.values())]), strict=False))
         self.size = sum(map(len, rows.values()))
-        self.rows: dict[Slot, Array] = {}
+        self.rows: dict[Correlation, Array] = {}
         for term in terms:
-            matrix = self.rows.setdefault(term.slot, np.zeros((self.size, len(stations))))
+            matrix = self.rows.setdefault(term.correlation, np.zeros((self.size, len(stations))))
             matrix[starts[term.kernel] :][: len(rows[term.kernel])] += (
                 term.weight(posterior.values) * rows[term.kernel]
             )
@@ -60,8 +61,8 @@ class Basis:
     def reduce(self, columns: Array, times: Array) -> Array:
         """The rows' covariance with the data at each time, times columns: from (c, T, S) to (c, M, K)."""
         sigma, total = self.posterior.sigma(), np.zeros((len(columns), len(times), self.size))
-        for slot, rows in self.rows.items():
-            total += sigma.in_time(slot, columns, times) @ rows.T
+        for component, rows in self.rows.items():
+            total += sigma.in_time(component, columns, times) @ rows.T
         return total
 
     def expand(self, reduced: Array, features: Array, columns: Array, places: Places, times: Array) -> Array:

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Tick, blocks, silent
-from xstlmm.engine.covariance.terms import Covariance, Slot
+from xstlmm.engine.covariance.correlations import Correlation
+from xstlmm.engine.covariance.terms import Covariance
 from xstlmm.engine.estimate.posterior import Posterior
 from xstlmm.engine.linalg import DELICATE, row_dots
 from xstlmm.engine.predict.basis import Basis, carry
@@ -16,7 +17,7 @@ from xstlmm.engine.predict.kriging import (
     predicted_covariance,
     quadratic_forms,
 )
-from xstlmm.engine.sites import Pairs, Places, lags
+from xstlmm.engine.sites import Pairs, Places
 from xstlmm.engine.solvers.base import Solver
 from xstlmm.errors import SizeError
 
@@ -30,14 +31,13 @@ class Joint:
     def __init__(self, posterior: Posterior, cells: Cells, kind: str) -> None:
         self.posterior, self.cells, self.kind = posterior, cells, kind
         self.covariance, self.solver = predicted_covariance(posterior, kind), posterior.solver()
-        self.mean, self.leverage = (
-            np.empty(cells.shape),
-            np.empty((len(posterior.coefficients), *cells.shape)),
-        )
+        self.mean, self.scale = np.empty((2, *cells.shape))
+        self.leverage = np.empty((len(posterior.coefficients), *cells.shape))
         for part in blocks(len(cells.places), _BLOCK / len(cells.times) / len(posterior.gls.solved)):
             carried = carry(posterior, self.covariance, posterior.gls.solved, cells.places[part], cells.times)
             design = cells.design(slice(0, len(cells.times)), part)
-            self.mean[:, part], self.leverage[..., part] = mean_and_leverage(posterior, design, carried)
+            found = mean_and_leverage(posterior, design, carried)
+            self.mean[:, part], self.leverage[..., part], self.scale[:, part] = found
         self.mean[:, ~cells.places.known] = np.nan
         self.valid = np.isfinite(self.mean)
 
@@ -51,19 +51,18 @@ class Joint:
         places, times = self.cells.places[some_places], self.cells.times[some_times]
         inside = chosen[np.ix_(some_times, some_places)]
         time, place = np.nonzero(inside)
-        leverage = self.leverage[:, chosen]
+        leverage, scale = self.leverage[:, chosen], self.scale[chosen]
         for rows in blocks(len(time), _BLOCK / max(sites.mask.size, inside.size)):
 
             def against(others: Places, when: Array, rows: slice = rows) -> Array:
-                lag = lags(when, times[time[rows]])[:, :, None]
-                total = self.covariance(Pairs(places[place[rows]], others), lag, values) + 0 * lag
-                return total.swapaxes(0, 1)
+                pairs, own = Pairs(places[place[rows]], others), times[time[rows], None]
+                return self.covariance.between(pairs, when[:, None, None], own, values).swapaxes(0, 1)
 
             solved = self.solver.solve(against(sites.places, sites.times) * sites.mask)
             block = (against(places, times) - carry(posterior, self.covariance, solved, places, times))[
                 :, inside
             ]
-            block += leverage[:, rows].T @ leverage
+            block = block * np.outer(scale[rows], scale) + leverage[:, rows].T @ leverage
             np.fill_diagonal(block[:, rows], variance[chosen][rows])
             yield (
                 rows,
@@ -88,8 +87,9 @@ class Joint:
             variance = krige_whole(self.posterior, self.cells, self.kind)[1]
             mean = total(transform.moments(self.mean, variance, self.posterior.values)[0])
             return mean, self._pair_by_pair(weights, groups, over_time, variance, tick)
+        scaled = np.where(weights != 0, weights * self.scale, 0)
         random = (
-            _period_variance(self, weights[:, groups[:, 0]], groups[:, 0])
+            _period_variance(self, scaled[:, groups[:, 0]], groups[:, 0])
             if over_time and groups.shape[1] == 1
             else None
         )
@@ -97,7 +97,7 @@ class Joint:
             random = np.empty((1 if over_time else len(weights), len(groups)))
             for index, group in enumerate(groups):
                 used = group[weights[:, group].any(axis=0)]
-                random[:, index] = _sum_variance(self, self.cells.places[used], weights[:, used], over_time)
+                random[:, index] = _sum_variance(self, self.cells.places[used], scaled[:, used], over_time)
                 tick(len(random))
         return total(self.mean), np.maximum(random, 0) + (total(self.leverage) ** 2).sum(axis=0)
 
@@ -129,10 +129,12 @@ class Joint:
         return np.maximum(result, 0)
 
 
-def _in_time(covariance: Covariance, posterior: Posterior, first: Array, second: Array) -> dict[Slot, Array]:
+def _in_time(
+    covariance: Covariance, posterior: Posterior, first: Array, second: Array
+) -> dict[Correlation, Array]:
     return {
-        slot: correlation(lags(first, second), posterior.values)
-        for slot, correlation in covariance.correlations.items()
+        component: component.between(first[:, None], second, posterior.values)
+        for component in covariance.components
     }
 
 
@@ -150,34 +152,38 @@ def _sum_variance(joint: Joint, places: Places, weights: Array, over_time: bool)
     )
     # Equal weights at different times, the usual case, share their spatial sums.
     distinct, which = np.unique(weights, axis=0, return_inverse=True)
-    reach = {slot: np.zeros((len(distinct), len(sites.places))) for slot in covariance.correlations}
-    within = {slot: np.zeros((len(distinct),) * 2) for slot in covariance.correlations}
+    reach = {component: np.zeros((len(distinct), len(sites.places))) for component in covariance.components}
+    within = {component: np.zeros((len(distinct),) * 2) for component in covariance.components}
     parts = list(blocks(len(places), 256))
     for index, part in enumerate(parts):
-        for slot, matrix in covariance.spatial(Pairs(places[part], sites.places), posterior.values).items():
-            reach[slot] += distinct[:, part] @ matrix
+        for component, matrix in covariance.spatial(
+            Pairs(places[part], sites.places), posterior.values
+        ).items():
+            reach[component] += distinct[:, part] @ matrix
         for other in parts[: index + 1]:
-            for slot, matrix in covariance.spatial(
+            for component, matrix in covariance.spatial(
                 Pairs(places[part], places[other]), posterior.values
             ).items():
                 product = distinct[:, part] @ matrix @ distinct[:, other].T
-                within[slot] += product if other is part else product + product.T
+                within[component] += product if other is part else product + product.T
     to_data, empty = _in_time(covariance, posterior, times, sites.times), np.zeros((1, *sites.mask.shape))
     if over_time:
         prior = sum(
-            np.vdot(matrix, within[slot][np.ix_(which, which)])
-            for slot, matrix in _in_time(covariance, posterior, times, times).items()
+            np.vdot(matrix, within[component][np.ix_(which, which)])
+            for component, matrix in _in_time(covariance, posterior, times, times).items()
         )
         return (
             prior
-            - _explained(joint.solver, sum((to_data[slot].T @ reach[slot][which] for slot in reach), empty))[
-                0
-            ]
+            - _explained(
+                joint.solver,
+                sum((to_data[component].T @ reach[component][which] for component in reach), empty),
+            )[0]
         )
     result = sum((matrix.diagonal()[which] for matrix in within.values()), np.zeros(len(times)))
     for part in blocks(len(times), min(256, _BLOCK / sites.mask.size)):
         vectors = sum(
-            (to_data[slot][part, :, None] * reach[slot][which[part], None] for slot in reach), empty
+            (to_data[component][part, :, None] * reach[component][which[part], None] for component in reach),
+            empty,
         )
         result[part] -= _explained(joint.solver, vectors).diagonal()
     return result
@@ -204,17 +210,20 @@ def _period_variance(joint: Joint, weights: Array, index: Array) -> Array | None
     to_data = _in_time(covariance, posterior, times, posterior.sites.times)
     form = _explained(
         joint.solver,
-        np.asarray(sum(to_data[slot].T @ profile * rows[:, None] for slot, rows in basis.rows.items())),
+        np.asarray(
+            sum(to_data[component].T @ profile * rows[:, None] for component, rows in basis.rows.items())
+        ),
     )
     spread = {
-        slot: row_dots(profile.T @ matrix, profile.T)
-        for slot, matrix in _in_time(covariance, posterior, times, times).items()
+        component: row_dots(profile.T @ matrix, profile.T)
+        for component, matrix in _in_time(covariance, posterior, times, times).items()
     }
     result = np.zeros((1, len(places)))
     for part in blocks(len(used), 1024):
         some = places[used[part]]
         prior = sum(
-            spread[slot] * own for slot, own in covariance.spatial(Pairs(some), posterior.values).items()
+            spread[component] * own
+            for component, own in covariance.spatial(Pairs(some), posterior.values).items()
         )
         result[0, used[part]] = prior - quadratic_forms(form, basis.features(some))
     return result

@@ -8,7 +8,7 @@ With c a target's covariance with the data, x its design row and ``h = x - X' Σ
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,7 +28,10 @@ _PLACES = 1024
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """G places at M distinct, increasing times. ``design(times, places)`` gives (m, g, p) for two slices."""
+    """G places at M distinct, increasing times.
+
+    For two slices, ``design(times, places)`` gives (m, g, ...): the p columns of the trend, then those of the scale.
+    """
 
     places: Places
     times: Array
@@ -67,15 +70,16 @@ def predicted_covariance(posterior: Posterior, kind: str) -> Covariance:
     return posterior.covariance if kind == "observation" else posterior.covariance.signal()
 
 
-def mean_and_leverage(posterior: Posterior, design: Array, carried: Array) -> tuple[Array, Array]:
-    """The mean (...), and h (p, ...) scaled so that its squares sum to the coefficients' part of the variance.
+def mean_and_leverage(posterior: Posterior, design: Array, carried: Array) -> tuple[Array, Array, Any]:
+    """The mean (...); h (p, ...), whose squares sum to the coefficients' part of the variance; and the scale.
 
-    ``design`` is (..., p), and ``carried`` (1 + p, ...) is c' times ``gls.solved``.
+    ``design`` is as `Cells` gives it, and ``carried`` (1 + p, ...) is c' times ``gls.solved``, without the scale.
     """
-    both = np.tensordot(
-        np.column_stack([posterior.coefficients, posterior.coefficient_root]), design, (0, -1)
-    )
-    return both[0] + carried[0], both[1:] - carried[1:]
+    estimates, count = np.column_stack([posterior.coefficients, posterior.coefficient_root]), len(carried) - 1
+    both = np.tensordot(estimates, design[..., :count], (0, -1))
+    scale = posterior.data.scale_at(np.moveaxis(design[..., count:], -1, 0), posterior.values)
+    carried = carried * scale if posterior.data.scale else carried
+    return both[0] + carried[0], both[1:] - carried[1:], scale
 
 
 def quadratic_forms(form: Array, features: Array) -> Array:
@@ -127,15 +131,15 @@ class Stage:
 
     def _block(self, reduced: Array, places: Places, design: Array, explained: Array) -> tuple[Array, Array]:
         """The mean and variance (M, G). ``explained`` is the forms (M, K, K), or already their values (M, G)."""
-        basis, posterior = self.basis, self.basis.posterior
+        basis, posterior, times = self.basis, self.basis.posterior, self.times[:, None]
         features = basis.features(places)
-        mean, leverage = mean_and_leverage(
+        mean, leverage, scale = mean_and_leverage(
             posterior, design, basis.expand(reduced, features, posterior.gls.solved, places, self.times)
         )
         if explained.ndim == 3:
             explained = np.array([quadratic_forms(form, features) for form in explained])
-        prior = basis.covariance(Pairs(places), np.zeros(1), posterior.values)
-        return mean, np.maximum(prior - explained, 0) + (leverage**2).sum(axis=0)
+        prior = basis.covariance.between(Pairs(places), times, times, posterior.values)
+        return mean, np.maximum(prior - explained, 0) * scale**2 + (leverage**2).sum(axis=0)
 
     def predict(self, cells: Cells, wanted: Array | None = None, tick: Tick = silent) -> Iterator[Block]:
         """Blocks of the mean and variance at cells with this stage's times.

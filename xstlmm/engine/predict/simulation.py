@@ -3,9 +3,9 @@
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Values, blocks
-from xstlmm.engine.covariance.correlations import Correlation
+from xstlmm.engine.covariance.correlations import WHITE, Correlation, Profile
 from xstlmm.engine.covariance.statespace import state_order, state_space
-from xstlmm.engine.covariance.terms import Covariance, Slot
+from xstlmm.engine.covariance.terms import Covariance
 from xstlmm.engine.estimate.posterior import Posterior
 from xstlmm.engine.linalg import square_root
 from xstlmm.engine.predict.basis import carry
@@ -15,17 +15,14 @@ from xstlmm.memory import require_room
 
 
 def _series(
-    slot: Slot,
-    correlation: Correlation,
-    values: Values,
-    times: Array,
-    shape: tuple[int, int],
-    rng: np.random.Generator,
+    correlation: Correlation, values: Values, times: Array, shape: tuple[int, int], rng: np.random.Generator
 ) -> Array:
-    """(draws, M, width) independent series of unit variance, for ``shape = (draws, width)``."""
+    """(draws, M, width) independent series with this correlation, for ``shape = (draws, width)``."""
     draws, width = shape
-    if slot in (Slot.FRESH, Slot.STATION):
-        return rng.standard_normal((draws, len(times) if slot is Slot.FRESH else 1, width))
+    if correlation == WHITE:
+        return rng.standard_normal((draws, len(times), width))
+    if isinstance(correlation, Profile):
+        return correlation.at(times)[:, None] * rng.standard_normal((draws, 1, width))
     if (model := state_space(correlation, values)) is None:
         root = square_root(correlation(lags(times, times), values))
         return root @ rng.standard_normal((draws, root.shape[1], width))
@@ -44,11 +41,8 @@ def require_room_to_draw(
     covariance: Covariance, values: Values, times: int, places: int, draws: int, memory: float
 ) -> None:
     """Refuse at once a draw that is too large."""
-    held = (len(covariance.correlations) + 5.0) * places**2 + 4.0 * draws * times * places
-    if any(
-        slot in (Slot.EVOLVING, Slot.COMMON) and not state_order(c, values)
-        for slot, c in covariance.correlations.items()
-    ):
+    held = (len(covariance.components) + 5.0) * places**2 + 4.0 * draws * times * places
+    if not all(k == WHITE or isinstance(k, Profile) or state_order(k, values) for k in covariance.components):
         held += 4.0 * times**2
     if covariance.interaction:
         held += 8.0 * (times * places) ** 2
@@ -65,11 +59,9 @@ def draw(
 ) -> Array:
     """(draws, M, G) with mean zero, at distinct increasing times."""
     total = np.zeros((draws, len(times), len(places)))
-    for slot, matrix in covariance.spatial(Pairs(places, places), values).items():
+    for component, matrix in covariance.spatial(Pairs(places, places), values).items():
         root = square_root(matrix)
-        total += (
-            _series(slot, covariance.correlations[slot], values, times, (draws, root.shape[1]), rng) @ root.T
-        )
+        total += _series(component, values, times, (draws, root.shape[1]), rng) @ root.T
     if covariance.interaction:
         time, place = np.indices(total.shape[1:]).reshape(2, -1)
         root = square_root(
@@ -106,17 +98,19 @@ def draw_given_data(
             [t for t in posterior.covariance.terms if t not in covariance.terms], interaction=False
         )
         at_data += draw(unpredicted, values, sites.places, sites.times, draws, rng)
+        if sites.noise is not None:
+            at_data += np.sqrt(np.where(sites.mask, sites.noise, 0)) * rng.standard_normal(at_data.shape)
         solver = posterior.solver()
         for part in blocks(draws, 4e6 / sites.mask.size):
             at_target[part] -= carry(
                 posterior, covariance, solver.solve(at_data[part] * sites.mask), target, cells.times
             )
     design = cells.design(slice(0, len(cells.times)), slice(0, len(cells.places)))[:, known]
-    mean, leverage = mean_and_leverage(
+    mean, leverage, scale = mean_and_leverage(
         posterior, design, carry(posterior, covariance, posterior.gls.solved, target, cells.times)
     )
     result = np.full((draws, *cells.shape), np.nan)
     result[..., known] = (
-        at_target + mean + np.tensordot(rng.standard_normal((draws, len(leverage))), leverage, 1)
+        at_target * scale + mean + np.tensordot(rng.standard_normal((draws, len(leverage))), leverage, 1)
     )
     return result

@@ -12,7 +12,6 @@ from xstlmm.engine.arrays import Array, Tick, blocks, silent
 from xstlmm.engine.estimate.posterior import Posterior
 from xstlmm.engine.linalg import whitener
 from xstlmm.engine.predict.kriging import Cells, krige_whole
-from xstlmm.engine.sites import Sites
 from xstlmm.engine.solvers.base import FLOP
 
 _ESTIMABLE = 1e-9
@@ -28,15 +27,15 @@ def leave_out(posterior: Posterior, labels: Array, tick: Tick = silent) -> tuple
     sites, gls = posterior.sites, posterior.gls
     solved = gls.solved[:, sites.mask]
     error, variance = np.full((2, sites.count), np.nan)
+    scale = np.ones(sites.count) * posterior.data.scale_at(posterior.data.scale.values(), posterior.values)
     order = np.argsort(labels, kind="stable")
     order = order[labels[order] >= 0]
     if len(np.unique(labels[order])) == sites.count:
-        solver = posterior.solver()
-        diagonal = np.concatenate(list(solver.diagonals(solver.own_cells(), sites.times, sites.mask)))
+        diagonal = posterior.solver().precision_diagonal()
         projected = diagonal - (solved[1:] ** 2).sum(axis=0)
         np.divide(1, projected, out=variance, where=projected > _ESTIMABLE * diagonal)
         tick(sites.count)
-        return solved[0] * variance, variance
+        return solved[0] * variance * scale, variance * scale**2
 
     groups = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1) if len(order) else []
     design = posterior.data.design[:, sites.mask]
@@ -50,7 +49,8 @@ def leave_out(posterior: Posterior, labels: Array, tick: Tick = silent) -> tuple
                 error[group], variance[group] = _refitted(posterior, group)
             else:
                 white = whitener(precision - solved[1:, group].T @ solved[1:, group])[0]
-                error[group], variance[group] = white.T @ (white @ solved[0, group]), (white**2).sum(axis=0)
+                error[group] = white.T @ (white @ solved[0, group]) * scale[group]
+                variance[group] = (white**2).sum(axis=0) * scale[group] ** 2
         tick(len(group))
     return error, variance
 
@@ -111,9 +111,13 @@ def _refitted(posterior: Posterior, group: Array) -> tuple[Array, Array]:
     data, sites = posterior.data, posterior.sites
     held = np.zeros(sites.mask.shape, bool)
     held[tuple(index[group] for index in np.nonzero(sites.mask))] = True
-    target = Sites(sites.places, sites.times, held).trimmed()[0]
-    design = np.zeros((*target.mask.shape, data.X.shape[1]))
-    design[target.mask] = data.X[group]
+    target, columns = sites.subset(held), np.column_stack([data.X, *data.scale.values()])[group]
+    design = np.zeros((*target.mask.shape, columns.shape[1]))
+    design[target.mask] = columns
     cells = Cells(target.places, target.times, lambda times, places: design[times, places])
-    mean, variance = krige_whole(posterior.refitted(data.subset(~held)), cells, "observation", target.mask)
-    return data.transform.forward(data.y[group], posterior.values) - mean[target.mask], variance[target.mask]
+    rest = posterior.refitted(data.subset(~held))
+    mean, variance = (part[target.mask] for part in krige_whole(rest, cells, "observation", target.mask))
+    if target.noise is not None:
+        scale = data.scale_at(columns.T[data.X.shape[1] :], posterior.values)
+        variance += target.noise[target.mask] * scale**2
+    return data.transform.forward(data.y[group], posterior.values) - mean, variance

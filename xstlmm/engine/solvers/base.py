@@ -3,15 +3,17 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Values
+from xstlmm.engine.covariance.correlations import WHITE, Correlation
 from xstlmm.engine.covariance.matrix import CovarianceMatrix, Sensitivity
-from xstlmm.engine.covariance.terms import Covariance, Slot
+from xstlmm.engine.covariance.terms import Covariance
 from xstlmm.engine.linalg import inner
 from xstlmm.engine.sites import Places, Sites
+from xstlmm.engine.solvers.parts import Part
 
 FLOP = 1 / 50e9
 """The seconds per operation that the cost models assume. Only their ratios matter."""
@@ -30,12 +32,12 @@ class Cost(NamedTuple):
 class Cross:
     """K quantities, by their covariance with the data: at time t*, quantity k has with cell (t, s)
 
-        Σ_slots correlation_slot(t* - t) spatial[slot][k, s].
+        Σ_R R(t*, t) spatial[R][k, s].
 
     With a non-separable interaction the quantities are values at ``places``, which adds its part.
     """
 
-    spatial: dict[Slot, Array]
+    spatial: dict[Correlation, Array]
     places: Places | None = None
 
     def __len__(self) -> int:
@@ -46,16 +48,14 @@ class Solver(ABC):
     """Σ is the covariance of the observed cells. Vectors are stacks (c, T, S), zero where not observed."""
 
     name: str
+    takes: ClassVar[dict[Part, float]]
+    """How many of each kind of part it takes. The planner refuses any other model."""
+    needs: ClassVar[Part | None] = None
     condition = 1.0
     """About how many times rounding errors are magnified."""
 
     def __init__(self, sigma: CovarianceMatrix, memory: float) -> None:
         self.sigma, self.memory = sigma, memory
-
-    @classmethod
-    def obstacle(cls, covariance: Covariance, known: Values) -> str | None:
-        """Why this solver cannot take the covariance, given the parameters that are known; else None."""
-        return "it needs a covariance made of products of space and time" if covariance.interaction else None
 
     @classmethod
     @abstractmethod
@@ -93,4 +93,9 @@ class Solver(ABC):
 
     def own_cells(self) -> Cross:
         """The `Cross` whose forms are the blocks of ``Σ⁻¹`` within one time."""
-        return Cross({Slot.FRESH: np.eye(len(self.sigma.sites.places))})
+        return Cross({WHITE: np.eye(len(self.sigma.sites.places))})
+
+    def precision_diagonal(self) -> Array:
+        """The diagonal of ``Σ⁻¹`` (n,)."""
+        sites = self.sigma.sites
+        return np.concatenate(list(self.diagonals(self.own_cells(), sites.times, sites.mask)))

@@ -1,16 +1,18 @@
 """Cholesky factorisation of the observed covariance: the oracle, and the fastest for very sparse masks."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Values, blocks
+from xstlmm.engine.covariance.correlations import Correlation
 from xstlmm.engine.covariance.matrix import CovarianceMatrix, Sensitivity
-from xstlmm.engine.covariance.terms import Covariance, Slot
+from xstlmm.engine.covariance.terms import Covariance
 from xstlmm.engine.linalg import require_regular, row_dots, whitener
 from xstlmm.engine.sites import Pairs, Sites
 from xstlmm.engine.solvers.base import FLOP, Cost, Cross, Solver
+from xstlmm.engine.solvers.parts import Part
 
 _BLOCK = 2e5
 
@@ -19,16 +21,13 @@ class DenseSolver(Solver):
     """Holds the n × n triangular W with ``W' W = Σ⁻¹``."""
 
     name = "dense"
-
-    @classmethod
-    def obstacle(cls, covariance: Covariance, known: Values) -> str | None:
-        return None
+    takes: ClassVar = {Part.GENERAL: np.inf, Part.INTERACTION: 1, Part.CELL_NOISE: 1}
 
     @classmethod
     def cost(cls, covariance: Covariance, known: Values, sites: Sites, memory: float) -> Cost:
-        n, slots = float(sites.count), len(covariance.correlations)
+        n, parts = float(sites.count), len(covariance.components)
         square = sum(size**2 for size in sites.mask.shape)
-        seconds = 5e-4 + 2.2 * n**3 * FLOP + n * n * (slots * 1.2e-8 + 1e-7 * bool(covariance.interaction))
+        seconds = 5e-4 + 2.2 * n**3 * FLOP + n * n * (parts * 1.2e-8 + 1e-7 * bool(covariance.interaction))
         return Cost(
             2 * n**3, seconds, 8 * (n * n * (16 if covariance.interaction else 3) + 10 * square), n > 400
         )
@@ -39,17 +38,19 @@ class DenseSolver(Solver):
         self._time, self._station = np.nonzero(self._mask)
         matrix = np.zeros((len(self._time),) * 2)
         matrix += sigma.joint()
+        if sigma.sites.cell_noise is not None:
+            matrix[np.diag_indices_from(matrix)] += sigma.sites.cell_noise[self._mask]
         for rows in blocks(len(matrix), _BLOCK / len(matrix)):
-            for slot in sigma.spatial:
-                matrix[rows] += self._temporal(slot, rows) * self._spatial(slot, rows)
+            for component in sigma.spatial:
+                matrix[rows] += self._temporal(component, rows) * self._spatial(component, rows)
         self._whitener, self._log_determinant = whitener(matrix)
-        self.condition = require_regular(row_dots(self._whitener.T, self._whitener.T).max(), sigma.variance)
+        self.condition = require_regular(self.precision_diagonal().max(), sigma.variance)
 
-    def _temporal(self, slot: Slot, rows: slice) -> Array:
-        return self.sigma.temporal(slot)[self._time[rows]].take(self._time, axis=1)
+    def _temporal(self, component: Correlation, rows: slice) -> Array:
+        return self.sigma.temporal(component)[self._time[rows]].take(self._time, axis=1)
 
-    def _spatial(self, slot: Slot, rows: slice) -> Array:
-        return self.sigma.spatial[slot][self._station[rows]].take(self._station, axis=1)
+    def _spatial(self, component: Correlation, rows: slice) -> Array:
+        return self.sigma.spatial[component][self._station[rows]].take(self._station, axis=1)
 
     @property
     def log_determinant(self) -> float:
@@ -60,33 +61,41 @@ class DenseSolver(Solver):
         result[:, self._mask] = columns[:, self._mask] @ self._whitener.T @ self._whitener
         return result
 
+    def precision_diagonal(self) -> Array:
+        return row_dots(self._whitener.T, self._whitener.T)
+
     def sensitivity(self) -> Sensitivity:
         sigma, found = self.sigma, Sensitivity()
         inverse = self._whitener.T @ self._whitener
-        for slot in sigma.spatial:
-            found.spatial[slot] = np.zeros_like(sigma.spatial[slot])
-            changes = sigma.temporal_derivatives(slot)
+        for component in sigma.spatial:
+            found.spatial[component] = np.zeros_like(sigma.spatial[component])
+            changes = sigma.temporal_derivatives(component)
             in_time = np.zeros((len(self._mask),) * 2)
             for rows in blocks(len(inverse), _BLOCK / len(inverse)):
-                _pool(found.spatial[slot], inverse[rows] * self._temporal(slot, rows), self._station, rows)
+                _pool(
+                    found.spatial[component],
+                    inverse[rows] * self._temporal(component, rows),
+                    self._station,
+                    rows,
+                )
                 if changes:
-                    _pool(in_time, inverse[rows] * self._spatial(slot, rows), self._time, rows)
+                    _pool(in_time, inverse[rows] * self._spatial(component, rows), self._time, rows)
             for name, change in changes.items():
                 found.add(name, np.vdot(in_time, change))
         for name, change in sigma.joint_derivatives.items():
             found.add(name, np.vdot(inverse, change))
         return found
 
-    def _whitened(self, cross: Cross, time: float, rows: Array | slice) -> Array:
+    def _whitened(self, cross: Cross, time: Array, rows: Array | slice) -> Array:
         sigma = self.sigma
-        covariance, lag = sigma.covariance, np.abs(sigma.sites.times - time)
+        covariance, times = sigma.covariance, sigma.sites.times
         total: Any = sum(
-            matrix[rows][:, self._station] * covariance.correlations[slot](lag, sigma.values)[self._time]
-            for slot, matrix in cross.spatial.items()
+            matrix[rows][:, self._station] * component.between(time, times, sigma.values)[self._time]
+            for component, matrix in cross.spatial.items()
         )
         if cross.places is not None and covariance.interaction:
             pairs = Pairs(cross.places[rows], sigma.sites.places[self._station])
-            total = total + covariance.joint(pairs, lag[self._time], sigma.values)
+            total = total + covariance.joint(pairs, np.abs(times - time)[self._time], sigma.values)
         return total @ self._whitener.T
 
     def forms(self, cross: Cross, times: Array) -> Iterator[Array]:

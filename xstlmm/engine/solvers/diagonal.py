@@ -1,21 +1,25 @@
 """Independent errors: the case of the spectral solver in which the covariance is diagonal already."""
 
 from collections.abc import Iterator
+from typing import ClassVar
 
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Values
+from xstlmm.engine.covariance.correlations import WHITE
 from xstlmm.engine.covariance.matrix import CovarianceMatrix, Sensitivity
-from xstlmm.engine.covariance.terms import Covariance, Slot
+from xstlmm.engine.covariance.terms import Covariance
 from xstlmm.engine.linalg import SingularCovarianceError, row_dots
 from xstlmm.engine.sites import Sites
 from xstlmm.engine.solvers.base import Cost, Cross, Solver
+from xstlmm.engine.solvers.parts import Part
 
 
 class DiagonalSolver(Solver):
-    """``Σ = σ² I``, whatever the gaps."""
+    """``Σ`` is diagonal, whatever the gaps."""
 
     name = "spectral"
+    takes: ClassVar = {Part.NUGGET: 1, Part.CELL_NOISE: 1}
 
     @classmethod
     def cost(cls, covariance: Covariance, known: Values, sites: Sites, memory: float) -> Cost:
@@ -23,23 +27,24 @@ class DiagonalSolver(Solver):
 
     def __init__(self, sigma: CovarianceMatrix, memory: float) -> None:
         super().__init__(sigma, memory)
-        if not sigma.variance > 0:
+        sites = sigma.sites
+        variances = sigma.spatial[WHITE].diagonal() + (0 if sites.cell_noise is None else sites.cell_noise)
+        if not ((variances > 0) | ~sites.mask).all():
             raise SingularCovarianceError
+        self._precision = sites.mask / np.where(sites.mask, variances, 1)
 
     @property
     def log_determinant(self) -> float:
-        return self.sigma.sites.count * float(np.log(self.sigma.variance))
+        return -float(np.log(self._precision[self.sigma.sites.mask]).sum())
 
     def solve(self, columns: Array) -> Array:
-        return columns / self.sigma.variance
+        return columns * self._precision
 
     def sensitivity(self) -> Sensitivity:
-        return Sensitivity({Slot.FRESH: np.diag(self.sigma.sites.mask.sum(0) / self.sigma.variance)})
+        return Sensitivity({WHITE: np.diag(self._precision.sum(axis=0))})
 
     def _whitened(self, cross: Cross, time: float) -> Array:
-        sites = self.sigma.sites
-        observed = sites.mask[sites.times == time].any(axis=0)
-        return cross.spatial.get(Slot.FRESH, 0) * observed / np.sqrt(self.sigma.variance)
+        return cross.spatial[WHITE] * np.sqrt(self._precision[self.sigma.sites.times == time].sum(axis=0))
 
     def forms(self, cross: Cross, times: Array) -> Iterator[Array]:
         for time in times:
@@ -52,5 +57,4 @@ class DiagonalSolver(Solver):
             yield row_dots(whitened, whitened)
 
     def station_blocks(self) -> Iterator[Array]:
-        for count in self.sigma.sites.mask.sum(0):
-            yield np.eye(count) / self.sigma.variance
+        return (np.diag(column[column > 0]) for column in self._precision.T)

@@ -7,13 +7,14 @@ from typing import TypeVar
 
 from xstlmm.engine.arrays import Values
 from xstlmm.engine.covariance.matrix import CovarianceMatrix
-from xstlmm.engine.covariance.terms import Covariance, Slot
+from xstlmm.engine.covariance.terms import Covariance
 from xstlmm.engine.linalg import SingularCovarianceError
 from xstlmm.engine.sites import Sites
 from xstlmm.engine.solvers.base import Cost, Solver
 from xstlmm.engine.solvers.dense import DenseSolver
 from xstlmm.engine.solvers.diagonal import DiagonalSolver
 from xstlmm.engine.solvers.markov.solver import MarkovSolver
+from xstlmm.engine.solvers.parts import obstacle
 from xstlmm.engine.solvers.spectral import SpectralSolver
 from xstlmm.engine.threads import blas_threads
 from xstlmm.errors import ModelError, SizeError, require_one_of
@@ -58,9 +59,9 @@ def plans(covariance: Covariance, known: Values, sites: Sites, requested: str, m
     """The solvers that may and can do the job, cheapest first. Refuses if there is none."""
     require_one_of("solver", requested, ("auto", *SOLVERS))
     solvers = dict(SOLVERS)
-    if Slot.EVOLVING not in covariance.correlations:
-        solvers |= {"spectral": DiagonalSolver, "markov": DiagonalSolver}
-    obstacles = {name: solver.obstacle(covariance, known) for name, solver in solvers.items()}
+    if not obstacle(DiagonalSolver.takes, None, covariance, known, sites):
+        solvers |= {name: DiagonalSolver for name in SOLVERS if name != "dense"}
+    obstacles = {name: obstacle(s.takes, s.needs, covariance, known, sites) for name, s in solvers.items()}
     able = {
         name: Plan(solver, solver.cost(covariance, known, sites, memory), memory)
         for name, solver in solvers.items()

@@ -11,16 +11,19 @@ Woodbury step, and the result is zero in the gaps' rows and columns. Ψ is q × 
 
 from collections.abc import Iterator
 from itertools import combinations_with_replacement
+from typing import ClassVar
 
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Values, blocks
+from xstlmm.engine.covariance.correlations import CONSTANT, WHITE
 from xstlmm.engine.covariance.matrix import CovarianceMatrix, Sensitivity
-from xstlmm.engine.covariance.terms import Covariance, Slot
+from xstlmm.engine.covariance.terms import Covariance
 from xstlmm.engine.linalg import cholesky, eigh_mirrored, invert_lower, require_regular, row_dots, whitener
 from xstlmm.engine.sites import Sites
 from xstlmm.engine.solvers.base import FLOP, Cost, Cross, Solver
 from xstlmm.engine.solvers.eigenaxis import EigenAxis
+from xstlmm.engine.solvers.parts import Part, assign
 
 _BATCH = 1.5e5
 Parts = list[tuple[Array, Array]]
@@ -31,12 +34,14 @@ class SpectralSolver(Solver):
     """Fast for any correlation in time, up to a few thousand gaps."""
 
     name = "spectral"
+    takes: ClassVar = {Part.WHITE: 1, Part.CONSTANT: 1, Part.GENERAL: 1, Part.SHARED: 1}
+    needs = Part.GENERAL
 
     @classmethod
     def cost(cls, covariance: Covariance, known: Values, sites: Sites, memory: float) -> Cost:
         times, stations = map(float, sites.mask.shape)
         gaps = times * stations - sites.count
-        size = gaps + times * (Slot.COMMON in covariance.correlations) + stations
+        size = gaps + times * (Part.SHARED in assign(cls.takes, covariance, known).values()) + stations
         flops = 2.5 * size**3 + 4 * times**3 + 24 * stations**3 + 50 * times * stations * (times + stations)
         flops += times**3 * (3 if sites.evenly_spaced else 9)
         for axis, length in ((1, times), (0, stations)):
@@ -50,9 +55,11 @@ class SpectralSolver(Solver):
         super().__init__(sigma, memory)
         mask, spatial = sigma.sites.mask, sigma.spatial
         times, stations = mask.shape
-        time_values, time_vectors = eigh_mirrored(sigma.temporal(Slot.EVOLVING))
-        white, log_determinant = whitener(spatial[Slot.EVOLVING] + spatial[Slot.FRESH])
-        fresh, rotation = np.linalg.eigh(white @ spatial[Slot.FRESH] @ white.T)
+        parts = {part: component for component, part in assign(self.takes, sigma.covariance, {}).items()}
+        self._evolving, self._shared = parts[Part.GENERAL], parts.get(Part.SHARED, WHITE)
+        time_values, time_vectors = eigh_mirrored(sigma.temporal(self._evolving))
+        white, log_determinant = whitener(spatial[self._evolving] + spatial[WHITE])
+        fresh, rotation = np.linalg.eigh(white @ spatial[WHITE] @ white.T)
         time_values, fresh, space_vectors = (
             np.maximum(time_values, 0),
             np.clip(fresh, 0, 1),
@@ -64,8 +71,8 @@ class SpectralSolver(Solver):
         )
         self._log_determinant = times * log_determinant + float(np.log(variances).sum())
 
-        first = times * (Slot.COMMON in spatial)
-        second = first + stations * (Slot.STATION in spatial)
+        first = times * (Part.SHARED in parts)
+        second = first + stations * (CONSTANT in spatial)
         self._gap_cells = np.nonzero(~mask)
         self._gaps = slice(second, second + len(self._gap_cells[0]))
         self._time = EigenAxis(time_vectors, time_values, variances, self._gap_cells[0], slice(0, first))
@@ -79,10 +86,10 @@ class SpectralSolver(Solver):
             if axis.has_effects:
                 self._effect_gram[axis.effects] = self._couple(other, axis, other.ones, None)
         if self._time.has_effects:
-            prior = spatial[Slot.COMMON][0, 0] * sigma.temporal(Slot.COMMON)
+            prior = spatial[self._shared][0, 0] * sigma.temporal(self._shared)
             self._add_effects(self._time.effects, time_vectors.T @ prior @ time_vectors)
         if self._space.has_effects:
-            self._add_effects(self._space.effects, space_vectors.T @ spatial[Slot.STATION] @ space_vectors)
+            self._add_effects(self._space.effects, space_vectors.T @ spatial[CONSTANT] @ space_vectors)
         if self._gaps.stop > second:
             self._add_gaps()
 
@@ -235,30 +242,33 @@ class SpectralSolver(Solver):
         evolving, fresh = self._partial_traces(
             time, space, np.stack([time.eigenvalues, np.ones(len(time.ones))])
         )
-        found = Sensitivity({Slot.EVOLVING: evolving, Slot.FRESH: fresh})
-        if changes := sigma.temporal_derivatives(Slot.EVOLVING):
+        found = Sensitivity({self._evolving: evolving, WHITE: fresh})
+        if changes := sigma.temporal_derivatives(self._evolving):
             in_time = self._partial_traces(space, time, space.eigenvalues[None])[0]
             for name, change in changes.items():
                 found.add(name, np.vdot(in_time, change))
         if space.has_effects:
-            found.spatial[Slot.STATION] = self._effect_precision(space)
+            found.spatial[CONSTANT] = self._effect_precision(space)
         if time.has_effects:
             in_time = self._effect_precision(time)
-            total = np.vdot(in_time, sigma.temporal(Slot.COMMON))
-            found.spatial[Slot.COMMON] = np.full(fresh.shape, total / fresh.size)
-            for name, change in sigma.temporal_derivatives(Slot.COMMON).items():
-                found.add(name, sigma.spatial[Slot.COMMON][0, 0] * np.vdot(in_time, change))
+            total = np.vdot(in_time, sigma.temporal(self._shared))
+            found.spatial[self._shared] = np.full(fresh.shape, total / fresh.size)
+            for name, change in sigma.temporal_derivatives(self._shared).items():
+                found.add(name, sigma.spatial[self._shared][0, 0] * np.vdot(in_time, change))
         return found
 
     def _parts(self, cross: Cross, times: Array) -> Iterator[Parts]:
         sigma = self.sigma
         rotated = {
-            slot: matrix @ self._space.vectors for slot, matrix in cross.spatial.items() if matrix.any()
+            component: matrix @ self._space.vectors
+            for component, matrix in cross.spatial.items()
+            if matrix.any()
         }
         for time in times:
-            lag = np.abs(sigma.sites.times - time)
-            profiles = {slot: sigma.covariance.correlations[slot](lag, sigma.values) for slot in rotated}
-            yield [(profiles[slot] @ self._time.vectors, rows) for slot, rows in rotated.items()]
+            profiles = {
+                component: component.between(time, sigma.sites.times, sigma.values) for component in rotated
+            }
+            yield [(profiles[component] @ self._time.vectors, rows) for component, rows in rotated.items()]
 
     def _form(self, along: EigenAxis, across: EigenAxis, parts: Parts, size: int) -> Array:
         coupled = sum(

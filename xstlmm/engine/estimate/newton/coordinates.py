@@ -13,8 +13,8 @@ _UNITS = {Kind.SHARE: 0.25, Kind.ANGLE: 20.0, Kind.COEFFICIENT: 0.2, Kind.POWER:
 class Coordinates:
     """Coordinates around one point, in which a step of 1 is a large one for every parameter.
 
-    Ranges are logged. A variance s is charted as ``ln(s / r^k + c)``. c is the variance with which other effects
-    mask it, so the chart is linear near zero, and s can reach zero and leave it. r is its range, relative to the
+    Ranges are logged. A variance s moves as ``ln(s / r^k + c)``. c is the variance with which other effects
+    mask it, so that is linear near zero, and s can reach zero and leave it. r is its range, relative to the
     point's. Data tell a long range from its variance poorly, and the power k in [0, 1] straightens that ridge.
 
     c is at most ``largest``: an effect that the trend absorbs has no curvature, as if it were masked without bound.

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Values
+from xstlmm.engine.covariance.correlations import Correlation
 from xstlmm.engine.covariance.kernels import Field
 from xstlmm.engine.covariance.parameters import Span
-from xstlmm.engine.covariance.terms import Covariance, Slot, Term
+from xstlmm.engine.covariance.terms import Covariance, Term
+from xstlmm.engine.estimate import thresholds
 from xstlmm.engine.sites import Sites
 
 _NUDGE = 1e-4
-_TRIALS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,8 +24,8 @@ class RangeDerivatives:
     sites: Sites
     values: Values
     names: Sequence[str]
-    traces: dict[Slot, Array]
-    squares: dict[Slot, Array]
+    traces: dict[Correlation, Array]
+    squares: dict[Correlation, Array]
 
     def _fields(self) -> list[tuple[Term, Field]]:
         """The terms whose range is searched."""
@@ -47,7 +48,7 @@ class RangeDerivatives:
                     distance = field.distance(self.sites.pairs, self.values)
                     changes[field] = field.decay.stretch(distance * np.exp(-_NUDGE), self.values)
                     changes[field] -= field.decay.stretch(distance, self.values)
-                slope = self.traces[term.slot] - self.squares[term.slot]
+                slope = self.traces[term.correlation] - self.squares[term.correlation]
                 found[field.decay.range] += weight * float(np.vdot(slope, changes[field])) / _NUDGE
         return np.array(list(found.values()))
 
@@ -58,15 +59,16 @@ class RangeDerivatives:
         """
         dead = [(term, field) for term, field in self._fields() if not term.weight(self.values)]
         acting, found = self.covariance.acting(self.values) if dead else set(), {}
-        # Relative to the trace, a slope above this level promises less than 0.005.
-        steepest = dict.fromkeys(self.names, -0.1 / np.sqrt(self.sites.count))
+        steepest = dict.fromkeys(self.names, -thresholds.REVIVAL_SLOPE / np.sqrt(self.sites.count))
         for term, field in dead:
             name = field.decay.range
             if name in acting or term.name not in self.names:
                 continue
-            for trial in np.geomspace(span.typical, 10 * span.longest, _TRIALS).tolist():
+            for trial in np.geomspace(span.typical, 10 * span.longest, thresholds.REVIVAL_RANGES).tolist():
                 matrix = field(self.sites.pairs, {**self.values, name: trial})
-                slope = 1 - np.vdot(self.squares[term.slot], matrix) / np.vdot(self.traces[term.slot], matrix)
+                slope = 1 - np.vdot(self.squares[term.correlation], matrix) / np.vdot(
+                    self.traces[term.correlation], matrix
+                )
                 if slope < steepest[name]:
                     steepest[name], found[name] = slope, trial
         return found

@@ -14,17 +14,11 @@ import numpy as np
 from xstlmm.engine.arrays import Array, Tick, Values, silent
 from xstlmm.engine.covariance.arma import NonStationaryError
 from xstlmm.engine.covariance.parameters import Extent, Parameter
+from xstlmm.engine.estimate import thresholds
 from xstlmm.engine.estimate.newton.coordinates import Coordinates
 from xstlmm.engine.estimate.newton.quadratic import boxed_step
 from xstlmm.engine.estimate.newton.ranges import RangeDerivatives
 from xstlmm.engine.linalg import SingularCovarianceError
-
-_LONGEST_STEP = 1.0
-_REMEMBERED = 10
-_WALLS = 12
-"""A search ends once this many of its steps have met a singular covariance."""
-_FLAT = 0.01
-"""A search that makes no more headway has converged if its model promises less than this."""
 
 
 class Point(Protocol):
@@ -38,7 +32,7 @@ class Point(Protocol):
     def slopes(self) -> tuple[Array, Array]:
         """The gradient and the curvature."""
 
-    def reach(self) -> RangeDerivatives | None:
+    def ranges(self) -> RangeDerivatives | None:
         """What else is known about the spatial ranges."""
 
     def result(self) -> Any:
@@ -82,10 +76,10 @@ class _Region:
         }
 
 
-class _Model:
+class _Quadratic:
     """The quadratic model around one point. It keeps no factorisation."""
 
-    def __init__(self, point: Point, region: _Region, previous: "_Model | None") -> None:
+    def __init__(self, point: Point, region: _Region, previous: "_Quadratic | None") -> None:
         self.values, self.objective, self.result, self.region = (
             point.values,
             point.objective,
@@ -93,22 +87,20 @@ class _Model:
             region,
         )
         gradient, self.curvature = point.slopes()
-        self.coordinates = coordinates = Coordinates(
-            region.parameters,
-            region.vector(point.values),
-            self.curvature,
-            1e4 * point.variance / region.sizes,
+        here, masking = region.vector(point.values), thresholds.MOST_MASKING * point.variance / region.sizes
+        self.coordinates = coordinates = Coordinates(region.parameters, here, self.curvature, masking)
+        self.history: list[tuple[Array, Array, Array]] = (
+            previous.history[-thresholds.REMEMBERED :] if previous else []
         )
-        self.history: list[tuple[Array, Array, Array]] = previous.history[-_REMEMBERED:] if previous else []
-        self.reach, curvature = point.reach(), self.curvature
-        if self.reach and previous:
-            curvature = curvature + coordinates.stiffening(gradient, self.reach.bends())
+        self.ranges, curvature = point.ranges(), self.curvature
+        if self.ranges and previous:
+            curvature = curvature + coordinates.stiffening(gradient, self.ranges.bends())
         self.history.append((coordinates.point, gradient, curvature))
-        self.gradient, self.hessian = self._charted()
+        self.gradient, self.hessian = self._corrected()
         self.below, self.above = coordinates.step_to(np.array([region.lower, region.upper]))
         self.shortfall = self._step(0.0)[1]
 
-    def _charted(self) -> tuple[Array, Array]:
+    def _corrected(self) -> tuple[Array, Array]:
         """The gradient, and the curvature made to agree with the change of gradient over the last steps.
 
         A step counts only if it was short, the curvature held steady along it, and the correction is modest.
@@ -116,22 +108,25 @@ class _Model:
         points, gradients, curvatures = map(np.array, zip(*self.history, strict=True))
         jacobians = self.coordinates.jacobian(points)
         gradients, curvatures = (gradients[:, None] @ jacobians)[:, 0], jacobians.mT @ curvatures @ jacobians
-        charted = zip(self.coordinates.step_to(points), gradients, curvatures, strict=True)
+        past = zip(self.coordinates.step_to(points), gradients, curvatures, strict=True)
         plain = hessian = curvatures[-1]
-        for (before, old, first), (after, new, second) in pairwise(charted):
+        for (before, old, first), (after, new, second) in pairwise(past):
             step = after - before
             pushed, change = hessian @ step, new - old + (plain - (first + second) / 2) @ step
             modelled, actual = step @ pushed, step @ change
-            if np.abs(before).max() < 1.2 and abs(step @ (first - second) @ step) < 0.3 * modelled:
-                if actual < 0.2 * modelled:  # Powell's damping keeps the curvature positive.
-                    change = pushed + 0.8 * modelled / (modelled - actual) * (change - pushed)
+            steady = abs(step @ (first - second) @ step) < thresholds.STEADY * modelled
+            if steady and np.abs(before).max() < thresholds.NEARBY:
+                if actual < thresholds.POWELL * modelled:
+                    change = pushed + (1 - thresholds.POWELL) * modelled / (modelled - actual) * (
+                        change - pushed
+                    )
                 added = np.outer(change, change) / (step @ change)
-                if (added.diagonal() <= 100 * plain.diagonal() + 1e-9).all():
+                if (added.diagonal() <= thresholds.MODEST * plain.diagonal() + 1e-9).all():
                     hessian = hessian - np.outer(pushed, pushed) / modelled + added
         return gradients[-1], hessian
 
     def _step(self, damping: float) -> tuple[Array, float]:
-        below, above = np.maximum(self.below, -_LONGEST_STEP), np.minimum(self.above, _LONGEST_STEP)
+        below, above = np.clip([self.below, self.above], -thresholds.LONGEST_STEP, thresholds.LONGEST_STEP)
         return boxed_step(self.gradient, self.hessian + damping * np.eye(len(below)), below, above)
 
     def propose(self, damping: float) -> tuple[dict[str, float], float, float]:
@@ -145,9 +140,12 @@ class _Model:
     def loses_to(self, rival: Optimum, age: int) -> bool:
         """Whether this search is running into the rival's optimum, or settling above it."""
         behind = self.objective - rival.objective
-        near = np.abs(self.coordinates.step_to(self.region.vector(rival.values))).max() < 0.4
-        margin = 0.3 if age > 3 else 20.0 if age > 1 else np.inf
-        return (near and 1 > behind > 0.9 * self.shortfall) or behind > margin + 5 * self.shortfall
+        near = (
+            np.abs(self.coordinates.step_to(self.region.vector(rival.values))).max() < thresholds.SAME_PLACE
+        )
+        margin = next((margin for steps, margin in thresholds.MARGINS.items() if age > steps), np.inf)
+        joining = near and thresholds.SAME_LEVEL > behind > thresholds.SAME_PROMISE * self.shortfall
+        return joining or behind > margin + thresholds.DISTRUST * self.shortfall
 
 
 def minimise(
@@ -170,66 +168,54 @@ def minimise(
     region = _Region(
         parameters, [parameter.name for parameter in parameters], bounds[:, 0], bounds[:, 1], sizes
     )
-    evaluations, damping, levels, walls, revived = 1, 0.1, [], 0, np.inf
+    evaluations, damping, levels, walls, revived = 1, thresholds.FIRST_DAMPING, [], 0, np.inf
 
-    def attempt(values: Values, previous: _Model | None) -> _Model | None:
+    def attempt(values: Values, previous: _Quadratic | None) -> _Quadratic | None:
         nonlocal evaluations
         evaluations += 1
         tick(1)
         try:
-            return _Model(objective(values), region, previous)
+            return _Quadratic(objective(values), region, previous)
         except (SingularCovarianceError, NonStationaryError):
             return None
 
     if not parameters:
         point = objective(start)
         return Optimum(point.values, point.objective, np.zeros((0, 0)), point.result(), True, 0.0, 1)
-    here = _Model(objective(region.inside(start, region.vector(start))), region, None)
+    here = _Quadratic(objective(region.inside(start, region.vector(start))), region, None)
     tick(1)
     while True:
         values, promised, size = here.propose(damping)
         levels.append(here.objective)
-        stalled = promised < tolerance / 100 or (
-            len(levels) > 10 and levels[-11] - here.objective < 100 * tolerance
+        headway = (
+            levels[-thresholds.PATIENCE - 1] - here.objective if len(levels) > thresholds.PATIENCE else np.inf
         )
-        converged = here.shortfall < (_FLAT if stalled else tolerance)
-        ended = stalled or evaluations >= limit or walls >= _WALLS
-        if converged and here.reach and here.objective < revived - _FLAT and evaluations < limit:
-            revived, ranges = here.objective, here.reach.revivals(extent.space)
+        stalled = promised < tolerance / thresholds.STALL or headway < thresholds.STALL * tolerance
+        converged = here.shortfall < (thresholds.FLAT if stalled else tolerance)
+        ended = stalled or evaluations >= limit or walls >= thresholds.WALLS
+        if converged and here.ranges and here.objective < revived - thresholds.FLAT and evaluations < limit:
+            revived, ranges = here.objective, here.ranges.revivals(extent.space)
             if ranges and (there := attempt(here.values | ranges, None)):
-                here, damping, levels = there, 0.1, []
+                here, damping, levels = there, thresholds.FIRST_DAMPING, []
                 continue
         if converged or ended or (rival and here.loses_to(rival, len(levels))):
-            return Optimum(
-                here.values,
-                here.objective,
-                here.curvature,
-                here.result,
-                converged,
-                here.shortfall,
-                evaluations,
-                not converged and walls > 0,
-            )
+            ending = converged, here.shortfall, evaluations, not converged and walls > 0
+            return Optimum(here.values, here.objective, here.curvature, here.result, *ending)
 
         there = attempt(values, here)
-        zeroed = {
-            name: here.values[name] / 10 for name in region.names if here.values[name] > values[name] == 0
-        }
-        if (
-            not there and zeroed and evaluations < limit
-        ):  # A variance that cannot be zero may still be much smaller.
-            there = attempt(values | zeroed, here)
+        zeroed = [name for name in region.names if here.values[name] > values[name] == 0]
+        if not there and zeroed and evaluations < limit:
+            there = attempt(values | {name: here.values[name] / thresholds.SHRINK for name in zeroed}, here)
         walls += not there
-        gain = (here.objective - there.objective) / promised if there else -2.0
-        if there and gain < 0.3 and evaluations < limit:
+        gain = (here.objective - there.objective) / promised if there else thresholds.SINGULAR_GAIN
+        if there and gain < thresholds.POOR_GAIN and evaluations < limit:
             # The step may have left a curved valley, which one cautious step from there regains.
             values, more, _ = there.propose(damping + 2 * (1 - gain) * promised / size)
-            further = attempt(values, there) if more > (0.6 - gain) * promised else None
+            further = attempt(values, there) if more > (thresholds.RECOVERY - gain) * promised else None
             if further and further.objective < min(here.objective, there.objective):
                 there, gain = further, (here.objective - further.objective) / promised
-        if gain < 0.3:  # Add the curvature that the model lacked along this step.
-            damping += 2 * min(1 - gain, 4) * promised / size
-        elif gain > 0.7:
-            damping /= 5 if gain > 0.9 else 2
-        if there and gain > 0:  # Damping from a distant failure must not hold the weak parameters back.
-            here, damping = there, min(damping, there.shortfall + 0.3)
+        if gain < thresholds.POOR_GAIN:  # Add the curvature that the model lacked along this step.
+            damping += 2 * (1 - max(gain, thresholds.WORST_GAIN)) * promised / size
+        damping /= next((factor for level, factor in thresholds.EASING.items() if gain > level), 1)
+        if there and gain > 0:
+            here, damping = there, min(damping, there.shortfall + thresholds.SPARE_DAMPING)

@@ -10,8 +10,8 @@ from collections.abc import Collection
 import numpy as np
 
 from xstlmm.engine.arrays import Array
+from xstlmm.engine.covariance.correlations import WHITE, Correlation
 from xstlmm.engine.covariance.matrix import Sensitivity
-from xstlmm.engine.covariance.terms import Slot
 from xstlmm.engine.solvers.markov.recursions import Filter
 from xstlmm.engine.solvers.markov.state import State
 
@@ -21,27 +21,27 @@ def _weigh(small: Array, runs: Array) -> Array:
     return small[0, 0] * runs[0, :, 0] if len(small) == 1 else np.einsum("ab,aibj->ij", small, runs)
 
 
-def _zeros(state: State) -> dict[Slot, Array]:
-    return {part.slot: np.zeros_like(part.spatial) for part in state.parts} | {
-        Slot.FRESH: np.zeros((state.stations,) * 2)
-    }
+def _zeros(state: State) -> dict[Correlation, Array]:
+    fresh = np.zeros((state.stations,) * 2)
+    return {WHITE: fresh, **{part.component: np.zeros_like(part.spatial) for part in state.parts}}
 
 
-def _hand_over(totals: dict[Slot, Array], state: State, found: Sensitivity) -> None:
+def _hand_over(totals: dict[Correlation, Array], state: State, found: Sensitivity) -> None:
     """Add the totals over a state's stations to those over all stations."""
-    for slot, total in totals.items():
-        if slot is Slot.COMMON:
-            found.spatial[slot] += total / found.spatial[slot].size
+    shared = {part.component for part in state.parts if part.shared}
+    for component, total in totals.items():
+        if component in shared:
+            found.spatial[component] += total / found.spatial[component].size
         else:
-            found.spatial[slot][np.ix_(state.active, state.active)] += total
+            found.spatial[component][np.ix_(state.active, state.active)] += total
 
 
 def adjoint(filtered: Filter, names: Collection[str]) -> Sensitivity:
     """By each spatial matrix, and by the named parameters of the correlations in time."""
     state, totals = filtered.last_state, _zeros(filtered.last_state)
-    found = Sensitivity({slot: np.zeros((filtered.state.stations,) * 2) for slot in totals})
+    found = Sensitivity({component: np.zeros((filtered.state.stations,) * 2) for component in totals})
     carried = {
-        part.slot: {
+        part.component: {
             name: np.zeros((part.model.order * part.width, state.size))
             for name in part.model.slopes
             if name in names
@@ -49,10 +49,10 @@ def adjoint(filtered: Filter, names: Collection[str]) -> Sensitivity:
         for part in state.moving
     }
     for step, _, precision, _, information in filtered.backward():
-        totals[Slot.FRESH][step.local] += precision
+        totals[WHITE][step.local] += precision
         for part, transition, noise in step.move.steps:
-            totals[part.slot] += _weigh(noise, part.runs(information))
-            for name, total in carried[part.slot].items():
+            totals[part.component] += _weigh(noise, part.runs(information))
+            for name, total in carried[part.component].items():
                 found.add(name, -2 * np.vdot(step.update[:, part.span] @ total, step.update))
                 change = information[part.span].copy()
                 part.mix_rows(step.move.lag * part.model.slopes[name].T, change)
@@ -63,11 +63,12 @@ def adjoint(filtered: Filter, names: Collection[str]) -> Sensitivity:
             _hand_over(totals, step.state, found)
             totals = _zeros(shrinking.wide)
             for part in shrinking.wide.moving:
-                rows, count = shrinking.by_slot[part.slot], part.model.order * part.width
-                carried[part.slot] = {
-                    name: shrinking.widen(total, rows, count) for name, total in carried[part.slot].items()
+                rows, count = shrinking.by_component[part.component], part.model.order * part.width
+                carried[part.component] = {
+                    name: shrinking.widen(total, rows, count)
+                    for name, total in carried[part.component].items()
                 }
     for part in filtered.state.parts:
-        totals[part.slot] += _weigh(part.model.stationary, part.runs(information))
+        totals[part.component] += _weigh(part.model.stationary, part.runs(information))
     _hand_over(totals, filtered.state, found)
     return found

@@ -11,11 +11,11 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from xstlmm.engine.arrays import Array
-from xstlmm.engine.covariance.terms import Slot
+from xstlmm.engine.covariance.correlations import WHITE, Correlation
 from xstlmm.engine.linalg import row_dots
 from xstlmm.engine.solvers.base import Cross
 from xstlmm.engine.solvers.markov.recursions import Filter, Step
-from xstlmm.engine.solvers.markov.state import Move, State
+from xstlmm.engine.solvers.markov.state import Move, State, loadings, weighted
 
 
 class _Shadow:
@@ -26,22 +26,26 @@ class _Shadow:
 
     def __init__(self, state: State, cross: Cross, full: bool) -> None:
         self.state, self.full = state, full
-        self.fresh = cross.spatial.get(Slot.FRESH)
-        self.parts = [part for part in state.parts if part.slot in cross.spatial]
-        self.spatial = {part.slot: cross.spatial[part.slot][:, : part.width] for part in self.parts}
+        self.fresh = cross.spatial.get(WHITE)
+        self.parts = [part for part in state.parts if part.component in cross.spatial]
+        self.spatial = {part.component: cross.spatial[part.component][:, : part.width] for part in self.parts}
         starts = np.cumsum([0] + [part.model.order for part in self.parts])
-        self.runs = {part.slot: slice(starts[i], starts[i + 1]) for i, part in enumerate(self.parts)}
-        self.outputs = starts[:-1]
+        self.runs = {part.component: slice(starts[i], starts[i + 1]) for i, part in enumerate(self.parts)}
+        self.outputs = starts[:-1].tolist()
         self.link = np.zeros((starts[-1], len(cross), state.size))
         self.explained = np.zeros((starts[-1], starts[-1]) + (len(cross),) * (2 if full else 1))
-        self._add(self.link, {part.slot: part.model.stationary for part in self.parts})
+        self._add(self.link, {part.component: part.model.stationary for part in self.parts})
 
-    def _add(self, link: Array, in_time: dict[Slot, Array], chosen: Array | slice = slice(None)) -> None:
+    def _add(
+        self, link: Array, in_time: dict[Correlation, Array], chosen: Array | slice = slice(None)
+    ) -> None:
         for part in self.parts:
-            if part.slot in in_time:
-                block = link[self.runs[part.slot], :, part.span]
+            if part.component in in_time:
+                block = link[self.runs[part.component], :, part.span]
                 runs = block.reshape(*block.shape[:2], part.model.order, part.width)
-                runs += in_time[part.slot][:, None, :, None] * self.spatial[part.slot][chosen][:, None]
+                runs += (
+                    in_time[part.component][:, None, :, None] * self.spatial[part.component][chosen][:, None]
+                )
 
     def product(self, left: Array, right: Array) -> Array:
         return left @ right.swapaxes(-1, -2) if self.full else row_dots(left, right)
@@ -50,8 +54,8 @@ class _Shadow:
         """Move Γ and Λ on in time, in place."""
         if not self.parts:
             return
-        steps = {part.slot: step for part, step, _ in move.steps}
-        small = block_diag(*(steps.get(part.slot, 1.0) for part in self.parts))
+        steps = {part.component: step for part, step, _ in move.steps}
+        small = block_diag(*(steps.get(part.component, 1.0) for part in self.parts))
         if len(small) == len(self.parts):
             link *= small.diagonal()[:, None, None]
             explained.T[:] *= np.outer(small.diagonal(), small.diagonal())
@@ -59,28 +63,35 @@ class _Shadow:
             link[:] = np.tensordot(small, link, 1)
             explained[:] = np.tensordot(np.einsum("ac,bd->abcd", small, small), explained, 2)
         move.columns(link)
-        self._add(link, {part.slot: noise for part, _, noise in move.steps}, chosen)
+        self._add(link, {part.component: noise for part, _, noise in move.steps}, chosen)
 
     def absorb(self, step: Step) -> Array:
-        """Take in one time's reports. Returns the quantities' covariance (K, k) with its white innovations."""
+        """Take in one time's reports. Returns the runs' covariance (r, K, k) with its white innovations."""
         self.advance(self.link, self.explained, step.move)
         runs, count, size = self.link.shape
-        seen = self.state.observe(self.link.reshape(-1, size), step.stations) @ step.white.T
+        seen = (
+            self.state.observe(self.link.reshape(runs * count, size), step.stations, step.time) @ step.white.T
+        )
         self.link -= (seen @ step.update).reshape(self.link.shape)
         seen = seen.reshape(runs, count, len(step.stations))
         self.explained += self.product(seen[:, None], seen[None])
-        return seen[self.outputs].sum(axis=0)
+        return seen
 
-    def read(self, lag: float, chosen: Array | slice, now: tuple[Step, Array] | None) -> tuple[Array, Array]:
+    def _output(self, runs: Array, weights: list[float]) -> Array:
+        parts = (weighted(weight, runs[run]) for run, weight in zip(self.outputs, weights, strict=True))
+        return sum(parts, np.zeros(runs.shape[1:]))
+
+    def read(
+        self, lag: float, weights: list[float], chosen: Array | slice, now: tuple[Step, Array] | None
+    ) -> tuple[Array, Array]:
         """Γ and Λ of the chosen quantities, a lag after the last step, or at that step if ``now`` gives it."""
         link, explained = self.link[:, chosen], self.explained[..., chosen]
         if lag:
             link, explained = link.copy(), explained.copy()
             self.advance(link, explained, self.state.move(lag), chosen)
-        link = sum((link[run] for run in self.outputs), np.zeros(link.shape[1:]))
-        explained = explained[np.ix_(self.outputs, self.outputs)].sum(axis=(0, 1))
+        link, explained = self._output(link, weights), self._output(self._output(explained, weights), weights)
         if now is not None and self.fresh is not None:
-            step, seen = now[0], now[1][chosen]
+            step, seen = now[0], self._output(now[1][:, chosen], weights)
             fresh = self.fresh[chosen].take(step.stations, axis=1)
             if fresh.any():
                 fresh = fresh @ step.white.T
@@ -94,6 +105,7 @@ def sweep(
 ) -> Iterator[Array]:
     """``c' Σ⁻¹ c`` at the increasing times: whole, or its diagonal where ``wanted``. ``known`` are the data's times."""
     state, shadow = filtered.state, _Shadow(filtered.state, cross, wanted is None)
+    weights = loadings([part.component for part in shadow.parts], times)
     following = np.searchsorted(known, times, side="right")
     informations = filtered.informations(np.unique(following[following < len(known)]), memory)
     steps, absorbed, last, information = filtered.steps(), 0, None, None
@@ -106,7 +118,7 @@ def sweep(
         absorbed = upcoming
         lag = time - float(known[absorbed - 1]) if absorbed else 0.0
         link, explained = shadow.read(
-            lag, slice(None) if wanted is None else wanted[index], None if lag else last
+            lag, weights[index], slice(None) if wanted is None else wanted[index], None if lag else last
         )
         if information is not None:
             state.move(float(known[absorbed]) - time).columns(link)

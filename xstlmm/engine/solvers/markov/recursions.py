@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from xstlmm.engine.arrays import Array, blocks
+from xstlmm.engine.covariance.correlations import WHITE
 from xstlmm.engine.covariance.matrix import CovarianceMatrix
-from xstlmm.engine.covariance.terms import Slot
 from xstlmm.engine.linalg import require_regular, row_dots, whitener
 from xstlmm.engine.solvers.markov.state import Move, Shrinking, State
 
@@ -68,26 +68,27 @@ class Filter:
     """Runs the filter once. Steps are kept as far as ``memory`` allows; the rest are redone from checkpoints.
 
     A ``lean`` filter drops from its state the stations that will report no more, which is exact for the
-    likelihood. Prediction needs them all.
+    likelihood. Prediction needs them all. With an ``order`` of -1 it runs from the last time to the first.
     """
 
-    def __init__(self, sigma: CovarianceMatrix, memory: float, *, lean: bool) -> None:
-        sites = sigma.sites
-        self.state = state = State(sigma, np.arange(len(sites.places)))
-        self._sites, self._fresh = sites, sigma.spatial[Slot.FRESH]
-        self._lags = np.diff(sites.times, prepend=sites.times[0]).tolist()
-        self._segments = list(blocks(len(sites.times), segment_length(len(sites.times))))
+    def __init__(self, sigma: CovarianceMatrix, memory: float, order: int, *, lean: bool) -> None:
+        mask, times, noise = sigma.sites.mask[::order], sigma.sites.times[::order], sigma.sites.cell_noise
+        self.state = state = State(sigma, np.arange(mask.shape[1]), times)
+        self._reporting, self._fresh = sigma.sites.reporting[::order], sigma.spatial[WHITE]
+        self._noise = None if noise is None else noise[::order]
+        self._lags = np.abs(np.diff(times, prepend=times[0])).tolist()
+        self._segments = list(blocks(len(times), segment_length(len(times))))
         self._states: list[State] = []
         self._shrinkings: dict[int, Shrinking] = {}
         self._kept: list[list[Step] | Array] = []
         self.log_determinant, self.condition = 0.0, 1.0
-        covariance, needed = state.prior(), still_reporting(sites.mask)
+        covariance, needed = state.prior(), still_reporting(mask)
         for segment in self._segments:
             if lean and needed[segment.start].sum() < 0.97 * state.stations:
-                wide, state = state, State(sigma, np.flatnonzero(needed[segment.start]))
+                wide, state = state, State(sigma, np.flatnonzero(needed[segment.start]), times)
                 self._shrinkings[segment.start] = shrinking = Shrinking.between(wide, state)
                 covariance = covariance[np.ix_(shrinking.kept, shrinking.kept)]
-            memory -= step_bytes(sites.mask[segment], state.size).sum()
+            memory -= step_bytes(mask[segment], state.size).sum()
             checkpoint = covariance.copy() if memory < 0 else None
             steps, log_determinant = self._run(segment, state, covariance)
             precision = max(row_dots(step.white.T, step.white.T).max() for step in steps)
@@ -104,12 +105,14 @@ class Filter:
     def _run(self, segment: slice, state: State, covariance: Array) -> tuple[list[Step], float]:
         steps, total, reduction = [], 0.0, np.empty_like(covariance)
         for time in range(segment.start, segment.stop):
-            stations, move = self._sites.reporting[time], state.move(self._lags[time])
+            stations, move = self._reporting[time], state.move(self._lags[time])
             local = state.active.searchsorted(stations)
             state.advance(covariance, move)
-            seen = state.observe_rows(covariance, local)
-            innovation = state.observe(seen, local)
+            seen = state.observe_rows(covariance, local, time)
+            innovation = state.observe(seen, local, time)
             innovation += self._fresh.take(stations, axis=0).take(stations, axis=1)
+            if self._noise is not None:
+                innovation.flat[:: len(local) + 1] += self._noise[time, stations]
             white, log_determinant = whitener(innovation)
             update = white @ seen
             covariance -= np.matmul(update.T, update, out=reduction)
@@ -146,8 +149,8 @@ class Filter:
             precision[:, step.local] = step.white.T @ step.white + ahead @ gain.T
             # Ω - H' ahead - ahead' H + H' precision H is the symmetric part of Ω + H' change.
             change = -2 * ahead
-            state.spread(change, precision)
-            state.spread_rows(information, change, step.local)
+            state.spread(change, precision, step.time)
+            state.spread_rows(information, change, step.local, step.time)
             np.add(information, information.T, out=spare)
             np.multiply(spare, 0.5, out=information)
             yield BackStep(step, gain, precision, ahead, information)
@@ -156,7 +159,7 @@ class Filter:
         """Ω at each of the increasing, distinct times, in that order, holding about ``memory`` bytes of them."""
         groups = [
             times[part]
-            for part in blocks(len(times), max(isqrt(len(times)), memory / 8 / self.state.size**2))
+            for part in blocks(len(times), max(isqrt(len(times)), memory / 8 / max(self.state.size, 1) ** 2))
         ]
 
         def collect(

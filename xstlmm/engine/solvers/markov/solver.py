@@ -1,25 +1,28 @@
 """The solver's contract, met by passes over the filter."""
 
 from collections.abc import Iterator
+from typing import ClassVar
 
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Values
+from xstlmm.engine.covariance.correlations import WHITE
 from xstlmm.engine.covariance.matrix import CovarianceMatrix, Sensitivity
 from xstlmm.engine.covariance.statespace import state_order
-from xstlmm.engine.covariance.terms import Covariance, Slot
+from xstlmm.engine.covariance.terms import Covariance
 from xstlmm.engine.sites import Sites
 from xstlmm.engine.solvers.base import FLOP, Cost, Cross, Solver
 from xstlmm.engine.solvers.markov.adjoint import adjoint
 from xstlmm.engine.solvers.markov.forms import sweep
 from xstlmm.engine.solvers.markov.recursions import Filter, segment_length, step_bytes, still_reporting
 from xstlmm.engine.solvers.markov.stations import station_blocks
+from xstlmm.engine.solvers.parts import Part
 
 
 def state_size(covariance: Covariance, known: Values, stations: int) -> int:
     """The number of values in the state."""
-    orders = {slot: state_order(correlation, known) for slot, correlation in covariance.correlations.items()}
-    return stations * (orders.get(Slot.EVOLVING, 0) + (Slot.STATION in orders)) + orders.get(Slot.COMMON, 0)
+    stateful = (component for component in covariance.components if component != WHITE)
+    return sum((state_order(k, known) or 1) * (1 if covariance.is_shared(k) else stations) for k in stateful)
 
 
 def _held(sites: Sites, size: int, memory: float) -> tuple[float, float]:
@@ -51,15 +54,7 @@ class MarkovSolver(Solver):
     """
 
     name = "markov"
-
-    @classmethod
-    def obstacle(cls, covariance: Covariance, known: Values) -> str | None:
-        if not state_order(covariance.correlations[Slot.EVOLVING], known):
-            return (
-                "it needs time_correlation='exponential' or 'periodic', or 'matern' with 'time_smoothness' "
-                "fixed at 0.5, 1.5 or 2.5"
-            )
-        return super().obstacle(covariance, known)
+    takes: ClassVar = {Part.WHITE: 1, Part.LOW_RANK: np.inf, Part.MARKOV: np.inf, Part.CELL_NOISE: 1}
 
     @classmethod
     def cost(cls, covariance: Covariance, known: Values, sites: Sites, memory: float) -> Cost:
@@ -78,14 +73,8 @@ class MarkovSolver(Solver):
         super().__init__(sigma, memory)
         sites, lean = sigma.sites, bool(sigma.names)
         self._order = order = _direction(sites.mask) if lean else 1
-        if order < 0:
-            sigma = CovarianceMatrix(
-                sigma.covariance,
-                sigma.values,
-                Sites(sites.places, -sites.times[::-1], sites.mask[::-1]),
-            )
         size = state_size(sigma.covariance, sigma.values, len(sites.places))
-        self._filter = Filter(sigma, _held(sites, size, memory)[0], lean=lean)
+        self._filter = Filter(sigma, _held(sites, size, memory)[0], order, lean=lean)
         self.condition = self._filter.condition
 
     @property
@@ -100,7 +89,9 @@ class MarkovSolver(Solver):
             if step.shrinking:
                 mean = mean.take(step.shrinking.kept, axis=1)
             step.move.columns(mean)
-            error = columns[:, step.time].take(step.stations, axis=1) - step.state.observe(mean, step.local)
+            error = columns[:, step.time].take(step.stations, axis=1) - step.state.observe(
+                mean, step.local, step.time
+            )
             found.append(error @ step.white.T)
             mean += found[-1] @ step.update
         return found
@@ -117,7 +108,7 @@ class MarkovSolver(Solver):
             now[:, step.local] = ordered[:, step.time, step.stations] = (
                 innovations.pop() - pull @ step.update.T
             ) @ step.white
-            step.state.spread(pull, now)
+            step.state.spread(pull, now, step.time)
             step.move.columns(pull, back=True)
             if step.shrinking:
                 pull = step.shrinking.widen(pull, np.arange(count), count)
@@ -125,6 +116,12 @@ class MarkovSolver(Solver):
 
     def sensitivity(self) -> Sensitivity:
         return adjoint(self._filter, self.sigma.names)
+
+    def precision_diagonal(self) -> Array:
+        found = [
+            back.precision.take(back.step.local, axis=1).diagonal().copy() for back in self._filter.backward()
+        ]
+        return np.concatenate(found[:: -self._order])
 
     def _sweep(self, cross: Cross, times: Array, wanted: Array | None) -> Iterator[Array]:
         return sweep(self._filter, self.sigma.sites.times, cross, times, wanted, min(self.memory / 8, 3e8))

@@ -1,28 +1,30 @@
 """The filter's state: its layout, how it moves in time and how stations observe it."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from xstlmm.engine.arrays import Array
+from xstlmm.engine.covariance.correlations import WHITE, Correlation, Profile
 from xstlmm.engine.covariance.matrix import CovarianceMatrix
 from xstlmm.engine.covariance.statespace import StateSpace, state_space
-from xstlmm.engine.covariance.terms import Slot
 
 _STILL = StateSpace(0.0, np.zeros((1, 1)), 0.0, np.ones((1, 1)), {})
 
 
-class Part(NamedTuple):
-    """One slot's share of the state: ``model.order`` runs of ``width`` numbers, the first run observed.
+class Block(NamedTuple):
+    """One component's share of the state: ``model.order`` runs of ``width`` numbers, the first run observed.
 
-    Its stationary covariance is ``model.stationary ⊗ spatial``.
+    Its stationary covariance is ``model.stationary ⊗ spatial``. A ``shared`` component has a width of one.
     """
 
-    slot: Slot
+    component: Correlation
     model: StateSpace
     spatial: Array
     width: int
     span: slice
+    shared: bool
 
     @property
     def observed(self) -> slice:
@@ -45,7 +47,7 @@ class Move(NamedTuple):
     """The transition matrix M over one lag: for each moving part its F, and the covariance Q of its noise."""
 
     lag: float
-    steps: list[tuple[Part, Array, Array]]
+    steps: list[tuple[Block, Array, Array]]
 
     def rows(self, matrix: Array, *, back: bool = False) -> None:
         """``matrix ← M matrix``, or ``M' matrix`` when going back."""
@@ -63,25 +65,39 @@ class Move(NamedTuple):
                 runs[:] = (step.T if back else step) @ runs
 
 
-class State:
-    """The evolving field, the station effects and the time effect: n numbers, 2S for the product-sum.
+def weighted(weight: float, values: Array) -> Array:
+    """Their product, with no copy for a weight of one."""
+    return values if weight == 1 else weight * values
 
-    It covers the ``active`` stations, and numbers them by their position among these.
+
+def loadings(components: list[Correlation], times: Array) -> list[list[float]]:
+    """For each time, what each component's state is multiplied by: its profile, or one."""
+    columns = [k.at(times) if isinstance(k, Profile) else np.ones(len(times)) for k in components]
+    return np.reshape(columns, (len(components), len(times))).T.tolist()
+
+
+class State:
+    """Every component but the white one: n numbers, 2S for the product-sum.
+
+    It covers the ``active`` stations, and numbers them by their position among these. ``times`` are the filter's.
     """
 
-    def __init__(self, sigma: CovarianceMatrix, active: Array) -> None:
+    def __init__(self, sigma: CovarianceMatrix, active: Array, times: Array) -> None:
         self.active, self.stations = active, len(active)
-        self.parts: list[Part] = []
+        self.parts: list[Block] = []
         self.size = 0
-        for slot in (Slot.EVOLVING, Slot.STATION, Slot.COMMON):
-            if slot in sigma.spatial:
-                model = state_space(sigma.covariance.correlations[slot], sigma.values) or _STILL
-                width = 1 if slot is Slot.COMMON else self.stations
-                span = slice(self.size, self.size + model.order * width)
-                spatial = sigma.spatial[slot][np.ix_(active[:width], active[:width])]
-                self.parts.append(Part(slot, model, spatial, width, span))
-                self.size = span.stop
-        self.moving = [part for part in self.parts if part.slot is not Slot.STATION]
+        for component in (component for component in sigma.spatial if component != WHITE):
+            model, shared = (
+                state_space(component, sigma.values) or _STILL,
+                sigma.covariance.is_shared(component),
+            )
+            width = 1 if shared else self.stations
+            span = slice(self.size, self.size + model.order * width)
+            spatial = sigma.spatial[component][np.ix_(active[:width], active[:width])]
+            self.parts.append(Block(component, model, spatial, width, span, shared))
+            self.size = span.stop
+        self.moving = [part for part in self.parts if part.model is not _STILL]
+        self._loadings = loadings([part.component for part in self.parts], times)
         self._moves: dict[float, Move] = {}
 
     def move(self, lag: float) -> Move:
@@ -105,61 +121,59 @@ class State:
         for part, _, noise in move.steps:
             part.runs(covariance)[:] += noise[:, None, :, None] * part.spatial[:, None]
 
-    def observe(self, matrix: Array, stations: Array) -> Array:
+    def _seen(self, time: int) -> Iterator[tuple[Block, float]]:
+        return zip(self.parts, self._loadings[time], strict=True)
+
+    def observe(self, matrix: Array, stations: Array, time: int) -> Array:
         """``matrix H'``: what the stations see of each row of states."""
-        first, *others = self.parts
-        total = matrix[..., first.observed]
-        for part in others:
-            total = total + matrix[..., part.observed]
-        return total.take(stations, axis=-1)
+        total = np.zeros((*matrix.shape[:-1], self.stations))
+        for part, weight in self._seen(time):
+            total += weighted(weight, matrix[..., part.observed])
+        return total if len(stations) == self.stations else total.take(stations, axis=-1)
 
-    def observe_rows(self, matrix: Array, stations: Array) -> Array:
+    def observe_rows(self, matrix: Array, stations: Array, time: int) -> Array:
         """``H matrix``."""
-        first, *others = self.parts
-        total = matrix[first.observed].take(stations, axis=0)
-        for part in others:
-            total += (
-                matrix[part.observed]
-                if part.slot is Slot.COMMON
-                else matrix[part.observed].take(stations, axis=0)
-            )
-        return total
+        total = np.zeros((self.stations, self.size))
+        for part, weight in self._seen(time):
+            total += weighted(weight, matrix[part.observed])
+        return total if len(stations) == self.stations else total.take(stations, axis=0)
 
-    def spread(self, matrix: Array, by_station: Array) -> None:
+    def spread(self, matrix: Array, by_station: Array, time: int) -> None:
         """``matrix += by_station H``, where ``by_station`` has a column for every station."""
-        for part in self.parts:
-            matrix[..., part.observed] += (
-                by_station.sum(axis=-1, keepdims=True) if part.slot is Slot.COMMON else by_station
-            )
+        for part, weight in self._seen(time):
+            summed = by_station.sum(axis=-1, keepdims=True) if part.shared else by_station
+            matrix[..., part.observed] += weighted(weight, summed)
 
-    def spread_rows(self, matrix: Array, rows: Array, stations: Array) -> None:
+    def spread_rows(self, matrix: Array, rows: Array, stations: Array, time: int) -> None:
         """``matrix += H' rows``."""
-        for part in self.parts:
-            if part.slot is Slot.COMMON:
-                matrix[part.observed] += rows.sum(axis=0)
+        for part, weight in self._seen(time):
+            if part.shared:
+                matrix[part.observed] += weight * rows.sum(axis=0)
             else:
-                matrix[part.observed][stations] += rows
+                matrix[part.observed][stations] += weighted(weight, rows)
 
 
 class Shrinking(NamedTuple):
-    """The passage to a state of fewer stations: for each slot, and in all, where its numbers lie in the wider one."""
+    """The passage to a state of fewer stations: where its numbers lie in the wider one, by component and in all."""
 
     wide: State
-    by_slot: dict[Slot, Array]
+    by_component: dict[Correlation, Array]
     kept: Array
 
     @classmethod
     def between(cls, wide: State, narrow: State) -> "Shrinking":
         """From two states."""
         stations = np.searchsorted(wide.active, narrow.active)
-        by_slot = {
-            part.slot: np.arange(part.model.order * part.width)
-            .reshape(-1, part.width)[:, [0] if part.slot is Slot.COMMON else stations]
+        by_component = {
+            part.component: np.arange(part.model.order * part.width)
+            .reshape(-1, part.width)[:, [0] if part.shared else stations]
             .ravel()
             for part in wide.parts
         }
         return cls(
-            wide, by_slot, np.concatenate([by_slot[part.slot] + part.span.start for part in wide.parts])
+            wide,
+            by_component,
+            np.array([i + p.span.start for p in wide.parts for i in by_component[p.component]], int),
         )
 
     def widen(self, matrix: Array, rows: Array, count: int) -> Array:

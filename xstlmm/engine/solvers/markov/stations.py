@@ -41,8 +41,8 @@ def _upper_triangles(filtered: Filter, sites: Sites, batch: slice) -> Array:
         rows = (stations >= batch.start) & (stations < batch.stop)
         result[mask[time], time, time] = back.precision[rows, stations[rows]]
         leaving, arriving, carry = -back.gain[rows], -back.ahead[rows], np.eye(state.size)
-        state.spread(arriving, back.precision[rows])
-        state.spread_rows(carry, -back.gain, stations)
+        state.spread(arriving, back.precision[rows], time)
+        state.spread_rows(carry, -back.gain, stations, time)
         move.columns(leaving)
         move.columns(carry)
         left[time, mask[time]], right[time, mask[time]] = leaving, arriving

@@ -1,0 +1,70 @@
+"""The kinds of part that a model can have, by which a solver lists what it takes."""
+
+from collections import Counter
+from collections.abc import Mapping
+from enum import Enum
+
+from xstlmm.engine.arrays import Values
+from xstlmm.engine.covariance.correlations import CONSTANT, WHITE, Correlation, Profile
+from xstlmm.engine.covariance.kernels import Own
+from xstlmm.engine.covariance.statespace import state_order
+from xstlmm.engine.covariance.terms import Covariance
+from xstlmm.engine.sites import Sites
+
+
+class Part(Enum):
+    """A component is of every kind that describes it."""
+
+    NUGGET = "independent errors"
+    WHITE = "effects that are new at each time"
+    CONSTANT = "station effects"
+    LOW_RANK = "effects that follow a known function of time"
+    EXPONENTIAL = "a field that is exponential in time"
+    MARKOV = (
+        "fields that are exponential, periodic, or Matérn with 'time_smoothness' fixed at 0.5, 1.5 or 2.5"
+    )
+    GENERAL = "a field with any correlation in time"
+    SHARED = "a time effect with its own range"
+    SHARED_EXPONENTIAL = "exponential time effects"
+    INTERACTION = "a non-separable interaction"
+    CELL_NOISE = "known noise that changes in time"
+
+
+def _kinds(covariance: Covariance, component: Correlation, known: Values) -> set[Part]:
+    order, shared = state_order(component, known), covariance.is_shared(component)
+    holds = {
+        Part.NUGGET: component == WHITE and covariance.components[component] == {Own()},
+        Part.WHITE: component == WHITE,
+        Part.CONSTANT: component == CONSTANT,
+        Part.LOW_RANK: isinstance(component, Profile),
+        Part.EXPONENTIAL: order == 1,
+        Part.MARKOV: order > 0,
+        Part.GENERAL: True,
+        Part.SHARED: shared,
+        Part.SHARED_EXPONENTIAL: shared and order == 1,
+    }
+    return {part for part, true in holds.items() if true}
+
+
+def assign(
+    takes: Mapping[Part, float], covariance: Covariance, known: Values
+) -> dict[Correlation, Part | None]:
+    """Each component's part: the first in ``takes`` that describes it and has room. Shared ones choose last."""
+    found: dict[Correlation, Part | None] = {}
+    for component in sorted(covariance.components, key=covariance.is_shared):
+        kinds, used = _kinds(covariance, component, known), Counter(found.values())
+        found[component] = next((part for part in takes if part in kinds and used[part] < takes[part]), None)
+    return found
+
+
+def obstacle(
+    takes: Mapping[Part, float], needs: Part | None, covariance: Covariance, known: Values, sites: Sites
+) -> str | None:
+    """Why a solver cannot take the model, given the parameters that are known; else None."""
+    parts = assign(takes, covariance, known)
+    refused = [repr(term.name) for term in covariance.terms if parts[term.correlation] is None]
+    others = {Part.INTERACTION: covariance.interaction, Part.CELL_NOISE: sites.cell_noise}
+    refused += [part.value for part, given in others.items() if given is not None and part not in takes]
+    if refused:
+        return f"it takes {'; '.join(part.value for part in takes)}; but not {', '.join(refused)}"
+    return None if needs is None or needs in parts.values() else f"it needs {needs.value}"
