@@ -260,16 +260,8 @@ class StlmmAccessor:
         from xstlmm.fits import Fits
         from xstlmm.parallel.many import fit_many
 
-        batch = fit_many(
-            self._dataset,
-            self._stated,
-            formulas,
-            by=by,
-            buffer=buffer,
-            compute=compute,
-            scheduler=scheduler,
-            **options,
-        )
+        running: dict[str, Any] = {"by": by, "buffer": buffer, "compute": compute, "scheduler": scheduler}
+        batch = fit_many(self._dataset, self._stated, formulas, **running, **options)
         return Fits(batch) if compute else dask.delayed(Fits, pure=False)(batch)
 
     def simulate(

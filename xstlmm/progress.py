@@ -44,11 +44,8 @@ def dask_progress(progress: bool | None, title: str, marker: str = "stlmm-predic
         ticks = []
 
         def start(graph: Iterable[object]) -> None:
-            ticks.append(
-                stack.enter_context(
-                    progress_bar(progress, title, "tasks", sum(marker in str(key) for key in graph))
-                )
-            )
+            total = sum(marker in str(key) for key in graph)
+            ticks.append(stack.enter_context(progress_bar(progress, title, "tasks", total)))
 
         with Callback(start=start, posttask=lambda key, *_: ticks[-1](int(marker in str(key)))):
             yield

@@ -1,8 +1,8 @@
 """Seeded random problems, each with its covariance from the oracle."""
 
-from tests.engine import oracle
 import numpy as np
 
+from tests.engine import oracle
 from xstlmm.engine.covariance.families import CovarianceSpec
 from xstlmm.engine.covariance.parameters import Kind
 from xstlmm.engine.estimate.data import ModelData

@@ -10,8 +10,8 @@ from scipy import optimize, special
 
 
 def _matern(x, nu):
-    x = np.maximum(x, 1e-40)
-    return 2 ** (1 - nu) / special.gamma(nu) * x**nu * special.kv(nu, x)
+    apart = np.where(x > 0, x, 1)
+    return np.where(x > 0, 2 ** (1 - nu) / special.gamma(nu) * apart**nu * special.kv(nu, apart), 1)
 
 
 @cache

@@ -1,9 +1,9 @@
 """Every solver against plain dense algebra."""
 
-from tests.engine import oracle
 import numpy as np
 import pytest
 
+from tests.engine import oracle
 from tests.engine.cases import MASKS, MODELS, Case, close
 from xstlmm.engine.covariance.matrix import CovarianceMatrix
 from xstlmm.engine.estimate.likelihood import Likelihood

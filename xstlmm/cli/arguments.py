@@ -129,15 +129,8 @@ def parser() -> argparse.ArgumentParser:
         "target", metavar="TARGET", help="a NetCDF file or a table, with positions and the covariates"
     )
     times = _several("TIME", "a time to predict at, by default the target's or the fitted ones")
-    _add(
-        predict,
-        "result",
-        {
-            "at": times,
-            **_RESULT,
-            "chunks": _SETTINGS | {"metavar": "DIM=SIZE", "help": "the chunks to compute in (repeatable)"},
-        },
-    )
+    chunks = _SETTINGS | {"metavar": "DIM=SIZE", "help": "the chunks to compute in (repeatable)"}
+    _add(predict, "result", {"at": times, **_RESULT, "chunks": chunks})
     _add(predict, "reading the target", READING)
     fill = command(
         "fill",
@@ -152,35 +145,19 @@ def parser() -> argparse.ArgumentParser:
         'stations.nc "tmax ~ elevation"',
         "fit.nc --leave-out time -o left_out.nc",
     )
-    _add(
-        validate,
-        "result",
-        {
-            "leave_out": {
-                "default": "station",
-                "metavar": "WHAT",
-                "help": "station (default), time, cell, or a coordinate of folds",
-            }
-        },
-    )
+    folds = "station (default), time, cell, or a coordinate of folds"
+    _add(validate, "result", {"leave_out": {"default": "station", "metavar": "WHAT", "help": folds}})
 
     for each in (fit, fill, validate):
         alone = "" if each is fit else "; or a saved fit alone"
-        each.add_argument(
-            "inputs",
-            nargs="+",
-            metavar="FILE_OR_FORMULA",
-            help=f"station files, then one formula a response{alone}",
-        )
+        inputs = f"station files, then one formula a response{alone}"
+        each.add_argument("inputs", nargs="+", metavar="FILE_OR_FORMULA", help=inputs)
         _add(each, "model", MODEL | MANY)
         _add(each, "reading", READING)
     for each in (fit, predict, fill, validate):
+        required = each in (predict, fill)
         each.add_argument(
-            "-o",
-            "--output",
-            metavar="FILE",
-            required=each in (predict, fill),
-            help="the NetCDF file to write",
+            "-o", "--output", metavar="FILE", required=required, help="the NetCDF file to write"
         )
         _add(each, "running", _RUNNING)
     return top

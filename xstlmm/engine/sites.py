@@ -39,11 +39,8 @@ class Places:
 
     def join(self, other: "Places") -> "Places":
         """These places, then the others."""
-        return Places(
-            np.concatenate([self.points, other.points]),
-            np.concatenate([self.ids, other.ids]),
-            np.concatenate([self.slopes, other.slopes]),
-        )
+        both = zip((self.points, self.ids, self.slopes), (other.points, other.ids, other.slopes), strict=True)
+        return Places(*map(np.concatenate, both))
 
 
 class Pairs:
@@ -102,7 +99,7 @@ def lags(first: Array, second: Array) -> Array:
 
 
 class Neighbours(NamedTuple):
-    """Each station's ``nearest`` other one, how far ``apart`` the nearest other position is, and the longest."""
+    """Each station's ``nearest`` one, how far ``apart`` the next position is, and the ``longest`` distance."""
 
     nearest: Array
     apart: Array

@@ -18,10 +18,8 @@ def components(model: FittedModel) -> xr.Dataset:
 
     def effect(name: str, where: Places, when: Array) -> Array:
         terms = [term for term in posterior.covariance.terms if term.effect == name]
-        covariance, known = (
-            posterior.covariance.only(terms, interaction=name == "interaction"),
-            np.flatnonzero(np.isfinite(where.points).all(axis=1)),
-        )
+        covariance = posterior.covariance.only(terms, interaction=name == "interaction")
+        known = np.flatnonzero(np.isfinite(where.points).all(axis=1))
         result = np.full((len(when), len(where)), np.nan)
         result[:, known] = carry(posterior, covariance, posterior.gls.solved[:1], where[known], when)[0]
         return result

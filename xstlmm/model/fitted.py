@@ -49,22 +49,15 @@ class FittedModel(Model):
             elif name not in acting and parameter.kind not in (Kind.VARIANCE, Kind.POWER):
                 found[name] = IDLE
             else:
-                found[name] = (
-                    LOWER
-                    if value <= lower * (1 + 1e-9)
-                    else UPPER
-                    if value >= upper * (1 - 1e-9)
-                    else ESTIMATED
-                )
+                low, high = value <= lower * (1 + 1e-9), value >= upper * (1 - 1e-9)
+                found[name] = LOWER if low else UPPER if high else ESTIMATED
         return found
 
     @cached_property
     def inference(self) -> Inference:
         """Over the parameters that were estimated and lie inside their bounds."""
-        names, information = (
-            [name for name in self.free if self.status[name] == ESTIMATED],
-            self.estimate.information,
-        )
+        names = [name for name in self.free if self.status[name] == ESTIMATED]
+        information = self.estimate.information
         if information is None:
             information = average_information(self.posterior, names)
         else:
@@ -103,11 +96,9 @@ class FittedModel(Model):
     @cached_property
     def variance_shares(self) -> dict[str, float]:
         """Each term's share of the variance of one value, averaged over the stations."""
-        covariance, values, own = (
-            self.posterior.covariance,
-            self.posterior.values,
-            Pairs(self.posterior.sites.places),
-        )
+        covariance = self.posterior.covariance
+        values = self.posterior.values
+        own = Pairs(self.posterior.sites.places)
         sizes = {
             term.name: term.weight(values) * float(term.kernel(own, values).mean())
             for term in covariance.terms

@@ -95,11 +95,8 @@ class Model:
     @property
     def variance_unit(self) -> str:
         """Its square."""
-        return (
-            str(self.panel.attrs.get("units", "1"))
-            if self.options.transform == "sqrt"
-            else square_units(self.unit)
-        )
+        own = str(self.panel.attrs.get("units", "1"))
+        return own if self.options.transform == "sqrt" else square_units(self.unit)
 
     def slope_unit(self, name: str) -> str:
         """Of a slope on the named covariate."""

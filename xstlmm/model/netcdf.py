@@ -21,11 +21,8 @@ def _encode(values: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
     kind = values.dtype.kind
     if kind in "mM":
         unit = _TIME_UNITS[np.datetime_data(values.dtype)[0]]
-        attrs = (
-            {"units": f"{unit} {_EPOCH}", "calendar": "proleptic_gregorian"}
-            if kind == "M"
-            else {"units": unit}
-        )
+        dates = {"units": f"{unit} {_EPOCH}", "calendar": "proleptic_gregorian"}
+        attrs = dates if kind == "M" else {"units": unit}
         return values.astype(np.int64), attrs
     if kind == "O":
         attrs = {"units": f"microseconds {_EPOCH}", "calendar": values.flat[0].calendar}
@@ -38,16 +35,11 @@ def _encode(values: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
 def _decode(values: np.ndarray, dtype: np.dtype, attrs: dict[str, Any]) -> np.ndarray:
     if dtype.kind in "mMO":
         units, calendar = attrs.pop("units"), attrs.pop("calendar", None)
-        return (
-            np.asarray(cftime.num2date(values, units, calendar), object)
-            if dtype.kind == "O"
-            else values.astype(dtype)
-        )
-    return (
-        np.char.encode(values.astype(str), "latin-1")
-        if dtype.kind == "S"
-        else values.astype(str if dtype.kind == "U" else dtype)
-    )
+        if dtype.kind == "O":
+            return np.asarray(cftime.num2date(values, units, calendar), object)
+    if dtype.kind == "S":
+        return np.char.encode(values.astype(str), "latin-1")
+    return values.astype(str if dtype.kind == "U" else dtype)
 
 
 def write_dataset(group: Any, dataset: xr.Dataset) -> None:
@@ -59,11 +51,8 @@ def write_dataset(group: Any, dataset: xr.Dataset) -> None:
     contents = []
     for name, variable in dataset.variables.items():
         values, meaning = _encode(variable.values)
-        packed = (
-            {"zlib": True, "complevel": 1, "fletcher32": True}
-            if values.ndim and values.size and values.dtype != object
-            else {}
-        )
+        packable = values.ndim and values.size and values.dtype != object
+        packed = {"zlib": True, "complevel": 1, "fletcher32": True} if packable else {}
         dims = [stored[dim] for dim in variable.dims]
         written = group.createVariable(
             stored[name], str if values.dtype == object else values.dtype, dims, **packed
@@ -73,15 +62,8 @@ def write_dataset(group: Any, dataset: xr.Dataset) -> None:
             {key: value for key, value in variable.attrs.items() if _SAFE.fullmatch(key)} | meaning
         )
         written[...] = values
-        contents.append(
-            {
-                "name": name,
-                "stored": stored[name],
-                "dims": variable.dims,
-                "dtype": variable.dtype.str,
-                "coordinate": name in dataset.coords,
-            }
-        )
+        entry = {"name": name, "stored": stored[name], "dims": variable.dims, "dtype": variable.dtype.str}
+        contents.append(entry | {"coordinate": name in dataset.coords})
     group.setncattr("contents", json.dumps(contents))
 
 

@@ -100,12 +100,7 @@ class FitOptions:
     def spec(self) -> CovarianceSpec:
         """The covariance that is chosen."""
         return CovarianceSpec(
-            self.covariance,
-            self.space_correlation,
-            self.time_correlation,
-            self.anisotropy,
-            self.varying,
-            self.drift,
+            **{option.name: getattr(self, option.name) for option in fields(CovarianceSpec)}
         )
 
     def panel(self, dataset: xr.Dataset, formula: str, stated: Stated) -> Panel:

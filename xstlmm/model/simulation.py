@@ -67,12 +67,10 @@ def simulate_network(
 def simulate_target(model: FittedModel, target: Target, kind: str, draws: int, seed: Any) -> xr.DataArray:
     """Draws given the data, on the original scale."""
     check_request(kind, None)
-    posterior, panel, count, rng = (
-        model.posterior,
-        model.panel,
-        whole_number("draws", draws),
-        _generator(seed),
-    )
+    posterior = model.posterior
+    panel = model.panel
+    count = whole_number("draws", draws)
+    rng = _generator(seed)
     cells, index = model.cells(target, posterior.family)
     with blas_threads(single=False):
         drawn = posterior.data.transform.inverse(

@@ -55,30 +55,23 @@ def residual_variogram(
     edges = _edges("space_edges", space_edges), _edges("time_edges", time_edges)
     with blas_threads(single=data.sites.mask.size < 100_000):
         found = empirical_variogram(data.sites, data.least_squares(values)[1], *edges)
-    steps = (
-        found.time_edges[1] / 1.5 * np.arange(len(found.time_edges))
-        if time_edges is None
-        else found.time_edges
-    )
+    steps = found.time_edges
+    if time_edges is None:
+        steps = steps[1] / 1.5 * np.arange(len(steps))
     in_space, in_time = {"units": network.space_unit}, {"units": network.time_unit}
+    squared = {"long_name": f"semivariance of {model.panel.response}", "units": model.variance_unit}
     variables = {
-        "semivariance": (
-            found.semivariance,
-            {"long_name": f"semivariance of {model.panel.response}", "units": model.variance_unit},
-        ),
+        "semivariance": (found.semivariance, squared),
         "pairs": (found.pairs, {"long_name": "unordered pairs of values"}),
         "own_pairs": (found.own, {"long_name": "pairs of values of one station"}),
         "distance": (found.distance, {"long_name": "mean distance", **in_space}),
         "lag": (found.lag, {"long_name": "mean lag", **in_time}),
     }
+    upper = {"long_name": "upper edge of the distance class", **in_space}
     coords = {
         "time_lag": ("time_lag", steps, {"long_name": "lag class", **in_time}),
         "time_edge": ("time_lag", found.time_edges, {"long_name": "upper edge of the lag class", **in_time}),
-        "space_lag": (
-            "space_lag",
-            found.space_edges,
-            {"long_name": "upper edge of the distance class", **in_space},
-        ),
+        "space_lag": ("space_lag", found.space_edges, upper),
     }
     attrs = {"response": model.panel.response, "transform": str(model.options.transform)}
     return xr.Dataset({name: (_DIMS, *content) for name, content in variables.items()}, coords, attrs)
@@ -130,12 +123,8 @@ def model_curve(model: FittedModel, distance: Any, lag: Any, *, semivariance: bo
     covariance = posterior.covariance(pairs, between, posterior.values)
     curve = np.where(np.abs(covariance) < 1e-25 * covariance[0], 0, covariance)[1:].reshape(lags.shape)
     name = "semivariance" if semivariance else "covariance"
-    result = xr.DataArray(
-        covariance[0] - curve if semivariance else curve,
-        lags.coords.merge(distances.coords).coords,
-        lags.dims,
-        name,
-    )
+    coords = lags.coords.merge(distances.coords).coords
+    result = xr.DataArray(covariance[0] - curve if semivariance else curve, coords, lags.dims, name)
     result = result.where(lags.notnull() & distances.notnull())
     return result.assign_attrs(
         long_name=f"fitted {name} of {model.panel.response}", units=model.variance_unit

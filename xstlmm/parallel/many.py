@@ -55,11 +55,7 @@ def _fit_one(
         try:
             if formula is not None:
                 model = solve(options.panel(dataset, formula, stated), options)
-                reasons = [
-                    f"not converged: {warning}"
-                    for warning in warnings
-                    if isinstance(warning, ConvergenceWarning)
-                ]
+                reasons = [f"not converged: {w}" for w in warnings if isinstance(w, ConvergenceWarning)]
                 return Outcome(reasons[0] if reasons else OK, model), [
                     w for w in warnings if not isinstance(w, ConvergenceWarning)
                 ]
@@ -78,11 +74,7 @@ def _gather(grouping: Grouping, attrs: dict[str, dict[str, Any]], reports: dict[
     batch = Batch(
         grouping, attrs, {response: [outcome for outcome, _ in found] for response, found in reports.items()}
     )
-    groups = [
-        (f"{response} {grouping.describe(key)}".strip(), outcome)
-        for response in reports
-        for key, outcome in batch.groups(response)
-    ]
+    groups = [(f"{r} {grouping.describe(key)}".strip(), o) for r in reports for key, o in batch.groups(r)]
     if bad := [(name, outcome) for name, outcome in groups if outcome.status != OK]:
         lines = [f"\n  {name}: {outcome.status}" for name, outcome in bad[:_SHOWN]] + ["\n  ..."] * (
             len(bad) > _SHOWN
@@ -152,20 +144,13 @@ def fit_many(
     grouping = Grouping.of(dataset, stated, next(iter(models)), by, buffer)
     parameters = options.spec.family(np.arange(3.0)).parameters
     for option in ("start", "fixed"):
-        checked_values(
-            {name: value for name, value in getattr(options, option).items() if name != POWER},
-            parameters,
-            option,
-        )
+        values = {name: value for name, value in getattr(options, option).items() if name != POWER}
+        checked_values(values, parameters, option)
     parts, token, attrs = pieces(grouping), uuid.uuid4().hex, {}
     reports: dict[str, list[Any]] = {}
     for number, (response, (formula, covariates)) in enumerate(models.items()):
-        names = [
-            response,
-            *options.varying,
-            *filter(None, [options.noise]),
-            *(name for name in covariates if not is_from_time(name, grouping.network.layout)),
-        ]
+        stored = [name for name in covariates if not is_from_time(name, grouping.network.layout)]
+        names = [response, *options.varying, *filter(None, [options.noise]), *stored]
         _require(dataset, names)
         source = grouping.frame.drop_vars("_cells")
         source = source.assign(
@@ -177,14 +162,9 @@ def fit_many(
                 reports[response].append((Outcome("failed: the group has no stations or no times."), []))
                 continue
             cut = piece.fitted.cut(source.isel(piece.extra, missing_dims="ignore"))
+            wanted = None if piece.key is None else formula
             job = partial(
-                _fit_one,
-                None if piece.key is None else formula,
-                response,
-                options,
-                grouping.stated,
-                grouping.dims,
-                piece.fitted.own,
+                _fit_one, wanted, response, options, grouping.stated, grouping.dims, piece.fitted.own
             )
             reports[response].append(
                 dask.delayed(job)(cut, dask_key_name=f"stlmm-fit-{token}-{number}-{index}")

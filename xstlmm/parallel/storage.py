@@ -44,13 +44,8 @@ def _read_outcome(group: Any) -> Outcome:
 def read_batch(root: Any) -> Batch:
     """What `save_batch` wrote."""
     layout, by, buffer = (json.loads(root.getncattr(name)) for name in ("layout", "by", "buffer"))
-    grouping = Grouping(
-        read_dataset(root["network"]),
-        read_dataset(root["extra"]),
-        Stated.of(**layout),
-        tuple(by),
-        float(buffer),
-    )
+    frame, extra = read_dataset(root["network"]), read_dataset(root["extra"])
+    grouping = Grouping(frame, extra, Stated.of(**layout), tuple(by), float(buffer))
     attrs = {str(response): dict(variable.attrs) for response, variable in read_dataset(root).items()}
     count = len(pieces(grouping))
     if not attrs:

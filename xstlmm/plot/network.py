@@ -26,11 +26,10 @@ class NetworkPlots:
                 f"{variable!r} is not in the data. {near_names(str(variable), dataset.data_vars)}"
             )
         network = Network.of(dataset, self._stated, variable)
-        names = (
-            [variable]
-            if variable
-            else [str(name) for name, array in dataset.items() if set(array.dims) == set(network.frame.sizes)]
+        measured = (
+            str(name) for name, array in dataset.items() if set(array.dims) == set(network.frame.sizes)
         )
+        names = [variable] if variable else list(measured)
         if not names:
             raise DataError(
                 f"No variable lies on {tuple(network.frame.sizes)}, so there are no gaps to show. Add one."
@@ -48,16 +47,16 @@ class NetworkPlots:
         """Map the stations, coloured by the share of times at which they report. Returns the axes."""
         name, network, seen = self._reports(variable)
         ax = axes_for(ax, 1, (6, 4.5))
+        style = {
+            "s": 18,
+            "vmin": 0,
+            "vmax": 100,
+            "cmap": "viridis_r",
+            "edgecolors": "0.25",
+            "linewidths": 0.3,
+        }
         points = ax.scatter(
-            eastings(network.x, network.layout),
-            network.y,
-            c=100 * seen.mean(axis=0),
-            s=18,
-            vmin=0,
-            vmax=100,
-            cmap="viridis_r",
-            edgecolors="0.25",
-            linewidths=0.3,
+            eastings(network.x, network.layout), network.y, c=100 * seen.mean(axis=0), **style
         )
         ax.figure.colorbar(points, ax=ax, label="times with a value [%]", shrink=0.8)
         as_map(ax, network.layout, network.frame.coords, network.y)
@@ -69,16 +68,8 @@ class NetworkPlots:
         name, network, seen = self._reports(variable)
         ax = axes_for(ax, 1, (7, 4.5))
         order = np.lexsort((seen[::-1].argmax(axis=0), seen.argmax(axis=0), ~seen.any(axis=0)))
-        ax.pcolormesh(
-            time_axis(ax, network),
-            np.arange(1, len(order) + 1),
-            seen.T[order],
-            cmap="Blues",
-            vmin=0,
-            vmax=1.3,
-            shading="nearest",
-            rasterized=True,
-        )
+        style = {"cmap": "Blues", "vmin": 0, "vmax": 1.3, "shading": "nearest", "rasterized": True}
+        ax.pcolormesh(time_axis(ax, network), np.arange(1, len(order) + 1), seen.T[order], **style)
         ax.set(
             ylabel="stations, by first report", title=titled(f"{name}: {1 - seen.mean():.0%} missing (white)")
         )

@@ -18,11 +18,8 @@ def draw_variogram(model: FittedModel, axes: Any) -> None:
         axes, ("distance", "lag"), ("lag", "distance"), ("time_lag", "space_lag"), strict=True
     ):
         used = np.flatnonzero((empirical["pairs"] > 0).any([name for name in empirical.dims if name != dim]))
-        chosen = (
-            used[np.unique(np.round((len(used) - 1) * np.array([0, 1 / 15, 4 / 15, 1])).astype(int))]
-            if len(used)
-            else used
-        )
+        spread = np.unique(np.round((len(used) - 1) * np.array([0, 1 / 15, 4 / 15, 1])).astype(int))
+        chosen = used[spread] if len(used) else used
         reach = np.nan_to_num(float(empirical[along].max())) or 1.0
         fine = np.linspace(_TINY * reach, reach, 200)
         for index, colour in zip(
@@ -37,17 +34,9 @@ def draw_variogram(model: FittedModel, axes: Any) -> None:
             xlabel=titled(along, empirical[along].attrs["units"]),
             ylabel=titled("semivariance", empirical["semivariance"].attrs["units"]),
         )
-        ax.legend(
-            title=titled(across, empirical[across].attrs["units"]),
-            fontsize="small",
-            title_fontsize="small",
-            ncols=4,
-            loc="lower left",
-            bbox_to_anchor=(0, 1),
-            frameon=False,
-            columnspacing=1,
-            handlelength=1.2,
-        )
+        above = {"loc": "lower left", "bbox_to_anchor": (0, 1), "frameon": False, "ncols": 4}
+        small = {"fontsize": "small", "title_fontsize": "small", "columnspacing": 1, "handlelength": 1.2}
+        ax.legend(title=titled(across, empirical[across].attrs["units"]), **above, **small)
         _mark(model, ax, along, reach)
 
 
@@ -67,13 +56,8 @@ def _mark(model: FittedModel, ax: Any, along: str, reach: float) -> None:
         if name in model.posterior.values and high - low > 1e-3 * top and low < top:
             ax.errorbar(1.04 * reach, (low + high) / 2, (high - low) / 2, color="0.2", capsize=3, linewidth=1)
             text, nugget = f"{name} {high - low:.3g}", name.endswith("nugget")
-            ax.text(
-                1.06 * reach,
-                (low + min(high, top)) / 2,
-                text,
-                fontsize="x-small",
-                va="top" if nugget else "center",
-            )
+            height = (low + min(high, top)) / 2
+            ax.text(1.06 * reach, height, text, fontsize="x-small", va="top" if nugget else "center")
     if along == "distance" and "nugget" in model.posterior.values:
         ax.annotate(
             f"nugget {model.posterior.values['nugget']:.3g}", (1.06 * reach, 0.02 * top), fontsize="x-small"

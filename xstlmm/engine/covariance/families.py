@@ -45,12 +45,8 @@ class CovarianceSpec:
         require_one_of("covariance", self.covariance, FAMILIES)
         require_one_of("space_correlation", self.space_correlation, SPACE_CORRELATIONS)
         if self.arma_order is None:
-            require_one_of(
-                "time_correlation",
-                self.time_correlation,
-                TIME_CORRELATIONS[:-1],
-                ", or 'arma(p,q)' with orders such as 'arma(2,1)'",
-            )
+            arma = ", or 'arma(p,q)' with orders such as 'arma(2,1)'"
+            require_one_of("time_correlation", self.time_correlation, TIME_CORRELATIONS[:-1], arma)
         if self.covariance == "gneiting" and self.space_correlation == "spherical":
             raise ModelError(
                 "covariance='gneiting' is not positive definite with space_correlation='spherical'. "

@@ -100,11 +100,9 @@ class Span:
     def of(cls, nearest: Array, longest: float) -> "Span":
         """From each point's distance to its nearest distinct neighbour."""
         nearest = nearest[np.isfinite(nearest)]
-        return (
-            cls(float(nearest.min()), float(np.median(nearest)), longest)
-            if len(nearest)
-            else cls(1.0, 1.0, 1.0)
-        )
+        if not len(nearest):
+            return cls(1.0, 1.0, 1.0)
+        return cls(float(nearest.min()), float(np.median(nearest)), longest)
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,11 +127,8 @@ class Extent:
 
     def slope_square(self, parameter: Parameter) -> float:
         """What a variance is multiplied by, on average, to give a variance of the response."""
-        return (
-            1.0
-            if parameter.slope is None
-            else float(np.mean(self.sites.places.slopes[:, parameter.slope] ** 2))
-        )
+        slopes = self.sites.places.slopes
+        return 1.0 if parameter.slope is None else float(np.mean(slopes[:, parameter.slope] ** 2))
 
     def bounds(self, parameter: Parameter) -> tuple[float, float]:
         """The bounds of the search. At a range's lower bound, no two distinct points are correlated."""

@@ -69,11 +69,11 @@ def _start(estimator: Estimator) -> dict[str, float]:
         return start
     residuals = estimator.data.least_squares(start)[1][keep]
     sample = ModelData(sites.subset(keep), residuals, np.ones((len(residuals), 1)))
-    part, (tolerance, limit) = replace(estimator, data=sample, solver="auto"), thresholds.SAMPLED_SEARCH
+    part = replace(estimator, data=sample, solver="auto")
     try:
         with part.plans[0].threads():
             likelihood = part.likelihood(part.plans[0], restricted=True)
-            found = minimise(likelihood, start, part.free, part.extent, tolerance=tolerance, limit=limit)
+            found = minimise(likelihood, start, part.free, part.extent, *thresholds.SAMPLED_SEARCH)
     except StlmmError:
         return start
     # A sample that leaves one of the main ranges undetermined is no guide to the whole.
@@ -111,11 +111,7 @@ def _at_least(nested: CovarianceSpec, estimator: Estimator, likelihood: Likeliho
     best = replace(best, evaluations=best.evaluations + found.evaluations)
     if found.objective >= best.objective:
         return best
-    tied = {
-        name: found.values[other]
-        for name, other in _TIED_RANGES.items()
-        if name in best.values and other in found.values
-    }
+    tied = {name: found.values[_TIED_RANGES[name]] for name in _TIED_RANGES.keys() & best.values.keys()}
     start = best.values | dict.fromkeys(estimator.family.names(Kind.VARIANCE), 0.0) | tied | found.values
     return estimator.improve(likelihood, best, [start | dict(estimator.fixed)], 0.0)
 
@@ -144,10 +140,8 @@ def weighted_least_squares(estimator: Estimator, variogram: Variogram | None, ro
     data, plan = estimator.data, estimator.plans[0]
     start, spent = estimator.first_guess(), 0
     plain, plain_residuals = data.least_squares(start)
-    residuals, edges = (
-        plain_residuals,
-        () if variogram is None else (variogram.space_edges, variogram.time_edges),
-    )
+    residuals = plain_residuals
+    edges = () if variogram is None else (variogram.space_edges, variogram.time_edges)
     for done in range(rounds):
         if done or variogram is None:
             with plan.threads():

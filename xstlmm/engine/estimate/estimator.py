@@ -93,16 +93,7 @@ class Estimator:
     def search(self, objective: Likelihood | Cressie, start: Values, rival: Optimum | None = None) -> Optimum:
         """One local search. It gives up once it is plain that it will not beat a ``rival``."""
         tolerance = thresholds.TOLERANCE + thresholds.TOLERANCE_PER_VALUE * self.data.sites.count
-        return minimise(
-            objective,
-            start,
-            self.free,
-            self.extent,
-            tolerance=tolerance,
-            limit=self.limit,
-            tick=self.tick,
-            rival=rival,
-        )
+        return minimise(objective, start, self.free, self.extent, tolerance, self.limit, self.tick, rival)
 
     def improve(
         self,

@@ -1,6 +1,6 @@
 """Generalised least squares at a given covariance: what likelihood, kriging and validation all start from."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -48,13 +48,10 @@ class Gls:
         """The same for ``factor * Σ``, with ``count`` observations."""
         solved = self.solved / np.sqrt(factor)
         solved[0] /= np.sqrt(factor)
-        return replace(
-            self,
-            root=self.root * np.sqrt(factor),
-            solved=solved,
-            quadratic=self.quadratic / factor,
-            log_determinant=self.log_determinant + count * float(np.log(factor)),
-            design_log_determinant=self.design_log_determinant - len(self.root) * float(np.log(factor)),
+        whole = self.log_determinant + count * float(np.log(factor))
+        design = self.design_log_determinant - len(self.root) * float(np.log(factor))
+        return Gls(
+            self.coefficients, self.root * np.sqrt(factor), solved, self.quadratic / factor, whole, design
         )
 
     def deviance(self, data: ModelData, *, restricted: bool) -> float:

@@ -68,10 +68,8 @@ class Inference:
         scale = np.linalg.norm(root, axis=1)
         directions, sizes, _ = np.linalg.svd(root / scale[:, None], full_matrices=False)
         contrasts = directions.T / scale / sizes[:, None] @ np.eye(root.shape[1])[list(columns)]
-        statistic, each = (
-            np.mean((contrasts @ self.posterior.coefficients) ** 2),
-            self.degrees_of_freedom(contrasts),
-        )
+        statistic = np.mean((contrasts @ self.posterior.coefficients) ** 2)
+        each = self.degrees_of_freedom(contrasts)
         if each.min() <= 2 or np.isinf(each).all():
             return float(statistic), float(each.min())
         return float(statistic), float(2 + 1 / np.mean(1 / (each - 2)))

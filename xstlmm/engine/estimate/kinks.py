@@ -39,17 +39,11 @@ def settled(estimator: Estimator, likelihood: Likelihood, stuck: Optimum) -> Opt
     evaluations = stuck.evaluations + found.evaluations + 2 * len(kinks) + 1
     if found.objective > stuck.objective + thresholds.TOLERANCE:
         return replace(stuck, evaluations=evaluations)
-    rises = all(
-        side
-        * likelihood(found.values | {name: lag * (1 + side * 1e-7)}).gradient()[estimator.names.index(name)]
-        >= 0
-        for name, lag in kinks.items()
-        for side in (-1, 1)
-    )
-    return replace(
-        found,
-        curvature=likelihood(found.values).curvature(),
-        converged=found.converged and rises,
-        shortfall=found.shortfall if rises else stuck.shortfall,
-        evaluations=evaluations,
-    )
+
+    def slope(name: str, side: int) -> float:
+        beside = likelihood(found.values | {name: kinks[name] * (1 + side * 1e-7)})
+        return side * beside.gradient()[estimator.names.index(name)]
+
+    rises = all(slope(name, side) >= 0 for name in kinks for side in (-1, 1))
+    found = replace(found, curvature=likelihood(found.values).curvature(), evaluations=evaluations)
+    return found if rises else replace(found, converged=False, shortfall=stuck.shortfall)

@@ -58,12 +58,8 @@ class Evaluation:
     def _per_unit(self) -> Array:
         """The solver holds the variances from before profiling: derivatives by them shrink by the scale."""
         parameters = self._likelihood.family.parameters
-        return np.array(
-            [
-                1 / self._scale if parameters[name].kind is Kind.VARIANCE else 1
-                for name in self._likelihood.names
-            ]
-        )
+        variance = [parameters[name].kind is Kind.VARIANCE for name in self._likelihood.names]
+        return np.where(variance, 1 / self._scale, 1)
 
     def _response_changes(self) -> dict[int, Array]:
         data, names = self._likelihood.data, self._likelihood.names

@@ -21,18 +21,14 @@ EASING = {0.9: 5, 0.7: 2}  # Above each gain the model is trusted more: the damp
 SPARE_DAMPING = 0.3  # Damping above the shortfall plus this would hold the weak parameters back.
 RECOVERY = 0.6  # A second step from a poor point is tried if both together promise this gain.
 SHRINK = 10  # A variance that cannot be zero is tried so many times smaller.
-MOST_MASKING = (
-    1e4  # An effect that the trend absorbs has no curvature; it counts as masked by this many variances.
-)
+MOST_MASKING = 1e4  # An effect that the trend absorbs has no curvature: so many variances mask it.
 
 # Which past steps correct the curvature.
 REMEMBERED = 10  # About one for each parameter,
 NEARBY = 1.2  # begun little more than a step away,
 STEADY = 0.3  # along which the curvature changed by less than this share,
 MODEST = 100  # and that raise no diagonal entry by more than this factor.
-POWELL = (
-    0.2  # Powell's damping: the share of the curvature that a correction leaves, so that it stays positive.
-)
+POWELL = 0.2  # A correction leaves at least this share of the curvature, which keeps it positive.
 
 # When a further search gives way to the best optimum so far.
 SAME_PLACE = 0.4  # It is running into that optimum if it is so near,
@@ -55,14 +51,7 @@ VAGUE = 0.55  # With this standard error a range can have a rival optimum, and g
 VAGUE_ANGLE = 20  # The same for the anisotropy's angle, in degrees.
 FEWEST_STARTS = 2  # However large the data. Rival optima are a trouble of small data, where starts are cheap:
 START_BUDGET = 3e6  # there are as many as this over the values times the stations.
-KINK_FACTORS = (
-    1.25,
-    0.8,
-    1.7,
-    0.6,
-    2.5,
-    0.4,
-)  # Correlations with a kink have rival optima at such nearby ranges.
+KINK_FACTORS = 1.25, 0.8, 1.7, 0.6, 2.5, 0.4  # A kink makes rival optima at such nearby ranges.
 ON_KINK = 0.01  # A stalled tent range within this share of a lag is set on it.
 REVIVAL_RANGES = 12  # Ranges tried for a field of no variance: one for each factor of two or so.
 REVIVAL_SLOPE = 0.1  # Over the root of the number of values, a flatter slope promises less than 0.005.

@@ -70,12 +70,5 @@ def empirical_variogram(
     squares, distance, lag = np.divide(
         sums[1:4], sums[0], out=np.full_like(sums[1:4], np.nan), where=sums[0] > 0
     )
-    return Variogram(
-        space_edges,
-        time_edges,
-        np.maximum(squares, 0) / 2,
-        sums[0].astype(np.int64),
-        sums[4].astype(np.int64),
-        distance,
-        lag,
-    )
+    pairs, own = sums[[0, 4]].astype(np.int64)
+    return Variogram(space_edges, time_edges, np.maximum(squares, 0) / 2, pairs, own, distance, lag)

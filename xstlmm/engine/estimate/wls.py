@@ -63,12 +63,8 @@ class Cressie:
             columns = np.broadcast_to(unit * columns.swapaxes(0, 1), (shape[0], len(variances), shape[1]))
             weight = np.sqrt(self.pairs) / np.maximum(self.empirical, 0.3 * unit)
             lacking = (self.empirical - model) * weight
-            sizes = np.array(
-                [
-                    nnls((rows * weight).T, rest, maxiter=500)[0]
-                    for rows, rest in zip(columns, lacking, strict=True)
-                ]
-            )
+            systems = zip((columns * weight).mT, lacking, strict=True)
+            sizes = np.array([nnls(*system, maxiter=500)[0] for system in systems])
             sizes = np.maximum(sizes, 1e-3)
             model += np.einsum("gv,gvc->gc", sizes, columns)
             grid |= dict(zip(variances, unit * sizes.T, strict=True))

@@ -50,11 +50,9 @@ class Basis:
     def features(self, places: Places) -> Array:
         """(k, G) with k ≤ K: trailing features that are zero for all these places are left off."""
         met = self._met if np.isin(self._met.ids, places.ids).any() else self._met[:0]
+        stations, values = self.posterior.sites.places, self.posterior.values
         found = [
-            kernel.features(
-                met if kernel == Own() else self.posterior.sites.places, places, self.posterior.values
-            )
-            for kernel in self.kernels
+            kernel.features(met if kernel == Own() else stations, places, values) for kernel in self.kernels
         ]
         return np.concatenate([np.empty((0, len(places))), *found])
 

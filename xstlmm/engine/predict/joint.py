@@ -88,11 +88,8 @@ class Joint:
             mean = total(transform.moments(self.mean, variance, self.posterior.values)[0])
             return mean, self._pair_by_pair(weights, groups, over_time, variance, tick)
         scaled = np.where(weights != 0, weights * self.scale, 0)
-        random = (
-            _period_variance(self, scaled[:, groups[:, 0]], groups[:, 0])
-            if over_time and groups.shape[1] == 1
-            else None
-        )
+        by_place = over_time and groups.shape[1] == 1
+        random = _period_variance(self, scaled[:, groups[:, 0]], groups[:, 0]) if by_place else None
         if random is None:
             random = np.empty((1 if over_time else len(weights), len(groups)))
             for index, group in enumerate(groups):
@@ -144,12 +141,10 @@ def _explained(solver: Solver, vectors: Array) -> Array:
 
 def _sum_variance(joint: Joint, places: Places, weights: Array, over_time: bool) -> Array:
     """``prior - c' Σ⁻¹ c`` for the sum over places at each time, or over places and times."""
-    posterior, covariance, times, sites = (
-        joint.posterior,
-        joint.covariance,
-        joint.cells.times,
-        joint.posterior.sites,
-    )
+    posterior = joint.posterior
+    covariance = joint.covariance
+    times = joint.cells.times
+    sites = joint.posterior.sites
     # Equal weights at different times, the usual case, share their spatial sums.
     distinct, which = np.unique(weights, axis=0, return_inverse=True)
     reach = {component: np.zeros((len(distinct), len(sites.places))) for component in covariance.components}
@@ -172,13 +167,8 @@ def _sum_variance(joint: Joint, places: Places, weights: Array, over_time: bool)
             np.vdot(matrix, within[component][np.ix_(which, which)])
             for component, matrix in _in_time(covariance, posterior, times, times).items()
         )
-        return (
-            prior
-            - _explained(
-                joint.solver,
-                sum((to_data[component].T @ reach[component][which] for component in reach), empty),
-            )[0]
-        )
+        vector = sum((to_data[component].T @ reach[component][which] for component in reach), empty)
+        return prior - _explained(joint.solver, vector)[0]
     result = sum((matrix.diagonal()[which] for matrix in within.values()), np.zeros(len(times)))
     for part in blocks(len(times), min(256, _BLOCK / sites.mask.size)):
         vectors = sum(
@@ -191,12 +181,10 @@ def _sum_variance(joint: Joint, places: Places, weights: Array, over_time: bool)
 
 def _period_variance(joint: Joint, weights: Array, index: Array) -> Array | None:
     """The same for a sum over time at each of many places, from one form, if all places weigh the times alike."""
-    posterior, covariance, times, places = (
-        joint.posterior,
-        joint.covariance,
-        joint.cells.times,
-        joint.cells.places[index],
-    )
+    posterior = joint.posterior
+    covariance = joint.covariance
+    times = joint.cells.times
+    places = joint.cells.places[index]
     used = np.flatnonzero(weights.any(axis=0))
     basis, profile = Basis(posterior, covariance, places), weights[:, used[:1]]
     alike = len(used) and np.allclose(weights[:, used], profile, rtol=1e-13, atol=0)
@@ -208,12 +196,8 @@ def _period_variance(joint: Joint, weights: Array, index: Array) -> Array | None
     ):
         return None
     to_data = _in_time(covariance, posterior, times, posterior.sites.times)
-    form = _explained(
-        joint.solver,
-        np.asarray(
-            sum(to_data[component].T @ profile * rows[:, None] for component, rows in basis.rows.items())
-        ),
-    )
+    vectors = sum(to_data[component].T @ profile * rows[:, None] for component, rows in basis.rows.items())
+    form = _explained(joint.solver, np.asarray(vectors))
     spread = {
         component: row_dots(profile.T @ matrix, profile.T)
         for component, matrix in _in_time(covariance, posterior, times, times).items()

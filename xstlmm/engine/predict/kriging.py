@@ -105,11 +105,8 @@ class Stage:
 
     def part(self, times: slice | Array) -> "Stage":
         """The stage of some of the times."""
-        return Stage(
-            self.basis,
-            self.times[times],
-            self.explained if isinstance(self.explained, Solver) else self.explained[times],
-        )
+        explained = self.explained if isinstance(self.explained, Solver) else self.explained[times]
+        return Stage(self.basis, self.times[times], explained)
 
     def _directly(self, solver: Solver, places: Places, wanted: Array, tick: Tick) -> Array:
         """``c' Σ⁻¹ c`` (M, G) from each place's own covariances with the data."""
@@ -198,14 +195,8 @@ class Kriging:
             forms = solver.forms(self.basis.cross, times)
             for part in blocks(len(times), self.stage_length):
                 count = part.stop - part.start
-                yield (
-                    part,
-                    Stage(
-                        self.basis,
-                        times[part],
-                        np.fromiter(islice(forms, count), (float, (size, size)), count),
-                    ),
-                )
+                held = np.fromiter(islice(forms, count), (float, (size, size)), count)
+                yield part, Stage(self.basis, times[part], held)
 
 
 def krige(

@@ -46,12 +46,8 @@ def require_room_to_draw(
         held += 4.0 * times**2
     if covariance.interaction:
         held += 8.0 * (times * places) ** 2
-    require_room(
-        8 * held,
-        memory,
-        f"{draws:,} exact draws at {places:,} places × {times:,} times",
-        "Use fewer places, times or draws",
-    )
+    job = f"{draws:,} exact draws at {places:,} places × {times:,} times"
+    require_room(8 * held, memory, job, "Use fewer places, times or draws")
 
 
 def draw(
@@ -64,11 +60,8 @@ def draw(
         total += _series(component, values, times, (draws, root.shape[1]), rng) @ root.T
     if covariance.interaction:
         time, place = np.indices(total.shape[1:]).reshape(2, -1)
-        root = square_root(
-            np.asarray(
-                covariance.joint(Pairs(places[place], places[place]), lags(times[time], times[time]), values)
-            )
-        )
+        joint = covariance.joint(Pairs(places[place], places[place]), lags(times[time], times[time]), values)
+        root = square_root(np.asarray(joint))
         total += (rng.standard_normal((draws, root.shape[1])) @ root.T).reshape(total.shape)
     return total
 

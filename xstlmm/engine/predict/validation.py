@@ -57,11 +57,8 @@ def leave_out(posterior: Posterior, labels: Array, tick: Tick = silent) -> tuple
 
 def _follow(groups: list[Array], index: Array) -> bool:
     """Whether the groups are exactly the sets of observations with equal index."""
-    return (
-        len(groups) == index.max() + 1
-        and sum(map(len, groups)) == len(index)
-        and all(np.ptp(index[group]) == 0 for group in groups)
-    )
+    whole = len(groups) == index.max() + 1 and sum(map(len, groups)) == len(index)
+    return whole and all(np.ptp(index[group]) == 0 for group in groups)
 
 
 def _precision_blocks(posterior: Posterior, groups: list[Array]) -> Iterator[tuple[Array, Array | None]]:
@@ -79,11 +76,8 @@ def _precision_blocks(posterior: Posterior, groups: list[Array]) -> Iterator[tup
         for group, form in zip(sorted(groups, key=lambda group: time[group[0]]), forms, strict=True):
             yield group, form[np.ix_(station[group], station[group])]
     elif _follow(groups, station) and closed and 40 * len(sites.times) ** 2 < posterior.memory:
-        yield from zip(
-            sorted(groups, key=lambda group: station[group[0]]),
-            posterior.solver().station_blocks(),
-            strict=True,
-        )
+        ordered = sorted(groups, key=lambda group: station[group[0]])
+        yield from zip(ordered, posterior.solver().station_blocks(), strict=True)
     else:
         yield from ((group, None) for group in groups if len(group) > _SMALL_GROUP)
         yield from _by_solving(

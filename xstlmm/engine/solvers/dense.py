@@ -72,12 +72,8 @@ class DenseSolver(Solver):
             changes = sigma.temporal_derivatives(component)
             in_time = np.zeros((len(self._mask),) * 2)
             for rows in blocks(len(inverse), _BLOCK / len(inverse)):
-                _pool(
-                    found.spatial[component],
-                    inverse[rows] * self._temporal(component, rows),
-                    self._station,
-                    rows,
-                )
+                weighted = inverse[rows] * self._temporal(component, rows)
+                _pool(found.spatial[component], weighted, self._station, rows)
                 if changes:
                     _pool(in_time, inverse[rows] * self._spatial(component, rows), self._time, rows)
             for name, change in changes.items():

@@ -61,12 +61,10 @@ class EigenAxis:
     def __init__(
         self, vectors: Array, eigenvalues: Array, variances: Array, gaps: Array, effects: slice
     ) -> None:
-        self.vectors, self.eigenvalues, self.variances, self.effects = (
-            vectors,
-            eigenvalues,
-            variances,
-            effects,
-        )
+        self.vectors = vectors
+        self.eigenvalues = eigenvalues
+        self.variances = variances
+        self.effects = effects
         self.precisions = 1 / variances
         self.ones = vectors.sum(axis=0)
         self.has_effects = effects.stop > effects.start

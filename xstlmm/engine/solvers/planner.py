@@ -62,11 +62,8 @@ def plans(covariance: Covariance, known: Values, sites: Sites, requested: str, m
     if not obstacle(DiagonalSolver.takes, None, covariance, known, sites):
         solvers |= {name: DiagonalSolver for name in SOLVERS if name != "dense"}
     obstacles = {name: obstacle(s.takes, s.needs, covariance, known, sites) for name, s in solvers.items()}
-    able = {
-        name: Plan(solver, solver.cost(covariance, known, sites, memory), memory)
-        for name, solver in solvers.items()
-        if obstacles[name] is None
-    }
+    takers = {name: solver for name, solver in solvers.items() if obstacles[name] is None}
+    able = {name: Plan(s, s.cost(covariance, known, sites, memory), memory) for name, s in takers.items()}
     if obstacles.get(requested):
         raise ModelError(
             f"solver={requested!r} cannot fit this model: {obstacles[requested]}. Use solver='auto'."
@@ -76,11 +73,8 @@ def plans(covariance: Covariance, known: Values, sites: Sites, requested: str, m
         return sorted(chosen, key=lambda plan: plan.cost.seconds)
 
     times, stations = sites.mask.shape
-    needs = [
-        f"the {name} solver needs about {format_size(plan.cost.memory)}"
-        for name, plan in able.items()
-        if requested in ("auto", name)
-    ]
+    asked = [name for name in able if requested in ("auto", name)]
+    needs = [f"the {name} solver needs about {format_size(able[name].cost.memory)}" for name in asked]
     cures = [f"use solver={name!r}" for name in fitting]
     if covariance.interaction:
         cures.append("use covariance='flexible' or 'product_sum', which have fast solvers")

@@ -60,11 +60,9 @@ class SpectralSolver(Solver):
         time_values, time_vectors = eigh_mirrored(sigma.temporal(self._evolving))
         white, log_determinant = whitener(spatial[self._evolving] + spatial[WHITE])
         fresh, rotation = np.linalg.eigh(white @ spatial[WHITE] @ white.T)
-        time_values, fresh, space_vectors = (
-            np.maximum(time_values, 0),
-            np.clip(fresh, 0, 1),
-            white.T @ rotation,
-        )
+        time_values = np.maximum(time_values, 0)
+        fresh = np.clip(fresh, 0, 1)
+        space_vectors = white.T @ rotation
         variances = np.maximum(time_values[:, None] * (1 - fresh) + fresh, 1e-100)
         self.condition = require_regular(
             (space_vectors**2 @ (1 / variances).mean(axis=0)).max(), sigma.variance
@@ -259,11 +257,7 @@ class SpectralSolver(Solver):
 
     def _parts(self, cross: Cross, times: Array) -> Iterator[Parts]:
         sigma = self.sigma
-        rotated = {
-            component: matrix @ self._space.vectors
-            for component, matrix in cross.spatial.items()
-            if matrix.any()
-        }
+        rotated = {key: matrix @ self._space.vectors for key, matrix in cross.spatial.items() if matrix.any()}
         for time in times:
             profiles = {
                 component: component.between(time, sigma.sites.times, sigma.values) for component in rotated

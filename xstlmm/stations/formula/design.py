@@ -134,11 +134,8 @@ def _aliased(formula: Formula, variables: Mapping[str, np.ndarray]) -> dict[str,
 
 def _argument(factor: Factor) -> ast.expr:
     """A factor's expression, without the C() around it."""
-    return (
-        factor.tree.args[0]
-        if isinstance(factor.tree, ast.Call) and called(factor.tree) == "C"
-        else factor.tree
-    )
+    tree = factor.tree
+    return tree.args[0] if isinstance(tree, ast.Call) and called(tree) == "C" else tree
 
 
 def _check_defined(
@@ -197,11 +194,8 @@ def _blocks(formula: Formula, categorical: set[str]) -> dict[tuple[str, ...], li
         kept: list[dict[str, int]] = []
         for size in range(len(categories) + 1):
             for chosen in itertools.combinations(categories, size):
-                piece = {
-                    label: int(label in chosen)
-                    for label in term
-                    if label in chosen or label not in categories
-                }
+                wanted = (label for label in term if label in chosen or label not in categories)
+                piece = {label: int(label in chosen) for label in wanted}
                 if frozenset(piece) in spanned:
                     continue
                 spanned.add(frozenset(piece))

@@ -29,11 +29,8 @@ class RangeDerivatives:
 
     def _fields(self) -> list[tuple[Term, Field]]:
         """The terms whose range is searched."""
-        return [
-            (term, term.kernel)
-            for term in self.covariance.terms
-            if isinstance(term.kernel, Field) and term.kernel.decay.range in self.names
-        ]
+        fields = [(term, term.kernel) for term in self.covariance.terms if isinstance(term.kernel, Field)]
+        return [(term, field) for term, field in fields if field.decay.range in self.names]
 
     def bends(self) -> Array:
         """For the logarithm of each range, the part of the second derivative that the average information omits.

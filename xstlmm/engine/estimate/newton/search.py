@@ -80,12 +80,10 @@ class _Quadratic:
     """The quadratic model around one point. It keeps no factorisation."""
 
     def __init__(self, point: Point, region: _Region, previous: "_Quadratic | None") -> None:
-        self.values, self.objective, self.result, self.region = (
-            point.values,
-            point.objective,
-            point.result(),
-            region,
-        )
+        self.values = point.values
+        self.objective = point.objective
+        self.result = point.result()
+        self.region = region
         gradient, self.curvature = point.slopes()
         here, masking = region.vector(point.values), thresholds.MOST_MASKING * point.variance / region.sizes
         self.coordinates = coordinates = Coordinates(region.parameters, here, self.curvature, masking)
@@ -153,7 +151,6 @@ def minimise(
     start: Values,
     parameters: Sequence[Parameter],
     extent: Extent,
-    *,
     tolerance: float,
     limit: int,
     tick: Tick = silent,

@@ -40,14 +40,10 @@ def adjoint(filtered: Filter, names: Collection[str]) -> Sensitivity:
     """By each spatial matrix, and by the named parameters of the correlations in time."""
     state, totals = filtered.last_state, _zeros(filtered.last_state)
     found = Sensitivity({component: np.zeros((filtered.state.stations,) * 2) for component in totals})
-    carried = {
-        part.component: {
-            name: np.zeros((part.model.order * part.width, state.size))
-            for name in part.model.slopes
-            if name in names
-        }
-        for part in state.moving
-    }
+    carried = {}
+    for part in state.moving:
+        shape = part.model.order * part.width, state.size
+        carried[part.component] = {name: np.zeros(shape) for name in part.model.slopes if name in names}
     for step, _, precision, _, information in filtered.backward():
         totals[WHITE][step.local] += precision
         for part, transition, noise in step.move.steps:

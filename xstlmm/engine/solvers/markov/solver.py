@@ -28,10 +28,8 @@ def state_size(covariance: Covariance, known: Values, stations: int) -> int:
 def _held(sites: Sites, size: int, memory: float) -> tuple[float, float]:
     """The bytes of steps that are kept, at most half the budget, and the bytes of all else."""
     times, stations = sites.mask.shape
-    steps, working = (
-        step_bytes(sites.mask, size),
-        8.0 * (8 * size**2 + 20 * stations**2 + 25 * times * stations),
-    )
+    steps = step_bytes(sites.mask, size)
+    working = 8.0 * (8 * size**2 + 20 * stations**2 + 25 * times * stations)
     if steps.sum() <= min(memory / 2, memory - working):
         return 1.001 * steps.sum(), working
     working += segment_length(times) * (8.0 * size**2 + steps.max())

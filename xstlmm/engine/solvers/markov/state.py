@@ -87,10 +87,8 @@ class State:
         self.parts: list[Block] = []
         self.size = 0
         for component in (component for component in sigma.spatial if component != WHITE):
-            model, shared = (
-                state_space(component, sigma.values) or _STILL,
-                sigma.covariance.is_shared(component),
-            )
+            model = state_space(component, sigma.values) or _STILL
+            shared = sigma.covariance.is_shared(component)
             width = 1 if shared else self.stations
             span = slice(self.size, self.size + model.order * width)
             spatial = sigma.spatial[component][np.ix_(active[:width], active[:width])]
@@ -164,17 +162,12 @@ class Shrinking(NamedTuple):
     def between(cls, wide: State, narrow: State) -> "Shrinking":
         """From two states."""
         stations = np.searchsorted(wide.active, narrow.active)
-        by_component = {
-            part.component: np.arange(part.model.order * part.width)
-            .reshape(-1, part.width)[:, [0] if part.shared else stations]
-            .ravel()
-            for part in wide.parts
-        }
-        return cls(
-            wide,
-            by_component,
-            np.array([i + p.span.start for p in wide.parts for i in by_component[p.component]], int),
-        )
+        by_component, kept = {}, []
+        for part in wide.parts:
+            runs = np.arange(part.model.order * part.width).reshape(-1, part.width)
+            by_component[part.component] = runs[:, [0] if part.shared else stations].ravel()
+            kept += (by_component[part.component] + part.span.start).tolist()
+        return cls(wide, by_component, np.array(kept, int))
 
     def widen(self, matrix: Array, rows: Array, count: int) -> Array:
         """A matrix over the narrow state as one over the wide, with its rows at ``rows`` among ``count``."""
