@@ -130,8 +130,7 @@ def test_wide_tables_and_site_tables(read, tmp_path):
             name="tmax",
         )
     )
-    with pytest.raises(xstlmm.StlmmError, match="sites="):
-        read(by_time.to_csv())
+    assert list(read(by_time.to_csv()).coords) == ["station", "time"]
     with pytest.warns(xstlmm.DataWarning, match="340"):
         read(by_time.to_csv(), sites=SITES[:2])
 

@@ -29,15 +29,16 @@ def parse_freq(freq: str) -> tuple[int, int]:
     return count * _SECONDS.get(unit.lower(), 0), count * _MONTHS.get(unit, 0)
 
 
-def bin_starts(times: np.ndarray, freq: str) -> np.ndarray:
-    """The start of each time's bin. Weeks start on Monday; other bins are counted from 1970-01-01."""
+def bin_starts(times: np.ndarray, freq: str, later: int = 0) -> np.ndarray:
+    """The start of each time's bin, or of a `later` one. Bins are counted from 1970-01-01, weeks from a Monday."""
     seconds, months = parse_freq(freq)
     origin = _MONDAY if seconds and seconds % _SECONDS["w"] == 0 else (1970, 1, 1)
     if times.dtype.kind == "M":
         if months:
-            return (times.astype("M8[M]").astype(int) // months * months).astype("M8[M]").astype("M8[us]")
+            counted = (times.astype("M8[M]").astype(int) // months + later) * months
+            return counted.astype("M8[M]").astype("M8[us]")
         start, step = np.datetime64(datetime.date(*origin), "us"), np.timedelta64(seconds, "s")
-        return start + (times - start) // step * step
+        return start + ((times - start) // step + later) * step
     if times.dtype.kind != "O":
         raise DataError(
             f"freq={freq!r} needs dates, but the times are numbers such as {times[0]}. Round them."
@@ -45,7 +46,7 @@ def bin_starts(times: np.ndarray, freq: str) -> np.ndarray:
     codes, dates = pd.factorize(times)
     first = type(dates[0])(*origin, calendar=dates[0].calendar)
     if months:
-        counts = [((date.year - 1970) * 12 + date.month - 1) // months * months for date in dates]
+        counts = [(((date.year - 1970) * 12 + date.month - 1) // months + later) * months for date in dates]
         return np.array([first.replace(year=1970 + n // 12, month=n % 12 + 1) for n in counts])[codes]
     width = datetime.timedelta(seconds=seconds)
-    return np.array([first + (date - first) // width * width for date in dates])[codes]
+    return np.array([first + ((date - first) // width + later) * width for date in dates])[codes]

@@ -56,31 +56,31 @@ def crs_variable(crs: str) -> xr.Variable:
 
 def label(
     coords: Mapping[str, xr.Variable],
-    axes: Axes,
+    axes: Axes | None,
     measured: Mapping[str, xr.Variable],
     times: np.ndarray | None = None,
 ) -> xr.Dataset:
-    """A CF Dataset with the coordinates `station`, `time`, and `lon` and `lat` or `x` and `y`.
+    """A CF Dataset with the coordinates `station`, `time`, and `lon` and `lat` or `x` and `y` if known.
 
     `coords` holds the positions, which also stay under their own names, and the ids as ``_ids``.
     """
-    attrs = axis_attrs(axes)
-    positions = ("lon", "lat") if attrs[0]["standard_name"] == "longitude" else ("x", "y")
     own = {"station": xr.Variable("station", coords["_ids"].values, {"cf_role": "timeseries_id"})}
     if times is not None:
         own["time"] = xr.Variable("time", times, {"standard_name": "time", "axis": "T"})
-    for name, source, cf in zip(positions, (axes.x, axes.y), attrs, strict=True):
-        own[name] = xr.Variable("station", coords[source].values.astype(float), cf)
-    if axes.crs not in (None, wgs84()):
-        own["crs"] = crs_variable(str(axes.crs))
-    renamed = {
-        source for name, source in zip(positions, (axes.x, axes.y), strict=True) if source in positions
-    }
+    sources, renamed = (axes.x, axes.y) if axes else (), set()
+    if axes:
+        attrs = axis_attrs(axes)
+        positions = ("lon", "lat") if attrs[0]["standard_name"] == "longitude" else ("x", "y")
+        for name, source, cf in zip(positions, sources, attrs, strict=True):
+            own[name] = xr.Variable("station", coords[source].values.astype(float), cf)
+        if axes.crs not in (None, wgs84()):
+            own["crs"] = crs_variable(str(axes.crs))
+        renamed = set(sources) & set(positions)
     rest = {name: value for name, value in {**coords, **measured}.items() if name not in ("_ids", *renamed)}
     names = distinct_names([*own, *rest])[len(own) :]
     data: dict[str, xr.Variable] = {}
     for name, (source, variable) in zip(names, rest.items(), strict=True):
-        variable = xr.Variable(variable.dims, variable.data, _attrs(variable, source in (axes.x, axes.y)))
+        variable = xr.Variable(variable.dims, variable.data, _attrs(variable, source in sources))
         if name != source:
             variable.attrs.setdefault("long_name", source)
         if source in measured and "crs" in own:

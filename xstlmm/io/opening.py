@@ -1,7 +1,7 @@
 """The functions that open station files and prediction targets."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import pandas as pd
@@ -31,6 +31,7 @@ def open_stations(
     name: str | None = None,
     duplicates: str | None = None,
     freq: str | None = None,
+    how: str | Mapping[str, str] | None = None,
     dayfirst: bool | None = None,
     missing: str | float | Sequence[str | float] | None = None,
     decimal: str | None = None,
@@ -65,11 +66,15 @@ def open_stations(
         What to make of repeated readings of a station and time. By default they are an error.
     freq : str, optional
         The width of bins for the times, such as ``"10min"``, ``"1h"``, ``"1D"`` or ``"MS"``. A bin is
-        labelled by its start and holds the mean of its readings, or with ``duplicates="first"`` the first.
+        labelled by its start. Bins of whole days follow the local clock of times that have a zone.
+    how : {"mean", "sum", "min", "max"} or mapping of variables to these, optional
+        What a bin holds. By default, what a variable's ``cell_methods``, standard name, name and unit imply:
+        the sum of an amount, else the mean. The mean of directions is taken round the circle.
     dayfirst : bool, optional
         Whether 01/02/2020 is in February. Needed only if no date in the table has a day above 12.
     missing : number, str or list of these, optional
-        Further values that mean missing, such as ``[-9999, "M"]``.
+        Further values that mean missing, such as ``[-9999, "M"]``. In a table, a code such as -999 far below
+        all other values is taken as missing with a warning, unless this list is empty.
     decimal : {".", ","}, optional
         The decimal mark. Needed only if every number could be read both ways, as 1,234 can.
     encoding : str, optional
@@ -104,7 +109,7 @@ def open_stations(
     """
     options = Options.of(
         station=station, time=time, x=x, y=y, crs=crs, sites=sites, variables=variables, name=name,
-        duplicates=duplicates, freq=freq, dayfirst=dayfirst, missing=missing, decimal=decimal,
+        duplicates=duplicates, freq=freq, how=how, dayfirst=dayfirst, missing=missing, decimal=decimal,
         encoding=encoding, memory=memory,
     )  # fmt: skip
     return _open(path, options, target=False)

@@ -1,6 +1,6 @@
 """Readings one by one, before they have a common time axis."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,6 +10,9 @@ import pandas as pd
 from xstlmm.errors import DataError, LayoutError
 from xstlmm.io.tables.positions import Axes, settle
 from xstlmm.io.tables.table import categories, merge_attrs
+from xstlmm.io.zones import as_zones
+from xstlmm.stations.crs import system, transform, wgs84
+from xstlmm.stations.units import KILOMETRES
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,9 +23,11 @@ class Readings:
     ----------
     stations : DataFrame
         The positions and other properties, indexed by the S ids.
+    axes : Axes or None
+        Which of these are the positions, if there are any.
     station, time : ndarray
-        The (N,) places in `stations`, and times.
-    values : dict
+        The (N,) places in `stations`, and times as the clock showed them.
+    values : mapping
         The (N,) measurements, with text as categories.
     attrs : dict
         The attributes of properties and measurements.
@@ -30,16 +35,52 @@ class Readings:
         Says where a reading came from.
     of_time : frozenset
         The names in `values` that depend on time alone.
+    zone : Categorical or None
+        The (N,) time zones, unless all are UTC or unknown.
     """
 
     stations: pd.DataFrame
-    axes: Axes
+    axes: Axes | None
     station: np.ndarray
     time: np.ndarray
-    values: dict[str, Any]
+    values: Mapping[str, Any]
     attrs: dict[str, dict[str, Any]]
     where: Callable[[int], str]
     of_time: frozenset[str] = field(default_factory=frozenset)
+    zone: pd.Categorical | None = None
+
+    @property
+    def longitudes(self) -> np.ndarray:
+        """The (S,) longitudes; NaN where they are not known."""
+        if self.axes is None or self.axes.crs is None:
+            return np.full(len(self.stations), np.nan)
+        x, y = self.stations[[self.axes.x, self.axes.y]].to_numpy(float).T
+        facts = system(self.axes.crs)
+        if facts.geographic and not facts.rotated:
+            return x
+        scale = KILOMETRES.get(self.axes.unit or "", facts.kilometres) / facts.kilometres
+        return transform(self.axes.crs, wgs84(), x * scale, y * scale)[0]
+
+
+class Columns(Mapping[str, Any]):
+    """Columns that are made when asked for, so that only one at a time takes memory."""
+
+    def __init__(self, names: Sequence[str], make: Callable[[str], Any]) -> None:
+        self._names, self._make = dict.fromkeys(names), make
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._names:
+            raise KeyError(name)
+        return self._make(name)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
 
 
 def as_column(values: np.ndarray) -> Any:
@@ -56,9 +97,10 @@ def join_readings(parts: Sequence[Readings], sources: Sequence[str]) -> Readings
     first = parts[0]
     if len(parts) == 1:
         return first
+    axes = next((part.axes for part in parts if part.axes), None)
     attrs: dict[str, dict[str, Any]] = {}
     for part, source in zip(parts, sources, strict=True):
-        if (part.axes.crs, part.axes.unit) != (first.axes.crs, first.axes.unit):
+        if part.axes and axes and (part.axes.crs, part.axes.unit) != (axes.crs, axes.unit):
             raise LayoutError(
                 f"{source} has its positions in another CRS or unit than {sources[0]}. Convert them."
             )
@@ -66,33 +108,38 @@ def join_readings(parts: Sequence[Readings], sources: Sequence[str]) -> Readings
             raise DataError(f"{source} has its times in another calendar than {sources[0]}. Convert them.")
         for name, more in part.attrs.items():
             merge_attrs(attrs.setdefault(name, {}), more, name, source)
-    x, y = first.axes.x, first.axes.y
-    listed = pd.concat([part.stations.rename(columns={part.axes.x: x, part.axes.y: y}) for part in parts])
+    listed = pd.concat(
+        part.stations.rename(columns={part.axes.x: axes.x, part.axes.y: axes.y})
+        if part.axes and axes
+        else part.stations
+        for part in parts
+    )
     codes, ids = pd.factorize(listed.index.to_numpy(object))
-    offsets = np.cumsum([0, *(len(part.stations) for part in parts)])
-    rows = np.concatenate([part.station + offset for part, offset in zip(parts, offsets, strict=False)])
+    own = np.split(codes, np.cumsum([len(part.stations) for part in parts])[:-1])
     stations = listed.groupby(codes).first().set_axis(ids)
-    every = np.concatenate([np.arange(len(listed)), rows])
-    stations[x], stations[y] = settle(
-        ids, codes[every], listed[x].to_numpy(float)[every], listed[y].to_numpy(float)[every],
-        "Give it another id in the later files to keep the places apart.",
-    )  # fmt: skip
+    if axes:
+        counts = np.concatenate([np.bincount(p.station, minlength=len(p.stations)) + 1 for p in parts])
+        stations[axes.x], stations[axes.y] = settle(
+            ids, codes, listed[axes.x].to_numpy(float), listed[axes.y].to_numpy(float),
+            "Give it another id in the later files to keep the places apart.", counts,
+        )  # fmt: skip
     ends = np.cumsum([len(part.time) for part in parts])
 
     def where(row: int) -> str:
         place = int(np.searchsorted(ends, row, side="right"))
         return parts[place].where(row - ends[place] + len(parts[place].time))
 
-    names = dict.fromkeys(name for part in parts for name in part.values)
     return replace(
         first,
         stations=stations,
-        station=codes[rows],
+        axes=axes,
+        station=np.concatenate([codes[part.station] for part, codes in zip(parts, own, strict=True)]),
         time=np.concatenate([part.time for part in parts]),
-        values={name: _join_column(parts, name) for name in names},
+        values=Columns([name for part in parts for name in part.values], lambda name: _join(parts, name)),
         attrs=attrs,
         where=where,
         of_time=frozenset.union(*(part.of_time for part in parts)),
+        zone=_join_zones(parts),
     )
 
 
@@ -100,11 +147,23 @@ def _calendar(times: np.ndarray) -> str:
     return getattr(times[0], "calendar", "dates" if times.dtype.kind == "M" else "numbers")
 
 
-def _join_column(parts: Sequence[Readings], name: str) -> Any:
-    frames = [
-        pd.DataFrame(
-            {name: np.asarray(part.values[name])} if name in part.values else {}, index=range(len(part.time))
-        )
-        for part in parts
+def _join(parts: Sequence[Readings], name: str) -> Any:
+    columns = [np.asarray(part.values[name]) if name in part.values else None for part in parts]
+    kinds = {column.dtype for column in columns if column is not None}
+    if all(kind.kind in "fiub" for kind in kinds):
+        blank = np.array(np.nan, np.result_type(np.float32, *kinds))
+    else:
+        blank = np.array(None, np.result_type(*kinds) if {kind.kind for kind in kinds} == {"M"} else object)
+    filled = [
+        np.broadcast_to(blank, len(part.time)) if column is None else column
+        for part, column in zip(parts, columns, strict=True)
     ]
-    return as_column(pd.concat(frames)[name].to_numpy())
+    return as_column(np.concatenate(filled, dtype=blank.dtype))
+
+
+def _join_zones(parts: Sequence[Readings]) -> pd.Categorical | None:
+    if all(part.zone is None for part in parts):
+        return None
+    zones = [np.full(len(p.time), "", object) if p.zone is None else np.asarray(p.zone) for p in parts]
+    codes, labels = pd.factorize(np.concatenate(zones))
+    return as_zones(codes, labels.tolist())

@@ -6,44 +6,47 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xstlmm.errors import DataError, SizeError
-from xstlmm.io.bins import bin_starts
+from xstlmm.errors import DataError, LayoutError, SizeError, warn
+from xstlmm.io.axis import TimeAxis
 from xstlmm.io.labels import chosen, label, station_variables
 from xstlmm.io.options import Options
 from xstlmm.io.readings import Readings
+from xstlmm.io.reductions import CELL_METHODS, combine, full_turn, implied
 from xstlmm.io.tables.columns import is_given
+from xstlmm.io.tables.vocabulary import key
 from xstlmm.memory import format_size
 from xstlmm.stations.checks import check_values
 from xstlmm.stations.clock import show_time
+from xstlmm.stations.search import near_names
 
 
 def unstack(readings: Readings, options: Options) -> xr.Dataset:
     """The Dataset on (station, time), with the sorted times that occur."""
-    names = chosen(list(readings.values), list(readings.stations), options.variables)
-    values = {
-        name: column for name, column in readings.values.items() if name in names or name in readings.of_time
-    }
-    measured = {name: column for name, column in values.items() if name not in readings.of_time}
-    exact, times = pd.factorize(readings.time, sort=True)
-    step = exact
-    if options.freq:
-        bins, times = pd.factorize(bin_starts(times, options.freq), sort=True)
-        step = bins[exact]
-    shape = (len(readings.stations), len(times))
-    _check_size(shape, len(measured), len(step), options)
-    if options.duplicates is None:
-        _refuse_repeats(readings, measured, readings.station * (exact.max() + 1) + exact)
-    order = np.argsort(exact, kind="stable") if options.freq else slice(None)
-    cells = (readings.station * shape[1] + step)[order]
+    known = list(readings.values)
+    names = chosen(known, list(readings.stations), options.variables)
+    measured = [name for name in names if name not in readings.of_time]
+    asked = _asked(options.how, known)
+    axis = TimeAxis.of(readings, options.freq)
+    _check_size((len(readings.stations), len(axis.times)), len(measured), len(axis.step), options)
     variables = {}
-    for name, column in values.items():
-        if name in measured and not isinstance(column, pd.Categorical):
-            check_values(name, column)
-        dims, places = (("station", "time"), cells) if name in measured else (("time",), step[order])
-        cube = _scatter(column[order], places, shape[-len(dims) :], options.duplicates != "first")
-        variables[name] = xr.Variable(dims, cube, readings.attrs.get(name, {}))
+    for name in known:
+        if name in measured or name in readings.of_time:
+            variables[name] = _variable(readings, name, axis, asked.get(name), options, measured)
     coords = station_variables(readings.stations, readings.attrs)
-    return label(coords, readings.axes, variables, times)
+    return label(coords, readings.axes, variables, axis.times)
+
+
+def _asked(how: str | dict[str, str] | None, names: list[str]) -> dict[str, str]:
+    """What `how=` states for each variable."""
+    if not isinstance(how, dict):
+        return dict.fromkeys(names, how) if how else {}
+    asked: dict[str, str] = {}
+    for given, method in how.items():
+        matches = [given] if given in names else [name for name in names if key(name) == key(given)]
+        if not matches:
+            raise LayoutError(f"how= names {given!r}, which is no measurement. {near_names(given, names)}")
+        asked |= dict.fromkeys(matches, method)
+    return asked
 
 
 def _check_size(shape: tuple[int, int], variables: int, count: int, options: Options) -> None:
@@ -57,18 +60,104 @@ def _check_size(shape: tuple[int, int], variables: int, count: int, options: Opt
         )
 
 
-def _refuse_repeats(readings: Readings, values: dict[str, Any], cells: np.ndarray) -> None:
-    """Refuse readings that would replace a value. Those that only fill each other's gaps pass."""
+def _variable(
+    readings: Readings, name: str, axis: TimeAxis, asked: str | None, options: Options, measured: list[str]
+) -> xr.Variable:
+    """One variable, with repeats settled and then bins filled. Text and dates take a cell's first reading."""
+    column, attrs = readings.values[name], dict(readings.attrs.get(name, {}))
+    text, placed = isinstance(column, pd.Categorical), name in measured
+    rows = np.flatnonzero(is_given(column))
+    values = np.asarray(column[rows])
+    del column
+    values = values if values.dtype.kind in "fMmO" else values.astype(float)
+    numbers = values.dtype.kind == "f"
+    turn = full_turn(name, attrs, values) if numbers else None
+    if placed and numbers:
+        check_values(name, values)
+    cells = axis.moment[rows] + (axis.station[rows] * len(axis.moments) if placed else 0)
+    if not ((cells[1:] > cells[:-1]).all() or pd.Index(cells).is_unique):
+        if placed and options.duplicates is None:
+            _refuse_repeats(readings, measured, axis.station * len(axis.moments) + axis.moment)
+        rows = combine(rows, cells, "first", None)[0]
+        values, cells, _ = combine(
+            values, cells, (options.duplicates or "mean") if numbers else "first", turn
+        )
+    if options.freq:
+        how = _method(name, attrs, asked, axis, rows, options) if numbers else "first"
+        order = np.argsort(cells, kind="stable")
+        values, rows = values[order], rows[order]
+        cells = axis.step[rows] + (axis.station[rows] * len(axis.times) if placed else 0)
+        values, cells, counts = combine(values, cells, how, turn)
+        if how == "sum" and placed:
+            values = _whole_sums(name, values, cells, counts, axis, rows, keep=asked is not None)
+        if how != "first" and (how != "mean" or "cell_methods" in attrs):
+            methods, last = str(attrs.get("cell_methods", "")), f"time: {CELL_METHODS[how]}"
+            attrs["cell_methods"] = methods if methods.endswith(last) else f"{methods} {last}".strip()
+    sizes = {"station": len(readings.stations)} if placed else {}
+    cube = np.full((*sizes.values(), len(axis.times)), "" if text else None, values.dtype)
+    cube.ravel()[cells] = values
+    return xr.Variable((*sizes, "time"), cube, attrs)
+
+
+def _method(
+    name: str, attrs: dict[str, Any], asked: str | None, axis: TimeAxis, rows: np.ndarray, options: Options
+) -> str:
+    """How a variable's readings fill a bin, with a warning where that is in doubt."""
+    if asked:
+        return asked
+    how, sure = implied(name, attrs)
+    if how == "mean":
+        return "first" if options.duplicates == "first" else how
+    if axis.widths is not None and rows.size and (not sure or how != "sum"):
+        step = np.median(axis.rhythm(rows)[0])
+        if not sure and step < 0.75 * axis.widths.min():
+            warn(
+                f"{name!r} has no unit, and was summed in each bin because its name is that of an amount. "
+                f"Confirm that with how={{{name!r}: 'sum'}}, or for a rate pass how={{{name!r}: 'mean'}}."
+            )
+        elif sure and 86_000 < step < 0.75 * axis.widths.min():
+            warn(
+                f"{name!r} is a {CELL_METHODS[how]}, so each bin holds its {CELL_METHODS[how]}. Confirm that "
+                f"with how={{{name!r}: {how!r}}}, or for the mean of the readings pass how={{{name!r}: 'mean'}}."
+            )
+    return how
+
+
+def _whole_sums(
+    name: str, sums: np.ndarray, cells: np.ndarray, counts: np.ndarray, axis: TimeAxis, rows: np.ndarray,
+    *, keep: bool,
+) -> np.ndarray:  # fmt: skip
+    """Sums without those that lack readings of a station that reports at even steps, unless told to `keep`."""
+    assert axis.widths is not None
+    steps, even = axis.rhythm(rows)
+    station, step = np.divmod(cells, len(axis.times))
+    short = even[station] & ((counts + 0.5) * steps[station] < axis.widths[step])
+    if not short.any():
+        return sums
+    at = int(short.argmax())
+    warn(
+        f"{short.sum():,} of {len(sums):,} sum(s) of {name!r} are incomplete: one from "
+        f"{show_time(axis.times[step[at]])} has {counts[at]} of {axis.widths[step[at]] / steps[station[at]]:.0f} "
+        + (
+            "readings. They were kept, and are too low unless an absent reading means zero. To avoid them, fill "
+            "the gaps before adding up."
+            if keep
+            else f"readings. They were left missing. To keep such partial sums, pass how={{{name!r}: 'sum'}}."
+        )
+    )
+    return sums if keep else np.where(short, np.nan, sums)
+
+
+def _refuse_repeats(readings: Readings, names: list[str], cells: np.ndarray) -> None:
+    """Refuse readings that would replace a value. Those that only fill each other's gaps do not count."""
     shared = np.flatnonzero(pd.Index(cells).duplicated(keep=False))
     repeats = np.zeros(len(cells), bool)
-    given = {name: shared[is_given(column[shared])] for name, column in values.items()}
+    given = {name: shared[is_given(readings.values[name][shared])] for name in names}
     for rows in given.values():
         repeats[rows[pd.Index(cells[rows]).duplicated()]] = True
-    if not repeats.any():
-        return
     second = int(repeats.argmax())
     first = min(int(rows[cells[rows] == cells[second]][0]) for rows in given.values() if second in rows)
-    pairs = {name: list(np.asarray(column[[first, second]]).tolist()) for name, column in values.items()}
+    pairs = {name: list(np.asarray(readings.values[name][[first, second]]).tolist()) for name in names}
     differences = [f"{name!r} is {a!r} and {b!r}" for name, (a, b) in pairs.items() if str(a) != str(b)]
     time = readings.time[second]
     raise DataError(
@@ -78,19 +167,3 @@ def _refuse_repeats(readings: Readings, values: dict[str, Any], cells: np.ndarra
         f"{'; '.join(differences[:3]) or 'the values agree'}. Pass duplicates='mean' or duplicates='first'; or, "
         "if another column tells them apart, list it in station= or time= too."
     )
-
-
-def _scatter(column: Any, cells: np.ndarray, shape: tuple[int, ...], mean: bool) -> np.ndarray:
-    """The mean or the first of the given values in each cell. Text and dates always take the first."""
-    given = is_given(column)
-    values, cells = np.asarray(column)[given], cells[given]
-    text = isinstance(column, pd.Categorical)
-    dtype = values.dtype if values.dtype.kind in "fMmO" else np.dtype(float)
-    cube = np.full(int(np.prod(shape)), "" if text else None, dtype)
-    if mean and dtype.kind == "f":
-        groups, cells = pd.factorize(cells)
-        cube[cells] = np.bincount(groups, values) / np.bincount(groups)
-    else:
-        first = ~pd.Index(cells).duplicated()
-        cube[cells[first]] = values[first]
-    return cube.reshape(shape)

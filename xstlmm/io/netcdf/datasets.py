@@ -55,7 +55,7 @@ def from_netcdf(paths: Sequence[Path], options: Options, *, target: bool) -> xr.
     if len(files) == 1 and _is_orthogonal(files[0]) and not options.freq:
         result = _relabel(files[0], options)
     else:
-        readings = [as_readings(file, by_position=len(files) > 1) for file in files]
+        readings = [as_readings(file, len(files) > 1, bool(options.freq)) for file in files]
         result = unstack(join_readings(readings, [file.source for file in files]), options)
     kept = {
         key: value for key, value in files[0].ds.attrs.items() if not key.startswith(("_", "cdm_", "CF:"))

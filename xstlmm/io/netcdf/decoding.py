@@ -1,5 +1,6 @@
 """NetCDF files to Datasets of plain values: unpacked, with NaN for missing and with dates for times."""
 
+import re
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,8 +11,10 @@ import pandas as pd
 import xarray as xr
 
 from xstlmm.errors import DataError, FileError, SizeError, warn
+from xstlmm.io import codes
 from xstlmm.io.options import Options
-from xstlmm.io.tables.numerals import without_fills
+from xstlmm.io.tables.positions import RADIANS
+from xstlmm.io.tables.vocabulary import HEIGHTS, key
 from xstlmm.memory import format_size
 from xstlmm.stations import rules
 from xstlmm.stations.search import has_attributes
@@ -35,6 +38,13 @@ def open_netcdf(path: Path, options: Options) -> xr.Dataset:
                     f"{format_size(options.memory)}. Read fewer variables=, or raise memory=."
                 )
             raw = raw.load()
+        for parent in raw.variables.values():
+            bounds = raw.variables.get(str(parent.attrs.get("bounds", parent.attrs.get("climatology"))))
+            if bounds is not None:  # CF gives bounds the units and calendar of their coordinate
+                inherited = {
+                    name: parent.attrs[name] for name in ("units", "calendar") if name in parent.attrs
+                }
+                bounds.attrs = (inherited if " since " in str(inherited.get("units")) else {}) | bounds.attrs
         variables = {name: _decode(raw, str(name), options) for name in raw.variables}
     except (SizeError, DataError):
         raise
@@ -67,7 +77,7 @@ def _unwanted(raw: xr.Dataset, wanted: tuple[str, ...]) -> list[str]:
 
 def _decode(raw: xr.Dataset, name: str, options: Options) -> xr.Variable:
     variable = raw.variables[name].to_base_variable()
-    dims, values = variable.dims, variable.values
+    dims, values, encoding = variable.dims, variable.values, {}
     attrs = {key: value for key, value in variable.attrs.items() if key not in _STORAGE}
     if values.dtype == "S1" and dims and _counts_letters(raw, dims[-1]):
         dims, values = dims[:-1], np.ascontiguousarray(values).view(f"S{values.shape[-1]}")[..., 0]
@@ -75,12 +85,27 @@ def _decode(raw: xr.Dataset, name: str, options: Options) -> xr.Variable:
         return xr.Variable(dims, as_text(values), attrs)
     if values.dtype.kind in "fiu" and not {"grid_mapping_name", "crs_wkt", "spatial_ref"} & set(attrs):
         values = _unpacked(variable, name, options)
+        role = _role(variable, name, options)
+        if role in (codes.LONGITUDES, codes.LATITUDES) and rules.plain(attrs.get("units")) in RADIANS:
+            values = np.degrees(values)
+            attrs["units"] = "degrees_east" if role == codes.LONGITUDES else "degrees_north"
         if " since " in str(attrs.get("units")):
             values = decode_times(values, attrs, name)
+            if offset := re.search(r"\d:\d\d[\d.]* ?([+-]\d\d?(:?\d\d)?)$", attrs["units"].strip()):
+                encoding["zone"] = offset[1]
             attrs = {
                 key: value for key, value in attrs.items() if key not in ("units", "calendar", "actual_range")
             }
-    return xr.Variable(dims, values, attrs)
+    return xr.Variable(dims, values, attrs, encoding)
+
+
+def _role(variable: xr.Variable, name: str, options: Options) -> tuple[float, float] | None:
+    """The limits of a coordinate of places, by its kind; None for any other variable."""
+    kinds = ((rules.LONGITUDE, codes.LONGITUDES), (rules.LATITUDE, codes.LATITUDES))
+    for rule, limits in (*kinds, (rules.X, codes.PLANE), (rules.Y, codes.PLANE)):
+        if has_attributes(variable, rule) or rules.plain(name) in rule.names:
+            return limits
+    return codes.PLANE if name in (options.x, options.y) else codes.LAND if key(name) in HEIGHTS else None
 
 
 def _counts_letters(raw: xr.Dataset, dim: Any) -> bool:
@@ -97,22 +122,49 @@ def _numbers(value: Any) -> np.ndarray:
 def _unpacked(variable: xr.Variable, name: str, options: Options) -> np.ndarray:
     from netCDF4 import default_fillvals
 
-    stored, attrs = variable.values, variable.attrs
+    stored, attrs = _with_its_sign(variable.values, variable.attrs)
     fills = [fill for key in _FILLS for fill in _numbers(attrs.get(key, []))]
     # The library writes its default wherever nothing was stored. Bytes have no value to spare for it.
     if stored.dtype.itemsize > 1 and ("_FillValue" not in attrs or stored.dtype.kind == "f"):
-        fills.append(default_fillvals[stored.dtype.str[1:]])
+        written = variable.dtype.newbyteorder("=")
+        fills += (
+            np.array([default_fillvals.get(written.str[1:], np.nan)], written).astype(stored.dtype).tolist()
+        )
     with np.errstate(over="ignore"):
         missing = np.isin(stored, np.array(fills, stored.dtype) if stored.dtype.kind == "f" else fills)
-    packing = {key: attrs[key] for key in ("scale_factor", "add_offset", "_Unsigned") if key in attrs}
+    packing = {key: attrs[key] for key in ("scale_factor", "add_offset") if key in attrs}
     values = decoded(xr.Variable(variable.dims, stored, packing)).values
-    if variable.dims != (name,) and not any(
-        rules.plain(name) in r.names for r in (rules.LONGITUDE, rules.TIME)
-    ):
-        missing = missing | _invalid(stored, values, attrs, missing, name)
+    role = _role(variable, name, options)
+    if variable.dims != (name,) and rules.plain(name) not in rules.TIME.names:
+        if role != codes.LONGITUDES:  # files keep the range of one convention and the values of the other
+            missing = missing | _invalid(stored, values, attrs, missing, name)
         if options.missing_numbers:
-            missing = missing | np.isnan(without_fills(values, options))
+            known = np.where(missing, np.nan, values)
+            kept = (
+                codes.without_stray_fills(known, options, role)
+                if role
+                else codes.without_fills(known, options)
+            )
+            missing = np.isnan(kept)
     return np.where(missing, np.nan, values) if missing.any() else values
+
+
+def _with_its_sign(stored: np.ndarray, attrs: Mapping) -> tuple[np.ndarray, Mapping]:
+    """Integers, fills and limits as unsigned or signed, where `_Unsigned` or a range too wide for bytes says so."""
+    if stored.dtype.kind not in "iu":
+        return stored, attrs
+    top = np.append(_numbers(attrs.get("valid_range", attrs.get("valid_max", []))), 0).max()
+    bottom = np.append(_numbers(attrs.get("valid_range", attrs.get("valid_min", []))), 0).min()
+    wide = stored.dtype == "i1" and bottom >= 0 and 127 < top <= 255 and top.dtype.kind in "iu"
+    kind = {"true": "u", "false": "i"}.get(
+        str(attrs.get("_Unsigned")).lower(), "u" if wide else stored.dtype.kind
+    )
+    if kind == stored.dtype.kind:
+        return stored, attrs
+    meant = np.dtype(f"{kind}{stored.dtype.itemsize}")
+    numbers = {name: _numbers(attrs[name]) for name in (*_FILLS, *_LIMITS) if name in attrs}
+    whole = {name: value.astype(meant) for name, value in numbers.items() if value.dtype.kind in "iu"}
+    return stored.astype(meant), {**attrs, **whole}
 
 
 def _invalid(stored: np.ndarray, values: np.ndarray, attrs: Mapping, missing: np.ndarray, name: str) -> Any:
@@ -123,7 +175,7 @@ def _invalid(stored: np.ndarray, values: np.ndarray, attrs: Mapping, missing: np
         if limits.size == 2
         else (_numbers(attrs.get(key, [])) for key in _LIMITS[1:])
     )
-    if "_Unsigned" in attrs or not (low.size or high.size):
+    if not (low.size or high.size):
         return False
     packed = stored.dtype.kind in "iu" and (low if low.size else high).dtype.kind in "iu"
     compared = stored if packed else values

@@ -12,11 +12,11 @@ from xstlmm.io.readings import Readings, as_column
 from xstlmm.io.tables.columns import is_given
 from xstlmm.io.tables.positions import Axes
 from xstlmm.io.tables.table import distinct_names
+from xstlmm.io.zones import as_zones, zone_seconds
 from xstlmm.stations import rules
 from xstlmm.stations.clock import holds_dates, time_labels
-from xstlmm.stations.layout import Layout, Stated, find_places
+from xstlmm.stations.layout import DEGREES, Layout, Stated, find_places
 from xstlmm.stations.search import has_attributes, require
-from xstlmm.stations.units import KILOMETRES
 from xstlmm.stations.values import as_text
 
 
@@ -37,7 +37,7 @@ class StationFile:
     @property
     def axes(self) -> Axes:
         """The positions."""
-        unit = self.layout.unit if self.layout.unit in KILOMETRES else None
+        unit = None if self.layout.geographic or self.layout.unit == DEGREES else self.layout.unit
         return Axes(self.layout.x, self.layout.y, self.layout.crs, unit)
 
     def ids(self, by_position: bool) -> np.ndarray:
@@ -159,11 +159,14 @@ def single_station(ds: xr.Dataset, layout: Layout, fallback: str) -> tuple[xr.Da
     return ds, replace(layout, place_dims=("station",), id="station")
 
 
-def as_readings(file: StationFile, by_position: bool) -> Readings:
-    """Every cell of a file that has a station and a time."""
+def as_readings(file: StationFile, by_position: bool, binned: bool) -> Readings:
+    """Every cell of a file that has a station and a time. To be `binned`, a period counts from its start."""
     ds, layout, dim = file.ds, file.layout, file.layout.place_dims[0]
     index = xr.Variable(dim, np.arange(ds.sizes[dim])) if file.index is None else file.index
     time = ds.variables[file.time]
+    bounds = ds.variables.get(time.attrs.get("bounds"))
+    if binned and bounds is not None and bounds.dims[:-1] == time.dims and bounds.dtype == time.dtype:
+        time = xr.Variable(time.dims, bounds.values.min(axis=-1), encoding=time.encoding)
     sizes = {**index.sizes, **time.sizes}
 
     def flat(variable: xr.Variable) -> np.ndarray:
@@ -203,6 +206,17 @@ def as_readings(file: StationFile, by_position: bool) -> Readings:
     stations = pd.DataFrame(properties, index=file.ids(by_position).astype(object))
     attrs = {name: dict(ds.variables[name].attrs) for name in (*properties, *values)}
     labels = time_labels(xr.Variable("reading", times[keep]), file.time)
+    offset = time.encoding.get("zone", "") if labels.dtype.kind == "M" else ""
+    zone = as_zones(np.zeros(len(labels), int), [offset])
+    labels = labels if zone is None else labels + np.timedelta64(int(zone_seconds(offset)), "s")
     return Readings(
-        stations, file.axes, station[keep], labels, values, attrs, lambda _: file.source, frozenset(of_time)
+        stations,
+        file.axes,
+        station[keep],
+        labels,
+        values,
+        attrs,
+        lambda _: file.source,
+        frozenset(of_time),
+        zone,
     )

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from xstlmm.errors import warn
-from xstlmm.io.tables.numerals import Numerals, is_code
+from xstlmm.io.codes import LAND
+from xstlmm.io.tables.numerals import Numerals, is_code, is_number
 from xstlmm.io.tables.table import Table, categories
-from xstlmm.io.tables.vocabulary import MISSING, PROPERTIES, bracketed, key
+from xstlmm.io.tables.vocabulary import HEIGHTS, MISSING, PROPERTIES, bracketed, key
 from xstlmm.stations.units import known_unit
 
 _PADDED = re.compile(r"0\d+|\d{16,}")
@@ -23,16 +24,17 @@ def read_column(numerals: Numerals, name: str, station: np.ndarray | None) -> An
     all rows of a station. `station` is None for a column that is known to hold measurements.
     """
     table = numerals.table
+    limits = LAND if key(name) in HEIGHTS else None
     if not table.is_text(name):
         column = table.rows[name].to_numpy()
         if column.dtype.kind not in "fiu":
             return column
-        values = numerals.read(name)[0]
+        values = numerals.read(name, limits=limits)[0]
     else:
         codes, labels = table.labels(name)
         if station is not None and _holds_codes(name, codes, labels, station):
             return _text(codes, labels, numerals.options.missing)
-        values, bad = numerals.read(name)
+        values, bad = numerals.read(name, limits=limits)
         count = (~np.isnan(values)).sum()
         # A few marks such as "M" or "Ice" may well outnumber the measurements.
         few_marks = count and len(set(codes[bad].tolist())) <= min(3, len(labels) // 4)
@@ -46,6 +48,14 @@ def read_column(numerals: Numerals, name: str, station: np.ndarray | None) -> An
             )
     table.refuse(name, np.isinf(values), "which is infinite. Mend it, or pass missing=['inf', '-inf'].")
     return values
+
+
+def holds_numbers(table: Table, name: str) -> bool:
+    """Whether most of the distinct cells of a column are numbers."""
+    if not table.is_text(name):
+        return table.rows[name].dtype.kind in "fiu"
+    labels = [label for label in table.rows[name].cat.categories[:200] if label.lower() not in MISSING]
+    return 2 * sum(map(is_number, labels)) > len(labels)
 
 
 def _holds_codes(name: str, codes: np.ndarray, labels: list[str], station: np.ndarray) -> bool:
@@ -85,6 +95,34 @@ def per_station(name: str, values: Any, station: np.ndarray, first: np.ndarray) 
     plain = values.codes if isinstance(values, pd.Categorical) else values
     same = (plain == plain[first][station]) | (~given if named else ~given & ~given[first][station])
     return values[first] if same.all() else None
+
+
+def usual_values(
+    name: str, values: Any, station: np.ndarray, places: np.ndarray | None, ids: np.ndarray
+) -> Any:
+    """Each station's most frequent value, if a column is a property that changed now and then; else None.
+
+    It is one if it changes only where a station moved, or if its name says so and it holds few values.
+    """
+    given, named = is_given(values), key(name) in PROPERTIES
+    if not named and (places is None or places.max() < len(ids) or not given.all()):
+        return None
+    codes = pd.factorize(values)[0]
+    counts = pd.DataFrame({"station": station, "value": codes})[given].value_counts()
+    if not 0 < len(counts) <= min(3 * len(ids), len(station) / 3):
+        return None
+    if not named and places is not None and (codes != codes[first_rows(places)][places]).any():
+        return None
+    pairs = counts.index.to_frame(index=False)
+    usual = pairs.drop_duplicates("station").set_index("station")["value"].reindex(range(len(ids)))
+    result = values[first_rows(station, codes == usual.to_numpy()[station])]
+    if values.dtype.kind == "f" and len(changed := pairs["station"][pairs["station"].duplicated()]):
+        warn(
+            f"{name!r} changes at {changed.nunique():,} station(s), such as {str(ids[changed.iloc[0]])!r}, where "
+            f"it is mostly {result[changed.iloc[0]]:g}. Each station keeps its most frequent value. To tell "
+            "its periods apart, list the column in station= too."
+        )
+    return result
 
 
 def column_attrs(table: Table, name: str) -> dict[str, Any]:

@@ -9,46 +9,38 @@ import pandas as pd
 
 from xstlmm.errors import DataError, warn
 from xstlmm.io.tables.table import Table
-from xstlmm.io.tables.vocabulary import MISSING, MONTHS, ZONE_HOURS, words
+from xstlmm.io.tables.vocabulary import MISSING, MONTHS, words
+from xstlmm.io.zones import Stamps, as_zones, zone_seconds
 
 _ZONE = r"(?:[A-Za-z]{1,4})?(?: ?[+-]\d\d?(?::?\d\d)?)?"
 _CLOCK = re.compile(rf"(\d\d?)(?:[:h](\d\d)(?::(\d\d(?:[.,]\d+)?))?)? ?(?:([AaPp])\.?[Mm]\.?)? ?({_ZONE})")
 _SPLIT = re.compile(r"(.+?)(?:(?:,? +|(?<=\d)[T_]|(?<=\d{4}):)(\d\d?(?:[:h]\d\d| ?[AaPp][Mm]).*))?")
 _COMPACT = re.compile(r"((?:1[6-9]|2[01])\d\d)(\d\d)(?:(\d\d)(?:[T _]?(\d\d):?(\d\d)?(\d\d)?Z?)?)?(?:\.0+)?")
 _HOUR = re.compile(r"(\d{4}-\d\d-\d\d)[T ](\d\d)Z?")
-_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d[\d:.]*(?:Z|[+-][\d:]+)?)?")
+_ISO = re.compile(r"(\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d[\d:.]*)?)(Z|[+-]\d\d(?::?\d\d)?|)")
+_DIGITS = re.compile(r"(?:1[6-9]|2[01])\d{6}(?:\d\d){0,2}")
 _NUMERIC = re.compile(r"(\d{1,4})([-/. ]) ?(\d{1,4})(?:\2 ?(\d{1,4}))?\.?")
 _FILLERS = {"st", "nd", "rd", "th", "of", "de", "mon", "tue", "wed", "thu", "fri", "sat", "sun"}
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
 _ADVICE = "Mend the cell, or write dates as 2020-01-31 or 2020-01-31 14:30."
 
 
-def zone_seconds(text: str) -> float:
-    """The offset from UTC of a zone such as "EST" or "+05:30"; NaN if it is unknown."""
-    match = re.fullmatch(r"([A-Z]*) ?(?:([+-])(\d\d?):?(\d\d)?)?", text.upper())
-    if not match or (match[1] and match[1] not in ZONE_HOURS):
-        return np.nan
-    if match[2]:
-        return int(f"{match[2]}1") * (int(match[3]) * 3600 + int(match[4] or 0) * 60)
-    return ZONE_HOURS.get(match[1], 0) * 3600
-
-
 @lru_cache(maxsize=4096)
-def clock_seconds(text: str) -> float:
-    """The seconds from midnight in UTC of a time of day; NaN if it is none.
+def read_clock(text: str) -> tuple[float, str]:
+    """The seconds from midnight of a time of day, or NaN if it is none; and its zone.
 
-    >>> clock_seconds("1:30 PM"), clock_seconds("24:00"), clock_seconds("00:00+01:00")
-    (48600.0, 86400.0, -3600.0)
+    >>> read_clock("1:30 PM"), read_clock("24:00"), read_clock("0100+01:00")
+    ((48600.0, ''), (86400.0, ''), (3600.0, '+01:00'))
     """
-    match = _CLOCK.fullmatch(text)
-    if not match:
-        return np.nan
+    match = _CLOCK.fullmatch(re.sub(r"^(\d\d)(\d\d)(?!\d)", r"\1:\2", text))
+    if not match or np.isnan(zone_seconds(match[5])):
+        return np.nan, ""
     hour, minute, second = int(match[1]), int(match[2] or 0), float((match[3] or "0").replace(",", "."))
     if hour > (12 if match[4] else 24) or minute > 59 or second >= 61:
-        return np.nan
+        return np.nan, ""
     if match[4]:
         hour = hour % 12 + 12 * (match[4] in "Pp")
-    return hour * 3600 + minute * 60 + second - zone_seconds(match[5])
+    return hour * 3600 + minute * 60 + second, match[5].strip()
 
 
 def _split(text: str) -> tuple[str, str]:
@@ -109,22 +101,33 @@ def from_seconds(seconds: np.ndarray) -> np.ndarray:
     return np.where(np.abs(seconds) < 1e12, np.round(seconds * 1e6), np.nan).astype("m8[us]")
 
 
-def read_dates(table: Table, name: str, dayfirst: bool | None) -> np.ndarray:
-    """A column of text as dates in UTC, with NaT in empty cells."""
+def _read_fast(labels: list[str]) -> tuple[np.ndarray, list[str]] | None:
+    """The dates and zones of labels that all are valid ISO dates, or all digits from the year down."""
+    size = len(labels[0])
+    if all(len(label) == size and _DIGITS.fullmatch(label) for label in labels):
+        texts, zones, form = labels, [""] * len(labels), "%Y%m%d%H%M"[: size - 2]
+    elif all(matches := [*map(_ISO.fullmatch, labels)]):
+        texts, zones = ([match[part] for match in matches if match] for part in (1, 2))
+        form = "ISO8601"
+    else:
+        return None
+    dates = pd.to_datetime(texts, format=form, errors="coerce")
+    return None if dates.hasnans else (dates.as_unit("us").to_numpy(), zones)
+
+
+def read_dates(table: Table, name: str, dayfirst: bool | None) -> Stamps:
+    """A column of text as dates, with NaT in empty cells."""
     codes, labels = table.labels(name)
-    if all(map(_ISO.fullmatch, labels)):
-        dates = pd.to_datetime(labels, format="ISO8601", utc=True, errors="coerce")
-        if not dates.hasnans:
-            return dates.tz_localize(None).as_unit("us").to_numpy()[codes]
+    if fast := _read_fast(labels):
+        return Stamps(fast[0][codes], as_zones(codes, fast[1]))
     days, clocks = zip(*map(_split, labels), strict=True)
     fields = [_fields(day) for day in days]
     if dayfirst is None:
         dayfirst = _find_order(table, name, codes, fields)
     numbers = {field: _day(field, dayfirst) for field in set(fields)}
     seconds = np.array([numbers[field] for field in fields]) * 86_400.0
-    dates = (
-        np.datetime64(0, "us") + from_seconds(seconds) + from_seconds(np.array([*map(clock_seconds, clocks)]))
-    )
+    of_day, zones = zip(*map(read_clock, clocks), strict=True)
+    dates = np.datetime64(0, "us") + from_seconds(seconds) + from_seconds(np.array(of_day))
     bad = np.isnat(dates) & [label.lower() not in MISSING for label in labels]
     ordered = any(field and field[3] != "md" for field in fields)
     order = f" with the {'day' if dayfirst else 'month'} first (see dayfirst=)" if ordered else ""
@@ -135,7 +138,7 @@ def read_dates(table: Table, name: str, dayfirst: bool | None) -> np.ndarray:
             f"{table.cell(name, short[codes])}, which was read as {dates[short][0].astype('M8[D]')}: a year of "
             "two digits is taken to come last and to lie in 1969 to 2068. If that is wrong, write four digits."
         )
-    return dates[codes]
+    return Stamps(dates[codes], as_zones(codes, list(zones)))
 
 
 def _find_order(table: Table, name: str, codes: np.ndarray, fields: list) -> bool:

@@ -7,23 +7,34 @@ import numpy as np
 import pandas as pd
 
 from xstlmm.errors import DataError, LayoutError, warn
+from xstlmm.io.codes import without_unlisted_fills
 from xstlmm.io.options import Options
 from xstlmm.io.readings import Readings
 from xstlmm.io.tables import vocabulary as known
-from xstlmm.io.tables.columns import column_attrs, first_rows, per_station, read_column
+from xstlmm.io.tables.columns import (
+    column_attrs,
+    first_rows,
+    holds_numbers,
+    per_station,
+    read_column,
+    usual_values,
+)
 from xstlmm.io.tables.ids import find_ids, ids_of_places, number_places, read_ids
+from xstlmm.io.tables.mixed_units import by_unit
 from xstlmm.io.tables.numerals import Numerals
 from xstlmm.io.tables.positions import Axes, read_pair, settle
-from xstlmm.io.tables.sites import id_columns, look_up
+from xstlmm.io.tables.sites import id_columns, with_sites
 from xstlmm.io.tables.table import Table
 from xstlmm.io.tables.times import read_time
+from xstlmm.io.zones import Stamps
 
 
-def dated_rows(table: Table, clock: list[str], options: Options) -> tuple[Table, np.ndarray]:
+def dated_rows(table: Table, clock: list[str], options: Options) -> tuple[Table, Stamps]:
     """The rows that have a time, and their times."""
-    time = read_time(table, clock, options)
+    time, zone = read_time(table, clock, options)
     dated = ~pd.isna(time)
-    return _only(table, dated, f"time in {' and '.join(map(repr, clock))}"), time[dated]
+    stamps = Stamps(time[dated], None if zone is None else zone[dated])
+    return _only(table, dated, f"time in {' and '.join(map(repr, clock))}"), stamps
 
 
 def _only(table: Table, rows: np.ndarray, lacking: str) -> Table:
@@ -39,8 +50,8 @@ def _only(table: Table, rows: np.ndarray, lacking: str) -> Table:
 def read_long(
     table: Table, clock: list[str], axes: Axes | None, sites: Table | None, options: Options
 ) -> Readings:
-    """The readings of a long table, whose positions are in `axes` or else in `sites`."""
-    table, time = dated_rows(table, clock, options)
+    """The readings of a long table, whose positions are in `axes`, in `sites` or nowhere."""
+    table, (time, zone) = dated_rows(table, clock, options)
     positions = np.array(read_pair(table, options, (axes.x, axes.y))) if axes else np.empty((0, len(time)))
     places = number_places(*positions) if axes else None
     names = find_ids(table, options, places) or (
@@ -65,33 +76,35 @@ def read_long(
         properties[axes.x], properties[axes.y] = settle(ids, station, positions[0], positions[1], cure)
     values, numerals, first = {}, Numerals(table, options), first_rows(station)
     wanted = [table.find(name) for name in options.variables]
-    spread = _quantity_columns(table)
+    spread, units = _quantity_columns(table), _unit_columns(table)
+    measured = {*table.measured, *spread, *units, *units.values()}
     for name in table.names:
         if name in taken or (
-            wanted and name not in wanted + spread and not _may_be_property(table, name, station, first)
+            wanted
+            and name not in (*wanted, *spread, *units, *units.values())
+            and not _may_be_property(table, name, station, first)
         ):
             continue
-        column = read_column(numerals, name, station)
-        constant = None if name in spread else per_station(name, column, station, first)
-        if constant is None:
-            values[name] = column
-        else:
+        column = read_column(numerals, name, None if name in table.measured else station)
+        constant = None if name in measured else per_station(name, column, station, first)
+        if constant is None and name not in measured:
+            constant = usual_values(name, column, station, places, ids)
+        if constant is not None:
             properties[name] = constant
+        elif column.dtype.kind == "f":
+            values[name] = without_unlisted_fills(name, column, options)
+        else:
+            values[name] = column
     attrs = {name: column_attrs(table, name) for name in (*properties, *values)}
     stations = pd.DataFrame(properties, index=range(len(ids))).set_axis(ids)
-    if sites:
-        listed = look_up(sites, ids, options, axes)
-        more = [name for name in listed.stations if name not in attrs]
-        stations = stations.assign(**{name: listed.stations[name].array for name in more})
-        axes, attrs = axes or listed.axes, listed.attrs | attrs
-    assert axes is not None
-    readings = Readings(stations, axes, station, time, values, attrs, table.where)
-    return _spread(readings, table, *spread) if spread else readings
+    readings = Readings(stations, axes, station, time, values, attrs, table.where, zone=zone)
+    readings = _separated(readings, table, spread, units)
+    return with_sites(readings, sites, options) if sites else readings
 
 
 def _may_be_property(table: Table, name: str, station: np.ndarray, first: np.ndarray) -> bool:
     column = table.rows[name]
-    return (
+    return known.key(name) in known.PROPERTIES or (
         per_station(name, column.array if table.is_text(name) else column.to_numpy(), station, first)
         is not None
     )
@@ -113,19 +126,41 @@ def _quantity_columns(table: Table) -> list[Any]:
     return pair if len(pair) == 2 and table.rows[pair[0]].nunique() > 1 else []
 
 
-def _spread(readings: Readings, table: Table, quantity: str, value: str) -> Readings:
-    """One variable for each quantity, and one for each of its flags and other columns."""
-    codes, labels = table.labels(quantity)
+def _unit_columns(table: Table) -> dict[str, str]:
+    """The columns of values whose unit varies, or belongs to one of several quantities; and that of the unit."""
+    found = {}
+    for name in filter(table.is_text, table.names):
+        *stem, last = known.words(name)
+        owners = [other for other in table.names if known.words(other) == stem and last in known.UNITS]
+        if known.key(name) in known.UNITS:
+            rest = [other for other in table.names if known.key(other) not in {*known.ROLES, *known.HEIGHTS}]
+            numeric = [other for other in rest if holds_numbers(table, other)]
+            owners = table.named(known.VALUES) or (numeric if len(numeric) == 1 else [])
+        several = len(set(table.labels(name)[1]) - {""}) > 1
+        if owners and (several or owners[0] in _quantity_columns(table)):
+            found[owners[0]] = name
+    return found
+
+
+def _separated(readings: Readings, table: Table, spread: list[str], units: dict[str, str]) -> Readings:
+    """One variable for each quantity and kind of unit, and one for each flag or other column of a quantity."""
+    if not (spread or units):
+        return readings
+    quantity, value = spread or (None, None)
+    codes, labels = table.labels(quantity) if quantity else (np.zeros(len(table.rows), int), [""])
     if len(labels) > 200:
         raise LayoutError(f"{quantity!r} names {len(labels):,} quantities. Keep the rows of 200 or fewer.")
     values, attrs = {}, dict(readings.attrs)
     for code, label in enumerate(labels):
-        rows, label = codes == code, label or value
         for name, column in readings.values.items():
-            own = column.copy()
-            own[~rows] = "" if isinstance(own, pd.Categorical) else None
-            if known.key(name) in ("unit", "units", "unitsofmeasure") and len(units := set(own[rows])) == 1:
-                attrs[label] = {"units": str(units.pop())}
-            elif name != quantity:
-                values[label if name == value else f"{label}_{name}"] = own
+            if name == quantity or name in units.values():
+                continue
+            own, stem = column.copy(), label or value
+            own[codes != code] = "" if isinstance(own, pd.Categorical) else None
+            title = name if stem is None else stem if name == value else f"{stem}_{name}"
+            if name in units and own.dtype.kind == "f":
+                for part, (numbers, unit) in by_unit(title, own, table.rows[units[name]].array).items():
+                    values[part], attrs[part] = numbers, attrs.get(name, {}) | unit
+            else:
+                values[title] = own
     return replace(readings, values=values, attrs=attrs)

@@ -2,13 +2,16 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from xstlmm.io.codes import without_fills, without_stray_fills
 from xstlmm.io.options import Options
-from xstlmm.io.tables.table import Table
-from xstlmm.io.tables.vocabulary import CODE_WORDS, MISSING, words
+from xstlmm.io.tables.table import Table, categories
+from xstlmm.io.tables.vocabulary import CODE_WORDS, IDS, MISSING, key, words
 
 _GRAMMARS = {
     mark: re.compile(
@@ -18,9 +21,10 @@ _GRAMMARS = {
     for mark, group in (".,", ",.")
 }
 _DIGITS = {mark: str.maketrans(mark, ".", group + " '’") for mark, group in (".,", ",.")}
+_UNSURE = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _INFINITE = {"inf": np.inf, "+inf": np.inf, "infinity": np.inf, "-inf": -np.inf, "-infinity": -np.inf}
 _ANGLE = re.compile(
-    r"([NSEW-]?) ?(\d+(?:\.\d+)?)(?:[°º: ] ?(?:(\d+(?:\.\d+)?)(?:['′: ] ?(?:(\d+(?:\.\d+)?)[\"″']*)?)?)?)? ?([NSEW]?)"
+    r"([NSEW+-]?) ?(\d+(?:\.\d+)?)(?:[°º: ] ?(?:(\d+(?:\.\d+)?)(?:['′: ] ?(?:(\d+(?:\.\d+)?)[\"″']*)?)?)?)? ?([NSEW]?)"
 )
 
 
@@ -83,21 +87,32 @@ class Numerals:
     def __init__(self, table: Table, options: Options) -> None:
         self.table, self.options = table, options
 
-    def read(self, name: str, *, angle: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """A column as numbers with NaN for missing, and the rows whose text is no number."""
+    def read(
+        self, name: str, *, angle: bool = False, limits: tuple[float, float] | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A column as numbers with NaN for missing, and the rows whose text is no number.
+
+        A coordinate has `limits`, within which a number in `missing=` may be a real place.
+        """
         if not self.table.is_text(name):
             values = self.table.rows[name].to_numpy()
             if values.dtype.kind not in "fiu":
                 return np.full(len(values), np.nan), np.ones(len(values), bool)
-            return without_fills(values, self.options), np.zeros(len(values), bool)
+            return self._without_fills(values, limits), np.zeros(len(values), bool)
         codes, labels = self.table.labels(name)
-        empty = np.array([label.lower() in MISSING or label in self.options.missing for label in labels])
+        listed = {text for text in self.options.missing if not (limits and is_number(text))}
+        empty = np.array([label.lower() in MISSING or label in listed for label in labels])
         values = np.array([*map(read_angle, labels)]) if angle else np.full(len(labels), np.nan)
         values = np.where(
             np.isnan(values), self._numbers(name, codes, labels, empty | ~np.isnan(values)), values
         )
         values[empty] = np.nan
-        return without_fills(values, self.options)[codes], (np.isnan(values) & ~empty)[codes]
+        return self._without_fills(values, limits)[codes], (np.isnan(values) & ~empty)[codes]
+
+    def _without_fills(self, values: np.ndarray, limits: tuple[float, float] | None) -> np.ndarray:
+        if limits is None:
+            return without_fills(values, self.options)
+        return without_stray_fills(values, self.options, limits)
 
     def _numbers(self, name: str, codes: np.ndarray, labels: list[str], skip: np.ndarray) -> np.ndarray:
         labels = ["" if skipped else label for label, skipped in zip(labels, skip, strict=True)]
@@ -105,7 +120,7 @@ class Numerals:
             return np.array([read_number(label, self.options.decimal) for label in labels])
         point, comma = _both_ways(labels)
         unsure = ~np.isnan(point) & ~np.isnan(comma) & (point != comma)
-        marks = (_marks(point, comma) or self._table_marks) if unsure.any() else {"."}
+        marks = (_marks(point, comma) or self.table_marks) if unsure.any() else {"."}
         if len(marks) != 1:
             # Without evidence for decimal commas, a point is a decimal point.
             doubt = unsure if marks else unsure & ["," in label for label in labels]
@@ -118,7 +133,8 @@ class Numerals:
         return np.where(np.isnan(first), second, first)
 
     @cached_property
-    def _table_marks(self) -> set[str]:
+    def table_marks(self) -> set[str]:
+        """The decimal marks that some cell of the table can only be read with."""
         marks = {self.table.decimal} if self.table.decimal else set()
         for name in self.table.names:
             if self.table.is_text(name) and not is_code(name):
@@ -129,13 +145,42 @@ class Numerals:
         return marks
 
 
-def without_fills(values: np.ndarray, options: Options) -> np.ndarray:
-    """Numbers as floats, with NaN for those that `missing=` lists, as far as float32 tells them apart."""
-    values = values if values.dtype.kind == "f" else values.astype(float)
-    for fill in options.missing_numbers:
-        values = np.where(
-            np.isclose(values, np.float64(fill), rtol=1e-7 if abs(fill) < 1e18 else 1e-2, atol=0),
-            np.nan,
-            values,
-        )
-    return values
+def read_alike(tables: Sequence[Table]) -> list[Table]:
+    """Tables whose cells such as 1,234 keep their meaning when stacked.
+
+    Each table's own decimal mark counts, and where it shows none, that of the others.
+    """
+    if len(tables) == 1 or not any(map(_has_commas, tables)):
+        return list(tables)
+    own = [Numerals(table, Options()).table_marks for table in tables]
+    settled = []
+    for table, marks in zip(tables, own, strict=True):
+        columns = {}
+        for name in filter(table.is_text, table.names):
+            codes, labels = table.labels(name)
+            if not is_code(name) and key(name) not in IDS and any(map(_UNSURE.fullmatch, labels)):
+                found = _marks(*_both_ways(labels)) or marks or set().union(*own)
+                if len(found) == 1:
+                    columns[name] = categories(codes, (unmistakable(label, *found) for label in labels))
+        for name in table.names:
+            if table.rows[name].dtype.kind == "f" and any(n.is_text(name) for n in tables if name in n.rows):
+                codes, labels = table.labels(name)
+                columns[name] = categories(codes, (unmistakable(label, ".") for label in labels))
+        settled.append(replace(table, rows=table.rows.assign(**columns)))
+    return settled
+
+
+def _has_commas(table: Table) -> bool:
+    texts = (table.rows[name].cat.categories for name in filter(table.is_text, table.names))
+    return table.decimal == "," or any("," in label and is_number(label) for text in texts for label in text)
+
+
+def unmistakable(text: str, mark: str) -> str:
+    """A number in a spelling that means the same under either decimal mark.
+
+    >>> unmistakable("1,234", ","), unmistakable("1,234", ".")
+    ('1,2340', '1234')
+    """
+    if not _UNSURE.fullmatch(text):
+        return text
+    return f"{text}0" if mark in text else text[:-4] + text[-3:]

@@ -1,11 +1,13 @@
 """Which columns of a table give the position, and one position for each station."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from xstlmm.errors import LayoutError, warn
+from xstlmm.io import codes
 from xstlmm.io.options import Options
 from xstlmm.io.tables import vocabulary as known
 from xstlmm.io.tables.numerals import Numerals
@@ -17,6 +19,10 @@ from xstlmm.stations.rules import plain
 from xstlmm.stations.space import could_be_degrees
 from xstlmm.stations.units import KILOMETRES, known_unit
 
+RADIANS = ("rad", "radian", "radians")
+_LENGTH = re.compile(
+    r"[\d.e+-]+ ?(?:[ck]?m|ft|met(?:er|re)s?)|[dhm]m|dam|yd|yards?|nmi|nautical[ _]miles?|chains?|links?|furlongs?"
+)
 _AXES = (
     (rules.LONGITUDE, known.LONGITUDES),
     (rules.LATITUDE, known.LATITUDES),
@@ -27,7 +33,7 @@ _AXES = (
 
 @dataclass(frozen=True)
 class Axes:
-    """The names of the positions, their CRS as WKT if it is known, and their unit if that is a length."""
+    """The names of the positions, their CRS as WKT if it is known, and their unit unless that is an angle."""
 
     x: str
     y: str
@@ -77,9 +83,16 @@ def find_axes(table: Table, options: Options) -> Axes | None:
             f"Choose one: x={pairs[0][0]!r}, y={pairs[0][1]!r}, with crs= if it is projected."
         )
     pair = pairs[0]
-    unit = _length_unit(table, pair[0])
+    unit, other = (_length_unit(table, name) for name in pair)
+    if unit and other and unit != other:
+        raise LayoutError(f"{pair[0]!r} is in {unit} but {pair[1]!r} in {other}. Convert one of them.")
+    unit = unit or other
     # A pair within the range of degrees, beside another far beyond it, is the same places unprojected.
-    degrees = pair[0] in lons or (small.get(pair, False) and not all(small.values()) and not unit)
+    degrees = (
+        pair[0] in lons
+        or _in_radians(table, pair[0])
+        or (small.get(pair, False) and not all(small.values()) and not unit)
+    )
     if projected and pair in angles and could_be_degrees(*read_pair(table, options, pair)):
         raise LayoutError(
             f"crs= is projected, but {pair[0]!r} and {pair[1]!r} hold degrees. Leave crs= out, or name the "
@@ -88,26 +101,49 @@ def find_axes(table: Table, options: Options) -> Axes | None:
     return Axes(*pair, options.crs or (wgs84() if degrees else None), unit)
 
 
+def _unit_texts(table: Table, name: str) -> list[str]:
+    return [str(table.attrs.get(name, {}).get("units", "")), bracketed(name), words(name)[-1]]
+
+
 def _length_unit(table: Table, name: str) -> str | None:
-    texts = (table.attrs.get(name, {}).get("units"), bracketed(name), words(name)[-1])
-    return next((unit for unit in map(known_unit, texts) if unit in KILOMETRES), None)
+    """A length in its usual spelling, or as written if it is another, for the fit to judge."""
+    texts = _unit_texts(table, name)
+    common = (unit for unit in map(known_unit, texts) if unit in KILOMETRES)
+    return next(filter(_LENGTH.fullmatch, texts), None) or next(common, None)
+
+
+def _in_radians(table: Table, name: str) -> bool:
+    return any(plain(text) in RADIANS for text in _unit_texts(table, name))
 
 
 def read_pair(table: Table, options: Options, pair: tuple[str, str]) -> tuple[np.ndarray, np.ndarray]:
-    """The x and y of each row."""
+    """The x and y of each row, with angles in degrees."""
     numerals, axes = Numerals(table, options), []
-    for name in pair:
-        values, bad = numerals.read(name, angle=key(name) in (*known.LONGITUDES, *known.LATITUDES))
+    for name, names, limits in zip(
+        pair, (known.LONGITUDES, known.LATITUDES), (codes.LONGITUDES, codes.LATITUDES), strict=True
+    ):
+        angle = key(name) in names
+        values, bad = numerals.read(name, angle=angle, limits=limits if angle else codes.PLANE)
         table.refuse(
             name, bad | np.isinf(values), "which is no position. Write a number, or list it in missing=."
         )
-        axes.append(values.astype(float))
-    return axes[0], axes[1]
+        axes.append(np.degrees(values, dtype=float) if _in_radians(table, name) else values.astype(float))
+    x, y = axes
+    coded = np.isin(x, options.missing_numbers) & (np.isin(y, options.missing_numbers) | np.isnan(y))
+    return np.where(coded, np.nan, x), np.where(coded, np.nan, y)
 
 
-def settle(ids: np.ndarray, station: np.ndarray, x: np.ndarray, y: np.ndarray, cure: str) -> np.ndarray:
+def settle(
+    ids: np.ndarray,
+    station: np.ndarray,
+    x: np.ndarray,
+    y: np.ndarray,
+    cure: str,
+    weights: np.ndarray | int = 1,
+) -> np.ndarray:
     """The (2, S) positions that most rows of each station give, with a warning if a station moved."""
-    counts = pd.DataFrame({"station": station, "x": x, "y": y}).dropna().value_counts(sort=False)
+    rows = pd.DataFrame({"station": station, "x": x, "y": y, "weight": weights})
+    counts = rows.groupby(["station", "x", "y"], sort=False)["weight"].sum()
     places = counts.sort_values(ascending=False, kind="stable").index.to_frame(index=False)
     usual = places.drop_duplicates("station")
     result = np.full((2, len(ids)), np.nan)

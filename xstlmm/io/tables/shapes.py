@@ -11,8 +11,9 @@ from xstlmm.io.readings import Readings, join_readings
 from xstlmm.io.tables import vocabulary as known
 from xstlmm.io.tables.ids import find_ids
 from xstlmm.io.tables.long import listed_column, read_long
+from xstlmm.io.tables.numerals import read_alike
 from xstlmm.io.tables.positions import find_axes
-from xstlmm.io.tables.sites import no_positions, read_places
+from xstlmm.io.tables.sites import read_places
 from xstlmm.io.tables.table import Table, stack_tables
 from xstlmm.io.tables.times import find_time
 from xstlmm.io.tables.wide import read_wide, stack_times
@@ -29,13 +30,17 @@ def from_tables(
         parts = [read_wide(table, _clock(table, options), sites, options) for table in tables]
         readings = join_readings(parts, [table.source for table in tables])
     else:
-        table = stack_tables(tables)
+        table = stack_tables(tables if options.decimal else read_alike(tables))
         if target and not find_time(table, options, by_content=False):
             places = read_places(table, options)
             return label(station_variables(places.stations, places.attrs), places.axes, {})
         readings = _read_long(table, sites, options)
     axes, stations = readings.axes, readings.stations
-    if not (target or axes.crs or axes.unit) and could_be_degrees(*stations[[axes.x, axes.y]].to_numpy().T):
+    if (
+        axes
+        and not (target or axes.crs or axes.unit)
+        and could_be_degrees(*stations[[axes.x, axes.y]].to_numpy().T)
+    ):
         warn(
             f"{axes.x!r} and {axes.y!r} have no CRS, so distances will be planar, in their own unit. If they "
             "are longitude and latitude, pass crs='EPSG:4326'."
@@ -84,8 +89,11 @@ def _read_long(table: Table, sites: Table | None, options: Options) -> Readings:
             "columns keep their names. To choose among them, use variables=."
         )
     axes = find_axes(table, options)
-    if axes is None and sites is None:
-        raise no_positions(table, suggest_sites=True)
+    if axes is None and sites is None and not find_ids(table, options):
+        raise LayoutError(
+            f"Neither stations nor positions were found among the columns of {table.source}: "
+            f"{', '.join(table.names[:20])}. Name them with station=, or with x= and y=."
+        )
     if axes is None and sites and not (find_ids(table, options) or listed_column(table, clock, sites)):
         raise LayoutError(f"No column of {table.source} names the stations of {sites.source}. Pass station=.")
     return read_long(table, clock, axes, sites, options)

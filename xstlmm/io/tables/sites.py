@@ -8,6 +8,7 @@ import pandas as pd
 
 from xstlmm.errors import LayoutError, warn
 from xstlmm.io.options import Options
+from xstlmm.io.readings import Readings
 from xstlmm.io.tables.columns import column_attrs, read_column
 from xstlmm.io.tables.ids import find_ids, ids_of_places, match_ids, read_ids
 from xstlmm.io.tables.numerals import Numerals
@@ -24,12 +25,11 @@ class Sites:
     attrs: dict[str, dict[str, Any]]
 
 
-def no_positions(table: Table, *, suggest_sites: bool) -> LayoutError:
+def _no_positions(table: Table) -> LayoutError:
     """The error for a table in which no positions were found."""
-    sites = " If they are in another table, pass it as sites=." if suggest_sites else ""
     return LayoutError(
         f"No positions were found among the columns of {table.source}: {', '.join(table.names[:20])}. "
-        f"Call them lon and lat, or name them with x= and y=, and crs= if they are projected.{sites}"
+        "Call them lon and lat, or name them with x= and y=, and crs= if they are projected."
     )
 
 
@@ -41,7 +41,7 @@ def _describe(
     if axes is None:
         axes = find_axes(table, replace(options, sites=None))
         if axes is None:
-            raise no_positions(table, suggest_sites=False)
+            raise _no_positions(table)
         columns = dict(zip((axes.x, axes.y), read_pair(table, options, (axes.x, axes.y)), strict=True))
     numerals, rows = Numerals(table, options), np.arange(len(labels))
     for name in table.names:
@@ -70,7 +70,20 @@ def id_columns(sites: Table, ids: np.ndarray, options: Options) -> tuple[list[st
     return choices[best], counts[best]
 
 
-def look_up(sites: Table, ids: np.ndarray, options: Options, axes: Axes | None = None) -> Sites:
+def with_sites(readings: Readings, sites: Table, options: Options) -> Readings:
+    """The readings with the positions and other properties that they lack, from a site table."""
+    own, axes = readings.stations, readings.axes
+    unplaced = axes is not None and own[axes.x].isna().any() and find_axes(sites, options) is not None
+    listed = _look_up(sites, own.index.to_numpy(), options, None if unplaced else axes)
+    more = {name: column.array for name, column in listed.stations.items() if name not in readings.attrs}
+    if axes and unplaced and (listed.axes.crs, listed.axes.unit) == (axes.crs, axes.unit):
+        for ours, theirs in ((axes.x, listed.axes.x), (axes.y, listed.axes.y)):
+            more[ours] = own[ours].fillna(listed.stations[theirs]).array
+    attrs = listed.attrs | readings.attrs
+    return replace(readings, stations=own.assign(**more), axes=axes or listed.axes, attrs=attrs)
+
+
+def _look_up(sites: Table, ids: np.ndarray, options: Options, axes: Axes | None = None) -> Sites:
     """The rows of a site table for the given stations; `axes` are the readings' own positions, if any."""
     names, count = id_columns(sites, ids, options)
     codes, labels = read_ids(sites, names)

@@ -27,7 +27,7 @@ class Table:
 
     The index of `rows` is the line number, plus `_FILE` times the place of the file in `sources`. `heads`
     are all rows of the header, cell by column, and `decimal` the decimal mark of the columns that are
-    numbers already.
+    numbers already. `measured` names columns that are known to hold measurements, even if they are constant.
     """
 
     rows: pd.DataFrame
@@ -36,6 +36,7 @@ class Table:
     heads: tuple[dict[str, str], ...] = ()
     decimal: str | None = None
     line: str = "line"
+    measured: frozenset[str] = frozenset()
 
     @property
     def names(self) -> list[str]:
@@ -158,6 +159,9 @@ def from_frame(frame: pd.DataFrame, source: str = "the DataFrame") -> Table:
 def _column(values: pd.Series | pd.Index) -> Any:
     if isinstance(values.dtype, pd.PeriodDtype):
         values = pd.PeriodIndex(values).to_timestamp()
+    if str(getattr(values.dtype, "tz", "UTC")) != "UTC":
+        codes, stamps = pd.factorize(values)
+        return categories(codes, (stamp.isoformat() for stamp in stamps))
     if values.dtype.kind == "M":
         return pd.DatetimeIndex(pd.to_datetime(values, utc=True)).tz_localize(None).as_unit("us").to_numpy()
     if values.dtype.kind in "fiub":
@@ -188,7 +192,9 @@ def stack_tables(tables: Sequence[Table]) -> Table:
             merge_attrs(attrs.setdefault(new, {}), table.attrs.get(old, {}), new, table.source)
     index = np.concatenate([table.rows.index + _FILE * place for place, table in enumerate(tables)])
     rows = pd.DataFrame({name: _stack_column(renamed, name) for name in attrs}, index=index)
-    return replace(tables[0], rows=rows, sources=tuple(table.source for table in tables), attrs=attrs)
+    measured = {spellings.get(_SERIES.sub("", n).casefold(), n) for table in tables for n in table.measured}
+    sources = tuple(table.source for table in tables)
+    return replace(tables[0], rows=rows, sources=sources, attrs=attrs, measured=frozenset(measured))
 
 
 def merge_attrs(known: dict[str, Any], more: dict[str, Any], name: str, source: str) -> None:

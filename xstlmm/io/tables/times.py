@@ -10,16 +10,16 @@ from xstlmm.io.netcdf.decoding import decode_times
 from xstlmm.io.options import Options
 from xstlmm.io.tables import vocabulary as known
 from xstlmm.io.tables.dates import (
-    clock_seconds,
     day_number,
     from_seconds,
     is_date,
+    read_clock,
     read_dates,
-    zone_seconds,
 )
 from xstlmm.io.tables.numerals import Numerals, is_code, is_number
 from xstlmm.io.tables.table import Table
 from xstlmm.io.tables.vocabulary import key, words
+from xstlmm.io.zones import Stamps, as_zones, zone_seconds
 
 _EPOCH = np.datetime64(0, "us")
 _SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "us")
@@ -113,14 +113,15 @@ def _by_content(table: Table) -> str | None:
     return found[0] if found else None
 
 
-def read_time(table: Table, names: list[str], options: Options) -> np.ndarray:
+def read_time(table: Table, names: list[str], options: Options) -> Stamps:
     """The time of each row, as dates or numbers; missing where a cell is empty."""
     first, *rest = names
+    zone = None
     numerals = Numerals(table, Options(decimal=options.decimal))
     if table.rows[first].dtype.kind == "M" or table.rows[first].dtype == object:
         times = table.rows[first].to_numpy()
     elif _holds_dates(table, first) and " since " not in str(table.attrs.get(first, {}).get("units")):
-        times = read_dates(table, first, options.dayfirst)
+        times, zone = read_dates(table, first, options.dayfirst)
     else:
         values, bad = numerals.read(first)
         table.refuse(
@@ -137,8 +138,9 @@ def read_time(table: Table, names: list[str], options: Options) -> np.ndarray:
             f"{first!r} holds no dates to add {rest[0]!r} to. Give time= one column, or the year first."
         )
     for place, name in enumerate(rest):
-        times = times + from_seconds(_seconds(numerals, name, place))
-    return times
+        seconds, own = _seconds(numerals, name, place)
+        times, zone = times + from_seconds(seconds), own if zone is None else zone
+    return Stamps(times, zone)
 
 
 def _within(values: np.ndarray, low: float, high: float) -> bool:
@@ -209,16 +211,19 @@ def _whole(numerals: Numerals, name: str) -> np.ndarray:
     return values
 
 
-def _seconds(numerals: Numerals, name: str, place: int) -> np.ndarray:
-    """What a column adds to the date: a zone, a time of day, or hours, minutes or seconds by its place."""
+def _seconds(numerals: Numerals, name: str, place: int) -> tuple[np.ndarray, pd.Categorical | None]:
+    """What a column adds to the date: a time of day, or hours, minutes or seconds by its place; and a zone."""
     table = numerals.table
     codes, labels = table.labels(name)
     empty = np.array([label.lower() in known.MISSING for label in labels])[codes]
     values, bad = numerals.read(name)
+    zones = [""] * len(labels)
     if key(name) in known.ZONES:
-        seconds = -np.array([*map(zone_seconds, labels)], float)[codes]
+        zones = ["" if label.lower() in known.MISSING else label for label in labels]
+        seconds = 0 * np.array([*map(zone_seconds, zones)], float)[codes]
     elif bad.any():
-        seconds = np.array([clock_seconds(label.removeprefix("0 days ")) for label in labels])[codes]
+        clocks = [read_clock(label.removeprefix("0 days ")) for label in labels]
+        seconds, zones = np.array([clock[0] for clock in clocks])[codes], [clock[1] for clock in clocks]
     elif place == 0 and (
         not _within(values, 0, 24) or any(re.fullmatch(r"\d{4}", label) for label in labels)
     ):
@@ -231,4 +236,4 @@ def _seconds(numerals: Numerals, name: str, place: int) -> np.ndarray:
         np.isnan(seconds) & ~empty,
         "which is no time of day, such as 14:30. Mend it, or name the time's columns with time=.",
     )
-    return seconds
+    return seconds, as_zones(codes, zones)

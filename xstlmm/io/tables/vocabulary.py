@@ -62,6 +62,7 @@ ID_PREFIXES = _keys("state_code county_code")
 LOCAL_IDS = _keys("site_num site_number")
 # Properties of a station, even where some rows leave them empty.
 PROPERTIES = _keys("elevation elev altitude alt", _NAMES)
+HEIGHTS = _keys("elevation elev altitude alt")
 # Last words of the names of columns that hold codes and not quantities.
 CODE_WORDS = {"id", "code", "cd", "fips", "zip", "name", "flag", "flags", "attributes", "qualifier", "wban"}
 
@@ -84,6 +85,7 @@ START_WORDS = {"start", "begin", "from", "debut"}
 # Tables with one column that names the quantity and one that holds its value.
 QUANTITIES = _keys("parameter parameter_name variable element datatype pollutant")
 VALUES = _keys("value data_value result arithmetic_mean sample_measurement concentration")
+UNITS = _keys("unit units units_of_measure unit_of_measure unit_of_measurement uom einheit unite unidad")
 
 MISSING = {
     *("", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "missing", "<na>", "\\n"),
@@ -103,39 +105,6 @@ MONTHS = {
     for name in names.split()
     for length in (3, 4, None)
     if name[:length] != "jui"
-}
-# Hours east of Greenwich. CST and its like are the North American ones.
-ZONE_HOURS = {
-    "Z": 0,
-    "UTC": 0,
-    "GMT": 0,
-    "WET": 0,
-    "WEST": 1,
-    "BST": 1,
-    "CET": 1,
-    "CEST": 2,
-    "MEZ": 1,
-    "MESZ": 2,
-    "EET": 2,
-    "EEST": 3,
-    "JST": 9,
-    "AEST": 10,
-    "AEDT": 11,
-    "NZST": 12,
-    "NZDT": 13,
-    "AST": -4,
-    "ADT": -3,
-    "EST": -5,
-    "EDT": -4,
-    "CST": -6,
-    "CDT": -5,
-    "MST": -7,
-    "MDT": -6,
-    "PST": -8,
-    "PDT": -7,
-    "AKST": -9,
-    "AKDT": -8,
-    "HST": -10,
 }
 
 ROLES = {*LONGITUDES, *LATITUDES, *XS, *YS, *IDS, *DATES, *COUNTERS, *DATE_PARTS["year"]}

@@ -7,14 +7,16 @@ import numpy as np
 import pandas as pd
 
 from xstlmm.errors import DataError, LayoutError
+from xstlmm.io.codes import without_unlisted_fills
 from xstlmm.io.options import Options
 from xstlmm.io.readings import Readings
 from xstlmm.io.tables import vocabulary as known
 from xstlmm.io.tables.columns import read_column
 from xstlmm.io.tables.dates import is_date
 from xstlmm.io.tables.long import dated_rows
+from xstlmm.io.tables.mixed_units import by_unit, is_unit
 from xstlmm.io.tables.numerals import Numerals
-from xstlmm.io.tables.sites import id_columns, look_up, no_positions
+from xstlmm.io.tables.sites import id_columns, with_sites
 from xstlmm.io.tables.table import Table, categories, from_frame
 from xstlmm.io.tables.vocabulary import bracketed, key
 from xstlmm.stations.units import known_unit
@@ -25,7 +27,7 @@ _POSITIONS = {*known.LONGITUDES, *known.LATITUDES, *known.XS, *known.YS, "elevat
 
 def read_wide(table: Table, clock: list[str], sites: Table | None, options: Options) -> Readings:
     """The readings of a table with a row for each time and a column for each station."""
-    table, time = dated_rows(table, clock, options)
+    table, (time, zone) = dated_rows(table, clock, options)
     counter = table.names[0] if table.names[0] == "column_1" else None  # unnamed row numbers
     names = [name for name in table.names if name not in (*clock, counter)]
     if not names:
@@ -34,18 +36,20 @@ def read_wide(table: Table, clock: list[str], sites: Table | None, options: Opti
     captions = [head.get(clock[0], "") for head in table.heads]
     own = {caption: head for caption, head in zip(captions, heads, strict=True) if key(caption) in _POSITIONS}
     others = [head for caption, head in zip(captions, heads, strict=True) if caption not in own]
-    if not others or (sites is None and len(own) < 2):
-        raise no_positions(table, suggest_sites=True)
+    if not others:
+        raise LayoutError(f"No row of the header of {table.source} names the stations. Add one.")
     matches = [id_columns(sites, pd.unique(head), options)[1] if sites else len(set(head)) for head in others]
     header = others.pop(int(np.argmax(matches)))
-    sites = sites or from_frame(pd.DataFrame({"station": header, **own}), f"the header of {table.source}")
+    if sites is None and len(own) >= 2:
+        sites = from_frame(pd.DataFrame({"station": header, **own}), f"the header of {table.source}")
     columns, ids = pd.factorize(header)
-    found = look_up(sites, ids, options)
 
     labels = _labels(others, header, options.name, table.source)
     numerals = Numerals(table, options)
     numbers = np.concatenate([read_column(numerals, name, None) for name in names])
-    values, attrs = {}, dict(found.attrs)
+    numbers = without_unlisted_fills(options.name or _VALUE, numbers, options)
+    units = next((head for head in others if all(is_unit(bracketed(t) or t) for t in head)), None)
+    values, attrs = {}, {}
     for label in dict.fromkeys(labels):
         mine = labels == label
         values[label] = numbers if mine.all() else np.where(np.repeat(mine, len(time)), numbers, np.nan)
@@ -57,11 +61,20 @@ def read_wide(table: Table, clock: list[str], sites: Table | None, options: Opti
             None,
         )
         attrs[label] = ({"long_name": " ".join(shared)} if shared else {}) | ({"units": unit} if unit else {})
-    station = np.repeat(columns, len(time))
-    return Readings(
-        found.stations, found.axes, station, np.tile(time, len(names)), values, attrs,
+        if units is not None and len(set(units[mine])) > 1:
+            of_rows = categories(
+                np.repeat(np.arange(len(names)), len(time)), (bracketed(t) or t for t in units)
+            )
+            about = attrs.pop(label)
+            for part, (converted, stated) in by_unit(label, values.pop(label), of_rows).items():
+                values[part], attrs[part] = converted, about | stated
+    rows = np.tile(np.arange(len(time)), len(names))
+    readings = Readings(
+        pd.DataFrame(index=ids), None, np.repeat(columns, len(time)), time[rows], values, attrs,
         lambda row: f"column {names[row // len(time)]!r} in {table.where(row % len(time))}",
+        zone=None if zone is None else zone[rows],
     )  # fmt: skip
+    return with_sites(readings, sites, options) if sites else readings
 
 
 def _labels(others: list[np.ndarray], ids: np.ndarray, name: str | None, source: str) -> np.ndarray:
