@@ -7,7 +7,6 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.engine.arrays import Array
-from xstlmm.engine.estimate.transforms import Transform
 from xstlmm.engine.predict.joint import Joint
 from xstlmm.engine.predict.kriging import krige_whole
 from xstlmm.engine.threads import blas_threads
@@ -136,7 +135,12 @@ def aggregate(
             for part in joint.sums(shares, groups, over_time=over_time, tick=tick)
         )
 
-    ends = () if interval is None else Transform().interval(mean, variance, interval, {})
+    transform, values = posterior.data.transform, posterior.values
+    ends = (
+        ()
+        if interval is None
+        else transform.interval(*transform.matching(mean, variance, values), interval, values)
+    )
     whole = target.label(np.broadcast_to(0.0, raw.shape))
     template = whole.drop_vars(
         [name for name, coord in whole.coords.items() if reduced & set(coord.dims)]

@@ -1,22 +1,30 @@
-"""Transforms of the response, and moments on the original scale of what is Gaussian on the transformed one."""
+"""Transforms of the response: what is Gaussian on the scale of z, as a distribution on the scale of y."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
-from functools import cache
+from itertools import count
 
 import numpy as np
 from scipy import special
 
 from xstlmm.engine.arrays import Array, Values, blocks
 from xstlmm.engine.covariance.parameters import Kind, Parameter
+from xstlmm.engine.estimate.normal import TERMS, crossing, density, hermite, mehler, normal_rule
 from xstlmm.errors import DataError, require_one_of
 
-POWER = "boxcox_lambda"
+POWER, SCALE = "boxcox_lambda", "boxcox_scale"
 TRANSFORMS = ("log", "log1p", "sqrt", "boxcox")
+_TAIL = 8.5
+"""Beyond so many standard deviations, a normal has no mass that a double can show beside 1."""
+_BLOCK = 2_000
 
 
 class Transform:
-    """No transform, and the contract of the others: z = forward(y) follows the linear mixed model."""
+    """No transform, and the contract of the others: z = forward(y) follows the linear mixed model.
+
+    y is a rising function of z that is flat beyond `limits`, so it can have a point mass at either end. Draws,
+    quantiles, moments, covariances and scores all follow from that one function, `inverse`.
+    """
 
     parameters: tuple[Parameter, ...] = ()
     linear = True
@@ -30,11 +38,15 @@ class Transform:
         return {}
 
     def log_jacobian(self, y: Array) -> float:
-        """``Σ ln dz/dy``. It depends on no parameter."""
+        """``Σ ln dz/dy``. It depends on no free parameter."""
         return 0.0
 
+    def limits(self, values: Values) -> tuple[float, float]:
+        """The floor and the ceiling of z, beyond which y changes no more."""
+        return -np.inf, np.inf
+
     def inverse(self, z: Array, values: Values) -> Array:
-        """y."""
+        """y, for any z."""
         return z
 
     def moments(self, mean: Array, variance: Array, values: Values) -> tuple[Array, Array]:
@@ -47,57 +59,117 @@ class Transform:
         """Some rows of the covariance matrix of y, from z's means and variances and the same rows of its own."""
         return covariance
 
+    def matching(self, mean: Array, variance: Array, values: Values) -> tuple[Array, Array]:
+        """The reverse of `moments`. It gives a mean of many y a distribution with the range and skew of one."""
+        return mean, variance
+
+    def quantile(self, mean: Array, variance: Array, probability: float, values: Values) -> Array:
+        """Of y, from the mean and variance of z."""
+        return self.inverse(mean + special.ndtri(probability) * np.sqrt(variance), values)
+
     def interval(self, mean: Array, variance: Array, level: float, values: Values) -> tuple[Array, Array]:
-        """The image of z's central interval."""
-        half = special.ndtri((1 + level) / 2) * np.sqrt(variance)
-        return self.inverse(mean - half, values), self.inverse(mean + half, values)
+        """The central interval of y."""
+        lower, upper = (self.quantile(mean, variance, (1 + side * level) / 2, values) for side in (-1, 1))
+        return lower, upper
 
     def crps(self, y: Array, mean: Array, variance: Array, values: Values) -> Array:
         """The continuous ranked probability score of each y, for flat arrays."""
-        spread = np.sqrt(np.maximum(variance, 1e-300))
-        if self.linear:
-            x = np.clip((y - mean) / spread, -1e100, 1e100)
-            return spread * (x * special.erf(x / np.sqrt(2)) + 2 * _density(x) - 1 / np.sqrt(np.pi))
-        # Twice the quantile loss, integrated on either side of the observation, where it has a kink.
-        kink, total = np.clip((self.forward(y, values) - mean) / spread, -8, 8), np.zeros(len(y))
-        for part in blocks(len(y), 10_000):
-            for above, (x, weight) in enumerate(
-                [_normal_rule(-8.0, kink[part]), _normal_rule(kink[part], 8 + spread[part])]
-            ):
-                quantile = self._quantile(mean[part, None] + spread[part, None] * x, values)
-                total[part] += 2 * (weight * (above - special.ndtr(x)) * (quantile - y[part, None])).sum(
-                    axis=-1
+        spread = _spread(variance)
+        x = np.clip((y - mean) / spread, -1e100, 1e100)
+        return spread * (x * special.erf(x / np.sqrt(2)) + 2 * density(x) - 1 / np.sqrt(np.pi))
+
+
+def _spread(variance: Array) -> Array:
+    return np.sqrt(np.maximum(variance, 1e-200))
+
+
+class Warp(Transform):
+    """Any other transform. It needs `forward`, `log_jacobian`, `inverse` and `limits`; the rest is by quadrature,
+    unless it has a closed form."""
+
+    linear = False
+
+    def _ends(self, mean: Array, spread: Array, values: Values, tail: float = _TAIL) -> list[Array]:
+        """The limits in standard deviations from the mean, as far as y and its square have mass there."""
+        return [np.clip((limit - mean) / spread, -tail, tail + 2 * spread) for limit in self.limits(values)]
+
+    def _distribution(self, mean: Array, spread: Array, values: Values) -> tuple[Array, Array]:
+        """Values of y (N, 66) and their weights: the nodes between the limits, and the mass beyond each."""
+        low, high = self._ends(mean, spread, values)
+        x, weight = normal_rule(low, high)
+        x = np.column_stack([low, x, high])
+        weight = np.column_stack([special.ndtr(low), weight, special.ndtr(-high)])
+        return self.inverse(mean[:, None] + spread[:, None] * x, values), weight
+
+    def moments(self, mean: Array, variance: Array, values: Values) -> tuple[Array, Array]:
+        first, second = np.empty((2, mean.size))
+        means, variances = mean.ravel(), variance.ravel()
+        for part in blocks(mean.size, _BLOCK):
+            y, weight = self._distribution(means[part], _spread(variances[part]), values)
+            # Measured from the median, a y that is all but certain keeps its exact value.
+            median = self.inverse(means[part], values)
+            first[part] = median + (weight * (y - median[:, None])).sum(axis=-1)
+            second[part] = (weight * (y - first[part, None]) ** 2).sum(axis=-1) * (variances[part] > 0)
+        return first.reshape(mean.shape), second.reshape(mean.shape)
+
+    def _coefficients(self, mean: Array, spread: Array, values: Values) -> Iterator[Array]:
+        """Of y in the Hermite polynomials, from degree 1 on. Beyond a limit they integrate in closed form."""
+        low, high = self._ends(mean, spread, values, _TAIL + 2)
+        x, weight = normal_rule(low, high, TERMS + 32)
+        x = np.column_stack([low, x, high])
+        y = self.inverse(mean[:, None] + spread[:, None] * x, values) - self.inverse(mean, values)[:, None]
+        inside, below, above = weight * y[:, 1:-1], density(low) * y[:, 0], density(high) * y[:, -1]
+        polynomials = hermite(x)
+        previous = next(polynomials)
+        for degree, current in enumerate(polynomials, 1):
+            beyond = (above * previous[:, -1] - below * previous[:, 0]) / np.sqrt(degree)
+            yield np.einsum("nk,nk->n", inside, current[:, 1:-1]) + beyond
+            previous = current
+
+    def covariance(
+        self, mean: Array, variance: Array, rows: slice, covariance: Array, values: Values
+    ) -> Array:
+        spread = _spread(variance)
+        correlation = np.clip(covariance / np.outer(spread[rows], spread), -1, 1)
+        own = self.moments(mean, variance, values)[1]
+        return mehler(self._coefficients(mean, spread, values), own, rows, correlation)
+
+    def matching(self, mean: Array, variance: Array, values: Values) -> tuple[Array, Array]:
+        """By bisection: at any spread of z one mean of z gives the mean of y, and the variance rises with it."""
+        with np.errstate(all="ignore"):  # A trial that overflows compares as too large, which it is.
+            centre = self.forward(mean, values)
+            guess = self.forward(mean + np.sqrt(variance), values) - centre
+
+            def at(stretch: Array) -> tuple[Array, Array]:
+                spread = guess * np.exp(stretch)
+                shift = crossing(
+                    lambda x: self.moments(centre + spread * x, spread**2, values)[0] < mean, mean.shape, 16
                 )
+                return centre + spread * shift, spread**2
+
+            return at(crossing(lambda x: self.moments(*at(x), values)[1] < variance, mean.shape, 8))
+
+    def crps(self, y: Array, mean: Array, variance: Array, values: Values) -> Array:
+        """Twice the quantile loss, integrated piece by piece between its kinks: the limits and the observation."""
+        total = np.zeros(len(y))
+        for part in blocks(len(y), _BLOCK):
+            centre, spread, seen = mean[part], _spread(variance[part]), y[part]
+            low, high = self._ends(centre, spread, values)
+            kink = np.clip((self.forward(seen, values) - centre) / spread, low, high)
+            for above, (start, stop, end) in enumerate([(low, kink, low), (kink, high, high)]):
+                x, weight = normal_rule(start, stop)
+                miss = self.inverse(centre[:, None] + spread[:, None] * x, values) - seen[:, None]
+                total[part] += 2 * (weight * (above - special.ndtr(x)) * miss).sum(axis=-1)
+                flat = np.abs(self.inverse(centre + spread * end, values) - seen)
+                total[part] += special.ndtr(-end if above else end) ** 2 * flat
         return total
-
-    def _quantile(self, z: Array, values: Values) -> Array:
-        return self.inverse(z, values)
-
-
-def _density(x: Array) -> Array:
-    return np.exp(-x * x / 2) / np.sqrt(2 * np.pi)
-
-
-@cache
-def _legendre() -> tuple[Array, Array]:
-    nodes, weights = np.polynomial.legendre.leggauss(64)
-    return (nodes + 1) / 2, weights / 2
-
-
-def _normal_rule(start: Array | float, stop: Array | float) -> tuple[Array, Array]:
-    """Nodes and weights (..., 64) that integrate against the standard normal density between two limits."""
-    nodes, weights = _legendre()
-    width = np.asarray(stop - start)[..., None]
-    x = np.asarray(start)[..., None] + width * nodes
-    return x, width * weights * _density(x)
 
 
 @dataclass(frozen=True)
-class Log(Transform):
+class Log(Warp):
     """``z = ln(y + shift)``."""
 
     shift: float
-    linear = False
 
     def forward(self, y: Array, values: Values) -> Array:
         return np.log1p(y) if self.shift else np.log(y)
@@ -117,12 +189,14 @@ class Log(Transform):
         scale = np.exp(mean + variance / 2)
         return np.outer(scale[rows], scale) * np.expm1(covariance)
 
+    def matching(self, mean: Array, variance: Array, values: Values) -> tuple[Array, Array]:
+        modelled = np.log1p(variance / (mean + self.shift) ** 2)
+        return self.forward(mean, values) - modelled / 2, modelled
+
 
 @dataclass(frozen=True)
-class SquareRoot(Transform):
-    """``z = √y``."""
-
-    linear = False
+class SquareRoot(Warp):
+    """``z = √y``. A z below 0 stands for y = 0."""
 
     def forward(self, y: Array, values: Values) -> Array:
         return np.sqrt(y)
@@ -135,34 +209,42 @@ class SquareRoot(Transform):
             np.log(2 * np.sqrt(positive)).sum() + (y.size - positive.size) * np.log(positive.min() / 2) / 2
         )
 
+    def limits(self, values: Values) -> tuple[float, float]:
+        return 0.0, np.inf
+
     def inverse(self, z: Array, values: Values) -> Array:
-        return z * z
+        return np.maximum(z, 0) ** 2
 
     def moments(self, mean: Array, variance: Array, values: Values) -> tuple[Array, Array]:
-        return mean**2 + variance, (4 * mean**2 + 2 * variance) * variance
+        """From the second and fourth moments of the smaller side of zero, so that nothing large cancels."""
+        far = np.minimum(np.abs(mean) / _spread(variance), 35)
+        square, mass, height = far * far, special.ndtr(-far), density(far)
+        second = variance * ((1 + square) * mass - far * height)
+        fourth = variance**2 * ((3 + square * (6 + square)) * mass - far * (5 + square) * height)
+        whole = mean**2 + variance
+        above = (4 * mean**2 + 2 * variance) * variance - fourth + second * (2 * whole - second)
+        return np.where(mean > 0, whole - second, second), np.where(mean > 0, above, fourth - second**2)
 
-    def covariance(
-        self, mean: Array, variance: Array, rows: slice, covariance: Array, values: Values
-    ) -> Array:
-        return (4 * np.outer(mean[rows], mean) + 2 * covariance) * covariance
-
-    def interval(self, mean: Array, variance: Array, level: float, values: Values) -> tuple[Array, Array]:
-        lower, upper = Transform().interval(mean, variance, level, values)
-        return np.maximum(lower, 0) ** 2, np.maximum(lower**2, upper**2)
-
-    def _quantile(self, z: Array, values: Values) -> Array:
-        return np.maximum(z, 0) ** 2
+    def _coefficients(self, mean: Array, spread: Array, values: Values) -> Iterator[Array]:
+        """The mean derivatives of y by z, of which the third is a point mass at zero."""
+        far = np.clip(mean / spread, -35, 35)
+        yield 2 * spread * (mean * special.ndtr(far) + spread * density(far))
+        yield np.sqrt(2) * spread**2 * special.ndtr(far)
+        kink = 2 * spread**2 * density(far)
+        for degree, polynomial in zip(count(3), hermite(-far)):
+            yield kink * polynomial / np.sqrt(degree * (degree - 1) * (degree - 2))
 
 
 @dataclass(frozen=True)
-class BoxCox(Transform):
-    """``z = ((y / g)^λ - 1) / λ``, with g the geometric mean of the data, so that λ does not depend on units.
+class BoxCox(Warp):
+    """``z = ((y / g)^λ - 1) / λ``, with the scale g the geometric mean of the data, so that λ is free of units.
 
-    A z below ``-1 / λ`` stands for y = 0. λ is kept at 0 or more, because below it y has no mean.
+    A z below ``-1 / λ`` stands for y = 0. λ is kept at 0 or more, because below it y has no mean. With any other
+    scale the Jacobian depends on λ, which must then be ``held``.
     """
 
     scale: float
-    linear = False
+    held: float = 1.0
     parameters = (Parameter(POWER, Kind.POWER),)
 
     def forward(self, y: Array, values: Values) -> Array:
@@ -175,50 +257,20 @@ class BoxCox(Transform):
         return {POWER: log**2 * special.hyp1f1(2, 3, values[POWER] * log) / 2}
 
     def log_jacobian(self, y: Array) -> float:
-        return -y.size * float(np.log(self.scale))
+        return float((self.held - 1) * np.log(y / self.scale).sum() - y.size * np.log(self.scale))
+
+    def limits(self, values: Values) -> tuple[float, float]:
+        return -1 / values[POWER] if values[POWER] > 1e-30 else -np.inf, np.inf
 
     def inverse(self, z: Array, values: Values) -> Array:
-        power = values[POWER]
-        return self.scale * special.inv_boxcox(np.maximum(z, -(1 - 1e-16) / power) if power else z, power)
-
-    def _nodes(self, mean: Array, variance: Array, values: Values) -> tuple[Array, Array, Array]:
-        """Standard normal nodes over the part where y > 0, their weights, and y there."""
-        spread = np.sqrt(np.maximum(variance, 1e-200))
-        start = np.clip((-1 / max(values[POWER], 1e-30) - mean) / spread, -8.5, 8.5)
-        x, weight = _normal_rule(start, 8.5 + 2 * spread)
-        return x, weight, self.inverse(mean[:, None] + spread[:, None] * x, values)
-
-    def moments(self, mean: Array, variance: Array, values: Values) -> tuple[Array, Array]:
-        first, second = np.empty((2, mean.size))
-        means, variances = mean.ravel(), variance.ravel()
-        for part in blocks(mean.size, 10_000):
-            _, weight, y = self._nodes(means[part], variances[part], values)
-            first[part] = (weight * y).sum(axis=-1)
-            at_zero = np.maximum(1 - weight.sum(axis=-1), 0) * first[part] ** 2
-            second[part] = ((weight * (y - first[part, None]) ** 2).sum(axis=-1) + at_zero) * (
-                variances[part] > 0
-            )
-        return first.reshape(mean.shape), second.reshape(mean.shape)
-
-    def covariance(
-        self, mean: Array, variance: Array, rows: slice, covariance: Array, values: Values
-    ) -> Array:
-        """Mehler's series in the correlation, from each y's Hermite coefficients."""
-        x, weight, y = self._nodes(mean, variance, values)
-        spread = np.sqrt(np.maximum(variance, 1e-200))
-        correlation = np.clip(covariance / np.outer(spread[rows], spread), -1, 1)
-        total, power, previous, hermite = np.zeros_like(covariance), correlation.copy(), np.ones_like(x), x
-        for degree in range(1, 21):
-            coefficient = (weight * y * hermite).sum(axis=-1)
-            total += np.outer(coefficient[rows], coefficient) * power
-            power *= correlation
-            previous, hermite = hermite, (x * hermite - np.sqrt(degree) * previous) / np.sqrt(degree + 1)
-        np.fill_diagonal(total[:, rows], self.moments(mean[rows], variance[rows], values)[1])
-        return total
+        floor = self.limits(values)[0]
+        return self.scale * np.where(z <= floor, 0, special.inv_boxcox(np.maximum(z, floor), values[POWER]))
 
 
-def transform_for(name: str | None, y: Array, response: str = "the response") -> Transform:
-    """The named transform, if the measured values y lie in its domain."""
+def transform_for(
+    name: str | None, y: Array, response: str = "the response", fixed: Values | None = None
+) -> Transform:
+    """The named transform, if the measured values y lie in its domain. ``fixed`` may hold Box-Cox's scale."""
     if name is None:
         return Transform()
     require_one_of("transform", name, TRANSFORMS, ", or None")
@@ -231,5 +283,7 @@ def transform_for(name: str | None, y: Array, response: str = "the response") ->
             f"that, the lowest {y.min():g}. Use {' or '.join(others) or 'transform=None, or mask those values'}."
         )
     if name == "boxcox":
+        if fixed and SCALE in fixed:
+            return BoxCox(fixed[SCALE], fixed[POWER])
         return BoxCox(float(np.exp(np.log(y).mean())))
     return SquareRoot() if name == "sqrt" else Log(float(name == "log1p"))
