@@ -11,7 +11,7 @@ PACKAGE = Path(xstlmm.__file__).parent
 LAYERS = {
     "xstlmm": [
         "errors",
-        "memory progress files datasets",
+        "caching memory progress files datasets",
         "engine",
         "stations",
         "io",

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xstlmm.errors import StlmmError
+from xstlmm.stations.foreign import as_given, plain_dataset
 from xstlmm.stations.layout import Stated, describe
 
 if TYPE_CHECKING:
@@ -22,7 +24,11 @@ class StlmmAccessor:
     """
 
     def __init__(self, dataset: xr.Dataset, stated: Stated | None = None) -> None:
-        self._dataset, self._stated = dataset, stated or Stated()
+        self._given, self._stated = dataset, stated or Stated()
+
+    @property
+    def _dataset(self) -> xr.Dataset:
+        return plain_dataset(self._given)
 
     def __call__(
         self,
@@ -49,10 +55,13 @@ class StlmmAccessor:
         """
         given = {"station": station, "time": time, "x": x, "y": y, "crs": crs, "project": project}
         stated = asdict(self._stated) | {name: value for name, value in given.items() if value is not None}
-        return StlmmAccessor(self._dataset, Stated.of(**stated))
+        return StlmmAccessor(self._given, Stated.of(**stated))
 
     def __repr__(self) -> str:
-        return describe(self._dataset, self._stated)
+        try:
+            return describe(self._dataset, self._stated)
+        except StlmmError as error:
+            return f"<xstlmm layout: not found>\n  {error}"
 
     def fit(
         self,
@@ -92,7 +101,8 @@ class StlmmAccessor:
         method : str
             ``"reml"``, ``"ml"``, or ``"wls"`` for Cressie's weighted least squares and then feasible GLS.
         start, fixed : mapping, optional
-            Parameter values to start from, and to hold. Another fit's `parameters` will do.
+            Parameter values to start from, and to hold. Another fit's `parameters` will do: held ones are
+            converted to these data's units, and keep their Box-Cox scale.
         solver : str
             ``"auto"``, ``"spectral"``, ``"markov"`` or ``"dense"``. All give the same numbers.
         transform : str, optional
@@ -136,7 +146,14 @@ class StlmmAccessor:
         return Fit(solve(options.panel(self._dataset, formula, self._stated), options, variogram, progress))
 
     def fill(
-        self, formula: str, *, kind: str = "observation", interval: float | None = None, **options: Any
+        self,
+        formula: str,
+        *,
+        kind: str = "observation",
+        interval: float | None = None,
+        freq: Any = None,
+        max_gap: Any = None,
+        **options: Any,
     ) -> xr.Dataset:
         """Fit a model, then fill the gaps.
 
@@ -144,7 +161,7 @@ class StlmmAccessor:
         ----------
         formula, **options
             As for `fit`.
-        kind, interval
+        kind, interval, freq, max_gap
             As for `Fit.fill`.
 
         Returns
@@ -152,11 +169,13 @@ class StlmmAccessor:
         Dataset
             The measured values with variance 0, and predictions in the gaps.
         """
+        from xstlmm.model.filling import Gaps
         from xstlmm.model.prediction import check_request
 
         check_request(kind, interval)
+        Gaps.of(freq, max_gap)
         return self.fit(formula, **options).fill(
-            kind=kind, interval=interval, progress=options.get("progress")
+            kind=kind, interval=interval, freq=freq, max_gap=max_gap, progress=options.get("progress")
         )
 
     def grid(
@@ -299,7 +318,7 @@ class StlmmAccessor:
         from xstlmm.model.simulation import simulate_network
 
         options = FitOptions.among(locals())
-        return simulate_network(self._dataset, self._stated, options, parameters, draws, seed)
+        return as_given(simulate_network(self._dataset, self._stated, options, parameters, draws, seed))
 
     @property
     def plot(self) -> "NetworkPlots":

@@ -1,18 +1,31 @@
 """The errors and warnings that xstlmm raises about a user's data or model."""
 
 import difflib
+import os
 import sys
+import traceback
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 
-_PACKAGE = str(Path(__file__).parent)
+_PACKAGE = str(Path(__file__).parent) + os.sep
+
+
+def printable(text: str) -> str:
+    """Text that the console can encode: ``x`` for ``×`` if need be, and escapes for any other sign that it lacks."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    if not "×".encode(encoding, "ignore"):
+        text = text.replace("×", "x")
+    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 class StlmmError(ValueError):
     """Base of every error about the user's data or model."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
 
 
 class LayoutError(StlmmError):
@@ -42,6 +55,8 @@ class FileError(StlmmError):
 class StlmmWarning(UserWarning):
     """Base of every warning that xstlmm gives."""
 
+    topic: str | None = None
+
 
 class DataWarning(StlmmWarning):
     """The data are usable, but something in them looks wrong."""
@@ -65,15 +80,33 @@ def collect_warnings() -> Iterator[list[StlmmWarning]]:
         _collected.reset(token)
 
 
-def warn(message: str, category: type[StlmmWarning] = DataWarning) -> None:
-    """Warn, pointing at the first line outside the package."""
+def warn(message: str, category: type[StlmmWarning] = DataWarning, *, topic: str | None = None) -> None:
+    """Warn, pointing at the line that called the package. Warnings of one ``topic`` differ only in their figures."""
+    warning = category(printable(message))
+    warning.topic = topic
     if (found := _collected.get()) is not None:
-        found.append(category(message))
+        found.append(warning)
         return
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    frames = enumerate((frame for frame, _ in traceback.walk_stack(sys._getframe())), 1)
+    ours = [level for level, frame in frames if frame.f_code.co_filename.startswith(_PACKAGE)]
+    warnings.warn(warning, stacklevel=ours[-1] + 1)
+
+
+def warn_once(found: Iterable[StlmmWarning], told: set[str] | None = None) -> None:
+    """Give the first collected warning of each topic or text, unless it is among those ``told``, which grow."""
+    told = set() if told is None else told
+    for warning in found:
+        if (key := warning.topic or str(warning)) not in told:
+            told.add(key)
+            warn(str(warning), type(warning), topic=warning.topic)
+
+
+@contextmanager
+def warning_once() -> Iterator[None]:
+    """Hold the block's warnings back, and then give one of each."""
+    with collect_warnings() as found:
+        yield
+    warn_once(found)
 
 
 def require_one_of(option: str, value: object, known: Collection[str], more: str = "") -> None:

@@ -11,6 +11,7 @@ from xstlmm.errors import ModelError
 from xstlmm.model import (
     comparison,
     components,
+    filling,
     joint,
     prediction,
     simulation,
@@ -20,6 +21,7 @@ from xstlmm.model import (
     variograms,
 )
 from xstlmm.model.fitted import FittedModel
+from xstlmm.stations.foreign import as_given
 from xstlmm.stations.target import Target
 
 Places = xr.Dataset | xr.DataArray
@@ -65,7 +67,8 @@ class Fit:
         """One scalar per covariance parameter, with the attributes ``units`` and ``status``.
 
         The status is ``"estimated"``, ``"fixed"``, ``"on lower bound"``, ``"on upper bound"``, or ``"no effect"``
-        for a range or shape whose variance is zero.
+        for a range or shape whose variance is zero. A transform is named in the attribute ``transform``, and Box-Cox's
+        scale is the coordinate ``boxcox_scale``.
         """
         return tables.parameters(self._model)
 
@@ -98,7 +101,10 @@ class Fit:
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion. It counts the free parameters, and for ML the coefficients too."""
+        """Akaike's criterion. It counts the free parameters, and for ML the coefficients too.
+
+        To rank REML fits with different transforms, use `xstlmm.compare`, which frees them of the response's unit.
+        """
         return self._model.aic
 
     @property
@@ -159,6 +165,7 @@ class Fit:
             Positions in any CRS, with the formula's covariates. A NaN covariate gives NaN in that cell.
         time : optional
             The times, if the target has none; by default the fitted ones. They may lie between or beyond these.
+            Text such as ``"2020-07"`` stands for every step of that period.
         kind : str
             ``"observation"`` includes the nugget, ``"signal"`` leaves it out, ``"trend"`` is the fixed part alone.
         interval : float, optional
@@ -178,11 +185,17 @@ class Fit:
         if prediction.is_lazy(target, chunks):
             from xstlmm.parallel.lazy import predict_lazily
 
-            return predict_lazily(self._model, resolved, target, kind, interval, chunks)
-        return prediction.predict(self._model, resolved, kind, interval, progress)
+            return as_given(predict_lazily(self._model, resolved, target, kind, interval, chunks))
+        return as_given(prediction.predict(self._model, resolved, kind, interval, progress))
 
     def fill(
-        self, *, kind: str = "observation", interval: float | None = None, progress: bool | None = None
+        self,
+        *,
+        kind: str = "observation",
+        interval: float | None = None,
+        freq: Any = None,
+        max_gap: Any = None,
+        progress: bool | None = None,
     ) -> xr.Dataset:
         """Fill the gaps of the fitted data.
 
@@ -190,13 +203,17 @@ class Fit:
         ----------
         kind, interval, progress
             As for `predict`.
+        freq : str, timedelta or float, optional
+            A step such as ``"1D"``, ``"10min"`` or ``"1MS"``. The steps that the time axis lacks are added and filled.
+        max_gap : int, str or timedelta, optional
+            The longest gap to fill, in steps or as a duration such as ``"6h"``. Longer ones stay NaN throughout.
 
         Returns
         -------
         Dataset
             As from `predict`, at the fitted stations and times. Measured values are unchanged, with variance 0.
         """
-        return prediction.fill(self._model, kind, interval, progress)
+        return as_given(filling.fill(self._model, kind, interval, filling.Gaps.of(freq, max_gap), progress))
 
     def cross_validate(
         self,
@@ -221,7 +238,7 @@ class Fit:
             As from `predict` at the measured cells, with the scalars ``rmse``, ``mae``, ``bias`` (predicted less
             measured), ``coverage`` (of 95% intervals) and ``crps``.
         """
-        return validation.cross_validate(self._model, by, interval, progress)
+        return as_given(validation.cross_validate(self._model, by, interval, progress))
 
     def prediction_covariance(
         self, target: Places, *, time: Any = None, kind: str = "observation"
@@ -263,15 +280,17 @@ class Fit:
             Weights of 0 or more, or their name in the target. They replace the default: cell area on a lon/lat
             grid, and equal weights elsewhere.
         interval : float, optional
-            The probability of a normal interval around the mean.
+            The probability of a central interval. With a transform it is skewed, and keeps to the response's range.
 
         Returns
         -------
         Dataset
             As from `predict`, on the remaining dimensions.
         """
-        return joint.aggregate(
-            self._model, target, self._target(target, time), dim, weights, kind, interval, progress
+        return as_given(
+            joint.aggregate(
+                self._model, target, self._target(target, time), dim, weights, kind, interval, progress
+            )
         )
 
     def simulate(
@@ -293,7 +312,9 @@ class Fit:
         DataArray
             On ``draw`` and the target's dimensions.
         """
-        return simulation.simulate_target(self._model, self._target(target, time), kind, draws, seed)
+        return as_given(
+            simulation.simulate_target(self._model, self._target(target, time), kind, draws, seed)
+        )
 
     def components(self) -> xr.Dataset:
         """The trend and the best linear unbiased predictors of the random effects, on the modelled scale.
@@ -305,7 +326,7 @@ class Fit:
             slope ``<name>_slope``, its change over time from the formula's coefficient. They add up to the
             measured values, with each slope multiplying its covariate less the fitted stations' mean.
         """
-        return components.components(self._model)
+        return as_given(components.components(self._model))
 
     def residuals(self, *, progress: bool | None = None) -> xr.Dataset:
         """Residuals on the modelled scale. A large standardised one marks a suspect reading.
@@ -321,7 +342,7 @@ class Fit:
             ``raw``, each value less its prediction from all the others; ``standardised``, that over its standard
             error; and ``marginal``, the value less the trend.
         """
-        return validation.residuals(self._model, progress)
+        return as_given(validation.residuals(self._model, progress))
 
     def covariance(self, distance: ArrayLike, lag: ArrayLike) -> xr.DataArray:
         """The fitted covariance of two values.

@@ -7,14 +7,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xstlmm.errors import ModelError
+from xstlmm.engine.estimate.transforms import SCALE
+from xstlmm.errors import ModelError, printable
 from xstlmm.fit import Fit
 from xstlmm.model import prediction, tables, validation
+from xstlmm.model.filling import Gaps
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.storage import KIND, opening, read_model
 from xstlmm.parallel import assembly
 from xstlmm.parallel.batch import OK, Batch
 from xstlmm.parallel.storage import read_batch, save_batch
+from xstlmm.stations.foreign import as_given
 
 
 class Fits:
@@ -39,7 +42,9 @@ class Fits:
                     + f": {facts}{outcome.status}"
                 )
         shown = rows if len(rows) <= 40 else [*rows[:30], f"  ... and {len(rows) - 30} more; see `status`"]
-        return "\n".join([f"xstlmm.Fits: {sizes}, {int((status == OK).sum())} of {status.size} ok", *shown])
+        return printable(
+            "\n".join([f"xstlmm.Fits: {sizes}, {int((status == OK).sum())} of {status.size} ok", *shown])
+        )
 
     @property
     def status(self) -> xr.DataArray:
@@ -69,19 +74,22 @@ class Fits:
         )
         inner = {"term": terms} if terms else {}
         variables = {}
-        for name in present[0] if present else ():
+        scalars = [SCALE] if present and SCALE in present[0].coords else []
+        for name in [*present[0], *scalars] if present else ():
             values = np.full((len(found), *map(len, inner.values())), np.nan)
             for index, part in enumerate(found):
                 if part is not None:
                     values[index] = part[name].reindex(inner).values
-            units = {part[name].attrs.get("units") for part in present}
-            attrs = {"units": units.pop()} if len(units) == 1 and None not in units else {}
+            labels = {key: {part[name].attrs.get(key) for part in present} for key in ("units", "transform")}
+            attrs = {
+                key: texts.pop() for key, texts in labels.items() if len(texts) == 1 and None not in texts
+            }
             variables[name] = (
                 (*status.dims, *inner),
                 values.reshape(*status.shape, *values.shape[1:]),
                 attrs,
             )
-        return xr.Dataset(variables, {**status.coords, **inner})
+        return xr.Dataset(variables, {**status.coords, **inner}).set_coords(scalars)
 
     @property
     def parameters(self) -> xr.Dataset:
@@ -153,16 +161,22 @@ class Fits:
             As from `Fit.predict` for each response, with any extra dimensions first.
         """
         prediction.check_request(kind, interval)
-        return assembly.at_target(self._batch, target, time, kind, interval, chunks, progress)
+        return as_given(assembly.at_target(self._batch, target, time, kind, interval, chunks, progress))
 
     def fill(
-        self, *, kind: str = "observation", interval: float | None = None, progress: bool | None = None
+        self,
+        *,
+        kind: str = "observation",
+        interval: float | None = None,
+        freq: Any = None,
+        max_gap: Any = None,
+        progress: bool | None = None,
     ) -> xr.Dataset:
         """Fill the gaps of every response. A failed group keeps its measured values, and its gaps.
 
         Parameters
         ----------
-        kind, interval, progress
+        kind, interval, freq, max_gap, progress
             As for `Fit.fill`.
 
         Returns
@@ -170,7 +184,7 @@ class Fits:
         Dataset
         """
         prediction.check_request(kind, interval)
-        return assembly.filled(self._batch, kind, interval, progress)
+        return as_given(assembly.filled(self._batch, kind, interval, Gaps.of(freq, max_gap), progress))
 
     def cross_validate(self, by: str = "station", *, progress: bool | None = None) -> xr.Dataset:
         """The scores of `Fit.cross_validate` for each fit.

@@ -63,7 +63,8 @@ def _names(models: list[FittedModel]) -> list[str]:
 
 def _comparable(first: FittedModel, second: FittedModel, both: str) -> float:
     """Refuse fits whose likelihoods cannot be compared. Returns what to add to the second's deviance, which for
-    REML depends on how the same fixed effects are scaled."""
+    REML depends on how the same fixed effects are scaled, and on the scale of the transformed response: it is the
+    density of n - p contrasts, which take only that share of the Jacobian."""
     a, b = first.posterior.data, second.posterior.data
     if not (np.array_equal(a.sites.mask, b.sites.mask) and np.array_equal(a.y, b.y)):
         raise ModelError(
@@ -80,4 +81,5 @@ def _comparable(first: FittedModel, second: FittedModel, both: str) -> float:
             f"{second.panel.formula!r}), so "
             "their likelihoods cannot be compared. Fit both with method='ml'."
         )
-    return a.log_determinant - b.log_determinant
+    share = len(a.design) / a.sites.count
+    return a.log_determinant - b.log_determinant + 2 * share * (b.log_jacobian - a.log_jacobian)

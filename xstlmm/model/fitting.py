@@ -1,6 +1,7 @@
 """From a panel and options to a fitted model: by estimation, or from stored parameters."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -9,15 +10,18 @@ from xstlmm.engine.covariance.parameters import checked_values
 from xstlmm.engine.estimate.estimation import Estimate, maximise_likelihood, weighted_least_squares
 from xstlmm.engine.estimate.estimator import Estimator, family_of
 from xstlmm.engine.estimate.posterior import Posterior
-from xstlmm.engine.estimate.transforms import POWER
+from xstlmm.engine.estimate.transforms import POWER, SCALE
 from xstlmm.errors import ConvergenceWarning, DataError, ModelError, warn
 from xstlmm.model.convergence import why_not_converged
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.model import Model
 from xstlmm.model.options import FitOptions
+from xstlmm.model.outliers import check_outliers
+from xstlmm.model.reuse import rescaled
 from xstlmm.model.variograms import variogram_from
 from xstlmm.progress import progress_bar
 from xstlmm.stations.panel import Panel
+from xstlmm.stations.suspects import check_panel
 
 
 def solve(
@@ -27,15 +31,22 @@ def solve(
     model = Model(panel, options)
     data, spec = model.data, options.spec
     parameters = family_of(spec, data).parameters
-    start, fixed = (
-        checked_values(options.start, parameters, "start"),
-        checked_values(options.fixed, parameters, "fixed"),
+    start = checked_values(options.start, parameters, "start")
+    checked_values(
+        {name: value for name, value in options.fixed.items() if name != SCALE}, parameters, "fixed"
+    )
+    held = rescaled(options.fixed, options.origins, parameters, model.parameter_unit, options.transform)
+    options, fixed = (
+        replace(options, fixed=held, origins={}),
+        {name: held[name] for name in parameters if name in held},
     )
     if variogram is not None and options.method != "wls":
         raise ModelError(f"variogram= needs method='wls', not {options.method!r}.")
     if options.method == "wls" and POWER in parameters.keys() - fixed.keys():
         raise ModelError(f"method='wls' cannot estimate {POWER!r}. Give it in fixed=, or use method='reml'.")
     _require_residuals(model, {POWER: fixed.get(POWER, 0.37)})
+    check_panel(panel)
+    check_outliers(model, {POWER: fixed.get(POWER, 0.37)})
     with progress_bar(progress, f"Fitting {panel.response}", "steps") as tick:
         estimator = Estimator(
             data, spec, start, fixed, options.solver, options.memory, options.max_iterations, tick

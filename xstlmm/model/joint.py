@@ -15,6 +15,8 @@ from xstlmm.memory import require_room
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.prediction import check_request, labelled
 from xstlmm.progress import progress_bar
+from xstlmm.stations.conform import as_dataset
+from xstlmm.stations.frame import position_attrs
 from xstlmm.stations.target import Target
 from xstlmm.stations.units import square_units
 
@@ -77,7 +79,7 @@ def _weights(target: Target, weights: xr.DataArray | str | None, given: xr.Datas
     if weights is None:
         return np.broadcast_to(target.cell_area, shape)
     if isinstance(weights, str) and isinstance(given, xr.Dataset) and weights in given.variables:
-        weights = given[weights]
+        weights = as_dataset(given)[weights]
     if not isinstance(weights, xr.DataArray):
         raise DataError(
             f"weights={weights!r} will not do. Give a DataArray on the target's dimensions, or the "
@@ -89,6 +91,18 @@ def _weights(target: Target, weights: xr.DataArray | str | None, given: xr.Datas
             f"The weights {weights.name or ''} must be finite numbers of 0 or more; NaN counts as 0."
         )
     return np.nan_to_num(values.astype(float))
+
+
+def _cell_method(target: Target, reduced: set[str]) -> str:
+    """The averaged dimensions are gone, so CF allows only their standard names, and "area" for all of space."""
+    names = ["time"] if target.time_dim in reduced else []
+    along = [dim for dim in target.place_dims if dim in reduced]
+    if len(along) == len(target.place_dims):
+        names.append("area")
+    elif along:
+        names.append(position_attrs(target.layout)[along[0] == target.place_dims[0]]["standard_name"])
+    note = " (comment: over the given places)" if along and len(target.place_dims) == 1 else ""
+    return " ".join(f"{name}:" for name in names) + f" mean{note}"
 
 
 def aggregate(
@@ -158,6 +172,6 @@ def aggregate(
     ]
     result = labelled(model, arrays, kind, interval)
     attrs = result[model.panel.response].attrs
-    method = " ".join(f"{name}:" for name in target.dims if name in reduced) + " mean"
+    method = _cell_method(target, reduced)
     attrs["cell_methods"] = f"{attrs.get('cell_methods', '')} {method}".strip()
     return result

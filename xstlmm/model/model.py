@@ -50,7 +50,7 @@ class Model:
         places = Places.at(panel.network.points, panel.slopes - self._centre)
         sites = Sites(places, panel.network.times, panel.used, panel.noise)
         y = panel.y[panel.used]
-        transform = transform_for(self.options.transform, y, repr(panel.response))
+        transform = transform_for(self.options.transform, y, repr(panel.response), self.options.fixed)
         return ModelData(sites.subset(), y, panel.X[panel.used], transform)
 
     def on_panel(self, observed: Array) -> Array:

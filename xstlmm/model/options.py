@@ -15,6 +15,7 @@ from xstlmm.engine.estimate.transforms import TRANSFORMS
 from xstlmm.engine.solvers.planner import SOLVERS
 from xstlmm.errors import ModelError, require_one_of
 from xstlmm.memory import DEFAULT_BUDGET, parse_budget
+from xstlmm.model.reuse import Origins, origins_of, with_scale
 from xstlmm.stations.layout import Stated
 from xstlmm.stations.panel import Panel
 
@@ -45,11 +46,12 @@ class FitOptions:
     wls_iterations: int = 1
     max_iterations: int = 200
     memory: int = DEFAULT_BUDGET
+    origins: Origins = field(default_factory=dict)
 
     @classmethod
     def of(cls, **given: Any) -> "FitOptions":
         """Check what can be checked without the data."""
-        known = [option.name for option in fields(cls)]
+        known = [option.name for option in fields(cls) if option.name != "origins"]
         for name in given:
             if name not in known:
                 near = difflib.get_close_matches(name, known, 1)
@@ -57,8 +59,13 @@ class FitOptions:
                     f"{name!r} is not an option of a fit. "
                     + (f"Did you mean {near[0]!r}?" if near else f"They are {', '.join(known)}.")
                 )
+        labelled = given.get("fixed")
         for name in ("start", "fixed"):
             given[name] = plain_values(given.get(name), name)
+        given |= {
+            "fixed": with_scale(labelled, given["fixed"], given.get("transform")),
+            "origins": origins_of(labelled),
+        }
         for name in {"wls_iterations", "max_iterations"} & set(given):
             given[name] = whole_number(name, given[name])
         for name in (option.name for option in fields(cls) if option.type is bool):

@@ -17,6 +17,7 @@ from xstlmm.model.fitted import FittedModel
 from xstlmm.progress import progress_bar
 from xstlmm.stations.conform import as_dataset
 from xstlmm.stations.outputs import result_dataset
+from xstlmm.stations.physical import check_possible
 from xstlmm.stations.target import Target
 
 
@@ -82,6 +83,7 @@ def predict_arrays(
             result[:, first[times], places] = on_original_scale(posterior, mean, variance, interval)
     for repeat in np.flatnonzero(first[index] != np.arange(len(index))):
         result[:, repeat] = result[:, first[index[repeat]]]
+    check_possible(model.panel, result[0], wanted)
     return result
 
 
@@ -91,29 +93,3 @@ def predict(
     """Predict at a target, at once."""
     arrays = predict_arrays(model, target, kind, interval, progress)
     return labelled(model, [target.label(array) for array in arrays], kind, interval)
-
-
-def filled_arrays(
-    model: FittedModel,
-    kind: str,
-    interval: float | None,
-    progress: bool | None,
-    stations: Array | bool = True,
-) -> Array:
-    """(2 or 4, T, S): what was measured, and predictions in the gaps. Only the chosen stations' are of use."""
-    check_request(kind, interval)
-    measured = model.panel.y
-    gaps = np.isnan(measured)
-    arrays = predict_arrays(model, Target.at_fitted(model.panel), kind, interval, progress, gaps & stations)
-    for position, array in enumerate(arrays):
-        np.copyto(array, 0.0 if position == 1 else measured, where=~gaps)
-    return arrays
-
-
-def fill(model: FittedModel, kind: str, interval: float | None, progress: bool | None) -> xr.Dataset:
-    """Keep what was measured, and predict the rest."""
-    arrays, network = filled_arrays(model, kind, interval, progress), model.panel.network
-    result = labelled(model, [network.label(array) for array in arrays], kind, interval)
-    attrs: dict[Any, Any] = result[model.panel.response].attrs
-    attrs["comment"] = f"measured values, with the gaps filled by the {attrs['comment']}"
-    return result

@@ -4,14 +4,16 @@ import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import netCDF4
 import numpy as np
 import xarray as xr
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
+from xstlmm.engine.covariance.parameters import Kind
 from xstlmm.errors import FileError, collect_warnings
 from xstlmm.files import replacing
 from xstlmm.model import tables
@@ -19,17 +21,23 @@ from xstlmm.model.fitted import FittedModel
 from xstlmm.model.fitting import restore
 from xstlmm.model.netcdf import read_dataset, write_dataset
 from xstlmm.model.options import FitOptions
-from xstlmm.stations.layout import Stated
+from xstlmm.stations.crs import find_crs
+from xstlmm.stations.layout import RADIAN, Stated
+from xstlmm.stations.panel import Panel
+from xstlmm.stations.space import crs_units
+from xstlmm.stations.units import KILOMETRES
 
 FORMAT_VERSION = 1
 VERSION, KIND = "xstlmm_format_version", "xstlmm_kind"
 _PROBES = 16
+_LOCK = NETCDF4_PYTHON_LOCK
+"""The NetCDF library bears one thread at a time. This is the lock that xarray takes for it."""
 
 
 @contextmanager
 def creating(path: str | os.PathLike[str], kind: str) -> Iterator[Any]:
     """The root group of a new file, which replaces any old one once it is whole."""
-    with replacing(path) as draft, netCDF4.Dataset(draft, "w") as root:
+    with replacing(path) as draft, _LOCK, netCDF4.Dataset(draft, "w") as root:
         root.setncatts({"title": f"xstlmm {kind}", VERSION: np.int32(FORMAT_VERSION), KIND: kind})
         yield root
 
@@ -42,7 +50,7 @@ def opening(path: str | os.PathLike[str]) -> Iterator[Any]:
         raise FileError(f"There is no file {path}. Check the path.")
     try:
         # The data were checked, and warned about, when they were fitted.
-        with netCDF4.Dataset(file.resolve()) as root, collect_warnings():
+        with _LOCK, netCDF4.Dataset(file.resolve()) as root, collect_warnings():
             version = root.getncattr(VERSION) if VERSION in root.ncattrs() else None
             if version is not None and 1 <= int(version) <= FORMAT_VERSION:
                 yield root
@@ -65,7 +73,7 @@ def opening(path: str | os.PathLike[str]) -> Iterator[Any]:
 def is_saved_fit(path: Path) -> bool:
     """Whether a file claims to be a saved fit, of any version."""
     try:
-        with netCDF4.Dataset(path.resolve()) as root:
+        with _LOCK, netCDF4.Dataset(path.resolve()) as root:
             return VERSION in root.ncattrs()
     except OSError:
         return False
@@ -85,7 +93,8 @@ def write_model(group: Any, model: FittedModel) -> None:
         "converged": bool(estimate.converged),
         "evaluations": estimate.evaluations,
     }
-    texts = {"layout": asdict(panel.stated), "options": asdict(model.options), "search": search}
+    options = {name: value for name, value in asdict(model.options).items() if name != "origins"}
+    texts = {"layout": asdict(panel.stated), "options": options, "search": search}
     group.setncatts({"formula": panel.formula} | {name: json.dumps(value) for name, value in texts.items()})
     write_dataset(group, tables.parameters(model))
     coefficients = {
@@ -99,12 +108,27 @@ def write_model(group: Any, model: FittedModel) -> None:
     write_dataset(group.createGroup("data"), panel.data)
 
 
+def _range_factor(data: xr.Dataset, panel: Panel) -> float:
+    """The first release took x and y in a rare unit, such as "100 m", to be in that of their CRS, which it saved
+    unchanged beside them. The ranges in such a file are so many times too short."""
+    layout, saved = panel.network.layout, find_crs(data, panel.response)[0]
+    if layout.unit in (*KILOMETRES, RADIAN) or panel.stated.project:
+        return 1.0
+    return crs_units(replace(layout, crs=saved))
+
+
 def read_model(group: Any) -> FittedModel:
     """Rebuild one fit from its data and parameters, and check that its formula still gives the same design."""
     layout, given, search = (json.loads(group.getncattr(name)) for name in ("layout", "options", "search"))
     options = FitOptions.of(**given)
-    panel = options.panel(read_dataset(group["data"]), group.getncattr("formula"), Stated.of(**layout))
+    data = read_dataset(group["data"])
+    panel = options.panel(data, group.getncattr("formula"), Stated.of(**layout))
     values = {str(name): float(value) for name, value in read_dataset(group).items()}
+    if (factor := _range_factor(data, panel)) != 1:
+        values |= {
+            name: values[name] * factor
+            for name in options.spec.family(panel.network.times).names(Kind.DISTANCE)
+        }
     model = restore(
         panel,
         options,

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xstlmm.engine.estimate.transforms import POWER
+from xstlmm.engine.estimate.transforms import POWER, BoxCox
+from xstlmm.errors import printable
 from xstlmm.model import tables
 from xstlmm.model.fitted import ESTIMATED, FittedModel
 
@@ -33,7 +34,7 @@ def _facts(model: FittedModel) -> list[list[str]]:
         model.estimate,
         model.posterior.sites,
     )
-    family = options.covariance
+    family, transform = options.covariance, model.data.transform
     if family != "independent":
         family += f", {options.space_correlation} in space, {options.time_correlation} in time"
     (times, stations), missing = sites.mask.shape, 1 - sites.mask.mean()
@@ -50,7 +51,11 @@ def _facts(model: FittedModel) -> list[list[str]]:
         "Covariance": family + (", anisotropic" if options.anisotropy else ""),
         "Transform": options.transform
         and f"{options.transform}; estimates are on that scale"
-        + (f" (power {model.posterior.values[POWER]:.3g})" if options.transform == "boxcox" else ""),
+        + (
+            f" (power {model.posterior.values[POWER]:.3g}, scale {transform.scale:.6g})"
+            if isinstance(transform, BoxCox)
+            else ""
+        ),
         "Data": data,
         "Empty": " and ".join(empty),
         "Left out": panel.n_dropped and f"{panel.n_dropped:,} measured cells whose covariate is NaN",
@@ -58,7 +63,8 @@ def _facts(model: FittedModel) -> list[list[str]]:
         "Time": panel.network.numeric_time and f"numeric, kept in its own unit ({panel.network.time_unit})",
         "Method": f"{_METHODS[options.method]}, {estimate.solver} solver, {search}",
         "Fit": (f"weighted sum of squares {estimate.objective:.3f}; " if options.method == "wls" else "")
-        + scores,
+        + scores
+        + ("; to rank transforms, use compare" if options.transform and model.restricted else ""),
     }
     return [[name, str(text)] for name, text in facts.items() if text]
 
@@ -111,7 +117,9 @@ def _lines(rows: list[list[str]], align: str) -> str:
 def as_text(model: FittedModel) -> str:
     """For a terminal."""
     parts = [_lines([table.header, *table.rows], table.align) for table in _tables(model) if table.rows]
-    return "\n\n".join([f"xstlmm.Fit: {model.panel.formula}\n{_lines(_facts(model), '<<')}", *parts])
+    return printable(
+        "\n\n".join([f"xstlmm.Fit: {model.panel.formula}\n{_lines(_facts(model), '<<')}", *parts])
+    )
 
 
 def _row(cells: list[str], align: str, tag: str) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from xstlmm.engine.estimate.transforms import POWER
+from xstlmm.engine.estimate.transforms import POWER, SCALE, BoxCox
 from xstlmm.engine.threads import blas_threads
 from xstlmm.model.fitted import FittedModel
 
@@ -15,11 +15,17 @@ _LEVEL = 0.95
 
 def _by_parameter(model: FittedModel, values: Mapping[str, float]) -> xr.Dataset:
     unit, parameters = model.parameter_unit, model.posterior.family.parameters
+    transform = model.data.transform
+    # With these labels, a fit that is given the parameters knows which scale they are on.
+    scale = {"transform": model.options.transform} if model.options.transform else {}
     return xr.Dataset(
         {
-            name: ((), values[name], {"units": unit(parameter), "status": model.status[name]})
+            name: ((), values[name], {"units": unit(parameter), "status": model.status[name], **scale})
             for name, parameter in parameters.items()
-        }
+        },
+        {SCALE: ((), transform.scale, {"units": str(model.panel.attrs.get("units", "1"))})}
+        if isinstance(transform, BoxCox)
+        else {},
     )
 
 

@@ -11,6 +11,7 @@ from xstlmm.errors import DataError, warn
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.prediction import check_request, labelled, on_original_scale
 from xstlmm.progress import progress_bar
+from xstlmm.stations.clock import labels_named
 
 SCORES = {
     "rmse": "root mean squared error",
@@ -27,10 +28,9 @@ def _folds(model: FittedModel, by: str | xr.DataArray) -> Array:
     time, station = np.nonzero(panel.used)
     if isinstance(by, str) and by in ("station", "time", "cell"):
         return {"station": station, "time": time, "cell": np.arange(len(time))}[by]
-    try:
-        given = by if isinstance(by, xr.DataArray) else panel.data[by] if isinstance(by, str) else None
-    except (KeyError, AttributeError):
-        given = None
+    given = (
+        by if isinstance(by, xr.DataArray) else labels_named(panel.data, by) if isinstance(by, str) else None
+    )
     if given is None:
         raise DataError(
             f"by={by!r} is not known. Use 'station', 'time', 'cell', a coordinate of the fitted data "

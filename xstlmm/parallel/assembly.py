@@ -1,13 +1,16 @@
 """One Dataset from the results of many fits."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xstlmm.errors import LayoutError, collect_warnings, warn
-from xstlmm.model.prediction import fill, is_lazy, predict_arrays, require_room_for_result
-from xstlmm.parallel.batch import Batch, pieces
+from xstlmm.errors import LayoutError, warning_once
+from xstlmm.memory import DEFAULT_BUDGET
+from xstlmm.model.filling import Gaps, added_arrays, filled_arrays
+from xstlmm.model.prediction import is_lazy, predict_arrays, require_room_for_result
+from xstlmm.parallel.batch import Batch, Piece, pieces
 from xstlmm.parallel.lazy import Member, chunk_sizes, lazy_stack
 from xstlmm.parallel.shares import label
 from xstlmm.stations import conform
@@ -24,26 +27,51 @@ def _merged(parts: list[xr.Dataset]) -> xr.Dataset:
     return parts[0].assign({name: part.variables[name] for part in parts[1:] for name in part.data_vars})
 
 
-def filled(batch: Batch, kind: str, interval: float | None, progress: bool | None) -> xr.Dataset:
+def _paste(whole: np.ndarray, piece: Piece, times: np.ndarray, values: np.ndarray) -> None:
+    """Put a piece's values (k, m, stations) for some of the ``times`` into (k, *extra, M, *places)."""
+    own, fitted = replace(piece.own, times=times), replace(piece.fitted, times=times)
+    values = values.reshape(len(values), *map(len, fitted.box.values()))
+    inside = [np.searchsorted(fitted.box[dim], index) for dim, index in own.box.items()]
+    member: Any = (slice(None), *piece.extra.values())
+    own.paste(whole[member], values[np.ix_(np.arange(len(values)), *inside)])
+
+
+@warning_once()
+def filled(batch: Batch, kind: str, interval: float | None, gaps: Gaps, progress: bool | None) -> xr.Dataset:
     """Each fit's own cells with their gaps filled. Cells without a fit keep their measured values."""
     grouping, parts = batch.grouping, []
-    dims, count, target = grouping.dims, 2 if interval is None else 4, Target.at_fitted(grouping.panel)
+    network, extra, dims = grouping.network, grouping.extra, grouping.dims
+    added, places = gaps.added(network), [grouping.frame.sizes[dim] for dim in dims[1:]]
+    order = np.arange(len(network.times)) if network.frame.order is None else network.frame.order
+    codes, leading = (
+        grouping.codes_at(added) if len(added) else {},
+        (3 if interval is None else 5, *extra.sizes.values()),
+    )
     for response, outcomes in batch.outcomes.items():
-        whole = np.full(
-            (count, *grouping.extra.sizes.values(), *(grouping.frame.sizes[dim] for dim in dims)), np.nan
-        )
+        require_room_for_result(int(np.prod(leading)), len(order) + len(added), len(network.x))
+        own, further = (np.full((*leading, len(times), *places), np.nan) for times in (order, added))
         for piece, outcome in zip(pieces(grouping), outcomes, strict=True):
-            if outcome.model is not None:
-                found = fill(outcome.model, kind, interval, progress)
-                values = np.stack([array.transpose(*dims).values for array in found.values()])
+            times = piece.own.times[order]
+            if outcome.model is not None and piece.key is not None:
+                _paste(own, piece, times, filled_arrays(outcome.model, kind, interval, progress))
+                if (
+                    len(added)
+                    and (new := grouping.share(piece.key, dims, [len(added), *places], codes).times).any()
+                ):
+                    _paste(
+                        further, piece, new, added_arrays(outcome.model, added[new], kind, interval, progress)
+                    )
             elif outcome.measured is not None:
-                values = np.stack([outcome.measured * (position != 1) for position in range(count)])
-            else:
-                continue
-            inside = [np.searchsorted(piece.fitted.box[dim], index) for dim, index in piece.own.box.items()]
-            member: Any = (slice(None), *piece.extra.values())
-            piece.own.paste(whole[member], values[np.ix_(np.arange(count), *inside)])
-        arrays = label(target, whole, grouping.extra)
+                measured = outcome.measured[np.searchsorted(piece.own.box[dims[0]], order[times])]
+                ends = [measured] * (leading[0] - 3)
+                _paste(own, piece, times, np.stack([measured, 0 * measured, *ends, 1 + 0 * measured]))
+        own, further = (stack.reshape(*leading, -1, len(network.x)) for stack in (own, further))
+        panels = [panel for panel in batch.panels if panel.response == response]
+        frame, stack = gaps.completed(network, panels, own, added, further)
+        arrays = [
+            frame.label(array, ("time", "place"), list(map(str, extra.sizes))).assign_coords(extra.coords)
+            for array in stack
+        ]
         parts.append(result_dataset(response, batch.attrs[response], *arrays, level=interval, kind=kind))
     return _merged(parts)
 
@@ -63,6 +91,7 @@ def _eager_stack(
     return whole
 
 
+@warning_once()
 def at_target(
     batch: Batch,
     given: xr.Dataset | xr.DataArray,
@@ -74,7 +103,7 @@ def at_target(
 ) -> xr.Dataset:
     """Each cell's prediction by the fit of its group. Cells of a failed group are NaN."""
     grouping, parts = batch.grouping, []
-    extra, dataset = grouping.extra, conform.as_dataset(given)
+    extra, dataset = grouping.extra, conform.as_dataset(given, *batch.panels)
     for dim in set(extra.dims) & set(dataset.dims):
         if dim in dataset.coords and np.isin(extra[dim], dataset[dim]).all():
             dataset = dataset.sel({dim: extra[dim].values})
@@ -87,6 +116,10 @@ def at_target(
     target = Target.of(grouping.panel, dataset.isel(dict.fromkeys(extra.dims, 0), missing_dims="ignore"))
     dims, codes = (target.time_dim, *target.place_dims), grouping.target_codes(target, dataset)
     shape, lazy = tuple(target.frame.sizes[dim] for dim in dims), is_lazy(given, chunks)
+    memory = min(
+        (o.model.posterior.memory for found in batch.outcomes.values() for o in found if o.model),
+        default=DEFAULT_BUDGET,
+    )
     if not lazy:
         require_room_for_result(
             len(batch.outcomes) * int(np.prod(list(extra.sizes.values()))) * (2 if interval is None else 4),
@@ -94,38 +127,33 @@ def at_target(
             len(target.points),
         )
 
-    with collect_warnings() as warnings:
-        for response in batch.outcomes:
-            stacks: list[Any] = []
-            for index in np.ndindex(*extra.sizes.values()):
-                position = dict(zip(map(str, extra.sizes), index, strict=True))
-                solved = [
-                    (key, outcome.model)
-                    for key, outcome in batch.groups(response)
-                    if outcome.model and grouping.extra_index(key) == position
-                ]
-                members = [
-                    (model, share)
-                    for key, model in solved
-                    if (share := grouping.share(key, dims, shape, codes))
-                ]
-                piece = dataset.isel(position, missing_dims="ignore")
-                if lazy:
-                    stacks.append(
-                        lazy_stack(members, piece, dims, chunk_sizes(target, given, chunks), kind, interval)
+    for response in batch.outcomes:
+        stacks: list[Any] = []
+        for index in np.ndindex(*extra.sizes.values()):
+            position = dict(zip(map(str, extra.sizes), index, strict=True))
+            solved = [
+                (key, outcome.model)
+                for key, outcome in batch.groups(response)
+                if outcome.model and grouping.extra_index(key) == position
+            ]
+            members = [
+                (model, share) for key, model in solved if (share := grouping.share(key, dims, shape, codes))
+            ]
+            piece = dataset.isel(position, missing_dims="ignore")
+            if lazy:
+                stacks.append(
+                    lazy_stack(
+                        members, piece, dims, chunk_sizes(target, given, chunks, memory), kind, interval
                     )
-                else:
-                    stacks.append(_eager_stack(members, piece, shape, kind, interval, progress))
-            stack = (
-                np.stack(stacks, axis=1).reshape(-1, *extra.sizes.values(), *shape)
-                if extra.sizes
-                else stacks[0]
-            )
-            parts.append(
-                result_dataset(
-                    response, batch.attrs[response], *label(target, stack, extra), level=interval, kind=kind
                 )
+            else:
+                stacks.append(_eager_stack(members, piece, shape, kind, interval, progress))
+        stack = (
+            np.stack(stacks, axis=1).reshape(-1, *extra.sizes.values(), *shape) if extra.sizes else stacks[0]
+        )
+        parts.append(
+            result_dataset(
+                response, batch.attrs[response], *label(target, stack, extra), level=interval, kind=kind
             )
-    for message, category in dict.fromkeys((str(warning), type(warning)) for warning in warnings):
-        warn(message, category)
+        )
     return _merged(parts)

@@ -9,6 +9,7 @@ import numpy as np
 from xstlmm.model.fitted import FittedModel
 from xstlmm.parallel.groups import Grouping, Key
 from xstlmm.parallel.shares import Share
+from xstlmm.stations.panel import Panel
 
 OK = "ok"
 
@@ -29,6 +30,11 @@ class Batch:
     grouping: Grouping
     attrs: dict[str, dict[str, Any]]
     outcomes: dict[str, list[Outcome]]
+
+    @property
+    def panels(self) -> list[Panel]:
+        """Those of all the fits."""
+        return [outcome.model.panel for found in self.outcomes.values() for outcome in found if outcome.model]
 
     def groups(self, response: str) -> Iterator[tuple[Key, Outcome]]:
         """Each group with its outcome."""

@@ -3,20 +3,22 @@
 import numbers
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.spatial import KDTree
 
+from xstlmm.caching import cached_property
 from xstlmm.errors import DataError, LayoutError
 from xstlmm.parallel.shares import Share
+from xstlmm.stations.clock import labels_named
 from xstlmm.stations.conform import match_times
 from xstlmm.stations.layout import Stated
 from xstlmm.stations.network import Network
 from xstlmm.stations.panel import Panel
 from xstlmm.stations.search import near_names
+from xstlmm.stations.steps import at_times
 from xstlmm.stations.target import Target
 from xstlmm.stations.values import as_text, plain_values, private
 
@@ -31,13 +33,6 @@ def _labels(array: xr.DataArray) -> np.ndarray:
         return values
     text = as_text(values)
     return np.where(text == "", None, text)  # type: ignore[call-overload]
-
-
-def _lookup(dataset: xr.Dataset, name: str) -> xr.DataArray | None:
-    try:
-        return dataset[name]
-    except (KeyError, AttributeError):
-        return None
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +81,7 @@ class Grouping:
         """Check ``by`` against a Dataset. Only coordinates and labels are loaded."""
         names = () if by is None else (by,) if isinstance(by, str) else tuple(dict.fromkeys(by))
         for name in names:
-            if not isinstance(name, str) or _lookup(dataset, name) is None:
+            if not isinstance(name, str) or labels_named(dataset, name) is None:
                 raise LayoutError(
                     f"by names {name!r}, which is not in the data. {near_names(str(name), dataset.variables)}"
                 )
@@ -135,12 +130,17 @@ class Grouping:
         """Time, then the dimensions of places."""
         return self.network.layout.time_dim, *self.network.layout.place_dims
 
+    def _labels_of(self, name: str) -> xr.DataArray:
+        found = labels_named(self.frame, name)
+        assert found is not None
+        return found
+
     @cached_property
     def axes(self) -> list[Axis]:
         """One for each entry of ``by``."""
         axes = []
         for name in self.by:
-            array = self.extra[name] if name in self.extra.dims else self.frame[name]
+            array = self.extra[name] if name in self.extra.dims else self._labels_of(name)
             values = _labels(array).ravel()
             kind = "extra" if name in self.extra.dims else "time" if array.dims == self.dims[:1] else "region"
             labels = pd.Index(values.tolist() if values.dtype == object else values)
@@ -177,7 +177,9 @@ class Grouping:
         shape = [self.frame.sizes[dim] for dim in self.dims]
         parts = {"time": slice(1), "region": slice(1, None)}
         return {
-            axis.by: axis.codes(self.frame[axis.by], self.dims[parts[axis.kind]], shape[parts[axis.kind]])
+            axis.by: axis.codes(
+                self._labels_of(axis.by), self.dims[parts[axis.kind]], shape[parts[axis.kind]]
+            )
             for axis in self.axes
             if axis.kind in parts
         }
@@ -206,6 +208,15 @@ class Grouping:
         near[placed] |= KDTree(points[own]).query(points[placed])[0] <= self.buffer
         return Share(share.dims, share.times, near.reshape(share.places.shape))
 
+    def codes_at(self, labels: np.ndarray) -> dict[str, np.ndarray]:
+        """The `codes` with other times. One that belongs to none of the groups has -1."""
+        moved = replace(self, frame=at_times(self.network, self.frame, labels))
+        return self.codes | {
+            axis.by: axis.labels.get_indexer(_labels(moved._labels_of(axis.by)))
+            for axis in self.axes
+            if axis.kind == "time"
+        }
+
     def leftovers(self) -> list[Share]:
         """The cells that belong to no group, because a label is missing."""
         shape = [self.frame.sizes[dim] for dim in self.dims]
@@ -232,7 +243,7 @@ class Grouping:
             shape = [target.frame.sizes[dim] for dim in dims]
             if axis.kind == "extra":
                 continue
-            if (array := _lookup(dataset, name)) is not None and (
+            if (array := labels_named(dataset, name, network.clock.zone)) is not None and (
                 array.ndim or axis.kind == "region" or shape == [1]
             ):
                 found[axis.by] = axis.codes(array, dims, shape)
@@ -243,7 +254,9 @@ class Grouping:
                         f"The target lacks {axis.by!r}, which chooses the fit for each time that was "
                         f"not fitted. Add it."
                     )
-                found[axis.by] = network.read(self.frame[axis.by].copy(data=self.codes[axis.by]))[rows, 0]
+                found[axis.by] = network.read(self._labels_of(axis.by).copy(data=self.codes[axis.by]))[
+                    rows, 0
+                ]
             else:
                 own = self.codes[axis.by].ravel()
                 usable, known = (

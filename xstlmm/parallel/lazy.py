@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from itertools import pairwise
 from typing import Any
 
@@ -14,19 +14,22 @@ from dask.highlevelgraph import HighLevelGraph
 from xstlmm.engine.arrays import blocks
 from xstlmm.engine.predict.kriging import Cells, Kriging, Stage
 from xstlmm.engine.solvers.base import Solver
-from xstlmm.errors import LayoutError, collect_warnings
+from xstlmm.errors import LayoutError, collect_warnings, warn_once
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.prediction import labelled, on_original_scale
 from xstlmm.parallel.schedulers import in_task
 from xstlmm.parallel.shares import Share, label
 from xstlmm.stations.conform import as_dataset
+from xstlmm.stations.physical import check_possible
 from xstlmm.stations.target import Target
 
 Member = tuple[FittedModel, Share]
-_CHUNK = "32 MB"
+_CHUNK = 32e6
 
 
-def chunk_sizes(target: Target, given: xr.Dataset | xr.DataArray, chunks: Any) -> tuple[tuple[int, ...], ...]:
+def chunk_sizes(
+    target: Target, given: xr.Dataset | xr.DataArray, chunks: Any, memory: float
+) -> tuple[tuple[int, ...], ...]:
     """Along time and each place dimension: ``chunks``, else the target's own, else automatic ones."""
     sizes = dict(zip(target.dims, target.shape, strict=True))
     wanted: dict[Any, Any] = dict.fromkeys((target.time_dim, *target.place_dims), "auto")
@@ -40,14 +43,17 @@ def chunk_sizes(target: Target, given: xr.Dataset | xr.DataArray, chunks: Any) -
         chunks if isinstance(chunks, Mapping) else {} if chunks is None else dict.fromkeys(sizes, chunks)
     )
     try:
-        return da.core.normalize_chunks(tuple(wanted.values()), [sizes[dim] for dim in wanted], _CHUNK, float)
+        return da.core.normalize_chunks(
+            tuple(wanted.values()), [sizes[dim] for dim in wanted], int(min(_CHUNK, memory / 32)), float
+        )
     except (ValueError, TypeError, ZeroDivisionError, NotImplementedError) as error:
         raise LayoutError(
             f"chunks={chunks!r} will not do ({error}). Give sizes, as in chunks={{'time': 12}}."
         ) from None
 
 
-def _factorise(kriging: Kriging) -> tuple[Kriging, Solver | None]:
+def _factorise(kriging: Kriging, *after: Any) -> tuple[Kriging, Solver | None]:
+    """It runs ``after`` all else that chunks need. A chunk is then ready as soon as its stage is, and frees it."""
     with in_task():
         solver, _ = kriging.solver(), kriging.posterior.gls
     return kriging, solver
@@ -72,10 +78,18 @@ def _predict_share(
             some
         ):
             result[:, run][:, times, places] = on_original_scale(model.posterior, mean, variance, interval)
+    check_possible(model.panel, result[0])
     return result[:, index]
 
 
+@lru_cache(maxsize=64)
+def _told(token: str) -> set[str]:
+    """What this process has warned of for one graph, so that its chunks do not each say the same."""
+    return set()
+
+
 def _predict_chunk(
+    token: str,
     dataset: xr.Dataset,
     lazy: dict[str, Any],
     shares: list[Share],
@@ -92,9 +106,13 @@ def _predict_chunk(
         }
     )
     result = np.full(shape, np.nan)
-    with in_task(), collect_warnings():
+    with in_task(), collect_warnings() as found:
         for share, model, own in zip(shares, models, stages, strict=True):
             share.paste(result, _predict_share(model, share.target(model, dataset), own, interval))
+    # All else was remarked on when the graph was built.
+    subjects = {*lazy, *(model.panel.response for model in models)}
+    topics = {f"{check} of {name}" for check in ("fills", "range", "min", "max") for name in subjects}
+    warn_once([warning for warning in found if warning.topic in topics], _told(token))
     return result
 
 
@@ -119,6 +137,7 @@ def lazy_stack(
     token, count = uuid.uuid4().hex, 2 if interval is None else 4
     name, graph = f"stlmm-predict-{token}", dict[Any, Any]()
     stage_of, needed = np.zeros((len(members), sum(sizes[0])), int), set[Any]()
+    crowded = False
     for index, (model, share) in enumerate(members):
         target = share.target(model, dataset)
         kriging = Kriging(model.posterior, kind, model.places(target, slopes=False))
@@ -128,13 +147,24 @@ def lazy_stack(
             position // kriging.stage_length,
             needed | set(target.dataset.variables),
         )
+        crowded |= len(members) * len(times) > 2 * kriging.stage_length
         graph[f"stlmm-fit-{token}", index] = (_constant(model),)
-        graph[f"stlmm-factorise-{token}", index] = (partial(_factorise, kriging),)
+        graph[f"stlmm-factorise-{token}", index] = (
+            partial(_factorise, kriging),
+            [(f"stlmm-fit-{token}", other) for other in range(len(members))],
+        )
         for number, run in enumerate(blocks(len(times), kriging.stage_length)):
             graph[f"stlmm-reduce-{token}", index, number] = (
                 partial(_reduce, times[run]),
                 (f"stlmm-factorise-{token}", index),
             )
+
+    # A chunk holds the stages of all its times. If all stages are too much to hold, chunks are first made to end
+    # where stages do, so that each stage can be let go.
+    asked = sizes
+    if crowded:
+        ends = np.flatnonzero(np.diff(stage_of).any(axis=0)) + 1
+        sizes = (tuple(np.diff(np.union1d(np.cumsum([0, *sizes[0]]), ends)).tolist()), *sizes[1:])
 
     # Lazy covariates reach each task as blocks; all else is cut out for it now.
     dataset = dataset.drop_vars([key for key in dataset.data_vars if key not in needed and dataset[key].ndim])
@@ -158,7 +188,7 @@ def lazy_stack(
         shape = (count, *(part.stop - part.start for part in slices))
         piece = dataset.isel(dict(zip(dims, slices, strict=True)), missing_dims="ignore")
         graph[name, 0, *block] = (
-            partial(_predict_chunk, piece, labels, list(shares.values()), shape, interval),
+            partial(_predict_chunk, token, piece, labels, list(shares.values()), shape, interval),
             [
                 (array.name, *(block[dims.index(dim)] if dim in dims else 0 for dim in own))
                 for array, (own, _) in zip(arrays, labels.values(), strict=True)
@@ -177,7 +207,7 @@ def lazy_stack(
         name,
         ((count,), *sizes),
         meta=np.empty((0,) * (len(dims) + 1)),
-    )
+    ).rechunk(((count,), *asked))
 
 
 def predict_lazily(
@@ -189,7 +219,10 @@ def predict_lazily(
     chunks: Any,
 ) -> xr.Dataset:
     """One fit's predictions, as dask arrays."""
-    sizes, dims = chunk_sizes(target, given, chunks), (target.time_dim, *target.place_dims)
+    sizes, dims = (
+        chunk_sizes(target, given, chunks, model.posterior.memory),
+        (target.time_dim, *target.place_dims),
+    )
     share = Share(dims, np.ones(len(target.times), bool), np.ones([sum(axis) for axis in sizes[1:]], bool))
     with collect_warnings():  # The target has been warned about already.
         stack = lazy_stack([(model, share)], target.dataset, dims, sizes, kind, interval)

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.engine.covariance.parameters import checked_values
-from xstlmm.engine.estimate.transforms import POWER
+from xstlmm.engine.estimate.transforms import POWER, SCALE
 from xstlmm.errors import (
     ConvergenceWarning,
     DataWarning,
@@ -144,7 +144,9 @@ def fit_many(
     grouping = Grouping.of(dataset, stated, next(iter(models)), by, buffer)
     parameters = options.spec.family(np.arange(3.0)).parameters
     for option in ("start", "fixed"):
-        values = {name: value for name, value in getattr(options, option).items() if name != POWER}
+        values = {
+            name: value for name, value in getattr(options, option).items() if name not in (POWER, SCALE)
+        }
         checked_values(values, parameters, option)
     parts, token, attrs = pieces(grouping), uuid.uuid4().hex, {}
     reports: dict[str, list[Any]] = {}

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xstlmm.caching import cached_property
 from xstlmm.model.fitted import FittedModel
 from xstlmm.stations.target import Target
 

@@ -8,8 +8,8 @@ from scipy import special
 
 from xstlmm.errors import DataError
 from xstlmm.model import validation
+from xstlmm.model.filling import filled_arrays
 from xstlmm.model.fitted import FittedModel
-from xstlmm.model.prediction import filled_arrays
 from xstlmm.plot.axes import as_map, axes_for, eastings, time_axis, titled
 from xstlmm.plot.maps import draw_map
 from xstlmm.plot.variogram import draw_variogram
@@ -61,7 +61,7 @@ class FitPlots:
         ]
         ax = axes_for(ax, 1, (9, 3.6))
         times, measured = time_axis(ax, network), panel.y[:, found[0]]
-        mean, _, lower, upper = arrays
+        mean, _, lower, upper, _ = arrays
         ax.fill_between(
             times,
             lower,

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xstlmm.errors import DataError
+from xstlmm.errors import DataError, collect_warnings
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.prediction import check_request, predict
 from xstlmm.plot.axes import as_map, eastings, titled
@@ -24,8 +24,10 @@ def draw_map(model: FittedModel, given: xr.Dataset | xr.DataArray, time: Any, ki
             f"time={time!r} selects {len(target.times)} times. A map shows one: give a single time."
         )
     first = target.dataset.isel({target.time_dim: [0]}).compute()
+    with collect_warnings():  # The target has been warned about already.
+        once = Target.of(panel, first)
     result, layout, network = (
-        predict(model, Target.of(panel, first), kind, None, None).isel({target.time_dim: 0}),
+        predict(model, once, kind, None, None).isel({target.time_dim: 0}),
         target.layout,
         panel.network,
     )

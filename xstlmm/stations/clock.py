@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,16 +12,23 @@ import xarray as xr
 
 from xstlmm.errors import DataError
 from xstlmm.stations.units import same_units
-from xstlmm.stations.values import unzoned
+from xstlmm.stations.values import PERIOD, ZONE, time_marks, unzoned
 
 NUMBERS, DURATIONS, NUMPY_DATES = "numbers", "durations", "datetime64"
 _MICROSECONDS_A_DAY = 86_400_000_000
 _ISO = re.compile(r"(\d{4})(?:-(\d\d?)(?:-(\d\d?)(?:[T ](\d\d?)(?::(\d\d)(?::(\d\d)(\.\d+)?)?)?Z?)?)?)?")
+_PERIOD_TEXT = re.compile(
+    r"\d{4}-?Q[1-4]|\d{4}-\d\d-\d\d/\d{4}-\d\d-\d\d"
+)  # as pandas shows quarters and weeks
 
 
 def holds_dates(variable: xr.Variable) -> bool:
     """Whether a variable holds dates, decoded or not."""
-    if variable.dtype.kind == "M" or " since " in str(variable.attrs.get("units", "")):
+    if (
+        variable.dtype.kind == "M"
+        or PERIOD in variable.attrs
+        or " since " in str(variable.attrs.get("units", ""))
+    ):
         return True
     if variable.dtype.kind != "O" or not variable.size or variable.chunks:
         return False
@@ -33,6 +41,8 @@ def time_labels(variable: xr.Variable, name: str) -> np.ndarray:
     labels = np.array(unzoned(variable)).ravel()
     if pd.isna(labels).any() or (labels.dtype.kind == "f" and np.isinf(labels).any()):
         raise DataError(f"{name!r} has missing times. Drop them: ds.sel({name}=ds[{name!r}].notnull()).")
+    if labels.dtype.kind == "U" and PERIOD in variable.attrs:
+        return pd.PeriodIndex(labels.tolist(), freq=variable.attrs[PERIOD]).to_timestamp().to_numpy("M8[us]")
     if labels.dtype.kind in "fiu" and holds_dates(variable):
         try:
             return xr.decode_cf(xr.Dataset({"t": ("n", labels, variable.attrs)}))["t"].values
@@ -45,6 +55,39 @@ def time_labels(variable: xr.Variable, name: str) -> np.ndarray:
     return _as_dates(labels, NUMPY_DATES, name)
 
 
+def wall_clock(labels: np.ndarray, zone: str | None) -> np.ndarray:
+    """What the clocks of a zone show at times in UTC."""
+    if zone is None:
+        return labels
+    return pd.DatetimeIndex(labels).tz_localize("UTC").tz_convert(zone).tz_localize(None).to_numpy()
+
+
+def in_utc(labels: np.ndarray, zone: str | None) -> np.ndarray:
+    """The reverse. An hour that comes twice is the first, and one that is skipped is the next."""
+    if zone is None:
+        return labels
+    first = np.ones(len(labels), bool)
+    return pd.DatetimeIndex(labels).tz_localize(zone, first, "shift_forward").tz_convert(None).to_numpy()
+
+
+def labels_named(ds: xr.Dataset, name: str, zone: str | None = None) -> xr.DataArray | None:
+    """A variable, or a part of dates such as ``time.month``: by the clocks of `zone`, else of their own zone."""
+    stem, _, part = name.rpartition(".")
+    try:
+        if name in ds.variables or stem not in ds.variables or ds.variables[stem].ndim != 1:
+            return ds[name]
+        variable = ds.variables[stem]
+        local = wall_clock(time_labels(variable, stem), zone or time_marks(variable).get(ZONE))
+        return (
+            xr.Dataset({stem: (variable.dims, local)})[name]
+            .reset_coords(drop=True)
+            .drop_vars(variable.dims, errors="ignore")
+            .rename(part)
+        )
+    except (KeyError, AttributeError):
+        return None
+
+
 def show_time(label: Any) -> str:
     """One time label, without an idle time of day."""
     return re.sub(r"[T ]00:00:00(\.0+)?$|(?<=:\d\d)\.0+$", "", str(label))
@@ -55,19 +98,21 @@ class Clock:
     """A calendar, and the origin from which times are counted.
 
     `calendar` is a cftime calendar, or says that the labels are datetime64, durations or numbers. `origin`
-    is in microseconds, or in `units` for numbers.
+    is in microseconds, or in `units` for numbers. Labels are in UTC if there is a `zone`, whose clocks then
+    give the parts of a date.
     """
 
     calendar: str
     origin: float
     units: str | None = None
+    zone: str | None = None
 
     @classmethod
-    def of(cls, labels: np.ndarray, units: object = None) -> "Clock":
+    def of(cls, labels: np.ndarray, units: object = None, zone: str | None = None) -> "Clock":
         """The clock that starts at the earliest of the labels."""
         calendar = _calendar(labels)
         units = str(units) if calendar == NUMBERS and units else None
-        return cls(calendar, _ticks(labels).min().item(), units)
+        return cls(calendar, ticks(labels).min().item(), units, zone if calendar == NUMPY_DATES else None)
 
     @property
     def unit(self) -> str:
@@ -76,7 +121,7 @@ class Clock:
 
     def times(self, labels: np.ndarray, name: str) -> np.ndarray:
         """Labels of any calendar as times on this clock."""
-        elapsed = _ticks(self.adopt(labels, name)) - self.origin
+        elapsed = ticks(self.adopt(labels, name)) - self.origin
         return elapsed if self.calendar == NUMBERS else elapsed / _MICROSECONDS_A_DAY
 
     def adopt(self, times: Any, name: str) -> np.ndarray:
@@ -86,6 +131,9 @@ class Clock:
             raise DataError(f"{name!r} is empty or has missing times.")
         if labels.dtype.kind == "O" and isinstance(labels[0], datetime.timedelta):
             labels = pd.to_timedelta(labels).to_numpy()
+        if labels.dtype.kind == "U" and self.calendar == NUMBERS:
+            with suppress(ValueError):
+                labels = labels.astype(float)
         given = _calendar(labels)
         if given == self.calendar and (given != NUMBERS or np.isfinite(labels).all()):
             return labels
@@ -108,11 +156,11 @@ def _calendar(labels: np.ndarray) -> str:
     return calendars.pop() if len(calendars) == 1 else ""
 
 
-def _ticks(labels: np.ndarray) -> np.ndarray:
+def ticks(labels: np.ndarray) -> np.ndarray:
     """Numbers as they are, and all else in whole microseconds, so that equal labels give equal times."""
     if labels.dtype.kind in "mM":
         return labels.astype(f"{labels.dtype.kind}8[us]").astype(np.int64)
-    if labels.dtype.kind != "O":
+    if labels.dtype.kind != "O" or not labels.size:
         return labels.astype(float)
     epoch = labels[0].replace(year=1970, month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
     return np.array([label - epoch for label in labels], dtype="m8[us]").astype(np.int64)
@@ -149,7 +197,7 @@ def _date_parts(label: Any) -> tuple[Any, ...]:
             *whole, fraction = match.groups()
             parts = (int(part or default) for part, default in zip(whole, "111000", strict=True))
             return (*parts, int((fraction or ".")[1:7].ljust(6, "0")))
-        label = datetime.datetime.fromisoformat(text)
+        label = pd.Period(text) if _PERIOD_TEXT.fullmatch(text) else datetime.datetime.fromisoformat(text)
     if not hasattr(label, "calendar"):
         if not isinstance(label, datetime.date | np.datetime64 | pd.Period):
             raise TypeError(type(label))

@@ -10,16 +10,19 @@ from xstlmm.errors import DataError, LayoutError, warn
 from xstlmm.stations.clock import NUMBERS, show_time, time_labels
 from xstlmm.stations.covariates import is_from_time
 from xstlmm.stations.crs import system, wgs84
+from xstlmm.stations.foreign import plain_dataset
 from xstlmm.stations.layout import DEGREES, Layout, Stated, find_places
 from xstlmm.stations.network import Network
 from xstlmm.stations.panel import Panel
+from xstlmm.stations.periods import requested_times, warn_if_naive
 from xstlmm.stations.search import Search, near_names
 from xstlmm.stations.space import could_be_degrees, read_positions, unwrap
 from xstlmm.stations.units import KILOMETRES, known_unit, same_units
+from xstlmm.stations.values import PERIOD, RANGES, ZONE, time_marks
 
 
-def as_dataset(target: xr.Dataset | xr.DataArray) -> xr.Dataset:
-    """A target as a Dataset."""
+def as_dataset(target: xr.Dataset | xr.DataArray, *panels: Panel) -> xr.Dataset:
+    """A target as a plain Dataset, with any quantities in the units of the panels' covariates."""
     if isinstance(target, xr.DataArray):
         name = "values" if target.name is None or target.name in target.coords else target.name
         target = target.to_dataset(name=name)
@@ -28,7 +31,8 @@ def as_dataset(target: xr.Dataset | xr.DataArray) -> xr.Dataset:
             f"A target is an xarray Dataset with positions, not a {type(target).__name__}. "
             "Open a file with xr.open_dataset, or convert a table with .to_xarray()."
         )
-    return target
+    fitted = {name: panel.data.variables[name].attrs for panel in panels for name in needed(panel)}
+    return plain_dataset(target, {name: attrs["units"] for name, attrs in fitted.items() if "units" in attrs})
 
 
 def place(panel: Panel, ds: xr.Dataset) -> tuple[xr.Dataset, Layout]:
@@ -113,6 +117,8 @@ def add_time(panel: Panel, ds: xr.Dataset, layout: Layout, time: Any) -> tuple[x
         variable = ds.variables[own]
         if clock.calendar == NUMBERS:
             clock.check_units(variable.attrs.get("units"), own)
+        if clock.zone and time is None and variable.ndim and ZONE not in time_marks(variable):
+            warn_if_naive(clock.adopt(time_labels(variable, own), own), clock, f"The target's {own!r}")
         if layout.time_dim and time is None:
             return ds, layout
     elif time is None and (stray := search.stray_time(layout.place_dims)):
@@ -128,7 +134,10 @@ def add_time(panel: Panel, ds: xr.Dataset, layout: Layout, time: Any) -> tuple[x
             "time= takes a time or a list of times, not a slice. Try ds.time.sel(time=slice(...))."
         )
     if time is not None:
-        labels = clock.adopt(time, "time=")
+        steps = (
+            clock.adopt(time_labels(variable, own), own) if own and variable.size > 1 else network.time_labels
+        )
+        labels = requested_times(time, clock, steps)
     else:
         labels = time_labels(variable, own) if own else network.time_labels
     if layout.time_dim:
@@ -147,9 +156,7 @@ def add_time(panel: Panel, ds: xr.Dataset, layout: Layout, time: Any) -> tuple[x
         # Scalars that came with a scalar time, such as the day of the year, belong to that time alone.
         ds = ds.drop_vars([n for n in _on_time_only(panel) if n in ds.variables and not ds.variables[n].ndim])
     attrs = network.frame.coords.variables[name].attrs
-    axis = xr.Variable(
-        name, labels, {k: v for k, v in attrs.items() if k not in ("actual_range", "valid_range")}
-    )
+    axis = xr.Variable(name, labels, {k: v for k, v in attrs.items() if k not in (*RANGES, PERIOD)})
     ds = ds.drop_vars([own or name, name], errors="ignore")
     if ds.sizes.get(name, labels.size) != labels.size:
         raise DataError(f"time= has {labels.size} times, but the target's {name!r} has {ds.sizes[name]}.")

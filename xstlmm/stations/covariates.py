@@ -8,7 +8,7 @@ import xarray as xr
 
 from xstlmm.errors import FormulaError
 from xstlmm.stations.checks import check_values
-from xstlmm.stations.clock import DURATIONS, NUMBERS, Clock
+from xstlmm.stations.clock import DURATIONS, NUMBERS, Clock, wall_clock
 from xstlmm.stations.frame import Frame
 from xstlmm.stations.layout import Layout
 from xstlmm.stations.rules import DATE_PARTS
@@ -55,5 +55,5 @@ def from_time(name: str, layout: Layout, clock: Clock, labels: np.ndarray) -> np
         return clock.times(labels, name)[:, None]
     if clock.calendar in (NUMBERS, DURATIONS):
         raise FormulaError(f"{name!r} needs dates, but {layout.time!r} holds {clock.calendar}.")
-    part = getattr(xr.DataArray(labels, dims="time").dt, name.rpartition(".")[2])
+    part = getattr(xr.DataArray(wall_clock(labels, clock.zone), dims="time").dt, name.rpartition(".")[2])
     return numbers_or_text(part.variable, name)[:, None]

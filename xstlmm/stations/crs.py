@@ -1,5 +1,7 @@
 """Coordinate reference systems. They travel as WKT; pyproj's objects stay in this module's caches."""
 
+import re
+import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
@@ -10,6 +12,9 @@ import xarray as xr
 
 from xstlmm.errors import LayoutError
 from xstlmm.stations import rules
+from xstlmm.stations.units import kilometres
+
+_FALSE_ORIGIN = ("false_easting", "false_northing")
 
 
 @dataclass(frozen=True)
@@ -44,7 +49,14 @@ def to_wkt(crs: Any, what: str = "crs") -> str:
 def _parse(text: str) -> str:
     import pyproj
 
-    text = text.strip().replace("+init=", "")
+    text = text.strip()
+    if init := re.search(r"\+?init=(\w+:\w+)", text):
+        # Further terms amend the named CRS. pyproj would read them too, but with a warning of its own.
+        more = text.replace(init[0], "")
+        if not set(more.split()) <= {"+no_defs", "+type=crs", "+wktext"}:
+            with warnings.catch_warnings(action="ignore", category=FutureWarning):
+                return _horizontal(pyproj.CRS.from_user_input(f"+init={init[1].lower()} {more}"))
+        text = init[1]
     return _horizontal(pyproj.CRS.from_user_input(int(text) if text.isdigit() else text))
 
 
@@ -63,8 +75,6 @@ def wgs84() -> str:
 @lru_cache(maxsize=64)
 def system(wkt: str) -> System:
     """The facts about a CRS."""
-    import warnings
-
     import pyproj
 
     crs = pyproj.CRS.from_wkt(wkt)
@@ -81,6 +91,32 @@ def system(wkt: str) -> System:
         directions=tuple(axis.direction for axis in crs.axis_info[:2]),
         cf={**cf, "crs_wkt": wkt},
     )
+
+
+@lru_cache(maxsize=64)
+def in_unit(wkt: str, ratio: float) -> str:
+    """A projected CRS with a unit `ratio` times as long. GDAL takes the unit from the CRS, and CF from x and y."""
+    import pyproj
+
+    whole = pyproj.CRS.from_wkt(wkt).to_json_dict()
+    parts = whole.get("source_crs", whole)
+    metres = system(wkt).kilometres * 1000 * ratio
+    names = {1.0: "metre", 1000.0: "kilometre", 0.3048: "foot"}
+    metres = next((size for size in names if abs(metres / size - 1) < 1e-12), metres)
+    unit = {
+        "type": "LinearUnit",
+        "name": names.get(metres, f"{metres:.15g} metre"),
+        "conversion_factor": metres,
+    }
+    for axis in parts["coordinate_system"]["axis"]:
+        axis["unit"] = unit
+    for parameter in parts["conversion"].get("parameters", ()):
+        if re.search("easting|northing", parameter["name"], re.IGNORECASE):
+            own = parameter["unit"]["conversion_factor"] if isinstance(parameter["unit"], dict) else 1
+            parameter |= {"value": parameter["value"] * own / metres, "unit": unit}
+    for part in (parts, parts["conversion"]):
+        part.pop("id", None)
+    return pyproj.CRS.from_json_dict(whole).to_wkt()
 
 
 @lru_cache(maxsize=64)
@@ -123,7 +159,7 @@ def find_crs(ds: xr.Dataset, variable: str | None) -> tuple[str | None, str | No
     ]
     found: dict[str, str] = {}
     for name in dict.fromkeys(holders):
-        wkt = _declared(ds.variables[name].attrs, repr(name))
+        wkt = _declared(_origin_in_metres(ds, ds.variables[name].attrs), repr(name))
         if wkt is not None:
             found.setdefault(wkt, name)
     projected = {wkt: name for wkt, name in found.items() if not system(wkt).geographic}
@@ -135,7 +171,10 @@ def find_crs(ds: xr.Dataset, variable: str | None) -> tuple[str | None, str | No
         )
     if found:
         return next(iter(found.items()))
-    declared = (_declared(attrs, "the attributes") for attrs in (*(user.attrs for user in users), ds.attrs))
+    declared = (
+        _declared(_origin_in_metres(ds, attrs), "the attributes")
+        for attrs in (*(user.attrs for user in users), ds.attrs)
+    )
     return next((wkt for wkt in declared if wkt), None), None
 
 
@@ -143,6 +182,25 @@ def _grid_mappings(variable: xr.Variable) -> list[str]:
     """The names in a ``grid_mapping`` attribute, of the short form or of ``"crs: x y"``."""
     words = str(variable.attrs.get("grid_mapping", variable.encoding.get("grid_mapping", ""))).split()
     return [word[:-1] for word in words if word.endswith(":")] or words
+
+
+def _origin_in_metres(ds: xr.Dataset, attrs: Mapping[Hashable, Any]) -> Mapping[Hashable, Any]:
+    """CF gives a false origin in the unit of x and y, and pyproj reads metres. Some producers write metres beside
+    coordinates in km, which shows in that CF's reading puts them more than half the globe from the origin."""
+    if not all(isinstance(np.ravel(attrs.get(key, 0))[0], np.number) for key in _FALSE_ORIGIN):
+        return attrs
+    origin: dict[Hashable, float] = {}
+    for key, rule in zip(_FALSE_ORIGIN, (rules.X, rules.Y), strict=True):
+        for name, axis in ds.variables.items() if key in attrs else ():
+            marked = axis.attrs.get("standard_name") in rule.standard_names or rules.plain(name) in rule.names
+            if marked and (size := kilometres(axis.attrs.get("units"))):
+                value = float(np.ravel(attrs[key])[0])
+                at_hand = axis.dtype.kind in "fiu" and not axis.chunks and axis.size
+                if abs((float(np.fmax.reduce(axis.values, None)) if at_hand else 0) - value) * size > 20_000:
+                    return attrs
+                origin[key] = value * size * 1000
+                break
+    return {**attrs, **origin}
 
 
 def _declared(attrs: Mapping[Hashable, Any], where: str) -> str | None:

@@ -10,29 +10,31 @@ import pandas as pd
 import xarray as xr
 
 from xstlmm.errors import LayoutError
-from xstlmm.stations.crs import system
-from xstlmm.stations.layout import DEGREES, Layout
-from xstlmm.stations.space import constant_in_time
-from xstlmm.stations.values import plain_values, private
+from xstlmm.stations.crs import in_unit, system
+from xstlmm.stations.layout import DEGREES, RADIAN, Layout
+from xstlmm.stations.space import constant_in_time, crs_units
+from xstlmm.stations.values import RANGES, plain_values, private
 
 
 def position_attrs(layout: Layout) -> tuple[dict[str, str], dict[str, str]]:
     """The CF attributes of x and of y."""
     facts = system(layout.crs) if layout.crs else None
+    radians = {"units": RADIAN} if layout.unit == RADIAN else {}
     if facts and facts.rotated:
         return (
-            {"standard_name": "grid_longitude", "units": "degrees"},
-            {"standard_name": "grid_latitude", "units": "degrees"},
+            {"standard_name": "grid_longitude", "units": "degrees"} | radians,
+            {"standard_name": "grid_latitude", "units": "degrees"} | radians,
         )
     if layout.geographic:
         return (
-            {"standard_name": "longitude", "units": "degrees_east"},
-            {"standard_name": "latitude", "units": "degrees_north"},
+            {"standard_name": "longitude", "units": "degrees_east"} | radians,
+            {"standard_name": "latitude", "units": "degrees_north"} | radians,
         )
     unit = layout.unit
     if facts and unit in (None, DEGREES):
-        unit = {"metre": "m", "kilometre": "km"}.get(facts.unit, facts.unit.replace(" ", "_"))
-    units = {"units": unit} if unit else {}
+        unit = {"metre": "m", "kilometre": "km"}.get(facts.unit, facts.unit)
+        unit = unit if unit[0].isdigit() else unit.replace(" ", "_")
+    units = {"units": "US_survey_foot" if unit == "us_survey_foot" else unit} if unit else {}
     return (
         {"standard_name": "projection_x_coordinate", **units},
         {"standard_name": "projection_y_coordinate", **units},
@@ -56,6 +58,8 @@ def coordinates(ds: xr.Dataset, layout: Layout, *, load: bool) -> tuple[dict[str
             position = constant_in_time(position, name, layout.time_dim)
         position = position.squeeze([dim for dim in position.dims if dim not in dims])
         coords[name] = xr.Variable(position.dims, position.values, attrs)
+        for key in RANGES:
+            coords[name].attrs.pop(key, None)
     if layout.crs is None:
         return coords, None
     free = (
@@ -64,7 +68,9 @@ def coordinates(ds: xr.Dataset, layout: Layout, *, load: bool) -> tuple[dict[str
         if name not in ds.variables or not ds.variables[name].ndim
     )
     grid_mapping = layout.grid_mapping or next(free)
-    coords[grid_mapping] = xr.Variable((), np.int32(0), dict(system(layout.crs).cf))
+    ratio = 1 if layout.unit == RADIAN else crs_units(layout)
+    crs = layout.crs if ratio == 1 else in_unit(layout.crs, ratio)
+    coords[grid_mapping] = xr.Variable((), np.int32(0), dict(system(crs).cf))
     return coords, grid_mapping
 
 

@@ -6,14 +6,14 @@ from typing import Any
 
 import xarray as xr
 
-from xstlmm.errors import DataError, LayoutError
+from xstlmm.errors import DataError, LayoutError, printable
 from xstlmm.stations import rules
 from xstlmm.stations.crs import find_crs, system, to_wkt, wgs84
 from xstlmm.stations.rules import plain
 from xstlmm.stations.search import Search, has_attributes, require
-from xstlmm.stations.units import KILOMETRES, known_unit
+from xstlmm.stations.units import KILOMETRES, RADIANS, kilometres, known_unit
 
-DEGREES = "degrees"
+DEGREES, RADIAN = "degrees", "radians"
 
 
 @dataclass(frozen=True)
@@ -144,11 +144,15 @@ def find_places(
     gridded_crs = crs is not None and (not system(crs).geographic or system(crs).rotated)
     x, y = _positions(search, stated, prefer_xy=gridded_crs or (like is not None and like.crs is None))
     unit = _unit(ds, x, y)
-    if unit == DEGREES and not stated.crs and (crs is None or (gridded_crs and not _is_rotated(ds, x, crs))):
+    if (
+        _is_angle(ds, x, y, unit)
+        and not stated.crs
+        and (crs is None or (gridded_crs and not _is_rotated(ds, x, crs)))
+    ):
         if has_attributes(ds.variables[x], replace(rules.X, standard_names=("grid_longitude",), axis=None)):
             raise LayoutError(f"{x!r} is a rotated longitude without its pole. State it: ds.stlmm(crs=...).")
         crs, grid_mapping = wgs84(), None
-    elif unit in KILOMETRES and crs is not None and system(crs).geographic and not stated.crs:
+    elif kilometres(unit) and crs is not None and system(crs).geographic and not stated.crs:
         crs, grid_mapping = None, None
 
     x_dims, y_dims = (tuple(map(str, ds.variables[name].dims)) for name in (x, y))
@@ -184,7 +188,9 @@ def _roles(like: Layout | None) -> Mapping[str, str]:
     if like is None:
         return {}
     roles = {"time": like.time, "id": like.id or ""}
-    lonlat = like.unit == DEGREES and plain(like.x) not in rules.X_NAMES
+    lonlat = (like.unit == DEGREES or (like.unit == RADIAN and like.geographic)) and plain(
+        like.x
+    ) not in rules.X_NAMES
     return roles | dict(
         zip(("longitude", "latitude") if lonlat else ("x", "y"), (like.x, like.y), strict=True)
     )
@@ -223,6 +229,11 @@ def _in_degrees(ds: xr.Dataset, name: str) -> bool:
     )
 
 
+def _is_angle(ds: xr.Dataset, x: str, y: str, unit: str | None) -> bool:
+    """Whether positions are angles on the Earth. A satellite's x and y are radians too."""
+    return unit == DEGREES or (unit == RADIAN and (_in_degrees(ds, x) or _in_degrees(ds, y)))
+
+
 def _is_rotated(ds: xr.Dataset, x: str, crs: str) -> bool:
     true_longitude = has_attributes(ds.variables[x], rules.LONGITUDE) or plain(x) in rules.LONGITUDE_NAMES
     return system(crs).rotated and not true_longitude
@@ -230,11 +241,14 @@ def _is_rotated(ds: xr.Dataset, x: str, crs: str) -> bool:
 
 def _unit(ds: xr.Dataset, x: str, y: str) -> str | None:
     texts = [str(ds.variables[name].attrs.get("units", "")).strip() for name in (x, y)]
-    lengths = {unit for unit in map(known_unit, texts) if unit in KILOMETRES}
-    if len(lengths) > 1:
+    lengths = {size: text for text in texts if (size := kilometres(text))}
+    radians = {plain(text) in RADIANS for text in texts if text}
+    if len(lengths) > 1 or len(radians) > 1:
         raise LayoutError(f"{x!r} is in {texts[0]} but {y!r} in {texts[1]}. Convert one of them.")
-    if lengths:
-        return lengths.pop()
+    for text in lengths.values():
+        return known_unit(text) if known_unit(text) in KILOMETRES else text
+    if any(radians):
+        return RADIAN
     return DEGREES if _in_degrees(ds, x) or _in_degrees(ds, y) else texts[0] or None
 
 
@@ -270,7 +284,7 @@ def _ids(search: Search, station: str | None, place_dims: tuple[str, ...]) -> st
 def describe(ds: xr.Dataset, stated: Stated) -> str:
     """The layout and each variable's gaps as text, or why there is no layout. Computes nothing lazy."""
     try:
-        return "\n".join(["<xstlmm layout>", *_description(ds, stated)])
+        return printable("\n".join(["<xstlmm layout>", *_description(ds, stated)]))
     except Exception as error:  # a repr must not raise, whatever the Dataset holds
         return f"<xstlmm layout: not found>\n  {error}"
 

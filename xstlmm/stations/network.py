@@ -12,7 +12,7 @@ from xstlmm.stations.clock import NUMBERS, Clock, show_time, time_labels
 from xstlmm.stations.frame import Frame, coordinates
 from xstlmm.stations.layout import Layout, Stated, find_layout
 from xstlmm.stations.space import Space, read_positions
-from xstlmm.stations.values import as_text, decoded
+from xstlmm.stations.values import ZONE, as_text, decoded, time_marks
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,7 @@ class Network:
     ids : ndarray (S,) of str
         The stations' names, or their numbers if they have none.
     x, y : ndarray (S,)
-        The positions as given.
+        The positions as given, but radians as degrees.
     """
 
     layout: Layout
@@ -64,7 +64,8 @@ class Network:
         dims = [str(dim) for dim in measured[0].dims if dim in own] if measured else own
 
         labels = time_labels(ds.variables[layout.time], layout.time)
-        clock = Clock.of(labels, ds.variables[layout.time].attrs.get("units"))
+        axis = ds.variables[layout.time]
+        clock = Clock.of(labels, axis.attrs.get("units"), time_marks(axis).get(ZONE))
         times = clock.times(labels, layout.time)
         order = np.argsort(times, kind="stable")
         repeats = order[1:][np.diff(times[order]) == 0]

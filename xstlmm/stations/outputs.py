@@ -1,14 +1,31 @@
 """Predictions as a Dataset that follows CF."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
 import xarray as xr
 
 from xstlmm.errors import LayoutError
+from xstlmm.stations import rules
 from xstlmm.stations.units import square_units
 
 _KINDS = {"observation": "prediction", "signal": "prediction without the nugget", "trend": "fitted trend"}
+
+
+def _cell_methods(text: str, result: xr.DataArray) -> str:
+    """Inherited cell methods, in the names that CF allows the result: its dimensions, or standard names."""
+    standard = {"area": "area", "time": "time"}
+    for rule in (rules.LONGITUDE, rules.LATITUDE, rules.TIME):
+        standard |= dict.fromkeys(rule.names, rule.standard_names[0])
+
+    def allowed(match: re.Match[str]) -> str:
+        name = match[1]
+        if name is None or name in result.dims or (name in result.coords and not result[name].ndim):
+            return match[0]
+        return f"{standard.get(rules.plain(name), name)}:"
+
+    return re.sub(r"\(.*?\)|(\w+):", allowed, text)
 
 
 def result_dataset(
@@ -33,6 +50,8 @@ def result_dataset(
     interval = "interval" if level is None else f"{100 * level:g}% interval"
     bound = units if level is None else {**units, "interval_level": float(level)}
     kept = {key: str(attrs[key]) for key in ("standard_name", "cell_methods") if key in attrs}
+    if "cell_methods" in kept:
+        kept["cell_methods"] = _cell_methods(kept["cell_methods"], mean)
     parts: dict[str, tuple[xr.DataArray | None, dict[str, Any]]] = {
         response: (mean, {"long_name": title, **kept, **units, "comment": what}),
         f"{response}_variance": (variance, {"long_name": f"error variance of {title}", **squared}),
@@ -53,4 +72,5 @@ def result_dataset(
     for dim in set(coords.dims) & set(coords.variables):
         if coords.variables[dim].dtype.kind == "f":
             coords.variables[dim].encoding["_FillValue"] = None  # CF allows an axis no missing values
-    return coords.assign(variables).assign_attrs(Conventions="CF-1.8", source="xstlmm")
+    # CF allows 64-bit integers, in which xarray writes times, from version 1.9 on.
+    return coords.assign(variables).assign_attrs(Conventions="CF-1.9", source="xstlmm")

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
+from xstlmm.caching import cached_property
 from xstlmm.errors import LayoutError
 from xstlmm.stations import rules
 from xstlmm.stations.clock import holds_dates
@@ -71,9 +71,31 @@ class Search:
         by_name = [name for name in numeric if plain(name) in rule.names]
         known = [name for name in numeric if name == self.known.get(rule.role)]
         # A scalar, such as a projection's central longitude, yields to whatever has a dimension.
-        tiers = [known, by_attributes, by_name]
+        tiers = [known, self._without_derived(by_attributes, by_name), by_name]
         tiers = [[name for name in tier if numeric[name].ndim] for tier in tiers] + tiers
         return self._choose(tiers, rule.role, "x" if rule in (rules.LONGITUDE, rules.X) else "y")
+
+    def _without_derived(self, marked: list[str], named: list[str]) -> list[str]:
+        """Arithmetic keeps attributes, so a covariate made from a position looks like another. Beside the one that
+        has a position's name, such a rival is a data variable against a coordinate, or has quite other values."""
+        originals = [name for name in marked if name in named] or [n for n in marked if n in self.ds.coords]
+        if len(originals) != 1 or len(marked) == 1:
+            return marked
+        original = self.variables[originals[0]]
+
+        def derived(name: str) -> bool:
+            rival = self.variables[name]
+            if not set(original.dims) <= set(rival.dims) or self._is_listed(name) > self._is_listed(
+                originals[0]
+            ):
+                return False
+            if originals[0] in self.ds.coords and name not in self.ds.coords:
+                return True
+            if {original.dtype.kind, rival.dtype.kind} - set("fiu") or original.chunks or rival.chunks:
+                return False
+            return bool((abs(rival - original) > 0.1 * abs(original)).mean() > 0.5)
+
+        return [name for name in marked if name in originals or not derived(name)]
 
     def time(self, taken: Iterable[object]) -> str | None:
         """The time coordinate, on a dimension that is not `taken`."""

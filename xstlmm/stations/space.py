@@ -7,8 +7,9 @@ import xarray as xr
 
 from xstlmm.errors import DataError, LayoutError, warn
 from xstlmm.stations.crs import system, to_wkt, transform, wgs84
-from xstlmm.stations.layout import DEGREES, Layout
-from xstlmm.stations.units import KILOMETRES
+from xstlmm.stations.layout import DEGREES, RADIAN, Layout
+from xstlmm.stations.rules import plain
+from xstlmm.stations.units import KILOMETRES, kilometres
 from xstlmm.stations.values import decoded, numbers
 
 _ADVICE = "If they are projected, state the CRS: ds.stlmm(x=..., y=..., crs='EPSG:...')."
@@ -33,7 +34,7 @@ def constant_in_time(variable: xr.Variable, name: str, time_dim: str) -> xr.Vari
 
 
 def read_positions(ds: xr.Dataset, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-    """The x and y of every place, flat, and both NaN where either is."""
+    """The x and y of every place, flat, and both NaN where either is. Angles on the Earth are in degrees."""
     sizes = {dim: ds.sizes[dim] for dim in layout.place_dims}
     axes = []
     for name in (layout.x, layout.y):
@@ -42,6 +43,8 @@ def read_positions(ds: xr.Dataset, layout: Layout) -> tuple[np.ndarray, np.ndarr
         axes.append(variable.set_dims(sizes).values.ravel())
     known = np.isfinite(axes[0]) & np.isfinite(axes[1])
     x, y = (np.where(known, axis, np.nan) for axis in axes)
+    if layout.geographic and layout.unit == RADIAN:
+        x, y = np.degrees(x), np.degrees(y)
     if layout.geographic:
         _check_degrees(layout, x[known], y[known])
     return x, y
@@ -68,10 +71,23 @@ def _check_degrees(layout: Layout, x: np.ndarray, y: np.ndarray) -> None:
 
 def crs_units(layout: Layout) -> float:
     """How many of its CRS's units make one unit of a layout's x and y: 1000 for km in a CRS of metres."""
-    if layout.crs is None or layout.geographic or layout.unit not in KILOMETRES:
+    if layout.crs is None or layout.geographic:
         return 1.0
-    ratio = KILOMETRES[layout.unit] / system(layout.crs).kilometres
+    facts = system(layout.crs)
+    scan = facts.cf.get("perspective_point_height", 0) / 1000 if layout.unit == RADIAN else 0
+    ratio = (scan or kilometres(layout.unit) or facts.kilometres) / facts.kilometres
     return 1.0 if abs(ratio - 1) < 1e-5 else ratio  # "ft" is also written for the survey foot
+
+
+def _check_unit(layout: Layout) -> None:
+    if not layout.crs or layout.geographic or layout.unit in (None, DEGREES, "1"):
+        return
+    facts = system(layout.crs)
+    if not kilometres(layout.unit) and crs_units(layout) == 1 and plain(layout.unit) != plain(facts.unit):
+        warn(
+            f"{layout.x!r} and {layout.y!r} are in {layout.unit!r}, which is no known length, so they are taken in "
+            f"the unit of {facts.name}, the {facts.unit}. If they are not, set their units, such as 'km' or '100 m'."
+        )
 
 
 def convert(layout: Layout, x: np.ndarray, y: np.ndarray, crs: str) -> tuple[np.ndarray, ...]:
@@ -140,6 +156,7 @@ class Space:
 
     def points(self, layout: Layout, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """The points, of shape (places, 2) as east and north, or (places, 3) for chords."""
+        _check_unit(layout)
         if self.bare:
             return np.stack([x, y], axis=-1) * KILOMETRES.get(layout.unit or "", 1.0)
         if self.plane is None:

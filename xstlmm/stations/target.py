@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xstlmm.caching import cached_property
 from xstlmm.errors import DataError
 from xstlmm.stations import conform
 from xstlmm.stations.checks import check_values
@@ -15,11 +16,12 @@ from xstlmm.stations.clock import time_labels
 from xstlmm.stations.covariates import from_time, is_from_time, read_covariate, read_slopes
 from xstlmm.stations.formula.design import Design
 from xstlmm.stations.frame import Frame, coordinates
-from xstlmm.stations.geometry import cell_areas, fitted_positions, match_stations
+from xstlmm.stations.geometry import cell_areas, fitted_positions, match_stations, rounding
 from xstlmm.stations.layout import Layout
 from xstlmm.stations.panel import Panel
 from xstlmm.stations.space import read_positions
-from xstlmm.stations.values import as_text, is_text, private
+from xstlmm.stations.target_checks import check_measurements, check_null_island, check_range, fitted_ranges
+from xstlmm.stations.values import as_text, is_missing, is_text, private
 
 # The attribute by which a part of `Target.dataset` remembers the order of the whole's dimensions.
 _TIME_FIRST = "stlmm_time_first"
@@ -54,7 +56,7 @@ class Target:
     def of(cls, panel: Panel, target: xr.Dataset | xr.DataArray, time: Any = None) -> "Target":
         """The target at its own times or at `time`; lacking both, at the fitted times."""
         network = panel.network
-        ds, layout = conform.add_time(panel, *conform.place(panel, conform.as_dataset(target)), time)
+        ds, layout = conform.add_time(panel, *conform.place(panel, conform.as_dataset(target, panel)), time)
         labels = network.clock.adopt(time_labels(ds.variables[layout.time], layout.time), layout.time)
         times = network.clock.times(labels, layout.time)
 
@@ -72,7 +74,8 @@ class Target:
 
         x, y = read_positions(ds, layout)
         points = network.space.points(layout, x, y)
-        station = match_stations(network, points, as_text(coords[layout.id].values) if layout.id else None)
+        ids = as_text(coords[layout.id].values) if layout.id else None
+        station = match_stations(network, points, ids, rounding(layout, x, y) if layout.id else 0.0)
         points[station >= 0] = network.points[station[station >= 0]]
         names = (*panel.design.formula.covariates, *panel.varying)
         derived = {
@@ -82,11 +85,17 @@ class Target:
         }
         if {network.layout.x, network.layout.y} & set(names):
             derived |= {
-                name: values[None] for name, values in fitted_positions(network, layout, x, y).items()
+                name: values[None]
+                for name, values in fitted_positions(network, layout, x, y, station).items()
             }
         text = {name: panel.data.variables[name].dtype.kind in "US" for name in conform.needed(panel)}
-        columns = _Columns(panel.design, panel.varying, frame, dataset, derived, text)
+        columns = _Columns(panel.design, panel.varying, frame, dataset, derived, text, fitted_ranges(panel))
         columns.check()
+        if layout.geographic and len(layout.place_dims) == 1:
+            check_null_island(network, x, y, ids)
+        check_measurements(
+            panel, ds, frame, conform.match_times(network.times, times), station, columns.lacking
+        )
         return cls(layout, frame, points, station, times, dataset, columns)
 
     @classmethod
@@ -171,7 +180,7 @@ class _Columns:
     """The columns at other cells. Lazy covariates are computed when the first block is asked for.
 
     `derived` are the covariates that follow from times and positions. `text` names the others, which are in
-    `dataset`, and says of each whether it was fitted as text.
+    `dataset`, and says of each whether it was fitted as text. `ranges` are those of the fitted numbers.
     """
 
     design: Design
@@ -180,6 +189,7 @@ class _Columns:
     dataset: xr.Dataset
     derived: dict[str, np.ndarray]
     text: dict[str, bool]
+    ranges: dict[str, tuple[float, float, bool]]
 
     def _read(self, lazy: bool) -> dict[str, np.ndarray]:
         found = {}
@@ -201,11 +211,20 @@ class _Columns:
     def _variables(self) -> dict[str, np.ndarray]:
         lazy = self._read(lazy=True)
         if lazy:
-            self.design.check_levels(self._eager | lazy)
+            self._check(lazy)
         return self._eager | lazy
 
+    def _check(self, variables: dict[str, np.ndarray]) -> None:
+        self.design.check_levels(self._eager | variables)
+        for name in self.ranges.keys() & variables.keys():
+            check_range(name, variables[name], *self.ranges[name])
+
     def check(self) -> None:
-        self.design.check_levels(self._eager)
+        self._check(self._eager)
+
+    def lacking(self) -> np.ndarray:
+        """Where a covariate that is at hand is missing; it broadcasts to (M, G)."""
+        return reduce(np.logical_or, map(is_missing, self._eager.values()), np.zeros((1, 1), bool))
 
     @cached_property
     def slopes(self) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Variables as plain arrays: numbers with NaN for missing, or text with "" for missing."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,9 @@ _STORAGE = {
     *("coordinates", "grid_mapping", "bounds", "climatology", "geometry", "ancillary_variables"),
     "cell_measures",
 }
+RANGES = ("valid_range", "valid_min", "valid_max", "actual_range")
+# The attributes by which plain values remember their time zone, or the frequency of their periods.
+ZONE, PERIOD = "stlmm_time_zone", "stlmm_period"
 
 
 def as_text(values: np.ndarray) -> np.ndarray:
@@ -37,6 +41,29 @@ def _text(label: Any) -> str:
     if isinstance(label, float | np.floating):
         return str(int(label)) if float(label).is_integer() else f"{label:.7g}"
     return str(label).strip(" \t\r\n\0")
+
+
+def time_marks(variable: xr.Variable) -> dict[str, str]:
+    """The time zone or the frequency of periods that a variable has, or had before it was made plain."""
+    marks = {key: str(variable.attrs[key]) for key in (ZONE, PERIOD) if key in variable.attrs}
+    if variable.ndim != 1 or variable.dtype.kind not in "OM" or variable.chunks:
+        return marks
+    index = variable.to_index()
+    if isinstance(index, pd.PeriodIndex):
+        return {PERIOD: index.freqstr}
+    if not isinstance(index, pd.DatetimeIndex) or index.tz is None or index.empty:
+        return marks
+    # A zone's own name, the end of the path of its file, or its offset: the first that gives the same clock.
+    local = index.tz_localize(None)
+    for name in (
+        str(index.tz),
+        str(index.tz).rpartition("zoneinfo/")[2].rstrip("')"),
+        index[0].isoformat()[-6:],
+    ):
+        with suppress(KeyError, ValueError, OSError):
+            if index.tz_convert(name).tz_localize(None).equals(local):
+                return {ZONE: name}
+    return marks
 
 
 def unzoned(variable: xr.Variable) -> np.ndarray:
@@ -115,9 +142,15 @@ def decoded(variable: xr.Variable) -> xr.Variable:
 
 def private(variable: xr.Variable, *, load: bool = True) -> xr.Variable:
     """A copy that shares nothing with the original, has no encoding, and can be written to NetCDF."""
+    packed = {"scale_factor", "add_offset", "_Unsigned"} & {*variable.attrs, *variable.encoding}
+    stale = {
+        *_STORAGE,
+        *(RANGES if packed else ()),
+    }  # CF gives the valid range of packed values before unpacking
     variable = decoded(variable)
     data = variable.data if variable.chunks and not load else np.array(plain_values(variable))
-    attrs = {str(key): _attribute(value) for key, value in variable.attrs.items() if key not in _STORAGE}
+    attrs = {str(key): _attribute(value) for key, value in variable.attrs.items() if key not in stale}
+    attrs |= time_marks(variable)
     encoded = ("units", "calendar") if data.dtype.kind in "mMO" else ()  # xarray writes these for dates
     attrs = {key: value for key, value in attrs.items() if value is not None and key not in encoded}
     return xr.Variable(variable.dims, data, attrs, fastpath=True)

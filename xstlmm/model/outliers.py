@@ -1,0 +1,79 @@
+"""Gross errors: a few values so far from all others that they would swamp the fit."""
+
+import numpy as np
+from scipy import special
+
+from xstlmm.engine.arrays import Array, Values
+from xstlmm.engine.estimate.data import ModelData
+from xstlmm.errors import warn
+from xstlmm.model.model import Model
+from xstlmm.stations.checks import is_customary_fill
+from xstlmm.stations.clock import show_time
+
+_FEWEST, _FEWEST_A_LEVEL = 20, 8
+"""The fewest values by which one is judged, and the fewest that give the level of a station or a time."""
+_APART, _APART_SKEWED = 2.5, 8.0
+"""Outlying residuals are at least so many times as large as all others."""
+_SPREADS = 10.0
+"""And so many times the normal standard deviation that the others suggest."""
+
+
+def _isolated(residuals: Array, share: float, apart: float = _APART) -> Array:
+    """The indices of the largest residuals, down to the last wide gap within that ``share`` of them."""
+    size, most = np.abs(residuals), int(share * len(residuals))
+    if len(size) < _FEWEST:
+        return np.empty(0, int)
+    top = np.sort(np.partition(size, -most - 1)[-most - 1 :])
+    spread = top[0] / special.ndtri(1 - share / 2)
+    gaps = np.flatnonzero(top[1:] > np.maximum(apart * top[:-1], _SPREADS * spread))
+    found = np.flatnonzero(size > top[gaps[0]]) if gaps.size and spread else gaps[:0]
+    return found[np.argsort(-size[found])]
+
+
+def _without_levels(grid: Array) -> Array:
+    """(T, S) with NaN in the gaps, less each station's median and then each time's; NaN where these are unsure."""
+    for axis in (0, 1):
+        ordered, count = np.sort(grid, axis), np.isfinite(grid).sum(axis, keepdims=True)
+        middle = sum(np.take_along_axis(ordered, index, axis) for index in ((count - 1) // 2, count // 2))
+        grid = grid - np.where(count >= _FEWEST_A_LEVEL, middle / 2, np.nan)
+    return grid
+
+
+def _outliers(data: ModelData, values: Values) -> Array:
+    """The indices of the values that stand apart from all others, or from their station and their time."""
+    modelled, mask = data.transform.forward(data.y, values), data.sites.mask
+    least, low, fifth, middle, high = np.sort(modelled)[
+        (np.array([0, 0.1, 0.2, 0.5, 0.9]) * len(modelled)).astype(int)
+    ]
+    if least == fifth or (high - middle > 2 * (middle - low) and low - least < high - middle):
+        # Amounts such as rain are often nothing and rarely huge: they are judged among the others, leniently.
+        some = np.flatnonzero(modelled > least)
+        return some[_isolated(modelled[some] - least, 0.1, _APART_SKEWED)]
+    if middle == high:
+        return np.empty(0, int)
+    # A whole station may be in another unit. One that the trend explains, such as a summit, is not.
+    found, rest = (
+        _isolated(modelled - middle, np.clip(1.2 / mask.shape[1], 0.1, 0.2)),
+        data.least_squares(values)[1],
+    )
+    found = found[np.abs(rest[mask][found]) > 0.3 * np.abs(modelled[found] - middle)]
+    if not found.size:
+        found = _isolated(rest[mask], 0.05)
+    if not found.size:
+        rest = _without_levels(np.where(mask, rest, np.nan))[mask]
+        judged = np.flatnonzero(np.isfinite(rest))
+        found = judged[_isolated(rest[judged], 0.05)]
+    return found
+
+
+def check_outliers(model: Model, values: Values) -> None:
+    """Warn of them. A fill value has had its own warning."""
+    y, panel, found = model.data.y, model.panel, _outliers(model.data, values)
+    if found.size and not is_customary_fill(y[found[0]]):
+        time, station = (index[found[0]] for index in np.nonzero(panel.used))
+        warn(
+            f"{panel.response!r} has {found.size:,} outlying value(s), such as {y[found[0]]:.6g} at station "
+            f"{str(panel.network.ids[station])!r} on {show_time(panel.network.time_labels[time])}, where most lie "
+            f"from {np.quantile(y, 0.1):.4g} to {np.quantile(y, 0.9):.4g}. A gross error inflates the variances and "
+            "spreads to its neighbours. If it is one, mask it with .where(); fit.residuals() shows more."
+        )

@@ -1,0 +1,132 @@
+"""What other libraries put into a Dataset: pint's quantities, shapely's points, and pandas' zones and periods.
+
+All work is done on plain values, with an attribute that says what a coordinate was. `as_given` turns it back.
+"""
+
+import sys
+from contextlib import suppress
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xstlmm.errors import LayoutError
+from xstlmm.stations.crs import system, to_wkt
+from xstlmm.stations.layout import Stated, find_places
+from xstlmm.stations.values import PERIOD, ZONE, private
+
+_Labelled = TypeVar("_Labelled", xr.Dataset, xr.DataArray)
+_POINTS = "stlmm_points"
+
+
+def plain_dataset(ds: xr.Dataset, units: dict[str, str] | None = None) -> xr.Dataset:
+    """Quantities as numbers with a ``units`` attribute, in the given `units` if they convert; points as x and y."""
+    if "pint" in sys.modules:
+        ds = _without_quantities(ds, units or {})
+    return _with_positions(ds) if "shapely" in sys.modules else ds
+
+
+def _without_quantities(ds: xr.Dataset, units: dict[str, str]) -> xr.Dataset:
+    import pint
+
+    plain = {}
+    for name, variable in ds.variables.items():
+        # Asking for the data of a variable that is still in its file would load it.
+        if isinstance(quantity := getattr(variable, "_data", None), pint.Quantity):
+            unit = format(quantity.units, "C").replace("dimensionless", "1")
+            with suppress(KeyError, ValueError, TypeError, AttributeError, pint.PintError):
+                quantity, unit = quantity.to(units[str(name)]), units[str(name)]
+            plain[name] = xr.Variable(variable.dims, quantity.magnitude, variable.attrs | {"units": unit})
+    if not plain:
+        return ds
+    coords = {name: plain.pop(name) for name in ds.coords if name in plain}
+    return ds.drop_vars(list(coords)).assign_coords(coords).assign(plain)
+
+
+def _with_positions(ds: xr.Dataset) -> xr.Dataset:
+    import shapely
+
+    found = {
+        name: variable
+        for name, variable in ds.variables.items()
+        if variable.ndim < 2 and variable.dtype.kind == "O" and not variable.chunks
+        if any(isinstance(item, shapely.Point) for item in np.ravel(variable.values)[:100])
+    }
+    if not found:
+        return ds
+    with suppress(LayoutError):
+        find_places(ds, Stated(), load=False)
+        return ds
+    if len(found) > 1:
+        raise LayoutError(f"{' and '.join(map(repr, found))} both hold points. Drop all but the positions.")
+    ((name, variable),) = found.items()
+    points = np.array(variable.values, object)
+    points[pd.isna(points)] = None
+    if (other := shapely.get_type_id(points) > 0).any():
+        raise LayoutError(
+            f"{name!r} holds a {points[other][0].geom_type} among its points. Give each station one point, "
+            "such as its centroid."
+        )
+    holders = (ds.xindexes.get(name), getattr(variable.data, "array", None))
+    declared = [getattr(holder, "crs", None) for holder in holders] + [variable.attrs.get("crs")]
+    crs = next((to_wkt(crs) for crs in declared if crs is not None), None)
+    x, y = ("lon", "lat") if crs and system(crs).geographic else ("x", "y")
+    points[shapely.is_empty(points)] = None
+    coords: dict[Any, Any] = {
+        x: (variable.dims, shapely.get_x(points)),
+        y: (variable.dims, shapely.get_y(points)),
+    }
+    if variable.dims == (name,):
+        marks = {} if shapely.has_z(points).any() else {_POINTS: f"{x} {y}"}
+        coords[name] = (name, points.astype(str), marks)
+    if crs:
+        coords["crs"] = ((), 0, {"crs_wkt": crs})
+    return ds.drop_vars([name]).assign_coords(coords)
+
+
+def _index(variable: xr.Variable) -> pd.Index | None:
+    if ZONE in variable.attrs and variable.dtype.kind == "M":
+        return pd.DatetimeIndex(variable.values).tz_localize("UTC").tz_convert(variable.attrs[ZONE])
+    if PERIOD in variable.attrs:
+        return pd.PeriodIndex(variable.values.tolist(), freq=variable.attrs[PERIOD])
+    return None
+
+
+def as_given(result: _Labelled) -> _Labelled:
+    """A result with the indexes that its input had, so that the two align.
+
+    xarray cannot write zones or periods. They come back as the index alone, over the plain values.
+    """
+    for dim in [dim for dim in result.dims if dim in result.coords]:
+        variable = result.coords[dim].variable
+        if _POINTS in variable.attrs:
+            result = _with_points(result, dim, *variable.attrs[_POINTS].split())
+    for dim in [dim for dim in result.dims if dim in result.coords]:
+        variable = result.coords[dim].variable
+        if (index := _index(variable)) is not None:
+            indexes: Any = {dim: xr.indexes.PandasIndex(index, dim)}
+            result = result.assign_coords(xr.Coordinates({dim: variable.to_base_variable()}, indexes))
+    return result
+
+
+def _with_points(result: _Labelled, dim: Any, x: str, y: str) -> _Labelled:
+    if "shapely" not in sys.modules or not {x, y} <= set(result.coords):
+        return result
+    import shapely
+
+    result = result.assign_coords({dim: shapely.points(result[x].values, result[y].values)})
+    crs = result["crs"].attrs.get("crs_wkt") if "crs" in result.coords else None
+    return result.xvec.set_geom_indexes(dim, crs=crs) if "xvec" in sys.modules else result
+
+
+def as_plain(result: xr.Dataset) -> xr.Dataset:
+    """A result with none but plain indexes, which every file format takes."""
+    foreign = [
+        name
+        for name, index in result.indexes.items()
+        if isinstance(index, pd.PeriodIndex) or getattr(index, "tz", None) or index.inferred_type == "mixed"
+    ]
+    return result.drop_vars(foreign).assign_coords(
+        {name: private(result.variables[name]) for name in foreign}
+    )

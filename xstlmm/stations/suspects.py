@@ -1,0 +1,102 @@
+"""Likely mistakes in data that are about to be fitted: stray stations, staggered stamps and compass directions."""
+
+import re
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from xstlmm.errors import warn
+from xstlmm.stations.clock import show_time
+from xstlmm.stations.panel import Panel
+from xstlmm.stations.rules import plain
+from xstlmm.stations.units import RADIANS
+
+_STRAY = 10
+"""A station is stray at this many times the distance from the middle within which three quarters lie."""
+_STRAY_KM = 500
+_DIRECTION = re.compile(
+    r"(^|_)(direction|dir|wdir|wd|winddir|winddirection|wdf\d|drct|mwd|azimuth|bearing|heading)(_|\d|$)"
+)
+
+
+def check_panel(panel: Panel) -> None:
+    """Warn of all these."""
+    _check_positions(panel)
+    _check_stamps(panel)
+    _check_direction(panel)
+
+
+def at_null_island(x: np.ndarray, y: np.ndarray, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+    """Which of the places x, y are at (0, 0), outside the network of the stations at lon and lat."""
+    there, others = (x == 0) & (y == 0), np.column_stack([(lon + 180) % 360 - 180, lat])
+    others = others[np.abs(others).sum(axis=1) > 0]
+    if not there.any() or len(others) < 2:
+        return there & False
+    tree = KDTree(others)
+    return there & (tree.query([0, 0])[0] > max(2, 3 * np.median(tree.query(others, 2)[0][:, 1])))
+
+
+def _check_positions(panel: Panel) -> None:
+    network, fitted = panel.network, panel.used.any(axis=0)
+    layout, points, x, y = network.layout, network.points[fitted], network.x[fitted], network.y[fitted]
+    if len(layout.place_dims) > 1:
+        return
+    away = np.linalg.norm(points - np.median(points, axis=0), axis=1)
+    usual = np.sort(away)[3 * (len(away) - 1) // 4]
+    stray = (away > max(_STRAY * usual, _STRAY_KM * (network.space_unit == "km"))) & (
+        len(away) > 4 and usual > 0
+    )
+    if layout.geographic:
+        stray |= at_null_island(x, y, x, y)
+    if stray.any():
+        worst = np.where(stray, away, -1).argmax()
+        warn(
+            f"{stray.sum():,} station(s) lie far from the rest, such as {str(network.ids[fitted][worst])!r} at "
+            f"({x[worst]:.7g}, {y[worst]:.7g}), {away[worst]:,.0f} {network.space_unit} from their middle. Check "
+            f"{layout.x!r} and {layout.y!r} for a lost sign, a swap or a mark of an unknown position, and correct "
+            "them or leave those stations out."
+        )
+
+
+def _check_stamps(panel: Panel) -> None:
+    """Warn if many neighbouring times are far closer than any station's own step, and share no station."""
+    rows = np.flatnonzero(panel.used.any(axis=1))
+    used, times = panel.used[rows], panel.network.times[rows]
+    apart = ~(used[1:] & used[:-1]).any(axis=1)
+    if apart.mean() < 0.05:
+        return
+    own = np.diff(times[used[:, used.sum(axis=0).argmax()]])
+    close = apart & (np.diff(times) < 0.2 * (own.min() if own.size else 0))
+    if own.size > 2 and close.sum() >= max(0.05 * len(times), 3):
+        first, second = map(show_time, panel.network.time_labels[rows[close.argmax() :][:2]])
+        warn(
+            f"The stations of {panel.response!r} report at staggered times, such as {first} and {second}, so "
+            f"{close.sum():,} steps are split, with gaps that are none. If these are the same times, round them: "
+            "open_stations(..., freq=), or ds.groupby(ds.time.dt.round(...)).mean()."
+        )
+
+
+def _check_direction(panel: Panel) -> None:
+    """Warn of angles on both sides of the seam of their circle. Within one arc, they are numbers like any other."""
+    unit = plain(panel.attrs.get("units", ""))
+    names = (panel.response, *(panel.attrs.get(key, "") for key in ("standard_name", "long_name")))
+    named = any(_DIRECTION.search(plain(name)) for name in names)
+    angle = unit in (
+        *RADIANS,
+        "degree",
+        "degrees",
+        "deg",
+        "degree_true",
+        "degrees_true",
+        "degt",
+        "arc_degree",
+    )
+    if not angle and not (unit == "" and (named or "°" in str(panel.attrs.get("units")))):
+        return
+    values, turn = panel.y[panel.used], 2 * np.pi if unit in RADIANS else 360
+    if 0.75 * turn < np.ptp(values) <= 1.001 * turn:
+        warn(
+            f"{panel.response!r} looks like a direction, with values from {values.min():.4g} to {values.max():.4g}. "
+            "It is fitted as a plain number, so values on either side of north average to south. Fit its sine and "
+            "cosine, or the components of the vector, and take np.arctan2 of their predictions."
+        )
