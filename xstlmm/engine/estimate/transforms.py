@@ -112,7 +112,7 @@ class Warp(Transform):
             second[part] = (weight * (y - first[part, None]) ** 2).sum(axis=-1) * (variances[part] > 0)
         return first.reshape(mean.shape), second.reshape(mean.shape)
 
-    def _coefficients(self, mean: Array, spread: Array, values: Values) -> Iterator[Array]:
+    def hermite_coefficients(self, mean: Array, spread: Array, values: Values) -> Iterator[Array]:
         """Of y in the Hermite polynomials, from degree 1 on. Beyond a limit they integrate in closed form."""
         low, high = self._ends(mean, spread, values, _TAIL + 2)
         x, weight = normal_rule(low, high, TERMS + 32)
@@ -132,7 +132,7 @@ class Warp(Transform):
         spread = _spread(variance)
         correlation = np.clip(covariance / np.outer(spread[rows], spread), -1, 1)
         own = self.moments(mean, variance, values)[1]
-        return mehler(self._coefficients(mean, spread, values), own, rows, correlation)
+        return mehler(self.hermite_coefficients(mean, spread, values), own, rows, correlation)
 
     def matching(self, mean: Array, variance: Array, values: Values) -> tuple[Array, Array]:
         """By bisection: at any spread of z one mean of z gives the mean of y, and the variance rises with it."""
@@ -225,7 +225,7 @@ class SquareRoot(Warp):
         above = (4 * mean**2 + 2 * variance) * variance - fourth + second * (2 * whole - second)
         return np.where(mean > 0, whole - second, second), np.where(mean > 0, above, fourth - second**2)
 
-    def _coefficients(self, mean: Array, spread: Array, values: Values) -> Iterator[Array]:
+    def hermite_coefficients(self, mean: Array, spread: Array, values: Values) -> Iterator[Array]:
         """The mean derivatives of y by z, of which the third is a point mass at zero."""
         far = np.clip(mean / spread, -35, 35)
         yield 2 * spread * (mean * special.ndtr(far) + spread * density(far))
