@@ -151,6 +151,8 @@ class StlmmAccessor:
         *,
         kind: str = "observation",
         interval: float | None = None,
+        quantiles: ArrayLike | None = None,
+        exceed: ArrayLike | None = None,
         freq: Any = None,
         max_gap: Any = None,
         **options: Any,
@@ -161,7 +163,7 @@ class StlmmAccessor:
         ----------
         formula, **options
             As for `fit`.
-        kind, interval, freq, max_gap
+        kind, interval, quantiles, exceed, freq, max_gap
             As for `Fit.fill`.
 
         Returns
@@ -170,12 +172,18 @@ class StlmmAccessor:
             The measured values with variance 0, and predictions in the gaps.
         """
         from xstlmm.model.filling import Gaps
-        from xstlmm.model.prediction import check_request
+        from xstlmm.model.request import Request
 
-        check_request(kind, interval)
+        Request.of(kind, interval, quantiles, exceed)
         Gaps.of(freq, max_gap)
         return self.fit(formula, **options).fill(
-            kind=kind, interval=interval, freq=freq, max_gap=max_gap, progress=options.get("progress")
+            kind=kind,
+            interval=interval,
+            quantiles=quantiles,
+            exceed=exceed,
+            freq=freq,
+            max_gap=max_gap,
+            progress=options.get("progress"),
         )
 
     def grid(

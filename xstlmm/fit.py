@@ -21,6 +21,7 @@ from xstlmm.model import (
     variograms,
 )
 from xstlmm.model.fitted import FittedModel
+from xstlmm.model.request import Request
 from xstlmm.stations.foreign import as_given
 from xstlmm.stations.target import Target
 
@@ -154,6 +155,8 @@ class Fit:
         time: Any = None,
         kind: str = "observation",
         interval: float | None = None,
+        quantiles: ArrayLike | None = None,
+        exceed: ArrayLike | None = None,
         chunks: Any = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
@@ -170,6 +173,10 @@ class Fit:
             ``"observation"`` includes the nugget, ``"signal"`` leaves it out, ``"trend"`` is the fixed part alone.
         interval : float, optional
             The probability of a central interval, such as 0.95.
+        quantiles : float or sequence of float, optional
+            Probabilities, such as ``[0.5, 0.9]``, for which to give the quantiles.
+        exceed : float or sequence of float, optional
+            Thresholds in the response's unit, for which to give the chance of a value above them.
         chunks : optional
             Chunks as for ``Dataset.chunk``. With them, or with a dask-backed target, the result is lazy.
         progress : bool, optional
@@ -178,21 +185,24 @@ class Fit:
         Returns
         -------
         Dataset
-            ``<response>`` and ``<response>_variance``; with an interval, ``<response>_lower`` and ``_upper``.
+            ``<response>`` and ``<response>_variance``; with an interval, ``<response>_lower`` and ``_upper``;
+            ``<response>_quantile`` on ``quantile``, and ``<response>_exceedance`` on ``threshold``.
         """
-        prediction.check_request(kind, interval)
+        request = Request.of(kind, interval, quantiles, exceed)
         resolved = self._target(target, time)
         if prediction.is_lazy(target, chunks):
             from xstlmm.parallel.lazy import predict_lazily
 
-            return as_given(predict_lazily(self._model, resolved, target, kind, interval, chunks))
-        return as_given(prediction.predict(self._model, resolved, kind, interval, progress))
+            return as_given(predict_lazily(self._model, resolved, target, request, chunks))
+        return as_given(prediction.predict(self._model, resolved, request, progress))
 
     def fill(
         self,
         *,
         kind: str = "observation",
         interval: float | None = None,
+        quantiles: ArrayLike | None = None,
+        exceed: ArrayLike | None = None,
         freq: Any = None,
         max_gap: Any = None,
         progress: bool | None = None,
@@ -201,7 +211,7 @@ class Fit:
 
         Parameters
         ----------
-        kind, interval, progress
+        kind, interval, quantiles, exceed, progress
             As for `predict`.
         freq : str, timedelta or float, optional
             A step such as ``"1D"``, ``"10min"`` or ``"1MS"``. The steps that the time axis lacks are added and filled.
@@ -213,13 +223,16 @@ class Fit:
         Dataset
             As from `predict`, at the fitted stations and times. Measured values are unchanged, with variance 0.
         """
-        return as_given(filling.fill(self._model, kind, interval, filling.Gaps.of(freq, max_gap), progress))
+        request = Request.of(kind, interval, quantiles, exceed)
+        return as_given(filling.fill(self._model, request, filling.Gaps.of(freq, max_gap), progress))
 
     def cross_validate(
         self,
         by: str | xr.DataArray = "station",
         *,
         interval: float | None = None,
+        quantiles: ArrayLike | None = None,
+        exceed: ArrayLike | None = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
         """Predict each fold from the others, with the covariance held and the coefficients re-estimated.
@@ -229,7 +242,7 @@ class Fit:
         by : str or DataArray
             ``"station"``, ``"time"``, ``"cell"``, a coordinate of fold labels, a time group such as
             ``"time.year"``, or the labels themselves. Values with a NaN label are never left out.
-        interval, progress
+        interval, quantiles, exceed, progress
             As for `predict`.
 
         Returns
@@ -238,7 +251,8 @@ class Fit:
             As from `predict` at the measured cells, with the scalars ``rmse``, ``mae``, ``bias`` (predicted less
             measured), ``coverage`` (of 95% intervals) and ``crps``.
         """
-        return as_given(validation.cross_validate(self._model, by, interval, progress))
+        request = Request.of("observation", interval, quantiles, exceed)
+        return as_given(validation.cross_validate(self._model, by, request, progress))
 
     def prediction_covariance(
         self, target: Places, *, time: Any = None, kind: str = "observation"

@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xstlmm.engine.estimate.transforms import SCALE
 from xstlmm.errors import ModelError, printable
 from xstlmm.fit import Fit
-from xstlmm.model import prediction, tables, validation
+from xstlmm.model import tables, validation
 from xstlmm.model.filling import Gaps
 from xstlmm.model.fitted import FittedModel
+from xstlmm.model.request import Request
 from xstlmm.model.storage import KIND, opening, read_model
 from xstlmm.parallel import assembly
 from xstlmm.parallel.batch import OK, Batch
@@ -142,6 +144,8 @@ class Fits:
         time: Any = None,
         kind: str = "observation",
         interval: float | None = None,
+        quantiles: ArrayLike | None = None,
+        exceed: ArrayLike | None = None,
         chunks: Any = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
@@ -152,7 +156,7 @@ class Fits:
 
         Parameters
         ----------
-        target, time, kind, interval, chunks, progress
+        target, time, kind, interval, quantiles, exceed, chunks, progress
             As for `Fit.predict`.
 
         Returns
@@ -160,14 +164,16 @@ class Fits:
         Dataset
             As from `Fit.predict` for each response, with any extra dimensions first.
         """
-        prediction.check_request(kind, interval)
-        return as_given(assembly.at_target(self._batch, target, time, kind, interval, chunks, progress))
+        request = Request.of(kind, interval, quantiles, exceed)
+        return as_given(assembly.at_target(self._batch, target, time, request, chunks, progress))
 
     def fill(
         self,
         *,
         kind: str = "observation",
         interval: float | None = None,
+        quantiles: ArrayLike | None = None,
+        exceed: ArrayLike | None = None,
         freq: Any = None,
         max_gap: Any = None,
         progress: bool | None = None,
@@ -176,15 +182,15 @@ class Fits:
 
         Parameters
         ----------
-        kind, interval, freq, max_gap, progress
+        kind, interval, quantiles, exceed, freq, max_gap, progress
             As for `Fit.fill`.
 
         Returns
         -------
         Dataset
         """
-        prediction.check_request(kind, interval)
-        return as_given(assembly.filled(self._batch, kind, interval, Gaps.of(freq, max_gap), progress))
+        request = Request.of(kind, interval, quantiles, exceed)
+        return as_given(assembly.filled(self._batch, request, Gaps.of(freq, max_gap), progress))
 
     def cross_validate(self, by: str = "station", *, progress: bool | None = None) -> xr.Dataset:
         """The scores of `Fit.cross_validate` for each fit.
@@ -200,7 +206,7 @@ class Fits:
             ``rmse``, ``mae``, ``bias``, ``coverage`` and ``crps``, on the dimensions of `status`.
         """
         return self._table(
-            lambda model: validation.cross_validate(model, by, None, progress)[list(validation.SCORES)]
+            lambda model: validation.cross_validate(model, by, Request(), progress)[list(validation.SCORES)]
         )
 
     def to_netcdf(self, path: str | os.PathLike[str]) -> None:

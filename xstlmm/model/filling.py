@@ -16,7 +16,8 @@ from xstlmm.engine.arrays import Array
 from xstlmm.errors import ModelError, SizeError, collect_warnings, warn
 from xstlmm.io.bins import parse_freq
 from xstlmm.model.fitted import FittedModel
-from xstlmm.model.prediction import check_request, labelled, predict_arrays
+from xstlmm.model.prediction import predict_arrays
+from xstlmm.model.request import Request
 from xstlmm.stations.clock import DURATIONS, show_time, ticks, wall_clock
 from xstlmm.stations.conform import needed
 from xstlmm.stations.frame import Frame
@@ -155,52 +156,49 @@ def _mention_unfilled(panels: list[Panel], count: int, added: bool) -> None:
 
 def filled_arrays(
     model: FittedModel,
-    kind: str,
-    interval: float | None,
+    request: Request,
     progress: bool | None,
     stations: Array | bool = True,
 ) -> Array:
-    """(3 or 5, T, S): measured values and predictions in the gaps, and last 1 where measured and 0 elsewhere.
+    """(k + 1, T, S): the request's stack, with the measured values kept, and last 1 where measured and 0 elsewhere.
 
     Only the chosen stations' are of use.
     """
-    check_request(kind, interval)
     measured = model.panel.y
     gaps = np.isnan(measured)
-    arrays = predict_arrays(model, Target.at_fitted(model.panel), kind, interval, progress, gaps & stations)
-    for position, array in enumerate(arrays):
-        np.copyto(array, 0.0 if position == 1 else measured, where=~gaps)
+    arrays = predict_arrays(model, Target.at_fitted(model.panel), request, progress, gaps & stations)
+    arrays[:, ~gaps] = request.measured(measured[~gaps])
     return np.concatenate([arrays, ~gaps[None]])
 
 
-def added_arrays(
-    model: FittedModel, labels: np.ndarray, kind: str, interval: float | None, progress: bool | None
-) -> Array:
+def added_arrays(model: FittedModel, labels: np.ndarray, request: Request, progress: bool | None) -> Array:
     """The same at times that the data lack."""
     panel, network = model.panel, model.panel.network
     stations = np.arange(len(network.x))
     if not len(labels):
-        return np.empty((3 if interval is None else 5, 0, len(stations)))
+        return np.empty((request.size + 1, 0, len(stations)))
     with collect_warnings():  # These stations and covariates have been remarked on.
         target = Target.of(panel, at_times(network, panel.data.drop_vars(panel.response), labels))
     arrays = predict_arrays(
-        model, replace(target, points=network.points, station=stations), kind, interval, progress
+        model, replace(target, points=network.points, station=stations), request, progress
     )
     return np.concatenate([arrays, np.zeros_like(arrays[:1])])
 
 
-def fill(
-    model: FittedModel, kind: str, interval: float | None, gaps: Gaps, progress: bool | None
-) -> xr.Dataset:
+def fill(model: FittedModel, request: Request, gaps: Gaps, progress: bool | None) -> xr.Dataset:
     """Keep what was measured, and predict the rest."""
     network = model.panel.network
     added = gaps.added(network)
     own, further = (
-        filled_arrays(model, kind, interval, progress),
-        added_arrays(model, added, kind, interval, progress),
+        filled_arrays(model, request, progress),
+        added_arrays(model, added, request, progress),
     )
     frame, arrays = gaps.completed(network, [model.panel], own, added, further)
-    result = labelled(model, [frame.label(array, ("time", "place"), ()) for array in arrays], kind, interval)
+    result = request.labelled(
+        model.panel.response,
+        model.panel.attrs,
+        [frame.label(array, ("time", "place"), ()) for array in arrays],
+    )
     attrs: dict[Any, Any] = result[model.panel.response].attrs
     attrs["comment"] = f"measured values, with the gaps filled by the {attrs['comment']}"
     return result

@@ -1,6 +1,5 @@
 """Labelled predictions: at a target, and in the gaps."""
 
-import numbers
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,26 +7,20 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.engine.arrays import Array
-from xstlmm.engine.estimate.posterior import Posterior
-from xstlmm.engine.predict.kriging import KINDS, krige
+from xstlmm.engine.predict.kriging import krige
 from xstlmm.engine.threads import blas_threads
-from xstlmm.errors import ModelError, require_one_of
 from xstlmm.memory import DEFAULT_BUDGET, require_room
 from xstlmm.model.fitted import FittedModel
+from xstlmm.model.request import Request
 from xstlmm.progress import progress_bar
 from xstlmm.stations.conform import as_dataset
-from xstlmm.stations.outputs import result_dataset
 from xstlmm.stations.physical import check_possible
 from xstlmm.stations.target import Target
 
 
 def check_request(kind: str, interval: float | None) -> None:
     """Refuse an unknown kind, or an interval that is no probability."""
-    require_one_of("kind", kind, KINDS)
-    if interval is not None and not (isinstance(interval, numbers.Real) and 0 < float(interval) < 1):
-        raise ModelError(
-            f"interval={interval!r} will not do. Give a probability between 0 and 1, such as 0.95."
-        )
+    Request.of(kind, interval)
 
 
 def is_lazy(target: xr.Dataset | xr.DataArray, chunks: Any) -> bool:
@@ -35,20 +28,11 @@ def is_lazy(target: xr.Dataset | xr.DataArray, chunks: Any) -> bool:
     return chunks is not None or any(variable.chunks for variable in as_dataset(target).variables.values())
 
 
-def on_original_scale(
-    posterior: Posterior, mean: Array, variance: Array, interval: float | None
-) -> list[Array]:
-    """The mean, the variance and any interval's ends, from the mean and variance on the modelled scale."""
-    transform, values = posterior.data.transform, posterior.values
-    ends = () if interval is None else transform.interval(mean, variance, interval, values)
-    return [*transform.moments(mean, variance, values), *ends]
-
-
 def labelled(
     model: FittedModel, arrays: Sequence[xr.DataArray], kind: str, interval: float | None
 ) -> xr.Dataset:
-    """The Dataset of the arrays that `on_original_scale` gives."""
-    return result_dataset(model.panel.response, model.panel.attrs, *arrays, level=interval, kind=kind)
+    """The Dataset of a mean, a variance and any interval."""
+    return Request(kind, interval).labelled(model.panel.response, model.panel.attrs, arrays)
 
 
 def require_room_for_result(arrays: int, times: int, places: int, memory: float = DEFAULT_BUDGET) -> None:
@@ -63,14 +47,13 @@ def require_room_for_result(arrays: int, times: int, places: int, memory: float 
 def predict_arrays(
     model: FittedModel,
     target: Target,
-    kind: str,
-    interval: float | None,
+    request: Request,
     progress: bool | None,
     wanted: Array | None = None,
 ) -> Array:
-    """(2 or 4, M, G) on the original scale, computed in blocks."""
+    """The request's stack (k, M, G), computed in blocks."""
     posterior = model.posterior
-    shape = (2 if interval is None else 4, len(target.times), len(target.points))
+    shape = (request.size, len(target.times), len(target.points))
     require_room_for_result(*shape, posterior.memory)
     cells, index = model.cells(target, posterior.family)
     first, result = np.unique(index, return_index=True)[1], np.empty(shape)
@@ -79,17 +62,19 @@ def predict_arrays(
         progress_bar(progress, title, "cells", size) as tick,
         blas_threads(single=size * len(posterior.sites.places) < 1e6),
     ):
-        for times, places, mean, variance in krige(posterior, cells, kind, wanted, tick) if size else ():
-            result[:, first[times], places] = on_original_scale(posterior, mean, variance, interval)
+        for times, places, mean, variance in (
+            krige(posterior, cells, request.kind, wanted, tick) if size else ()
+        ):
+            result[:, first[times], places] = request.predicted(posterior, mean, variance)
     for repeat in np.flatnonzero(first[index] != np.arange(len(index))):
         result[:, repeat] = result[:, first[index[repeat]]]
     check_possible(model.panel, result[0], wanted)
     return result
 
 
-def predict(
-    model: FittedModel, target: Target, kind: str, interval: float | None, progress: bool | None
-) -> xr.Dataset:
+def predict(model: FittedModel, target: Target, request: Request, progress: bool | None) -> xr.Dataset:
     """Predict at a target, at once."""
-    arrays = predict_arrays(model, target, kind, interval, progress)
-    return labelled(model, [target.label(array) for array in arrays], kind, interval)
+    arrays = predict_arrays(model, target, request, progress)
+    return request.labelled(
+        model.panel.response, model.panel.attrs, [target.label(array) for array in arrays]
+    )

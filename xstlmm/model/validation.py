@@ -9,7 +9,7 @@ from xstlmm.engine.predict.validation import leave_out
 from xstlmm.engine.threads import blas_threads
 from xstlmm.errors import DataError, warn
 from xstlmm.model.fitted import FittedModel
-from xstlmm.model.prediction import check_request, labelled, on_original_scale
+from xstlmm.model.request import Request
 from xstlmm.progress import progress_bar
 from xstlmm.stations.clock import labels_named
 
@@ -66,18 +66,17 @@ def _left_out(
 
 
 def cross_validate(
-    model: FittedModel, by: str | xr.DataArray, interval: float | None, progress: bool | None
+    model: FittedModel, by: str | xr.DataArray, request: Request, progress: bool | None
 ) -> xr.Dataset:
     """Leave-out predictions and their scores, on the original scale."""
-    check_request("observation", interval)
     posterior, panel = model.posterior, model.panel
     modelled, error, variance = _left_out(model, by, progress)
-    arrays = on_original_scale(posterior, modelled - error, variance, interval)
-    result = labelled(
-        model,
+    arrays = request.predicted(posterior, modelled - error, variance)
+    result = request.labelled(
+        panel.response,
+        panel.attrs,
         [panel.network.label(model.on_panel(array)) for array in arrays],
         "left-out prediction",
-        interval,
     )
 
     scored, transform = np.isfinite(error), posterior.data.transform

@@ -10,11 +10,11 @@ from xstlmm.errors import LayoutError, warning_once
 from xstlmm.memory import DEFAULT_BUDGET
 from xstlmm.model.filling import Gaps, added_arrays, filled_arrays
 from xstlmm.model.prediction import is_lazy, predict_arrays, require_room_for_result
+from xstlmm.model.request import Request
 from xstlmm.parallel.batch import Batch, Piece, pieces
 from xstlmm.parallel.lazy import Member, chunk_sizes, lazy_stack
 from xstlmm.parallel.shares import label
 from xstlmm.stations import conform
-from xstlmm.stations.outputs import result_dataset
 from xstlmm.stations.target import Target
 
 
@@ -24,6 +24,8 @@ def _merged(parts: list[xr.Dataset]) -> xr.Dataset:
         raise LayoutError(
             f"The results of two responses are both named {repeated.pop()!r}. Rename a response."
         )
+    if "threshold" in parts[0].dims and len({part["threshold"].attrs.get("units") for part in parts}) > 1:
+        parts[0]["threshold"].attrs.pop("units", None)
     return parts[0].assign({name: part.variables[name] for part in parts[1:] for name in part.data_vars})
 
 
@@ -37,7 +39,7 @@ def _paste(whole: np.ndarray, piece: Piece, times: np.ndarray, values: np.ndarra
 
 
 @warning_once()
-def filled(batch: Batch, kind: str, interval: float | None, gaps: Gaps, progress: bool | None) -> xr.Dataset:
+def filled(batch: Batch, request: Request, gaps: Gaps, progress: bool | None) -> xr.Dataset:
     """Each fit's own cells with their gaps filled. Cells without a fit keep their measured values."""
     grouping, parts = batch.grouping, []
     network, extra, dims = grouping.network, grouping.extra, grouping.dims
@@ -45,7 +47,7 @@ def filled(batch: Batch, kind: str, interval: float | None, gaps: Gaps, progress
     order = np.arange(len(network.times)) if network.frame.order is None else network.frame.order
     codes, leading = (
         grouping.codes_at(added) if len(added) else {},
-        (3 if interval is None else 5, *extra.sizes.values()),
+        (request.size + 1, *extra.sizes.values()),
     )
     for response, outcomes in batch.outcomes.items():
         require_room_for_result(int(np.prod(leading)), len(order) + len(added), len(network.x))
@@ -53,18 +55,15 @@ def filled(batch: Batch, kind: str, interval: float | None, gaps: Gaps, progress
         for piece, outcome in zip(pieces(grouping), outcomes, strict=True):
             times = piece.own.times[order]
             if outcome.model is not None and piece.key is not None:
-                _paste(own, piece, times, filled_arrays(outcome.model, kind, interval, progress))
+                _paste(own, piece, times, filled_arrays(outcome.model, request, progress))
                 if (
                     len(added)
                     and (new := grouping.share(piece.key, dims, [len(added), *places], codes).times).any()
                 ):
-                    _paste(
-                        further, piece, new, added_arrays(outcome.model, added[new], kind, interval, progress)
-                    )
+                    _paste(further, piece, new, added_arrays(outcome.model, added[new], request, progress))
             elif outcome.measured is not None:
                 measured = outcome.measured[np.searchsorted(piece.own.box[dims[0]], order[times])]
-                ends = [measured] * (leading[0] - 3)
-                _paste(own, piece, times, np.stack([measured, 0 * measured, *ends, 1 + 0 * measured]))
+                _paste(own, piece, times, np.stack([*request.measured(measured), 1 + 0 * measured]))
         own, further = (stack.reshape(*leading, -1, len(network.x)) for stack in (own, further))
         panels = [panel for panel in batch.panels if panel.response == response]
         frame, stack = gaps.completed(network, panels, own, added, further)
@@ -72,7 +71,7 @@ def filled(batch: Batch, kind: str, interval: float | None, gaps: Gaps, progress
             frame.label(array, ("time", "place"), list(map(str, extra.sizes))).assign_coords(extra.coords)
             for array in stack
         ]
-        parts.append(result_dataset(response, batch.attrs[response], *arrays, level=interval, kind=kind))
+        parts.append(request.labelled(response, batch.attrs[response], arrays))
     return _merged(parts)
 
 
@@ -80,14 +79,13 @@ def _eager_stack(
     members: list[Member],
     dataset: xr.Dataset,
     shape: tuple[int, ...],
-    kind: str,
-    interval: float | None,
+    request: Request,
     progress: bool | None,
 ) -> np.ndarray:
     targets = [share.target(model, dataset) for model, share in members]
-    whole = np.full((2 if interval is None else 4, *shape), np.nan)
+    whole = np.full((request.size, *shape), np.nan)
     for (model, share), target in zip(members, targets, strict=True):
-        share.paste(whole, predict_arrays(model, target, kind, interval, progress))
+        share.paste(whole, predict_arrays(model, target, request, progress))
     return whole
 
 
@@ -96,8 +94,7 @@ def at_target(
     batch: Batch,
     given: xr.Dataset | xr.DataArray,
     time: Any,
-    kind: str,
-    interval: float | None,
+    request: Request,
     chunks: Any,
     progress: bool | None,
 ) -> xr.Dataset:
@@ -122,7 +119,7 @@ def at_target(
     )
     if not lazy:
         require_room_for_result(
-            len(batch.outcomes) * int(np.prod(list(extra.sizes.values()))) * (2 if interval is None else 4),
+            len(batch.outcomes) * int(np.prod(list(extra.sizes.values()))) * request.size,
             len(target.times),
             len(target.points),
         )
@@ -142,18 +139,12 @@ def at_target(
             piece = dataset.isel(position, missing_dims="ignore")
             if lazy:
                 stacks.append(
-                    lazy_stack(
-                        members, piece, dims, chunk_sizes(target, given, chunks, memory), kind, interval
-                    )
+                    lazy_stack(members, piece, dims, chunk_sizes(target, given, chunks, memory), request)
                 )
             else:
-                stacks.append(_eager_stack(members, piece, shape, kind, interval, progress))
+                stacks.append(_eager_stack(members, piece, shape, request, progress))
         stack = (
             np.stack(stacks, axis=1).reshape(-1, *extra.sizes.values(), *shape) if extra.sizes else stacks[0]
         )
-        parts.append(
-            result_dataset(
-                response, batch.attrs[response], *label(target, stack, extra), level=interval, kind=kind
-            )
-        )
+        parts.append(request.labelled(response, batch.attrs[response], label(target, stack, extra)))
     return _merged(parts)

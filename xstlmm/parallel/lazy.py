@@ -16,7 +16,7 @@ from xstlmm.engine.predict.kriging import Cells, Kriging, Stage
 from xstlmm.engine.solvers.base import Solver
 from xstlmm.errors import LayoutError, collect_warnings, warn_once
 from xstlmm.model.fitted import FittedModel
-from xstlmm.model.prediction import labelled, on_original_scale
+from xstlmm.model.request import Request
 from xstlmm.parallel.schedulers import in_task
 from xstlmm.parallel.shares import Share, label
 from xstlmm.stations.conform import as_dataset
@@ -66,10 +66,10 @@ def _reduce(times: np.ndarray, factorised: tuple[Kriging, Solver | None]) -> Sta
 
 
 def _predict_share(
-    model: FittedModel, target: Target, stages: Sequence[Stage], interval: float | None
+    model: FittedModel, target: Target, stages: Sequence[Stage], request: Request
 ) -> np.ndarray:
     cells, index = model.cells(target, model.posterior.family)
-    result = np.empty((2 if interval is None else 4, *cells.shape))
+    result = np.empty((request.size, *cells.shape))
     for stage in stages:
         rows = np.flatnonzero(np.isin(cells.times, stage.times))
         run = slice(rows[0], rows[-1] + 1)
@@ -77,7 +77,7 @@ def _predict_share(
         for times, places, mean, variance in stage.part(np.searchsorted(stage.times, some.times)).predict(
             some
         ):
-            result[:, run][:, times, places] = on_original_scale(model.posterior, mean, variance, interval)
+            result[:, run][:, times, places] = request.predicted(model.posterior, mean, variance)
     check_possible(model.panel, result[0])
     return result[:, index]
 
@@ -94,7 +94,7 @@ def _predict_chunk(
     lazy: dict[str, Any],
     shares: list[Share],
     shape: tuple[int, ...],
-    interval: float | None,
+    request: Request,
     blocks: list[np.ndarray],
     models: list[FittedModel],
     stages: list[list[Stage]],
@@ -108,7 +108,7 @@ def _predict_chunk(
     result = np.full(shape, np.nan)
     with in_task(), collect_warnings() as found:
         for share, model, own in zip(shares, models, stages, strict=True):
-            share.paste(result, _predict_share(model, share.target(model, dataset), own, interval))
+            share.paste(result, _predict_share(model, share.target(model, dataset), own, request))
     # All else was remarked on when the graph was built.
     subjects = {*lazy, *(model.panel.response for model in models)}
     topics = {f"{check} of {name}" for check in ("fills", "range", "min", "max") for name in subjects}
@@ -130,17 +130,16 @@ def lazy_stack(
     dataset: xr.Dataset,
     dims: tuple[str, ...],
     sizes: tuple[tuple[int, ...], ...],
-    kind: str,
-    interval: float | None,
+    request: Request,
 ) -> da.Array:
-    """(2 or 4, M, *places), from fits that each answer for a share of the Dataset's cells."""
-    token, count = uuid.uuid4().hex, 2 if interval is None else 4
+    """The request's stack (k, M, *places), from fits that each answer for a share of the Dataset's cells."""
+    token, count = uuid.uuid4().hex, request.size
     name, graph = f"stlmm-predict-{token}", dict[Any, Any]()
     stage_of, needed = np.zeros((len(members), sum(sizes[0])), int), set[Any]()
     crowded = False
     for index, (model, share) in enumerate(members):
         target = share.target(model, dataset)
-        kriging = Kriging(model.posterior, kind, model.places(target, slopes=False))
+        kriging = Kriging(model.posterior, request.kind, model.places(target, slopes=False))
         times, position = np.unique(target.times, return_inverse=True)
         model.check_times(times, model.posterior.family)
         stage_of[index, share.times], needed = (
@@ -188,7 +187,7 @@ def lazy_stack(
         shape = (count, *(part.stop - part.start for part in slices))
         piece = dataset.isel(dict(zip(dims, slices, strict=True)), missing_dims="ignore")
         graph[name, 0, *block] = (
-            partial(_predict_chunk, token, piece, labels, list(shares.values()), shape, interval),
+            partial(_predict_chunk, token, piece, labels, list(shares.values()), shape, request),
             [
                 (array.name, *(block[dims.index(dim)] if dim in dims else 0 for dim in own))
                 for array, (own, _) in zip(arrays, labels.values(), strict=True)
@@ -214,8 +213,7 @@ def predict_lazily(
     model: FittedModel,
     target: Target,
     given: xr.Dataset | xr.DataArray,
-    kind: str,
-    interval: float | None,
+    request: Request,
     chunks: Any,
 ) -> xr.Dataset:
     """One fit's predictions, as dask arrays."""
@@ -225,5 +223,5 @@ def predict_lazily(
     )
     share = Share(dims, np.ones(len(target.times), bool), np.ones([sum(axis) for axis in sizes[1:]], bool))
     with collect_warnings():  # The target has been warned about already.
-        stack = lazy_stack([(model, share)], target.dataset, dims, sizes, kind, interval)
-    return labelled(model, label(target, stack), kind, interval)
+        stack = lazy_stack([(model, share)], target.dataset, dims, sizes, request)
+    return request.labelled(model.panel.response, model.panel.attrs, label(target, stack))

@@ -10,6 +10,7 @@ from xstlmm.errors import DataError
 from xstlmm.model import validation
 from xstlmm.model.filling import filled_arrays
 from xstlmm.model.fitted import FittedModel
+from xstlmm.model.request import Request
 from xstlmm.plot.axes import as_map, axes_for, eastings, time_axis, titled
 from xstlmm.plot.maps import draw_map
 from xstlmm.plot.variogram import draw_variogram
@@ -56,7 +57,7 @@ class FitPlots:
         wanted = str(as_text(np.ravel(station))[0])
         if not (found := np.flatnonzero(network.ids == wanted)).size:
             raise DataError(f"There is no station {wanted!r}. {near_names(wanted, network.ids.tolist())}")
-        arrays = filled_arrays(self._model, "observation", interval, None, network.ids == wanted)[
+        arrays = filled_arrays(self._model, Request.of(interval=interval), None, network.ids == wanted)[
             ..., found[0]
         ]
         ax = axes_for(ax, 1, (9, 3.6))

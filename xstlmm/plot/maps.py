@@ -7,7 +7,8 @@ import xarray as xr
 
 from xstlmm.errors import DataError, collect_warnings
 from xstlmm.model.fitted import FittedModel
-from xstlmm.model.prediction import check_request, predict
+from xstlmm.model.prediction import predict
+from xstlmm.model.request import Request
 from xstlmm.plot.axes import as_map, eastings, titled
 from xstlmm.stations.clock import show_time
 from xstlmm.stations.space import convert, crs_units, read_positions
@@ -16,7 +17,7 @@ from xstlmm.stations.target import Target
 
 def draw_map(model: FittedModel, given: xr.Dataset | xr.DataArray, time: Any, kind: str, axes: Any) -> None:
     """Predict at one time, and draw it with the stations that reported then."""
-    check_request(kind, None)
+    request = Request.of(kind)
     panel = model.panel
     target = Target.of(panel, given, time)
     if time is not None and len(target.times) != 1:
@@ -27,7 +28,7 @@ def draw_map(model: FittedModel, given: xr.Dataset | xr.DataArray, time: Any, ki
     with collect_warnings():  # The target has been warned about already.
         once = Target.of(panel, first)
     result, layout, network = (
-        predict(model, once, kind, None, None).isel({target.time_dim: 0}),
+        predict(model, once, request, None).isel({target.time_dim: 0}),
         target.layout,
         panel.network,
     )

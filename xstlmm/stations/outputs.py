@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xstlmm.errors import LayoutError
@@ -38,11 +39,14 @@ def result_dataset(
     *,
     level: float | None = None,
     kind: str = "observation",
+    quantiles: Mapping[float, xr.DataArray] | None = None,
+    chances: Mapping[float, xr.DataArray] | None = None,
 ) -> xr.Dataset:
-    """``<response>``, ``<response>_variance`` and, if given, ``_lower`` and ``_upper``.
+    """``<response>``, ``<response>_variance`` and, if given, ``_lower``, ``_upper``, ``_quantile`` and ``_exceedance``.
 
     Of the response's `attrs` only those that still hold are kept: its names, units and cell methods.
-    `level` is the probability of the interval. The arrays are neither copied nor computed.
+    `level` is the probability of the interval. `quantiles` are by probability, and `chances` by threshold.
+    No array is computed.
     """
     what, title = _KINDS.get(kind, kind), str(attrs.get("long_name", response))
     units = {"units": str(attrs["units"])} if "units" in attrs else {}
@@ -64,11 +68,29 @@ def result_dataset(
         for name, (array, own) in parts.items()
         if array is not None
     }
+    axes = {}
+    for name, axis, arrays, own, along in (
+        ("quantile", "quantile", quantiles, {"long_name": f"quantile of {title}", **units}, {"units": "1"}),
+        (
+            "exceedance",
+            "threshold",
+            chances,
+            {"long_name": f"probability of {title} above the threshold", "units": "1"},
+            units,
+        ),
+    ):
+        if arrays:
+            stack = np.stack([array.data for array in arrays.values()])
+            variables[f"{response}_{name}"] = xr.Variable((axis, *mean.dims), stack, {**own, **placed})
+            axes[axis] = xr.Variable(axis, list(arrays), {"long_name": axis, **along})
     if " " not in response:  # CF lists names with spaces between them
         variables[response].attrs["ancillary_variables"] = " ".join(list(variables)[1:])
-    for name in set(variables) & set(mean.dims):
+    if response in axes:
+        raise LayoutError(f"The response {response!r} has the name of a dimension of the result. Rename it.")
+    for name in {*variables, *axes} & set(map(str, mean.dims)):
         raise LayoutError(f"The result {name!r} has the name of one of the target's dimensions. Rename one.")
-    coords = mean.coords.to_dataset().drop_vars(list(variables), errors="ignore").drop_encoding()
+    coords = mean.coords.to_dataset().drop_vars([*variables, *axes], errors="ignore").drop_encoding()
+    coords = coords.assign_coords(axes)
     for dim in set(coords.dims) & set(coords.variables):
         if coords.variables[dim].dtype.kind == "f":
             coords.variables[dim].encoding["_FillValue"] = None  # CF allows an axis no missing values
