@@ -56,6 +56,11 @@ class Pairs:
             return operation(first, first)
         return operation.outer(first, getattr(self._second, field)[index])
 
+    @property
+    def ends(self) -> tuple[Places, Places | None] | None:
+        """The first and the second places, if they are known."""
+        return self._first, self._second
+
     def offset(self, axis: int) -> Array:
         """The difference along one axis, in km."""
         return self._outer(np.subtract, "points", axis)
@@ -85,6 +90,10 @@ class Separations(Pairs):
 
     def __init__(self, distance: Array, same: Array, bearing: float = 0.0) -> None:
         self.distance, self.same, self._bearing = distance, same, np.radians(bearing)
+
+    @property
+    def ends(self) -> None:
+        return None
 
     def offset(self, axis: int) -> Array:
         return np.minimum(self.distance, 1e100) * (np.cos if axis else np.sin)(self._bearing)

@@ -1,12 +1,12 @@
 """The covariance families: how each one's parameters make the terms."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from xstlmm.engine.arrays import Array
 from xstlmm.engine.covariance.arma import Arma, regular_step
-from xstlmm.engine.covariance.correlations import CONSTANT, WHITE, Correlation, Decay
+from xstlmm.engine.covariance.correlations import CONSTANT, WHITE, Correlation, Decay, Profile
 from xstlmm.engine.covariance.kernels import ANGLE, RATIO, Field, Kernel, Own, Shared, Slope
 from xstlmm.engine.covariance.nonseparable import NONSEPARABILITY, CressieHuang, Gneiting, Interaction
 from xstlmm.engine.covariance.parameters import Kind, Parameter
@@ -28,6 +28,18 @@ class Family:
     def names(self, *kinds: Kind) -> list[str]:
         """The parameters of these kinds."""
         return [name for name, parameter in self.parameters.items() if parameter.kind in kinds]
+
+
+@dataclass(frozen=True)
+class TimeSlope:
+    """A term of time whose slopes differ from place to place. Its ``columns`` share their parameters.
+
+    ``source`` is the entry of ``varying`` that it comes from.
+    """
+
+    name: str
+    source: str
+    columns: tuple[Profile, ...]
 
 
 @dataclass(frozen=True)
@@ -68,13 +80,16 @@ class CovarianceSpec:
         order = (int(match[1] or match[3] or 0), int(match[2] or match[4] or 0)) if match else (0, 0)
         return order if any(order) else None
 
-    def family(self, times: Array) -> Family:
-        """The family, for data at these times."""
+    def family(self, times: Array, time_slopes: Sequence[TimeSlope] = ()) -> Family:
+        """The family, for data at these times. What ``varying`` lists beside terms of time is on stations."""
         builder = FamilyBuilder(self, times)
         FAMILIES[self.covariance](builder)
-        for column, name in enumerate(self.varying):
+        timed = {slope.source for slope in time_slopes}
+        for column, name in enumerate(name for name in self.varying if name not in timed):
             builder.add(f"{name}_slope_variance", f"{name}_slope", builder.in_time(), Slope(column))
             builder.add(f"{name}_slope_nugget", f"{name}_slope", WHITE, Slope(column))
+        for slope in (slope for slope in time_slopes if slope.source in self.varying):
+            builder.add_time_slope(slope)
         if self.drift:
             slow = Decay("exponential", builder.declare("drift_time_range", Kind.DURATION, guess=30.0))
             builder.add("drift_variance", "drift", slow, builder.field("drift_space_range"))
@@ -113,6 +128,16 @@ class FamilyBuilder:
         slope = kernel.column if isinstance(kernel, Slope) else None
         self.parameters[name] = Parameter(name, Kind.VARIANCE, slope, ranges)
         self.terms.append(Term(name, effect, Weight((name,)), correlation, kernel))
+
+    def add_time_slope(self, slope: TimeSlope) -> None:
+        """For each column, a field of slopes and each station's own slope."""
+        effect = f"{slope.name}_slope"
+        square = sum(float((column.at(self.times) ** 2).mean()) for column in slope.columns)
+        for part, kernel in {"variance": self.field(f"{effect}_range"), "nugget": Own()}.items():
+            name = f"{effect}_{part}"
+            for column in slope.columns:
+                self.add(name, effect, column, kernel)
+            self.parameters[name] = replace(self.parameters[name], square=square)
 
     def field(self, reach: str = "space_range", guess: float = 1.0) -> Field:
         """The chosen correlation in space, with this range."""

@@ -26,6 +26,7 @@ class Kind(Enum):
     RATIO = ("ratio", 0.0, math.inf, True)
     ANGLE = ("angle", -math.inf, math.inf, False)
     COEFFICIENT = ("coefficient", -math.inf, math.inf, False)
+    SCALE = ("scale", -math.inf, math.inf, False)
     POWER = ("power", 0.0, 2.0, False)
 
     def __init__(self, label: str, lowest: float, highest: float, logarithmic: bool) -> None:
@@ -34,13 +35,17 @@ class Kind(Enum):
 
 @dataclass(frozen=True)
 class Parameter:
-    """A named parameter. A variance names the ``ranges`` of its term, and any varying ``slope``'s covariate."""
+    """A named parameter. A variance names the ``ranges`` of its term, and any varying ``slope``'s covariate.
+
+    ``square`` is the mean square of the known column that it goes with: a term of time, or one of the scale.
+    """
 
     name: str
     kind: Kind
     slope: int | None = None
     ranges: tuple[str, ...] = ()
     guess: float = 1.0
+    square: float = 1.0
 
     def check(self, value: float, option: str) -> None:
         """Refuse an illegal value."""
@@ -127,8 +132,9 @@ class Extent:
 
     def slope_square(self, parameter: Parameter) -> float:
         """What a variance is multiplied by, on average, to give a variance of the response."""
-        slopes = self.sites.places.slopes
-        return 1.0 if parameter.slope is None else float(np.mean(slopes[:, parameter.slope] ** 2))
+        if parameter.slope is None:
+            return parameter.square
+        return float(np.mean(self.sites.places.slopes[:, parameter.slope] ** 2))
 
     def bounds(self, parameter: Parameter) -> tuple[float, float]:
         """The bounds of the search. At a range's lower bound, no two distinct points are correlated."""

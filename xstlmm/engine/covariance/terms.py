@@ -47,7 +47,7 @@ class Term:
     @property
     def is_nugget(self) -> bool:
         """Whether this is the noise of a single value."""
-        return self.correlation == WHITE and self.kernel == Own()
+        return self.correlation == WHITE and isinstance(self.kernel, Own)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,13 +4,15 @@ Both make the results independent of the units and offsets of the response and t
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Values
+from xstlmm.engine.covariance.families import TimeSlope
+from xstlmm.engine.covariance.matrix import CovarianceMatrix
 from xstlmm.engine.estimate.transforms import Transform
 from xstlmm.engine.linalg import inner
 from xstlmm.engine.sites import Sites
@@ -28,6 +30,7 @@ class ModelData:
     X: Array
     transform: Transform = field(default_factory=Transform)
     scale: dict[str, Array] = field(default_factory=dict)
+    time_slopes: tuple[TimeSlope, ...] = ()
 
     def scale_at(self, columns: Iterable[Array], values: Values) -> Any:
         """The scale of cells that have these values of the columns h; 1 if there is no scale."""
@@ -38,6 +41,15 @@ class ModelData:
         return (
             columns / self.scale_at(map(self.on_grid, self.scale.values()), values) if self.scale else columns
         )
+
+    def derivative_products(self, sigma: CovarianceMatrix, vector: Array) -> Array:
+        """``dΣ/dθ @ vector`` for each of sigma's parameters, the scale's too, as the solvers see it."""
+        found = sigma.derivative_products(vector)
+        if names := [name for name in self.scale if name in sigma.names]:
+            columns = self.on_grid(np.array([self.scale[name] for name in names]))
+            products = sigma.product(np.concatenate([vector[None], columns * vector]))
+            found[[sigma.names.index(name) for name in names]] = columns * products[0] + products[1:]
+        return found
 
     def on_grid(self, observed: Array) -> Array:
         """From (..., n) to (..., T, S), with zeros in the gaps."""
@@ -90,4 +102,4 @@ class ModelData:
         """The observations where ``keep`` (T, S) is true, without the stations and times left empty."""
         rows = keep[self.sites.mask]
         scale = {name: column[rows] for name, column in self.scale.items()}
-        return ModelData(self.sites.subset(keep), self.y[rows], self.X[rows], self.transform, scale)
+        return replace(self, sites=self.sites.subset(keep), y=self.y[rows], X=self.X[rows], scale=scale)

@@ -22,8 +22,8 @@ from xstlmm.memory import DEFAULT_BUDGET
 
 def family_of(spec: CovarianceSpec, data: ModelData) -> Family:
     """The chosen family, with the parameters of the scale and the transform."""
-    family = spec.family(data.sites.times)
-    scale = (Parameter(name, Kind.COEFFICIENT) for name in data.scale)
+    family = spec.family(data.sites.times, data.time_slopes)
+    scale = (Parameter(name, Kind.SCALE, square=float(h @ h) / len(h)) for name, h in data.scale.items())
     others = {parameter.name: parameter for parameter in (*scale, *data.transform.parameters)}
     return replace(family, parameters=family.parameters | others)
 

@@ -44,8 +44,9 @@ class Inference:
     @cached_property
     def _changes(self) -> Array:
         """(k, p, p): the derivatives of the coefficients' covariance, in the basis that makes it the identity."""
-        sigma, solved = self.posterior.sigma(self.names), self.posterior.gls.solved[1:]
-        rows = [inner(sigma.derivative_products(column), solved) for column in solved]
+        data, solved = self.posterior.data, self.posterior.gls.solved[1:]
+        sigma = self.posterior.sigma(self.names)
+        rows = [inner(data.derivative_products(sigma, column), solved) for column in solved]
         return np.array(rows).reshape(len(solved), len(self.names), len(solved)).swapaxes(0, 1)
 
     def degrees_of_freedom(self, contrasts: Array) -> Array:

@@ -89,12 +89,9 @@ class Evaluation:
 
     def curvature(self) -> Array:
         """The average of the observed and the expected Hessian: ``w' P w`` for ``w = dΣ Σ⁻¹ r``."""
-        working = self.solver.sigma.derivative_products(self._unscaled.solved[0])
+        working = self._likelihood.data.derivative_products(self.solver.sigma, self._unscaled.solved[0])
         for index, change in self._response_changes().items():
             working[index] = -2 * change
-        for index, h in self._scale_changes().items():
-            plain, moved = self.solver.sigma.product(self._unscaled.solved[0] * np.stack([h**0, h]))
-            working[index] = h * plain + moved
         explained = inner(working, self._unscaled.solved[1:])
         information = (self.solver.gram(working) - explained @ explained.T) / self._scale
         per_unit = self._per_unit()

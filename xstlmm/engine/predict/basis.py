@@ -8,11 +8,15 @@ import numpy as np
 
 from xstlmm.engine.arrays import Array, blocks
 from xstlmm.engine.covariance.correlations import Correlation
-from xstlmm.engine.covariance.kernels import Own
+from xstlmm.engine.covariance.kernels import Kernel, Own
 from xstlmm.engine.covariance.terms import Covariance
 from xstlmm.engine.estimate.posterior import Posterior
 from xstlmm.engine.sites import Pairs, Places
 from xstlmm.engine.solvers.base import Cross
+
+
+def _is_own(kernel: Kernel) -> bool:
+    return isinstance(kernel, Own)
 
 
 class Basis:
@@ -27,11 +31,9 @@ class Basis:
         met = np.isin(stations.ids, places.ids)
         self._met = stations[met]
         terms = [term for term in covariance.terms if term.weight(posterior.values)]
-        self.kernels = sorted(
-            dict.fromkeys(term.kernel for term in terms), key=lambda kernel: kernel == Own()
-        )
+        self.kernels = sorted(dict.fromkeys(term.kernel for term in terms), key=_is_own)
         rows = {
-            kernel: kernel.basis(stations)[met if kernel == Own() else slice(None)] for kernel in self.kernels
+            kernel: kernel.basis(stations)[met if _is_own(kernel) else slice(None)] for kernel in self.kernels
         }
         starts = dict(zip(rows, np.cumsum([0, *map(len, rows.values())]), strict=False))
         self.size = sum(map(len, rows.values()))
@@ -52,7 +54,7 @@ class Basis:
         met = self._met if np.isin(self._met.ids, places.ids).any() else self._met[:0]
         stations, values = self.posterior.sites.places, self.posterior.values
         found = [
-            kernel.features(met if kernel == Own() else stations, places, values) for kernel in self.kernels
+            kernel.features(met if _is_own(kernel) else stations, places, values) for kernel in self.kernels
         ]
         return np.concatenate([np.empty((0, len(places))), *found])
 

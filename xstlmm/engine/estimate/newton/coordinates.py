@@ -7,7 +7,7 @@ import numpy as np
 from xstlmm.engine.arrays import Array
 from xstlmm.engine.covariance.parameters import Kind, Parameter
 
-_UNITS = {Kind.SHARE: 0.25, Kind.ANGLE: 20.0, Kind.COEFFICIENT: 0.2, Kind.POWER: 0.3}
+_UNITS = {Kind.SHARE: 0.25, Kind.ANGLE: 20.0, Kind.COEFFICIENT: 0.2, Kind.SCALE: 0.3, Kind.POWER: 0.3}
 
 
 class Coordinates:
@@ -29,7 +29,7 @@ class Coordinates:
         diagonal = np.maximum(curvature.diagonal(), 1e-300)
         masked = np.maximum(curvature @ (point * variance) / diagonal, point + diagonal**-0.5)
         self._offset = np.where(variance, np.minimum(masked - point, largest), 0.0)
-        self._unit = np.array([_UNITS.get(kind, 1.0) for kind in kinds])
+        self._unit = np.array([_UNITS.get(p.kind, 1.0) / np.sqrt(p.square) for p in parameters])
         self.point, self._own_slope = point, self._slope(point)
         tied = np.array(
             [[other.name in parameter.ranges for other in parameters] for parameter in parameters]
