@@ -113,7 +113,6 @@ def test_long_axes_which_the_spectral_solver_interpolates(model, times, stations
 @pytest.mark.parametrize("model", ["product_sum", "periodic", "matern32", "matern52"])
 def test_records_long_enough_for_products_through_the_state(model, monkeypatch):
     monkeypatch.setattr("xstlmm.engine.covariance.matrix._LONG", 100)
-    monkeypatch.setattr("xstlmm.engine.covariance.statespace._BLOCK", 30)
     check_likelihood(Case(model, "few", times=110, stations=2))
 
 

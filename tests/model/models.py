@@ -4,7 +4,7 @@ import numpy as np
 
 from tests.networks import PARAMETERS, network
 
-SOLVERS = ["spectral", "markov", "dense"]
+SOLVERS = ["spectral", "sequential", "markov", "dense"]
 GENERAL = PARAMETERS | {
     "interaction_nugget": 0.6,
     "transient_variance": 0.8,

@@ -84,7 +84,8 @@ def test_germany_and_noaa_optima(load):
     [
         ("germany_pm10", "pm10", (5, 1, 20, 1, 30, 3, 1500, 6), "spectral", 166704.040251),
         ("germany_pm10", "pm10", (5, 1, 20, 1, 30, 3, 1500, 6), "markov", 166704.040251),
-        ("noaa_daily", f"{ANNUAL} + lat", (5, 1, 20, 1, 30, 3, 1500, 6), "auto", 986758.242527),
+        ("germany_pm10", "pm10", (5, 1, 20, 1, 30, 3, 1500, 6), "sequential", 166704.040251),
+        ("noaa_daily", f"{ANNUAL} + lat", (5, 1, 20, 1, 30, 3, 1500, 6), "sequential", 986758.242527),
         (
             "colorado_monthly",
             f"{ANNUAL} + elevation",

@@ -74,6 +74,14 @@ def whitener(matrix: Array) -> tuple[Array, float]:
     return invert_lower(lower), log_determinant
 
 
+def diagonalise_pair(first: Array, second: Array) -> tuple[Array, Array, float]:
+    """Increasing ν in [0, 1] and W with ``W' first W = diag(1 - ν)`` and ``W' second W = diag(ν)``; and the log
+    determinant of their sum, which alone must be regular."""
+    white, log_determinant = whitener(first + second)
+    values, rotation = np.linalg.eigh(white @ second @ white.T)
+    return np.clip(values, 0, 1), white.T @ rotation, log_determinant
+
+
 def square_root(matrix: Array) -> Array:
     """An L with ``L L' = matrix`` for a positive semi-definite matrix, by pivoted Cholesky."""
     factor, pivots, rank, _ = lapack.dpstrf(matrix, lower=1)

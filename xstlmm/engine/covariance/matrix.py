@@ -3,7 +3,7 @@
 Vectors over the sites are stacks of shape (c, T, S), zero where nothing is observed.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import SupportsFloat
@@ -12,11 +12,11 @@ import numpy as np
 
 from xstlmm.engine.arrays import Array, Values, blocks
 from xstlmm.engine.covariance.correlations import WHITE, Correlation, Profile
-from xstlmm.engine.covariance.statespace import convolve, state_space
+from xstlmm.engine.covariance.statespace import Convolution, state_space
 from xstlmm.engine.covariance.terms import Covariance
 from xstlmm.engine.sites import Pairs, Sites, lags
 
-_LONG = 600
+_LONG = 200
 """From this many times on, a product with a Markov correlation goes through its state."""
 
 
@@ -39,6 +39,7 @@ class CovarianceMatrix:
         self, covariance: Covariance, values: Values, sites: Sites, names: Sequence[str] = ()
     ) -> None:
         self.covariance, self.values, self.sites, self.names = covariance, values, sites, tuple(names)
+        self._convolutions: dict[tuple[Correlation, str | None], Convolution] = {}
         self._temporal: dict[Correlation, Array] = {}
         self._temporal_derivatives: dict[Correlation, dict[str, Array]] = {}
 
@@ -103,6 +104,11 @@ class CovarianceMatrix:
         places, times = self.sites.places[station], self.sites.times[time]
         return Pairs(places, places), lags(times, times)
 
+    def _convolution(self, component: Correlation, name: str | None) -> Convolution:
+        if (component, name) not in self._convolutions:
+            self._convolutions[component, name] = Convolution(component, self.values, self.sites.times, name)
+        return self._convolutions[component, name]
+
     def in_time(self, component: Correlation, columns: Array, targets: Array | None = None) -> Array:
         """A component's correlation between target times (the sites' own by default) and the sites', times columns."""
         times = self.sites.times
@@ -114,23 +120,25 @@ class CovarianceMatrix:
                 return columns
             index = np.minimum(np.searchsorted(times, targets), len(times) - 1)
             return columns[:, index] * (times[index] == targets)[:, None]
-        if len(times) >= _LONG and (model := state_space(component, self.values)):
-            return convolve(model, times if targets is None else targets, times, columns)
+        if len(times) >= _LONG and state_space(component, self.values):
+            if targets is None:
+                return self._convolution(component, None)(columns)
+            both = np.union1d(times, targets)
+            spread = np.zeros((len(columns), len(both), columns.shape[2]))
+            spread[:, both.searchsorted(times)] = columns
+            return Convolution(component, self.values, both)(spread)[:, both.searchsorted(targets)]
         if targets is None:
             return self.temporal(component) @ columns
         parts = blocks(len(targets), 4e6 / len(times))
         return np.concatenate([component(lags(targets[p], times), self.values) @ columns for p in parts], 1)
 
-    def _in_time_derivatives(self, columns: Array) -> Iterator[tuple[str, Correlation, Array]]:
-        times = self.sites.times
-        for component in self.spatial:
-            names = component.derivatives(np.ones(1), self.values, self.names).keys()
-            model = state_space(component, self.values) if len(times) >= _LONG else None
-            for name in names:
-                if model and names <= model.slopes.keys():
-                    yield name, component, convolve(model, times, times, columns, name)
-                else:
-                    yield name, component, self.temporal_derivatives(component)[name] @ columns
+    def in_time_derivatives(self, component: Correlation, columns: Array) -> dict[str, Array]:
+        """The derivatives of `in_time` at the sites' own times."""
+        times, names = self.sites.times, component.derivatives(np.ones(1), self.values, self.names).keys()
+        model = state_space(component, self.values) if len(times) >= _LONG else None
+        if model and names <= model.slopes.keys():
+            return {name: self._convolution(component, name)(columns) for name in names}
+        return {name: self.temporal_derivatives(component)[name] @ columns for name in names}
 
     def product(self, columns: Array) -> Array:
         """``Σ @ columns``."""
@@ -147,8 +155,9 @@ class CovarianceMatrix:
         smoothed = {component: self.in_time(component, vector[None])[0] for component in self.spatial}
         for (name, component), change in self._spatial_derivatives.items():
             rows[name] += smoothed[component] @ change
-        for name, component, product in self._in_time_derivatives(vector[None]):
-            rows[name] += product[0] @ self.spatial[component]
+        for component, matrix in self.spatial.items():
+            for name, product in self.in_time_derivatives(component, vector[None]).items():
+                rows[name] += product[0] @ matrix
         for name, change in self.joint_derivatives.items():
             rows[name][self.sites.mask] += change @ vector[self.sites.mask]
         result *= self.sites.mask
@@ -163,8 +172,8 @@ class CovarianceMatrix:
             else:
                 left, right = columns, self.in_time(component, columns)
             found.spatial[component] = left.reshape(-1, stations).T @ right.reshape(-1, stations)
-        for name, component, product in self._in_time_derivatives(columns):
-            found.add(name, np.vdot(product, columns @ self.spatial[component]))
+            for name, product in self.in_time_derivatives(component, columns).items():
+                found.add(name, np.vdot(product, columns @ self.spatial[component]))
         for name, change in self.joint_derivatives.items():
             observed = columns[:, self.sites.mask]
             found.add(name, np.vdot(observed @ change, observed))

@@ -7,7 +7,6 @@ import numpy as np
 from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.covariance import matern
 from xstlmm.engine.covariance.correlations import Correlation, Decay, decayed
-from xstlmm.engine.sites import lags
 
 # By smoothness: the companion matrix of (D + 1)^d, and the covariance of the process and its derivatives.
 _MATERN = {
@@ -16,7 +15,7 @@ _MATERN = {
     2.5: ([[0.0, 1, 0], [0, 0, 1], [-1, -3, -3]], [[1, 0, -1 / 3], [0, 1 / 3, 0], [-1 / 3, 0, 1]]),
 }
 _TURN = np.array([[0.0, -1], [1, 0]])
-_BLOCK = 96
+_BLOCK = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,40 +86,53 @@ def state_space(correlation: Correlation, values: Values) -> StateSpace | None:
     )
 
 
-def convolve(
-    model: StateSpace, targets: Array, times: Array, columns: Array, name: str | None = None
-) -> Array:
-    """``K @ columns`` for columns (c, T, S), where K (M, T) is the correlation or its derivative by ``name``.
+class Convolution:
+    """Products with K (T, T), a Markov correlation at increasing times or its derivative by ``name``.
 
     Times are cut into blocks. Within a block K is formed; all earlier and all later blocks reach it through
     one carried state each. The derivative is a correlation of the same kind, with the state (x, dx/dθ).
     """
-    order = model.order
 
-    def transition(h: Array) -> Array:
-        step = model.transition(h)
-        return step if name is None else np.block([[step, 0 * step], [model.derivative(h, name), step]])
+    def __init__(
+        self, correlation: Correlation, values: Values, times: Array, name: str | None = None
+    ) -> None:
+        model = state_space(correlation, values)
+        assert model is not None
 
-    source = model.stationary[0] if name is None else np.concatenate([model.stationary[0], np.zeros(order)])
-    output = 0 if name is None else order
-    starts = np.arange(0, len(times), _BLOCK)
-    edges = np.append(times[starts], times[-1])
-    home = np.clip(np.searchsorted(edges, targets, side="right") - 1, 0, len(starts) - 1)
-    members = np.split(
-        np.argsort(home, kind="stable"), np.cumsum(np.bincount(home, minlength=len(starts)))[:-1]
-    )
-    result = np.zeros((len(columns), len(targets), columns.shape[2]))
-    for forward in (True, False):
-        carried = np.zeros((len(columns), len(source), columns.shape[2]))
-        for block in range(len(starts))[:: 1 if forward else -1]:
-            near, far = edges[block : block + 2][:: 1 if forward else -1]
-            inside, rows = slice(starts[block], starts[block] + _BLOCK), members[block]
-            part = transition(np.abs(targets[rows] - near))[:, output] @ carried
-            if forward:
-                part += (transition(lags(targets[rows], times[inside]))[..., output, :] @ source) @ columns[
-                    :, inside
-                ]
-            result[:, rows] += part
-            arriving = (transition(np.abs(far - times[inside])) @ source).T @ columns[:, inside]
-            carried = transition(np.abs(far - near)) @ carried + arriving
-    return result
+        def transition(h: Array) -> Array:
+            step = model.transition(h)
+            return step if name is None else np.block([[step, 0 * step], [model.derivative(h, name), step]])
+
+        source, output = model.stationary[0], 0
+        if name is not None:
+            source, output = np.append(source, 0 * source), model.order
+        starts = np.arange(0, len(times), _BLOCK)[:, None]
+        offsets = times[np.minimum(starts + np.arange(_BLOCK + 1), len(times) - 1)] - times[starts]
+        offsets, which = np.unique(offsets, axis=0, return_inverse=True)  # Even steps make all blocks alike.
+        since, length, which = offsets[:, :-1], offsets[:, -1:], which.ravel()
+        lag = np.abs(since[:, :, None] - since[:, None])
+        inside = (
+            correlation(lag, values) if name is None else correlation.derivatives(lag, values, [name])[name]
+        )
+        from_start, from_end = transition(since), transition(length - since)
+        self._inside, self._across = inside[which], transition(length[:, 0])[which]
+        self._arriving = np.concatenate([from_end @ source, from_start @ source], axis=2).mT[which]
+        self._leaving = np.concatenate([from_start[:, :, output], from_end[:, :, output]], axis=2)[which]
+
+    def __call__(self, columns: Array) -> Array:
+        """``K @ columns`` for columns (c, T, S)."""
+        (count, times, width), (runs, size, _) = columns.shape, self._across.shape
+        padded = np.empty((count, runs * _BLOCK, width))
+        padded[:, :times], padded[:, times:] = columns, 0
+        cut = padded.reshape(count, runs, _BLOCK, width)
+        arriving = (self._arriving @ cut).transpose(1, 2, 0, 3).reshape(runs, 2, size, count * width)
+        carried = np.zeros(arriving.shape)
+        for side, order in enumerate((1, -1)):
+            state, new = carried[::order, side], arriving[::order, side]
+            for index, across in enumerate(self._across[::order][:-1]):
+                state[index + 1] = across.dot(state[index]) + new[index]
+        result = self._inside @ cut
+        result += np.matmul(
+            self._leaving, carried.reshape(runs, 2 * size, count, width).transpose(2, 0, 1, 3), out=cut
+        )
+        return result.reshape(padded.shape)[:, :times]

@@ -10,11 +10,10 @@ from xstlmm.engine.estimate.gls import Gls
 from xstlmm.engine.linalg import DELICATE, SingularCovarianceError
 from xstlmm.engine.solvers.base import Solver
 from xstlmm.engine.solvers.planner import Plan, first_that_works, plans
-from xstlmm.engine.solvers.spectral import SpectralSolver
 
 _SMALL = 3e8
-_SPECTRAL_LIMIT = 3e7
-"""Past this condition the spectral solver's predictions keep fewer than five digits."""
+_FULL_GRID_LIMIT = 3e7
+"""Past this condition a full-grid solver's predictions keep fewer than five digits."""
 
 
 class Posterior:
@@ -48,11 +47,11 @@ class Posterior:
             return plan, plan(self.sigma())
 
     def _steadier(self, plan: Plan, solver: Solver) -> tuple[Plan, Solver]:
-        """Near a singular covariance the spectral solver's likelihood stays right, but its predictions lose
+        """Near a singular covariance a full-grid solver's likelihood stays right, but its predictions lose
         digits to cancellation, so they go through another solver."""
         able = plans(self.covariance, self.values, self.sites, "auto", self.memory)
-        others = [other for other in able if other.solver is not SpectralSolver]
-        if solver.condition > _SPECTRAL_LIMIT:
+        others = [other for other in able if not other.solver.full_grid]
+        if solver.condition > _FULL_GRID_LIMIT:
             if not others:
                 raise SingularCovarianceError
         elif not others or others[0].cost.seconds > 1 + 10 * plan.cost.seconds:
@@ -64,7 +63,7 @@ class Posterior:
         if self._solver is not None:
             return self._solver
         plan, solver = first_that_works(self.plans, self._factorise)
-        if isinstance(solver, SpectralSolver) and solver.condition > DELICATE:
+        if solver.full_grid and solver.condition > DELICATE:
             plan, solver = self._steadier(plan, solver)
         if self._gls is None:
             with plan.threads():

@@ -51,6 +51,8 @@ class Solver(ABC):
     takes: ClassVar[dict[Part, float]]
     """How many of each kind of part it takes. The planner refuses any other model."""
     needs: ClassVar[Part | None] = None
+    full_grid = False
+    """Whether it starts from the precision of the grid without gaps, which must then be regular too."""
     condition = 1.0
     """About how many times rounding errors are magnified."""
 

@@ -15,6 +15,7 @@ from xstlmm.engine.solvers.dense import DenseSolver
 from xstlmm.engine.solvers.diagonal import DiagonalSolver
 from xstlmm.engine.solvers.markov.solver import MarkovSolver
 from xstlmm.engine.solvers.parts import obstacle
+from xstlmm.engine.solvers.sequential.solver import SequentialSolver
 from xstlmm.engine.solvers.spectral import SpectralSolver
 from xstlmm.engine.threads import blas_threads
 from xstlmm.errors import ModelError, SizeError, require_one_of
@@ -22,7 +23,7 @@ from xstlmm.memory import format_size
 
 _Result = TypeVar("_Result")
 SOLVERS: dict[str, type[Solver]] = {
-    solver.name: solver for solver in (SpectralSolver, MarkovSolver, DenseSolver)
+    solver.name: solver for solver in (SpectralSolver, SequentialSolver, MarkovSolver, DenseSolver)
 }
 
 
@@ -44,15 +45,12 @@ class Plan:
 
 
 def first_that_works(candidates: Sequence[Plan], job: Callable[[Plan], _Result]) -> _Result:
-    """Do a job with the cheapest plan that finds the covariance regular.
-
-    The spectral solver needs the covariance of the full grid to be regular; the others only that of the data.
-    """
-    if len(candidates) > 1 and candidates[0].solver is SpectralSolver:
+    """Do a job with the cheapest plan that finds the covariance regular."""
+    spare = next((plan for plan in candidates if not plan.solver.full_grid), candidates[0])
+    if spare is not candidates[0]:
         with suppress(SingularCovarianceError):
             return job(candidates[0])
-        return job(candidates[1])
-    return job(candidates[0])
+    return job(spare)
 
 
 def plans(covariance: Covariance, known: Values, sites: Sites, requested: str, memory: float) -> list[Plan]:

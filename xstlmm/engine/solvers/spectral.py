@@ -19,7 +19,15 @@ from xstlmm.engine.arrays import Array, Values, blocks
 from xstlmm.engine.covariance.correlations import CONSTANT, WHITE
 from xstlmm.engine.covariance.matrix import CovarianceMatrix, Sensitivity
 from xstlmm.engine.covariance.terms import Covariance
-from xstlmm.engine.linalg import cholesky, eigh_mirrored, invert_lower, require_regular, row_dots, whitener
+from xstlmm.engine.linalg import (
+    cholesky,
+    diagonalise_pair,
+    eigh_mirrored,
+    invert_lower,
+    require_regular,
+    row_dots,
+    whitener,
+)
 from xstlmm.engine.sites import Sites
 from xstlmm.engine.solvers.base import FLOP, Cost, Cross, Solver
 from xstlmm.engine.solvers.eigenaxis import EigenAxis
@@ -36,6 +44,7 @@ class SpectralSolver(Solver):
     name = "spectral"
     takes: ClassVar = {Part.WHITE: 1, Part.CONSTANT: 1, Part.GENERAL: 1, Part.SHARED: 1}
     needs = Part.GENERAL
+    full_grid = True
 
     @classmethod
     def cost(cls, covariance: Covariance, known: Values, sites: Sites, memory: float) -> Cost:
@@ -58,11 +67,8 @@ class SpectralSolver(Solver):
         parts = {part: component for component, part in assign(self.takes, sigma.covariance, {}).items()}
         self._evolving, self._shared = parts[Part.GENERAL], parts.get(Part.SHARED, WHITE)
         time_values, time_vectors = eigh_mirrored(sigma.temporal(self._evolving))
-        white, log_determinant = whitener(spatial[self._evolving] + spatial[WHITE])
-        fresh, rotation = np.linalg.eigh(white @ spatial[WHITE] @ white.T)
+        fresh, space_vectors, log_determinant = diagonalise_pair(spatial[self._evolving], spatial[WHITE])
         time_values = np.maximum(time_values, 0)
-        fresh = np.clip(fresh, 0, 1)
-        space_vectors = white.T @ rotation
         variances = np.maximum(time_values[:, None] * (1 - fresh) + fresh, 1e-100)
         self.condition = require_regular(
             (space_vectors**2 @ (1 / variances).mean(axis=0)).max(), sigma.variance

@@ -1,0 +1,76 @@
+"""The sequential solver where it could go wrong: many blocks, little memory, equal eigenvalues and extreme ranges."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from tests.engine.cases import Case
+from tests.engine.test_solvers import check_forms, check_likelihood
+from xstlmm.engine.estimate.data import ModelData
+from xstlmm.engine.solvers.sequential.solver import SequentialSolver
+
+
+def check(case, memory=1e9):
+    chosen = [lambda sigma: SequentialSolver(sigma, memory)]
+    check_likelihood(case, chosen=chosen)
+    check_forms(case, chosen)
+
+
+def moved(case, points):
+    case.sites = replace(case.sites, places=replace(case.sites.places, points=points))
+    case.data = ModelData(case.sites, case.y, case.X)
+    return case
+
+
+@pytest.mark.parametrize("model", ["product_sum", "flexible", "separable", "varying"])
+@pytest.mark.parametrize("mask", ["few", "ragged"])
+@pytest.mark.parametrize(("gaps", "memory"), [(1, 1e9), (7, 1e9), (7, 8000)])
+def test_many_blocks_kept_or_redone(model, mask, gaps, memory, monkeypatch):
+    monkeypatch.setattr("xstlmm.engine.solvers.sequential.sweep.block_gaps", lambda modes: gaps)
+    check(Case(model, mask, times=30), memory)
+
+
+@pytest.mark.parametrize("model", ["product_sum", "flexible"])
+@pytest.mark.parametrize("stretch", [1e-3, 0.1, 1e3])
+def test_time_ranges_far_from_the_step(model, stretch):
+    case = Case(model, "forty", times=50, stations=4)
+    case.values |= {
+        name: case.values[name] * stretch
+        for name in case.names
+        if name.startswith("time_") and "range" in name
+    }
+    check(case)
+
+
+@pytest.mark.parametrize("nugget", [1e-4, 1e-7, 1e-12, 0.0])
+@pytest.mark.parametrize("zeros", [[], ["time_nugget"]])
+def test_a_vanishing_nugget(nugget, zeros):
+    case = Case("product_sum", "forty", zeros=zeros, times=25)
+    case.values["nugget"] = nugget
+    case.names.remove(
+        "nugget"
+    ) if nugget else None  # The oracle's differences cannot resolve so small a step.
+    check(moved(case, case.rng.uniform(0, 100, (7, 2))))
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        {"interaction_variance": 0.0, "time_variance": 0.0},
+        {"interaction_variance": 0.0},
+        {
+            "space_range": 0.01,
+            "interaction_variance": 2.0,
+            "nugget": 2.0,
+            "time_variance": 1.0,
+            "time_nugget": 1.0,
+        },
+        {},
+    ],
+    ids=["no field", "a common field", "proportional to the noise", "symmetry alone"],
+)
+def test_equal_eigenvalues_on_a_regular_grid(values):
+    case = Case("product_sum", "forty", times=14, stations=16, regular=True)
+    case.values |= values
+    check(moved(case, 20.0 * np.indices((4, 4)).reshape(2, -1).T))

@@ -1,0 +1,174 @@
+"""The Cholesky factor of the gaps' block M of the full grid's precision, from one sweep over time.
+
+A gap at time t has the row w of its station in the modes, so ``M[g, h] = Σ_j w_gj w_hj V_j⁻¹[t_g, t_h]``. Runs of
+times are taken as blocks, within which the products of a are folded into ``P = w p a⋯`` and ``Q = w q / a⋯``. All that
+earlier gaps say about later ones then passes through a *state* of J rows. Its first J columns serve M itself; the
+others carry the q effects, whose columns of the precision at the gaps are X. For each block:
+
+    root' root = (M_block - P state P')⁻¹,    gain = root ([Q, X] - P state) ∘ fade,
+    state ← decay ∘ state ∘ fade + gain[:, :J]' gain,
+
+where ``decay`` (J,) is the product of a over the block, and ``fade`` is that followed by q ones.
+"""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from math import isqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from xstlmm.engine.arrays import Array, blocks
+from xstlmm.engine.linalg import whitener
+from xstlmm.engine.solvers.sequential.modes import Modes
+
+_MOST_DECAY = 500.0
+"""A block ends before the logarithm of its decay passes this, so that Q cannot overflow."""
+
+
+def block_gaps(modes: int) -> int:
+    """About how many gaps make a block: enough for wide products, and few enough to keep its own factor cheap."""
+    return max(40, modes // 4)
+
+
+class Block(NamedTuple):
+    """A run of times, its gaps among all, and its factors."""
+
+    times: slice
+    gaps: slice
+    fade: Array
+    P: Array
+    root: Array
+    gain: Array
+
+
+class Rows(NamedTuple):
+    """The rows (g, J) of some gaps."""
+
+    w: Array
+    P: Array
+    Q: Array
+
+
+class Sweep:
+    """Runs once. Blocks are kept as far as ``memory`` allows; the rest are redone from their segment's first state.
+
+    ``vectors`` (J, J) has each station's row, ``missing`` is (T, J), and ``solved`` (r, S, T) is ``V⁻¹u`` for each of
+    the effects' profiles u, in the first S modes.
+    """
+
+    def __init__(self, modes: Modes, vectors: Array, missing: Array, solved: Array, memory: float) -> None:
+        self.modes, self.vectors, self.size = modes, vectors, len(vectors)
+        self.time, self.station = np.nonzero(missing)
+        self.first_gap = np.append(0, np.cumsum(missing.sum(axis=1)))
+        self.d, self.solved = modes.d.T.copy(), solved.transpose(2, 0, 1).copy()
+        effects = solved.shape[0] * solved.shape[1]
+
+        runs, a = [slice(*pair) for pair in pairwise(self._edges())], modes.a.T.copy()
+        self.after = np.concatenate([np.cumprod(a[run], axis=0) for run in runs])
+        self.before = self.after / a
+        self.incoming, self.outgoing = modes.p.T * self.before, modes.q.T / self.after
+        self.segments = [runs[part] for part in blocks(len(runs), isqrt(len(runs)) + 1)]
+
+        self.log_determinant, self.explained = 0.0, np.zeros((effects, effects))
+        self._states: list[Array] = []
+        self._kept: list[list[Block] | None] = []
+        state = np.zeros((self.size, self.size + effects))
+        for index in range(len(self.segments)):
+            self._states.append(state.copy())
+            found, gains, log_determinant = self._factorise(index, state)
+            self.log_determinant += log_determinant
+            self.explained += gains[:, self.size :].T @ gains[:, self.size :]
+            memory -= gains.nbytes + sum(block.P.nbytes + block.root.nbytes for block in found)
+            self._kept.append(found if memory > 0 else None)
+
+    def _edges(self) -> list[int]:
+        count, decay = self.first_gap, np.append(0, np.cumsum(-np.log(self.modes.a.min(axis=0))))
+        full = np.searchsorted(count, count + block_gaps(self.size))
+        ends = np.minimum(full, np.searchsorted(decay, decay + _MOST_DECAY) - 1).tolist()
+        edges = [0]
+        while edges[-1] < len(count) - 1:
+            edges.append(ends[edges[-1]])
+        return edges
+
+    def gaps(self, times: slice) -> slice:
+        """The gaps of a run of times."""
+        return slice(int(self.first_gap[times.start]), int(self.first_gap[times.stop]))
+
+    def span(self, segment: int) -> slice:
+        """The times of a segment."""
+        return slice(self.segments[segment][0].start, self.segments[segment][-1].stop)
+
+    def rows(self, gaps: slice) -> Rows:
+        """Of these gaps."""
+        w, time = self.vectors[self.station[gaps]], self.time[gaps]
+        return Rows(w, w * self.incoming[time], w * self.outgoing[time])
+
+    def _factorise(self, segment: int, state: Array) -> tuple[list[Block], Array, float]:
+        """A segment's blocks, their gains together and their log determinant. The state moves to its end."""
+        whole, size, found, total = self.gaps(self.span(segment)), self.size, [], 0.0
+        (w, P, Q), time, spare = self.rows(whole), self.time[whole], np.empty_like(state)
+        X = w[:, None, : self.solved.shape[2]] * self.solved[time]
+        gains, wd = np.hstack([Q, X.reshape(len(w), len(self.explained))]), w * self.d[time]
+        for times in self.segments[segment]:
+            gaps, fade = self.gaps(times), np.ones(state.shape[1])
+            own, fade[:size] = (
+                slice(gaps.start - whole.start, gaps.stop - whole.start),
+                self.after[times.stop - 1],
+            )
+            carried = P[own] @ state
+            # Only the lower triangle is right, and only that is read.
+            matrix = wd[own] @ w[own].T
+            if times.stop - times.start > 1:
+                np.copyto(matrix, P[own] @ Q[own].T, where=time[own, None] > time[own])
+            matrix -= P[own] @ carried[:, :size].T
+            root, log_determinant = whitener(matrix)
+            np.subtract(gains[own], carried, out=carried)
+            carried *= fade
+            found.append(Block(times, gaps, fade, P[own], root, np.matmul(root, carried, out=gains[own])))
+            self._advance(found[-1], state, state, spare)
+            total += log_determinant
+        return found, gains, total
+
+    def _advance(self, block: Block, state: Array, result: Array, spare: Array) -> None:
+        np.multiply(state, block.fade, out=result)
+        result *= block.fade[: self.size, None]
+        result += np.matmul(block.gain[:, : self.size].T, block.gain, out=spare)
+
+    def blocks(self, segment: int) -> list[Block]:
+        """Those of a segment."""
+        return self._kept[segment] or self._factorise(segment, self._states[segment].copy())[0]
+
+    def room_for_states(self) -> Array:
+        """An array that serves `states` for any segment."""
+        return np.empty((len(self.segments[0]) + 1, *self._states[0].shape))
+
+    def states(self, segment: int, found: list[Block], room: Array) -> Array:
+        """The state before each of a segment's blocks."""
+        room[0] = self._states[segment]
+        for index, block in enumerate(found[:-1]):
+            self._advance(block, room[index], room[index + 1], room[-1])
+        return room[: len(found)]
+
+    def _in_order(self, order: int) -> Iterator[Block]:
+        for segment in range(len(self.segments))[::order]:
+            yield from self.blocks(segment)[::order]
+
+    def whiten(self, columns: Array) -> Array:
+        """Overwrite columns (m, c) with ``L⁻¹ columns``, where ``L L' = M``. Returns ``X' M⁻¹ columns`` (q, c)."""
+        size, carried = self.size, np.zeros((self._states[0].shape[1], columns.shape[1]))
+        for block in self._in_order(1):
+            white = np.matmul(
+                block.root, columns[block.gaps] - block.P @ carried[:size], out=columns[block.gaps]
+            )
+            carried *= block.fade[:, None]
+            carried += block.gain.T @ white
+        return carried[size:]
+
+    def unwhiten(self, white: Array, effects: Array) -> None:
+        """Overwrite ``white = L⁻¹ columns`` with ``M⁻¹ (columns - X effects)``."""
+        size, carried = self.size, np.concatenate([np.zeros((self.size, white.shape[1])), effects])
+        for block in self._in_order(-1):
+            solved = np.matmul(block.root.T, white[block.gaps] - block.gain @ carried, out=white[block.gaps])
+            carried *= block.fade[:, None]
+            carried[:size] += block.P.T @ solved

@@ -1,0 +1,57 @@
+"""The covariance in the modes, factorised: the series, then the gaps, then the effects of low rank."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from xstlmm.engine.arrays import Array
+from xstlmm.engine.linalg import SingularCovarianceError
+from xstlmm.engine.solvers.sequential.modes import Modes
+from xstlmm.engine.solvers.sequential.sweep import Sweep
+
+
+class Effects(NamedTuple):
+    """r ``profiles`` (r, T), each with the ``priors`` (r, S, S) of its effects in the modes."""
+
+    profiles: Array
+    priors: Array
+
+
+class System:
+    """With Z the effects' columns, B their prior and Σ₀ the data's covariance without them:
+
+    ``information = Z' Σ₀⁻¹ Z``, ``shrink = (I + B information)⁻¹``, and ``spread = shrink B`` is their posterior's.
+    """
+
+    def __init__(self, modes: Modes, vectors: Array, missing: Array, effects: Effects, memory: float) -> None:
+        self.modes, self.effects = modes, effects
+        count, stations = effects.priors.shape[:2]
+        self.solved = self.solve_effects(np.repeat(effects.profiles[:, None], stations, axis=1))
+        self.sweep = Sweep(modes, vectors, missing, self.solved, memory)
+        self.information = -self.sweep.explained
+        self.paired(self.information)[:] += (self.solved @ effects.profiles.T).swapaxes(1, 2)
+        prior = block_diag(np.empty((0, 0)), *effects.priors)
+        inner = np.eye(count * stations) + prior @ self.information
+        sign, log_determinant = np.linalg.slogdet(inner)
+        if not sign > 0:
+            raise SingularCovarianceError
+        self.shrink = np.linalg.inv(inner)
+        self.spread = self.shrink @ prior
+        self.log_determinant = modes.log_determinant + self.sweep.log_determinant + float(log_determinant)
+
+    def paired(self, matrix: Array) -> Array:
+        """A view (r, r, S) of the entries of a q × q matrix that join two effects in one mode."""
+        return np.einsum("kjlj->klj", matrix.reshape(self.effects.priors.shape[:2] * 2))
+
+    def solve_effects(self, columns: Array) -> Array:
+        """``V⁻¹ columns`` (r, S, T), in the first S modes."""
+        padded = np.zeros((len(columns), *self.modes.F.shape))
+        padded[:, : columns.shape[1]] = columns
+        return self.modes.solve(padded)[:, : columns.shape[1]]
+
+    @cached_property
+    def precision(self) -> Array:
+        """``Z' Σ⁻¹ Z``."""
+        return self.information @ self.shrink
