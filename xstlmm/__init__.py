@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from xstlmm.fit import Fit, compare
     from xstlmm.fits import Fits, open_fit
     from xstlmm.io.opening import open_stations
+    from xstlmm.io.rasters import open_grid
 
 __version__ = "0.1.0"
 __all__ = [
@@ -44,6 +45,7 @@ __all__ = [
     "compare",
     "datasets",
     "open_fit",
+    "open_grid",
     "open_stations",
 ]
 
@@ -52,6 +54,7 @@ _ON_USE = {
     "Fits": "fits",
     "compare": "fit",
     "open_fit": "fits",
+    "open_grid": "io.rasters",
     "open_stations": "io.opening",
 }
 

@@ -218,6 +218,25 @@ class StlmmAccessor:
 
         return make_grid(self._dataset, self._stated, spacing, margin=margin, bounds=bounds, crs=crs)
 
+    def sample(self, grid: Any) -> xr.Dataset:
+        """The Dataset with a grid's variables at its stations.
+
+        Parameters
+        ----------
+        grid : Dataset, or what `open_grid` takes
+            A grid in any CRS. Only the chunks that hold a station are read.
+
+        Returns
+        -------
+        xarray.Dataset
+            Each station has the value of the cell that it lies in, at its own times if the grid has times.
+            Variables of the same name are replaced. A station off the grid or on nodata gets NaN, and is
+            named in a warning.
+        """
+        from xstlmm.io.sampling import sample
+
+        return sample(self._dataset, self._stated, grid)
+
     def variogram(
         self,
         formula: str,

@@ -27,11 +27,16 @@ READING: dict[str, dict[str, Any]] = {
     "x": {"metavar": "NAME", "help": "the longitude or easting"},
     "y": {"metavar": "NAME", "help": "the latitude or northing"},
     "crs": {"help": "the CRS of the positions, such as EPSG:32632"},
-    "sites": {"metavar": "FILE", "help": "a table with each station's position"},
+    "sites": {"metavar": "FILE", "help": "a table or an archive's list with each station's position"},
     "variables": _several("NAME", "a measurement to keep"),
     "name": {"help": "the name of a wide table's variable"},
     "duplicates": {"choices": ["mean", "first"], "help": "what to make of repeated readings"},
     "freq": {"help": "bin the times, such as 1h, 1D or MS"},
+    "how": {
+        "action": "append",
+        "metavar": "[NAME=]HOW",
+        "help": "what a bin holds, of all variables or of one: mean, sum, min or max (repeatable)",
+    },
     "dayfirst": {"action": argparse.BooleanOptionalAction, "help": "whether 01/02/2020 is in February"},
     "missing": _several("VALUE", "a further value that means missing"),
     "decimal": {"metavar": "MARK", "help": "the decimal mark, . or ,"},
@@ -64,6 +69,17 @@ MANY: dict[str, dict[str, Any]] = {
 _RESULT: dict[str, dict[str, Any]] = {
     "kind": {"default": "observation", "help": "observation (default), signal or trend"},
     "interval": {"type": float, "metavar": "P", "help": "add an interval of this probability, such as 0.95"},
+}
+GRID: dict[str, dict[str, Any]] = {
+    "raster": _several("NAME=PATH", "a covariate as a GeoTIFF or NetCDF grid; the first gives the cells"),
+    "spacing": {"type": float, "metavar": "KM", "help": "the width of the cells, in place of the raster's"},
+    "extent": {
+        "type": float,
+        "nargs": 4,
+        "metavar": tuple("WSEN"),
+        "help": "the part to map, in the grid's CRS",
+    },
+    "grid_crs": {"metavar": "CRS", "help": "the CRS of the grid, in place of the raster's"},
 }
 _RUNNING: dict[str, dict[str, Any]] = {
     "scheduler": {"metavar": "ADDRESS", "help": "a dask cluster's address, or threads or synchronous"},
@@ -105,11 +121,14 @@ def parser() -> argparse.ArgumentParser:
 
     inspect = command(
         "inspect",
-        "show what a station file or a saved fit holds",
+        "show what station files, a raster or a saved fit hold",
         "stations.nc",
         "daily.csv --duplicates mean",
+        "ghcn/ --sites ghcnd-stations.txt --variables TMAX -o stations.nc",
     )
-    inspect.add_argument("inputs", nargs="+", metavar="FILE", help="NetCDF files or tables, or a saved fit")
+    inspect.add_argument(
+        "inputs", nargs="+", metavar="FILE", help="files or folders of station data, a raster, or a saved fit"
+    )
     _add(inspect, "reading", READING | {"memory": MODEL["memory"]})
 
     fit = command(
@@ -126,12 +145,26 @@ def parser() -> argparse.ArgumentParser:
     )
     predict.add_argument("fit", metavar="FIT", help="a saved fit")
     predict.add_argument(
-        "target", metavar="TARGET", help="a NetCDF file or a table, with positions and the covariates"
+        "target",
+        nargs="?",
+        metavar="TARGET",
+        help="a grid or a table with positions and the covariates; or use --raster",
     )
     times = _several("TIME", "a time to predict at, by default the target's or the fitted ones")
     chunks = _SETTINGS | {"metavar": "DIM=SIZE", "help": "the chunks to compute in (repeatable)"}
     _add(predict, "result", {"at": times, **_RESULT, "chunks": chunks})
     _add(predict, "reading the target", READING)
+    _add(predict, "grid", GRID)
+    whole = command(
+        "map",
+        "read stations and rasters, fit, predict, and write the map",
+        'stations.csv "tmax ~ elevation" --raster elevation=dem.tif --at 1997-07-01 -o tmax.tif',
+        'ghcn/ "PRCP ~ 1" --freq MS --spacing 5 --picture rain.png -o rain.nc',
+    )
+    whole.set_defaults(command="make_map")
+    _add(whole, "grid", GRID)
+    picture = {"metavar": "FILE", "help": "also draw the first time and its standard error, as in map.png"}
+    _add(whole, "result", {"at": times, **_RESULT, "chunks": chunks, "picture": picture})
     fill = command(
         "fill",
         "fill the gaps of station data",
@@ -148,16 +181,16 @@ def parser() -> argparse.ArgumentParser:
     folds = "station (default), time, cell, or a coordinate of folds"
     _add(validate, "result", {"leave_out": {"default": "station", "metavar": "WHAT", "help": folds}})
 
-    for each in (fit, fill, validate):
-        alone = "" if each is fit else "; or a saved fit alone"
+    for each in (fit, whole, fill, validate):
+        alone = "" if each in (fit, whole) else "; or a saved fit alone"
         inputs = f"station files, then one formula a response{alone}"
         each.add_argument("inputs", nargs="+", metavar="FILE_OR_FORMULA", help=inputs)
         _add(each, "model", MODEL | MANY)
         _add(each, "reading", READING)
-    for each in (fit, predict, fill, validate):
-        required = each in (predict, fill)
-        each.add_argument(
-            "-o", "--output", metavar="FILE", required=required, help="the NetCDF file to write"
-        )
-        _add(each, "running", _RUNNING)
+    for each in (inspect, fit, predict, whole, fill, validate):
+        output = "the NetCDF file" if each is fit else "the .nc, .zarr, .tif, .csv or .parquet"
+        required = each in (predict, whole, fill)
+        each.add_argument("-o", "--output", metavar="FILE", required=required, help=f"{output} to write")
+        if each is not inspect:
+            _add(each, "running", _RUNNING)
     return top

@@ -9,19 +9,24 @@ from typing import Any
 import dask
 import xarray as xr
 
-from xstlmm.cli.arguments import MANY, MODEL, READING
+from xstlmm.cli.arguments import GRID, MANY, MODEL, READING
 from xstlmm.cli.demo import demo as demo
-from xstlmm.cli.paths import check_output, split_inputs, write
-from xstlmm.errors import FileError, FormulaError, ModelError
+from xstlmm.cli.paths import check_output, rasters, read_files, split_inputs, write
+from xstlmm.cli.picture import new_figure, save_map
+from xstlmm.cli.report import report
+from xstlmm.errors import FileError, FormulaError, LayoutError, ModelError, warn
 from xstlmm.fit import Fit
 from xstlmm.fits import Fits, open_fit
 from xstlmm.io.files import find_files
 from xstlmm.io.opening import open_stations, open_target
+from xstlmm.io.rasters import is_raster, open_grid
+from xstlmm.io.sampling import sample
+from xstlmm.io.writers.formats import check_place
 from xstlmm.model.options import FitOptions
 from xstlmm.model.prediction import check_request
 from xstlmm.model.storage import is_saved_fit
 from xstlmm.model.validation import SCORES
-from xstlmm.progress import dask_progress
+from xstlmm.stations.layout import Stated, find_places
 
 _AT_ONCE = 3e8
 """A result of more bytes than this is computed and written in chunks."""
@@ -30,6 +35,9 @@ _AT_ONCE = 3e8
 def _chosen(given: Namespace, names: Iterable[str]) -> dict[str, Any]:
     """The flags among these that were given, as keyword arguments."""
     found = {name: value for name in names if (value := getattr(given, name, None)) is not None}
+    if "how" in found:
+        pairs = [text.rpartition("=") for text in found["how"]]
+        found["how"] = pairs[0][2] if len(pairs) == 1 and not pairs[0][0] else {n: how for n, _, how in pairs}
     return {name: dict(value) if name in ("start", "fixed") else value for name, value in found.items()}
 
 
@@ -58,7 +66,7 @@ def _scheduler(address: str | None) -> Iterator[None]:
 def _model(given: Namespace) -> Fit | Fits:
     """The saved fit, or a new one of the data."""
     files, formulas = split_inputs(given.inputs)
-    check_output(given, files)
+    check_output(given)
     if is_saved_fit(files[0]):
         if given.command == "fit" or formulas or len(files) > 1 or _chosen(given, [*MODEL, *MANY, *READING]):
             raise FileError(
@@ -66,14 +74,26 @@ def _model(given: Namespace) -> Fit | Fits:
                 f"again, give the station data."
             )
         return open_fit(files[0])
-    options = _chosen(given, MODEL)
-    FitOptions.of(**options)
+    dataset = _stations(given)
+    check_output(given, dataset)
+    return _fitted(given, dataset)
+
+
+def _stations(given: Namespace) -> xr.Dataset:
+    """The data to fit, read after the model's flags are checked."""
+    files, formulas = split_inputs(given.inputs)
+    FitOptions.of(**_chosen(given, MODEL))
     dataset = open_stations(files, **_chosen(given, [*READING, "memory"]))
     if not formulas:
         raise FormulaError(
             f"Give a formula after the file, such as 'NAME ~ 1'. The variables are "
             f"{', '.join(map(str, dataset.data_vars))}."
         )
+    return dataset
+
+
+def _fitted(given: Namespace, dataset: xr.Dataset) -> Fit | Fits:
+    formulas, options = split_inputs(given.inputs)[1], _chosen(given, MODEL)
     accessor = dataset.stlmm(project=given.project)
     if len(formulas) == 1 and not (given.by or given.buffer or given.scheduler):
         return accessor.fit(formulas[0], progress=given.progress, **options)
@@ -86,13 +106,19 @@ def _model(given: Namespace) -> Fit | Fits:
 
 
 def inspect(given: Namespace) -> None:
-    """Print the layout and gaps of station data, or the summary of a saved fit."""
+    """Print what was found in station data or a raster, and write it if asked; or a saved fit's summary."""
     files = find_files(given.inputs)
-    print(
-        open_fit(files[0])
-        if is_saved_fit(files[0])
-        else open_stations(files, **_chosen(given, [*READING, "memory"])).stlmm
-    )
+    check_output(given)
+    if is_saved_fit(files[0]):
+        if given.output is not None:
+            raise FileError(f"{files[0]} is a saved fit, which holds no data to write. Use predict or fill.")
+        print(open_fit(files[0]))
+        return
+    options = _chosen(given, [*READING, "memory"])
+    found = open_grid(files[0]) if is_raster(files[0]) else open_stations(files, **options)
+    print(report(found))
+    if given.output is not None:
+        write(found, given.output, given)
 
 
 def fit(given: Namespace) -> None:
@@ -112,20 +138,76 @@ def _times(texts: list[str] | None) -> Any:
         return texts
 
 
+def _grid(given: Namespace, source: Any) -> xr.Dataset:
+    return open_grid(source, spacing=given.spacing, bounds=given.extent, crs=given.grid_crs)
+
+
 def predict(given: Namespace) -> None:
-    """Write predictions, streaming them if they are large."""
+    """Write predictions at a target, or on the cells of rasters."""
     check_request(given.kind, given.interval)
-    targets = find_files(given.target)
+    if bool(given.target) == bool(given.raster):
+        raise FileError("Give either a target after the fit, or its covariates as --raster NAME=PATH.")
+    targets = find_files(given.target) if given.target else []
     model = open_fit(given.fit)
-    check_output(given, [Path(given.fit).expanduser(), *targets])
-    target = open_target(targets, **_chosen(given, READING))
-    request = {"time": _times(given.at), "kind": given.kind, "interval": given.interval}
+    check_output(given)
+    if not targets or is_raster(targets[0]) or _chosen(given, GRID):
+        target = _grid(given, rasters(given) or given.target)
+    else:
+        target = open_target(targets, **_chosen(given, READING))
+    check_output(given, target)
     with _scheduler(given.scheduler):
-        result = model.predict(target, chunks={dim: int(size) for dim, size in given.chunks or ()}, **request)
-        if result.nbytes < _AT_ONCE and not (given.chunks or given.scheduler):
-            result = model.predict(target, progress=given.progress, **request)
-        with dask_progress(given.progress if result.chunks else False, "Predicting"):
-            write(result.compute() if given.scheduler and result.nbytes < _AT_ONCE else result, given.output)
+        _write_prediction(given, model, target)
+
+
+def _write_prediction(given: Namespace, model: Fit | Fits, target: xr.Dataset) -> xr.Dataset:
+    """A large result is streamed, and stays lazy."""
+    request = {"time": _times(given.at), "kind": given.kind, "interval": given.interval}
+    result = model.predict(target, chunks={dim: int(size) for dim, size in given.chunks or ()}, **request)
+    if result.nbytes < _AT_ONCE and not (given.chunks or given.scheduler):
+        result = model.predict(target.compute(), progress=given.progress, **request)
+    write(result.compute() if given.scheduler and result.nbytes < _AT_ONCE else result, given.output, given)
+    return result
+
+
+def make_map(given: Namespace) -> None:
+    """Read, sample the rasters at the stations, fit, predict on the grid, and write."""
+    check_request(given.kind, given.interval)
+    check_output(given)
+    if not (given.raster or given.spacing):
+        raise LayoutError("A map needs cells. Give --raster NAME=PATH, or their width as --spacing KM.")
+    if given.picture:
+        if given.by or len(split_inputs(given.inputs)[1]) > 1:
+            raise ModelError("--picture draws one fit. Leave it out, or give one formula and no --by.")
+        figure = new_figure(given.picture)
+        check_place(given.picture, [*read_files(given), Path(given.output).expanduser()])
+    grid = _grid(given, rasters(given)) if given.raster else None
+    dataset = _stations(given)
+    if grid is None:
+        grid = dataset.stlmm(project=given.project).grid(
+            given.spacing, bounds=given.extent, crs=given.grid_crs
+        )
+    for name, path in rasters(given).items():  # at their own cells, and also outside the extent
+        dataset = _sampled(dataset, open_grid({name: path}))
+    check_output(given, grid)
+    with _scheduler(given.scheduler):
+        model = _fitted(given, dataset)
+        print(f"{model}\n")
+        result = _write_prediction(given, model, grid)
+    if given.picture and isinstance(model, Fit):
+        time = result[find_places(result, Stated(), load=False).time].values[:1]
+        save_map(figure, model, grid, time, given.picture)
+
+
+def _sampled(dataset: xr.Dataset, grid: xr.Dataset) -> xr.Dataset:
+    """The stations at which a grid has values, with these."""
+    dataset = sample(dataset, Stated(), grid)
+    if "station" not in dataset.dims:
+        return dataset
+    covered = dataset.reset_coords()[list(grid)].notnull().to_dataarray().all("variable")
+    covered = covered.any([dim for dim in covered.dims if dim != "station"])
+    if lost := int((~covered).sum()):
+        warn(f"{lost:,} station(s) without a value of {', '.join(map(str, grid))} were left out of the fit.")
+    return dataset.isel(station=covered.values)
 
 
 def fill(given: Namespace) -> None:
@@ -133,7 +215,7 @@ def fill(given: Namespace) -> None:
     check_request(given.kind, given.interval)
     with _scheduler(given.scheduler):
         model = _model(given)
-    write(model.fill(kind=given.kind, interval=given.interval, progress=given.progress), given.output)
+    write(model.fill(kind=given.kind, interval=given.interval, progress=given.progress), given.output, given)
 
 
 def validate(given: Namespace) -> None:
@@ -148,4 +230,4 @@ def validate(given: Namespace) -> None:
         else "\n".join(f"{name:<9} {float(scores[name]):.5g}" for name in SCORES)
     )
     if given.output is not None:
-        write(result, given.output)
+        write(result, given.output, given)

@@ -5,7 +5,8 @@ from pathlib import Path
 
 from xstlmm import datasets
 from xstlmm.cli.paths import write
-from xstlmm.files import replacing, writable
+from xstlmm.cli.picture import new_figure, save_map
+from xstlmm.files import writable
 
 
 def demo(given: Namespace) -> None:
@@ -19,14 +20,10 @@ def demo(given: Namespace) -> None:
         "tmax ~ elevation + harmonics(time, 365.25, 2)", varying=["elevation"], progress=progress
     )
     print(f"{fit}\n")
-    write(fit.predict(grid, progress=progress), maps)
+    write(fit.predict(grid, progress=progress), maps, given)
     try:
-        from matplotlib.figure import Figure
-    except ImportError:
-        print("For a picture too, install the extra 'plot': pip install '.[plot]'.")
+        figure = new_figure(picture)
+    except ImportError as error:
+        print(error)
         return
-    figure = Figure(figsize=(11, 3.7), layout="constrained")
-    fit.plot.map(grid, time="1997-07-01", ax=figure.subplots(1, 2))
-    with replacing(picture) as draft:
-        figure.savefig(draft, dpi=100, bbox_inches="tight")
-    print(f"Wrote {picture}")
+    save_map(figure, fit, grid, "1997-07-01", picture)

@@ -8,57 +8,64 @@ from pathlib import Path
 import xarray as xr
 
 from xstlmm.errors import FileError
-from xstlmm.files import replacing, writable
-from xstlmm.io.files import find_files
+from xstlmm.io.files import find_files, is_zarr, walk
+from xstlmm.io.writers import formats
+
+_FILE = re.compile(r".*(\.(nc|zarr|[ct]sv|txt|dly|gz|zip|xlsx?|parquet)|[/\\]\S*\*\S*)", re.IGNORECASE)
 
 
 def split_inputs(inputs: Sequence[str]) -> tuple[list[Path], list[str]]:
-    """The files, and then the formulas. The first argument is a file; so is each next one that is on disk."""
+    """The files, and then the formulas. The first argument is a file; so is each next one that is on disk.
+
+    The last argument is no folder, since a bare name is a formula too.
+    """
     count = 1
     for text in inputs[1:]:
         try:
-            if "~" in text[1:] and not Path(text).is_file():
-                break
-            if not Path(text).is_file() and Path(text).suffix.lower() not in (
-                ".nc",
-                ".csv",
-                ".txt",
-                ".tsv",
-                ".gz",
-            ):
-                break
+            on_disk = (
+                Path(text).is_file()
+                or is_zarr(Path(text))
+                or (Path(text).is_dir() and count + 1 < len(inputs))
+            )
         except OSError:  # Too long to be a file's name.
+            break
+        if not on_disk and ("~" in text[1:] or not _FILE.fullmatch(text)):
             break
         count += 1
     return find_files(list(inputs[:count])), list(inputs[count:])
 
 
-def check_output(given: Namespace, inputs: Sequence[Path]) -> None:
-    """Before any long work: the output can be written, and is none of the inputs under any name."""
+def rasters(given: Namespace) -> dict[str, str]:
+    """The paths of ``--raster NAME=PATH`` by name, which is empty where none was given."""
+    found: dict[str, str] = {}
+    for text in getattr(given, "raster", None) or ():
+        name, _, path = ("", "", text) if "=" not in text or Path(text).exists() else text.partition("=")
+        if name in found:
+            raise FileError(f"Give each raster a name of its own, as in --raster elevation={path}.")
+        found[name] = path
+    return found
+
+
+def read_files(given: Namespace) -> list[Path]:
+    """Every file that a command reads."""
+    files = split_inputs(given.inputs)[0] if "inputs" in given else []
+    named = [getattr(given, name, None) for name in ("fit", "target", "sites")] + [*rasters(given).values()]
+    return list(walk([*files, *(file for text in named if text for file in find_files(text))]))
+
+
+def check_output(given: Namespace, like: xr.Dataset | None = None) -> None:
+    """Before any long work: the output can be written, for the places of `like`, and is none of the inputs."""
     if given.output is None:
         return
-    output = writable(given.output)
-    for path in [*inputs, *(find_files(given.sites) if given.sites else ())]:
-        if output.exists() and output.samefile(path):
-            raise FileError(
-                f"The output {given.output} is the input {path}, which is never overwritten. Choose another name."
-            )
+    if given.command == "fit" and (form := formats.format_of(given.output)) != "NetCDF":
+        raise FileError(
+            f"A fit is saved as NetCDF, and {given.output} promises {form}. End the name in .nc; the commands "
+            "predict, fill and map write the other formats."
+        )
+    formats.check_output(given.output, read_files(given), like)
 
 
-def _storable(name: str) -> str:
-    """A name that NetCDF accepts.
-
-    >>> _storable("PM10 (ug/m3)"), _storable("% cloud")
-    ('PM10 (ug_m3)', '_% cloud')
-    """
-    name = re.sub(r"[/\x00-\x1f\x7f]", "_", name).encode()[:240].decode(errors="ignore").strip()
-    return name if re.match(r"\w", name) else f"_{name}"
-
-
-def write(result: xr.Dataset, path: str | Path) -> None:
-    """Write a result, chunk by chunk if it is lazy."""
-    result = result.rename({name: _storable(str(name)) for name in result.variables})
-    spaced = [name for name in result.coords if " " in str(name) and name not in result.dims]
-    with replacing(path) as draft:
-        result.reset_coords(spaced).to_netcdf(draft, engine="netcdf4")
-    print(f"Wrote {path}")
+def write(result: xr.Dataset, path: str | Path, given: Namespace) -> None:
+    """Write a result in the format of its name, and say where."""
+    for file in formats.write(result, path, read_files(given), getattr(given, "progress", None)):
+        print(f"Wrote {file}")

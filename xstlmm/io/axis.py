@@ -45,12 +45,12 @@ class TimeAxis:
     @classmethod
     def of(cls, readings: Readings, freq: str | None) -> "TimeAxis":
         """The times that occur, or their bins. Bins of whole days follow the local clock."""
-        local = readings.time
+        local, station = readings.time, readings.station.astype(int, copy=False)
         shift = (
             None if readings.zone is None else offsets(readings.zone, readings.longitudes[readings.station])
         )
         moment, moments = pd.factorize(local if shift is None else local - shift, sort=True)
-        exact = cls(readings.station, moments, moment, moments, moment)
+        exact = cls(station, moments, moment, moments, moment)
         if not freq:
             exact._check_stagger()
             if shift is not None:
@@ -68,7 +68,7 @@ class TimeAxis:
         if daily and shift is not None:  # summer time begins with a day of 23 hours
             spread = pd.Series(shift.astype(float)).groupby(step).agg(["min", "max"])
             widths -= np.minimum(spread["max"] - spread["min"], 3600).to_numpy()
-        return cls(readings.station, moments, moment, times, step, widths)
+        return cls(station, moments, moment, times, step, widths)
 
     @cached_property
     def _elapsed(self) -> np.ndarray:

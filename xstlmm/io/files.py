@@ -1,34 +1,16 @@
-"""Paths and patterns to files, and files to bytes."""
+"""Paths, patterns and folders to files."""
 
-import bz2
 import glob
-import gzip
-import io
-import lzma
 import os
-import zipfile
-import zlib
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
-from xstlmm.errors import FileError, SizeError
-from xstlmm.memory import format_size
-
-_NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF\r\n\x1a\n")
-_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
-_FOREIGN = {
-    b"\xd0\xcf\x11\xe0": "an Excel workbook. Save the sheet as CSV, or pass pandas.read_excel(path)",
-    b"PAR1": "a Parquet file. Pass pandas.read_parquet(path)",
-    b"GRIB": "a GRIB file. Convert it to NetCDF",
-    b"II*\x00": "a TIFF image. Convert it to NetCDF, as with gdal_translate",
-    b"%PDF": "a PDF document. Export the table as CSV",
-    b"<!DOCTYPE": "a web page, as a failed download leaves. Download the data again",
-    b"<html": "a web page, as a failed download leaves. Download the data again",
-}
+from xstlmm.errors import FileError
 
 
 def find_files(path: Any) -> list[Path]:
-    """The files behind a path, a pattern or a list of these, each once; a pattern's are sorted."""
+    """The files and folders behind a path, a pattern or a list of these, each once; a pattern's are sorted."""
     found: list[Path] = []
     for item in path if isinstance(path, list | tuple) else [path]:
         if not isinstance(item, str | os.PathLike):
@@ -39,11 +21,10 @@ def find_files(path: Any) -> list[Path]:
         text = os.path.expanduser(os.fspath(item))
         if "://" in text:
             raise FileError(f"{text!r} is an address, and only local files are read. Download it first.")
-        if os.path.isdir(text):
-            raise FileError(f"{text!r} is a folder. Name its files: {os.path.join(text, '*.csv')!r}.")
         matches = [text] if os.path.exists(text) or "\0" in text else sorted(glob.glob(text, recursive=True))
-        files = [Path(match) for match in matches if os.path.isfile(match)]
-        if not files:
+        paths = [Path(match) for match in matches]
+        files = [match for match in paths if os.path.isfile(match) or is_zarr(match)]
+        if not (files := files or [match for match in paths if os.path.isdir(match)]):
             raise FileError(f"No file matches {text!r}. Check the name and the working folder.")
         found += files
     if not found:
@@ -51,44 +32,21 @@ def find_files(path: Any) -> list[Path]:
     return list(dict.fromkeys(found))
 
 
-def is_netcdf(path: Path) -> bool:
-    """Whether a file starts as NetCDF does, whatever its name."""
-    try:
-        with path.open("rb") as file:
-            return file.read(8).startswith(_NETCDF)
-    except OSError as error:
-        raise FileError(f"{path} cannot be read: {error.strerror}.") from error
+def is_zarr(path: Path) -> bool:
+    """Whether a path is a Zarr store, whatever its name."""
+    return any(os.path.isfile(path / marker) for marker in ("zarr.json", ".zgroup"))
 
 
-def read_bytes(path: Path, budget: int) -> bytes:
-    """A text file's content, unpacked if it is compressed."""
-    content = io.BytesIO()
-    try:
-        with path.open("rb") as file, _unpacked(file, path) as stream:
-            while block := stream.read(1 << 22):
-                if content.write(block) and content.tell() > budget:
-                    raise SizeError(
-                        f"{path.name} holds more text than the memory budget of {format_size(budget)}. "
-                        "Split it, or raise memory=."
-                    )
-    except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error, lzma.LZMAError) as error:
-        raise FileError(f"{path} cannot be read: {error}. Is it complete?") from error
-    data = content.getvalue()
-    for start, advice in (_FOREIGN | dict.fromkeys(_NETCDF, "compressed NetCDF. Unpack it first")).items():
-        if data.startswith(start):
-            raise FileError(f"{path.name} is {advice}.")
-    return data
+def is_hidden(name: str) -> bool:
+    """Whether a file's name is one that a system or a program keeps for itself."""
+    return name.startswith((".", "~$", "__MACOSX")) or name in ("Thumbs.db", "desktop.ini", "_SUCCESS")
 
 
-def _unpacked(file: IO[bytes], path: Path) -> IO[bytes]:
-    start = file.read(8)
-    file.seek(0)
-    if not start.startswith(b"PK\x03\x04"):
-        return next((unpack(file) for magic, unpack in _PACKED.items() if start.startswith(magic)), file)
-    archive = zipfile.ZipFile(file)
-    names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
-    if {"[Content_Types].xml", "mimetype"} & set(names):
-        raise FileError(f"{path.name} is a workbook. Save the sheet as CSV, or pass pandas.read_excel(path).")
-    if len(names) != 1:
-        raise FileError(f"{path.name} holds {len(names)} files. Unpack it, and name those to read.")
-    return archive.open(names[0])
+def walk(paths: Iterable[Path]) -> Iterator[Path]:
+    """The files and Zarr stores, with those anywhere in a folder in its place. Links to folders are not followed."""
+    for path in paths:
+        if not path.is_dir() or is_zarr(path):
+            yield path
+            continue
+        inside = (inner for inner in sorted(path.iterdir()) if not is_hidden(inner.name))
+        yield from walk(p for p in inside if p.is_file() or (p.is_dir() and not p.is_symlink()))

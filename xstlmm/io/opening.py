@@ -2,18 +2,21 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import pandas as pd
 import xarray as xr
 
 from xstlmm.errors import FileError
-from xstlmm.io.files import find_files, is_netcdf
+from xstlmm.io.gathering import gather
 from xstlmm.io.netcdf.datasets import from_netcdf
 from xstlmm.io.options import Options
-from xstlmm.io.tables.delimited import read_tables
-from xstlmm.io.tables.shapes import from_tables
-from xstlmm.io.tables.table import Table, from_frame, stack_tables
+from xstlmm.io.readings import join_readings
+from xstlmm.io.tables.shapes import from_tables, table_readings
+from xstlmm.io.tables.sites import with_sites
+from xstlmm.io.tables.table import Table, stack_tables
+from xstlmm.io.unstack import unstack
 
 Source: TypeAlias = str | os.PathLike | Sequence[str | os.PathLike] | pd.DataFrame
 
@@ -38,7 +41,7 @@ def open_stations(
     encoding: str | None = None,
     memory: float | str | None = None,
 ) -> xr.Dataset:
-    """Read NetCDF files or tables into a station × time Dataset.
+    """Read station files into a station × time Dataset.
 
     The layout is found from CF attributes, names and contents. Where a file leaves a doubt, the error names
     the option that settles it.
@@ -46,7 +49,8 @@ def open_stations(
     Parameters
     ----------
     path : path, pattern, list of paths, or pandas.DataFrame
-        NetCDF in any of the four CF layouts for time series, or text tables, long or wide.
+        NetCDF or Zarr in any of the four CF layouts for time series; tables, long or wide, as text, workbooks
+        or Parquet; files of national archives in their own formats; or folders and zip files of these.
     station : str or list of str, optional
         The column or variable with the ids. Several columns are joined by hyphens.
     time : str or list of str, optional
@@ -57,7 +61,8 @@ def open_stations(
     crs : optional
         The CRS of the positions, in any form that pyproj accepts.
     sites : path or pandas.DataFrame, optional
-        A table with a row for each station, which gives its position and other properties.
+        A table with a row for each station, or an archive's station list, which gives positions and other
+        properties. One that lies among the files is found.
     variables : str or list of str, optional
         The measurements to keep. Properties of stations are always kept.
     name : str, default "value"
@@ -80,13 +85,13 @@ def open_stations(
     encoding : str, optional
         The encoding of text that is neither Unicode nor Western European, such as ``"cp1251"``.
     memory : float or str, default "4 GB"
-        The largest size of the result, in bytes or as a text.
+        The largest size of the result, and of what one file unpacks to, in bytes or as a text.
 
     Returns
     -------
     xarray.Dataset
         A CF timeSeries in memory, on ``(station, time)``, with ids as text, sorted times, and the coordinates
-        ``lon`` and ``lat``, or ``x`` and ``y``. A gridded file keeps its own dimensions.
+        ``lon`` and ``lat``, or ``x`` and ``y``, if positions are known. A gridded file keeps its own dimensions.
 
     Raises
     ------
@@ -135,18 +140,34 @@ def open_target(path: Source, **options: Any) -> xr.Dataset:
 
 
 def _open(path: Source, options: Options, *, target: bool) -> xr.Dataset:
-    if not isinstance(path, pd.DataFrame) and all(map(is_netcdf, files := find_files(path))):
-        return from_netcdf(files, options, target=target)
-    sites = None if options.sites is None else stack_tables(_tables(options.sites, options))
-    return from_tables(_tables(path, options), sites, options, target=target)
+    found = gather(path, options)
+    archives, tables, lists = found.archives, found.tables, found.lists
+    if not (archives.formats or found.datasets or tables):
+        tables, lists = lists, []
+    if found.datasets and (tables or archives.formats):
+        raise _no_table(found.datasets[0].name)
+    sites = _sites(options) if options.sites is not None else stack_tables(lists) if lists else None
+    options = replace(options, sites=sites)
+    if found.datasets:
+        result = from_netcdf(found.datasets, options, target=target)
+    elif archives.formats:
+        parts = archives.readings() + ([table_readings(tables, None, options)] if tables else [])
+        readings = join_readings(parts, [part.where(0) for part in parts])
+        readings = with_sites(readings, sites, options) if sites else readings
+        result = archives.described(unstack(readings, options))
+    else:
+        result = from_tables(tables, sites, options, target=target)
+    return result.assign_attrs(skipped_files=", ".join(found.skipped)) if found.skipped else result
 
 
-def _tables(path: Source, options: Options) -> list[Table]:
-    if isinstance(path, pd.DataFrame):
-        return [from_frame(path)]
-    files = find_files(path)
-    if stray := next(filter(is_netcdf, files), None):
-        raise FileError(
-            f"{stray.name} is NetCDF, where a table is needed. Open tables and NetCDF separately."
-        )
-    return [table for file in files for table in read_tables(file, options)]
+def _sites(options: Options) -> Table:
+    found = gather(options.sites, replace(options, sites=None, station=(), time=(), variables=()))
+    if found.datasets:
+        raise _no_table(found.datasets[0].name)
+    if not (tables := found.lists or found.tables):
+        raise FileError(f"sites={options.sites!r} holds readings. Give the archive's list of stations.")
+    return stack_tables(tables)
+
+
+def _no_table(name: str) -> FileError:
+    return FileError(f"{name} is NetCDF or Zarr, where a table is needed. Open tables and these separately.")

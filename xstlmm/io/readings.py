@@ -12,7 +12,7 @@ from xstlmm.io.tables.positions import Axes, settle
 from xstlmm.io.tables.table import categories, merge_attrs
 from xstlmm.io.zones import as_zones
 from xstlmm.stations.crs import system, transform, wgs84
-from xstlmm.stations.units import KILOMETRES
+from xstlmm.stations.units import kilometres
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +37,8 @@ class Readings:
         The names in `values` that depend on time alone.
     zone : Categorical or None
         The (N,) time zones, unless all are UTC or unknown.
+    remarks : frozenset
+        The names in `values` that are flags or codes, of which a cell keeps the first.
     """
 
     stations: pd.DataFrame
@@ -48,6 +50,7 @@ class Readings:
     where: Callable[[int], str]
     of_time: frozenset[str] = field(default_factory=frozenset)
     zone: pd.Categorical | None = None
+    remarks: frozenset[str] = frozenset()
 
     @property
     def longitudes(self) -> np.ndarray:
@@ -58,7 +61,7 @@ class Readings:
         facts = system(self.axes.crs)
         if facts.geographic and not facts.rotated:
             return x
-        scale = KILOMETRES.get(self.axes.unit or "", facts.kilometres) / facts.kilometres
+        scale = (kilometres(self.axes.unit) or facts.kilometres) / facts.kilometres
         return transform(self.axes.crs, wgs84(), x * scale, y * scale)[0]
 
 
@@ -140,6 +143,7 @@ def join_readings(parts: Sequence[Readings], sources: Sequence[str]) -> Readings
         where=where,
         of_time=frozenset.union(*(part.of_time for part in parts)),
         zone=_join_zones(parts),
+        remarks=frozenset.union(*(part.remarks for part in parts)),
     )
 
 

@@ -70,14 +70,18 @@ def _variable(
     values = np.asarray(column[rows])
     del column
     values = values if values.dtype.kind in "fMmO" else values.astype(float)
-    numbers = values.dtype.kind == "f"
+    numbers = values.dtype.kind == "f" and name not in readings.remarks
     turn = full_turn(name, attrs, values) if numbers else None
     if placed and numbers:
         check_values(name, values)
     cells = axis.moment[rows] + (axis.station[rows] * len(axis.moments) if placed else 0)
     if not ((cells[1:] > cells[:-1]).all() or pd.Index(cells).is_unique):
-        if placed and options.duplicates is None:
-            _refuse_repeats(readings, measured, axis.station * len(axis.moments) + axis.moment)
+        if placed and options.duplicates is None and name not in readings.remarks:
+            _refuse_repeats(
+                readings,
+                [other for other in measured if other not in readings.remarks],
+                axis.station * len(axis.moments) + axis.moment,
+            )
         rows = combine(rows, cells, "first", None)[0]
         values, cells, _ = combine(
             values, cells, (options.duplicates or "mean") if numbers else "first", turn

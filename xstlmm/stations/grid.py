@@ -17,7 +17,7 @@ from xstlmm.stations.space import convert, read_positions
 from xstlmm.stations.units import KILOMETRES
 
 MAX_CELLS = 100_000_000
-_KM_A_DEGREE = 111.195
+KM_A_DEGREE = 111.195
 
 
 def make_grid(
@@ -45,10 +45,12 @@ def make_grid(
     if wkt:
         x, y = convert(stations, x, y, wkt)
     geographic = wkt is not None and system(wkt).geographic
-    west, south, east, north = _extent(x, y, geographic) if bounds is None else _bounds(bounds, geographic)
+    west, south, east, north = (
+        _extent(x, y, geographic) if bounds is None else checked_bounds(bounds, geographic)
+    )
 
     if geographic:
-        km = _KM_A_DEGREE * max(math.cos(math.radians((south + north) / 2)), 0.01), _KM_A_DEGREE
+        km = KM_A_DEGREE * max(math.cos(math.radians((south + north) / 2)), 0.01), KM_A_DEGREE
     else:
         km = (system(wkt).kilometres if wkt else KILOMETRES.get(stations.unit or "", 1.0),) * 2
     reach = 2 * margin if bounds is None else 0
@@ -63,11 +65,7 @@ def make_grid(
                 steps[axis] = whole / counts[axis]
         room = 90 - counts[1] * steps[1] / 2
         middle[1] = min(max(middle[1], -room), room)
-    if float(counts[0]) * float(counts[1]) > MAX_CELLS:
-        raise SizeError(
-            f"spacing={spacing:g} km gives a grid of {counts[1]:,.0f} × {counts[0]:,.0f} cells, more than "
-            f"{MAX_CELLS:,}. Give a larger spacing (it is in km) or smaller bounds=."
-        )
+    check_cell_count(counts[0], counts[1], spacing)
     names = ("lon", "lat") if wkt and geographic and not system(wkt).rotated else ("x", "y")
     axes = {names[i]: middle[i] + steps[i] * (np.arange(counts[i]) - (counts[i] - 1) / 2) for i in (1, 0)}
     layout = Layout(names[::-1], "", "", *names, None, wkt, geographic)
@@ -90,7 +88,17 @@ def _extent(x: np.ndarray, y: np.ndarray, geographic: bool) -> tuple[float, ...]
     return west, y.min(), east, y.max()
 
 
-def _bounds(bounds: Sequence[float], geographic: bool) -> tuple[float, ...]:
+def check_cell_count(columns: float, rows: float, spacing: float) -> None:
+    """Refuse a grid that is too large to be meant."""
+    if float(columns) * float(rows) > MAX_CELLS:
+        raise SizeError(
+            f"spacing={spacing:g} km gives a grid of {rows:,.0f} × {columns:,.0f} cells, more than "
+            f"{MAX_CELLS:,}. Give a larger spacing (it is in km) or smaller bounds=."
+        )
+
+
+def checked_bounds(bounds: Sequence[float], geographic: bool) -> tuple[float, ...]:
+    """Bounds as numbers, with the east beyond 180 if they cross that meridian."""
     problem = f"bounds={bounds!r} must be (west, south, east, north) in the grid's coordinates."
     try:
         west, south, east, north = map(float, bounds)

@@ -217,7 +217,8 @@ def _positions(search: Search, stated: Stated, prefer_xy: bool) -> tuple[str, st
     names = ", ".join(list(search.variables)[:20]) or "no variables"
     raise LayoutError(
         f"No pair of positions was found{subject} among {names}. "
-        "Call them lon and lat, or name them: ds.stlmm(x='...', y='...'), with crs= if they are projected."
+        "Call them lon and lat, or name them: ds.stlmm(x='...', y='...'), with crs= if they are projected. "
+        "If they are in a list of stations, pass it to open_stations as sites=."
     )
 
 

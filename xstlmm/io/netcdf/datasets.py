@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -24,7 +23,9 @@ from xstlmm.io.options import Options
 from xstlmm.io.readings import join_readings
 from xstlmm.io.tables.shapes import from_tables
 from xstlmm.io.tables.table import Table, from_frame
+from xstlmm.io.unpacking import Content
 from xstlmm.io.unstack import unstack
+from xstlmm.stations import rules
 from xstlmm.stations.checks import check_values
 from xstlmm.stations.clock import time_labels
 from xstlmm.stations.crs import find_crs
@@ -32,23 +33,26 @@ from xstlmm.stations.search import Search
 from xstlmm.stations.space import constant_in_time
 
 
-def from_netcdf(paths: Sequence[Path], options: Options, *, target: bool) -> xr.Dataset:
-    """The Dataset of some files. A `target` needs no times."""
-    for option in ("sites", "name"):
-        if getattr(options, option) is not None:
-            raise LayoutError(f"{option}= is for tables, but {paths[0].name} is NetCDF. Leave it out.")
+def from_netcdf(paths: Sequence[Content], options: Options, *, target: bool) -> xr.Dataset:
+    """The Dataset of some NetCDF files or Zarr stores. A `target` needs no times."""
+    if options.name is not None:
+        raise LayoutError(f"name= is for tables, but {paths[0].name} is NetCDF. Leave it out.")
     datasets = [open_netcdf(path, options) for path in paths]
     parts = [_recognise(ds, path, options) for ds, path in zip(datasets, paths, strict=True)]
     files = [part for part in parts if isinstance(part, StationFile)]
     grids = [file for file in files if len(file.layout.place_dims) == 2]
     if len(files) not in (0, len(parts)) or len(grids) not in (0, len(parts)):
         raise LayoutError("The files mix grids, stations and flat tables. Open each kind on its own.")
+    if files and options.sites is not None:
+        raise LayoutError(
+            f"sites= is for data without positions, but {paths[0].name} has them. Leave it out."
+        )
     if grids:
         return join_grids(grids, options)
     if not files:
         tables = [part for part in parts if isinstance(part, Table)]
         crs = options.crs or find_crs(datasets[0], None)[0]
-        return from_tables(tables, None, replace(options, crs=crs), target=target)
+        return from_tables(tables, options.sites, replace(options, crs=crs), target=target)
     for file in files:
         if not file.time and not (target and len(files) == 1):
             raise LayoutError(f"No time was found in {file.source}. Name its variable with time=.")
@@ -63,8 +67,14 @@ def from_netcdf(paths: Sequence[Path], options: Options, *, target: bool) -> xr.
     return result.assign_attrs(kept | result.attrs)
 
 
-def _recognise(ds: xr.Dataset, path: Path, options: Options) -> StationFile | Table:
+def _recognise(ds: xr.Dataset, path: Content, options: Options) -> StationFile | Table:
     source = path.name
+    if _lacks_positions(ds, options):
+        flat = ds.drop_vars([name for name, value in ds.variables.items() if not value.ndim])
+        table = from_frame(flat.to_dataframe(["station", "time"]), source)
+        attrs = {str(name): dict(value.attrs) for name, value in flat.variables.items()}
+        fields = frozenset(str(n) for n, value in flat.items() if value.ndim == 2 and value.dtype.kind == "f")
+        return replace(table, attrs=attrs, measured=fields)
     if ragged := ragged_index(ds, source):
         link, dim, index = ragged
         ds = ds.drop_vars(link)
@@ -89,7 +99,7 @@ def _recognise(ds: xr.Dataset, path: Path, options: Options) -> StationFile | Ta
     )
     layout = places(ds, options, time=not own_times)
     if all(ds.sizes[dim] == 1 for dim in layout.place_dims) and len(layout.place_dims) != 1:
-        ds, layout = single_station(ds, layout, path.stem)
+        ds, layout = single_station(ds, layout, path.file_name.rpartition(".")[0] or path.file_name)
     if len(layout.place_dims) == 2:
         return StationFile(ds, layout, layout.time, None, source)
     dim = layout.place_dims[0]
@@ -108,6 +118,13 @@ def _recognise(ds: xr.Dataset, path: Path, options: Options) -> StationFile | Ta
             f"The positions in {source} do not both lie along {dim!r}. Name them with x= and y=."
         )
     return StationFile(ds, layout, time, None, source)
+
+
+def _lacks_positions(ds: xr.Dataset, options: Options) -> bool:
+    """Whether a file has stations and times, and nothing that could be a position."""
+    if set(ds.dims) != {"station", "time"} or options.x or options.y:
+        return False
+    return not any(map(Search(ds, None, {}).position, (rules.LONGITUDE, rules.LATITUDE, rules.X, rules.Y)))
 
 
 def _flat_table(ds: xr.Dataset, dim: str, source: str) -> Table:

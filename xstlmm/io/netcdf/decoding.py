@@ -3,7 +3,6 @@
 import re
 import warnings
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,13 +11,14 @@ import xarray as xr
 
 from xstlmm.errors import DataError, FileError, SizeError, warn
 from xstlmm.io import codes
+from xstlmm.io.netcdf.stores import open_stored
 from xstlmm.io.options import Options
-from xstlmm.io.tables.positions import RADIANS
 from xstlmm.io.tables.vocabulary import HEIGHTS, key
+from xstlmm.io.unpacking import Content
 from xstlmm.memory import format_size
 from xstlmm.stations import rules
 from xstlmm.stations.search import has_attributes
-from xstlmm.stations.units import known_unit
+from xstlmm.stations.units import RADIANS, known_unit
 from xstlmm.stations.values import as_text, decoded
 
 _FILLS = ("_FillValue", "missing_value")
@@ -27,10 +27,10 @@ _STORAGE = (*_FILLS, *_LIMITS, "scale_factor", "add_offset", "_Unsigned", "_Enco
 _SECONDS = {"days": 86_400, "hours": 3600, "minutes": 60, "seconds": 1}
 
 
-def open_netcdf(path: Path, options: Options) -> xr.Dataset:
+def open_netcdf(path: Content, options: Options) -> xr.Dataset:
     """A file in memory, decoded. With `variables=`, the other measurements are not read."""
     try:
-        with xr.open_dataset(path, engine="netcdf4", decode_cf=False) as stored:
+        with open_stored(path) as stored:
             raw = stored.drop_vars(_unwanted(stored, options.variables))
             if raw.nbytes > options.memory:
                 raise SizeError(
@@ -46,10 +46,10 @@ def open_netcdf(path: Path, options: Options) -> xr.Dataset:
                 }
                 bounds.attrs = (inherited if " since " in str(inherited.get("units")) else {}) | bounds.attrs
         variables = {name: _decode(raw, str(name), options) for name in raw.variables}
-    except (SizeError, DataError):
+    except (SizeError, DataError, FileError):
         raise
-    except (OSError, RuntimeError, ValueError, TypeError, AttributeError, IndexError) as error:
-        raise FileError(f"{path} cannot be read as NetCDF: {error}. Is it complete?") from error
+    except (OSError, RuntimeError, ValueError, TypeError, AttributeError, LookupError) as error:
+        raise FileError(f"{path.name} cannot be read as NetCDF or Zarr: {error}. Is it complete?") from error
     listed = {
         name
         for attrs in (raw.attrs, *(variable.attrs for variable in raw.variables.values()))
@@ -81,8 +81,10 @@ def _decode(raw: xr.Dataset, name: str, options: Options) -> xr.Variable:
     attrs = {key: value for key, value in variable.attrs.items() if key not in _STORAGE}
     if values.dtype == "S1" and dims and _counts_letters(raw, dims[-1]):
         dims, values = dims[:-1], np.ascontiguousarray(values).view(f"S{values.shape[-1]}")[..., 0]
-    if values.dtype.kind in "SUO":
-        return xr.Variable(dims, as_text(values), attrs)
+    if values.dtype.kind in "SUOT":
+        return xr.Variable(
+            dims, as_text(values.astype(object) if values.dtype.kind == "T" else values), attrs
+        )
     if values.dtype.kind in "fiu" and not {"grid_mapping_name", "crs_wkt", "spatial_ref"} & set(attrs):
         values = _unpacked(variable, name, options)
         role = _role(variable, name, options)

@@ -6,19 +6,16 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from xstlmm.errors import DataError, FileError, warn
-from xstlmm.io.files import read_bytes
 from xstlmm.io.options import Options
 from xstlmm.io.tables.dates import is_date
-from xstlmm.io.tables.header import SPACES, Header, find_header
+from xstlmm.io.tables.header import SPACES, Header, find_header, is_comment, leading_header, split_row
 from xstlmm.io.tables.numerals import is_code, is_number
 from xstlmm.io.tables.table import Table, categories, distinct_names
-from xstlmm.io.tables.text import clean_text
 from xstlmm.io.tables.vocabulary import IDS, TOTALS, key
 
 _SAMPLE_LINES, _SAMPLE_BYTES = 1500, 1 << 20
@@ -26,23 +23,49 @@ _COMMENT = re.compile(rb"\n(?:#[ #\t][^\n]*|#(?=\n)|```[^\n]*)")
 _EMPTY = ["", "NA", "NaN", "nan", "N/A", "null"]
 
 
-def read_tables(path: Path, options: Options) -> list[Table]:
-    """The table in a file, or several where the header comes again, as in files that were joined."""
-    data = clean_text(read_bytes(path, options.memory), options.encoding, path.name)
-    tables, skipped = [], 0
-    for section in _sections(data, _header(data, options, path.name)):
-        table = _parse(section, _header(section, options, path.name), skipped, options, path.name)
+def read_tables(
+    data: bytes, options: Options, source: str, *, above: int | None = None, ragged: bool = False
+) -> list[Table]:
+    """The table in clean text, or several where the header comes again, as in files that were joined.
+
+    Text that is known to start with the names states the number of lines that stood `above` them. In a
+    `ragged` table, rows may lack their last cells.
+    """
+
+    def header_of(text: bytes) -> Header:
+        end = max(text.rfind(b"\n", 0, _SAMPLE_BYTES), 0) if len(text) > _SAMPLE_BYTES else len(text)
+        lines = text[:end].decode().split("\n", _SAMPLE_LINES)[:_SAMPLE_LINES]
+        return find_header(lines, options.names, source) if above is None else leading_header(lines[:250])
+
+    tables, skipped, header = [], above or 0, header_of(data)
+    _check_end(data, header, skipped, source)
+    for section in _sections(data, header):
+        own = header if len(section) == len(data) else header_of(section)
+        table = _parse(section, own, skipped, options, source, ragged)
         tables += [table] if len(table.rows) else []
         skipped += section.count(b"\n")
     if not tables:
-        raise DataError(f"{path.name} has a header, but no rows of data.")
+        raise DataError(f"{source} has a header, but no rows of data.")
     return tables
 
 
-def _header(data: bytes, options: Options, source: str) -> Header:
-    end = max(data.rfind(b"\n", 0, _SAMPLE_BYTES), 0) if len(data) > _SAMPLE_BYTES else len(data)
-    lines = data[:end].decode().split("\n")[:_SAMPLE_LINES]
-    return find_header(lines, options.names, source)
+def cut_short(source: str, line: int) -> FileError:
+    """The error for a file that ends amid a line."""
+    return FileError(f"{source} is cut short in line {line:,}. Download it again, or remove that line.")
+
+
+def _check_end(data: bytes, header: Header, skipped: int, source: str) -> None:
+    """Refuse a last row that has no line end and fewer cells than each of the rows before it."""
+    *before, last = data[-_SAMPLE_BYTES:].decode(errors="replace").rsplit("\n", 50)
+    if not last.strip() or not header.sample or is_comment(last):
+        return
+    *full, found = (
+        split_row(line, header.separator) for line in (*before[1:][-len(header.sample) :], last) if line
+    )
+    if not full or len(found) >= min(map(len, full)) or key(found[0]) in TOTALS:
+        return
+    if len(found) > 1 or any(row[0].startswith(found[0]) for row in full) or is_number(found[0]):
+        raise cut_short(source, skipped + data.count(b"\n") + 1)
 
 
 def _sections(data: bytes, header: Header) -> Iterator[bytes]:
@@ -59,7 +82,7 @@ def _sections(data: bytes, header: Header) -> Iterator[bytes]:
     return (data[start:end] for start, end in pairwise([*starts, len(data)]))
 
 
-def _parse(data: bytes, header: Header, skipped: int, options: Options, source: str) -> Table:
+def _parse(data: bytes, header: Header, skipped: int, options: Options, source: str, ragged: bool) -> Table:
     offset = -1
     for _ in range(header.start):
         offset = data.find(b"\n", offset + 1) % (len(data) + 1)
@@ -89,7 +112,9 @@ def _parse(data: bytes, header: Header, skipped: int, options: Options, source: 
         for at, label in enumerate(labels)
     }
     rows = pd.DataFrame(columns, index=pd.RangeIndex(first, first + len(frame)), copy=False)
-    table = _trimmed(Table(rows, (source,), decimal=mark if floats else None), names, header.separator)
+    table = _trimmed(
+        Table(rows, (source,), decimal=mark if floats else None), names, header.separator, ragged
+    )
     units = dict(zip(labels, header.units, strict=False))
     return replace(
         table,
@@ -155,7 +180,7 @@ def _read(
         ) from error
 
 
-def _trimmed(table: Table, names: list[str], separator: str) -> Table:
+def _trimmed(table: Table, names: list[str], separator: str, ragged: bool) -> Table:
     """The table without empty rows, empty unnamed columns, and the notes and totals below the data."""
     rows = table.rows
     filled = {
@@ -178,7 +203,7 @@ def _trimmed(table: Table, names: list[str], separator: str) -> Table:
             filled[name] & keep,
             f"beyond the last column of the header. Put text and numbers that hold {separator!r} in double quotes.",
         )
-    if separator == SPACES and (short := keep & (counts < sum(map(bool, names)))).any():
+    if separator == SPACES and not ragged and (short := keep & (counts < sum(map(bool, names)))).any():
         raise FileError(
             f"There are too few cells in {table.where(short.argmax())}, and spaces do not tell which are "
             "missing. Write NA in empty cells, or separate them by commas."

@@ -9,6 +9,7 @@ from xstlmm.errors import FileError
 from xstlmm.io.tables.dates import is_date
 from xstlmm.io.tables.numerals import is_number
 from xstlmm.io.tables.table import tidy
+from xstlmm.io.tables.text import NoTableError
 from xstlmm.io.tables.vocabulary import MISSING, ROLES, key
 
 SPACES = " "
@@ -43,7 +44,7 @@ def find_header(lines: list[str], stated: tuple[str, ...], source: str) -> Heade
     known = ROLES | {key(name) for name in stated}
     best: tuple[tuple[int, bool, float], str, int, list[Row]] | None = None
     for separator in _SEPARATORS:
-        rows = [_cells(line, separator) for line in lines]
+        rows = [split_row(line, separator) for line in lines]
         body = [
             row for row, line in zip(rows, lines, strict=True) if any(row) and not line.startswith(_COMMENTS)
         ]
@@ -60,7 +61,7 @@ def find_header(lines: list[str], stated: tuple[str, ...], source: str) -> Heade
             best = score, separator, line, rows
     if best is None:
         shown = next((line.strip()[:60] for line in lines if line.strip()), None)
-        raise FileError(
+        raise NoTableError(
             f"{source} is empty." if shown is None else
             f"{source} starts with {shown!r}, and has no header of column names set apart by commas, "
             "semicolons, tabs, bars or spaces."
@@ -71,14 +72,24 @@ def find_header(lines: list[str], stated: tuple[str, ...], source: str) -> Heade
     return _surroundings(separator, line, rows, lines)
 
 
+def leading_header(lines: list[str]) -> Header:
+    """The header of a table that is known to start with its names."""
+    separator = max(_SEPARATORS[:-1], key=lines[0].count)
+    separator = separator if lines[0].count(separator) > 1 else SPACES
+    return _surroundings(separator, 0, [split_row(line, separator) for line in lines], lines)
+
+
 def _candidates(lines: list[str]) -> list[int]:
     """The lines that may name the columns: the first that are no comments, and comments just above them."""
     plain = [line for line, text in enumerate(lines) if text.strip() and not text.startswith(_COMMENTS)]
+    if not plain:
+        return [0]
     above = [line for line in range(max(plain[0] - 3, 0), plain[0]) if lines[line].startswith("#")]
     return plain[:_DEPTH] + above
 
 
-def _cells(line: str, separator: str) -> Row:
+def split_row(line: str, separator: str) -> Row:
+    """The cells of a line."""
     line = line.removeprefix("#")
     if separator == SPACES:
         line = line.replace("\t", " ").strip()
@@ -135,6 +146,8 @@ def _is_head(row: Row, following: list[Row]) -> bool:
         return True
     if any(is_number(cell) and cell not in _UNITS_LIKE_NUMBERS for cell in row):
         return False
+    if row[0].lower() not in MISSING and is_date(following[-1][0]):
+        return True
     for column, cell in enumerate(row[:40]):
         cells = [other[column] for other in following if column < len(other) and other[column]]
         quantities = sum(is_number(other) or is_date(other) for other in cells) > len(cells) / 2

@@ -1,5 +1,7 @@
 """Which columns of a table name the station."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -61,7 +63,8 @@ def ids_of_places(table: Table, places: np.ndarray, taken: list[str]) -> np.ndar
 def match_ids(ids: np.ndarray, known_ids: np.ndarray) -> np.ndarray:
     """The place of each id among the known ones, or -1.
 
-    Where that is unambiguous, letter case and the leading zeros that a spreadsheet lost do not count.
+    Where that is unambiguous, letter case and the leading zeros that a spreadsheet lost do not count. Nor do
+    the EEA's prefix of a country and the hyphen in NOAA's ids, which their own lists write differently.
     """
     exact = {text: place for place, text in enumerate(known_ids)}
     loose: dict[str, int] = {}
@@ -74,4 +77,5 @@ def match_ids(ids: np.ndarray, known_ids: np.ndarray) -> np.ndarray:
 
 
 def _loose(text: str) -> str:
+    text = re.sub(r"^[A-Z]{2}/|(?<=^\w{6})-(?=\d{5}$)", "", text)
     return text.casefold().removesuffix(".0").lstrip("0")

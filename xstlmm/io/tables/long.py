@@ -1,6 +1,8 @@
 """Long tables: one row for each station and time."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,7 @@ import pandas as pd
 from xstlmm.errors import DataError, LayoutError, warn
 from xstlmm.io.codes import without_unlisted_fills
 from xstlmm.io.options import Options
-from xstlmm.io.readings import Readings
+from xstlmm.io.readings import Columns, Readings
 from xstlmm.io.tables import vocabulary as known
 from xstlmm.io.tables.columns import (
     column_attrs,
@@ -48,9 +50,18 @@ def _only(table: Table, rows: np.ndarray, lacking: str) -> Table:
 
 
 def read_long(
-    table: Table, clock: list[str], axes: Axes | None, sites: Table | None, options: Options
+    table: Table,
+    clock: list[str],
+    axes: Axes | None,
+    sites: Table | None,
+    options: Options,
+    *,
+    spread: bool = False,
 ) -> Readings:
-    """The readings of a long table, whose positions are in `axes`, in `sites` or nowhere."""
+    """The readings of a long table, whose positions are in `axes`, in `sites` or nowhere.
+
+    A column that names several quantities gives a variable for each; with `spread`, also if it names only one.
+    """
     table, (time, zone) = dated_rows(table, clock, options)
     positions = np.array(read_pair(table, options, (axes.x, axes.y))) if axes else np.empty((0, len(time)))
     places = number_places(*positions) if axes else None
@@ -64,7 +75,7 @@ def read_long(
         placed = ~np.isnan(positions).any(axis=0)
     if not placed.all():
         table = _only(table, placed, f"station in {names[0]!r}" if names else "position")
-        return read_long(table, clock, axes, sites, options)
+        return read_long(table, clock, axes, sites, options, spread=spread)
     taken = [*clock, *(names if len(names) == 1 else []), *([axes.x, axes.y] if axes else [])]
     if not names:
         assert places is not None
@@ -76,12 +87,13 @@ def read_long(
         properties[axes.x], properties[axes.y] = settle(ids, station, positions[0], positions[1], cure)
     values, numerals, first = {}, Numerals(table, options), first_rows(station)
     wanted = [table.find(name) for name in options.variables]
-    spread, units = _quantity_columns(table), _unit_columns(table)
-    measured = {*table.measured, *spread, *units, *units.values()}
+    pair = _quantity_columns(table, spread)
+    units = _unit_columns(table, pair)
+    measured = {*table.measured, *pair, *units, *units.values()}
     for name in table.names:
         if name in taken or (
             wanted
-            and name not in (*wanted, *spread, *units, *units.values())
+            and name not in (*wanted, *pair, *units, *units.values())
             and not _may_be_property(table, name, station, first)
         ):
             continue
@@ -98,7 +110,7 @@ def read_long(
     attrs = {name: column_attrs(table, name) for name in (*properties, *values)}
     stations = pd.DataFrame(properties, index=range(len(ids))).set_axis(ids)
     readings = Readings(stations, axes, station, time, values, attrs, table.where, zone=zone)
-    readings = _separated(readings, table, spread, units)
+    readings = _separated(readings, table, pair, units)
     return with_sites(readings, sites, options) if sites else readings
 
 
@@ -120,13 +132,13 @@ def listed_column(table: Table, clock: list[str], sites: Table) -> list[str]:
     return []
 
 
-def _quantity_columns(table: Table) -> list[Any]:
+def _quantity_columns(table: Table, even_one: bool) -> list[Any]:
     """The column that names several quantities and the one with their values, if there are such."""
     pair = table.named(known.QUANTITIES)[:1] + table.named(known.VALUES)[:1]
-    return pair if len(pair) == 2 and table.rows[pair[0]].nunique() > 1 else []
+    return pair if len(pair) == 2 and (even_one or table.rows[pair[0]].nunique() > 1) else []
 
 
-def _unit_columns(table: Table) -> dict[str, str]:
+def _unit_columns(table: Table, pair: list[str]) -> dict[str, str]:
     """The columns of values whose unit varies, or belongs to one of several quantities; and that of the unit."""
     found = {}
     for name in filter(table.is_text, table.names):
@@ -137,7 +149,7 @@ def _unit_columns(table: Table) -> dict[str, str]:
             numeric = [other for other in rest if holds_numbers(table, other)]
             owners = table.named(known.VALUES) or (numeric if len(numeric) == 1 else [])
         several = len(set(table.labels(name)[1]) - {""}) > 1
-        if owners and (several or owners[0] in _quantity_columns(table)):
+        if owners and (several or owners[0] in pair):
             found[owners[0]] = name
     return found
 
@@ -150,17 +162,27 @@ def _separated(readings: Readings, table: Table, spread: list[str], units: dict[
     codes, labels = table.labels(quantity) if quantity else (np.zeros(len(table.rows), int), [""])
     if len(labels) > 200:
         raise LayoutError(f"{quantity!r} names {len(labels):,} quantities. Keep the rows of 200 or fewer.")
-    values, attrs = {}, dict(readings.attrs)
+
+    def part(name: str, code: int) -> Any:
+        own = readings.values[name].copy()
+        own[codes != code] = "" if isinstance(own, pd.Categorical) else None
+        return own
+
+    makers: dict[str, Callable[[], Any]] = {}
+    attrs = dict(readings.attrs)
     for code, label in enumerate(labels):
-        for name, column in readings.values.items():
-            if name == quantity or name in units.values():
-                continue
-            own, stem = column.copy(), label or value
-            own[codes != code] = "" if isinstance(own, pd.Categorical) else None
+        stem = label or value
+        for name in (name for name in readings.values if name != quantity and name not in units.values()):
             title = name if stem is None else stem if name == value else f"{stem}_{name}"
-            if name in units and own.dtype.kind == "f":
-                for part, (numbers, unit) in by_unit(title, own, table.rows[units[name]].array).items():
-                    values[part], attrs[part] = numbers, attrs.get(name, {}) | unit
+            if name in units and readings.values[name].dtype.kind == "f":
+                for own, (numbers, unit) in by_unit(
+                    title, part(name, code), table.rows[units[name]].array
+                ).items():
+                    makers[own], attrs[own] = (
+                        numbers.view,
+                        attrs.get(name, {}) | table.attrs.get(title, {}) | unit,
+                    )
             else:
-                values[title] = own
-    return replace(readings, values=values, attrs=attrs)
+                makers[title] = partial(part, name, code)
+                attrs[title] = table.attrs.get(title, attrs.get(title, {}))
+    return replace(readings, values=Columns(list(makers), lambda name: makers[name]()), attrs=attrs)

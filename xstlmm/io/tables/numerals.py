@@ -3,7 +3,6 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -166,7 +165,7 @@ def read_alike(tables: Sequence[Table]) -> list[Table]:
             if table.rows[name].dtype.kind == "f" and any(n.is_text(name) for n in tables if name in n.rows):
                 codes, labels = table.labels(name)
                 columns[name] = categories(codes, (unmistakable(label, ".") for label in labels))
-        settled.append(replace(table, rows=table.rows.assign(**columns)))
+        settled.append(table.with_columns(**columns))
     return settled
 
 

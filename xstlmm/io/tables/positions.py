@@ -1,6 +1,5 @@
 """Which columns of a table give the position, and one position for each station."""
 
-import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,12 +16,8 @@ from xstlmm.stations import rules
 from xstlmm.stations.crs import system, wgs84
 from xstlmm.stations.rules import plain
 from xstlmm.stations.space import could_be_degrees
-from xstlmm.stations.units import KILOMETRES, known_unit
+from xstlmm.stations.units import KILOMETRES, RADIANS, kilometres, known_unit
 
-RADIANS = ("rad", "radian", "radians")
-_LENGTH = re.compile(
-    r"[\d.e+-]+ ?(?:[ck]?m|ft|met(?:er|re)s?)|[dhm]m|dam|yd|yards?|nmi|nautical[ _]miles?|chains?|links?|furlongs?"
-)
 _AXES = (
     (rules.LONGITUDE, known.LONGITUDES),
     (rules.LATITUDE, known.LATITUDES),
@@ -84,9 +79,9 @@ def find_axes(table: Table, options: Options) -> Axes | None:
         )
     pair = pairs[0]
     unit, other = (_length_unit(table, name) for name in pair)
-    if unit and other and unit != other:
+    if unit and other and unit != other and pair not in angles:
         raise LayoutError(f"{pair[0]!r} is in {unit} but {pair[1]!r} in {other}. Convert one of them.")
-    unit = unit or other
+    unit = None if pair in angles and not projected else unit or other
     # A pair within the range of degrees, beside another far beyond it, is the same places unprojected.
     degrees = (
         pair[0] in lons
@@ -106,10 +101,12 @@ def _unit_texts(table: Table, name: str) -> list[str]:
 
 
 def _length_unit(table: Table, name: str) -> str | None:
-    """A length in its usual spelling, or as written if it is another, for the fit to judge."""
-    texts = _unit_texts(table, name)
-    common = (unit for unit in map(known_unit, texts) if unit in KILOMETRES)
-    return next(filter(_LENGTH.fullmatch, texts), None) or next(common, None)
+    """A common length in its usual spelling, or another stated unit as written, for the fit to judge."""
+    stated, in_brackets, last = _unit_texts(table, name)
+    text = next((text for text in (stated, in_brackets) if kilometres(text)), None)
+    if known_unit(text or last) in KILOMETRES:
+        return known_unit(text or last)
+    return text or (stated if stated and not plain(stated).startswith(("deg", "rad")) else None)
 
 
 def _in_radians(table: Table, name: str) -> bool:

@@ -1,7 +1,9 @@
 """The shape of a table: long, wide, or a list of places."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
+import numpy as np
 import xarray as xr
 
 from xstlmm.errors import LayoutError, warn
@@ -13,28 +15,63 @@ from xstlmm.io.tables.ids import find_ids
 from xstlmm.io.tables.long import listed_column, read_long
 from xstlmm.io.tables.numerals import read_alike
 from xstlmm.io.tables.positions import find_axes
-from xstlmm.io.tables.sites import read_places
+from xstlmm.io.tables.sites import id_columns, read_places
 from xstlmm.io.tables.table import Table, stack_tables
 from xstlmm.io.tables.times import find_time
-from xstlmm.io.tables.wide import read_wide, stack_times
+from xstlmm.io.tables.wide import read_wide, stack_times, time_columns
 from xstlmm.io.unstack import unstack
 from xstlmm.stations.space import could_be_degrees
+
+
+def has_times(table: Table, options: Options) -> bool:
+    """Whether a table holds readings, and not only places or notes."""
+    if options.time:
+        return all(map(table.find, options.time))
+    if find_time(table, options, by_content=False) or time_columns(table):
+        return True
+    ids = find_ids(table, replace(options, station=()))
+    listed = ids and table.rows[ids[0]].is_unique and find_axes(table, replace(options, sites=table))
+    return not listed and bool(find_time(table, options))
+
+
+def _as_places(tables: Sequence[Table], options: Options) -> xr.Dataset | None:
+    """The Dataset of tables that list places without times; None if they have times."""
+    if any(find_time(table, options, by_content=False) for table in tables):
+        return None
+    if not find_axes(tables[0], options) and find_time(tables[0], options):
+        return None
+    places = read_places(stack_tables(tables), options)
+    return label(station_variables(places.stations, places.attrs), places.axes, {})
+
+
+def table_readings(tables: Sequence[Table], sites: Table | None, options: Options) -> Readings:
+    """The readings of some tables."""
+    tables = _named_by_file(tables, sites, options)
+    if _is_wide(tables[0], sites, options):
+        parts = [read_wide(table, _clock(table, options), sites, options) for table in tables]
+        return join_readings(parts, [table.source for table in tables])
+    return _read_long(stack_tables(tables if options.decimal else read_alike(tables)), sites, options)
+
+
+def _named_by_file(tables: Sequence[Table], sites: Table | None, options: Options) -> Sequence[Table]:
+    """Tables without ids or positions get the name of their file or sheet as the id, if `sites` lists these."""
+    if sites is None or options.station or find_ids(tables[0], options) or find_axes(tables[0], options):
+        return tables
+    stems = [table.source.rpartition("/")[2].partition(".")[0] for table in tables]
+    if 2 * id_columns(sites, np.array(stems, object), options)[1] <= len(stems):
+        return tables
+    if id_columns(sites, np.array(tables[0].names, object), options)[1]:
+        return tables
+    return [table.with_constants(station=stem) for table, stem in zip(tables, stems, strict=True)]
 
 
 def from_tables(
     tables: Sequence[Table], sites: Table | None, options: Options, *, target: bool
 ) -> xr.Dataset:
     """The Dataset of some tables. A `target` needs no times."""
-    first = tables[0]
-    if _is_wide(first, sites, options):
-        parts = [read_wide(table, _clock(table, options), sites, options) for table in tables]
-        readings = join_readings(parts, [table.source for table in tables])
-    else:
-        table = stack_tables(tables if options.decimal else read_alike(tables))
-        if target and not find_time(table, options, by_content=False):
-            places = read_places(table, options)
-            return label(station_variables(places.stations, places.attrs), places.axes, {})
-        readings = _read_long(table, sites, options)
+    if target and (places := _as_places(tables, options)) is not None:
+        return places
+    readings = table_readings(tables, sites, options)
     axes, stations = readings.axes, readings.stations
     if (
         axes

@@ -64,7 +64,11 @@ def id_columns(sites: Table, ids: np.ndarray, options: Options) -> tuple[list[st
     stated = bool(options.station) and all(map(sites.find, options.station))
     named = find_ids(sites, options if stated else replace(options, station=()))
     choices = [named] if stated else [*filter(None, [named]), *([name] for name in sites.names)]
-    counts = [int((match_ids(ids, read_ids(sites, names)[1]) >= 0).sum()) for names in choices]
+    counts = []
+    for names in choices:
+        counts.append(int((match_ids(ids, read_ids(sites, names)[1]) >= 0).sum()))
+        if 2 * counts[0] > len(ids):
+            break
     # Numbers in any column may match by chance, so a column that is named as ids gives way only to a far better one.
     best = 0 if 2 * counts[0] > max(counts) else int(np.argmax(counts))
     return choices[best], counts[best]

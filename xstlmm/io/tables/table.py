@@ -100,6 +100,15 @@ class Table:
         """The columns whose names have one of the keys, best first."""
         return sorted((name for name in self.names if key(name) in keys), key=lambda n: keys.index(key(n)))
 
+    def with_columns(self, **columns: Any) -> "Table":
+        """The table with further columns, or with others in the place of some."""
+        return replace(self, rows=self.rows.assign(**columns))
+
+    def with_constants(self, **texts: str) -> "Table":
+        """The table with further columns that have one text each."""
+        first = np.zeros(len(self.rows), np.int8)
+        return self.with_columns(**{name: categories(first, [text]) for name, text in texts.items()})
+
     def select(self, rows: np.ndarray) -> "Table":
         """The table with some of its rows."""
         return self if rows.all() else replace(self, rows=self.rows[rows])
@@ -107,6 +116,8 @@ class Table:
 
 def tidy(text: str) -> str:
     """A cell without padding, and with one spelling for accents and spaces."""
+    if text.startswith(("'=", "'+", "'-", "'@")):  # guarded against a spreadsheet's formulas
+        text = text[1:]
     return text.strip() if text.isascii() else unicodedata.normalize("NFC", text).replace("\xa0", " ").strip()
 
 
@@ -182,7 +193,7 @@ def stack_tables(tables: Sequence[Table]) -> Table:
     if len(tables) == 1:
         return tables[0]
     spellings: dict[str, str] = {}
-    renamed, attrs = [], dict[str, dict[str, Any]]()
+    renamed, attrs, spread = [], dict[str, dict[str, Any]](), dict[str, dict[str, Any]]()
     for table in tables:
         short = [_SERIES.sub("", name) for name in table.names]
         names = [spellings.setdefault(name.casefold(), name) for name in short]
@@ -190,11 +201,13 @@ def stack_tables(tables: Sequence[Table]) -> Table:
         renamed.append(replace(table, rows=table.rows.set_axis(names, axis=1)))
         for old, new in zip(table.names, names, strict=True):
             merge_attrs(attrs.setdefault(new, {}), table.attrs.get(old, {}), new, table.source)
+        for quantity in table.attrs.keys() - table.names:
+            merge_attrs(spread.setdefault(quantity, {}), table.attrs[quantity], quantity, table.source)
     index = np.concatenate([table.rows.index + _FILE * place for place, table in enumerate(tables)])
     rows = pd.DataFrame({name: _stack_column(renamed, name) for name in attrs}, index=index)
     measured = {spellings.get(_SERIES.sub("", n).casefold(), n) for table in tables for n in table.measured}
     sources = tuple(table.source for table in tables)
-    return replace(tables[0], rows=rows, sources=sources, attrs=attrs, measured=frozenset(measured))
+    return replace(tables[0], rows=rows, sources=sources, attrs=spread | attrs, measured=frozenset(measured))
 
 
 def merge_attrs(known: dict[str, Any], more: dict[str, Any], name: str, source: str) -> None:

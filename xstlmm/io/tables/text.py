@@ -18,10 +18,24 @@ _NOT_WESTERN = re.compile(
     "[\udcc0-\udcff]{3}|[\udc81-\udc83\udc86-\udc88\udc8d-\udc90\udca1-\udca6\udca8\udcb9]"
 )
 _CONTROLS = re.compile(rb"[\x01-\x08\x0e-\x19\x1c-\x1f]")
+_FOREIGN = {
+    b"GRIB": "a GRIB file. Convert it to NetCDF",
+    b"II*\x00": "a TIFF image. Open a raster with open_grid",
+    b"%PDF": "a PDF document. Export the table as CSV",
+    b"<!DOCTYPE": "a web page, as a failed download leaves. Download the data again",
+    b"<html": "a web page, as a failed download leaves. Download the data again",
+}
+
+
+class NoTableError(FileError):
+    """A file holds no table at all."""
 
 
 def clean_text(data: bytes, encoding: str | None, source: str) -> bytes:
     """The text as UTF-8, without byte-order marks, NULs and carriage returns."""
+    for start, advice in _FOREIGN.items():
+        if data.startswith(start):
+            raise NoTableError(f"{source} is {advice}.")
     encoding = encoding or _marked_encoding(data)
     if encoding:
         try:
@@ -31,7 +45,9 @@ def clean_text(data: bytes, encoding: str | None, source: str) -> bytes:
                 f"{source} cannot be read as {encoding!r}: {error}. Name its encoding, as in encoding='cp1252'."
             ) from error
     if len(_CONTROLS.findall(data[:4096])) > 0.02 * len(data[:4096]):
-        raise FileError(f"{source} is neither a text table nor NetCDF. Convert it to one of these.")
+        raise NoTableError(
+            f"{source} is no table, workbook, Parquet or NetCDF file. Convert it to one of these."
+        )
     if not data.isascii():
         data = _as_utf8(data, source).replace(codecs.BOM_UTF8, b"")
     return data.replace(b"\0", b"").replace(b"\r\n", b"\n").replace(b"\r", b"\n").removesuffix(b"\x1a")

@@ -90,18 +90,25 @@ def _labels(others: list[np.ndarray], ids: np.ndarray, name: str | None, source:
     return np.full(len(ids), name or _VALUE, dtype=object)
 
 
+def _heading(name: str) -> str:
+    return re.sub(r"^X(?=\d)", "", name)  # R puts an X before digits
+
+
+def time_columns(table: Table) -> list[str]:
+    """The columns of a table that has one for each month of a year, or for each date or year; else none."""
+    months = [name for name in table.names if key(name) in known.MONTHS]
+    if len(months) == 12 and table.named(known.DATE_PARTS["year"]):
+        return months
+    dates = [n for n in table.names if is_date(_heading(n)) or re.fullmatch(r"X?(1[6-9]|2[01])\d\d", n)]
+    return dates if len(dates) > 1 else []
+
+
 def stack_times(table: Table, options: Options) -> tuple[Table, list[str]] | None:
     """A table with a column for each date, year or month as a long one, and its time's columns."""
-    texts = {name: re.sub(r"^X(?=\d)", "", name) for name in table.names}  # R puts an X before digits
-    dates = [
-        name for name, text in texts.items() if is_date(text) or re.fullmatch(r"(1[6-9]|2[01])\d\d", text)
-    ]
-    months = [name for name in table.names if key(name) in known.MONTHS]
-    year = table.named(known.DATE_PARTS["year"])[:1]
-    by_month = bool(year) and len(months) == 12
-    names = months if by_month else dates
-    if len(names) < 2:
+    if not (names := time_columns(table)):
         return None
+    texts = {name: _heading(name) for name in names}
+    year, by_month = table.named(known.DATE_PARTS["year"])[:1], key(names[0]) in known.MONTHS
     numerals, count = Numerals(table, options), len(table.rows)
     values = np.concatenate([read_column(numerals, name, None) for name in names])
     heading = "month" if by_month else "date" if any(is_date(texts[name]) for name in names) else "year"

@@ -1,0 +1,31 @@
+"""Daily, hourly and rain-gauge files of the Royal Netherlands Meteorological Institute, after their legends."""
+
+from dataclasses import replace
+
+from xstlmm.io.archives.format import DIRECTION, NUMBER, Element, Format
+
+FORMATS = (
+    Format(
+        "KNMI",
+        start=r"STN YYYYMMDD\b",
+        depth=1000,
+        listing=rf"(?P<station>\d+):? (?P<lon>{NUMBER}) (?P<lat>{NUMBER}) (?P<elevation>{NUMBER})(?: (?P<name>.*?))?",
+        station=("STN",),
+        time=("YYYYMMDD", "HH?"),  # the hour, from 1 to 24 in UT, at whose end the reading was taken
+        elements={
+            "T|T[GNXD]|T10N?": Element("degC", 10),
+            "RH": Element("mm", 10, "amount", trace=-1),
+            "RHX": Element("mm", 10, trace=-1),
+            "RD|EV24": Element("mm", 10, "amount"),
+            "SQ": Element("h", 10, "amount", trace=-1),
+            "DR": Element("h", 10, "amount"),
+            "F[FGHX]|FHVEC|FH[XN]|FXX": Element("m s-1", 10),
+            "DD|DDVEC": replace(DIRECTION, missing=(990,)),  # 990 is a variable wind
+            "P|P[GXN]": Element("hPa", 10),
+            "U|U[GXN]|SP": Element("%"),
+            "Q": Element("J cm-2", kind="amount"),
+            "NG?": Element("okta"),
+            "SX": Element("cm", missing=(997, 998, 999)),  # broken cover, and drifts
+        },
+    ),
+)

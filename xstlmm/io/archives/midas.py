@@ -1,0 +1,80 @@
+"""MIDAS Open of the Met Office, in BADC-CSV: the preamble describes the station and every column."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from xstlmm.io.archives.format import DIRECTION, NUMBER, Element, Flag, Format, line_pattern
+from xstlmm.io.options import Options
+from xstlmm.io.tables.numerals import Numerals
+from xstlmm.io.tables.table import Table
+
+_TIME = "ob_(end_)?time|ob_date"
+_BOOKKEEPING = "id|id_type|met_domain_name|version_num|rec_st_ind|meto_stmp_time|midas_stmp_etime|.*_j"
+
+
+def _described(preamble: str, table: Table) -> dict[str, Element]:
+    found = {}
+    for name, title, unit in line_pattern(r'long_name (\w+) (.*?)"?[,;\t|]"?([^,;\t|"\n]*) ?$').findall(
+        preamble
+    ):
+        if not re.fullmatch(f"{_BOOKKEEPING}|.*_(q|id|cnt|count|time)", name, re.IGNORECASE):
+            amount = re.fullmatch(r"prcp_(amt|dur)|.*(sun_dur|irad_amt)", name, re.IGNORECASE)
+            element = Element(unit.strip() * (unit != "1"), kind="amount" if amount else "", title=title)
+            found[name] = replace(DIRECTION, title=title) if re.search(r"_dir(ection)?$", name) else element
+    return found
+
+
+def _best_versions(table: Table) -> Table:
+    """Of the rows of one time, those of the checked version 1 and then those of the usual period."""
+    numerals, times = Numerals(table, Options()), [n for n in table.names if re.fullmatch(_TIME, n)]
+    rank = np.zeros(len(table.rows))
+    if "version_num" in table.names:
+        rank += 2 * (numerals.read("version_num")[0] == 1)
+    for name in {"ob_hour_count", "ob_day_cnt"} & set(table.names):
+        codes = table.labels(name)[0]
+        rank += codes == np.bincount(codes).argmax()
+    time = table.labels(times[0])[0]
+    best = np.zeros(time.max() + 1)
+    np.maximum.at(best, time, rank)
+    return table.select(rank == best[time])
+
+
+FORMATS = (
+    Format(
+        "MIDAS Open",
+        start=rf"(?=.*\bsrc_id\b)(?=(.*\W)?({_TIME})\b)",
+        mark="Conventions G BADC-CSV",
+        depth=1000,
+        end="end data",
+        preamble=(
+            rf"location G (?P<lat>{NUMBER}) (?P<lon>{NUMBER})",
+            rf"height G (?P<elevation>{NUMBER})",
+            r"observation_station G (?P<name>[\w-]+)",
+        ),
+        mend=_best_versions,
+        station=("src_id",),
+        time=(_TIME,),
+        described=_described,
+        flag=Flag("{}_q", r"\d*1\d\d"),  # of the digits MESQL, the status S is 1 for a suspect value
+        dropped=_BOOKKEEPING,
+        companions=r".*(capability|change_log|release_log).*|00README.*",
+    ),
+    Format(
+        "the station list of MIDAS Open",
+        start=r"src_id station_name .*station_latitude",
+        depth=200,
+        end="end data",
+        station=("src_id",),
+        places={
+            name: f"station_{column}"
+            for name, column in {
+                "lon": "longitude",
+                "lat": "latitude",
+                "elevation": "elevation",
+                "name": "name",
+            }.items()
+        },
+    ),
+)

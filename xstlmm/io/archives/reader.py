@@ -1,0 +1,242 @@
+"""The one reader of every declared format."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xstlmm.errors import LayoutError, warn
+from xstlmm.io.archives.cutting import cut, match_rows
+from xstlmm.io.archives.format import Element, Format, line_pattern, lookup
+from xstlmm.io.options import Options
+from xstlmm.io.readings import Columns, Readings
+from xstlmm.io.tables.columns import holds_numbers, read_column
+from xstlmm.io.tables.ids import read_ids
+from xstlmm.io.tables.long import dated_rows, read_long
+from xstlmm.io.tables.numerals import Numerals
+from xstlmm.io.tables.positions import Axes, find_axes, read_pair
+from xstlmm.io.tables.table import Table, categories, stack_tables
+from xstlmm.io.tables.times import find_time
+from xstlmm.io.unpacking import Content
+from xstlmm.stations.crs import wgs84
+
+COUNTS = {"removed_missing": "coded as missing", "removed_failed": "flagged as failed"}
+"""The attributes that count what was removed from a variable, and what they mean."""
+_ZONE = "tz_cd"
+
+
+class Archives:
+    """Takes files one at a time, and gives their readings in physical units."""
+
+    def __init__(self, options: Options) -> None:
+        self.options = options
+        self.formats: Counter[Format] = Counter()
+        self._tables: list[Table] = []
+        self._parts: list[Readings] = []
+        self._removed: Counter[tuple[str, str]] = Counter()
+        self._spellings: dict[str, str] = {}
+
+    def accompanied_by(self, name: str) -> bool:
+        """Whether a file is one of those that the producers put beside their data."""
+        return any(re.fullmatch(form.companions, name, re.IGNORECASE) for form in self.formats)
+
+    def add(self, form: Format, content: Content, body: bytes | Table) -> list[Table]:
+        """Read a file. Returns the station lists that it holds."""
+        if form.places is None:
+            self.formats[form] += 1
+        if form.read and isinstance(body, bytes):
+            readings, removed = form.read(body, content.name, self.options.variables)
+            self._parts.append(readings)
+            self._removed.update(removed)
+            return []
+        preamble, tables = (
+            ("", [body]) if isinstance(body, Table) else cut(form, body, self.options, content.name)
+        )
+        tables = [table.with_constants(**self._constants(form, preamble, content)) for table in tables]
+        tables = [form.mend(table) for table in tables] if form.mend else tables
+        if form.places is not None:
+            return [_as_list(form, form.places, table) for table in tables]
+        self._tables += [self._standard(form, preamble, table) for table in tables]
+        listed = match_rows(form.listing, preamble, 0, content.name) if form.listing else None
+        return (
+            [_as_list(replace(form, station=("station",)), {}, listed)] if listed and len(listed.rows) else []
+        )
+
+    def _constants(self, form: Format, preamble: str, content: Content) -> dict[str, str]:
+        matches = [line_pattern(pattern).search(preamble) for pattern in form.preamble]
+        found = {name: text for match in matches if match for name, text in match.groupdict("").items()}
+        if form.file_name:
+            named = re.search(form.file_name, content.file_name)
+            text = named[0] if named else content.file_name.partition(".")[0]
+            found["station"] = self._spellings.setdefault(text.casefold(), text)
+        return found
+
+    def _standard(self, form: Format, preamble: str, table: Table) -> Table:
+        """A table with its elements decoded, and its ids, times and positions under fixed names."""
+        options = self.options
+        clock = _columns(table, form.time) if form.time and not options.time else find_time(table, options)
+        if not clock:
+            raise LayoutError(f"{table.source} lacks the times that {form.name} has. Name them with time=.")
+        table, (time, zone) = dated_rows(table, clock, options)
+        ids = table.require(options.station, "station") or _id_columns(form, table)
+        own: dict[str, Any] = {"station": categories(*read_ids(table, ids)), "time": time}
+        if zone is not None:
+            own[_ZONE] = categories(zone.codes, zone.categories)
+        if axes := find_axes(table, options):
+            own["lon"], own["lat"] = read_pair(table, options, (axes.x, axes.y))
+        idle = [
+            *clock,
+            *ids,
+            *(name for name in table.names if re.fullmatch(form.dropped, name, re.IGNORECASE)),
+        ]
+        elements = {**(form.described(preamble, table) if form.described else {}), **form.elements}
+        table = self._decoded(form, table, elements, [*idle, *own])
+        units = {"elevation": {"units": "m"}} if "elevation" in table.names else {}
+        idle += [name for name in table.names if table.is_text(name) and table.labels(name)[1] == [""]]
+        kept = table.rows.drop(columns=idle).assign(**own)
+        return replace(
+            table, rows=kept, attrs=units | {n: a for n, a in table.attrs.items() if n not in idle}
+        )
+
+    def _decoded(self, form: Format, table: Table, elements: Mapping[str, Element], idle: list[str]) -> Table:
+        columns, attrs = {}, dict(table.attrs)
+        quantity = _columns(table, form.quantity)
+        for name in table.names:
+            element = lookup(elements, name) if name not in (*idle, *quantity) else None
+            if element and (element.units or holds_numbers(table, name)):
+                columns[name] = self._values(form, table, name, name, element)
+                attrs[name] = attrs.get(name, {}) | element.attrs
+        if len(quantity) == 2:
+            codes, labels = table.labels(quantity[0])
+            values = columns[quantity[1]] = np.empty(len(codes))
+            narrow = replace(table, rows=table.rows[[quantity[1], *_flag_columns(form, table, quantity[1])]])
+            for code, label in enumerate(labels):
+                element = lookup(elements, label) or Element()
+                rows = codes == code
+                values[rows] = self._values(form, narrow.select(rows), quantity[1], label, element)
+                attrs[label] = element.attrs
+        return replace(table.with_columns(**columns), attrs=attrs, measured=frozenset(columns))
+
+    def _values(self, form: Format, table: Table, column: str, name: str, element: Element) -> np.ndarray:
+        """A column in physical units, without the values that are coded as missing or flagged as failed."""
+        marked = _matching(table, column, form.marks) if form.marks and table.is_text(column) else None
+        words = () if marked is None else tuple(table.rows[column][marked].unique())
+        numerals = Numerals(table, replace(self.options, missing=(*self.options.missing, *words)))
+        stored = read_column(numerals, column, None)
+        coded = np.isin(stored, (*form.missing, *element.missing))
+        failed = np.zeros(len(stored), bool)
+        for flag in _flag_columns(form, table, column):
+            assert form.flag is not None
+            failed = _matching(table, flag, form.flag.failed) & ~coded & ~np.isnan(stored)
+        for kind, rows in zip(COUNTS, (coded if marked is None else coded | marked, failed), strict=True):
+            self._removed[name, kind] += int(rows.sum())
+        stored = np.where(coded | failed, np.nan, stored)
+        if element.divisor != 1 and (fractions := stored % 1 > 0).any():
+            warn(
+                f"{table.cell(column, fractions)}, where {form.name} has whole numbers. The column was taken to "
+                f"be in {element.units} already. If it is not, read the file as it was downloaded."
+            )
+            return stored
+        return element.physical(stored)
+
+    def readings(self) -> list[Readings]:
+        """The readings of all files, in one or more parts."""
+        if not self._tables:
+            return self._parts
+        table = stack_tables(self._renamed())
+        self._tables.clear()
+        axes = Axes("lon", "lat", self.options.crs or wgs84()) if "lon" in table.names else None
+        options = replace(self.options, station=("station",))
+        found = {form: _columns(table, form.quantity) for form in self.formats}
+        quantities = {form: pair for form, pair in found.items() if len(pair) == 2}
+        readings = read_long(
+            table, ["time", *_columns(table, [_ZONE])], axes, None, options, spread=bool(quantities)
+        )
+        for form, (quantity, value) in quantities.items():
+            if (
+                form.keeps_value
+                and len(labels := table.labels(quantity)[1]) == 1
+                and labels[0] in readings.values
+            ):
+                readings = self._twice(readings, labels[0], value)
+        measured = {*table.measured, *(name for name, _ in self._removed)}
+        remarks = (name for name in readings.values if name not in measured and not readings.attrs.get(name))
+        return [*self._parts, replace(readings, remarks=frozenset(remarks))]
+
+    def _twice(self, readings: Readings, name: str, other: str) -> Readings:
+        """The readings with a variable under another name too."""
+        self._removed.update({(other, kind): self._removed[name, kind] for kind in COUNTS})
+        values = Columns(
+            [other, *readings.values], lambda key: readings.values[name if key == other else key]
+        )
+        return replace(readings, values=values, attrs=readings.attrs | {other: readings.attrs[name]})
+
+    def _renamed(self) -> list[Table]:
+        present = {name for table in self._tables for name in table.names}
+        names = {old: new for form in self.formats for old, new in form.renamed.items() if new in present}
+        for (old, kind), count in list(self._removed.items()):
+            self._removed[names.get(old, old), kind] += count * (old in names)
+        return [
+            replace(
+                table,
+                rows=table.rows.rename(columns=names),
+                attrs={names.get(name, name): attrs for name, attrs in table.attrs.items()},
+                measured=frozenset(names.get(name, name) for name in table.measured),
+            )
+            for table in self._tables
+        ]
+
+    def described(self, ds: xr.Dataset) -> xr.Dataset:
+        """The Dataset, with the formats that were found and the counts of what was removed."""
+        for (name, kind), count in self._removed.items():
+            if name in ds.data_vars and count:
+                ds[name].attrs[kind] = count
+        return ds.assign_attrs(
+            source="; ".join(f"{form.name}, {n:,} file(s)" for form, n in self.formats.items())
+        )
+
+
+def _columns(table: Table, patterns: Iterable[str]) -> list[str]:
+    """The first column that matches each pattern, for those that any does."""
+    found = ([name for name in table.names if re.fullmatch(p, name, re.IGNORECASE)] for p in patterns)
+    return [names[0] for names in found if names]
+
+
+def _id_columns(form: Format, table: Table) -> list[str]:
+    for choice in form.station:
+        if len(found := _columns(table, choice.split("+"))) == choice.count("+") + 1:
+            return found
+    raise LayoutError(f"{table.source} lacks the ids that {form.name} has. Name their column with station=.")
+
+
+def _flag_columns(form: Format, table: Table, name: str) -> list[str]:
+    return _columns(table, [form.flag.column.format(re.escape(name))]) if form.flag else []
+
+
+def _matching(table: Table, column: str, pattern: str) -> np.ndarray:
+    codes, labels = table.labels(column)
+    return np.array([bool(re.fullmatch(pattern, label)) for label in labels])[codes]
+
+
+def _as_list(form: Format, places: Mapping[str, str], table: Table) -> Table:
+    """A station list with the columns `station`, `lon`, `lat` and what else it has."""
+    names = {column: name for name, pattern in places.items() for column in _columns(table, [pattern])}
+    rows = table.rows[list(names)].rename(columns=names) if places else table.rows
+    listed = replace(table, rows=rows, attrs={}).with_columns(
+        station=categories(*read_ids(table, _id_columns(form, table)))
+    )
+    numerals = Numerals(listed, Options(missing=tuple(map(str, form.missing))))
+    numbers = {
+        name: numerals.read(name, angle=name != "elevation")[0]
+        for name in ("lon", "lat", "elevation")
+        if name in rows
+    }
+    if not {"lon", "lat"} <= set(numbers):
+        raise LayoutError(f"{table.source} lacks the positions that {form.name} has. Download it again.")
+    nowhere = (numbers["lon"] == 0) & (numbers["lat"] == 0)
+    listed = listed.with_columns(**{name: np.where(nowhere, np.nan, v) for name, v in numbers.items()})
+    return replace(listed, attrs={"elevation": {"units": "m"}} if "elevation" in rows else {})

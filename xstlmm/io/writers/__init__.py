@@ -1,0 +1,1 @@
+"""Results to files, in the format that the name promises, and whole or not at all."""
