@@ -4,25 +4,19 @@ A predicted quantity meets the gaps as one more gap would: the earlier ones thro
 block directly, and the later ones through the information that a backward pass gathers.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from xstlmm.engine.arrays import Array
+from xstlmm.engine.arrays import Array, blocks
+from xstlmm.engine.linalg import row_dots
 from xstlmm.engine.solvers.sequential.sweep import Block, Rows, Sweep
 from xstlmm.engine.solvers.sequential.system import System
 
-
-class Quantities(NamedTuple):
-    """K quantities at one time, by their rows in the modes: (K, J) for the ``state`` and for the ``noise``, and (K, q)
-    for the ``effects``. ``smoothed`` (r, S) is the state's correlation with the times, times the solved profiles."""
-
-    time: float
-    state: Array
-    noise: Array
-    effects: Array
-    smoothed: Array
+_ROWS = 256
 
 
 class Surroundings(NamedTuple):
@@ -61,56 +55,111 @@ def checkpoints(sweep: Sweep) -> list[Array]:
     return found[::-1]
 
 
-def surroundings(sweep: Sweep, ends: list[Array], steps: Array) -> Iterator[Surroundings]:
-    """For each of the increasing steps. ``ends`` are the `checkpoints`."""
+def _surroundings(sweep: Sweep, ends: list[Array], steps: Array) -> Iterator[tuple[slice, Surroundings]]:
+    """The increasing steps, block by block. ``ends`` are the `checkpoints`."""
     room = sweep.room_for_states()
+
+    def within(times: slice) -> slice:
+        return slice(*np.searchsorted(steps, [times.start, times.stop]).tolist())
+
     for segment, end in enumerate(ends):
-        span = sweep.span(segment)
-        if not len(inside := steps[slice(*np.searchsorted(steps, [span.start, span.stop]))]):
+        if not len(steps[within(sweep.span(segment))]):
             continue
         found, informations = sweep.blocks(segment), [end]
         for block in found[:0:-1]:
             informations.append(_gathered(block, informations[-1]))
         for block, state in zip(found, sweep.states(segment, found, room), strict=True):
-            here = Surroundings(block, sweep.rows(block.gaps), state, informations.pop())
-            yield from [here] * np.count_nonzero((block.times.start <= inside) & (inside < block.times.stop))
+            information, inside = informations.pop(), within(block.times)
+            if len(steps[inside]):
+                yield inside, Surroundings(block, sweep.rows(block.gaps), state, information)
 
 
-def explained(
-    system: System,
-    here: Surroundings,
-    step: int,
-    wanted: Quantities,
-    product: Callable[[Array, Array], Array],
-) -> Array:
-    """``c' Σ⁻¹ c``, whole or its diagonal as ``product`` makes it of two sets of rows. Its symmetric part counts."""
-    sweep, block, rows, size = system.sweep, here.block, here.rows, system.sweep.size
-    state, noise = system.modes.of_state(step, wanted.time), system.modes.of_noise(step)
-    earlier, centre, later = (
-        wanted.state * a + wanted.noise * b for a, b in zip(state[:3], noise[:3], strict=True)
-    )
-    total = product(wanted.state * state.explained + wanted.noise * state.centre, wanted.state)
-    total += product(centre, wanted.noise)
+@dataclass(frozen=True, eq=False)
+class Quantities:
+    """K quantities at M increasing ``times``, by the rows in the modes of their covariances with the data.
 
-    earlier *= sweep.before[step]
-    later /= sweep.after[step]
-    start, stop = sweep.first_gap[step : step + 2] - block.gaps.start
-    carried = earlier @ here.state
-    local = np.hstack([earlier @ rows.Q[:start].T, centre @ rows.w[start:stop].T, later @ rows.P[stop:].T])
-    white = (local - carried[:, :size] @ rows.P.T) @ block.root.T
-    total -= product(carried[:, :size], earlier) + product(white, white)
+    ``state`` and ``noise`` are (K, J). ``effects`` (r, K, S) go with the profiles, whose values at the times are
+    ``loadings`` (r, M). ``smoothed`` (M, r, S) is the state's correlation with the data, times the solved profiles.
+    """
 
-    stations = wanted.smoothed.shape[1]
-    coupled = (
-        wanted.state[:, None, :stations] * wanted.smoothed
-        + wanted.noise[:, None, :stations] * sweep.solved[step]
-    )
-    passed = (
-        np.hstack([later, coupled.reshape(wanted.effects.shape)]) - carried
-    ) * block.fade - white @ block.gain
-    ahead = passed[:, :size] @ here.information
-    effects = passed[:, size:] - ahead[:, size:]
-    total -= product(ahead[:, :size], passed[:, :size]) + product(effects @ system.spread, effects)
-    if wanted.effects.any():
-        total += product(2 * effects @ system.shrink + wanted.effects @ system.precision, wanted.effects)
-    return total
+    system: System
+    times: Array
+    state: Array
+    noise: Array
+    effects: Array
+    loadings: Array
+    smoothed: Array
+
+    @cached_property
+    def _steps(self) -> Array:
+        return np.maximum(np.searchsorted(self.system.modes.times, self.times, side="right") - 1, 0)
+
+    @cached_property
+    def _through_effects(self) -> tuple[Array, Array]:
+        """The effects' rows times the system's ``shrink'`` and its ``precision``: (r, K, q) each."""
+        shape = len(self.effects), self.effects.shape[2], len(self.system.spread)
+        return self.effects @ self.system.shrink.T.reshape(
+            shape
+        ), self.effects @ self.system.precision.reshape(shape)
+
+    def forms(self, ends: list[Array]) -> Iterator[Array]:
+        """``c' Σ⁻¹ c`` at each time."""
+        for inside, here in _surroundings(self.system.sweep, ends, self._steps):
+            for time in range(inside.start, inside.stop):
+                pairs = self._factors(here, np.array([time]), np.zeros(1, int), np.arange(len(self.state)))
+                left, right = map(np.hstack, zip(*pairs, strict=True))
+                form = left @ right.T
+                yield (form + form.T) / 2
+
+    def diagonals(self, ends: list[Array], wanted: Array) -> Iterator[Array]:
+        """Its diagonal where ``wanted`` (M, K). The cells of a block's times are taken together."""
+        for inside, here in _surroundings(self.system.sweep, ends, self._steps):
+            (time, row), times = np.nonzero(wanted[inside]), np.arange(inside.start, inside.stop)
+            found = np.empty(len(time))
+            for part in blocks(len(time), _ROWS):
+                first, last = time[part][[0, -1]]
+                pairs = self._factors(here, times[first : last + 1], time[part] - first, row[part])
+                found[part] = sum(row_dots(*pair) for pair in pairs)
+            yield from np.split(found, np.cumsum(wanted[inside].sum(axis=1))[:-1])
+
+    def _factors(
+        self, here: Surroundings, times: Array, time: Array, row: Array
+    ) -> Iterator[tuple[Array, Array]]:
+        """Pairs whose products sum to a matrix with the symmetric part ``c' Σ⁻¹ c``, for ``row`` at ``times[time]``."""
+        system, (block, rows, carried, information), steps = self.system, here, self._steps[times]
+        sweep, size, stations, state = (
+            system.sweep,
+            system.sweep.size,
+            self.smoothed.shape[2],
+            self.state[row],
+        )
+        weights, step = system.modes.of_state(steps, self.times[times]), steps[time]
+        earlier, centre, later, whole = (state * part[time] for part in weights)
+        coupled = state[:, None, :stations] * self.smoothed[times[time]]
+        noise = self.noise[row] * (self.times[times] == system.modes.times[steps])[time, None]
+        if noise.any():
+            own = system.modes.of_noise(steps)
+            yield 2 * centre + noise * own.centre[time], noise
+            for total, part in zip((earlier, centre, later), own, strict=False):
+                total += noise * part[time]
+            coupled += noise[:, None, :stations] * sweep.solved[step]
+        yield whole, state
+
+        earlier *= sweep.before[step]
+        later /= sweep.after[step]
+        carried, lag = earlier @ carried, step[:, None] - sweep.time[block.gaps]
+        local = np.where(lag > 0, earlier @ rows.Q.T, np.where(lag < 0, later @ rows.P.T, centre @ rows.w.T))
+        white = (local - carried[:, :size] @ rows.P.T) @ block.root.T
+        yield -earlier, carried[:, :size]
+        yield -white, white
+
+        passed = (
+            np.hstack([later, coupled.reshape(len(row), -1)]) - carried
+        ) * block.fade - white @ block.gain
+        ahead = passed[:, :size] @ information
+        yield -passed[:, :size], ahead[:, :size]
+
+        effects, loadings = passed[:, size:] - ahead[:, size:], self.loadings[:, times[time], None]
+        shrunk, precise = ((part[:, row] * loadings).sum(axis=0) for part in self._through_effects)
+        yield 2 * shrunk - effects @ system.spread, effects
+        yield precise, (self.effects[:, row] * loadings).swapaxes(0, 1).reshape(effects.shape)

@@ -41,7 +41,7 @@ def _earlier(values: Array) -> Array:
 
 
 class Weights(NamedTuple):
-    """``V⁻¹ρ`` for a covariance ρ with something at or after the time l, and before the next. Each part is (J,).
+    """``V⁻¹ρ`` for a covariance ρ with something at or after the time l, and before the next. Each part is (M, J).
 
     It is ``earlier q_u a_(u+1) ⋯ a_(l-1)`` at u < l, ``centre`` at l, and ``later a_(l+1) ⋯ a_(t-1) p_t`` at t > l.
     ``explained`` is ``ρ'V⁻¹ρ``.
@@ -111,21 +111,23 @@ class Modes:
         """``ρ'V⁻¹ρ`` for each time's state, from the values up to that time."""
         return _recur(self.phi**2, self.pi**2 * self.inverse)
 
-    def of_noise(self, step: int) -> Weights:
-        """For the noise at one of the times."""
-        return Weights(self.p[:, step], self.d[:, step], self.q[:, step], self.d[:, step])
+    def of_noise(self, steps: Array) -> Weights:
+        """For the noise at these of the times."""
+        centre = self.d.T[steps]
+        return Weights(self.p.T[steps], centre, self.q.T[steps], centre)
 
-    def of_state(self, step: int, time: float) -> Weights:
-        """For the state at any time; ``step`` is the last of the times up to it, or else the first."""
-        times, nu, alpha = self.times, self.nu[:, 0], self.alpha[:, 0]
-        pi, inverse, n = self.pi[:, step], self.inverse[:, step], self.n[:, step]
-        lag, wait = time - times[step], times[min(step + 1, len(times) - 1)] - max(time, times[0])
-        since, fading = decayed(self.rates * max(lag, 0)), decayed(self.rates * max(-lag, 0))
-        unknown = since**2 * pi * nu * inverse - np.expm1(-2 * self.rates * max(lag, 0))
-        ahead = unknown * decayed(self.rates * max(wait, 0))
+    def of_state(self, steps: Array, times: Array) -> Weights:
+        """For the state at any times; ``steps`` are the last of the data's times up to each, or else the first."""
+        known, nu, alpha = self.times, self.nu.T, self.alpha.T
+        pi, inverse, n, a, q = (part.T[steps] for part in (self.pi, self.inverse, self.n, self.a, self.q))
+        following = known[np.minimum(steps + 1, len(known) - 1)]
+        lags = times - known[steps], known[0] - times, following - np.maximum(times, known[0])
+        past, early, wait = (np.maximum(lag, 0)[:, None] * self.rates for lag in lags)
+        since, fading = decayed(past), decayed(early)
+        ahead = (since**2 * pi * nu * inverse - np.expm1(-2 * past)) * decayed(wait)
         return Weights(
-            fading * (since * nu * inverse / alpha - self.a[:, step] * ahead * n),
-            fading * (since * pi * inverse - self.q[:, step] * ahead * n),
+            fading * (since * nu * inverse / alpha - a * ahead * n),
+            fading * (since * pi * inverse - q * ahead * n),
             -fading * ahead,
-            fading**2 * (since**2 * self._filtered[:, step] + ahead**2 * n),
+            fading**2 * (since**2 * self._filtered.T[steps] + ahead**2 * n),
         )

@@ -3,7 +3,7 @@
 A time effect with a range of its own is one more mode, and one more station that is missing at every time.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 from typing import ClassVar
 
@@ -191,40 +191,25 @@ class SequentialSolver(Solver):
     def _checkpoints(self) -> list[Array]:
         return forms.checkpoints(self._system.sweep)
 
-    def _explained(
-        self, cross: Cross, times: Array, wanted: Array | None, product: Callable[[Array, Array], Array]
-    ) -> Iterator[Array]:
-        system, known, stations = self._system, self.sigma.sites.times, len(self._rotation)
-        absent = np.zeros((len(cross), stations))
-        state, noise, *effects = (
-            cross.spatial.get(component, absent) @ self._vectors[:stations]
-            for component in (self._series[0], WHITE, *self._profiles)
-        )
+    def _quantities(self, cross: Cross, times: Array) -> forms.Quantities:
+        system, stations = self._system, len(self._rotation)
+        rows = {component: matrix @ self._vectors[:stations] for component, matrix in cross.spatial.items()}
+        absent = np.zeros((len(cross), len(self._vectors)))
+        state, noise = rows.get(self._series[0], absent).copy(), rows.get(WHITE, absent)
         for index, (component, deviation) in enumerate(zip(self._series[1:], self._deviations, strict=True)):
             state[:, stations + index] = cross.spatial.get(component, absent)[:, 0] / deviation
-        rows = np.reshape(effects, (len(effects), *state.shape))[..., :stations].swapaxes(0, 1)
+        effects = np.reshape(
+            [rows.get(k, absent)[:, :stations] for k in self._profiles], (-1, len(cross), stations)
+        )
         loadings = np.reshape([profile.at(times) for profile in self._profiles], (-1, len(times)))
         smoothed = self.sigma.in_time(self._series[0], np.ascontiguousarray(system.solved.mT), times)
-        steps = np.maximum(np.searchsorted(known, times, side="right") - 1, 0)
-        around = forms.surroundings(system.sweep, self._checkpoints, steps)
-        for index, (time, step, here) in enumerate(zip(times.tolist(), steps.tolist(), around, strict=True)):
-            chosen = slice(None) if wanted is None else wanted[index]
-            loaded = rows[chosen] * loadings[:, index, None]
-            parts = (
-                state[chosen],
-                noise[chosen] * (time == known[step]),
-                loaded.reshape(len(loaded), len(system.spread)),
-            )
-            yield forms.explained(
-                system, here, step, forms.Quantities(time, *parts, smoothed[:, index]), product
-            )
+        return forms.Quantities(system, times, state, noise, effects, loadings, smoothed.swapaxes(0, 1))
 
     def forms(self, cross: Cross, times: Array) -> Iterator[Array]:
-        for form in self._explained(cross, times, None, lambda left, right: left @ right.T):
-            yield (form + form.T) / 2
+        return self._quantities(cross, times).forms(self._checkpoints)
 
     def diagonals(self, cross: Cross, times: Array, wanted: Array) -> Iterator[Array]:
-        return self._explained(cross, times, wanted, row_dots)
+        return self._quantities(cross, times).diagonals(self._checkpoints, wanted)
 
     def station_blocks(self) -> Iterator[Array]:
         """A station's whole record meets every gap, which the sweep has no shortcut for. The Markov solver has."""
