@@ -16,6 +16,13 @@ def _setting(text: str) -> list[tuple[str, float]]:
         raise argparse.ArgumentTypeError(f"{text!r} is not NAME=NUMBER") from None
 
 
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not one or more numbers, as in 0.5,0.9") from None
+
+
 def _several(metavar: str, text: str) -> dict[str, Any]:
     return {"action": "append", "metavar": metavar, "help": f"{text} (repeatable)"}
 
@@ -66,10 +73,13 @@ MANY: dict[str, dict[str, Any]] = {
     "by": _several("NAME", "fit each region, time group (time.month) or member apart"),
     "buffer": {"type": float, "metavar": "KM", "help": "a region borrows the stations within this distance"},
 }
-_RESULT: dict[str, dict[str, Any]] = {
-    "kind": {"default": "observation", "help": "observation (default), signal or trend"},
+_NUMBERS = {"action": "extend", "type": _numbers}
+SPREAD: dict[str, dict[str, Any]] = {
     "interval": {"type": float, "metavar": "P", "help": "add an interval of this probability, such as 0.95"},
+    "quantiles": _NUMBERS | {"metavar": "P", "help": "add the quantile at this probability (repeatable)"},
+    "exceed": _NUMBERS | {"metavar": "VALUE", "help": "add the chance of a value above this (repeatable)"},
 }
+_RESULT = {"kind": {"default": "observation", "help": "observation (default), signal or trend"}} | SPREAD
 GRID: dict[str, dict[str, Any]] = {
     "raster": _several("NAME=PATH", "a covariate as a GeoTIFF or NetCDF grid; the first gives the cells"),
     "spacing": {"type": float, "metavar": "KM", "help": "the width of the cells, in place of the raster's"},
@@ -179,7 +189,7 @@ def parser() -> argparse.ArgumentParser:
         "fit.nc --leave-out time -o left_out.nc",
     )
     folds = "station (default), time, cell, or a coordinate of folds"
-    _add(validate, "result", {"leave_out": {"default": "station", "metavar": "WHAT", "help": folds}})
+    _add(validate, "result", {"leave_out": {"default": "station", "metavar": "WHAT", "help": folds}} | SPREAD)
 
     for each in (fit, whole, fill, validate):
         alone = "" if each in (fit, whole) else "; or a saved fit alone"

@@ -9,7 +9,7 @@ from typing import Any
 import dask
 import xarray as xr
 
-from xstlmm.cli.arguments import GRID, MANY, MODEL, READING
+from xstlmm.cli.arguments import GRID, MANY, MODEL, READING, SPREAD
 from xstlmm.cli.demo import demo as demo
 from xstlmm.cli.paths import check_output, rasters, read_files, split_inputs, write
 from xstlmm.cli.picture import new_figure, save_map
@@ -23,7 +23,7 @@ from xstlmm.io.rasters import is_raster, open_grid
 from xstlmm.io.sampling import sample
 from xstlmm.io.writers.formats import check_place
 from xstlmm.model.options import FitOptions
-from xstlmm.model.prediction import check_request
+from xstlmm.model.request import Request
 from xstlmm.model.storage import is_saved_fit
 from xstlmm.model.validation import SCORES
 from xstlmm.stations.layout import Stated, find_places
@@ -39,6 +39,12 @@ def _chosen(given: Namespace, names: Iterable[str]) -> dict[str, Any]:
         pairs = [text.rpartition("=") for text in found["how"]]
         found["how"] = pairs[0][2] if len(pairs) == 1 and not pairs[0][0] else {n: how for n, _, how in pairs}
     return {name: dict(value) if name in ("start", "fixed") else value for name, value in found.items()}
+
+
+def _request(given: Namespace) -> dict[str, Any]:
+    """What is asked of the predictions, checked."""
+    Request.of(**(found := _chosen(given, ["kind", *SPREAD])))
+    return found
 
 
 @contextmanager
@@ -144,7 +150,7 @@ def _grid(given: Namespace, source: Any) -> xr.Dataset:
 
 def predict(given: Namespace) -> None:
     """Write predictions at a target, or on the cells of rasters."""
-    check_request(given.kind, given.interval)
+    _request(given)
     if bool(given.target) == bool(given.raster):
         raise FileError("Give either a target after the fit, or its covariates as --raster NAME=PATH.")
     targets = find_files(given.target) if given.target else []
@@ -161,7 +167,7 @@ def predict(given: Namespace) -> None:
 
 def _write_prediction(given: Namespace, model: Fit | Fits, target: xr.Dataset) -> xr.Dataset:
     """A large result is streamed, and stays lazy."""
-    request = {"time": _times(given.at), "kind": given.kind, "interval": given.interval}
+    request = {"time": _times(given.at), **_request(given)}
     result = model.predict(target, chunks={dim: int(size) for dim, size in given.chunks or ()}, **request)
     if result.nbytes < _AT_ONCE and not (given.chunks or given.scheduler):
         result = model.predict(target.compute(), progress=given.progress, **request)
@@ -171,7 +177,7 @@ def _write_prediction(given: Namespace, model: Fit | Fits, target: xr.Dataset) -
 
 def make_map(given: Namespace) -> None:
     """Read, sample the rasters at the stations, fit, predict on the grid, and write."""
-    check_request(given.kind, given.interval)
+    _request(given)
     check_output(given)
     if not (given.raster or given.spacing):
         raise LayoutError("A map needs cells. Give --raster NAME=PATH, or their width as --spacing KM.")
@@ -212,17 +218,20 @@ def _sampled(dataset: xr.Dataset, grid: xr.Dataset) -> xr.Dataset:
 
 def fill(given: Namespace) -> None:
     """Write the data with their gaps filled."""
-    check_request(given.kind, given.interval)
+    _request(given)
     with _scheduler(given.scheduler):
         model = _model(given)
-    write(model.fill(kind=given.kind, interval=given.interval, progress=given.progress), given.output, given)
+    write(model.fill(**_request(given), progress=given.progress), given.output, given)
 
 
 def validate(given: Namespace) -> None:
     """Print the scores, and write them if asked; for one fit, with the left-out predictions."""
+    request = _request(given)
     with _scheduler(given.scheduler):
         model = _model(given)
-    result: xr.Dataset = model.cross_validate(given.leave_out, progress=given.progress)
+    if request and not isinstance(model, Fit):
+        raise ModelError(f"Many fits give scores alone, so --{next(iter(request))} has no use. Leave it out.")
+    result: xr.Dataset = model.cross_validate(given.leave_out, **request, progress=given.progress)
     scores = result[list(SCORES)].reset_coords(drop=True)
     print(
         scores.to_dataframe().to_string()
