@@ -51,12 +51,11 @@ class CovarianceMatrix:
 
     @cached_property
     def variance(self) -> float:
-        """The variance of one value, at the station where it is largest."""
+        """The variance of one value, at the station where it is largest. Noise in single cells costs no digits."""
         joint = self.covariance.interaction[0](self.values) if self.covariance.interaction else 0.0
         times = self.sites.times
         sizes = (k.between(times, times, self.values).max() * A.diagonal() for k, A in self.spatial.items())
-        noise = 0 if self.sites.cell_noise is None else np.median(self.sites.cell_noise[self.sites.mask])
-        return float(joint + noise + np.max(sum(sizes)))
+        return float(joint + np.max(sum(sizes)))
 
     @cached_property
     def _spatial_derivatives(self) -> dict[tuple[str, Correlation], Array]:

@@ -28,6 +28,13 @@ class Transform:
 
     parameters: tuple[Parameter, ...] = ()
     linear = True
+    exponential = False
+    """Whether y can grow as fast as ``exp(z)``. If not, z has a unit."""
+
+    @property
+    def unbounded(self) -> "Transform":
+        """The same without any bounds that the user has set."""
+        return self
 
     def forward(self, y: Array, values: Values) -> Array:
         """z."""
@@ -91,7 +98,8 @@ class Warp(Transform):
 
     def _ends(self, mean: Array, spread: Array, values: Values, tail: float = _TAIL) -> list[Array]:
         """The limits in standard deviations from the mean, as far as y and its square have mass there."""
-        return [np.clip((limit - mean) / spread, -tail, tail + 2 * spread) for limit in self.limits(values)]
+        upper = tail + 2 * spread * self.exponential
+        return [np.clip((limit - mean) / spread, -tail, upper) for limit in self.limits(values)]
 
     def _distribution(self, mean: Array, spread: Array, values: Values) -> tuple[Array, Array]:
         """Values of y (N, 66) and their weights: the nodes between the limits, and the mass beyond each."""
@@ -170,6 +178,7 @@ class Log(Warp):
     """``z = ln(y + shift)``."""
 
     shift: float
+    exponential = True
 
     def forward(self, y: Array, values: Values) -> Array:
         return np.log1p(y) if self.shift else np.log(y)
@@ -245,6 +254,7 @@ class BoxCox(Warp):
 
     scale: float
     held: float = 1.0
+    exponential = True
     parameters = (Parameter(POWER, Kind.POWER),)
 
     def forward(self, y: Array, values: Values) -> Array:
@@ -253,8 +263,9 @@ class BoxCox(Warp):
     def derivatives(self, y: Array, values: Values, names: Collection[str]) -> dict[str, Array]:
         if POWER not in names:
             return {}
-        log = np.log(y / self.scale)
-        return {POWER: log**2 * special.hyp1f1(2, 3, values[POWER] * log) / 2}
+        log = np.log(np.where(y > 0, y / self.scale, 1))
+        change = log**2 * special.hyp1f1(2, 3, values[POWER] * log) / 2
+        return {POWER: change if y.all() else np.where(y > 0, change, values[POWER] ** -2)}
 
     def log_jacobian(self, y: Array) -> float:
         return float((self.held - 1) * np.log(y / self.scale).sum() - y.size * np.log(self.scale))
@@ -268,15 +279,26 @@ class BoxCox(Warp):
 
 
 def transform_for(
-    name: str | None, y: Array, response: str = "the response", fixed: Values | None = None
+    name: str | None,
+    y: Array,
+    response: str = "the response",
+    fixed: Values | None = None,
+    censored: Array | None = None,
 ) -> Transform:
-    """The named transform, if the measured values y lie in its domain. ``fixed`` may hold Box-Cox's scale."""
+    """The named transform, if the measured values y lie in its domain. ``fixed`` may hold Box-Cox's scale.
+
+    Where they are ``censored``, the y are limits.
+    """
     if name is None:
         return Transform()
     require_one_of("transform", name, TRANSFORMS, ", or None")
-    inside = {"log": y > 0, "boxcox": y > 0, "sqrt": y >= 0, "log1p": y > -1}
+    censored = np.zeros(y.shape, bool) if censored is None else censored
+    zero = censored & (y == 0) & ((fixed or {}).get(POWER) != 0)
+    inside = {"log": y > 0, "boxcox": (y > 0) | zero, "sqrt": y >= 0, "log1p": y > -1}
     if not inside[name].all():
         others = [f"transform={other!r}" for other in ("sqrt", "log1p") if inside[other].all()]
+        if y.min() == 0:
+            others.insert(0, "transform='boxcox' with bounds=(0, None) and a power above 0")
         rule = {"sqrt": "of 0 or more", "log1p": "above -1"}.get(name, "above 0")
         raise DataError(
             f"transform={name!r} needs values {rule}, but {response} has {np.count_nonzero(~inside[name]):,} outside "
@@ -285,5 +307,5 @@ def transform_for(
     if name == "boxcox":
         if fixed and SCALE in fixed:
             return BoxCox(fixed[SCALE], fixed[POWER])
-        return BoxCox(float(np.exp(np.log(y).mean())))
+        return BoxCox(float(np.exp(np.log(y[~censored]).mean())))
     return SquareRoot() if name == "sqrt" else Log(float(name == "log1p"))

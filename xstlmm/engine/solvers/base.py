@@ -97,6 +97,12 @@ class Solver(ABC):
         """The `Cross` whose forms are the blocks of ``Σ⁻¹`` within one time."""
         return Cross({WHITE: np.eye(len(self.sigma.sites.places))})
 
+    def time_blocks(self) -> Iterator[tuple[int, Array]]:
+        """Each time's index with the block of ``Σ⁻¹`` between its observed stations, in any order."""
+        sites = self.sigma.sites
+        forms = zip(self.forms(self.own_cells(), sites.times), sites.reporting, strict=True)
+        return enumerate(form[np.ix_(seen, seen)] for form, seen in forms)
+
     def precision_diagonal(self) -> Array:
         """The diagonal of ``Σ⁻¹`` (n,)."""
         sites = self.sigma.sites

@@ -115,10 +115,13 @@ class MarkovSolver(Solver):
     def sensitivity(self) -> Sensitivity:
         return adjoint(self._filter, self.sigma.names)
 
+    def time_blocks(self) -> Iterator[tuple[int, Array]]:
+        times = range(len(self.sigma.sites.times))[:: -self._order]
+        for time, back in zip(times, self._filter.backward(), strict=True):
+            yield time, back.precision.take(back.step.local, axis=1)
+
     def precision_diagonal(self) -> Array:
-        found = [
-            back.precision.take(back.step.local, axis=1).diagonal().copy() for back in self._filter.backward()
-        ]
+        found = [block.diagonal().copy() for _, block in self.time_blocks()]
         return np.concatenate(found[:: -self._order])
 
     def _sweep(self, cross: Cross, times: Array, wanted: Array | None) -> Iterator[Array]:
