@@ -22,7 +22,7 @@ LAYERS = {
         "accessor cli",
         "__init__ __main__",
     ],
-    "xstlmm.engine": ["arrays threads", "linalg sites", "covariance", "solvers", "estimate", "predict"],
+    "xstlmm.engine": ["arrays threads", "linalg sites", "covariance", "solvers", "estimate", "predict", "choose"],
 }
 
 

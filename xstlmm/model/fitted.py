@@ -46,7 +46,7 @@ class FittedModel(Model):
             value, (lower, upper) = posterior.values[name], extent.bounds(parameter)
             if name in self.options.fixed:
                 found[name] = FIXED
-            elif name not in acting and parameter.kind not in (Kind.VARIANCE, Kind.POWER):
+            elif name not in acting and parameter.kind not in (Kind.VARIANCE, Kind.SCALE, Kind.POWER):
                 found[name] = IDLE
             else:
                 low, high = value <= lower * (1 + 1e-9), value >= upper * (1 - 1e-9)
@@ -95,14 +95,14 @@ class FittedModel(Model):
 
     @cached_property
     def variance_shares(self) -> dict[str, float]:
-        """Each term's share of the variance of one value, averaged over the stations."""
+        """Each term's share of the variance of one value, averaged over the stations and times."""
         covariance = self.posterior.covariance
         values = self.posterior.values
         own = Pairs(self.posterior.sites.places)
-        sizes = {
-            term.name: term.weight(values) * float(term.kernel(own, values).mean())
-            for term in covariance.terms
-        }
+        times, sizes = self.posterior.sites.times, dict[str, float]()
+        for term in covariance.terms:
+            size = term.kernel(own, values).mean() * term.correlation.between(times, times, values).mean()
+            sizes[term.name] = sizes.get(term.name, 0.0) + term.weight(values) * float(size)
         if covariance.interaction:
             sizes["interaction_variance"] = covariance.interaction[0](values)
         return {name: size / sum(sizes.values()) for name, size in sizes.items()}

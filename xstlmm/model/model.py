@@ -1,13 +1,15 @@
 """The bridge from labelled data to the engine: its data, target cells and units."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from xstlmm.engine.arrays import Array
 from xstlmm.engine.covariance.arma import Arma, require_on_steps
-from xstlmm.engine.covariance.families import Family
+from xstlmm.engine.covariance.correlations import Profile
+from xstlmm.engine.covariance.families import Family, TimeSlope
 from xstlmm.engine.covariance.parameters import Kind, Parameter
 from xstlmm.engine.estimate.data import ModelData
 from xstlmm.engine.estimate.transforms import transform_for
@@ -17,6 +19,7 @@ from xstlmm.errors import DataError
 from xstlmm.model.options import FitOptions
 from xstlmm.stations.panel import Panel
 from xstlmm.stations.target import Target
+from xstlmm.stations.terms import Centred, TimeTerms, slope_names
 from xstlmm.stations.units import square_units
 
 
@@ -30,6 +33,23 @@ def centre_of_slopes(slopes: Array, names: tuple[str, ...]) -> Array:
         if np.ptp(column) == 0:
             raise DataError(f"varying names {name!r}, which is {column[0]:g} at every station. Leave it out.")
     return slopes.mean(axis=0)
+
+
+def time_slopes(terms: Sequence[TimeTerms], on_stations: Sequence[str]) -> tuple[TimeSlope, ...]:
+    """The terms of time in ``varying=``, for the engine."""
+    return tuple(
+        TimeSlope(
+            name,
+            entry.source,
+            tuple(Profile(f"{name}:{entry.centred.columns[k]}", partial(entry.column, k)) for k in columns),
+        )
+        for name, (entry, columns) in slope_names(terms, on_stations).items()
+    )
+
+
+def scale_names(scale: Centred | None) -> list[str]:
+    """The parameter of each column of the scale. NetCDF allows no slash in a name."""
+    return [f"scale_{column}".replace("/", "÷") for column in (scale.columns if scale else ())]
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +71,9 @@ class Model:
         sites = Sites(places, panel.network.times, panel.used, panel.noise)
         y = panel.y[panel.used]
         transform = transform_for(self.options.transform, y, repr(panel.response), self.options.fixed)
-        return ModelData(sites.subset(), y, panel.X[panel.used], transform)
+        scale = dict(zip(scale_names(panel.scale), panel.H[panel.used].T.copy(), strict=True))
+        slopes = time_slopes(panel.time_terms, panel.varying)
+        return ModelData(sites.subset(), y, panel.X[panel.used], transform, scale, slopes)
 
     def on_panel(self, observed: Array) -> Array:
         """From one value per observation to (T, S), with NaN elsewhere."""
@@ -72,6 +94,8 @@ class Model:
 
     def check_times(self, times: Array, family: Family) -> None:
         """Refuse target times at which the correlation is not defined."""
+        for terms in self.panel.time_terms:
+            terms.require_defined(times)
         for correlation in family.covariance.components:
             if isinstance(correlation, Arma):
                 require_on_steps(times, self.data.sites.times[0], correlation.step)
@@ -98,9 +122,17 @@ class Model:
         own = str(self.panel.attrs.get("units", "1"))
         return own if self.options.transform == "sqrt" else square_units(self.unit)
 
+    def _covariate_unit(self, name: str) -> str:
+        panel = self.panel
+        if name in ("time", panel.network.layout.time):
+            return panel.network.time_unit
+        return (
+            str(panel.data.variables[name].attrs.get("units", "1")) if name in panel.data.variables else "1"
+        )
+
     def slope_unit(self, name: str) -> str:
-        """Of a slope on the named covariate."""
-        per = self.panel.data.variables[name].attrs.get("units", "1")
+        """Of a slope on the named covariate, or term of time."""
+        per = self._covariate_unit(name)
         return self.unit if per == "1" else f"{_bracketed(self.unit)}/{_bracketed(str(per))}"
 
     def parameter_unit(self, parameter: Parameter) -> str:
@@ -108,6 +140,12 @@ class Model:
         network = self.panel.network
         if parameter.slope is not None:
             return square_units(self.slope_unit(self.panel.varying[parameter.slope]))
+        stem = parameter.name.rpartition("_slope_")[0]
+        if parameter.kind is Kind.VARIANCE and stem in (slope.name for slope in self.data.time_slopes):
+            return square_units(self.slope_unit(stem))
+        if parameter.kind is Kind.SCALE:
+            per = self._covariate_unit(parameter.name.removeprefix("scale_"))
+            return "1" if per == "1" else f"1/{_bracketed(per)}"
         return {
             Kind.VARIANCE: self.variance_unit,
             Kind.DISTANCE: network.space_unit,

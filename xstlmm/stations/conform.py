@@ -177,7 +177,7 @@ def _on_time_only(panel: Panel) -> list[str]:
 def needed(panel: Panel) -> list[str]:
     """The covariates that a target must hold: all but those that follow from its times and positions."""
     layout = panel.network.layout
-    names = dict.fromkeys((*panel.design.formula.covariates, *panel.varying))
+    names = panel.covariates
     return [name for name in names if not is_from_time(name, layout) and name not in (layout.x, layout.y)]
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from xstlmm.stations.formula.rank import check_rank
 from xstlmm.stations.layout import Stated
 from xstlmm.stations.network import Network
 from xstlmm.stations.search import near_names
+from xstlmm.stations.terms import Centred, TimeTerms, parse_entry, split_varying
 from xstlmm.stations.values import is_missing, numbers, private
 
 MAX_DESIGN_BYTES = 8e9
@@ -41,6 +43,12 @@ class Panel:
         The measured cells that lack a covariate.
     slopes : ndarray (S, q)
         The station covariates named in `varying`.
+    time_terms : tuple of TimeTerms
+        The other entries of the option ``varying``.
+    scale : Centred or None
+        The terms of the log standard deviation.
+    H : ndarray (T, S, r)
+        Their columns.
     noise : ndarray (T, S) or None
         Known measurement variances.
     data : Dataset
@@ -60,6 +68,9 @@ class Panel:
     n_dropped: int
     varying: tuple[str, ...]
     slopes: np.ndarray
+    time_terms: tuple[TimeTerms, ...]
+    scale: Centred | None
+    H: np.ndarray
     noise: np.ndarray | None
     data: xr.Dataset
 
@@ -73,6 +84,12 @@ class Panel:
         """The indices of each term's columns."""
         return self.design.terms
 
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The variables that a prediction needs at each of its cells."""
+        scale = self.scale.design.formula.covariates if self.scale else ()
+        return tuple(dict.fromkeys((*self.design.formula.covariates, *scale, *self.varying)))
+
     @classmethod
     def of(
         cls,
@@ -81,25 +98,28 @@ class Panel:
         stated: Stated,
         *,
         varying: Sequence[str] = (),
+        scale: str | None = None,
         noise: str | None = None,
         planar: bool = False,
     ) -> "Panel":
         """The panel of a formula; `planar` is the network's."""
         parsed = parse(formula, ds.variables)
         response = parsed.response
-        varying = tuple(varying)
+        spread = None if scale is None else parse_entry(scale, "scale", ds.variables)
+        covariates = dict.fromkeys((*parsed.covariates, *(spread.covariates if spread else ())))
         _require(ds, [response], "the response")
-        if response in (*parsed.covariates, *varying, noise):
+        if response in (*covariates, *varying, noise):
             raise FormulaError(f"{response!r} is the response, so it cannot be a covariate too.")
         network = Network.of(ds, stated, response, planar)
         layout, frame = network.layout, network.frame
-        timed = [name for name in parsed.covariates if is_from_time(name, layout)]
-        stored = [name for name in parsed.covariates if name not in timed]
-        _require(ds, stored, "a term of the formula")
-        _require(ds, varying, "named in varying=")
+        timed = [name for name in covariates if is_from_time(name, layout)]
+        stored = [name for name in covariates if name not in timed]
+        _require(ds, [name for name in stored if name in parsed.covariates], "a term of the formula")
+        _require(ds, stored, "named in scale=")
+        varying, on_time = split_varying(varying, ds.variables, layout)
         _require(ds, known := [] if noise is None else [noise], "named in noise=")
 
-        data = _private_data(ds, network, [response, *stored, *varying, *known])
+        data = _private_data(ds, network, [response, *stored, *varying, *chain(*on_time.values()), *known])
         measured = data.variables[response]
         y = frame.compact(numbers(measured, response), measured.dims)
         if y.shape != frame.shape:
@@ -129,7 +149,9 @@ class Panel:
                 f"{n_measured - n_used:,} of the {n_measured:,} values of {response!r} are left out, because "
                 f"{' or '.join(map(repr, lacking))} is missing there. Fill that covariate, or do without it."
             )
-        for array in (y, X, used, slopes):
+        centred = None if spread is None else Centred.learn(spread, variables, used)
+        H = np.empty((*frame.shape, 0)) if centred is None else centred.matrix(variables, frame.shape)
+        for array in (y, X, H, used, slopes):
             array.flags.writeable = False
         return cls(
             network=network,
@@ -144,6 +166,11 @@ class Panel:
             n_dropped=n_measured - n_used,
             varying=varying,
             slopes=slopes,
+            time_terms=tuple(
+                TimeTerms.learn(text, network, data.variables, used.any(axis=1)) for text in on_time
+            ),
+            scale=centred,
+            H=H,
             noise=None if noise is None else _known_noise(network, data.variables[noise], noise, used),
             data=data,
         )

@@ -22,7 +22,7 @@ _SHRUNK = 20
 def fitted_ranges(panel: Panel) -> dict[str, tuple[float, float, bool]]:
     """Each numeric covariate's lowest and highest fitted value, and whether it changes in time."""
     network, found = panel.network, {}
-    for name in (*panel.design.formula.covariates, *panel.varying):
+    for name in panel.covariates:
         if not is_from_time(name, network.layout) and panel.data.variables[name].dtype.kind in "fiu":
             values = read_covariate(network.frame, panel.data.variables[name], name)
             seen = panel.used.any(axis=tuple(np.flatnonzero(np.array(values.shape) == 1)), keepdims=True)

@@ -14,6 +14,7 @@ from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.covariance.correlations import WHITE, Correlation
 from xstlmm.engine.covariance.kernels import Kernel, Own, Shared
 from xstlmm.engine.covariance.nonseparable import Interaction
+from xstlmm.engine.covariance.transport import Transport
 from xstlmm.engine.sites import Pairs, Separations
 
 
@@ -64,6 +65,11 @@ class Covariance:
             term.correlation: {other.kernel for other in self.terms if other.correlation == term.correlation}
             for term in self.terms
         }
+
+    @cached_property
+    def transport(self) -> Transport | None:
+        """The one component, if any, that is more than a correlation times a matrix."""
+        return next((part for part in self.components if isinstance(part, Transport)), None)
 
     def is_shared(self, component: Correlation) -> bool:
         """Whether a component is one series, common to all places."""
@@ -134,7 +140,7 @@ class Covariance:
         total = self.joint(pairs, np.abs(first - second), values) + 0 * pairs.same + 0 * (first - second)
         for component, matrix in self.spatial(pairs, values).items():
             total = total + component.between(first, second, values) * matrix
-        return total
+        return total + self.transport.excess(pairs, first, second) if self.transport else total
 
     def __call__(self, pairs: Pairs, lag: Array, values: Values) -> Array:
         """The covariance by lag, with pairs and lags broadcast together."""

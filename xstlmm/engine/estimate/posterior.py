@@ -1,9 +1,11 @@
 """Data with a covariance at known parameters: what prediction, validation and inference work on."""
 
+from functools import cached_property
 from typing import Any
 
 from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.covariance.families import Family
+from xstlmm.engine.covariance.lessons import Lessons
 from xstlmm.engine.covariance.matrix import CovarianceMatrix
 from xstlmm.engine.estimate.data import ModelData
 from xstlmm.engine.estimate.gls import Gls
@@ -17,7 +19,10 @@ _FULL_GRID_LIMIT = 3e7
 
 
 class Posterior:
-    """Factorises on first need. A small factorisation is kept; a large one is not, and none is pickled."""
+    """Factorises on first need. A small factorisation is kept; a large one is not, and none is pickled.
+
+    Its ``covariance`` is the family's, changed by any ``lessons``.
+    """
 
     def __init__(
         self,
@@ -27,9 +32,11 @@ class Posterior:
         solver: str,
         memory: float,
         gls: Gls | None = None,
+        lessons: Lessons | None = None,
     ) -> None:
         self.data, self.family, self.values = data, family, dict(values)
-        self.sites, self.covariance = data.sites, family.covariance
+        self.sites, self.lessons = data.sites, lessons
+        self.covariance = lessons.applied(family.covariance, values) if lessons else family.covariance
         self.requested, self.memory = solver, memory
         self.plans = plans(self.covariance, values, self.sites, solver, memory)
         self._gls = gls
@@ -91,4 +98,17 @@ class Posterior:
 
     def refitted(self, data: ModelData) -> "Posterior":
         """The same covariance with other data."""
-        return Posterior(data, self.family, self.values, self.requested, self.memory)
+        return Posterior(data, self.family, self.values, self.requested, self.memory, None, self.lessons)
+
+    def taught(self, lessons: Lessons | None) -> "Posterior":
+        """The same data and family with other lessons, or with none."""
+        return Posterior(self.data, self.family, self.values, self.requested, self.memory, None, lessons)
+
+    @cached_property
+    def _untaught(self) -> "Posterior":
+        return self.taught(None)
+
+    @property
+    def parametric(self) -> "Posterior":
+        """The family alone, which is what the parameters and their errors describe."""
+        return self._untaught if self.lessons else self

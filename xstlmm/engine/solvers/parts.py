@@ -26,11 +26,14 @@ class Part(Enum):
     GENERAL = "a field with any correlation in time"
     SHARED = "a time effect with its own range"
     SHARED_EXPONENTIAL = "exponential time effects"
+    TRANSPORT = "a learned transition between stations"
     INTERACTION = "a non-separable interaction"
     CELL_NOISE = "known noise that changes in time"
 
 
 def _kinds(covariance: Covariance, component: Correlation, known: Values) -> set[Part]:
+    if component is covariance.transport:
+        return {Part.TRANSPORT}
     order, shared = state_order(component, known), covariance.is_shared(component)
     holds = {
         Part.NUGGET: component == WHITE and covariance.components[component] == {Own()},
