@@ -22,7 +22,15 @@ LAYERS = {
         "accessor cli",
         "__init__ __main__",
     ],
-    "xstlmm.engine": ["arrays threads", "linalg sites", "covariance", "solvers", "estimate", "predict", "choose"],
+    "xstlmm.engine": [
+        "arrays threads",
+        "linalg sites",
+        "covariance",
+        "solvers",
+        "estimate",
+        "predict",
+        "choose",
+    ],
 }
 
 

@@ -14,6 +14,7 @@ from xstlmm.engine.arrays import Array, Values, blocks
 from xstlmm.engine.covariance.correlations import WHITE, Correlation, Profile
 from xstlmm.engine.covariance.statespace import Convolution, state_space
 from xstlmm.engine.covariance.terms import Covariance
+from xstlmm.engine.covariance.transport import Transport
 from xstlmm.engine.sites import Pairs, Sites, lags
 
 _LONG = 200
@@ -114,6 +115,8 @@ class CovarianceMatrix:
         if isinstance(component, Profile):
             summed = component.at(times) @ columns
             return component.at(times if targets is None else targets)[:, None] * summed[:, None]
+        if isinstance(component, Transport):
+            return component.in_time(columns, self.sites, times if targets is None else targets)
         if component == WHITE:
             if targets is None:
                 return columns

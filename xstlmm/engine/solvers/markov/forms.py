@@ -12,10 +12,12 @@ from scipy.linalg import block_diag
 
 from xstlmm.engine.arrays import Array
 from xstlmm.engine.covariance.correlations import WHITE, Correlation
+from xstlmm.engine.covariance.transport import Transport
 from xstlmm.engine.linalg import row_dots
 from xstlmm.engine.solvers.base import Cross
 from xstlmm.engine.solvers.markov.recursions import Filter, Step
 from xstlmm.engine.solvers.markov.state import Move, State, loadings, weighted
+from xstlmm.engine.solvers.markov.transported import Transported
 
 
 class _Shadow:
@@ -28,6 +30,9 @@ class _Shadow:
         self.state, self.full = state, full
         self.fresh = cross.spatial.get(WHITE)
         self.parts = [part for part in state.parts if part.component in cross.spatial]
+        moving = next((part for part in self.parts if isinstance(part.component, Transport)), None)
+        self.parts = [part for part in self.parts if part is not moving]
+        self.transported = moving and Transported(state, moving, cross.spatial[moving.component])
         self.spatial = {part.component: cross.spatial[part.component][:, : part.width] for part in self.parts}
         starts = np.cumsum([0] + [part.model.order for part in self.parts])
         self.runs = {part.component: slice(starts[i], starts[i + 1]) for i, part in enumerate(self.parts)}
@@ -68,6 +73,8 @@ class _Shadow:
     def absorb(self, step: Step) -> Array:
         """Take in one time's reports. Returns the runs' covariance (r, K, k) with its white innovations."""
         self.advance(self.link, self.explained, step.move)
+        if self.transported:
+            self.transported.absorb(step)
         runs, count, size = self.link.shape
         seen = (
             self.state.observe(self.link.reshape(runs * count, size), step.stations, step.time) @ step.white.T
@@ -82,13 +89,13 @@ class _Shadow:
         return sum(parts, np.zeros(runs.shape[1:]))
 
     def read(
-        self, lag: float, weights: list[float], chosen: Array | slice, now: tuple[Step, Array] | None
+        self, move: Move | None, weights: list[float], chosen: Array | slice, now: tuple[Step, Array] | None
     ) -> tuple[Array, Array]:
-        """Γ and Λ of the chosen quantities, a lag after the last step, or at that step if ``now`` gives it."""
+        """Γ and Λ of the chosen quantities, a move after the last step, or at that step if ``now`` gives it."""
         link, explained = self.link[:, chosen], self.explained[..., chosen]
-        if lag:
+        if move:
             link, explained = link.copy(), explained.copy()
-            self.advance(link, explained, self.state.move(lag), chosen)
+            self.advance(link, explained, move, chosen)
         link, explained = self._output(link, weights), self._output(self._output(explained, weights), weights)
         if now is not None and self.fresh is not None:
             step, seen = now[0], self._output(now[1][:, chosen], weights)
@@ -97,6 +104,9 @@ class _Shadow:
                 fresh = fresh @ step.white.T
                 link -= fresh @ step.update
                 explained += self.product(fresh + seen, fresh) + self.product(fresh, seen)
+        if self.transported:
+            explained = explained.copy()
+            link = self.transported.add(link, explained, move, chosen)
         return link, explained
 
 
@@ -117,10 +127,11 @@ def sweep(
             last = step, shadow.absorb(step)
         absorbed = upcoming
         lag = time - float(known[absorbed - 1]) if absorbed else 0.0
+        move = state.passage(float(known[absorbed - 1]), time) if lag else None
         link, explained = shadow.read(
-            lag, weights[index], slice(None) if wanted is None else wanted[index], None if lag else last
+            move, weights[index], slice(None) if wanted is None else wanted[index], None if lag else last
         )
         if information is not None:
-            state.move(float(known[absorbed]) - time).columns(link)
+            state.passage(time, float(known[absorbed])).columns(link)
             explained += shadow.product(link @ information, link)
         yield explained

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from xstlmm.engine.arrays import Array, Values
+from xstlmm.engine.arrays import Array, Values, blocks
 from xstlmm.engine.covariance.correlations import WHITE
 from xstlmm.engine.covariance.matrix import CovarianceMatrix, Sensitivity
 from xstlmm.engine.covariance.statespace import state_order
@@ -52,7 +52,13 @@ class MarkovSolver(Solver):
     """
 
     name = "markov"
-    takes: ClassVar = {Part.WHITE: 1, Part.LOW_RANK: np.inf, Part.MARKOV: np.inf, Part.CELL_NOISE: 1}
+    takes: ClassVar = {
+        Part.WHITE: 1,
+        Part.LOW_RANK: np.inf,
+        Part.MARKOV: np.inf,
+        Part.TRANSPORT: 1,
+        Part.CELL_NOISE: 1,
+    }
 
     @classmethod
     def cost(cls, covariance: Covariance, known: Values, sites: Sites, memory: float) -> Cost:
@@ -133,5 +139,16 @@ class MarkovSolver(Solver):
     def diagonals(self, cross: Cross, times: Array, wanted: Array) -> Iterator[Array]:
         return self._sweep(cross, times, wanted)
 
+    def _station_block(self, station: int) -> Array:
+        mask = self.sigma.sites.mask
+        times, rows = np.flatnonzero(mask[:, station]), []
+        for part in blocks(len(times), 1e7 / mask.size):
+            units = np.zeros((part.stop - part.start, *mask.shape))
+            units[np.arange(len(units)), times[part], station] = 1
+            rows.append(self.solve(units)[:, times, station])
+        return np.concatenate(rows)
+
     def station_blocks(self) -> Iterator[Array]:
+        if self.sigma.covariance.transport:
+            return map(self._station_block, range(len(self.sigma.sites.places)))
         return station_blocks(self._filter, self.sigma.sites, self.memory / 3)

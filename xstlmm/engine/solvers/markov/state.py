@@ -9,6 +9,7 @@ from xstlmm.engine.arrays import Array
 from xstlmm.engine.covariance.correlations import WHITE, Correlation, Profile
 from xstlmm.engine.covariance.matrix import CovarianceMatrix
 from xstlmm.engine.covariance.statespace import StateSpace, state_space
+from xstlmm.engine.covariance.transport import Transport
 
 _STILL = StateSpace(0.0, np.zeros((1, 1)), 0.0, np.ones((1, 1)), {})
 
@@ -44,7 +45,10 @@ class Block(NamedTuple):
 
 
 class Move(NamedTuple):
-    """The transition matrix M over one lag: for each moving part its F, and the covariance Q of its noise."""
+    """The transition matrix M over one lag: for each moving part its F, and the covariance Q of its noise.
+
+    For a transport both are whole S × S matrices.
+    """
 
     lag: float
     steps: list[tuple[Block, Array, Array]]
@@ -58,7 +62,9 @@ class Move(NamedTuple):
         """``matrix ← matrix M'``, or ``matrix M`` when going back."""
         for part, step, _ in self.steps:
             columns = matrix[..., part.span]
-            if len(step) == 1:
+            if isinstance(part.component, Transport):
+                columns[:] = columns @ (step if back else step.T)
+            elif len(step) == 1:
                 columns *= step[0, 0]
             else:
                 runs = columns.reshape(*columns.shape[:-1], len(step), part.width)
@@ -94,16 +100,31 @@ class State:
             spatial = sigma.spatial[component][np.ix_(active[:width], active[:width])]
             self.parts.append(Block(component, model, spatial, width, span, shared))
             self.size = span.stop
-        self.moving = [part for part in self.parts if part.model is not _STILL]
+        self.moving = [part for part in self.parts if not isinstance(part.component, Profile)]
         self._loadings = loadings([part.component for part in self.parts], times)
-        self._moves: dict[float, Move] = {}
+        self._moves: dict[tuple[float, int], Move] = {}
+        self._transport, self._places = sigma.covariance.transport, sigma.sites.places
 
     def move(self, lag: float) -> Move:
         """The transition over a lag."""
-        if lag not in self._moves:
-            steps = [(part, part.model.transition(np.array(lag))) for part in self.moving]
-            self._moves[lag] = Move(lag, [(part, step, part.model.noise(step)) for part, step in steps])
-        return self._moves[lag]
+        return self._move(lag, round(lag / self._transport.step) if self._transport else 0)
+
+    def passage(self, start: float, end: float) -> Move:
+        """The transition between two times, which may lie off a transport's steps."""
+        count = int(self._transport.index(end) - self._transport.index(start)) if self._transport else 0
+        return self._move(end - start, count)
+
+    def _move(self, lag: float, count: int) -> Move:
+        if (lag, count) not in self._moves:
+            self._moves[lag, count] = Move(lag, [self._step(part, lag, count) for part in self.moving])
+        return self._moves[lag, count]
+
+    def _step(self, part: Block, lag: float, count: int) -> tuple[Block, Array, Array]:
+        if isinstance(part.component, Transport):
+            step = part.component.over(count, self._places)
+            return part, step, part.spatial - step @ part.spatial @ step.T
+        step = part.model.transition(np.array(lag))
+        return part, step, part.model.noise(step)
 
     def prior(self) -> Array:
         """The stationary covariance."""
@@ -117,7 +138,10 @@ class State:
         move.rows(covariance)
         move.columns(covariance)
         for part, _, noise in move.steps:
-            part.runs(covariance)[:] += noise[:, None, :, None] * part.spatial[:, None]
+            if isinstance(part.component, Transport):
+                covariance[part.span, part.span] += noise
+            else:
+                part.runs(covariance)[:] += noise[:, None, :, None] * part.spatial[:, None]
 
     def _seen(self, time: int) -> Iterator[tuple[Block, float]]:
         return zip(self.parts, self._loadings[time], strict=True)
