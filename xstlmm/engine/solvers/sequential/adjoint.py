@@ -9,11 +9,11 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from xstlmm.engine.arrays import Array
-from xstlmm.engine.solvers.sequential.sweep import Sweep
+from xstlmm.engine.solvers.sequential.sweep import EFFECTS, INCOMING, OUTGOING, SAME, Block, Sweep
 
 
 class Derivatives(NamedTuple):
-    """By the stations' rows (J, J); by the modes' d, p and q (J, T); and by the solved profiles (r, S, T)."""
+    """By the stations' rows (J, J); by the modes' d, p and q (J, T); and by the solved profiles (r, J, T)."""
 
     vectors: Array
     d: Array
@@ -22,59 +22,68 @@ class Derivatives(NamedTuple):
     solved: Array
 
 
-def _pooling(index: Array, count: int) -> csc_array:
-    """The matrix that adds up the rows with equal index."""
-    return csc_array((np.ones(len(index)), index, np.arange(len(index) + 1)), (count, len(index)))
+def _step_back(
+    block: Block, state: Array, by_state: Array, spread: Array, spare: Array, by_rows: Array
+) -> Array:
+    """Move the derivative by the state to before a block, and fill in those by the block's P, Q and X.
+
+    Returns twice the derivative by its matrix, which is the covariance of its gaps given the data. ``spread`` is 2Ψ.
+    The state's first J columns are symmetric, and ``by_state`` holds twice the derivative by these.
+    """
+    size, P, solved = len(state), block.P, block.root.T @ block.gain
+    by_right = solved[:, :size] @ by_state
+    by_right[:, :size] += solved[:, size:] @ by_state[:, size:].T
+    by_right[:, size:] -= solved[:, size:] @ spread
+    by_matrix = block.root.T @ block.root - 0.5 * (by_right @ solved.T)
+    by_matrix = by_matrix + by_matrix.T
+    by_right *= block.fade
+    by_rows[:, OUTGOING:] = by_right.reshape(by_rows[:, OUTGOING:].shape)
+    through = by_matrix @ P
+    by_right[:, :size] += through
+    np.negative(by_right @ state.T, out=by_rows[:, INCOMING])
+    through *= 0.5
+    by_right[:, :size] -= through
+    by_state *= block.fade
+    by_state *= block.fade[:size, None]
+    by_state -= np.matmul(P.T, by_right, out=spare)
+    by_state[:, :size] -= spare[:, :size].T
+    return by_matrix
 
 
 def adjoint(sweep: Sweep, spread: Array) -> Derivatives:
     """``spread`` (q, q) is Ψ."""
-    size, (_, count, stations), room = sweep.size, sweep.solved.shape, sweep.room_for_states()
-    by_vectors, by_solved = np.zeros((size, size)), np.empty_like(sweep.solved)
-    spread = 2 * spread
-    by_d, by_p, by_q = np.empty((3, *sweep.d.shape))
-    # The first J columns of `by_state` are kept as twice their symmetric part.
+    room, spread, by_factors = sweep.room_for_states(), 2 * spread, np.empty(sweep.factors.shape)
     by_state, spare = np.zeros((2, *room.shape[1:]))
-    for segment in reversed(range(len(sweep.segments))):
-        span, found = sweep.span(segment), sweep.blocks(segment)
-        whole = sweep.gaps(span)
-        (w, _, Q), time = sweep.rows(whole), sweep.time[whole]
-        by_P, by_Q, by_wd = np.zeros((3, *w.shape))
-        by_X = np.empty((len(w), count * stations))
+    spans = [sweep.gaps(sweep.span(segment)) for segment in range(len(sweep.segments))]
+    by_vectors, by_w = (
+        np.zeros((sweep.size,) * 2),
+        np.empty((max(s.stop - s.start for s in spans), sweep.size)),
+    )
+    for segment, whole in reversed(list(enumerate(spans))):
+        found = sweep.blocks(segment)
         for block, state in zip(found[::-1], sweep.states(segment, found, room)[::-1], strict=True):
-            own, P = slice(block.gaps.start - whole.start, block.gaps.stop - whole.start), block.P
-            solved = block.root.T @ block.gain
-            by_right = solved[:, :size] @ by_state
-            by_right[:, :size] += solved[:, size:] @ by_state[:, size:].T
-            by_right[:, size:] -= solved[:, size:] @ spread
-            # This becomes twice the covariance of the block's gaps given the data.
-            by_matrix = by_right @ solved.T
-            by_matrix = 2 * (block.root.T @ block.root) - (by_matrix + by_matrix.T) / 2
-            by_right *= block.fade
-            by_Q[own], by_X[own] = by_right[:, :size], by_right[:, size:]
-            through = by_matrix @ P
-            by_right[:, :size] += through
-            by_P[own] = -by_right @ state.T
-            by_right[:, :size] -= through / 2
-            by_state *= block.fade
-            by_state *= block.fade[:size, None]
-            np.matmul(P.T, by_right, out=spare)
-            by_state -= spare
-            by_state[:, :size] -= spare[:, :size].T
-            if block.times.stop - block.times.start > 1:
-                lower = by_matrix * (time[own, None] > time[own])
-                by_P[own] += lower @ Q[own]
-                by_Q[own] += lower.T @ P
-                by_matrix -= lower + lower.T
-            np.matmul(by_matrix, w[own], out=by_wd[own])
-
-        by_time = _pooling(time - span.start, span.stop - span.start)
-        by_d[span], by_p[span], by_q[span] = (by_time @ (part * w) for part in (by_wd, by_P, by_Q))
-        by_effects = by_X.reshape(len(w), count, stations)
-        weighted = (by_effects * w[:, None, :stations]).reshape(by_X.shape)
-        by_solved[span] = (by_time @ weighted).reshape(by_solved[span].shape)
-        by_w = by_wd * sweep.d[time] + by_P * sweep.incoming[time] + by_Q * sweep.outgoing[time]
-        by_w[:, :stations] += (by_effects * sweep.solved[time]).sum(axis=1)
-        by_vectors += _pooling(sweep.station[whole], size) @ by_w
-    by_d, by_p, by_q = (part.T.copy() for part in (by_d / 2, by_p * sweep.before, by_q / sweep.after))
-    return Derivatives(by_vectors, by_d, by_p, by_q, by_solved.transpose(1, 2, 0).copy())
+            (w, factors), time, times = sweep.rows(block.gaps), sweep.time[block.gaps], block.times
+            by_rows = np.empty(factors.shape)
+            by_matrix = _step_back(block, state, by_state, spread, spare, by_rows)
+            if times.stop - times.start > 1:
+                lower = by_matrix * (time[:, None] > time)
+                by_rows[:, INCOMING] += lower @ (w[:, 0] * factors[:, OUTGOING])
+                by_rows[:, OUTGOING] += lower.T @ block.P
+                by_matrix *= time[:, None] == time
+            np.matmul(by_matrix, w[:, 0], out=by_rows[:, SAME])
+            np.einsum("gkj,gkj->gj", by_rows, factors, out=by_w[block.gaps.start - whole.start :][: len(w)])
+            by_rows *= w
+            members, flat = (np.arange(times.start, times.stop)[:, None] == time) * 1.0, by_factors[0].size
+            np.matmul(members, by_rows.reshape(len(w), flat), out=by_factors[times].reshape(-1, flat))
+        count = whole.stop - whole.start
+        stations = csc_array(
+            (np.ones(count), sweep.station[whole], np.arange(count + 1)), (sweep.size, count)
+        )
+        by_vectors += stations @ by_w[:count]
+    by_modes = (
+        by_factors[:, SAME] / 2,
+        by_factors[:, INCOMING] * sweep.before,
+        by_factors[:, OUTGOING] / sweep.after,
+    )
+    by_d, by_p, by_q = (part.T.copy() for part in by_modes)
+    return Derivatives(by_vectors, by_d, by_p, by_q, by_factors[:, EFFECTS].transpose(1, 2, 0).copy())

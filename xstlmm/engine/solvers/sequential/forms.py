@@ -13,17 +13,18 @@ import numpy as np
 
 from xstlmm.engine.arrays import Array, blocks
 from xstlmm.engine.linalg import row_dots
-from xstlmm.engine.solvers.sequential.sweep import Block, Rows, Sweep
+from xstlmm.engine.solvers.sequential.sweep import EFFECTS, OUTGOING, Block, Sweep
 from xstlmm.engine.solvers.sequential.system import System
 
 _ROWS = 256
 
 
 class Surroundings(NamedTuple):
-    """A block with its rows, the state before it and the information after it."""
+    """A block with its gaps' w and Q, the state before it and the information after it."""
 
     block: Block
-    rows: Rows
+    w: Array
+    Q: Array
     state: Array
     information: Array
 
@@ -71,15 +72,16 @@ def _surroundings(sweep: Sweep, ends: list[Array], steps: Array) -> Iterator[tup
         for block, state in zip(found, sweep.states(segment, found, room), strict=True):
             information, inside = informations.pop(), within(block.times)
             if len(steps[inside]):
-                yield inside, Surroundings(block, sweep.rows(block.gaps), state, information)
+                w, factors = sweep.rows(block.gaps)
+                yield inside, Surroundings(block, w[:, 0], w[:, 0] * factors[:, OUTGOING], state, information)
 
 
 @dataclass(frozen=True, eq=False)
 class Quantities:
     """K quantities at M increasing ``times``, by the rows in the modes of their covariances with the data.
 
-    ``state`` and ``noise`` are (K, J). ``effects`` (r, K, S) go with the profiles, whose values at the times are
-    ``loadings`` (r, M). ``smoothed`` (M, r, S) is the state's correlation with the data, times the solved profiles.
+    ``state`` and ``noise`` are (K, J). ``effects`` (r, K, J) go with the profiles, whose values at the times are
+    ``loadings`` (r, M). ``smoothed`` (M, r, J) is the state's correlation with the data, times the solved profiles.
     """
 
     system: System
@@ -126,30 +128,25 @@ class Quantities:
         self, here: Surroundings, times: Array, time: Array, row: Array
     ) -> Iterator[tuple[Array, Array]]:
         """Pairs whose products sum to a matrix with the symmetric part ``c' Σ⁻¹ c``, for ``row`` at ``times[time]``."""
-        system, (block, rows, carried, information), steps = self.system, here, self._steps[times]
-        sweep, size, stations, state = (
-            system.sweep,
-            system.sweep.size,
-            self.smoothed.shape[2],
-            self.state[row],
-        )
+        system, (block, w, Q, carried, information), steps = self.system, here, self._steps[times]
+        sweep, size, state = system.sweep, system.sweep.size, self.state[row]
         weights, step = system.modes.of_state(steps, self.times[times]), steps[time]
         earlier, centre, later, whole = (state * part[time] for part in weights)
-        coupled = state[:, None, :stations] * self.smoothed[times[time]]
+        coupled = state[:, None] * self.smoothed[times[time]]
         noise = self.noise[row] * (self.times[times] == system.modes.times[steps])[time, None]
         if noise.any():
             own = system.modes.of_noise(steps)
             yield 2 * centre + noise * own.centre[time], noise
             for total, part in zip((earlier, centre, later), own, strict=False):
                 total += noise * part[time]
-            coupled += noise[:, None, :stations] * sweep.solved[step]
+            coupled += noise[:, None] * sweep.factors[step, EFFECTS]
         yield whole, state
 
         earlier *= sweep.before[step]
         later /= sweep.after[step]
         carried, lag = earlier @ carried, step[:, None] - sweep.time[block.gaps]
-        local = np.where(lag > 0, earlier @ rows.Q.T, np.where(lag < 0, later @ rows.P.T, centre @ rows.w.T))
-        white = (local - carried[:, :size] @ rows.P.T) @ block.root.T
+        local = np.where(lag > 0, earlier @ Q.T, np.where(lag < 0, later @ block.P.T, centre @ w.T))
+        white = (local - carried[:, :size] @ block.P.T) @ block.root.T
         yield -earlier, carried[:, :size]
         yield -white, white
 

@@ -33,7 +33,7 @@ def _sizes(covariance: Covariance, known: Values, sites: Sites) -> tuple[int, in
     """J, q, and the gaps at each time."""
     parts, stations = list(assign(SequentialSolver.takes, covariance, known).values()), len(sites.places)
     modes = stations + parts.count(Part.SHARED_EXPONENTIAL)
-    return modes, stations * parts.count(Part.LOW_RANK), modes - sites.mask.sum(axis=1)
+    return modes, modes * parts.count(Part.LOW_RANK), modes - sites.mask.sum(axis=1)
 
 
 def _held(modes: int, effects: int, gaps: Array, memory: float) -> tuple[float, float, float]:
@@ -86,22 +86,20 @@ class SequentialSolver(Solver):
             model for component in self._series if (model := state_space(component, sigma.values))
         ]
         self._fresh, rotation, log_determinant = diagonalise_pair(spatial[self._series[0]], spatial[WHITE])
-        self._rotation, stations, extra = rotation, len(rotation), len(self._series) - 1
+        stations, extra = len(rotation), len(self._series) - 1
 
         # A time effect's variance has a derivative at zero too, which the smallest trace of that effect reveals.
         self._deviations = np.sqrt([max(spatial[k][0, 0], 1e-30 * sigma.variance) for k in self._series[1:]])
         self._vectors = np.eye(stations + extra)
         self._vectors[:, :stations] = np.vstack([rotation, -np.outer(self._deviations, rotation.sum(axis=0))])
+        self._rotation = rotation = self._vectors[:stations]
         self._missing = np.hstack([~sites.mask, np.ones((len(sites.times), extra), bool)])
-        self._effects = Effects(
-            np.reshape([profile.at(sites.times) for profile in self._profiles], (-1, len(sites.times))),
-            np.reshape(
-                [rotation.T @ spatial[k] @ rotation for k in self._profiles], (-1, stations, stations)
-            ),
-        )
+        profiles = np.reshape([profile.at(sites.times) for profile in self._profiles], (-1, len(sites.times)))
+        priors = [rotation.T @ spatial[profile] @ rotation for profile in self._profiles]
+        self._effects = Effects(profiles, np.reshape(priors, (-1, *self._vectors.shape)))
         self._kept = _held(*_sizes(sigma.covariance, sigma.values, sites), memory)[1]
         self._system = self._factorise(self._fresh)
-        precision = rotation**2 @ self._system.modes.d[:stations].mean(axis=1)
+        precision = rotation**2 @ self._system.modes.d.mean(axis=1)
         self.condition = require_regular(precision.max(), sigma.variance)
         self._log_determinant = len(sites.times) * log_determinant + self._system.log_determinant
 
@@ -117,29 +115,29 @@ class SequentialSolver(Solver):
 
     def _whitened(self, columns: Array) -> tuple[Array, Array, Array]:
         """The full grid's precision times the columns, the same whitened at the gaps, and ``Z' Σ₀⁻¹ columns``."""
-        system, stations = self._system, len(self._rotation)
-        solved = system.modes.solve(self._vectors[:stations].T @ columns.mT)
-        coupled = (solved[:, :stations] @ self._effects.profiles.T).T.reshape(
-            len(system.spread), len(columns)
-        )
+        system, sweep = self._system, self._system.sweep
+        solved = system.modes.solve(self._rotation.T @ columns.mT)
+        coupled = (solved @ self._effects.profiles.T).T.reshape(len(system.spread), len(columns))
         plain = solved.mT @ self._vectors.T
-        white = np.ascontiguousarray(plain[:, self._missing].T)
-        return plain[..., :stations], white, coupled - system.sweep.whiten(white)
+        white = np.ascontiguousarray(plain[:, sweep.time, sweep.station].T)
+        return plain[..., : len(self._rotation)], white, coupled - sweep.whiten(white)
 
     def gram(self, columns: Array) -> Array:
         plain, white, coupled = self._whitened(columns)
         return inner(columns, plain) - white.T @ white - coupled.T @ self._system.spread @ coupled
 
     def solve(self, columns: Array) -> Array:
-        system, stations, (plain, white, coupled) = self._system, len(self._rotation), self._whitened(columns)
+        system, sweep, (plain, white, coupled) = self._system, self._system.sweep, self._whitened(columns)
         effects, filled = system.spread @ coupled, np.zeros((len(columns), *self._missing.shape))
-        system.sweep.unwhiten(white, effects)
-        filled[:, self._missing] = white.T
+        sweep.unwhiten(white, effects)
+        filled[:, sweep.time, sweep.station] = white.T
         rotated = self._vectors.T @ filled.mT
-        rotated[:, :stations] += (
-            effects.reshape(len(self._profiles), stations, len(columns)).T @ self._effects.profiles
-        )
-        return (plain - system.modes.solve(rotated).mT @ self._vectors[:stations].T) * self.sigma.sites.mask
+        effects = effects.reshape(len(self._profiles), sweep.size, len(columns)).T
+        rotated += np.matmul(effects, self._effects.profiles, out=filled.reshape(rotated.shape))
+        result = system.modes.solve(rotated).mT @ self._rotation.T
+        np.subtract(plain, result, out=result)
+        result *= self.sigma.sites.mask
+        return result
 
     def sensitivity(self) -> Sensitivity:
         fresh, count = self._fresh, len(self._fresh)
@@ -163,25 +161,28 @@ class SequentialSolver(Solver):
         by_alpha, by_rate = system.modes.chain(by.d, by.p, by.q)
         alpha, nu = system.modes.alpha[:stations, 0], system.modes.nu[:stations, 0]
         by_solved = by.solved + system.paired(system.spread).swapaxes(1, 2) @ self._effects.profiles
-        left, right = system.solve_effects(by_solved).mT, np.ascontiguousarray(system.solved.mT)
-        by_alpha = by_alpha[:stations] - (left * sigma.in_time(evolving, right)).sum(axis=(0, 1))
+        left, right = system.modes.solve(by_solved).mT, np.ascontiguousarray(system.solved.mT)
+        by_alpha = (by_alpha - (left * sigma.in_time(evolving, right)).sum(axis=(0, 1)))[:stations]
         for name, product in sigma.in_time_derivatives(evolving, right).items():
-            found.add(name, -np.vdot(left * alpha, product))
+            found.add(name, -np.vdot(left * system.modes.alpha.T, product))
         for model, total in zip(self._models, [by_rate[:stations].sum(), *by_rate[stations:]], strict=True):
             for name in model.slopes.keys() & set(sigma.names):
                 found.add(name, -model.slopes[name][0, 0] * total)
 
         # `turn` is the derivative by E when the modes W become W (I + E).
-        turn = self._vectors[:, :stations].T @ by.vectors[:, :stations]
+        rotation, turn = (
+            self._rotation[:, :stations],
+            self._vectors[:, :stations].T @ by.vectors[:, :stations],
+        )
         for index, (profile, prior) in enumerate(zip(self._profiles, self._effects.priors, strict=True)):
-            own = slice(index * stations, (index + 1) * stations)
-            found.spatial[profile] = self._rotation @ system.precision[own, own] @ self._rotation.T
-            turn += 2 * prior @ system.precision[own, own]
+            own = slice(index * len(prior), index * len(prior) + stations)
+            found.spatial[profile] = rotation @ system.precision[own, own] @ rotation.T
+            turn += 2 * prior[:stations, :stations] @ system.precision[own, own]
         apart = 2 * (nu - nu[:, None]) + np.eye(stations)
         by_nu = (len(sigma.sites.times) - turn.diagonal() / 2 - alpha * by_alpha) / nu
         for component, weighted, diagonal in ((evolving, -turn * nu, by_alpha), (WHITE, turn * alpha, by_nu)):
             matrix = (weighted - weighted.T) / apart + np.diag(diagonal)
-            found.spatial[component] = self._rotation @ matrix @ self._rotation.T
+            found.spatial[component] = rotation @ matrix @ rotation.T
         by_logs = row_dots(by.vectors[stations:, :stations], self._vectors[stations:, :stations])
         for component, total in zip(self._series[1:], by_logs / 2 / self._deviations**2, strict=True):
             found.spatial[component] = np.full((stations, stations), total / stations**2)
@@ -193,14 +194,12 @@ class SequentialSolver(Solver):
 
     def _quantities(self, cross: Cross, times: Array) -> forms.Quantities:
         system, stations = self._system, len(self._rotation)
-        rows = {component: matrix @ self._vectors[:stations] for component, matrix in cross.spatial.items()}
+        rows = {component: matrix @ self._rotation for component, matrix in cross.spatial.items()}
         absent = np.zeros((len(cross), len(self._vectors)))
         state, noise = rows.get(self._series[0], absent).copy(), rows.get(WHITE, absent)
         for index, (component, deviation) in enumerate(zip(self._series[1:], self._deviations, strict=True)):
             state[:, stations + index] = cross.spatial.get(component, absent)[:, 0] / deviation
-        effects = np.reshape(
-            [rows.get(k, absent)[:, :stations] for k in self._profiles], (-1, len(cross), stations)
-        )
+        effects = np.reshape([rows.get(profile, absent) for profile in self._profiles], (-1, *absent.shape))
         loadings = np.reshape([profile.at(times) for profile in self._profiles], (-1, len(times)))
         smoothed = self.sigma.in_time(self._series[0], np.ascontiguousarray(system.solved.mT), times)
         return forms.Quantities(system, times, state, noise, effects, loadings, smoothed.swapaxes(0, 1))

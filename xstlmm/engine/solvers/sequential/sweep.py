@@ -42,41 +42,38 @@ class Block(NamedTuple):
     gain: Array
 
 
-class Rows(NamedTuple):
-    """The rows (g, J) of some gaps."""
-
-    w: Array
-    P: Array
-    Q: Array
+INCOMING, SAME, OUTGOING, EFFECTS = 0, 1, 2, slice(3, None)
+"""What a gap's w is multiplied by to give P, its product with gaps of the same time, Q and X."""
 
 
 class Sweep:
     """Runs once. Blocks are kept as far as ``memory`` allows; the rest are redone from their segment's first state.
 
-    ``vectors`` (J, J) has each station's row, ``missing`` is (T, J), and ``solved`` (r, S, T) is ``V⁻¹u`` for each of
-    the effects' profiles u, in the first S modes.
+    ``vectors`` (J, J) has each station's row, ``missing`` is (T, J), and ``solved`` (r, J, T) is ``V⁻¹u`` for each of
+    the effects' profiles u.
     """
 
     def __init__(self, modes: Modes, vectors: Array, missing: Array, solved: Array, memory: float) -> None:
         self.modes, self.vectors, self.size = modes, vectors, len(vectors)
         self.time, self.station = np.nonzero(missing)
         self.first_gap = np.append(0, np.cumsum(missing.sum(axis=1)))
-        self.d, self.solved = modes.d.T.copy(), solved.transpose(2, 0, 1).copy()
-        effects = solved.shape[0] * solved.shape[1]
+        effects = len(solved) * self.size
 
         runs, a = [slice(*pair) for pair in pairwise(self._edges())], modes.a.T.copy()
         self.after = np.concatenate([np.cumprod(a[run], axis=0) for run in runs])
         self.before = self.after / a
-        self.incoming, self.outgoing = modes.p.T * self.before, modes.q.T / self.after
+        self.factors = np.stack(
+            [modes.p.T * self.before, modes.d.T, modes.q.T / self.after, *solved.mT], axis=1
+        )
         self.segments = [runs[part] for part in blocks(len(runs), isqrt(len(runs)) + 1)]
 
         self.log_determinant, self.explained = 0.0, np.zeros((effects, effects))
-        self._states: list[Array] = []
+        self._states = np.empty((len(self.segments), self.size, self.size + effects))
         self._kept: list[list[Block] | None] = []
-        state = np.zeros((self.size, self.size + effects))
+        state, spare = np.zeros((2, *self._states.shape[1:]))
         for index in range(len(self.segments)):
-            self._states.append(state.copy())
-            found, gains, log_determinant = self._factorise(index, state)
+            self._states[index] = state
+            found, gains, log_determinant = self._factorise(index, state, spare)
             self.log_determinant += log_determinant
             self.explained += gains[:, self.size :].T @ gains[:, self.size :]
             memory -= gains.nbytes + sum(block.P.nbytes + block.root.nbytes for block in found)
@@ -99,36 +96,37 @@ class Sweep:
         """The times of a segment."""
         return slice(self.segments[segment][0].start, self.segments[segment][-1].stop)
 
-    def rows(self, gaps: slice) -> Rows:
-        """Of these gaps."""
-        w, time = self.vectors[self.station[gaps]], self.time[gaps]
-        return Rows(w, w * self.incoming[time], w * self.outgoing[time])
+    def rows(self, gaps: slice) -> tuple[Array, Array]:
+        """These gaps' w (g, 1, J), and the factors of their times (g, 3 + r, J)."""
+        return self.vectors.take(self.station[gaps, None], axis=0), self.factors.take(self.time[gaps], axis=0)
 
-    def _factorise(self, segment: int, state: Array) -> tuple[list[Block], Array, float]:
+    def _factorise(self, segment: int, state: Array, spare: Array) -> tuple[list[Block], Array, float]:
         """A segment's blocks, their gains together and their log determinant. The state moves to its end."""
         whole, size, found, total = self.gaps(self.span(segment)), self.size, [], 0.0
-        (w, P, Q), time, spare = self.rows(whole), self.time[whole], np.empty_like(state)
-        X = w[:, None, : self.solved.shape[2]] * self.solved[time]
-        gains, wd = np.hstack([Q, X.reshape(len(w), len(self.explained))]), w * self.d[time]
+        kept = np.empty((whole.stop - whole.start, size + state.shape[1]))
         for times in self.segments[segment]:
             gaps, fade = self.gaps(times), np.ones(state.shape[1])
-            own, fade[:size] = (
-                slice(gaps.start - whole.start, gaps.stop - whole.start),
-                self.after[times.stop - 1],
+            (w, rows), time, own = (
+                self.rows(gaps),
+                self.time[gaps],
+                kept[gaps.start - whole.start : gaps.stop - whole.start],
             )
-            carried = P[own] @ state
+            rows *= w
+            P, gain, fade[:size] = own[:, :size], own[:, size:], self.after[times.stop - 1]
+            P[:] = rows[:, INCOMING]
+            carried = P @ state
             # Only the lower triangle is right, and only that is read.
-            matrix = wd[own] @ w[own].T
+            matrix = rows[:, SAME] @ w[:, 0].T
             if times.stop - times.start > 1:
-                np.copyto(matrix, P[own] @ Q[own].T, where=time[own, None] > time[own])
-            matrix -= P[own] @ carried[:, :size].T
+                np.copyto(matrix, P @ rows[:, OUTGOING].T, where=time[:, None] > time)
+            matrix -= P @ carried[:, :size].T
             root, log_determinant = whitener(matrix)
-            np.subtract(gains[own], carried, out=carried)
+            np.subtract(rows[:, OUTGOING:].reshape(carried.shape), carried, out=carried)
             carried *= fade
-            found.append(Block(times, gaps, fade, P[own], root, np.matmul(root, carried, out=gains[own])))
+            found.append(Block(times, gaps, fade, P, root, np.matmul(root, carried, out=gain)))
             self._advance(found[-1], state, state, spare)
             total += log_determinant
-        return found, gains, total
+        return found, kept[:, size:], total
 
     def _advance(self, block: Block, state: Array, result: Array, spare: Array) -> None:
         np.multiply(state, block.fade, out=result)
@@ -137,7 +135,7 @@ class Sweep:
 
     def blocks(self, segment: int) -> list[Block]:
         """Those of a segment."""
-        return self._kept[segment] or self._factorise(segment, self._states[segment].copy())[0]
+        return self._kept[segment] or self._factorise(segment, *self._states[[segment, segment]])[0]
 
     def room_for_states(self) -> Array:
         """An array that serves `states` for any segment."""

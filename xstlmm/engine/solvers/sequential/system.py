@@ -13,7 +13,7 @@ from xstlmm.engine.solvers.sequential.sweep import Sweep
 
 
 class Effects(NamedTuple):
-    """r ``profiles`` (r, T), each with the ``priors`` (r, S, S) of its effects in the modes."""
+    """r ``profiles`` (r, T), each with the ``priors`` (r, J, J) of its effects in the modes."""
 
     profiles: Array
     priors: Array
@@ -27,13 +27,13 @@ class System:
 
     def __init__(self, modes: Modes, vectors: Array, missing: Array, effects: Effects, memory: float) -> None:
         self.modes, self.effects = modes, effects
-        count, stations = effects.priors.shape[:2]
-        self.solved = self.solve_effects(np.repeat(effects.profiles[:, None], stations, axis=1))
+        count, size = effects.priors.shape[:2]
+        self.solved = modes.solve(np.repeat(effects.profiles[:, None], size, axis=1))
         self.sweep = Sweep(modes, vectors, missing, self.solved, memory)
         self.information = -self.sweep.explained
         self.paired(self.information)[:] += (self.solved @ effects.profiles.T).swapaxes(1, 2)
         prior = block_diag(np.empty((0, 0)), *effects.priors)
-        inner = np.eye(count * stations) + prior @ self.information
+        inner = np.eye(count * size) + prior @ self.information
         sign, log_determinant = np.linalg.slogdet(inner)
         if not sign > 0:
             raise SingularCovarianceError
@@ -42,14 +42,8 @@ class System:
         self.log_determinant = modes.log_determinant + self.sweep.log_determinant + float(log_determinant)
 
     def paired(self, matrix: Array) -> Array:
-        """A view (r, r, S) of the entries of a q × q matrix that join two effects in one mode."""
+        """A view (r, r, J) of the entries of a q × q matrix that join two effects in one mode."""
         return np.einsum("kjlj->klj", matrix.reshape(self.effects.priors.shape[:2] * 2))
-
-    def solve_effects(self, columns: Array) -> Array:
-        """``V⁻¹ columns`` (r, S, T), in the first S modes."""
-        padded = np.zeros((len(columns), *self.modes.F.shape))
-        padded[:, : columns.shape[1]] = columns
-        return self.modes.solve(padded)[:, : columns.shape[1]]
 
     @cached_property
     def precision(self) -> Array:
