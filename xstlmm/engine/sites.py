@@ -169,9 +169,9 @@ class Sites:
 
     @cached_property
     def evenly_spaced(self) -> bool:
-        """Whether all time steps are equal."""
+        """Whether all time steps are equal, but for the rounding of times such as hours counted in days."""
         steps = np.diff(self.times)
-        return bool((steps == steps[:1]).all())
+        return bool((np.abs(steps - steps[:1]) <= 4 * np.spacing(np.abs(self.times).max(initial=0))).all())
 
     def subset(self, keep: Array | bool = True) -> "Sites":
         """The observed cells where ``keep`` (T, S) is true, without the times and stations left empty."""

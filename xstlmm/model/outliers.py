@@ -31,8 +31,8 @@ def _isolated(residuals: Array, share: float, apart: float = _APART) -> Array:
 
 
 def _without_levels(grid: Array) -> Array:
-    """(T, S) with NaN in the gaps, less each station's median and then each time's; NaN where these are unsure."""
-    for axis in (0, 1):
+    """(T, S) with NaN in the gaps, less the medians of the times and the stations; NaN where these are unsure."""
+    for axis in (1, 0, 1):
         ordered, count = np.sort(grid, axis), np.isfinite(grid).sum(axis, keepdims=True)
         middle = sum(np.take_along_axis(ordered, index, axis) for index in ((count - 1) // 2, count // 2))
         grid = grid - np.where(count >= _FEWEST_A_LEVEL, middle / 2, np.nan)
@@ -69,7 +69,7 @@ def _outliers(data: ModelData, values: Values) -> Array:
 def check_outliers(model: Model, values: Values) -> None:
     """Warn of them. A fill value has had its own warning."""
     y, panel, found = model.data.y, model.panel, _outliers(model.data, values)
-    if found.size and not is_customary_fill(y[found[0]]):
+    if found.size and not any(map(is_customary_fill, np.unique(y[found]))):
         time, station = (index[found[0]] for index in np.nonzero(panel.used))
         warn(
             f"{panel.response!r} has {found.size:,} outlying value(s), such as {y[found[0]]:.6g} at station "

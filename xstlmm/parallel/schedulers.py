@@ -11,6 +11,7 @@ from dask.system import CPU_COUNT
 
 from xstlmm.engine.threads import blas_threads
 from xstlmm.errors import ModelError
+from xstlmm.parallel.locks import order_locks
 from xstlmm.progress import dask_progress
 
 _WORTH_THREADS = 120
@@ -20,6 +21,7 @@ _WORTH_THREADS = 120
 @contextmanager
 def in_task() -> Iterator[None]:
     """The settings for a task's work. Tasks that run side by side in threads take one BLAS thread each."""
+    order_locks()
     with blas_threads(single=threading.current_thread() is not threading.main_thread()):
         yield
 

@@ -102,12 +102,16 @@ def as_given(result: _Labelled) -> _Labelled:
         variable = result.coords[dim].variable
         if _POINTS in variable.attrs:
             result = _with_points(result, dim, *variable.attrs[_POINTS].split())
-    for dim in [dim for dim in result.dims if dim in result.coords]:
-        variable = result.coords[dim].variable
-        if (index := _index(variable)) is not None:
-            indexes: Any = {dim: xr.indexes.PandasIndex(index, dim)}
-            result = result.assign_coords(xr.Coordinates({dim: variable.to_base_variable()}, indexes))
-    return result
+    variables = dict(result.coords.variables)
+    found = {dim: _index(variables[dim]) for dim in result.dims if dim in variables}
+    indexes = {dim: xr.indexes.PandasIndex(index, dim) for dim, index in found.items() if index is not None}
+    if not indexes:
+        return result
+    variables |= {dim: variables[dim].to_base_variable() for dim in indexes}
+    coords = xr.Coordinates(variables, {**result.xindexes, **indexes})
+    if isinstance(result, xr.DataArray):
+        return xr.DataArray(result.variable, coords, name=result.name, attrs=result.attrs)
+    return xr.Dataset({name: result.variables[name] for name in result.data_vars}, coords, result.attrs)
 
 
 def _with_points(result: _Labelled, dim: Any, x: str, y: str) -> _Labelled:

@@ -8,19 +8,23 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xstlmm.errors import warn
-from xstlmm.stations.clock import DURATIONS, NUMBERS, Clock, in_utc, show_time, ticks, wall_clock
+from xstlmm.errors import warn, warning_once
+from xstlmm.stations.clock import DURATIONS, NUMBERS, Clock, in_utc, show_time, ticks, time_labels, wall_clock
 from xstlmm.stations.steps import DAY, Step
+from xstlmm.stations.values import ZONE, time_marks
 
 _PERIOD = re.compile(r"(\d{4})(?:-?(Q[1-4])|-(\d\d?)(?:-(\d\d?)(?:[T ](\d\d?))?)?)?")
 _ZONED = re.compile(r":\d\d(\.\d+)? ?(Z|[+-]\d\d:?\d\d)$")
 
 
+@warning_once()
 def requested_times(time: Any, clock: Clock, axis: np.ndarray) -> np.ndarray:
     """The labels that ``time=`` stands for. A period has the times of `axis`, continued at its step if need be.
 
     As in xarray, a list holds instants.
     """
+    if isinstance(time, xr.DataArray) and ZONE in time_marks(time.variable):
+        return clock.adopt(time_labels(time.variable, "time="), "time=")
     labels = clock.adopt(time, "time=")
     if clock.calendar in (NUMBERS, DURATIONS):
         return labels
@@ -30,12 +34,7 @@ def requested_times(time: Any, clock: Clock, axis: np.ndarray) -> np.ndarray:
     from_data = (
         isinstance(time, np.ndarray | np.generic | xr.DataArray) and np.isin(ticks(labels), ticks(axis)).all()
     )
-    if not (
-        any(local)
-        or from_data
-        or getattr(given[0], "tzinfo", None)
-        or getattr(getattr(time, "dtype", None), "tz", None)
-    ):
+    if not (any(local) or from_data or getattr(given[0], "tzinfo", None)):
         warn_if_naive(labels, clock, "time=")
     if not any(local):
         return labels

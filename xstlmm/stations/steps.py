@@ -124,11 +124,15 @@ def _months_and_days(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return months, days
 
 
+def _length(date: Any) -> int:
+    return date.days_in_month if isinstance(date, pd.Timestamp) else date.daysinmonth
+
+
 def _months_on(anchors: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """The first anchor so many months on. It stays at the end of the month if all anchors are there."""
     months, days = _months_and_days(anchors)
     day = days.max() if days.min() >= 28 else days[0]
     first = pd.Timestamp(anchors[0]) if anchors.dtype.kind == "M" else anchors[0]
     starts = (first.replace(year=n // 12, month=n % 12 + 1, day=1) for n in (months[0] + counts).tolist())
-    dates = [start + datetime.timedelta(days=int(min(day, start.daysinmonth)) - 1) for start in starts]
+    dates = [start + datetime.timedelta(days=int(min(day, _length(start))) - 1) for start in starts]
     return np.array(dates, "M8[us]" if anchors.dtype.kind == "M" else object)

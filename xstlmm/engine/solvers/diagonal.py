@@ -23,7 +23,9 @@ class DiagonalSolver(Solver):
 
     @classmethod
     def cost(cls, covariance: Covariance, known: Values, sites: Sites, memory: float) -> Cost:
-        return Cost(float(sites.count), 1e-8 * sites.mask.size, 32.0 * sites.mask.size, False)
+        # The solver needs no S × S matrix, but the search around it holds six.
+        size = 32.0 * sites.mask.size + 48.0 * len(sites.places) ** 2
+        return Cost(float(sites.count), 1e-8 * sites.mask.size, size, False)
 
     def __init__(self, sigma: CovarianceMatrix, memory: float) -> None:
         super().__init__(sigma, memory)

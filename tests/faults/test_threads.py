@@ -1,0 +1,65 @@
+"""Threads, clusters and the memory budget. What could hang or crash runs in a process of its own."""
+
+import subprocess
+import sys
+import tracemalloc
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import xstlmm
+from tests.faults.helpers import held
+from tests.networks import grid, network, same
+
+PROGRAM = """
+from concurrent.futures import ThreadPoolExecutor
+import sys
+import xarray as xr
+from distributed import Client
+import xstlmm
+from tests.faults.helpers import held
+from tests.networks import PARAMETERS, grid, network, same
+
+ds, folder = network(6, 6, missing=0), sys.argv[1]
+first, second = held(ds, "rain ~ height"), held(ds, "z ~ rain")
+lazy = first.predict(grid(), chunks={"lon": 2})
+same(second.aggregate(lazy, "time"), second.aggregate(lazy.compute(), "time"))
+xr.testing.assert_equal(*(second.simulate(target, draws=1, seed=0) for target in (lazy, lazy.compute())))
+
+fits = [first, ds.stlmm.fit_many("z", fixed=PARAMETERS)]
+def copy(number):
+    fits[number % 2].to_netcdf(f"{folder}/{number}.nc")
+    same(xstlmm.open_fit(f"{folder}/{number}.nc").parameters, fits[number % 2].parameters)
+with ThreadPoolExecutor(6) as pool:
+    list(pool.map(copy, range(12)))
+
+with Client(n_workers=1, threads_per_worker=4, host="127.0.0.1", dashboard_address=None):
+    first.predict(grid(), chunks={"lon": 1, "time": 3}, interval=0.9).to_netcdf(f"{folder}/maps.nc")
+same(xr.load_dataset(f"{folder}/maps.nc"), first.predict(grid(), interval=0.9))
+"""
+
+
+def test_chained_predictions_threaded_saves_and_streaming_from_a_cluster(tmp_path):
+    command = [sys.executable, "-c", PROGRAM, str(tmp_path)]
+    done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("chunks", [{"lon": 6}, {"lon": 6, "time": -1}])
+def test_a_lazy_prediction_holds_few_times_at_once(chunks):
+    fit, cells = held(network(100, 3), memory="8 MB"), grid(10, 12)
+    times = pd.date_range("2020-01-25", periods=250, freq="15min")
+    lazy = fit.predict(cells, time=times, chunks=chunks)
+    tracemalloc.start()
+    try:
+        found, peak = lazy.compute(scheduler="synchronous"), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 8e6
+    same(found, fit.predict(cells, time=times))
+
+
+def test_independent_errors_are_refused_beyond_the_budget():
+    with pytest.raises(xstlmm.SizeError, match=r"stations.*raise memory="):
+        network(600, 2).stlmm.fit("z", covariance="independent", memory="5 MB")
