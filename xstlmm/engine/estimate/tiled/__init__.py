@@ -1,0 +1,1 @@
+"""The tiled solver: block Vecchia in space, exact in time."""

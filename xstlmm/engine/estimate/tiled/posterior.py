@@ -1,0 +1,120 @@
+"""A tiled fit at known parameters: one set of coefficients, and patches that each krige their own surroundings."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property, partial
+from typing import Any, NoReturn
+
+import numpy as np
+
+from xstlmm.engine.arrays import Array, Values
+from xstlmm.engine.covariance.families import Family
+from xstlmm.engine.estimate.data import ModelData
+from xstlmm.engine.estimate.gls import Gls
+from xstlmm.engine.estimate.posterior import Posterior
+from xstlmm.engine.estimate.tiled.data import LocalData, Task, TiledData
+from xstlmm.engine.estimate.tiled.likelihood import TiledLikelihood, Totals, largest_plans, local_plans
+from xstlmm.engine.linalg import inner, whitener
+from xstlmm.engine.solvers.base import Solver
+from xstlmm.engine.solvers.planner import Plan
+from xstlmm.errors import ModelError
+
+
+class Patch(Posterior):
+    """An exact posterior on some stations, whose coefficients and their covariance are the whole network's.
+
+    That is as if the other stations gave the coefficients a prior. One with fewer data keeps the prior.
+    """
+
+    data: LocalData
+
+    def __init__(
+        self, family: Family, values: Values, memory: float, whole: Gls, data: LocalData, prior: Array | None = None
+    ) -> None:
+        super().__init__(data, family, values, "auto", memory)
+        self._whole, self._prior = whole, prior
+
+    @cached_property
+    def plans(self) -> list[Plan]:
+        return local_plans(self.family, self.values, self.sites, self.memory)
+
+    def _least_squares(self, solver: Solver) -> Gls:
+        data, whole = self.data, self._whole
+        residuals = data.least_squares(self.values)[1]
+        residuals = residuals - np.tensordot(whole.coefficients - data.frame.coefficients, data.design, 1)
+        # In this basis the whole network's coefficients are zero, and their covariance is the identity.
+        columns = np.concatenate([residuals[None], np.tensordot(whole.root, data.design, 1)])
+        columns = data.standardised(columns, self.values)
+        solved = solver.solve(columns)
+        products = inner(columns[1:], solved)
+        if self._prior is None:
+            self._prior = np.eye(len(columns))[1:] - products
+            return Gls(whole.coefficients, whole.root, solved, np.nan, np.nan, np.nan)
+        products += self._prior
+        root = whitener(products[:, 1:].copy())[0]
+        shift = root.T @ (root @ products[:, 0])
+        solved[0] -= np.tensordot(shift, solved[1:], 1)
+        solved[1:] = np.tensordot(root, solved[1:], 1)
+        return Gls(whole.coefficients + shift @ whole.root, root @ whole.root, solved, np.nan, np.nan, np.nan)
+
+    def refitted(self, data: ModelData) -> "Patch":
+        assert isinstance(data, LocalData) and self.gls
+        return Patch(self.family, self.values, self.memory, self._whole, data, self._prior)
+
+
+def _on_patch(job: Callable[[Patch], Any], build: Callable[[LocalData], Patch], data: LocalData) -> Any:
+    return job(build(data))
+
+
+class TiledPosterior(Posterior):
+    """It has no factorisation and no solved residuals. What needs them is done by `map`, patch by patch."""
+
+    data: TiledData
+    exact = False
+
+    def __init__(
+        self, data: TiledData, family: Family, values: Values, memory: float, totals: Totals | None = None
+    ) -> None:
+        super().__init__(data, family, values, "tiled", memory, totals and totals.gls)
+        self._changes = totals.changes if totals else {}
+
+    @cached_property
+    def plans(self) -> list[Plan]:
+        return largest_plans(self.data, self.family, self.values, self.memory)
+
+    def solver(self) -> NoReturn:
+        raise ModelError("This needs one factorisation of all the data, which solver='tiled' does not make.")
+
+    def _evaluate(self, names: Sequence[str]) -> Any:
+        arguments = self.plans[0], names, True, False, self.values, self.memory
+        evaluation = TiledLikelihood(self.data, self.family, *arguments)(self.values)
+        self._gls, self._changes = self._gls or evaluation.gls, self._changes | evaluation.result().changes
+        return evaluation
+
+    @property
+    def gls(self) -> Gls:
+        return self._gls or self._evaluate(()).gls
+
+    def information(self, names: Sequence[str]) -> Array:
+        """The curvature of -2 log likelihood in the named parameters."""
+        return self._evaluate(names).curvature()
+
+    def coefficient_changes(self, names: Sequence[str]) -> Array:
+        """(k, p, p): the derivatives of the coefficients' covariance, in the basis that makes it the identity."""
+        if not set(names) <= set(self._changes):
+            self._evaluate(names)
+        return np.array([self._changes[name] for name in names])
+
+    def refitted(self, data: ModelData) -> "TiledPosterior":
+        return TiledPosterior(TiledData.of(data, self.data.runner), self.family, self.values, self.memory)
+
+    def task(self, number: int, job: Callable[[Patch], Any]) -> Task:
+        """The task that does a job with one patch, given its `LocalData`."""
+        build = partial(Patch, self.family, self.values, self.memory, self.gls)
+        return Task(self.data.tiling.patches[number], partial(_on_patch, job, build))
+
+    def map(self, jobs: Iterable[tuple[int, Callable[[Patch], Any]]]) -> Iterator[Any]:
+        """Each job's result with the patch of that number, in order."""
+        assert self.gls  # It takes a pass of its own, which must not begin within this one.
+        # A patch has about twice the stations of a term squared.
+        width = max(1, int(self.memory // (2 * self.plans[0].cost.memory)))
+        return self.data.map((self.task(number, job) for number, job in jobs), width)

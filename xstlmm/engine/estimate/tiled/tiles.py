@@ -1,0 +1,147 @@
+"""Which stations go together: the terms of the likelihood, and the patches that predict.
+
+All of it follows from the positions and the gaps. Nothing depends on the machine or on the parameters.
+"""
+
+from collections import Counter
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from xstlmm.engine.arrays import Array, blocks
+from xstlmm.engine.sites import Places, Sites
+
+TILE = 64  # Stations in a tile. Near the number of neighbours, a station's share of the work is least.
+ANCHORS = 32  # Stations spread over the network. They stand for the time effect and for long ranges.
+NEIGHBOURS = 48  # Earlier stations that a tile's term is conditioned on, beside the anchors.
+SURROUNDINGS = 96  # Stations around a tile that its patch predicts from, beside the anchors.
+_SPANS = 16  # Runs of times, in each of which the counts above are to be met,
+_PRESENT = 0.25  # by stations that have this share of the run's times,
+_MOST = 2  # while their number grows by no more than this factor.
+_CANDIDATES = 8  # Neighbours are sought among so many times their number of the nearest stations.
+
+
+class Term(NamedTuple):
+    """The likelihood of some ``stations``, which is added or subtracted as the ``sign`` says."""
+
+    stations: Array
+    sign: int
+
+
+def spread_out(points: Array, count: int, merit: Array | float = 1.0) -> Array:
+    """Indices of points, each as far as can be from those before it. Distances are weighted by ``merit``."""
+    distance = cdist(points, points.mean(axis=0, keepdims=True))[:, 0]
+    chosen = np.empty(min(count, len(points)), int)
+    for step in range(len(chosen)):
+        chosen[step] = best = np.argmax(distance * merit)
+        apart = cdist(points, points[[best]])[:, 0]
+        distance = np.minimum(distance, apart) if step else apart
+        distance[best] = -1
+    return chosen
+
+
+def compact_groups(points: Array, index: Array, size: int) -> list[Array]:
+    """The indexed points in nearly equal groups of at most ``size``, by cuts across the longest direction."""
+    count = -(-len(index) // size)
+    if count < 2:
+        return [np.sort(index)] if count else []
+    centred = points[index] - points[index].mean(axis=0)
+    axis = np.linalg.eigh(centred.T @ centred)[1][:, -1]
+    order = index[np.argsort(centred @ axis * np.sign(axis[np.abs(axis).argmax()]), kind="stable")]
+    halves = np.split(order, [len(index) * (count // 2) // count])
+    return [group for half in halves for group in compact_groups(points, half, size)]
+
+
+class Tiling:
+    """The stations in ``tiles``: first the anchors, then compact groups, of which the early ones lie far apart."""
+
+    def __init__(self, sites: Sites) -> None:
+        self.places, self.points = sites.places, sites.places.points
+        runs = blocks(len(sites.times), -(-len(sites.times) // _SPANS))
+        shares = np.array([sites.mask[run].mean(axis=0) for run in runs])
+        # Where a whole network reports seldom, its fullest stations count as present.
+        self._present = shares >= _PRESENT * shares.max(axis=1, keepdims=True)
+        self._reporting = shares > 0
+        spread = spread_out(self.points, _CANDIDATES * ANCHORS, np.sqrt(shares.mean(axis=0)))
+        self.anchors = self._enough(spread, np.arange(len(self.points)), ANCHORS)
+        groups = compact_groups(self.points, np.setdiff1d(np.arange(len(self.points)), self.anchors), TILE)
+        centres = np.array([self.points[group].mean(axis=0) for group in groups])
+        order = spread_out(centres, len(groups)) if groups else []
+        self.tiles = [np.sort(self.anchors), *(groups[index] for index in order)]
+
+    def _enough(self, ranked: Array, served: Array, count: int) -> Array:
+        """The first ``count`` stations, and further ones for the runs of times in which these are absent."""
+        present = self._present[self._reporting[:, served].any(axis=1)][:, ranked]
+        rank = np.where(present, present.cumsum(axis=1), np.arange(len(ranked)) + 1).min(axis=0)
+        best = np.argsort(rank, kind="stable")[: _MOST * count]
+        return ranked[np.sort(best[rank[best] <= count])]
+
+    def _around(self, points: Array, served: Array, among: Array, count: int) -> Array:
+        """Stations on all sides of some points: each point's nearest, then each one's second nearest, and so on."""
+        if len(among) <= count:
+            return among
+        distance = cdist(points, self.points[among])
+        near = np.argsort(distance.min(axis=0), kind="stable")[: _CANDIDATES * count]
+        distance = distance[:, near]
+        turn = distance.argsort(axis=1, kind="stable").argsort(axis=1).min(axis=0)
+        return self._enough(among[near[np.argsort(turn, kind="stable")]], served, count)
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        """For each tile: the tile with its neighbours, less the neighbours. Terms that cancel are left out."""
+        signs, earlier = Counter({tuple(self.tiles[0]): 1}), np.zeros(0, int)
+        for tile in self.tiles[1:]:
+            given = np.union1d(self.anchors, self._around(self.points[tile], tile, earlier, NEIGHBOURS))
+            signs[tuple(np.union1d(given, tile))] += 1
+            signs[tuple(given)] -= 1
+            earlier = np.concatenate([earlier, tile])
+        return [Term(np.array(stations), sign) for stations, sign in signs.items() if sign]
+
+    @cached_property
+    def cores(self) -> list[Array]:
+        """The stations that each patch answers for. The anchors are among them like any other."""
+        return compact_groups(self.points, np.arange(len(self.points)), TILE)
+
+    @cached_property
+    def owner(self) -> Array:
+        """Each station's patch."""
+        owner = np.empty(len(self.points), int)
+        for number, core in enumerate(self.cores):
+            owner[core] = number
+        return owner
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self.points)
+
+    def patch_of(self, places: Places) -> Array:
+        """Each place's patch: that of the station which it is, else of the nearest. -1 without a position."""
+        found, placed = np.full(len(places), -1), np.isfinite(places.points).all(axis=1)
+        found[placed] = self.owner[self._tree.query(places.points[placed])[1]]
+        order = np.argsort(self.places.ids)
+        same = order[np.minimum(np.searchsorted(self.places.ids, places.ids, sorter=order), len(order) - 1)]
+        return np.where(self.places.ids[same] == places.ids, self.owner[same], found)
+
+    @cached_property
+    def patches(self) -> list[Array]:
+        """The stations that each patch predicts from, its core first."""
+        # A patch reaches into the empty land beside its core, and needs the stations on the far side too.
+        # Points half way between well spread stations find such land at every scale.
+        spread = self.points[spread_out(self.points, max(4 * ANCHORS, len(self.points) // 16))]
+        between = np.concatenate(
+            [spread[:1]]
+            + [
+                (point + spread[np.argsort(cdist(point[None], spread[:index])[0])[:4]]) / 2
+                for index, point in enumerate(spread)
+            ]
+        )
+        owners, found = self.owner[self._tree.query(between)[1]], []
+        for number, core in enumerate(self.cores):
+            points = np.concatenate([self.points[core], between[owners == number]])
+            others = np.setdiff1d(np.flatnonzero(self.owner != number), self.anchors)
+            near = np.union1d(self.anchors, self._around(points, core, others, SURROUNDINGS))
+            found.append(np.concatenate([core, np.setdiff1d(near, core)]))
+        return found
