@@ -10,7 +10,6 @@ from xstlmm.engine.covariance.families import CovarianceSpec
 from xstlmm.engine.covariance.kernels import ANGLE, RATIO
 from xstlmm.engine.covariance.parameters import Kind
 from xstlmm.engine.estimate import thresholds
-from xstlmm.engine.estimate.data import ModelData
 from xstlmm.engine.estimate.estimator import Estimator
 from xstlmm.engine.estimate.kinks import settled
 from xstlmm.engine.estimate.likelihood import Likelihood
@@ -57,19 +56,11 @@ def _upright(values: Values, estimator: Estimator) -> dict[str, float]:
 
 
 def _start(estimator: Estimator) -> dict[str, float]:
-    """The first guess; for a long record, the optimum for a few runs of times."""
-    start, sites = estimator.first_guess(), estimator.data.sites
-    runs = min(thresholds.SAMPLED_RUNS, len(sites.times) // thresholds.SAMPLED_TIMES)
+    """The first guess; for large data, the optimum for a sample."""
+    start = estimator.first_guess()
     plain = estimator.spec.covariance == "independent"
-    if estimator.start or not estimator.free or plain or not runs or sites.count < thresholds.SAMPLED_VALUES:
+    if estimator.start or not estimator.free or plain or (part := estimator.sample(start)) is None:
         return start
-    phase = (np.cumsum(sites.mask.sum(axis=1)) / sites.count * runs) % 1
-    keep = sites.mask & (np.abs(phase - 0.5) < thresholds.SAMPLED_SHARE / 2)[:, None]
-    if keep.any(axis=1).sum() < thresholds.SAMPLED_FEWEST:
-        return start
-    residuals = estimator.data.least_squares(start)[1][keep]
-    sample = ModelData(sites.subset(keep), residuals, np.ones((len(residuals), 1)))
-    part = replace(estimator, data=sample, solver="auto")
     try:
         with part.plans[0].threads():
             likelihood = part.likelihood(part.plans[0], restricted=True)
@@ -127,9 +118,7 @@ def maximise_likelihood(estimator: Estimator, *, restricted: bool) -> Estimate:
 
     plan, best = first_that_works(candidates, job)
     values = _upright(best.values, estimator)
-    posterior = Posterior(
-        estimator.data, estimator.family, values, estimator.solver, estimator.memory, best.result
-    )
+    posterior = estimator.posterior(values, best.result)
     information = best.curvature if values.get(RATIO) == best.values.get(RATIO) else None
     ending = best.converged, best.evaluations, best.shortfall, information, best.singular
     return Estimate(posterior, estimator.name_of(plan), best.objective, *ending)
@@ -153,7 +142,7 @@ def weighted_least_squares(estimator: Estimator, variogram: Variogram | None, ro
             )
             best = estimator.improve(cressie, estimator.search(cressie, first), others)
         start, spent = best.values, spent + best.evaluations
-        posterior = Posterior(data, estimator.family, best.values, estimator.solver, estimator.memory)
+        posterior = estimator.posterior(best.values)
         residuals = plain_residuals - np.tensordot(posterior.gls.coefficients - plain, data.design, 1)
     solver = estimator.name_of(posterior.plans[0])
     return Estimate(posterior, solver, best.objective, best.converged, spent, best.shortfall)

@@ -7,6 +7,7 @@ With c a target's covariance with the data, x its design row and ``h = x - X' Σ
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ import numpy as np
 from xstlmm.engine.arrays import Array, Tick, blocks, silent
 from xstlmm.engine.covariance.terms import Covariance
 from xstlmm.engine.estimate.posterior import Posterior
+from xstlmm.engine.estimate.tiled.posterior import TiledPosterior
 from xstlmm.engine.linalg import DELICATE
 from xstlmm.engine.predict.basis import Basis
 from xstlmm.engine.sites import Pairs, Places
@@ -24,18 +26,21 @@ from xstlmm.errors import require_one_of
 
 KINDS = ("observation", "signal", "trend")
 _PLACES = 1024
+_PATCH_DESIGN = 8e6
+"""The most numbers in the design of the cells that one task of the tiled solver predicts."""
 
 
 @dataclass(frozen=True, eq=False)
 class Cells:
     """G places at M distinct, increasing times.
 
-    For two slices, ``design(times, places)`` gives (m, g, ...): the p columns of the trend, then those of the scale.
+    For a slice of the times and a slice or an index of the places, ``design(times, places)`` gives (m, g, ...):
+    the p columns of the trend, then those of the scale.
     """
 
     places: Places
     times: Array
-    design: Callable[[slice, slice], Array]
+    design: Callable[[slice, Any], Array]
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -199,10 +204,46 @@ class Kriging:
                 yield part, Stage(self.basis, times[part], held)
 
 
+def _krige_patch(
+    places: Places, times: Array, design: Array, kind: str, wanted: Array | None, patch: Posterior
+) -> tuple[Array, Array]:
+    return krige_whole(patch, Cells(places, times, lambda rows, columns: design[rows, columns]), kind, wanted)
+
+
+def _by_patch(
+    posterior: TiledPosterior, cells: Cells, kind: str, wanted: Array | None, tick: Tick
+) -> Iterator[Block]:
+    """Each place is kriged by its own patch. Places where nothing is wanted get a mean of NaN."""
+    times, needed = slice(0, len(cells.times)), True if wanted is None else wanted.any(axis=0)
+    most = _PATCH_DESIGN / len(cells.times) / (1 + len(posterior.coefficients))
+    groups = posterior.data.tiling.by_patch(cells.places, needed, most)
+    jobs = (
+        (
+            number,
+            partial(
+                _krige_patch,
+                *(cells.places[index], cells.times, cells.design(times, index), kind),
+                None if wanted is None else wanted[:, index],
+            ),
+        )
+        for number, index in groups
+    )
+    mean, variance = np.full((2, *cells.shape), np.nan)
+    for (_, index), found in zip(groups, posterior.map(jobs), strict=True):
+        mean[:, index], variance[:, index] = found
+        tick(found[0].size)
+    tick(len(cells.times) * (len(cells.places) - sum(len(index) for _, index in groups)))
+    for places in blocks(len(cells.places), 1e6 / len(cells.times)):
+        yield Block(times, places, mean[:, places], variance[:, places])
+
+
 def krige(
     posterior: Posterior, cells: Cells, kind: str, wanted: Array | None = None, tick: Tick = silent
 ) -> Iterator[Block]:
     """Blocks that cover the cells."""
+    if isinstance(posterior, TiledPosterior):
+        yield from _by_patch(posterior, cells, kind, wanted, tick)
+        return
     kriging = Kriging(posterior, kind, cells.places)
     for part, stage in kriging.stages(kriging.solver(), cells.times):
         for block in stage.predict(cells.during(part), None if wanted is None else wanted[part], tick):

@@ -125,7 +125,7 @@ class TiledData(ModelData):
     @cached_property
     def frame(self) -> Frame:
         """Least squares, from each tile's own QR factors."""
-        parts = self.runner.map(self, (Task(tile, _triangle) for tile in self.tiling.tiles))
+        parts = self.runner.map(self, [Task(tile, _triangle) for tile in self.tiling.tiles])
         triangle = np.linalg.qr(np.concatenate(list(parts)), mode="r")
         response = triangle[:, -1]
         return Frame(triangle[:-1, :-1], response[:-1], abs(response[-1]), float(np.linalg.norm(response)))
@@ -133,7 +133,8 @@ class TiledData(ModelData):
     def map(self, tasks: Iterable[Task], width: int | None = None) -> Iterator[Any]:
         """Each task's result, in order. Its job gets `LocalData`."""
         frame = self.frame
-        return self.runner.map(self, (Task(where, partial(in_frame, job, frame)) for where, job in tasks), width)
+        framed = (Task(stations, partial(in_frame, job, frame)) for stations, job in tasks)
+        return self.runner.map(self, list(framed) if isinstance(tasks, list) else framed, width)
 
     @cached_property
     def to_design(self) -> Array:

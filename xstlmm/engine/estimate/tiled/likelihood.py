@@ -118,7 +118,7 @@ class _Job:
         sensitivity = solver.sensitivity()
         traces = sigma.gradient(sensitivity) + [scales.get(name, 0) for name in names]
         squares = sigma.quadratic_sensitivity(solved[:1]).spatial
-        ranges = RangeProducts(sigma.covariance, data.sites, values, names, sensitivity.spatial, squares)
+        ranges = RangeProducts(data.sites, names, sigma.covariance, values, sensitivity.spatial, squares)
         products = ranges.bending() | ranges.reviving(self.span)
         return Sums(log_determinant, gram, traces, changes, information, products), sigma.variance
 
@@ -149,7 +149,7 @@ class TiledLikelihood(Likelihood):
         job = _Job(self.family, values, self.known, list(self.names), self.memory, Extent(data.sites).space)
         width = max(1, int(self.memory // self.plan.cost.memory))
         total, variance = None, 0.0
-        for term, (part, own) in zip(terms, data.map((Task(t.stations, job) for t in terms), width), strict=True):
+        for term, (part, own) in zip(terms, data.map([Task(t.stations, job) for t in terms], width), strict=True):
             total = (total or part.plus(part, -1)).plus(part, term.sign)
             variance = max(variance, own)
         assert total is not None

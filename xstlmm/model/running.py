@@ -1,0 +1,106 @@
+"""Where the tiled solver's tasks run: on dask's threads, or on the cluster of the active Client."""
+
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from itertools import islice
+from typing import Any
+
+from xstlmm.engine.arrays import Array
+from xstlmm.engine.estimate.tiled.data import Runner, Task, TiledData
+
+_BATCH = 8
+"""Tasks for each thread in one graph, where tasks or their data are not to be all in memory at once."""
+
+
+def _identity(value: Any) -> Any:
+    return value
+
+
+def _call(job: Callable[[Any], Any], part: Any) -> Any:
+    return job(part)
+
+
+def delayed_part(data: TiledData, stations: Array, *, shared: bool = False) -> Any:
+    """The delayed data of some stations. Unless its task has ``shared`` memory, it carries no other data."""
+    import dask
+
+    if hasattr(data, "delayed"):
+        return data.delayed(stations)
+    read = partial(data.at_stations, stations) if shared else partial(_identity, data.at_stations(stations))
+    return dask.delayed(read, name="stlmm-tile", pure=False)()
+
+
+def _within_a_worker() -> bool:
+    """Whether this is itself a task on a cluster, which must not wait for others: they may need its thread."""
+    worker = sys.modules.get("distributed.worker")
+    return worker is not None and hasattr(worker.thread_state, "key")
+
+
+class DaskRunner(Runner):
+    """Uses the scheduler that dask is set to when `map` is called, and threads if there is none."""
+
+    def __init__(self) -> None:
+        self._held: dict[tuple[TiledData, bytes], Any] | None = None
+        self._loads: dict[str, float] = {}
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return DaskRunner, ()
+
+    @contextmanager
+    def holding(self) -> Iterator[None]:
+        """Data stay on a cluster's workers meanwhile. The scheduler knows how they were made, so it can make
+        again those of a worker that dies."""
+        self._held = {}
+        try:
+            yield
+        finally:
+            self._held, self._loads = None, {}
+
+    def _on_cluster(self, client: Any, data: TiledData, batch: Sequence[Task]) -> list[Any]:
+        held = {} if self._held is None else self._held
+        threads = client.nthreads()
+        keys = [(data, task.stations.tobytes()) for task in batch]
+        new = {key: task.stations for key, task in zip(keys, batch, strict=True) if key not in held}
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")  # Data in memory have to travel once.
+            if hasattr(data, "delayed"):
+                parts = client.compute([delayed_part(data, stations) for stations in new.values()])
+                held |= dict(zip(new, parts, strict=True))
+            else:
+                for key, stations in new.items():
+                    idlest = min(threads, key=lambda name: self._loads.get(name, 0), default=None)
+                    if idlest:
+                        self._loads[idlest] = self._loads.get(idlest, 0) + len(stations) ** 2 / threads[idlest]
+                    where = {"workers": [idlest], "allow_other_workers": True} if idlest else {}
+                    held[key] = client.compute(delayed_part(data, stations), **where)
+            jobs = [task.job for task in batch]
+            futures = client.map(_call, jobs, [held[key] for key in keys], key="stlmm-term", pure=False)
+        return client.gather(futures)
+
+    def map(self, data: TiledData, tasks: Iterable[Task], width: int | None = None) -> Iterator[Any]:
+        import dask
+        import dask.threaded
+        from dask.base import get_scheduler
+        from dask.system import CPU_COUNT
+
+        get = dask.get if _within_a_worker() else get_scheduler() or dask.threaded.get
+        client = owner if hasattr(owner := getattr(get, "__self__", None), "nthreads") else None
+        threads = dask.config.get("num_workers", None) or CPU_COUNT
+        threads = max(1, sum(client.nthreads().values())) if client else min(threads, width or threads)
+        at_once = isinstance(tasks, Sequence) and (client or not hasattr(data, "delayed"))
+        waiting = iter(tasks)
+        while batch := list(islice(waiting, None if at_once else _BATCH * threads)):
+            if client:
+                yield from self._on_cluster(client, data, batch)
+                continue
+            shared = get in (dask.get, dask.threaded.get)
+            graph = [
+                dask.delayed(partial(_call, job), name="stlmm-term", pure=False)(
+                    delayed_part(data, stations, shared=shared)
+                )
+                for stations, job in batch
+            ]
+            yield from dask.compute(*graph, scheduler=get, num_workers=threads)
