@@ -66,6 +66,10 @@ class ConvergenceWarning(StlmmWarning):
     """The optimiser stopped before it reached an optimum."""
 
 
+class ApproximationWarning(StlmmWarning):
+    """No exact solver fits in memory, so an approximate one is used."""
+
+
 _collected: ContextVar[list[StlmmWarning] | None] = ContextVar("collected", default=None)
 
 

@@ -73,6 +73,8 @@ def _comparable(first: FittedModel, second: FittedModel, both: str) -> float:
         )
     if first.restricted != second.restricted:
         raise ModelError(f"{both} mix ML with a restricted likelihood. Fit both with the same method.")
+    if first.posterior.exact != second.posterior.exact:
+        raise ModelError(f"{both} mix an exact likelihood with a tiled one. Fit both with solver='tiled'.")
     if not first.restricted:
         return 0.0
     if len(a.design) != len(b.design) or abs((inner(a.design, b.design) ** 2).sum() - len(a.design)) > 1e-9:

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.engine.arrays import Array
-from xstlmm.engine.predict.basis import carry
+from xstlmm.engine.predict.effects import predicted_effect, solved_residuals
 from xstlmm.engine.sites import Places
 from xstlmm.engine.threads import blas_threads
 from xstlmm.model.fitted import FittedModel
@@ -17,11 +17,9 @@ def components(model: FittedModel) -> xr.Dataset:
     places, times, label = model.places(Target.at_fitted(panel)), panel.network.times, panel.network.label
 
     def effect(name: str, where: Places, when: Array) -> Array:
-        terms = [term for term in posterior.covariance.terms if term.effect == name]
-        covariance = posterior.covariance.only(terms, interaction=name == "interaction")
         known = np.flatnonzero(np.isfinite(where.points).all(axis=1))
         result = np.full((len(when), len(where)), np.nan)
-        result[:, known] = carry(posterior, covariance, posterior.gls.solved[:1], where[known], when)[0]
+        result[:, known] = predicted_effect(posterior, name, where[known], when)
         return result
 
     # At this place every varying slope multiplies a covariate of 1.
@@ -38,7 +36,7 @@ def components(model: FittedModel) -> xr.Dataset:
         for name in (term.effect for term in posterior.covariance.terms if term.effect not in listed):
             parts[name] = parts.get(name) or (label(effect(name, places, times)), name)
         if panel.noise is not None:
-            known = model.on_panel(panel.noise[panel.used] * posterior.gls.solved[0, posterior.sites.mask])
+            known = model.on_panel(panel.noise[panel.used] * solved_residuals(posterior))
             parts["noise"] = parts["noise"][0] + label(np.nan_to_num(known)), "nugget effect and known noise"
         found = {
             name: array.assign_attrs(long_name=title, units=model.unit)

@@ -1,6 +1,7 @@
 """From a panel and options to a fitted model: by estimation, or from stored parameters."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -11,11 +12,16 @@ from xstlmm.engine.estimate.estimation import Estimate, maximise_likelihood, wei
 from xstlmm.engine.estimate.estimator import Estimator, family_of
 from xstlmm.engine.estimate.posterior import Posterior
 from xstlmm.engine.estimate.transforms import POWER, SCALE
+from xstlmm.engine.estimate.data import ModelData
+from xstlmm.engine.estimate.tiled.data import TiledData
+from xstlmm.engine.estimate.tiled.estimator import TiledEstimator
+from xstlmm.engine.estimate.tiled.posterior import TiledPosterior
 from xstlmm.errors import ConvergenceWarning, DataError, ModelError, warn
 from xstlmm.model.convergence import why_not_converged
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.model import Model
-from xstlmm.model.options import FitOptions
+from xstlmm.model.options import TILED, FitOptions
+from xstlmm.model.tiling import in_tiles, tiled_data
 from xstlmm.model.outliers import check_outliers
 from xstlmm.model.reuse import rescaled
 from xstlmm.model.variograms import variogram_from
@@ -30,7 +36,8 @@ def solve(
     """Estimate the parameters. Warns if the search did not converge."""
     model = Model(panel, options)
     data, spec = model.data, options.spec
-    parameters = family_of(spec, data).parameters
+    family = family_of(spec, data)
+    parameters = family.parameters
     start = checked_values(options.start, parameters, "start")
     checked_values(
         {name: value for name, value in options.fixed.items() if name != SCALE}, parameters, "fixed"
@@ -44,13 +51,16 @@ def solve(
         raise ModelError(f"variogram= needs method='wls', not {options.method!r}.")
     if options.method == "wls" and POWER in parameters.keys() - fixed.keys():
         raise ModelError(f"method='wls' cannot estimate {POWER!r}. Give it in fixed=, or use method='reml'.")
-    _require_residuals(model, {POWER: fixed.get(POWER, 0.37)})
+    tiled = tiled_data(model, family, fixed)
+    _require_residuals(model, tiled or data, {POWER: fixed.get(POWER, 0.37)})
     check_panel(panel)
     check_outliers(model, {POWER: fixed.get(POWER, 0.37)})
-    with progress_bar(progress, f"Fitting {panel.response}", "steps") as tick:
-        estimator = Estimator(
-            data, spec, start, fixed, options.solver, options.memory, options.max_iterations, tick
-        )
+    with (
+        progress_bar(progress, f"Fitting {panel.response}", "steps") as tick,
+        tiled.runner.holding() if tiled else nullcontext(),
+    ):
+        search = spec, start, fixed, options.solver, options.memory, options.max_iterations, tick
+        estimator = TiledEstimator(tiled, *search) if tiled else Estimator(data, *search)
         if options.method == "wls":
             given = None if variogram is None else variogram_from(variogram, model)
             estimate = weighted_least_squares(estimator, given, options.wls_iterations)
@@ -61,10 +71,12 @@ def solve(
     return FittedModel(panel, options, estimate)
 
 
-def _require_residuals(model: Model, values: Mapping[str, float]) -> None:
-    data = model.data
-    modelled = data.transform.forward(data.y, values)
-    if np.abs(data.least_squares(values)[1]).max() <= 1e-12 * np.abs(modelled).max():
+def _require_residuals(model: Model, data: ModelData, values: Mapping[str, float]) -> None:
+    if isinstance(data, TiledData):
+        left, whole = data.frame.residuals, data.frame.response
+    else:
+        left, whole = np.abs(data.least_squares(values)[1]).max(), np.abs(data.transform.forward(data.y, values)).max()
+    if left <= 1e-12 * whole:
         raise DataError(
             f"The terms of {model.panel.formula!r} reproduce {model.panel.response!r} exactly, so nothing is left "
             "to model. Remove the covariate that copies it."
@@ -85,5 +97,9 @@ def restore(
     model = Model(panel, options)
     family = family_of(options.spec, model.data)
     values = checked_values(values, family.parameters, "The fit", complete=True)
-    posterior = Posterior(model.data, family, values, options.solver, options.memory)
+    posterior = (
+        TiledPosterior(in_tiles(model.data), family, values, options.memory)
+        if solver == TILED
+        else Posterior(model.data, family, values, options.solver, options.memory)
+    )
     return FittedModel(panel, options, Estimate(posterior, solver, objective, converged, evaluations))

@@ -19,6 +19,8 @@ from xstlmm.model.reuse import Origins, origins_of, with_scale
 from xstlmm.stations.layout import Stated
 from xstlmm.stations.panel import Panel
 
+TILED = "tiled"
+
 
 def whole_number(option: str, value: object) -> int:
     """The value of an option that counts something."""
@@ -89,7 +91,11 @@ class FitOptions:
     def _check(self) -> None:
         spec = self.spec
         require_one_of("method", self.method, ("reml", "ml", "wls"))
-        require_one_of("solver", self.solver, ("auto", *SOLVERS))
+        require_one_of("solver", self.solver, ("auto", *SOLVERS, TILED))
+        if self.solver == TILED and self.untileable:
+            raise ModelError(
+                f"solver='tiled' cannot take {self.untileable}. Leave that out, or use solver='auto' on fewer stations."
+            )
         if self.transform is not None:
             require_one_of("transform", self.transform, TRANSFORMS, ", or None")
         if not isinstance(self.noise, str | None):
@@ -102,6 +108,12 @@ class FitOptions:
             raise ModelError(
                 "A variogram by distance and lag shows no varying=, anisotropy= or noise=. Use method='reml'."
             )
+
+    @property
+    def untileable(self) -> str:
+        """The options that need all stations at once, which the tiled solver never has."""
+        needs = {"method='wls'": self.method == "wls"}
+        return " and ".join(option for option, given in needs.items() if given)
 
     @property
     def spec(self) -> CovarianceSpec:

@@ -140,7 +140,7 @@ class Target:
         shape = [self.frame.sizes[dim] for dim in self.place_dims]
         return cell_areas(*(axis.reshape(shape) for axis in read_positions(self.dataset, self.layout)))
 
-    def design(self, times: slice | np.ndarray = slice(None), places: slice = slice(None)) -> np.ndarray:
+    def design(self, times: slice | np.ndarray = slice(None), places: slice | np.ndarray = slice(None)) -> np.ndarray:
         """The formula's columns for a block, as (m, g, p), with NaN rows where a covariate is missing."""
         return self._columns.block(times, places)
 
@@ -171,7 +171,7 @@ class _Fitted:
     X: np.ndarray
     slopes: np.ndarray
 
-    def block(self, times: slice | np.ndarray, places: slice) -> np.ndarray:
+    def block(self, times: slice | np.ndarray, places: slice | np.ndarray) -> np.ndarray:
         return self.X[:, places][times]
 
 
@@ -237,10 +237,10 @@ class _Columns:
         }
         return read_slopes(self.frame, variables, self.varying)
 
-    def block(self, times: slice | np.ndarray, places: slice) -> np.ndarray:
+    def block(self, times: slice | np.ndarray, places: slice | np.ndarray) -> np.ndarray:
         variables = {}
         for name, values in self._variables.items():
             values = values[:, places] if values.shape[1] > 1 else values
             variables[name] = values[times] if values.shape[0] > 1 else values
         n_times, n_places = self.frame.shape
-        return self.design.matrix(variables, (np.arange(n_times)[times].size, len(range(n_places)[places])))
+        return self.design.matrix(variables, (np.arange(n_times)[times].size, np.broadcast_to(0, n_places)[places].size))

@@ -5,17 +5,21 @@ With P the REML projection, the errors of a left-out group g are ``P_gg⁻¹ (P 
 """
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Tick, blocks, silent
 from xstlmm.engine.estimate.posterior import Posterior
+from xstlmm.engine.estimate.tiled.posterior import TiledPosterior
 from xstlmm.engine.linalg import whitener
 from xstlmm.engine.predict.kriging import Cells, krige_whole
 from xstlmm.engine.solvers.base import FLOP
 
 _ESTIMABLE = 1e-9
 _SMALL_GROUP = 150
+_LARGE_SHARE, _HOLE = 0.04, 20
+"""In a tiled fit, a group is large above this share of the values, and makes a hole above so many stations of a tile."""
 
 
 def leave_out(posterior: Posterior, labels: Array, tick: Tick = silent) -> tuple[Array, Array]:
@@ -24,27 +28,21 @@ def leave_out(posterior: Posterior, labels: Array, tick: Tick = silent) -> tuple
     Observations with the same label are left out together; those with a negative one never. Both results are NaN
     for these, and for a group without which the coefficients cannot be estimated.
     """
+    if isinstance(posterior, TiledPosterior):
+        return _in_tiles(posterior, labels, tick)
     sites, gls = posterior.sites, posterior.gls
     solved = gls.solved[:, sites.mask]
     error, variance = np.full((2, sites.count), np.nan)
     scale = np.ones(sites.count) * posterior.data.scale_at(posterior.data.scale.values(), posterior.values)
-    order = np.argsort(labels, kind="stable")
-    order = order[labels[order] >= 0]
-    if len(np.unique(labels[order])) == sites.count:
+    if len(np.unique(labels[labels >= 0])) == sites.count:
         diagonal = posterior.solver().precision_diagonal()
         projected = diagonal - (solved[1:] ** 2).sum(axis=0)
         np.divide(1, projected, out=variance, where=projected > _ESTIMABLE * diagonal)
         tick(sites.count)
         return solved[0] * variance * scale, variance * scale**2
 
-    groups = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1) if len(order) else []
-    design = posterior.data.design[:, sites.mask]
-    for group, precision in _precision_blocks(posterior, groups):
-        # The design is orthonormal, so the other rows keep its rank unless these hold a whole direction.
-        if (
-            np.linalg.eigvalsh(design[:, group] @ design[:, group].T).max(initial=0) < 1 - _ESTIMABLE
-            and len(group) < sites.count
-        ):
+    for group, precision in _precision_blocks(posterior, _groups(labels)):
+        if _estimable(posterior, group):
             if precision is None:
                 error[group], variance[group] = _refitted(posterior, group)
             else:
@@ -55,10 +53,54 @@ def leave_out(posterior: Posterior, labels: Array, tick: Tick = silent) -> tuple
     return error, variance
 
 
+def _groups(labels: Array) -> list[Array]:
+    order = np.argsort(labels, kind="stable")
+    order = order[labels[order] >= 0]
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1) if len(order) else []
+
+
+def _estimable(posterior: Posterior, group: Array) -> bool:
+    """The design is orthonormal, so the other rows keep its rank unless these hold a whole direction."""
+    rows = posterior.data.X[group] @ posterior.data.to_design
+    return np.linalg.eigvalsh(rows.T @ rows).max(initial=0) < 1 - _ESTIMABLE and len(group) < posterior.sites.count
+
+
+def _in_patch(labels: Array, core: int, patch: Posterior) -> Array:
+    """Groups that have no value at the first ``core`` stations are skipped, unless all at once cost less."""
+    time, station = np.nonzero(patch.sites.mask)
+    if len(np.unique(labels)) < len(labels) and not _follow(_groups(labels), time):
+        labels = np.where(np.isin(labels, labels[station < core]), labels, -1)
+    return np.array(leave_out(patch, labels))
+
+
+def _in_tiles(posterior: TiledPosterior, labels: Array, tick: Tick) -> tuple[Array, Array]:
+    """A group is left out within each patch. If it is large, or makes a hole so wide that the patch would lack
+    neighbours, the rest is tiled anew instead."""
+    data, tiling, (time, station) = posterior.data, posterior.data.tiling, np.nonzero(posterior.sites.mask)
+    reporting, sizes = posterior.sites.mask.sum(axis=1), np.bincount(labels[labels >= 0])
+    wide = sizes > _LARGE_SHARE * len(labels)
+    for group in _groups(np.where(np.isin(labels, np.flatnonzero(sizes > _HOLE)), labels, -1)):
+        some = group[np.bincount(time[group], minlength=len(reporting))[time[group]] < reporting[time[group]]]
+        together = np.unique(time[some] * len(tiling.cores) + tiling.owner[station[some]], return_counts=True)[1]
+        wide[labels[group[0]]] |= together.max(initial=0) > _HOLE
+    anew = np.isin(labels, np.flatnonzero(wide))
+    near, found = np.where(anew, -1, labels), np.full((2, len(labels)), np.nan)
+    if (near >= 0).any():
+        found = posterior.by_value(
+            lambda number: partial(_in_patch, near[data.rows_of(tiling.patches[number])], len(tiling.cores[number])),
+            silent if anew.any() else tick,
+        )
+    for group in _groups(np.where(anew, labels, -1)):
+        if _estimable(posterior, group):
+            found[:, group] = _refitted(posterior, group)
+        tick(len(group))
+    return found[0], found[1]
+
+
 def _follow(groups: list[Array], index: Array) -> bool:
-    """Whether the groups are exactly the sets of observations with equal index."""
-    whole = len(groups) == index.max() + 1 and sum(map(len, groups)) == len(index)
-    return whole and all(np.ptp(index[group]) == 0 for group in groups)
+    """Whether the groups are exactly the sets of observations with the index 0, 1 and so on, as far as they go."""
+    whole = sum(map(len, groups)) == np.count_nonzero(index < len(groups))
+    return whole and all(np.ptp(index[group]) == 0 and index[group[0]] < len(groups) for group in groups)
 
 
 def _precision_blocks(posterior: Posterior, groups: list[Array]) -> Iterator[tuple[Array, Array | None]]:
@@ -73,11 +115,11 @@ def _precision_blocks(posterior: Posterior, groups: list[Array]) -> Iterator[tup
     if _follow(groups, time):
         solver = posterior.solver()
         forms = solver.forms(solver.own_cells(), sites.times)
-        for group, form in zip(sorted(groups, key=lambda group: time[group[0]]), forms, strict=True):
+        for group, form in zip(sorted(groups, key=lambda group: time[group[0]]), forms, strict=False):
             yield group, form[np.ix_(station[group], station[group])]
     elif _follow(groups, station) and closed and 40 * len(sites.times) ** 2 < posterior.memory:
         ordered = sorted(groups, key=lambda group: station[group[0]])
-        yield from zip(ordered, posterior.solver().station_blocks(), strict=True)
+        yield from zip(ordered, posterior.solver().station_blocks(), strict=False)
     else:
         yield from ((group, None) for group in groups if len(group) > _SMALL_GROUP)
         yield from _by_solving(

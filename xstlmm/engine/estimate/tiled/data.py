@@ -3,11 +3,12 @@
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.estimate.data import ModelData
 from xstlmm.engine.estimate.tiled.tiles import Tiling
@@ -60,6 +61,10 @@ class Frame(NamedTuple):
     response: float
 
 
+def _in_basis(data: ModelData, frame: Frame) -> tuple[Array, Array]:
+    return data.on_grid((data.X @ np.linalg.inv(frame.triangle)).T), frame.triangle
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LocalData(ModelData):
     """Some stations' data. Its design is their rows of the whole's orthonormal design, so it may lack rank."""
@@ -68,7 +73,7 @@ class LocalData(ModelData):
 
     @cached_property
     def _factors(self) -> tuple[Array, Array]:
-        return self.on_grid((self.X @ np.linalg.inv(self.frame.triangle)).T), self.frame.triangle
+        return _in_basis(self, self.frame)
 
     def regress(self, observed: Array) -> tuple[Array, Array]:
         coefficients = self.frame.coefficients
@@ -135,6 +140,10 @@ class TiledData(ModelData):
         frame = self.frame
         framed = (Task(stations, partial(in_frame, job, frame)) for stations, job in tasks)
         return self.runner.map(self, list(framed) if isinstance(tasks, list) else framed, width)
+
+    @cached_property
+    def _factors(self) -> tuple[Array, Array]:
+        return _in_basis(self, self.frame)
 
     @cached_property
     def to_design(self) -> Array:

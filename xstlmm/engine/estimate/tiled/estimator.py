@@ -1,15 +1,16 @@
 """The search of the tiled solver."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+
 from typing import Any
 
 import numpy as np
 
+from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Values
 from xstlmm.engine.estimate import thresholds
 from xstlmm.engine.estimate.data import ModelData
-from xstlmm.engine.estimate.estimator import Estimator, sampled_times
+from xstlmm.engine.estimate.estimator import Estimator, sampled_runs, sampled_times
 from xstlmm.engine.estimate.tiled.data import TiledData
 from xstlmm.engine.estimate.tiled.likelihood import TiledLikelihood, largest_plans
 from xstlmm.engine.estimate.tiled.posterior import TiledPosterior
@@ -55,5 +56,5 @@ class TiledEstimator(Estimator):
         guide = self.guide(values)
         if guide.sites.count < self.data.sites.count / 3:
             return replace(self, data=guide)
-        runs = Estimator(guide, self.spec, self.start, self.fixed, memory=self.memory).sampled(values)
+        runs = sampled_runs(guide, values)
         return runs and replace(self, data=TiledData.of(runs, self.data.runner))

@@ -1,12 +1,12 @@
 """A tiled fit at known parameters: one set of coefficients, and patches that each krige their own surroundings."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
 
-from xstlmm.engine.arrays import Array, Values
+from xstlmm.engine.arrays import Array, Tick, Values, silent
 from xstlmm.engine.covariance.families import Family
 from xstlmm.engine.estimate.data import ModelData
 from xstlmm.engine.estimate.gls import Gls
@@ -33,8 +33,7 @@ class Patch(Posterior):
         super().__init__(data, family, values, "auto", memory)
         self._whole, self._prior = whole, prior
 
-    @cached_property
-    def plans(self) -> list[Plan]:
+    def _planned(self) -> list[Plan]:
         return local_plans(self.family, self.values, self.sites, self.memory)
 
     def _least_squares(self, solver: Solver) -> Gls:
@@ -77,8 +76,7 @@ class TiledPosterior(Posterior):
         super().__init__(data, family, values, "tiled", memory, totals and totals.gls)
         self._changes = totals.changes if totals else {}
 
-    @cached_property
-    def plans(self) -> list[Plan]:
+    def _planned(self) -> list[Plan]:
         return largest_plans(self.data, self.family, self.values, self.memory)
 
     def solver(self) -> NoReturn:
@@ -115,6 +113,17 @@ class TiledPosterior(Posterior):
     def map(self, jobs: Iterable[tuple[int, Callable[[Patch], Any]]]) -> Iterator[Any]:
         """Each job's result with the patch of that number, in order."""
         assert self.gls  # It takes a pass of its own, which must not begin within this one.
-        # A patch has about twice the stations of a term squared.
+        # A patch takes about twice the memory of a term.
         width = max(1, int(self.memory // (2 * self.plans[0].cost.memory)))
         return self.data.map((self.task(number, job) for number, job in jobs), width)
+
+    def by_value(self, job_for: Callable[[int], Callable[[Patch], Array]], tick: Tick = silent) -> Array:
+        """(..., n), from jobs that give something (..., m) for each value of a patch. Each value's own patch counts."""
+        data, tiling, result = self.data, self.data.tiling, None
+        for number, found in enumerate(self.map((number, job_for(number)) for number in range(len(tiling.cores)))):
+            own = np.nonzero(data.sites.mask[:, tiling.patches[number]])[1] < len(tiling.cores[number])
+            result = np.empty((*found.shape[:-1], data.sites.count)) if result is None else result
+            result[..., data.rows_of(tiling.cores[number])] = found[..., own]
+            tick(int(own.sum()))
+        assert result is not None
+        return result

@@ -4,13 +4,14 @@ All of it follows from the positions and the gaps. Nothing depends on the machin
 """
 
 from collections import Counter
-from functools import cached_property
+
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
+from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array, blocks
 from xstlmm.engine.sites import Places, Sites
 

@@ -1,0 +1,65 @@
+"""The best linear unbiased predictors of some of the random effects."""
+
+from functools import partial
+
+import numpy as np
+
+from xstlmm.engine.arrays import Array
+from xstlmm.engine.covariance.kernels import Field, Own
+from xstlmm.engine.covariance.terms import Covariance
+from xstlmm.engine.estimate.posterior import Posterior
+from xstlmm.engine.estimate.tiled.posterior import TiledPosterior
+from xstlmm.engine.predict.basis import carry
+from xstlmm.engine.sites import Places
+
+
+def _carried(covariance: Covariance, places: Places, times: Array, posterior: Posterior) -> Array:
+    return carry(posterior, covariance, posterior.gls.solved[:1], places, times)[0]
+
+
+def _local(posterior: TiledPosterior, covariance: Covariance, places: Places, times: Array) -> Array:
+    """By each place's own patch."""
+    groups, result = posterior.data.tiling.by_patch(places), np.empty((len(times), len(places)))
+    jobs = [(number, partial(_carried, covariance, places[index], times)) for number, index in groups]
+    for (_, index), found in zip(groups, posterior.map(jobs), strict=True):
+        result[:, index] = found
+    return result
+
+
+def _averaged(posterior: TiledPosterior, covariance: Covariance, places: Places, times: Array) -> Array:
+    """The mean of what all patches make of it."""
+    count, job = len(posterior.data.tiling.cores), partial(_carried, covariance, places, times)
+    return sum(posterior.map((number, job) for number in range(count)), np.zeros((len(times), 1))) / count
+
+
+def predicted_effect(posterior: Posterior, effect: str, places: Places, times: Array) -> Array:
+    """(M, G): the sum of the terms that make one effect.
+
+    The patches of a tiled fit differ a little on the effects that all places share. These are given as their mean,
+    and the differences go to the interaction, or without one to the nugget, so that the effects still add up.
+    """
+    whole = posterior.covariance
+    terms, joint = [term for term in whole.terms if term.effect == effect], effect == "interaction"
+    if not isinstance(posterior, TiledPosterior):
+        return _carried(whole.only(terms, interaction=joint), places, times, posterior)
+    local = {term.effect for term in whole.terms if isinstance(term.kernel, Field | Own)}
+    local |= {"interaction"} if whole.interaction else set()
+    if effect not in local:
+        return _averaged(posterior, whole.only(terms, interaction=False), places, times) if terms else (
+            np.zeros((len(times), len(places)))
+        )
+    absorbs = effect == ("interaction" if "interaction" in local else "nugget")
+    shared = [term for term in whole.terms if absorbs and term.effect not in local]
+    found = _local(posterior, whole.only(terms + shared, interaction=joint), places, times)
+    return found - _averaged(posterior, whole.only(shared, interaction=False), places, times) if shared else found
+
+
+def _solved(posterior: Posterior) -> Array:
+    return posterior.gls.solved[0, posterior.sites.mask]
+
+
+def solved_residuals(posterior: Posterior) -> Array:
+    """``Σ⁻¹ r`` (n,)."""
+    if not isinstance(posterior, TiledPosterior):
+        return _solved(posterior)
+    return posterior.by_value(lambda number: _solved)
