@@ -8,22 +8,22 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.engine.covariance.parameters import checked_values
+from xstlmm.engine.estimate.data import ModelData
 from xstlmm.engine.estimate.estimation import Estimate, maximise_likelihood, weighted_least_squares
 from xstlmm.engine.estimate.estimator import Estimator, family_of
 from xstlmm.engine.estimate.posterior import Posterior
-from xstlmm.engine.estimate.transforms import POWER, SCALE
-from xstlmm.engine.estimate.data import ModelData
 from xstlmm.engine.estimate.tiled.data import TiledData
 from xstlmm.engine.estimate.tiled.estimator import TiledEstimator
 from xstlmm.engine.estimate.tiled.posterior import TiledPosterior
+from xstlmm.engine.estimate.transforms import POWER, SCALE
 from xstlmm.errors import ConvergenceWarning, DataError, ModelError, warn
 from xstlmm.model.convergence import why_not_converged
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.model import Model
 from xstlmm.model.options import TILED, FitOptions
-from xstlmm.model.tiling import in_tiles, tiled_data
 from xstlmm.model.outliers import check_outliers
 from xstlmm.model.reuse import rescaled
+from xstlmm.model.tiling import in_tiles, tiled_data
 from xstlmm.model.variograms import variogram_from
 from xstlmm.progress import progress_bar
 from xstlmm.stations.panel import Panel
@@ -75,7 +75,10 @@ def _require_residuals(model: Model, data: ModelData, values: Mapping[str, float
     if isinstance(data, TiledData):
         left, whole = data.frame.residuals, data.frame.response
     else:
-        left, whole = np.abs(data.least_squares(values)[1]).max(), np.abs(data.transform.forward(data.y, values)).max()
+        left, whole = (
+            np.abs(data.least_squares(values)[1]).max(),
+            np.abs(data.transform.forward(data.y, values)).max(),
+        )
     if left <= 1e-12 * whole:
         raise DataError(
             f"The terms of {model.panel.formula!r} reproduce {model.panel.response!r} exactly, so nothing is left "

@@ -73,7 +73,9 @@ class DaskRunner(Runner):
                 for key, stations in new.items():
                     idlest = min(threads, key=lambda name: self._loads.get(name, 0), default=None)
                     if idlest:
-                        self._loads[idlest] = self._loads.get(idlest, 0) + len(stations) ** 2 / threads[idlest]
+                        self._loads[idlest] = (
+                            self._loads.get(idlest, 0) + len(stations) ** 2 / threads[idlest]
+                        )
                     where = {"workers": [idlest], "allow_other_workers": True} if idlest else {}
                     held[key] = client.compute(delayed_part(data, stations), **where)
             jobs = [task.job for task in batch]

@@ -36,7 +36,9 @@ def tiled_data(model: Model, family: Family, fixed: Values) -> TiledData | None:
         plans(family.covariance, fixed, sites, "auto", options.memory)
     except SizeError as refusal:
         if options.untileable:
-            raise SizeError(f"{refusal} Or leave out {options.untileable}, which solver='tiled' cannot take.") from None
+            raise SizeError(
+                f"{refusal} Or leave out {options.untileable}, which solver='tiled' cannot take."
+            ) from None
         data = in_tiles(model.data)
         try:
             largest_plans(data, family, fixed, options.memory)
@@ -68,7 +70,9 @@ def marking(cls: type[_Class]) -> type[_Class]:
         @wraps(method)
         def call(self: Any, *arguments: Any, **options: Any) -> Any:
             result = method(self, *arguments, **options)
-            return marked(result) if isinstance(result, xr.Dataset | xr.DataArray) and not self.exact else result
+            return (
+                marked(result) if isinstance(result, xr.Dataset | xr.DataArray) and not self.exact else result
+            )
 
         return call
 

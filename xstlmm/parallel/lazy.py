@@ -17,6 +17,7 @@ from xstlmm.engine.solvers.base import Solver
 from xstlmm.errors import LayoutError, collect_warnings, warn_once
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.request import Request
+from xstlmm.parallel.patches import Kriged, PatchTasks, merged
 from xstlmm.parallel.schedulers import in_task
 from xstlmm.parallel.shares import Share, label
 from xstlmm.stations.conform import as_dataset
@@ -25,6 +26,8 @@ from xstlmm.stations.target import Target
 
 Member = tuple[FittedModel, Share]
 _CHUNK = 32e6
+_MERGED = 32
+"""Chunks of a tiled prediction are worked out together, up to this share of the memory budget."""
 
 
 def chunk_sizes(
@@ -66,11 +69,15 @@ def _reduce(times: np.ndarray, factorised: tuple[Kriging, Solver | None]) -> Sta
 
 
 def _predict_share(
-    model: FittedModel, target: Target, stages: Sequence[Stage], request: Request
+    model: FittedModel, target: Target, stages: Sequence[Stage | Kriged], request: Request
 ) -> np.ndarray:
     cells, index = model.cells(target, model.posterior.family)
-    result = np.empty((request.size, *cells.shape))
+    result = np.full((request.size, *cells.shape), np.nan)
     for stage in stages:
+        if isinstance(stage, Kriged):
+            cells.design(slice(0, 1), slice(0, 1))  # Reading the covariates remarks on them.
+            result[..., stage.places] = request.predicted(model.posterior, stage.mean, stage.variance)
+            continue
         rows = np.flatnonzero(np.isin(cells.times, stage.times))
         run = slice(rows[0], rows[-1] + 1)
         some: Cells = cells.during(run)
@@ -88,6 +95,15 @@ def _told(token: str) -> set[str]:
     return set()
 
 
+def _target(
+    dataset: xr.Dataset, lazy: dict[str, Any], share: Share, model: FittedModel, blocks: list[np.ndarray]
+) -> Target:
+    pairs = zip(lazy.items(), blocks, strict=True)
+    return share.target(
+        model, dataset.assign({name: (dims, block, attrs) for (name, (dims, attrs)), block in pairs})
+    )
+
+
 def _predict_chunk(
     token: str,
     dataset: xr.Dataset,
@@ -97,18 +113,14 @@ def _predict_chunk(
     request: Request,
     blocks: list[np.ndarray],
     models: list[FittedModel],
-    stages: list[list[Stage]],
+    stages: list[list[Stage | Kriged]],
 ) -> np.ndarray:
-    dataset = dataset.assign(
-        {
-            name: (dims, block, attrs)
-            for (name, (dims, attrs)), block in zip(lazy.items(), blocks, strict=True)
-        }
-    )
     result = np.full(shape, np.nan)
     with in_task(), collect_warnings() as found:
         for share, model, own in zip(shares, models, stages, strict=True):
-            share.paste(result, _predict_share(model, share.target(model, dataset), own, request))
+            share.paste(
+                result, _predict_share(model, _target(dataset, lazy, share, model, blocks), own, request)
+            )
     # All else was remarked on when the graph was built.
     subjects = {*lazy, *(model.panel.response for model in models)}
     topics = {f"{check} of {name}" for check in ("fills", "range", "min", "max") for name in subjects}
@@ -136,18 +148,19 @@ def lazy_stack(
     token, count = uuid.uuid4().hex, request.size
     name, graph = f"stlmm-predict-{token}", dict[Any, Any]()
     stage_of, needed = np.zeros((len(members), sum(sizes[0])), int), set[Any]()
-    crowded = False
+    crowded, tiled = False, dict[int, PatchTasks]()
     for index, (model, share) in enumerate(members):
         target = share.target(model, dataset)
-        kriging = Kriging(model.posterior, request.kind, model.places(target, slopes=False))
         times, position = np.unique(target.times, return_inverse=True)
         model.check_times(times, model.posterior.family)
-        stage_of[index, share.times], needed = (
-            position // kriging.stage_length,
-            needed | set(target.dataset.variables),
-        )
-        crowded |= len(members) * len(times) > 2 * kriging.stage_length
+        needed |= set(target.dataset.variables)
         graph[f"stlmm-fit-{token}", index] = (_constant(model),)
+        if not model.posterior.exact:
+            tiled[index] = PatchTasks(model, share, target, request.kind)
+            continue
+        kriging = Kriging(model.posterior, request.kind, model.places(target, slopes=False))
+        stage_of[index, share.times] = position // kriging.stage_length
+        crowded |= len(members) * len(times) > 2 * kriging.stage_length
         graph[f"stlmm-factorise-{token}", index] = (
             partial(_factorise, kriging),
             [(f"stlmm-fit-{token}", other) for other in range(len(members))],
@@ -161,6 +174,8 @@ def lazy_stack(
     # A chunk holds the stages of all its times. If all stages are too much to hold, chunks are first made to end
     # where stages do, so that each stage can be let go.
     asked = sizes
+    if tiled:
+        sizes = merged(sizes, members[0][0].posterior.memory / _MERGED / 8 / count)
     if crowded:
         ends = np.flatnonzero(np.diff(stage_of).any(axis=0)) + 1
         sizes = (tuple(np.diff(np.union1d(np.cumsum([0, *sizes[0]]), ends)).tolist()), *sizes[1:])
@@ -186,23 +201,24 @@ def lazy_stack(
         shares = {index: part for index, (_, share) in enumerate(members) if (part := share.part(slices))}
         shape = (count, *(part.stop - part.start for part in slices))
         piece = dataset.isel(dict(zip(dims, slices, strict=True)), missing_dims="ignore")
-        graph[name, 0, *block] = (
-            partial(_predict_chunk, token, piece, labels, list(shares.values()), shape, request),
-            [
-                (array.name, *(block[dims.index(dim)] if dim in dims else 0 for dim in own))
-                for array, (own, _) in zip(arrays, labels.values(), strict=True)
-            ],
-            [(f"stlmm-fit-{token}", index) for index in shares],
-            [
-                [
-                    (f"stlmm-reduce-{token}", index, number)
-                    for number in np.unique(stage_of[index, slices[0]][part.times]).tolist()
-                ]
-                for index, part in shares.items()
-            ],
-        )
+        inputs = [
+            (array.name, *(block[dims.index(dim)] if dim in dims else 0 for dim in own))
+            for array, (own, _) in zip(arrays, labels.values(), strict=True)
+        ]
+        fits, stages = [(f"stlmm-fit-{token}", index) for index in shares], []
+        for fit, (index, part) in zip(fits, shares.items(), strict=True):
+            if index in tiled:
+                key, making = (f"stlmm-patch-{token}", index, *block), partial(_target, piece, labels, part)
+                stages.append(tiled[index].add(graph, key, part, slices, making, fit, inputs))
+            else:
+                numbers = np.unique(stage_of[index, slices[0]][part.times]).tolist()
+                stages.append([(f"stlmm-reduce-{token}", index, number) for number in numbers])
+        chunk = partial(_predict_chunk, token, piece, labels, list(shares.values()), shape, request)
+        graph[name, 0, *block] = (chunk, inputs, fits, stages)
     return da.Array(
-        HighLevelGraph.from_collections(name, graph, arrays),
+        HighLevelGraph.from_collections(
+            name, graph, [*arrays, *(part for tasks in tiled.values() for part in tasks.parts.values())]
+        ),
         name,
         ((count,), *sizes),
         meta=np.empty((0,) * (len(dims) + 1)),

@@ -140,7 +140,9 @@ class Target:
         shape = [self.frame.sizes[dim] for dim in self.place_dims]
         return cell_areas(*(axis.reshape(shape) for axis in read_positions(self.dataset, self.layout)))
 
-    def design(self, times: slice | np.ndarray = slice(None), places: slice | np.ndarray = slice(None)) -> np.ndarray:
+    def design(
+        self, times: slice | np.ndarray = slice(None), places: slice | np.ndarray = slice(None)
+    ) -> np.ndarray:
         """The formula's columns for a block, as (m, g, p), with NaN rows where a covariate is missing."""
         return self._columns.block(times, places)
 
@@ -243,4 +245,6 @@ class _Columns:
             values = values[:, places] if values.shape[1] > 1 else values
             variables[name] = values[times] if values.shape[0] > 1 else values
         n_times, n_places = self.frame.shape
-        return self.design.matrix(variables, (np.arange(n_times)[times].size, np.broadcast_to(0, n_places)[places].size))
+        return self.design.matrix(
+            variables, (np.arange(n_times)[times].size, np.broadcast_to(0, n_places)[places].size)
+        )

@@ -53,6 +53,10 @@ class Cells:
             self.places, self.times[part], lambda times, places: self.design(_within(part, times), places)
         )
 
+    def at(self, index: Array) -> "Cells":
+        """The cells of some of the places."""
+        return Cells(self.places[index], self.times, lambda times, places: self.design(times, index[places]))
+
 
 def _within(outer: slice, inner: slice) -> slice:
     return slice(outer.start + inner.start, outer.start + inner.stop)

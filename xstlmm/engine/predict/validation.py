@@ -62,7 +62,10 @@ def _groups(labels: Array) -> list[Array]:
 def _estimable(posterior: Posterior, group: Array) -> bool:
     """The design is orthonormal, so the other rows keep its rank unless these hold a whole direction."""
     rows = posterior.data.X[group] @ posterior.data.to_design
-    return np.linalg.eigvalsh(rows.T @ rows).max(initial=0) < 1 - _ESTIMABLE and len(group) < posterior.sites.count
+    return (
+        np.linalg.eigvalsh(rows.T @ rows).max(initial=0) < 1 - _ESTIMABLE
+        and len(group) < posterior.sites.count
+    )
 
 
 def _in_patch(labels: Array, core: int, patch: Posterior) -> Array:
@@ -81,13 +84,17 @@ def _in_tiles(posterior: TiledPosterior, labels: Array, tick: Tick) -> tuple[Arr
     wide = sizes > _LARGE_SHARE * len(labels)
     for group in _groups(np.where(np.isin(labels, np.flatnonzero(sizes > _HOLE)), labels, -1)):
         some = group[np.bincount(time[group], minlength=len(reporting))[time[group]] < reporting[time[group]]]
-        together = np.unique(time[some] * len(tiling.cores) + tiling.owner[station[some]], return_counts=True)[1]
+        together = np.unique(
+            time[some] * len(tiling.cores) + tiling.owner[station[some]], return_counts=True
+        )[1]
         wide[labels[group[0]]] |= together.max(initial=0) > _HOLE
     anew = np.isin(labels, np.flatnonzero(wide))
     near, found = np.where(anew, -1, labels), np.full((2, len(labels)), np.nan)
     if (near >= 0).any():
         found = posterior.by_value(
-            lambda number: partial(_in_patch, near[data.rows_of(tiling.patches[number])], len(tiling.cores[number])),
+            lambda number: partial(
+                _in_patch, near[data.rows_of(tiling.patches[number])], len(tiling.cores[number])
+            ),
             silent if anew.any() else tick,
         )
     for group in _groups(np.where(anew, labels, -1)):

@@ -47,7 +47,9 @@ def sites_at(sites: Sites, stations: Array) -> tuple[Sites, Array]:
     times = np.flatnonzero(sites.mask[:, stations].any(axis=1))
     cells = np.ix_(times, stations)
     noise = None if sites.noise is None else sites.noise[cells]
-    some = replace(sites, places=sites.places[stations], times=sites.times[times], mask=sites.mask[cells], noise=noise)
+    some = replace(
+        sites, places=sites.places[stations], times=sites.times[times], mask=sites.mask[cells], noise=noise
+    )
     return some, times
 
 

@@ -1,7 +1,6 @@
 """The search of the tiled solver."""
 
 from dataclasses import dataclass, replace
-
 from typing import Any
 
 import numpy as np

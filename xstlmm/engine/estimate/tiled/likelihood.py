@@ -64,8 +64,12 @@ class Sums:
 
     def plus(self, other: "Sums", sign: int) -> "Sums":
         """With another term added or subtracted."""
-        arrays = {name: own + sign * vars(other)[name] for name, own in vars(self).items() if name != "ranges"}
-        return Sums(**arrays, ranges={key: own + sign * other.ranges[key] for key, own in self.ranges.items()})
+        arrays = {
+            name: own + sign * vars(other)[name] for name, own in vars(self).items() if name != "ranges"
+        }
+        return Sums(
+            **arrays, ranges={key: own + sign * other.ranges[key] for key, own in self.ranges.items()}
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +91,9 @@ class _Job:
         values, names = self.values, self.names
         sigma = CovarianceMatrix(self.family.covariance, values, data.sites, names)
         solver = plan(sigma)
-        columns = data.standardised(np.concatenate([data.least_squares(values)[1][None], data.design]), values)
+        columns = data.standardised(
+            np.concatenate([data.least_squares(values)[1][None], data.design]), values
+        )
         solved = solver.solve(columns)
         gram, scales = inner(columns, solved), {name: 2 * h.sum() for name, h in data.scale.items()}
         gram = (gram + gram.T) / 2
@@ -149,7 +155,9 @@ class TiledLikelihood(Likelihood):
         job = _Job(self.family, values, self.known, list(self.names), self.memory, Extent(data.sites).space)
         width = max(1, int(self.memory // self.plan.cost.memory))
         total, variance = None, 0.0
-        for term, (part, own) in zip(terms, data.map([Task(t.stations, job) for t in terms], width), strict=True):
+        for term, (part, own) in zip(
+            terms, data.map([Task(t.stations, job) for t in terms], width), strict=True
+        ):
             total = (total or part.plus(part, -1)).plus(part, term.sign)
             variance = max(variance, own)
         assert total is not None

@@ -11,7 +11,7 @@ from xstlmm.engine.covariance.families import Family
 from xstlmm.engine.estimate.data import ModelData
 from xstlmm.engine.estimate.gls import Gls
 from xstlmm.engine.estimate.posterior import Posterior
-from xstlmm.engine.estimate.tiled.data import LocalData, Task, TiledData
+from xstlmm.engine.estimate.tiled.data import Frame, LocalData, Task, TiledData, in_frame
 from xstlmm.engine.estimate.tiled.likelihood import TiledLikelihood, Totals, largest_plans, local_plans
 from xstlmm.engine.linalg import inner, whitener
 from xstlmm.engine.solvers.base import Solver
@@ -28,7 +28,13 @@ class Patch(Posterior):
     data: LocalData
 
     def __init__(
-        self, family: Family, values: Values, memory: float, whole: Gls, data: LocalData, prior: Array | None = None
+        self,
+        family: Family,
+        values: Values,
+        memory: float,
+        whole: Gls,
+        data: LocalData,
+        prior: Array | None = None,
     ) -> None:
         super().__init__(data, family, values, "auto", memory)
         self._whole, self._prior = whole, prior
@@ -60,8 +66,10 @@ class Patch(Posterior):
         return Patch(self.family, self.values, self.memory, self._whole, data, self._prior)
 
 
-def _on_patch(job: Callable[[Patch], Any], build: Callable[[LocalData], Patch], data: LocalData) -> Any:
-    return job(build(data))
+def _on_patch(
+    build: Callable[[LocalData], Patch], frame: Frame, job: Callable[[Patch], Any], data: ModelData
+) -> Any:
+    return in_frame(lambda local: job(build(local)), frame, data)
 
 
 class TiledPosterior(Posterior):
@@ -105,22 +113,28 @@ class TiledPosterior(Posterior):
     def refitted(self, data: ModelData) -> "TiledPosterior":
         return TiledPosterior(TiledData.of(data, self.data.runner), self.family, self.values, self.memory)
 
-    def task(self, number: int, job: Callable[[Patch], Any]) -> Task:
-        """The task that does a job with one patch, given its `LocalData`."""
-        build = partial(Patch, self.family, self.values, self.memory, self.gls)
-        return Task(self.data.tiling.patches[number], partial(_on_patch, job, build))
+    @property
+    def on_patch(self) -> Callable[[Callable[[Patch], Any], ModelData], Any]:
+        """Does a job with the patch that some stations' data make. It holds no data itself."""
+        return partial(
+            _on_patch, partial(Patch, self.family, self.values, self.memory, self.gls), self.data.frame
+        )
 
     def map(self, jobs: Iterable[tuple[int, Callable[[Patch], Any]]]) -> Iterator[Any]:
         """Each job's result with the patch of that number, in order."""
-        assert self.gls  # It takes a pass of its own, which must not begin within this one.
+        on_patch, patches = self.on_patch, self.data.tiling.patches
         # A patch takes about twice the memory of a term.
         width = max(1, int(self.memory // (2 * self.plans[0].cost.memory)))
-        return self.data.map((self.task(number, job) for number, job in jobs), width)
+        return self.data.runner.map(
+            self.data, (Task(patches[number], partial(on_patch, job)) for number, job in jobs), width
+        )
 
     def by_value(self, job_for: Callable[[int], Callable[[Patch], Array]], tick: Tick = silent) -> Array:
         """(..., n), from jobs that give something (..., m) for each value of a patch. Each value's own patch counts."""
         data, tiling, result = self.data, self.data.tiling, None
-        for number, found in enumerate(self.map((number, job_for(number)) for number in range(len(tiling.cores)))):
+        for number, found in enumerate(
+            self.map((number, job_for(number)) for number in range(len(tiling.cores)))
+        ):
             own = np.nonzero(data.sites.mask[:, tiling.patches[number]])[1] < len(tiling.cores[number])
             result = np.empty((*found.shape[:-1], data.sites.count)) if result is None else result
             result[..., data.rows_of(tiling.cores[number])] = found[..., own]

@@ -4,7 +4,6 @@ All of it follows from the positions and the gaps. Nothing depends on the machin
 """
 
 from collections import Counter
-
 from typing import NamedTuple
 
 import numpy as np
@@ -126,12 +125,16 @@ class Tiling:
         same = order[np.minimum(np.searchsorted(self.places.ids, places.ids, sorter=order), len(order) - 1)]
         return np.where(self.places.ids[same] == places.ids, self.owner[same], found)
 
-    def by_patch(self, places: Places, chosen: Array | bool = True, most: float = np.inf) -> list[tuple[int, Array]]:
+    def by_patch(
+        self, places: Places, chosen: Array | bool = True, most: float = np.inf
+    ) -> list[tuple[int, Array]]:
         """Each patch's number with the index of its ``chosen`` places, in runs of at ``most`` so many."""
         numbers = np.where(chosen, self.patch_of(places), -1)
         order = np.argsort(numbers, kind="stable")
         groups = np.split(order, np.searchsorted(numbers[order], np.arange(len(self.cores))))[1:]
-        return [(number, index[part]) for number, index in enumerate(groups) for part in blocks(len(index), most)]
+        return [
+            (number, index[part]) for number, index in enumerate(groups) for part in blocks(len(index), most)
+        ]
 
     @cached_property
     def patches(self) -> list[Array]:
