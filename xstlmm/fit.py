@@ -22,12 +22,14 @@ from xstlmm.model import (
 )
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.request import Request
+from xstlmm.model.tiling import is_exact, marking
 from xstlmm.stations.foreign import as_given
 from xstlmm.stations.target import Target
 
 Places = xr.Dataset | xr.DataArray
 
 
+@marking
 class Fit:
     """A fitted model. It is immutable, and holds its own copy of the data.
 
@@ -135,8 +137,13 @@ class Fit:
 
     @property
     def solver(self) -> str:
-        """The solver that made the fit: ``"spectral"``, ``"markov"`` or ``"dense"``."""
+        """The solver that made the fit: ``"spectral"``, ``"sequential"``, ``"markov"``, ``"dense"`` or ``"tiled"``."""
         return self._model.estimate.solver
+
+    @property
+    def exact(self) -> bool:
+        """False for the tiled solver. Its results then have the attribute ``approximation``."""
+        return is_exact(self._model)
 
     @property
     def plot(self) -> Any:

@@ -16,12 +16,14 @@ from xstlmm.model.filling import Gaps
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.request import Request
 from xstlmm.model.storage import KIND, opening, read_model
+from xstlmm.model.tiling import is_exact, marking
 from xstlmm.parallel import assembly
 from xstlmm.parallel.batch import OK, Batch
 from xstlmm.parallel.storage import read_batch, save_batch
 from xstlmm.stations.foreign import as_given
 
 
+@marking
 class Fits:
     """One fit for each response and group. Make it with ``ds.stlmm.fit_many`` or `xstlmm.open_fit`.
 
@@ -59,6 +61,12 @@ class Fits:
         return xr.DataArray(
             np.reshape(values, [len(labels) for labels in coords.values()]), coords, list(coords), "status"
         )
+
+    @property
+    def exact(self) -> bool:
+        """Whether every fit is. If not, results have the attribute ``approximation``."""
+        outcomes = (outcome for each in self._batch.outcomes.values() for outcome in each)
+        return all(is_exact(outcome.model) for outcome in outcomes if outcome.model)
 
     def _table(self, table: Callable[[FittedModel], xr.Dataset]) -> xr.Dataset:
         """Stack one small Dataset a fit. Failed groups, and terms that a fit lacks, are NaN."""

@@ -7,6 +7,7 @@ from xstlmm.engine.linalg import inner
 from xstlmm.errors import ModelError, require_one_of
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.options import FitOptions
+from xstlmm.model.tiling import is_exact
 
 
 def compare(models: list[FittedModel], given: list[str] | None, by: str) -> xr.Dataset:
@@ -73,7 +74,7 @@ def _comparable(first: FittedModel, second: FittedModel, both: str) -> float:
         )
     if first.restricted != second.restricted:
         raise ModelError(f"{both} mix ML with a restricted likelihood. Fit both with the same method.")
-    if first.posterior.exact != second.posterior.exact:
+    if is_exact(first) != is_exact(second):
         raise ModelError(f"{both} mix an exact likelihood with a tiled one. Fit both with solver='tiled'.")
     if not first.restricted:
         return 0.0

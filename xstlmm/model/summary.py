@@ -9,7 +9,7 @@ from xstlmm.engine.estimate.transforms import POWER, BoxCox
 from xstlmm.errors import printable
 from xstlmm.model import tables
 from xstlmm.model.fitted import ESTIMATED, FittedModel
-from xstlmm.model.tiling import APPROXIMATION
+from xstlmm.model.tiling import APPROXIMATION, is_exact
 
 _METHODS = {"reml": "REML", "ml": "ML", "wls": "Cressie's WLS"}
 
@@ -63,7 +63,7 @@ def _facts(model: FittedModel) -> list[list[str]]:
         "Distance": panel.network.distance_note,
         "Time": panel.network.numeric_time and f"numeric, kept in its own unit ({panel.network.time_unit})",
         "Method": f"{_METHODS[options.method]}, {estimate.solver} solver, {search}",
-        "Approximate": not model.posterior.exact and APPROXIMATION,
+        "Approximate": not is_exact(model) and APPROXIMATION,
         "Fit": (f"weighted sum of squares {estimate.objective:.3f}; " if options.method == "wls" else "")
         + scores
         + ("; to rank transforms, use compare" if options.transform and model.restricted else ""),

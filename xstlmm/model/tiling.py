@@ -14,12 +14,18 @@ from xstlmm.engine.estimate.tiled.likelihood import largest_plans
 from xstlmm.engine.solvers.planner import plans
 from xstlmm.errors import ApproximationWarning, SizeError, warn
 from xstlmm.memory import format_size
+from xstlmm.model.fitted import FittedModel
 from xstlmm.model.model import Model
 from xstlmm.model.options import TILED
 from xstlmm.model.running import DaskRunner
 
 APPROXIMATION = "tiled solver: approximate in space, exact in time"
 _Class = TypeVar("_Class")
+
+
+def is_exact(model: FittedModel) -> bool:
+    """Whether an exact solver made the fit."""
+    return model.estimate.solver != TILED
 
 
 def in_tiles(data: ModelData) -> TiledData:

@@ -17,6 +17,7 @@ from xstlmm.engine.solvers.base import Solver
 from xstlmm.errors import LayoutError, collect_warnings, warn_once
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.request import Request
+from xstlmm.model.tiling import is_exact
 from xstlmm.parallel.patches import Kriged, PatchTasks, merged
 from xstlmm.parallel.schedulers import in_task
 from xstlmm.parallel.shares import Share, label
@@ -155,7 +156,7 @@ def lazy_stack(
         model.check_times(times, model.posterior.family)
         needed |= set(target.dataset.variables)
         graph[f"stlmm-fit-{token}", index] = (_constant(model),)
-        if not model.posterior.exact:
+        if not is_exact(model):
             tiled[index] = PatchTasks(model, share, target, request.kind)
             continue
         kriging = Kriging(model.posterior, request.kind, model.places(target, slopes=False))

@@ -4,18 +4,23 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
-from xstlmm.engine.arrays import Tick, Values, silent
+import numpy as np
+
+from xstlmm.engine.arrays import Array, Tick, Values, silent
 from xstlmm.engine.covariance.families import CovarianceSpec, Family
 from xstlmm.engine.covariance.parameters import Extent, Kind, Parameter
 from xstlmm.engine.estimate import thresholds
 from xstlmm.engine.estimate.data import ModelData
 from xstlmm.engine.estimate.likelihood import Likelihood
 from xstlmm.engine.estimate.newton.search import Optimum, minimise
+from xstlmm.engine.estimate.posterior import Posterior
 from xstlmm.engine.estimate.starts import starting_values
 from xstlmm.engine.estimate.transforms import POWER
 from xstlmm.engine.estimate.wls import Cressie
 from xstlmm.engine.linalg import SingularCovarianceError
+from xstlmm.engine.sites import Sites
 from xstlmm.engine.solvers.planner import Plan, plans
 from xstlmm.memory import DEFAULT_BUDGET
 
@@ -26,6 +31,23 @@ def family_of(spec: CovarianceSpec, data: ModelData) -> Family:
     scale = (Parameter(name, Kind.SCALE, square=float(h @ h) / len(h)) for name, h in data.scale.items())
     others = {parameter.name: parameter for parameter in (*scale, *data.transform.parameters)}
     return replace(family, parameters=family.parameters | others)
+
+
+def sampled_times(sites: Sites, share: float) -> Array:
+    """(T,): true in a few runs of times, spread over the record, which hold this share of the values."""
+    runs = min(thresholds.SAMPLED_RUNS, len(sites.times) // thresholds.SAMPLED_TIMES)
+    phase = (np.cumsum(sites.mask.sum(axis=1)) / sites.count * runs) % 1
+    return np.abs(phase - 0.5) < share / 2
+
+
+def sampled_runs(data: ModelData, values: Values) -> ModelData | None:
+    """The least-squares residuals in such runs, about a constant; None unless the record is long."""
+    times = sampled_times(data.sites, thresholds.SAMPLED_SHARE)
+    if data.sites.count < thresholds.SAMPLED_VALUES or times.sum() < thresholds.SAMPLED_FEWEST:
+        return None
+    keep = data.sites.mask & times[:, None]
+    residuals = data.least_squares(values)[1][keep]
+    return ModelData(data.sites.subset(keep), residuals, np.ones((len(residuals), 1)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,13 +103,26 @@ class Estimator:
         """The objective for REML or ML."""
         return Likelihood(self.data, self.family, plan, self.names, restricted, self.profiled)
 
+    def posterior(self, values: Values, result: Any = None) -> Posterior:
+        """The model at these values. ``result`` is what the likelihood kept there."""
+        return Posterior(self.data, self.family, values, self.solver, self.memory, result)
+
+    def guide(self, values: Values) -> ModelData:
+        """The data whose moments give the first guess."""
+        return self.data
+
+    def sample(self, values: Values) -> "Estimator | None":
+        """The same search on so small a part of the data that it pays to do it first."""
+        runs = sampled_runs(self.data, values)
+        return None if runs is None else replace(self, data=runs, solver="auto")
+
     def first_guess(self, *, own: bool = False) -> dict[str, float]:
         """Values from the data, overridden by the fixed ones and, unless ``own``, by the user's start."""
         parameters = self.family.parameters
         given = {**({} if own else self.start), **self.fixed}
         if not set(parameters) <= set(given):
             known = {POWER: given.get(POWER, 0.5)} if POWER in parameters else {}
-            given = starting_values(self.data, self.family, self.extent, known) | known | given
+            given = starting_values(self.guide(known), self.family, self.extent, known) | known | given
         return {name: given[name] for name in parameters}
 
     def search(self, objective: Likelihood | Cressie, start: Values, rival: Optimum | None = None) -> Optimum:

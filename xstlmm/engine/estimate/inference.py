@@ -8,12 +8,15 @@ import numpy as np
 from xstlmm.engine.arrays import Array
 from xstlmm.engine.estimate.likelihood import Likelihood
 from xstlmm.engine.estimate.posterior import Posterior
+from xstlmm.engine.estimate.tiled.posterior import TiledPosterior
 from xstlmm.engine.linalg import inner
 from xstlmm.engine.solvers.planner import Plan, first_that_works
 
 
 def average_information(posterior: Posterior, names: Sequence[str]) -> Array:
     """The curvature of -2 log likelihood in the named parameters."""
+    if names and isinstance(posterior, TiledPosterior):
+        return posterior.information(names)
 
     def job(plan: Plan) -> Array:
         with plan.threads():
@@ -44,6 +47,8 @@ class Inference:
     @cached_property
     def _changes(self) -> Array:
         """(k, p, p): the derivatives of the coefficients' covariance, in the basis that makes it the identity."""
+        if isinstance(self.posterior, TiledPosterior):
+            return self.posterior.coefficient_changes(self.names)
         data, solved = self.posterior.data, self.posterior.gls.solved[1:]
         sigma = self.posterior.sigma(self.names)
         rows = [inner(data.derivative_products(sigma, column), solved) for column in solved]

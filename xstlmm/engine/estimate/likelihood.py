@@ -12,7 +12,7 @@ from xstlmm.engine.covariance.matrix import CovarianceMatrix, Sensitivity
 from xstlmm.engine.covariance.parameters import Kind
 from xstlmm.engine.estimate.data import ModelData
 from xstlmm.engine.estimate.gls import Gls
-from xstlmm.engine.estimate.newton.ranges import RangeDerivatives
+from xstlmm.engine.estimate.newton.ranges import RangeDerivatives, RangeProducts
 from xstlmm.engine.linalg import DELICATE, inner
 from xstlmm.engine.solvers.planner import Plan
 
@@ -105,9 +105,7 @@ class Evaluation:
         """What else is known here about the spatial ranges."""
         sigma, (trace, quadratic) = self.solver.sigma, self._sensitivities
         squares = {component: self._scale * matrix for component, matrix in quadratic.spatial.items()}
-        return RangeDerivatives(
-            sigma.covariance, sigma.sites, sigma.values, sigma.names, trace.spatial, squares
-        )
+        return RangeProducts(sigma.sites, sigma.names, sigma.covariance, sigma.values, trace.spatial, squares)
 
     def result(self) -> Gls | None:
         """What outlives the factorisation, if it is accurate enough to predict from."""

@@ -218,7 +218,7 @@ def _by_patch(
     posterior: TiledPosterior, cells: Cells, kind: str, wanted: Array | None, tick: Tick
 ) -> Iterator[Block]:
     """Each place is kriged by its own patch. Places where nothing is wanted get a mean of NaN."""
-    times, needed = slice(0, len(cells.times)), True if wanted is None else wanted.any(axis=0)
+    times, needed = slice(0, len(cells.times)), np.array(wanted is None or wanted.any(axis=0))
     most = _PATCH_DESIGN / len(cells.times) / (1 + len(posterior.coefficients))
     groups = posterior.data.tiling.by_patch(cells.places, needed, most)
     jobs = (

@@ -19,7 +19,7 @@ from xstlmm.engine.solvers.base import FLOP
 _ESTIMABLE = 1e-9
 _SMALL_GROUP = 150
 _LARGE_SHARE, _HOLE = 0.04, 20
-"""In a tiled fit, a group is large above this share of the values, and makes a hole above so many stations of a tile."""
+"""If tiled, a group is large above this share of the values, and makes a hole above so many of a tile's stations."""
 
 
 def leave_out(posterior: Posterior, labels: Array, tick: Tick = silent) -> tuple[Array, Array]:

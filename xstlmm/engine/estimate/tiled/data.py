@@ -81,13 +81,15 @@ class LocalData(ModelData):
         coefficients = self.frame.coefficients
         return coefficients, self.on_grid(observed) - np.tensordot(coefficients, self.design, 1)
 
-    def subset(self, keep: Array) -> "LocalData":
-        return LocalData(**_fields(super().subset(keep)), frame=self.frame)
+
+def r_factor(rows: Array) -> Array:
+    """The triangle of the rows' QR factors."""
+    return np.asarray(np.linalg.qr(rows, mode="r"))
 
 
 def _triangle(data: ModelData) -> Array:
     values = {parameter.name: _ANY_POWER for parameter in data.transform.parameters}
-    return np.linalg.qr(np.column_stack([data.X, data.transform.forward(data.y, values)]), mode="r")
+    return r_factor(np.column_stack([data.X, data.transform.forward(data.y, values)]))
 
 
 def in_frame(job: Callable[[LocalData], Any], frame: Frame, data: ModelData) -> Any:
@@ -107,9 +109,6 @@ class TiledData(ModelData):
         """The same data."""
         return TiledData(**_fields(data), runner=runner)
 
-    def subset(self, keep: Array) -> "TiledData":
-        return TiledData.of(super().subset(keep), self.runner)
-
     @cached_property
     def tiling(self) -> Tiling:
         """Which stations go together."""
@@ -127,13 +126,19 @@ class TiledData(ModelData):
         """The data of some stations, in that order."""
         rows = self.rows_of(stations)
         scale = {name: column[rows] for name, column in self.scale.items()}
-        return ModelData(sites_at(self.sites, stations)[0], self.y[rows], self.X[rows], self.transform, scale)
+        own = {
+            "sites": sites_at(self.sites, stations)[0],
+            "y": self.y[rows],
+            "X": self.X[rows],
+            "scale": scale,
+        }
+        return ModelData(**_fields(self) | own)
 
     @cached_property
     def frame(self) -> Frame:
         """Least squares, from each tile's own QR factors."""
         parts = self.runner.map(self, [Task(tile, _triangle) for tile in self.tiling.tiles])
-        triangle = np.linalg.qr(np.concatenate(list(parts)), mode="r")
+        triangle = r_factor(np.concatenate(list(parts)))
         response = triangle[:, -1]
         return Frame(triangle[:-1, :-1], response[:-1], abs(response[-1]), float(np.linalg.norm(response)))
 

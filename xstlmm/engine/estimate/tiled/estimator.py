@@ -8,7 +8,6 @@ import numpy as np
 from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Values
 from xstlmm.engine.estimate import thresholds
-from xstlmm.engine.estimate.data import ModelData
 from xstlmm.engine.estimate.estimator import Estimator, sampled_runs, sampled_times
 from xstlmm.engine.estimate.tiled.data import TiledData
 from xstlmm.engine.estimate.tiled.likelihood import TiledLikelihood, largest_plans
@@ -41,7 +40,7 @@ class TiledEstimator(Estimator):
     def posterior(self, values: Values, result: Any = None) -> TiledPosterior:
         return TiledPosterior(self.data, self.family, values, self.memory, result)
 
-    def guide(self, values: Values) -> ModelData:
+    def guide(self, values: Values) -> TiledData:
         """The anchors and the first tiles, which lie far apart."""
         sites, tiles = self.data.sites, self.data.tiling.tiles
         times = np.ones(len(sites.times), bool)
@@ -56,4 +55,4 @@ class TiledEstimator(Estimator):
         if guide.sites.count < self.data.sites.count / 3:
             return replace(self, data=guide)
         runs = sampled_runs(guide, values)
-        return runs and replace(self, data=TiledData.of(runs, self.data.runner))
+        return None if runs is None else replace(self, data=TiledData.of(runs, self.data.runner))

@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array, Tick, Values, silent
 from xstlmm.engine.covariance.families import Family
 from xstlmm.engine.estimate.data import ModelData
@@ -15,7 +16,6 @@ from xstlmm.engine.estimate.tiled.data import Frame, LocalData, Task, TiledData,
 from xstlmm.engine.estimate.tiled.likelihood import TiledLikelihood, Totals, largest_plans, local_plans
 from xstlmm.engine.linalg import inner, whitener
 from xstlmm.engine.solvers.base import Solver
-from xstlmm.engine.solvers.planner import Plan
 from xstlmm.errors import ModelError
 
 
@@ -36,14 +36,18 @@ class Patch(Posterior):
         data: LocalData,
         prior: Array | None = None,
     ) -> None:
-        super().__init__(data, family, values, "auto", memory)
+        super().__init__(data, family, values, "auto", memory, whole)
+        self.plans = local_plans(family, values, self.sites, memory)
         self._whole, self._prior = whole, prior
 
-    def _planned(self) -> list[Plan]:
-        return local_plans(self.family, self.values, self.sites, self.memory)
+    def solver(self) -> Solver:
+        """A patch lives for one task, so it keeps its factorisation however large."""
+        self._solver = super().solver()
+        return self._solver
 
-    def _least_squares(self, solver: Solver) -> Gls:
-        data, whole = self.data, self._whole
+    @cached_property
+    def gls(self) -> Gls:  # type: ignore[override]
+        data, whole, solver = self.data, self._whole, self.solver()
         residuals = data.least_squares(self.values)[1]
         residuals = residuals - np.tensordot(whole.coefficients - data.frame.coefficients, data.design, 1)
         # In this basis the whole network's coefficients are zero, and their covariance is the identity.
@@ -76,16 +80,15 @@ class TiledPosterior(Posterior):
     """It has no factorisation and no solved residuals. What needs them is done by `map`, patch by patch."""
 
     data: TiledData
-    exact = False
 
     def __init__(
         self, data: TiledData, family: Family, values: Values, memory: float, totals: Totals | None = None
     ) -> None:
-        super().__init__(data, family, values, "tiled", memory, totals and totals.gls)
-        self._changes = totals.changes if totals else {}
-
-    def _planned(self) -> list[Plan]:
-        return largest_plans(self.data, self.family, self.values, self.memory)
+        self.data, self.family, self.values = data, family, dict(values)
+        self.sites, self.covariance = data.sites, family.covariance
+        self.requested, self.memory = "tiled", memory
+        self.plans = largest_plans(data, family, values, memory)
+        self._gls, self._changes = (totals.gls, totals.changes) if totals else (None, {})
 
     def solver(self) -> NoReturn:
         raise ModelError("This needs one factorisation of all the data, which solver='tiled' does not make.")

@@ -69,7 +69,7 @@ class Tiling:
         self.anchors = self._enough(spread, np.arange(len(self.points)), ANCHORS)
         groups = compact_groups(self.points, np.setdiff1d(np.arange(len(self.points)), self.anchors), TILE)
         centres = np.array([self.points[group].mean(axis=0) for group in groups])
-        order = spread_out(centres, len(groups)) if groups else []
+        order = spread_out(centres, len(groups)) if groups else np.zeros(0, int)
         self.tiles = [np.sort(self.anchors), *(groups[index] for index in order)]
 
     def _enough(self, ranked: Array, served: Array, count: int) -> Array:
