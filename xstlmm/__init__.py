@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from xstlmm import datasets
 from xstlmm.accessor import StlmmAccessor
 from xstlmm.errors import (
+    ApproximationWarning,
     ConvergenceWarning,
     DataError,
     DataWarning,
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "ApproximationWarning",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",

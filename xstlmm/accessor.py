@@ -85,7 +85,7 @@ class StlmmAccessor:
         memory: float | str | None = None,
         progress: bool | None = None,
     ) -> "Fit":
-        """Fit a model exactly.
+        """Fit a model.
 
         Parameters
         ----------
@@ -104,7 +104,9 @@ class StlmmAccessor:
             Parameter values to start from, and to hold. Another fit's `parameters` will do: held ones are
             converted to these data's units, and keep their Box-Cox scale.
         solver : str
-            ``"auto"``, ``"spectral"``, ``"markov"`` or ``"dense"``. All give the same numbers.
+            ``"spectral"``, ``"sequential"``, ``"markov"`` and ``"dense"`` are exact, and give the same numbers.
+            ``"tiled"`` is approximate in space, for thousands of stations, and runs on dask. ``"auto"`` takes the
+            fastest exact solver that fits in memory, and only if there is none, with a warning, ``"tiled"``.
         transform : str, optional
             ``"log"``, ``"log1p"``, ``"sqrt"`` or ``"boxcox"``. Predictions come back on the original scale.
         varying : str or sequence of str, optional

@@ -63,7 +63,7 @@ MODEL: dict[str, dict[str, Any]] = {
     "noise": {"metavar": "NAME", "help": "a variable of known measurement variances"},
     "start": _SETTINGS | {"help": "a parameter's starting value (repeatable)"},
     "fixed": _SETTINGS | {"help": "a parameter to hold (repeatable)"},
-    "solver": {"help": "auto (default), spectral, markov or dense"},
+    "solver": {"help": "auto (default), spectral, sequential, markov, dense, or the approximate tiled"},
     "wls_iterations": {"type": int, "metavar": "N", "help": "rounds of WLS"},
     "max_iterations": {"type": int, "metavar": "N", "help": "the most evaluations in one search"},
     "memory": {"metavar": "SIZE", "help": "the budget for working memory, such as 8GB (default 4GB)"},

@@ -13,7 +13,7 @@ from xstlmm.engine.covariance.parameters import Kind
 from xstlmm.engine.estimate.data import ModelData
 from xstlmm.engine.estimate.gls import Gls
 from xstlmm.engine.estimate.newton.ranges import RangeDerivatives, RangeProducts
-from xstlmm.engine.linalg import DELICATE, inner
+from xstlmm.engine.linalg import DELICATE, inner, require_regular
 from xstlmm.engine.solvers.planner import Plan
 
 
@@ -47,6 +47,8 @@ class Evaluation:
         self._unscaled = self.gls = Gls.of(data, self.solver)
         self.values, self._scale = dict(values), 1.0
         if likelihood.profiled:
+            # With room for rounding, so that the scaled covariance passes too when it is factorised to predict.
+            require_regular(self.solver.condition, 1.01)
             count = data.sites.count
             self._scale = self.gls.quadratic / (count - likelihood.restricted * len(data.design))
             self.gls = self.gls.scaled(self._scale, count)
