@@ -16,6 +16,7 @@ from xstlmm.engine.estimate.likelihood import Likelihood
 from xstlmm.engine.estimate.posterior import Posterior
 from xstlmm.engine.predict.joint import Joint
 from xstlmm.engine.predict.kriging import Cells, krige_whole
+from xstlmm.engine.predict.sums import Sums, linear_variance
 from xstlmm.engine.predict.validation import leave_out
 from xstlmm.engine.sites import Places
 from xstlmm.engine.solvers.planner import SOLVERS, plans
@@ -120,7 +121,8 @@ def test_predictions_and_their_variances(seed):
         close(found[1].ravel(), matrix.diagonal())
         joint = Joint(posterior, cells, "observation")
         close(np.concatenate([block for _, block in joint.covariance_rows(joint.valid, found[1])]), matrix)
-        total = joint.sums(weights, np.arange(len(places))[None], over_time=True)[1]
+        rows, columns = map(np.arange, weights.shape)
+        total = linear_variance(joint, Sums(weights, rows, 0 * rows, columns, 0 * columns, (1, 1)))
         close(total, [[weights.ravel() @ matrix @ weights.ravel()]])
 
 

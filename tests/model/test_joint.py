@@ -80,7 +80,12 @@ def moments_match(draws, mean, matrix):
         },
     ],
 )
-def test_conditional_draws_match_the_predictions(kind, options):
+@pytest.mark.parametrize("large", [False, True])
+def test_conditional_draws_match_the_predictions(kind, options, large, monkeypatch):
+    if large:
+        monkeypatch.setattr("xstlmm.engine.predict.simulation._Together.is_small", lambda *_: False)
+        for name, size in {"_SKELETON": 1, "_NEIGHBOURS": 1, "_TILE": 1}.items():
+            monkeypatch.setattr(f"xstlmm.engine.predict.fields.{name}", size)
     fit, target = awkward().stlmm.fit("z ~ height", **options), stations(2).isel(station=[0, 1, 2, 3, 6])
     request = {"time": TIMES[:5], "kind": kind}
     draws = fit.simulate(target, draws=6000, seed=1, **request)
@@ -103,8 +108,8 @@ def test_free_draws_have_the_models_covariance():
 
 def test_targets_that_are_too_large_are_refused_at_once():
     fit = network().stlmm.fit("z", fixed=PARAMETERS)
-    with pytest.raises(xstlmm.SizeError, match="exact draws"):
-        fit.simulate(grid(200, 200), draws=1, seed=0)
+    with pytest.raises(xstlmm.SizeError, match="1,000 draws at 40,000 places"):
+        fit.simulate(grid(200, 200), draws=1000, seed=0)
     with pytest.raises(xstlmm.SizeError, match="aggregate"):
         fit.prediction_covariance(grid(200, 200))
 

@@ -1,6 +1,5 @@
 """Labelled predictions: at a target, and in the gaps."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -26,13 +25,6 @@ def check_request(kind: str, interval: float | None) -> None:
 def is_lazy(target: xr.Dataset | xr.DataArray, chunks: Any) -> bool:
     """Whether predictions at a target are to be dask arrays."""
     return chunks is not None or any(variable.chunks for variable in as_dataset(target).variables.values())
-
-
-def labelled(
-    model: FittedModel, arrays: Sequence[xr.DataArray], kind: str, interval: float | None
-) -> xr.Dataset:
-    """The Dataset of a mean, a variance and any interval."""
-    return Request(kind, interval).labelled(model.panel.response, model.panel.attrs, arrays)
 
 
 def require_room_for_result(arrays: int, times: int, places: int, memory: float = DEFAULT_BUDGET) -> None:

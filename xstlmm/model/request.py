@@ -9,8 +9,9 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from xstlmm.engine.arrays import Array
+from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.estimate.posterior import Posterior
+from xstlmm.engine.estimate.transforms import Transform
 from xstlmm.engine.predict.kriging import KINDS
 from xstlmm.errors import ModelError, require_one_of
 from xstlmm.stations.outputs import result_dataset
@@ -33,9 +34,10 @@ def _levels(option: str, given: Any, lowest: float, highest: float, rule: str) -
     return tuple(levels.astype(float).tolist())
 
 
-def _exceedance(posterior: Posterior, mean: Array, variance: Array, threshold: float) -> Array:
+def _exceedance(
+    transform: Transform, values: Values, mean: Array, variance: Array, threshold: float
+) -> Array:
     """The chance of y above the threshold. A point mass at the threshold is not above it."""
-    transform, values = posterior.data.transform, posterior.values
     lowest, highest = transform.inverse(np.array([-np.inf, np.inf]), values)
     if not lowest <= threshold < highest:
         return 0 * mean + float(threshold < lowest)
@@ -82,18 +84,20 @@ class Request:
         """The height of the stack."""
         return 2 + len(self._probabilities) + len(self.exceed)
 
-    def beyond_moments(self, posterior: Posterior, mean: Array, variance: Array) -> list[Array]:
+    def beyond_moments(
+        self, transform: Transform, values: Values, mean: Array, variance: Array
+    ) -> list[Array]:
         """The stack without its first two, from the mean and variance on the modelled scale."""
-        transform, values = posterior.data.transform, posterior.values
         return [
             *(transform.quantile(mean, variance, level, values) for level in self._probabilities),
-            *(_exceedance(posterior, mean, variance, threshold) for threshold in self.exceed),
+            *(_exceedance(transform, values, mean, variance, threshold) for threshold in self.exceed),
         ]
 
     def predicted(self, posterior: Posterior, mean: Array, variance: Array) -> list[Array]:
         """The stack, from the mean and variance on the modelled scale."""
-        moments = posterior.data.transform.moments(mean, variance, posterior.values)
-        return [*moments, *self.beyond_moments(posterior, mean, variance)]
+        transform, values = posterior.data.transform, posterior.values
+        moments = transform.moments(mean, variance, values)
+        return [*moments, *self.beyond_moments(transform, values, mean, variance)]
 
     def measured(self, y: Array) -> list[Array]:
         """The stack for values that are known. One that equals a threshold in single precision is not above it."""

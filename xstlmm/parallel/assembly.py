@@ -8,14 +8,14 @@ import xarray as xr
 
 from xstlmm.errors import LayoutError, warning_once
 from xstlmm.memory import DEFAULT_BUDGET
+from xstlmm.model.aggregation import Aggregation, Part, Reduction
 from xstlmm.model.filling import Gaps, added_arrays, filled_arrays
 from xstlmm.model.prediction import is_lazy, predict_arrays, require_room_for_result
 from xstlmm.model.request import Request
+from xstlmm.parallel.assignment import Assignment
 from xstlmm.parallel.batch import Batch, Piece, pieces
 from xstlmm.parallel.lazy import Member, chunk_sizes, lazy_stack
 from xstlmm.parallel.shares import label
-from xstlmm.stations import conform
-from xstlmm.stations.target import Target
 
 
 def _merged(parts: list[xr.Dataset]) -> xr.Dataset:
@@ -99,20 +99,8 @@ def at_target(
     progress: bool | None,
 ) -> xr.Dataset:
     """Each cell's prediction by the fit of its group. Cells of a failed group are NaN."""
-    grouping, parts = batch.grouping, []
-    extra, dataset = grouping.extra, conform.as_dataset(given, *batch.panels)
-    for dim in set(extra.dims) & set(dataset.dims):
-        if dim in dataset.coords and np.isin(extra[dim], dataset[dim]).all():
-            dataset = dataset.sel({dim: extra[dim].values})
-        elif dim in dataset.coords or dataset.sizes[dim] != extra.sizes[dim]:
-            raise LayoutError(
-                f"The target's {dim!r} lacks some of the fitted {extra[dim].values.tolist()}. Give all of them."
-            )
-    dataset = dataset.drop_vars(list(extra.dims), errors="ignore")
-    dataset, _ = conform.add_time(grouping.panel, *conform.place(grouping.panel, dataset), time)
-    target = Target.of(grouping.panel, dataset.isel(dict.fromkeys(extra.dims, 0), missing_dims="ignore"))
-    dims, codes = (target.time_dim, *target.place_dims), grouping.target_codes(target, dataset)
-    shape, lazy = tuple(target.frame.sizes[dim] for dim in dims), is_lazy(given, chunks)
+    assignment, extra, parts = Assignment(batch, given, time), batch.grouping.extra, []
+    target, dims, shape, lazy = assignment.target, assignment.dims, assignment.shape, is_lazy(given, chunks)
     memory = min(
         (o.model.posterior.memory for found in batch.outcomes.values() for o in found if o.model),
         default=DEFAULT_BUDGET,
@@ -126,17 +114,7 @@ def at_target(
 
     for response in batch.outcomes:
         stacks: list[Any] = []
-        for index in np.ndindex(*extra.sizes.values()):
-            position = dict(zip(map(str, extra.sizes), index, strict=True))
-            solved = [
-                (key, outcome.model)
-                for key, outcome in batch.groups(response)
-                if outcome.model and grouping.extra_index(key) == position
-            ]
-            members = [
-                (model, share) for key, model in solved if (share := grouping.share(key, dims, shape, codes))
-            ]
-            piece = dataset.isel(position, missing_dims="ignore")
+        for members, piece in assignment.members(response):
             if lazy:
                 stacks.append(
                     lazy_stack(members, piece, dims, chunk_sizes(target, given, chunks, memory), request)
@@ -148,3 +126,33 @@ def at_target(
         )
         parts.append(request.labelled(response, batch.attrs[response], label(target, stack, extra)))
     return _merged(parts)
+
+
+@warning_once()
+def aggregated(
+    batch: Batch,
+    given: xr.Dataset | xr.DataArray,
+    time: Any,
+    reduction: Reduction,
+    request: Request,
+    progress: bool | None,
+) -> xr.Dataset:
+    """The reduction of what `at_target` predicts. Each fit is a model of its own, so their errors are independent."""
+    assignment, extra, results = Assignment(batch, given, time), batch.grouping.extra, []
+    aggregation = Aggregation(assignment.target, assignment.dataset, reduction, batch.grouping.network.clock)
+    numbers = np.arange(len(assignment.target.points)).reshape(assignment.shape[1:])
+    for response in batch.outcomes:
+        stacks = []
+        for members, piece in assignment.members(response):
+            parts = []
+            for model, share in members:
+                times, *box = share.box.values()
+                parts.append(Part(model, share.target(model, piece), times, numbers[np.ix_(*box)].ravel()))
+            stacks.append(aggregation.stack(parts, request, progress))
+        results.append(
+            aggregation.labelled(response, batch.attrs[response], request, np.stack(stacks, 1), extra)
+        )
+        if any(axis.kind != "extra" for axis in batch.grouping.axes):
+            note = "The errors of separate fits are taken as independent."
+            results[-1][f"{response}_variance"].attrs["comment"] = note
+    return _merged(results)

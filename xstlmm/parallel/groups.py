@@ -20,19 +20,10 @@ from xstlmm.stations.panel import Panel
 from xstlmm.stations.search import near_names
 from xstlmm.stations.steps import at_times
 from xstlmm.stations.target import Target
-from xstlmm.stations.values import as_text, plain_values, private
+from xstlmm.stations.values import plain_labels, private
 
 Key = tuple[int, ...]
 """A group, as the position of its label along each `Axis`."""
-
-
-def _labels(array: xr.DataArray) -> np.ndarray:
-    """Labels with bytes as text, and None or NaN where one is missing."""
-    values = plain_values(array.variable)
-    if values.dtype.kind not in "US":
-        return values
-    text = as_text(values)
-    return np.where(text == "", None, text)  # type: ignore[call-overload]
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +42,7 @@ class Axis:
                 f"{self.by!r} lies on {array.dims}, but as a {self.kind} label it must lie on {tuple(dims)}."
             )
         values = (
-            xr.Variable(array.dims, _labels(array))
+            xr.Variable(array.dims, plain_labels(array))
             .set_dims(dict(zip(dims, shape, strict=True)))
             .values.ravel()
         )
@@ -141,7 +132,7 @@ class Grouping:
         axes = []
         for name in self.by:
             array = self.extra[name] if name in self.extra.dims else self._labels_of(name)
-            values = _labels(array).ravel()
+            values = plain_labels(array).ravel()
             kind = "extra" if name in self.extra.dims else "time" if array.dims == self.dims[:1] else "region"
             labels = pd.Index(values.tolist() if values.dtype == object else values)
             labels = labels if kind == "extra" else labels.dropna().unique().sort_values()
@@ -212,7 +203,7 @@ class Grouping:
         """The `codes` with other times. One that belongs to none of the groups has -1."""
         moved = replace(self, frame=at_times(self.network, self.frame, labels))
         return self.codes | {
-            axis.by: axis.labels.get_indexer(_labels(moved._labels_of(axis.by)))
+            axis.by: axis.labels.get_indexer(plain_labels(moved._labels_of(axis.by)))
             for axis in self.axes
             if axis.kind == "time"
         }

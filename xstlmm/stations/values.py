@@ -94,6 +94,15 @@ def plain_values(variable: xr.Variable) -> np.ndarray:
     return values if hasattr(values[~missing].flat[0], "calendar") else as_text(values)
 
 
+def plain_labels(array: xr.DataArray) -> np.ndarray:
+    """Labels with bytes as text, and None or NaN where one is missing."""
+    values = plain_values(array.variable)
+    if values.dtype.kind not in "US":
+        return values
+    text = as_text(values)
+    return np.where(text == "", None, text)  # type: ignore[call-overload]
+
+
 def numbers_or_text(variable: xr.Variable, name: str) -> np.ndarray:
     """A response or covariate as float64 or as text."""
     values = plain_values(variable)

@@ -1,0 +1,247 @@
+"""Means, totals and trends of predictions: each is a weighted sum of cells, and only the weights differ."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xstlmm.engine.arrays import Array
+from xstlmm.engine.estimate.transforms import Transform
+from xstlmm.engine.predict.joint import Joint
+from xstlmm.engine.predict.sums import Sums
+from xstlmm.engine.predict.warped import moments, room_for_series
+from xstlmm.engine.threads import blas_threads
+from xstlmm.errors import DataError, ModelError, require_one_of
+from xstlmm.memory import require_room
+from xstlmm.model.fitted import FittedModel
+from xstlmm.model.groups import Groups
+from xstlmm.model.request import Request
+from xstlmm.progress import progress_bar
+from xstlmm.stations.clock import NUMBERS, Clock
+from xstlmm.stations.conform import as_dataset
+from xstlmm.stations.frame import position_attrs
+from xstlmm.stations.target import Target
+
+HOWS = ("mean", "sum", "trend")
+_DAYS_A_YEAR = {"noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366, "360_day": 360}
+_UNITS_A_YEAR = {"year": 1, "month": 12, "week": 365.25 / 7, "day": 365.25, "hour": 8766, "minute": 525_960}
+_UNITS_A_YEAR |= {"second": 31_557_600}
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """What to aggregate over, and how, as the user gave it."""
+
+    dim: str | Sequence[str]
+    by: Any
+    how: str
+    weights: xr.DataArray | str | None
+
+    def __post_init__(self) -> None:
+        require_one_of("how", self.how, HOWS)
+
+
+class Part(NamedTuple):
+    """A model that answers for a box of the whole target: its own ``target``, at these ``times`` and ``places``."""
+
+    model: FittedModel
+    target: Target
+    times: Array
+    places: Array
+
+
+def _year(clock: Clock) -> float | None:
+    """A year on the clock; None if its unit is not known."""
+    if clock.calendar == NUMBERS:
+        return _UNITS_A_YEAR.get(clock.unit.lower().removesuffix("s"))
+    return _DAYS_A_YEAR.get(clock.calendar, 365.25)
+
+
+def _ratio(top: Array, bottom: Array) -> Array:
+    return top / np.where(bottom > 0, bottom, np.inf)
+
+
+class Aggregation:
+    """A reduction of one target, for any models that answer for it."""
+
+    def __init__(self, target: Target, given: xr.Dataset, reduction: Reduction, clock: Clock) -> None:
+        self.target, self.how, self.clock = target, reduction.how, clock
+        self.groups = Groups(target, given, reduction.dim, reduction.by, clock.zone)
+        self.over_time = target.time_dim in self.groups.reduced
+        self.along = [dim for dim in target.place_dims if dim in self.groups.reduced]
+        if self.how == "trend" and not (self.over_time and np.ptp(target.times)):
+            raise ModelError(
+                f"how='trend' needs {target.time_dim!r} in dim, and a target with two times or more."
+            )
+        weights, self._weighs_times = self._weights(reduction.weights, given)
+        self.members = self.groups.members.scaled(self.groups.members.of(weights))
+
+    def _weights(self, weights: xr.DataArray | str | None, given: xr.Dataset) -> tuple[Array, bool]:
+        """Those of the cells (M, G), and whether they weigh the times of a total or a trend, not its places."""
+        target = self.target
+        if weights is None:
+            return np.broadcast_to(target.cell_area, (len(target.times), len(target.points))), False
+        if isinstance(weights, str) and weights in given.variables:
+            weights = given[weights]
+        if not isinstance(weights, xr.DataArray):
+            raise DataError(
+                f"weights={weights!r} will not do. Give a DataArray on the target's dimensions, or the "
+                f"name of one in the target."
+            )
+        values = target.read(weights)
+        if values.dtype.kind not in "biuf" or np.isinf(values).any() or (values < 0).any():
+            raise DataError(
+                f"The weights {weights.name or ''} must be finite numbers of 0 or more; NaN counts as 0."
+            )
+        return np.nan_to_num(values.astype(float)), not set(self.along) & set(weights.dims)
+
+    def _sums(self, valid: Array) -> tuple[Sums, Array]:
+        """The sums over the valid cells (M, G), and where (P, B) they have a result."""
+        members = self.members
+        sums = members.scaled(members.of(valid))
+        total = sums.pool(sums.weights)
+        if self.how == "mean":
+            return sums.scaled(sums.spread(_ratio(np.ones(total.shape), total))), total > 0
+        if not self.over_time:
+            return sums, total > 0
+        # Each time has its own mean over the region, and these make the series that is summed or regressed.
+        rows = len(sums.times)
+        steps = replace(sums, period=np.arange(rows), shape=(rows, sums.shape[1]))
+        regions = replace(sums, region=np.arange(sums.shape[1]))
+        present, asked = steps.pool(sums.weights), steps.pool(members.weights)
+        weight = 1.0 * (present > 0)
+        if self._weighs_times:
+            weight *= _ratio(asked, steps.pool(self.groups.members.weights))
+        if self.how == "sum":
+            defined = (total > 0) & (regions.pool((asked > 0) & (present == 0)) == 0)
+        else:
+            years = self.target.times[sums.times, None] / (_year(self.clock) or 1)
+            years = years - regions.spread(_ratio(regions.pool(weight * years), regions.pool(weight)))
+            square = regions.pool(weight * years**2)
+            defined = square > 1e-24 * regions.pool(weight) * (1 + np.abs(self.target.times).max()) ** 2
+            weight *= _ratio(years, regions.spread(square))
+        return sums.scaled(steps.spread(_ratio(weight, present)) * sums.spread(defined)), defined
+
+    def _require_room(self, parts: Sequence[Part]) -> None:
+        sizes = [len(part.times) * len(part.places) for part in parts]
+        model, warped = parts[0].model, not parts[0].model.data.transform.linear
+        size = 8.0 * sum(sizes) * (len(model.panel.columns) + 2) + 48.0 * self.members.weights.size
+        size += warped * room_for_series(max(sizes))
+        job = f"A {self.how} over {sum(sizes):,} cells"
+        require_room(size, model.posterior.memory, job, "Aggregate fewer times at once")
+
+    def stack(self, parts: Sequence[Part], request: Request, progress: bool | None) -> Array:
+        """The request's stack (k, P, B). The errors of different parts are taken as independent."""
+        shape, valid = self.members.shape, np.zeros((len(self.target.times), len(self.target.points)), bool)
+        result = np.full((request.size, *shape), np.nan)
+        if not parts:
+            return result
+        self._require_room(parts)
+        title, count = f"Aggregating {parts[0].model.panel.response}", len(parts) * shape[0] * shape[1]
+        with progress_bar(progress, title, "results", count) as tick, blas_threads(single=False):
+            joints = []
+            for model, target, times, places in parts:
+                cells, index = model.cells(target, model.posterior.family)
+                joints.append((Joint(model.posterior, cells, request.kind), index))
+                valid[np.ix_(times, places)] |= joints[-1][0].valid[index]
+            sums, defined = self._sums(valid)
+            found, heaviest, leader = np.zeros((2, *shape)), np.zeros(shape), np.zeros(shape, int)
+            for number, (part, (joint, index)) in enumerate(zip(parts, joints, strict=True)):
+                own = _within(sums, part, index, valid.shape)
+                own = own.scaled(own.of(joint.valid))
+                found += moments(joint, own, tick)
+                weight = own.pool(np.abs(own.weights))
+                leader[weight > heaviest], heaviest = number, np.maximum(weight, heaviest)
+        result[:2, defined] = found[:, defined]
+        # A total is a multiple of a mean, and has its shape.
+        scale = sums.pool(sums.weights).round(12) if self.how == "sum" else np.ones(shape)
+        for number, size in (
+            np.unique([leader[defined], scale[defined]], axis=1).T if request.size > 2 else ()
+        ):
+            chosen = defined & (leader == number) & (scale == size)
+            result[2:, chosen] = self._beyond_moments(
+                parts[int(number)].model, request, found[0, chosen], found[1, chosen], size
+            )
+        return result
+
+    def _beyond_moments(
+        self, model: FittedModel, request: Request, mean: Array, variance: Array, scale: float
+    ) -> Array:
+        transform, values = (
+            Transform() if self.how == "trend" else model.data.transform,
+            model.posterior.values,
+        )
+        request = replace(request, exceed=tuple(threshold / scale for threshold in request.exceed))
+        modelled = transform.matching(mean / scale, variance / scale**2, values)
+        stack = np.array(request.beyond_moments(transform, values, *modelled))
+        stack[: len(stack) - len(request.exceed)] *= scale
+        return stack
+
+    def _cell_methods(self) -> str:
+        """The reduced dimensions are gone, so CF allows only their standard names, and "area" for all of space."""
+        target, space = self.target, ""
+        if len(self.along) == len(target.place_dims):
+            space = "area: "
+        elif self.along:
+            space = (
+                position_attrs(target.layout)[self.along[0] == target.place_dims[0]]["standard_name"] + ": "
+            )
+        note = " (comment: over the given places)" if self.along and len(target.place_dims) == 1 else ""
+        if self.how == "mean" or not self.over_time:
+            return f"{'time: ' * self.over_time}{space}{self.how}{note}"
+        return (space and f"{space}mean{note}") + (" time: sum" if self.how == "sum" else "")
+
+    def labelled(
+        self,
+        response: str,
+        attrs: Mapping[Any, Any],
+        request: Request,
+        stack: Array,
+        extra: xr.Dataset | None = None,
+    ) -> xr.Dataset:
+        """The Dataset of a stack (k, *extra, P, B)."""
+        if self.how == "trend":
+            per, title = "year" if _year(self.clock) else self.clock.unit, attrs.get("long_name", response)
+            known = "units" in attrs and (_year(self.clock) or self.clock.units)
+            attrs = {"long_name": f"trend of {title} per {per}"} | (
+                {"units": f"{attrs['units']} {per}-1"} if known else {}
+            )
+        result = request.labelled(response, attrs, self.groups.label(stack, extra))
+        own = result[response].attrs
+        if methods := f"{own.get('cell_methods', '')} {self._cell_methods().strip()}".strip():
+            own["cell_methods"] = methods
+        return result
+
+
+def _within(sums: Sums, part: Part, index: Array, shape: tuple[int, ...]) -> Sums:
+    """The sums over a part's box, in terms of its cells. ``index`` gives the cells' time for each of its own."""
+    time, place = np.full(shape[0], -1), np.full(shape[1], -1)
+    time[part.times], place[part.places] = index, np.arange(len(part.places))
+    rows, columns = np.flatnonzero(time[sums.times] >= 0), np.flatnonzero(place[sums.places] >= 0)
+    return Sums(
+        sums.weights[np.ix_(rows, columns)],
+        time[sums.times[rows]],
+        sums.period[rows],
+        place[sums.places[columns]],
+        sums.region[columns],
+        sums.shape,
+    )
+
+
+def aggregate(
+    model: FittedModel,
+    given: xr.Dataset | xr.DataArray,
+    target: Target,
+    reduction: Reduction,
+    request: Request,
+    progress: bool | None,
+) -> xr.Dataset:
+    """The reduction of one model's predictions, skipping the cells that cannot be predicted."""
+    panel = model.panel
+    aggregation = Aggregation(target, as_dataset(given, panel), reduction, panel.network.clock)
+    whole = Part(model, target, np.arange(len(target.times)), np.arange(len(target.points)))
+    return aggregation.labelled(
+        panel.response, panel.attrs, request, aggregation.stack([whole], request, progress)
+    )
