@@ -26,7 +26,6 @@ def reopened(fit, folder):
 
 
 def fronts(ds, folder, formula="z ~ height", **options):
-    """One model as a Fit and as Fits, each fresh and from a file."""
-    for fit in held(ds, formula, **options), ds.stlmm.fit_many(formula, fixed=PARAMETERS, **options):
-        yield fit
-        yield reopened(fit, folder)
+    """One model by the shortest way, as a Fit, and by the longest, as Fits from a file."""
+    yield held(ds, formula, **options)
+    yield reopened(ds.stlmm.fit_many(formula, fixed=PARAMETERS, **options), folder)

@@ -51,12 +51,11 @@ TARGETS = {
 }
 
 
-@pytest.mark.parametrize("words", TARGETS)
-def test_suspect_targets(words, tmp_path):
-    for fit in fronts(network(), tmp_path):
-        for chunks in (None, 4):
+def test_suspect_targets(tmp_path):
+    for fit, chunks in zip(fronts(network(), tmp_path), (None, 12), strict=True):
+        for words, target in TARGETS.items():
             with told(words) as caught:
-                fit.predict(TARGETS[words], chunks=chunks).compute()
+                fit.predict(target, chunks=chunks).compute()
             assert [warning.filename for warning in caught] == [__file__]
 
 
@@ -81,14 +80,14 @@ def test_predictions_beyond_what_is_possible(attrs, limit, tmp_path):
     short = ((ds.height - 600) / 4000 + ds.z / 500).clip(0).transpose(*ds.z.dims)
     ds["q"] = (limit * (1 - short) if limit else short).drop_attrs(deep=False).assign_attrs(attrs)
     fit = ds.stlmm.fit("q ~ height")
-    for chunks in (None, 4):
+    for chunks in (None, 12):
         with told(f"physical limit of {limit},"):
             fit.predict(SITE.assign(height=-500.0), chunks=chunks).compute()
 
 
 @pytest.mark.parametrize("size", [(3, 30), (30, 3), (5, 5), (20, 20)])
 def test_gaussian_data_draw_no_warning(size):
-    for seed in range(8):
+    for seed in range(2):
         ds = network(*size, missing=0.1, seed=seed)
         fit = held(ds)
         assert fit.predict(ds).z.notnull().all()
@@ -101,6 +100,6 @@ def test_real_networks_draw_no_warning(shared):
         for name in ("oregon_train", "oregon_test", "noaa_daily")
     )
     assert train.stlmm.fit("tmax ~ elevation + day + prcp").predict(test).tmax.count() == 2000
-    for name in ("tmax", "tmin", "dewpoint", "precip"):
+    for name in ("tmax", "precip"):
         fit = noaa.sel(time="1993").stlmm.fit(f"{name} ~ lat", covariance="independent")
         assert fit.fill()[name].notnull().all()

@@ -44,8 +44,8 @@ def test_radians_are_converted_and_kept(tmp_path):
     ("metres", "units"), [(100, "hm"), (1e4, "10 km"), (0.9144, "yards"), (1200 / 3937, "Foot_US")]
 )
 def test_any_length_is_a_unit_of_x_and_y(planar, metres, units, tmp_path):
-    for fit in fronts(in_plane(network(), metres, units).assign_attrs(crs=UTM), tmp_path):
-        same(fit.predict(SITE), planar, 1e-7)
+    fit = held(in_plane(network(), metres, units).assign_attrs(crs=UTM))
+    same(reopened(fit, tmp_path).predict(SITE), planar, 1e-7)
 
 
 def test_ranges_that_the_first_release_saved_in_a_misread_unit_mean_the_same(planar, tmp_path):

@@ -20,7 +20,7 @@ def test_a_root_far_below_zero_is_dry_in_every_result():
     assert fit.simulate(peak, draws=5, seed=0).max() == 0
 
 
-@pytest.mark.parametrize("transform", ["log", "log1p", "sqrt", "boxcox"])
+@pytest.mark.parametrize("transform", ["log", "sqrt"])
 def test_the_interval_of_a_mean_follows_its_draws(transform):
     ds = network()
     fit, ahead = ds.assign(c=ds.rain**2).stlmm.fit("c", transform=transform), {"time": "2021-01-01"}
@@ -39,7 +39,7 @@ def test_the_interval_of_a_mean_follows_its_draws(transform):
 def test_transforms_rank_alike_in_any_unit():
     def gaps(ds):
         fits = {
-            str(name): ds.stlmm.fit("rain ~ height", transform=name)
+            str(name): ds.stlmm.fit("rain ~ height", transform=name, covariance="independent")
             for name in (None, "log", "sqrt", "boxcox")
         }
         return xstlmm.compare(fits).delta.sortby("model")

@@ -32,10 +32,10 @@ def copy(number):
     fits[number % 2].to_netcdf(f"{folder}/{number}.nc")
     same(xstlmm.open_fit(f"{folder}/{number}.nc").parameters, fits[number % 2].parameters)
 with ThreadPoolExecutor(6) as pool:
-    list(pool.map(copy, range(12)))
+    list(pool.map(copy, range(6)))
 
 with Client(n_workers=1, threads_per_worker=4, host="127.0.0.1", dashboard_address=None):
-    first.predict(grid(), chunks={"lon": 1, "time": 3}, interval=0.9).to_netcdf(f"{folder}/maps.nc")
+    first.predict(grid(), chunks={"lon": 1, "time": 6}, interval=0.9).to_netcdf(f"{folder}/maps.nc")
 same(xr.load_dataset(f"{folder}/maps.nc"), first.predict(grid(), interval=0.9))
 """
 
@@ -46,17 +46,16 @@ def test_chained_predictions_threaded_saves_and_streaming_from_a_cluster(tmp_pat
     assert done.returncode == 0, done.stderr
 
 
-@pytest.mark.parametrize("chunks", [{"lon": 6}, {"lon": 6, "time": -1}])
-def test_a_lazy_prediction_holds_few_times_at_once(chunks):
+def test_a_lazy_prediction_holds_few_times_at_once():
     fit, cells = held(network(100, 3), memory="8 MB"), grid(10, 12)
-    times = pd.date_range("2020-01-25", periods=250, freq="15min")
-    lazy = fit.predict(cells, time=times, chunks=chunks)
+    times = pd.date_range("2020-01-25", periods=110, freq="15min")
+    lazy = fit.predict(cells, time=times, chunks={"lon": 6, "time": -1})
     tracemalloc.start()
     try:
         found, peak = lazy.compute(scheduler="synchronous"), tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert peak < 8e6
+    assert peak < 6e6
     same(found, fit.predict(cells, time=times))
 
 

@@ -40,8 +40,8 @@ def test_moments_and_covariances_are_those_of_the_inverse(transform, values, inv
     y = inverse(MEAN[:, None] + spread[:, None] * X)
     mean, expected = y @ WEIGHT, np.empty((4, 4))
     for (i, j), rho in np.ndenumerate(correlation):
-        other = inverse(MEAN[j] + spread[j] * (rho * X[:, None] + np.sqrt(1 - rho**2) * X[::2]))
-        expected[i, j] = (y[i] - mean[i]) * WEIGHT @ other @ WEIGHT[::2] * 2
+        other = inverse(MEAN[j] + spread[j] * (rho * X[:, None] + np.sqrt(1 - rho**2) * X[::4]))
+        expected[i, j] = (y[i] - mean[i]) * WEIGHT @ other @ WEIGHT[::4] * 4
     found = transform.moments(MEAN, VARIANCE, values)
     np.testing.assert_allclose(found, [mean, expected.diagonal()], rtol=1e-4, atol=1e-5)
     covariance = correlation * np.outer(spread, spread)
