@@ -265,11 +265,16 @@ class StlmmAccessor:
         """
         from xstlmm.model.model import Model
         from xstlmm.model.options import FitOptions
+        from xstlmm.model.outliers import check_outliers
         from xstlmm.model.variograms import residual_variogram
+        from xstlmm.stations.suspects import check_panel
 
         options = FitOptions.of(transform=transform)
         model = Model(options.panel(self._dataset, formula, self._stated), options)
-        return residual_variogram(model, {}, space_edges, time_edges)
+        found = residual_variogram(model, {}, space_edges, time_edges)
+        check_panel(model.panel)
+        check_outliers(model, {})
+        return found
 
     def fit_many(
         self,

@@ -142,3 +142,17 @@ def test_the_manuals_commands_run():
     lines = "".join(re.findall(r"^```sh\n(.*?)^```", page, re.S | re.M)).splitlines()
     assert len(lines) > 4
     assert [run(line.removeprefix("xstlmm ")) for line in lines] == [0] * len(lines)
+
+
+def test_fill_adds_steps_and_leaves_long_gaps():
+    ds = network(missing=0.4).drop_isel(time=5)
+    ds.to_netcdf("holed.nc")
+    zoned = ds.assign_coords(time=ds.indexes["time"].tz_localize("Asia/Tokyo"))
+    zoned.stlmm.fit("z", fixed=PARAMETERS).to_netcdf("fit.nc")
+    expected = ds.stlmm.fill("z", fixed=PARAMETERS, freq="1D", max_gap=2)
+    assert expected.z.isnull().any()
+    for source in (f"holed.nc z {FIXED} --max-gap 2", "fit.nc --max-gap 48h"):
+        assert run(f"fill {source} --freq 1D -o filled.nc") == 0
+        same(result("filled.nc"), expected)
+    assert run("predict fit.nc grid.nc --at 2020 --chunks time=200 -o year.nc") == 0
+    assert result("year.nc").sizes["time"] == 366

@@ -43,6 +43,7 @@ def test_suspect_data(words):
 
 
 TARGETS = {
+    r"far from all stations.*-47.1": SITE.assign_coords(lat=-47.1),
     r"'height' reaches 7000.*fitted": SITE.assign(height=7000.0),
     r"'height' reaches 0.9,": SITE.assign(height=0.9),
     r"'s01' lies at \(0, 0\)": at(at(network()[["height"]], "lon", 1, 0), "lat", 1, 0),
@@ -57,6 +58,13 @@ def test_suspect_targets(tmp_path):
             with told(words) as caught:
                 fit.predict(target, chunks=chunks).compute()
             assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_a_variogram_and_a_fill_judge_their_data_too():
+    with told("outlying"):
+        at(network(), "z", (4, 3), 212).stlmm.variogram("z")
+    with told("'height' reaches 9000"):
+        held(at(at(network(), "z", 4, np.nan), "height", 4, 9000)).fill()
 
 
 def test_a_lazy_covariate_is_judged_once_when_it_is_computed():

@@ -59,6 +59,9 @@ def test_results_align_with_zones_and_periods_and_can_be_written(axis, tmp_path)
         for found in (fit.fill(), fit.predict(ds, chunks=12)):
             np.testing.assert_allclose(ds.assign(z=found.z).z, expected.z)
             found.to_netcdf(tmp_path / "result.nc")
+    assert held(ds).predict(found).indexes["time"].equals(ds.indexes["time"])
+    written = xr.load_dataset(tmp_path / "result.nc")
+    assert held(written, "z").fill().indexes["time"].equals(written.indexes["time"])
 
 
 def test_parts_of_dates_follow_the_local_clock(tmp_path):

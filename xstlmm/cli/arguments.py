@@ -38,7 +38,7 @@ READING: dict[str, dict[str, Any]] = {
     "variables": _several("NAME", "a measurement to keep"),
     "name": {"help": "the name of a wide table's variable"},
     "duplicates": {"choices": ["mean", "first"], "help": "what to make of repeated readings"},
-    "freq": {"help": "bin the times, such as 1h, 1D or MS"},
+    "freq": {"help": "bin the times, such as 1h, 1D or MS; fill also adds the steps that are absent"},
     "how": {
         "action": "append",
         "metavar": "[NAME=]HOW",
@@ -181,7 +181,8 @@ def parser() -> argparse.ArgumentParser:
         'stations.nc "tmax ~ elevation" -o filled.nc',
         "fit.nc -o filled.nc",
     )
-    _add(fill, "result", _RESULT)
+    longest = {"metavar": "LENGTH", "help": "leave longer gaps empty: a number of steps, or such as 6h"}
+    _add(fill, "result", _RESULT | {"max_gap": longest})
     validate = command(
         "validate",
         "cross-validate a model, and print its scores",

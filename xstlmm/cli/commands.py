@@ -22,6 +22,7 @@ from xstlmm.io.opening import open_stations, open_target
 from xstlmm.io.rasters import is_raster, open_grid
 from xstlmm.io.sampling import sample
 from xstlmm.io.writers.formats import check_place
+from xstlmm.model.filling import Gaps
 from xstlmm.model.options import FitOptions
 from xstlmm.model.request import Request
 from xstlmm.model.storage import is_saved_fit
@@ -74,7 +75,10 @@ def _model(given: Namespace) -> Fit | Fits:
     files, formulas = split_inputs(given.inputs)
     check_output(given)
     if is_saved_fit(files[0]):
-        if given.command == "fit" or formulas or len(files) > 1 or _chosen(given, [*MODEL, *MANY, *READING]):
+        flags = _chosen(given, [*MODEL, *MANY, *READING]).keys() - (
+            {"freq"} if given.command == "fill" else set()
+        )
+        if given.command == "fit" or formulas or len(files) > 1 or flags:
             raise FileError(
                 f"{files[0]} is a saved fit, which takes no formula and no flags of the model. To fit "
                 f"again, give the station data."
@@ -136,12 +140,11 @@ def fit(given: Namespace) -> None:
     print(model if given.output is None else f"{model}\n\nWrote {given.output}")
 
 
-def _times(texts: list[str] | None) -> Any:
-    """Numbers, for a numeric time axis, or dates as text."""
+def _number_or_text(text: str | None) -> float | str | None:
     try:
-        return texts and [float(text) for text in texts]
+        return text and float(text)
     except ValueError:
-        return texts
+        return text
 
 
 def _grid(given: Namespace, source: Any) -> xr.Dataset:
@@ -167,7 +170,7 @@ def predict(given: Namespace) -> None:
 
 def _write_prediction(given: Namespace, model: Fit | Fits, target: xr.Dataset) -> xr.Dataset:
     """A large result is streamed, and stays lazy."""
-    request = {"time": _times(given.at), **_request(given)}
+    request = {"time": given.at, **_request(given)}
     result = model.predict(target, chunks={dim: int(size) for dim, size in given.chunks or ()}, **request)
     if result.nbytes < _AT_ONCE and not (given.chunks or given.scheduler):
         result = model.predict(target.compute(), progress=given.progress, **request)
@@ -217,11 +220,13 @@ def _sampled(dataset: xr.Dataset, grid: xr.Dataset) -> xr.Dataset:
 
 
 def fill(given: Namespace) -> None:
-    """Write the data with their gaps filled."""
+    """Write the data with their gaps filled. ``--freq`` bins the readings, and then adds the steps that they lack."""
+    gaps: dict[str, Any] = {name: _number_or_text(getattr(given, name)) for name in ("freq", "max_gap")}
     _request(given)
+    Gaps.of(**gaps)
     with _scheduler(given.scheduler):
         model = _model(given)
-    write(model.fill(**_request(given), progress=given.progress), given.output, given)
+    write(model.fill(**_request(given), **gaps, progress=given.progress), given.output, given)
 
 
 def validate(given: Namespace) -> None:

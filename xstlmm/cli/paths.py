@@ -10,6 +10,7 @@ import xarray as xr
 from xstlmm.errors import FileError
 from xstlmm.io.files import find_files, is_zarr, walk
 from xstlmm.io.writers import formats
+from xstlmm.stations.foreign import as_plain
 
 _FILE = re.compile(r".*(\.(nc|zarr|[ct]sv|txt|dly|gz|zip|xlsx?|parquet)|[/\\]\S*\*\S*)", re.IGNORECASE)
 
@@ -67,5 +68,5 @@ def check_output(given: Namespace, like: xr.Dataset | None = None) -> None:
 
 def write(result: xr.Dataset, path: str | Path, given: Namespace) -> None:
     """Write a result in the format of its name, and say where."""
-    for file in formats.write(result, path, read_files(given), getattr(given, "progress", None)):
+    for file in formats.write(as_plain(result), path, read_files(given), getattr(given, "progress", None)):
         print(f"Wrote {file}")

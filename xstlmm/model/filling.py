@@ -20,11 +20,13 @@ from xstlmm.model.prediction import predict_arrays
 from xstlmm.model.request import Request
 from xstlmm.stations.clock import DURATIONS, show_time, ticks, wall_clock
 from xstlmm.stations.conform import needed
+from xstlmm.stations.covariates import read_covariate
 from xstlmm.stations.frame import Frame
 from xstlmm.stations.network import Network
 from xstlmm.stations.panel import Panel
 from xstlmm.stations.steps import DAY, Step, at_times
 from xstlmm.stations.target import Target
+from xstlmm.stations.target_checks import check_range, fitted_ranges
 from xstlmm.stations.values import is_missing, numbers_or_text
 
 
@@ -166,6 +168,10 @@ def filled_arrays(
     """
     measured = model.panel.y
     gaps = np.isnan(measured)
+    for name, fitted in fitted_ranges(model.panel).items():
+        check_range(
+            name, read_covariate(model.panel.network.frame, model.panel.data.variables[name], name), *fitted
+        )
     arrays = predict_arrays(model, Target.at_fitted(model.panel), request, progress, gaps & stations)
     arrays[:, ~gaps] = request.measured(measured[~gaps])
     return np.concatenate([arrays, ~gaps[None]])

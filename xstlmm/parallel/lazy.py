@@ -18,6 +18,7 @@ from xstlmm.errors import LayoutError, collect_warnings, warn_once
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.request import Request
 from xstlmm.model.tiling import is_exact
+from xstlmm.parallel.locks import order_locks_on_cluster
 from xstlmm.parallel.patches import Kriged, PatchTasks, merged
 from xstlmm.parallel.schedulers import in_task
 from xstlmm.parallel.shares import Share, label
@@ -146,6 +147,7 @@ def lazy_stack(
     request: Request,
 ) -> da.Array:
     """The request's stack (k, M, *places), from fits that each answer for a share of the Dataset's cells."""
+    order_locks_on_cluster()
     token, count = uuid.uuid4().hex, request.size
     name, graph = f"stlmm-predict-{token}", dict[Any, Any]()
     stage_of, needed = np.zeros((len(members), sum(sizes[0])), int), set[Any]()

@@ -14,7 +14,7 @@ import xarray as xr
 from xstlmm.errors import LayoutError
 from xstlmm.stations.crs import system, to_wkt
 from xstlmm.stations.layout import Stated, find_places
-from xstlmm.stations.values import PERIOD, ZONE, private
+from xstlmm.stations.values import PERIOD, ZONE, plain_values
 
 _Labelled = TypeVar("_Labelled", xr.Dataset, xr.DataArray)
 _POINTS = "stlmm_points"
@@ -22,9 +22,21 @@ _POINTS = "stlmm_points"
 
 def plain_dataset(ds: xr.Dataset, units: dict[str, str] | None = None) -> xr.Dataset:
     """Quantities as numbers with a ``units`` attribute, in the given `units` if they convert; points as x and y."""
+    for name, index in _time_indexes(ds).items():  # An earlier result has them as the index alone.
+        ds = ds.assign_coords({name: xr.IndexVariable(name, index, ds.variables[name].attrs)})
     if "pint" in sys.modules:
         ds = _without_quantities(ds, units or {})
     return _with_positions(ds) if "shapely" in sys.modules else ds
+
+
+def _time_indexes(ds: xr.Dataset) -> dict[Any, pd.Index]:
+    """The indexes of zoned times or of periods."""
+    found = {name: getattr(index, "index", None) for name, index in ds.xindexes.items() if name in ds.dims}
+    return {
+        name: index
+        for name, index in found.items()
+        if isinstance(index, pd.PeriodIndex) or getattr(index, "tz", None)
+    }
 
 
 def _without_quantities(ds: xr.Dataset, units: dict[str, str]) -> xr.Dataset:
@@ -107,7 +119,9 @@ def as_given(result: _Labelled) -> _Labelled:
     indexes = {dim: xr.indexes.PandasIndex(index, dim) for dim, index in found.items() if index is not None}
     if not indexes:
         return result
-    variables |= {dim: variables[dim].to_base_variable() for dim in indexes}
+    for dim in indexes:
+        attrs = {key: value for key, value in variables[dim].attrs.items() if key not in (ZONE, PERIOD)}
+        variables[dim] = xr.Variable((dim,), variables[dim].values, attrs)
     coords = xr.Coordinates(variables, {**result.xindexes, **indexes})
     if isinstance(result, xr.DataArray):
         return xr.DataArray(result.variable, coords, name=result.name, attrs=result.attrs)
@@ -126,11 +140,9 @@ def _with_points(result: _Labelled, dim: Any, x: str, y: str) -> _Labelled:
 
 def as_plain(result: xr.Dataset) -> xr.Dataset:
     """A result with none but plain indexes, which every file format takes."""
-    foreign = [
-        name
-        for name, index in result.indexes.items()
-        if isinstance(index, pd.PeriodIndex) or getattr(index, "tz", None) or index.inferred_type == "mixed"
-    ]
-    return result.drop_vars(foreign).assign_coords(
-        {name: private(result.variables[name]) for name in foreign}
-    )
+    points = [name for name, index in result.indexes.items() if len(index) and hasattr(index[0], "geom_type")]
+    plain = {
+        name: (name, plain_values(result.variables[name]), result.variables[name].attrs)
+        for name in (*_time_indexes(result), *points)
+    }
+    return result.drop_vars(list(plain)).assign_coords(plain)

@@ -91,7 +91,8 @@ def _check_direction(panel: Panel) -> None:
         "degt",
         "arc_degree",
     )
-    if not angle and not (unit == "" and (named or "°" in str(panel.attrs.get("units")))):
+    angle |= panel.attrs.get("units") == "°" or (named and (unit in ("", "1") or "deg" in unit))
+    if not angle:
         return
     values, turn = panel.y[panel.used], 2 * np.pi if unit in RADIANS else 360
     if 0.75 * turn < np.ptp(values) <= 1.001 * turn:

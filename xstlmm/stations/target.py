@@ -20,7 +20,13 @@ from xstlmm.stations.geometry import cell_areas, fitted_positions, match_station
 from xstlmm.stations.layout import Layout
 from xstlmm.stations.panel import Panel
 from xstlmm.stations.space import read_positions
-from xstlmm.stations.target_checks import check_measurements, check_null_island, check_range, fitted_ranges
+from xstlmm.stations.target_checks import (
+    check_distance,
+    check_measurements,
+    check_null_island,
+    check_range,
+    fitted_ranges,
+)
 from xstlmm.stations.values import as_text, is_missing, is_text, private
 
 # The attribute by which a part of `Target.dataset` remembers the order of the whole's dimensions.
@@ -91,6 +97,7 @@ class Target:
         text = {name: panel.data.variables[name].dtype.kind in "US" for name in conform.needed(panel)}
         columns = _Columns(panel.design, panel.varying, frame, dataset, derived, text, fitted_ranges(panel))
         columns.check()
+        check_distance(network, points, x, y)
         if layout.geographic and len(layout.place_dims) == 1:
             check_null_island(network, x, y, ids)
         check_measurements(

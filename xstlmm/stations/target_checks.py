@@ -17,6 +17,8 @@ _WIDTHS = {False: 1.0, True: 3.0}
 """How many widths of the fitted range a covariate may lie outside it. One that changes in time has long tails."""
 _SHRUNK = 20
 """A covariate that is this many times smaller than every fitted value is probably in another unit."""
+_RADII, _FAR = 10, 2000
+"""A target is far at so many radii of the network, and so many km."""
 
 
 def fitted_ranges(panel: Panel) -> dict[str, tuple[float, float, bool]]:
@@ -36,9 +38,9 @@ def check_range(name: str, values: np.ndarray, low: float, high: float, changing
     margin = _WIDTHS[changing] * (high - low)
     if most > high + margin or least < low - margin or 0 < most < low / _SHRUNK:
         warn(
-            f"The target's {name!r} reaches {most if most > high + margin else least:.6g}, far outside the fitted "
-            f"{low:.6g} to {high:.6g}, so the trend is extrapolated. Check its unit and its marks of missing values, "
-            "or mask it there.",
+            f"Where it is to predict, {name!r} reaches {most if most > high + margin else least:.6g}, far outside "
+            f"the fitted {low:.6g} to {high:.6g}, so the trend is extrapolated. Check its unit and its marks "
+            "of missing values, or mask it there.",
             topic=f"range of {name}",
         )
 
@@ -51,6 +53,21 @@ def check_null_island(network: Network, x: np.ndarray, y: np.ndarray, ids: np.nd
             f"The target's place {first if ids is None else str(ids[first])!r} lies at (0, 0), far from the stations, "
             "which often stands for an unknown position. Give the right one, or NaN.",
             topic="null island",
+        )
+
+
+def check_distance(network: Network, points: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
+    """Warn if the whole target is far from the network, as after a lost sign or in a wrong CRS."""
+    middle = np.nanmean(network.points, axis=0)
+    away = np.linalg.norm(points - middle, axis=1)
+    if network.space_unit != "km" or np.isnan(away).all():
+        return
+    nearest = np.nanargmin(away)
+    if away[nearest] > max(_RADII * np.nanmax(np.linalg.norm(network.points - middle, axis=1)), _FAR):
+        warn(
+            f"The target lies far from all stations: its nearest place, ({x[nearest]:.7g}, {y[nearest]:.7g}), is "
+            f"{away[nearest]:,.0f} km from their middle. Check its positions for a lost sign, a swap, or another CRS.",
+            topic="distance",
         )
 
 
