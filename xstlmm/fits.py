@@ -1,7 +1,7 @@
 """`Fits`: the result of `fit_many`, and `open_fit`."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from xstlmm.engine.estimate.transforms import SCALE
 from xstlmm.errors import ModelError, printable
 from xstlmm.fit import Fit
 from xstlmm.model import tables, validation
+from xstlmm.model.aggregation import Reduction
 from xstlmm.model.filling import Gaps
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.request import Request
@@ -199,6 +200,36 @@ class Fits:
         """
         request = Request.of(kind, interval, quantiles, exceed)
         return as_given(assembly.filled(self._batch, request, Gaps.of(freq, max_gap), progress))
+
+    def aggregate(
+        self,
+        target: xr.Dataset | xr.DataArray,
+        dim: str | Sequence[str],
+        *,
+        by: Any = None,
+        how: str = "mean",
+        weights: xr.DataArray | str | None = None,
+        time: Any = None,
+        kind: str = "observation",
+        interval: float | None = None,
+        quantiles: ArrayLike | None = None,
+        exceed: ArrayLike | None = None,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """Means, totals or trends of what `predict` gives. The errors of separate fits are taken as independent.
+
+        Parameters
+        ----------
+        target, dim, by, how, weights, time, kind, interval, quantiles, exceed, progress
+            As for `Fit.aggregate`.
+
+        Returns
+        -------
+        Dataset
+            As from `Fit.aggregate` for each response, with any extra dimensions first.
+        """
+        request, reduction = Request.of(kind, interval, quantiles, exceed), Reduction(dim, by, how, weights)
+        return as_given(assembly.aggregated(self._batch, target, time, reduction, request, progress))
 
     def cross_validate(self, by: str = "station", *, progress: bool | None = None) -> xr.Dataset:
         """The scores of `Fit.cross_validate` for each fit.

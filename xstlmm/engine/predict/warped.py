@@ -342,6 +342,6 @@ def _higher_orders(series: _Series, sums: Sums, known: Array) -> Array:
             square = (steps**2).mean() / 2 / len(estimates) if len(steps) > 16 else np.inf
             allowed = (STANDARD_ERROR * (known[where] + result[where])) ** 2
             waiting[where] = square > allowed / 2 if counts[where] == _FIRST_SAMPLE else square > allowed
-            with np.errstate(all="ignore"):
-                counts[where] *= np.fmax(2, 1.3 * square / allowed)
+            with np.errstate(all="ignore"):  # Finer strata gain more than their number, so no step is long.
+                counts[where] *= np.fmin(8, np.fmax(2, 1.3 * square / allowed))
     return result
