@@ -14,11 +14,13 @@ from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array, blocks
 from xstlmm.engine.sites import Places, Sites
 
-TILE = 64  # Stations in a tile. Near the number of neighbours, a station's share of the work is least.
-ANCHORS = 32  # Stations spread over the network. They stand for the time effect and for long ranges.
-NEIGHBOURS = 48  # Earlier stations that a tile's term is conditioned on, beside the anchors.
-SURROUNDINGS = 96  # Stations around a tile that its patch predicts from, beside the anchors.
-_SPANS = 16  # Runs of times, in each of which the counts above are to be met,
+TILE = 48  # Stations in a tile. Near the number that it is conditioned on, a station's share of the work is least.
+ANCHORS = 12  # Stations spread over the network. They stand for the time effect and for long ranges.
+NEIGHBOURS = 36  # Earlier stations that a tile's term is conditioned on, beside the anchors.
+CORE = 64  # Stations that a patch answers for. A prediction is made once, so it can afford more:
+SURROUNDINGS = 80  # so many stations around these,
+LANDMARKS = 24  # and so many spread over the network.
+_SPANS = 12  # Runs of times, in each of which the counts above are to be met,
 _PRESENT = 0.25  # by stations that have this share of the run's times,
 _MOST = 2  # while their number grows by no more than this factor.
 _CANDIDATES = 8  # Neighbours are sought among so many times their number of the nearest stations.
@@ -65,8 +67,8 @@ class Tiling:
         # Where a whole network reports seldom, its fullest stations count as present.
         self._present = shares >= _PRESENT * shares.max(axis=1, keepdims=True)
         self._reporting = shares > 0
-        spread = spread_out(self.points, _CANDIDATES * ANCHORS, np.sqrt(shares.mean(axis=0)))
-        self.anchors = self._enough(spread, np.arange(len(self.points)), ANCHORS)
+        self._spread = spread_out(self.points, _CANDIDATES * LANDMARKS, np.sqrt(shares.mean(axis=0)))
+        self.anchors = self._enough(self._spread, np.arange(len(self.points)), ANCHORS)
         groups = compact_groups(self.points, np.setdiff1d(np.arange(len(self.points)), self.anchors), TILE)
         centres = np.array([self.points[group].mean(axis=0) for group in groups])
         order = spread_out(centres, len(groups)) if groups else np.zeros(0, int)
@@ -103,7 +105,7 @@ class Tiling:
     @cached_property
     def cores(self) -> list[Array]:
         """The stations that each patch answers for. The anchors are among them like any other."""
-        return compact_groups(self.points, np.arange(len(self.points)), TILE)
+        return compact_groups(self.points, np.arange(len(self.points)), CORE)
 
     @cached_property
     def owner(self) -> Array:
@@ -141,7 +143,7 @@ class Tiling:
         """The stations that each patch predicts from, its core first."""
         # A patch reaches into the empty land beside its core, and needs the stations on the far side too.
         # Points half way between well spread stations find such land at every scale.
-        spread = self.points[spread_out(self.points, max(4 * ANCHORS, len(self.points) // 16))]
+        spread = self.points[spread_out(self.points, max(4 * LANDMARKS, len(self.points) // 16))]
         between = np.concatenate(
             [spread[:1]]
             + [
@@ -150,9 +152,10 @@ class Tiling:
             ]
         )
         owners, found = self.owner[self._tree.query(between)[1]], []
+        landmarks = self._enough(self._spread, np.arange(len(self.points)), LANDMARKS)
         for number, core in enumerate(self.cores):
             points = np.concatenate([self.points[core], between[owners == number]])
-            others = np.setdiff1d(np.flatnonzero(self.owner != number), self.anchors)
-            near = np.union1d(self.anchors, self._around(points, core, others, SURROUNDINGS))
+            others = np.setdiff1d(np.flatnonzero(self.owner != number), landmarks)
+            near = np.union1d(landmarks, self._around(points, core, others, SURROUNDINGS))
             found.append(np.concatenate([core, np.setdiff1d(near, core)]))
         return found
