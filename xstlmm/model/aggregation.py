@@ -63,6 +63,14 @@ def _ratio(top: Array, bottom: Array) -> Array:
     return top / np.where(bottom > 0, bottom, np.inf)
 
 
+def require_room_to_aggregate(model: FittedModel, target: Target) -> None:
+    """Refuse at once a target whose cells cannot all be held."""
+    cells = len(target.times) * len(target.points)
+    size = 8.0 * cells * (len(model.panel.columns) + 11)
+    size += 0 if model.data.transform.linear else room_for_series(cells)
+    require_room(size, model.posterior.memory, f"Aggregating {cells:,} cells", "Take fewer times at once")
+
+
 class Aggregation:
     """A reduction of one target, for any models that answer for it."""
 
@@ -124,21 +132,12 @@ class Aggregation:
             weight *= _ratio(years, regions.spread(square))
         return sums.scaled(steps.spread(_ratio(weight, present)) * sums.spread(defined)), defined
 
-    def _require_room(self, parts: Sequence[Part]) -> None:
-        sizes = [len(part.times) * len(part.places) for part in parts]
-        model, warped = parts[0].model, not parts[0].model.data.transform.linear
-        size = 8.0 * sum(sizes) * (len(model.panel.columns) + 2) + 48.0 * self.members.weights.size
-        size += warped * room_for_series(max(sizes))
-        job = f"A {self.how} over {sum(sizes):,} cells"
-        require_room(size, model.posterior.memory, job, "Aggregate fewer times at once")
-
     def stack(self, parts: Sequence[Part], request: Request, progress: bool | None) -> Array:
         """The request's stack (k, P, B). The errors of different parts are taken as independent."""
         shape, valid = self.members.shape, np.zeros((len(self.target.times), len(self.target.points)), bool)
         result = np.full((request.size, *shape), np.nan)
         if not parts:
             return result
-        self._require_room(parts)
         title, count = f"Aggregating {parts[0].model.panel.response}", len(parts) * shape[0] * shape[1]
         with progress_bar(progress, title, "results", count) as tick, blas_threads(single=False):
             joints = []
@@ -205,7 +204,7 @@ class Aggregation:
         if self.how == "trend":
             per, title = "year" if _year(self.clock) else self.clock.unit, attrs.get("long_name", response)
             known = "units" in attrs and (_year(self.clock) or self.clock.units)
-            attrs = {"long_name": f"trend of {title} per {per}"} | (
+            attrs = {"long_name": f"trend of {title} per {per.removesuffix('s')}"} | (
                 {"units": f"{attrs['units']} {per}-1"} if known else {}
             )
         result = request.labelled(response, attrs, self.groups.label(stack, extra))
@@ -239,6 +238,7 @@ def aggregate(
     progress: bool | None,
 ) -> xr.Dataset:
     """The reduction of one model's predictions, skipping the cells that cannot be predicted."""
+    require_room_to_aggregate(model, target)
     panel = model.panel
     aggregation = Aggregation(target, as_dataset(given, panel), reduction, panel.network.clock)
     whole = Part(model, target, np.arange(len(target.times)), np.arange(len(target.points)))

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xstlmm.errors import LayoutError, warning_once
 from xstlmm.memory import DEFAULT_BUDGET
-from xstlmm.model.aggregation import Aggregation, Part, Reduction
+from xstlmm.model.aggregation import Aggregation, Part, Reduction, require_room_to_aggregate
 from xstlmm.model.filling import Gaps, added_arrays, filled_arrays
 from xstlmm.model.prediction import is_lazy, predict_arrays, require_room_for_result
 from xstlmm.model.request import Request
@@ -139,6 +139,9 @@ def aggregated(
 ) -> xr.Dataset:
     """The reduction of what `at_target` predicts. Each fit is a model of its own, so their errors are independent."""
     assignment, extra, results = Assignment(batch, given, time), batch.grouping.extra, []
+    for outcome in (outcome for each in batch.outcomes.values() for outcome in each):
+        if outcome.model:
+            require_room_to_aggregate(outcome.model, assignment.target)
     aggregation = Aggregation(assignment.target, assignment.dataset, reduction, batch.grouping.network.clock)
     numbers = np.arange(len(assignment.target.points)).reshape(assignment.shape[1:])
     for response in batch.outcomes:
