@@ -46,19 +46,33 @@ def test_chained_predictions_threaded_saves_and_streaming_from_a_cluster(tmp_pat
     assert done.returncode == 0, done.stderr
 
 
+def traced(work):
+    """The result, and the peak of memory in MB."""
+    tracemalloc.start()
+    try:
+        return work(), tracemalloc.get_traced_memory()[1] / 1e6
+    finally:
+        tracemalloc.stop()
+
+
 def test_a_lazy_prediction_holds_few_times_at_once():
     fit, cells = held(network(100, 3), memory="8 MB"), grid(10, 12)
     times = pd.date_range("2020-01-25", periods=110, freq="15min")
     lazy = fit.predict(cells, time=times, chunks={"lon": 6, "time": -1})
-    tracemalloc.start()
-    try:
-        found, peak = lazy.compute(scheduler="synchronous"), tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-    assert peak < 6e6
+    found, peak = traced(lambda: lazy.compute(scheduler="synchronous"))
+    assert peak < 6
     same(found, fit.predict(cells, time=times))
 
 
-def test_independent_errors_are_refused_beyond_the_budget():
-    with pytest.raises(xstlmm.SizeError, match=r"stations.*raise memory="):
-        network(600, 2).stlmm.fit("z", covariance="independent", memory="5 MB")
+def test_many_stations_with_independent_errors_keep_to_the_budget():
+    ds = network(800, 2, missing=0)
+    with pytest.raises(xstlmm.SizeError, match="memory budget of 8 MB"):
+        ds.stlmm.fit("z", covariance="independent", memory="8 MB", solver="spectral")
+    with pytest.warns(xstlmm.ApproximationWarning):
+        fit, peak = traced(lambda: ds.stlmm.fit("z", covariance="independent", memory="8 MB"))
+    assert peak < 8
+    assert float(fit.parameters.nugget) == pytest.approx(float(ds.z.var(ddof=1)))
+    found, peak = traced(lambda: fit.variogram(space_edges=[0, 1000]))
+    assert peak < 8
+    assert (found.pairs.sum(), found.own_pairs.sum()) == (1600 * 1599 / 2, 800)
+    assert float(found.semivariance.weighted(found.pairs).mean()) == pytest.approx(float(ds.z.var(ddof=1)))

@@ -131,7 +131,7 @@ class Sites:
     def neighbours(self) -> Neighbours:
         """Found in blocks, so that no S × S matrix is held."""
         found, points = [], self.places.points
-        for part in blocks(len(points), 2e6 / len(points)):
+        for part in blocks(len(points), 1e5 / len(points)):
             distance = cdist(points[part], points)
             longest, apart = distance.max(axis=1), np.where(distance > 0, distance, np.inf).min(axis=1)
             np.fill_diagonal(distance[:, part], np.inf)

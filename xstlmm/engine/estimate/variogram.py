@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xstlmm.engine.arrays import Array
-from xstlmm.engine.sites import Sites
+from xstlmm.engine.arrays import Array, blocks
+from xstlmm.engine.sites import Pairs, Sites
 
 _CLASSES = 15
+_PAIRS = 1e5
+"""So many pairs of stations are held at once, or as many as there are cells."""
 _EDGE = 1 + 1e-9
 """Rounding must not push a lag that equals an edge into the next class."""
 
@@ -30,7 +32,7 @@ class Variogram:
 
 def default_space_edges(sites: Sites) -> Array:
     """Equal classes up to half the largest distance."""
-    largest = sites.pairs.distance.max()
+    largest = sites.neighbours.longest
     return np.linspace(0, largest / 2, _CLASSES + 1) if largest else np.zeros(1)
 
 
@@ -49,24 +51,27 @@ def empirical_variogram(
     """Half the mean squared difference of ``residuals`` (T, S; zero in the gaps) in each class."""
     space_edges = default_space_edges(sites) if space_edges is None else space_edges
     time_edges = default_time_edges(sites) if time_edges is None else time_edges
-    times, distance, seen = sites.times - sites.times[0], sites.pairs.distance, sites.mask.astype(float)
-    space_class = np.searchsorted(space_edges * _EDGE, distance).ravel()
+    times, seen = sites.times - sites.times[0], sites.mask.astype(float)
     residuals = (residuals - residuals.sum() / sites.count) * seen
     moments = np.stack([seen, residuals, residuals**2, seen * times[:, None]])
     # A time's partners in one class are a run of later times, so their sums are differences of running sums.
     running = np.concatenate([np.zeros_like(moments[:, :1]), moments.cumsum(axis=1)], axis=1)
     ends = np.searchsorted(times, times + time_edges[:, None] * _EDGE, side="right")
     sums = np.zeros((5, len(time_edges), len(space_edges)))
-    for index in range(len(time_edges)):
-        later = running[:, ends[index]] - running[:, ends[index - 1]] if index else moments
-        pairs = seen.T @ later[0]
-        squares = moments[2].T @ later[0] - 2 * (residuals.T @ later[1]) + seen.T @ later[2]
-        lag = seen.T @ (later[3] - times[:, None] * later[0])
-        if not index:
-            pairs, squares = np.triu(pairs, 1), np.triu(squares, 1)
-        for total, matrix in zip(sums, (pairs, squares, pairs * distance, lag), strict=False):
-            total[index] = np.bincount(space_class, matrix.ravel(), len(space_edges) + 1)[:-1]
-        sums[4, index, 0] = pairs.trace()
+    for rows in blocks(len(sites.places), max(_PAIRS / len(sites.places), min(len(times), 256))):
+        distance = Pairs(sites.places[rows], sites.places).distance
+        space_class = np.searchsorted(space_edges * _EDGE, distance).ravel()
+        first = moments[:, :, rows].mT
+        for index in range(len(time_edges)):
+            later = running[:, ends[index]] - running[:, ends[index - 1]] if index else moments
+            pairs = first[0] @ later[0]
+            squares = first[2] @ later[0] - 2 * (first[1] @ later[1]) + first[0] @ later[2]
+            lag = first[0] @ (later[3] - times[:, None] * later[0])
+            if not index:
+                pairs, squares = np.triu(pairs, rows.start + 1), np.triu(squares, rows.start + 1)
+            for total, matrix in zip(sums, (pairs, squares, pairs * distance, lag), strict=False):
+                total[index] += np.bincount(space_class, matrix.ravel(), len(space_edges) + 1)[:-1]
+            sums[4, index, 0] += pairs.trace(rows.start)
     squares, distance, lag = np.divide(
         sums[1:4], sums[0], out=np.full_like(sums[1:4], np.nan), where=sums[0] > 0
     )
