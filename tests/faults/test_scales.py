@@ -81,6 +81,7 @@ def test_parameters_are_converted_to_the_units_of_the_data():
     np.testing.assert_allclose(
         held(other, fixed=fit.parameters).fill().z_variance, 1.8**2 * fit.fill().z_variance, rtol=1e-9
     )
+    np.testing.assert_allclose(*(data.stlmm.simulate(fit.parameters, seed=0) for data in (ds, other)))
     with told("degC2.*mm2"):
         held(ds, "rain", fixed=fit.parameters)
 

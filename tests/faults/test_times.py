@@ -64,6 +64,14 @@ def test_results_align_with_zones_and_periods_and_can_be_written(axis, tmp_path)
     assert held(written, "z").fill().indexes["time"].equals(written.indexes["time"])
 
 
+def test_periods_as_text_are_their_first_days():
+    for periods in (pd.period_range("2019-12", periods=12, freq=freq) for freq in "WQ"):
+        text, dates = (
+            network(6).assign_coords(time=t) for t in (list(map(str, periods)), periods.start_time)
+        )
+        same(held(text).fill(), held(dates).fill())
+
+
 def test_parts_of_dates_follow_the_local_clock(tmp_path):
     naive = network(6, 14)
     zoned = naive.assign_coords(time=naive.indexes["time"].tz_localize("Pacific/Auckland"))

@@ -4,7 +4,7 @@ import dask
 import numpy as np
 import pytest
 import xarray as xr
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, WorkerPlugin
 
 import xstlmm
 from tests.networks import PARAMETERS, grid, network, same
@@ -63,6 +63,28 @@ def test_a_worker_killed_mid_run_loses_nothing(ds, singles, client, tmp_path):
     fits = doomed.stlmm.fit_many(FORMULAS[0], by="region", scheduler=client)
     assert (tmp_path / "flag").exists()
     same(fits.sel(region="east").parameters, singles["east"].parameters)
+
+
+def test_a_worker_killed_with_finished_fits_loses_nothing(ds, client, tmp_path):
+    flag = tmp_path / "flag"
+
+    class Doom(WorkerPlugin):
+        """Kills the first worker that starts a fit while it holds a finished one."""
+
+        finished = False
+
+        def transition(self, key, start, finish, **_):
+            if "stlmm-fit" in str(key):
+                if self.finished and finish == "executing" and not flag.exists():
+                    flag.touch()
+                    os._exit(1)
+                self.finished |= finish == "memory"
+
+    client.register_plugin(Doom(), name="doom")
+    found, expected = (ds.stlmm.fit_many(FORMULAS, by="region", scheduler=s, **FIXED) for s in (client, None))
+    client.unregister_worker_plugin("doom")
+    assert flag.exists()
+    same(found.fill(), expected.fill())
 
 
 def test_lazy_prediction_on_worker_processes(ds, client):

@@ -50,6 +50,7 @@ def rescaled(
     parameters: Mapping[str, Parameter],
     unit_of: Callable[[Parameter], str],
     transform: str | None,
+    option: str = "fixed=",
 ) -> dict[str, float]:
     """The values in this model's units. What cannot be converted is kept, with a warning."""
     result, doubts = dict(values), []
@@ -70,9 +71,7 @@ def rescaled(
                     "data or the parameters"
                 )
     if doubts:
-        warn(
-            f"In fixed=, {doubts[0]}, or let them be estimated. {len(doubts)} such value(s) are used as they are."
-        )
+        warn(f"In {option}, {doubts[0]}. {len(doubts)} such value(s) are used as they are.")
         return result
     if (
         transform == "boxcox"

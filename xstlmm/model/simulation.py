@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xstlmm.engine.covariance.parameters import checked_values, plain_values
+from xstlmm.engine.covariance.parameters import Kind, checked_values, plain_values
 from xstlmm.engine.estimate.transforms import POWER
 from xstlmm.engine.predict.simulation import draw, draw_given_data, require_room_to_draw
 from xstlmm.engine.sites import Places
@@ -16,6 +16,7 @@ from xstlmm.model.fitted import FittedModel
 from xstlmm.model.model import centre_of_slopes
 from xstlmm.model.options import FitOptions, whole_number
 from xstlmm.model.prediction import check_request
+from xstlmm.model.reuse import origins_of, rescaled
 from xstlmm.stations.covariates import read_slopes
 from xstlmm.stations.layout import Stated
 from xstlmm.stations.network import Network
@@ -46,6 +47,13 @@ def simulate_network(
     family = options.spec.family(network.times)
     given = {name: value for name, value in plain_values(parameters, "parameters").items() if name != POWER}
     values = checked_values(given, family.parameters, "parameters", complete=True)
+    units = {
+        Kind.DISTANCE: network.space_unit,
+        Kind.DURATION: network.time_unit,
+        Kind.PERIOD: network.time_unit,
+    }
+    ranges = {name: parameter for name, parameter in family.parameters.items() if parameter.kind in units}
+    values = rescaled(values, origins_of(parameters), ranges, lambda p: units[p.kind], None, "parameters")
     for name in set(options.varying) - set(dataset.variables):
         raise DataError(
             f"varying names {name!r}, which is not in the data. {near_names(name, dataset.variables)}"

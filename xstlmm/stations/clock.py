@@ -17,9 +17,7 @@ from xstlmm.stations.values import PERIOD, ZONE, time_marks, unzoned
 NUMBERS, DURATIONS, NUMPY_DATES = "numbers", "durations", "datetime64"
 _MICROSECONDS_A_DAY = 86_400_000_000
 _ISO = re.compile(r"(\d{4})(?:-(\d\d?)(?:-(\d\d?)(?:[T ](\d\d?)(?::(\d\d)(?::(\d\d)(\.\d+)?)?)?Z?)?)?)?")
-_PERIOD_TEXT = re.compile(
-    r"\d{4}-?Q[1-4]|\d{4}-\d\d-\d\d/\d{4}-\d\d-\d\d"
-)  # as pandas shows quarters and weeks
+_QUARTER = re.compile(r"\d{4}-?Q[1-4]")
 
 
 def holds_dates(variable: xr.Variable) -> bool:
@@ -193,11 +191,12 @@ def _as_dates(labels: np.ndarray, calendar: str, name: str) -> np.ndarray:
 def _date_parts(label: Any) -> tuple[Any, ...]:
     if isinstance(label, str | bytes):
         text = (label.decode() if isinstance(label, bytes) else label).strip()
+        text = re.sub(r"^(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d$", r"\1", text)  # as pandas shows a week
         if match := _ISO.fullmatch(text):
             *whole, fraction = match.groups()
             parts = (int(part or default) for part, default in zip(whole, "111000", strict=True))
             return (*parts, int((fraction or ".")[1:7].ljust(6, "0")))
-        label = pd.Period(text) if _PERIOD_TEXT.fullmatch(text) else datetime.datetime.fromisoformat(text)
+        label = pd.Period(text) if _QUARTER.fullmatch(text) else datetime.datetime.fromisoformat(text)
     if not hasattr(label, "calendar"):
         if not isinstance(label, datetime.date | np.datetime64 | pd.Period):
             raise TypeError(type(label))
