@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xstlmm.engine.predict.joint import Joint
 from xstlmm.engine.predict.kriging import krige_whole
+from xstlmm.engine.predict.patchwork import joint_of
 from xstlmm.engine.threads import blas_threads
 from xstlmm.memory import require_room
 from xstlmm.model import aggregation
@@ -27,7 +27,7 @@ def prediction_covariance(model: FittedModel, target: Target, kind: str) -> xr.D
     require_room(16.0 * count**2, posterior.memory, f"The covariance matrix of {count:,} cells", cure)
     cells, index = model.cells(target, posterior.family)
     with blas_threads(single=False):
-        joint = Joint(posterior, cells, kind)
+        joint = joint_of(posterior, cells, kind)
         valid = int(joint.valid.sum())
         # A last row and column of NaN stand for the cells that cannot be predicted.
         matrix = np.full((valid + 1, valid + 1), np.nan)

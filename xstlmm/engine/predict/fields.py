@@ -51,14 +51,23 @@ class LargeRoot:
     """For N nodes at ``points`` with these ``variances``, of which the first ``anchors`` are measured.
 
     A draw is ``low @ noise`` and a `remainder`. The anchors have only the first ``measured`` columns of ``low`` (N, r).
+    If they are too many to factorise, they are ``tiled`` like the other nodes but before them, and also have the
+    ``leading`` part of the remainder's noise.
     """
 
     def __init__(
-        self, between: Between, variances: Array, points: Array, anchors: int, memory: float
+        self,
+        between: Between,
+        variances: Array,
+        points: Array,
+        anchors: int,
+        memory: float,
+        tiled: bool = False,
     ) -> None:
         self._between, self._points, self._memory = between, points, memory
         self._floor, self._left = _SPENT * variances.max(), variances.copy()
         count, self._rank = len(points), 0
+        self._first, anchors = (anchors, 0) if tiled else (0, anchors)
         self._require_room(anchors, _NEIGHBOURS)
         spare = memory / 16 / count - anchors - _NEIGHBOURS - _TILE
         self._low = np.empty((count, min(count, anchors + int(np.clip(spare, 0, _SKELETON)))), order="F")
@@ -71,6 +80,8 @@ class LargeRoot:
             self._condition_on(offered, min(room, 128))
             if self._rank == before:
                 break
+        if tiled:
+            self.measured = self._rank
         self.low, self._steps = self._low[:, : self._rank], list[_Tile]()
         nodes = np.flatnonzero(self._left > np.maximum(self._floor, _STEADYING * self._unexplained))
         neighbours = _NEIGHBOURS
@@ -112,7 +123,8 @@ class LargeRoot:
 
     def _vecchia(self, nodes: Array, neighbours: int) -> Iterator[_Tile]:
         earlier = nodes[:0]
-        for tile in _tiles(self._points, nodes):
+        stages = (part for part in (nodes[nodes < self._first], nodes[nodes >= self._first]) if len(part))
+        for tile in (tile for stage in stages for tile in _tiles(self._points, stage)):
             given = self._nearest(tile, earlier, neighbours)
             both, count = np.concatenate([given, tile]), len(given)
             matrix = self._residual(both, both, self._rank)
@@ -138,10 +150,15 @@ class LargeRoot:
         """How many standard normals a `remainder` takes."""
         return sum(tile.root.shape[1] for tile in self._steps)
 
-    def remainder(self, noise: Array) -> Array:
-        """What ``low`` leaves: from (width, c) to (N, c)."""
-        result, start = np.zeros((len(self._points), noise.shape[1])), 0
-        for nodes, given, weights, root in self._steps:
+    @property
+    def leading(self) -> int:
+        """How many of these the anchors take."""
+        return sum(tile.root.shape[1] for tile in self._steps if tile.nodes[0] < self._first)
+
+    def remainder(self, noise: Array, count: int | None = None) -> Array:
+        """What ``low`` leaves: from (width, c) to (N, c), or from (leading, c) to the ``count`` anchors."""
+        result, start = np.zeros((count or len(self._points), noise.shape[1])), 0
+        for nodes, given, weights, root in (tile for tile in self._steps if tile.nodes[0] < len(result)):
             result[nodes] = weights @ result[given] + root @ noise[start : start + root.shape[1]]
             start += root.shape[1]
         return result

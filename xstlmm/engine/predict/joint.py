@@ -61,8 +61,16 @@ class Joint:
             explained = carry(posterior, self.covariance, self.solved(own, when), places, times)
             block = (prior.swapaxes(0, 1) - explained)[:, inside]
             block = block * np.outer(scale[rows], scale) + leverage[:, rows].T @ leverage
-            np.fill_diagonal(block[:, rows], variance[chosen][rows])
-            yield (
-                rows,
-                posterior.data.transform.covariance(self.mean[chosen], variance[chosen], rows, block, values),
-            )
+            yield rows, self._on_original_scale(chosen, variance, rows, block)
+
+    def _on_original_scale(self, chosen: Array, variance: Array, rows: slice, block: Array) -> Array:
+        np.fill_diagonal(block[:, rows], variance[chosen][rows])
+        transform, values = self.posterior.data.transform, self.posterior.values
+        return transform.covariance(self.mean[chosen], variance[chosen], rows, block, values)
+
+    def subtract_kriged(self, at_data: Array, at_target: Array) -> None:
+        """From draws (c, M, g) at the places that are known, take what their draws (c, T, S) at the data predict."""
+        mask, places = self.posterior.sites.mask, self.cells.places[np.flatnonzero(self.cells.places.known)]
+        for part in blocks(len(at_data), _BLOCK / max(mask.size, at_target[0].size / 4)):
+            solved = self.solver.solve(at_data[part] * mask)
+            at_target[part] -= carry(self.posterior, self.covariance, solved, places, self.cells.times)

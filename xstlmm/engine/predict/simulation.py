@@ -10,11 +10,11 @@ from xstlmm.engine.covariance.kernels import Kernel, Own
 from xstlmm.engine.covariance.statespace import state_order, state_space
 from xstlmm.engine.covariance.terms import Covariance
 from xstlmm.engine.estimate.posterior import Posterior
+from xstlmm.engine.estimate.tiled.posterior import TiledPosterior
 from xstlmm.engine.linalg import square_root
-from xstlmm.engine.predict.basis import carry
 from xstlmm.engine.predict.fields import LargeRoot
-from xstlmm.engine.predict.joint import Joint
 from xstlmm.engine.predict.kriging import Cells, predicted_covariance
+from xstlmm.engine.predict.patchwork import joint_of
 from xstlmm.engine.sites import Pairs, Places, lags
 from xstlmm.memory import require_room
 
@@ -88,14 +88,14 @@ class _Together:
         sites, both = posterior.sites, posterior.sites.places.join(target)
         _, first, place = np.unique(both.ids, return_index=True, return_inverse=True)
         self.times, time = np.unique(np.concatenate([sites.times, times]), return_inverse=True)
-        self.places = both[first]
+        self.places, self.tiled = both[first], isinstance(posterior, TiledPosterior)
         self.data_times, self.target_times = np.split(time, [len(sites.times)])
         self.stations, self.targets = np.split(place, [len(sites.places)])
 
     def is_small(self, count: int) -> bool:
         """Whether the matrices of all places fit in memory."""
         size = _size(self.posterior.covariance, self.values, len(self.times), len(self.places), count)
-        return size <= self.posterior.memory
+        return size <= self.posterior.memory and not self.tiled
 
     def draws(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """From one root for each component if these fit in memory, and else kernel by kernel."""
@@ -146,7 +146,9 @@ class _Together:
             return kernel(Pairs(nodes[first], nodes[second]), values)
 
         root = (
-            None if isinstance(kernel, Own) else LargeRoot(between, variances, nodes.points, anchors, memory)
+            None
+            if isinstance(kernel, Own)
+            else LargeRoot(between, variances, nodes.points, anchors, memory, self.tiled)
         )
         for part in blocks(
             count, min(_BLOCK, memory / 128) / (len(own_times) * len(nodes) + len(self.times) * anchors)
@@ -165,9 +167,13 @@ class _Together:
                 noise = np.concatenate([measured[:, self.target_times], skeleton], axis=-1).reshape(
                     fields, -1
                 )
+                leading = series(self.times, draws, root.leading)
+                if root.leading:
+                    early = leading[:, self.data_times].reshape(-1, root.leading)
+                    at_data += root.remainder(early.T, anchors).T.reshape(at_data.shape)
+                rest = [leading[:, self.target_times], series(own_times, draws, root.width - root.leading)]
                 field = (
-                    noise @ root.low.T
-                    + root.remainder(series(own_times, draws, root.width).reshape(fields, -1).T).T
+                    noise @ root.low.T + root.remainder(np.concatenate(rest, axis=-1).reshape(fields, -1).T).T
                 )
             yield part, at_data, field.reshape(draws, len(own_times), -1)[..., targets]
 
@@ -211,17 +217,19 @@ def draw_given_data(
     known = np.flatnonzero(cells.places.known)
     target = cells.places[known]
     at_data, at_target = _Together(posterior, covariance, target, cells.times).draws(draws, rng)
-    joint = Joint(posterior, cells, kind)
+    joint = joint_of(posterior, cells, kind)
     if covariance.terms:
         unpredicted = posterior.covariance.only(
             [t for t in posterior.covariance.terms if t not in covariance.terms], interaction=False
         )
-        at_data += draw(unpredicted, values, sites.places, sites.times, draws, rng)
+        if isinstance(posterior, TiledPosterior):  # These are nuggets, which need no matrix.
+            spread = np.sqrt(unpredicted(Pairs(sites.places), np.zeros(1), values))
+            at_data += spread * rng.standard_normal(at_data.shape)
+        else:
+            at_data += draw(unpredicted, values, sites.places, sites.times, draws, rng)
         if sites.noise is not None:
             at_data += np.sqrt(np.where(sites.mask, sites.noise, 0)) * rng.standard_normal(at_data.shape)
-        for part in blocks(draws, _BLOCK / max(sites.mask.size, at_target[0].size / 4)):
-            solved = joint.solver.solve(at_data[part] * sites.mask)
-            at_target[part] -= carry(posterior, covariance, solved, target, cells.times)
+        joint.subtract_kriged(at_data, at_target)
     result = np.tensordot(rng.standard_normal((draws, len(joint.leverage))), joint.leverage, 1)
     result += joint.mean
     for drawn, random in zip(result, at_target, strict=True):

@@ -6,12 +6,13 @@ data and H the cells' leverage, so a sum takes one solve however many cells it h
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from itertools import islice
 
 import numpy as np
 from scipy import sparse
 
+from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array, Tick, Values, blocks, silent
 from xstlmm.engine.covariance.correlations import Correlation
 from xstlmm.engine.covariance.kernels import Kernel, Own, Shared, Slope
@@ -104,7 +105,7 @@ def linear_variance(joint: Joint, sums: Sums, tick: Tick = silent) -> Array:
     tick(sums.shape[0] * (sums.shape[1] - len(regions)))
     room = min(joint.posterior.memory / 64, 4 * _BLOCK)
     for part in blocks(len(regions), room / len(sums.times) / max(joint.basis.size, 1)):
-        some = [_Region(joint, scaled, region) for region in regions[part]]
+        some = [Region(joint, scaled, region) for region in regions[part]]
         for index, region in zip(regions[part], some, strict=True):
             random[:, index] = region.prior()
             tick(sums.shape[0])
@@ -123,8 +124,8 @@ def _half_product(kernel: Callable[[Pairs], Array], places: Places, weights: Arr
     return result
 
 
-def _spread(kernel: Kernel, values: Values, places: Places, weights: Array) -> Array:
-    """The same, with no pairs for the kernels that need none."""
+def spread_by(kernel: Kernel, values: Values, places: Places, weights: Array) -> Array:
+    """`_half_product`, with no pairs for the kernels that need none."""
     if isinstance(kernel, Own):
         station = np.unique(places.ids, return_inverse=True)[1]
         pooled = np.array([np.bincount(station, row)[station] for row in weights])
@@ -135,7 +136,7 @@ def _spread(kernel: Kernel, values: Values, places: Places, weights: Array) -> A
     return _half_product(partial(kernel, values=values), places, weights)
 
 
-class _Region:
+class Region:
     """The sums of one region. Rows with equal weights, the usual case, share their work in space."""
 
     def __init__(self, joint: Joint, sums: Sums, region: int) -> None:
@@ -146,10 +147,15 @@ class _Region:
         same = [seen.setdefault(row.tobytes(), index) for index, row in enumerate(weights)]
         distinct, self.which = np.unique(same, return_inverse=True)
         self.weights = weights[distinct]
-        self.features = np.zeros((len(distinct), joint.basis.size))
+
+    @cached_property
+    def features(self) -> Array:
+        """Of each distinct row, in the basis."""
+        total = np.zeros((len(self.weights), self.joint.basis.size))
         for part in blocks(len(self.places), 1024):
-            features = joint.basis.features(self.places[part])
-            self.features[:, : len(features)] += self.weights[:, part] @ features.T
+            features = self.joint.basis.features(self.places[part])
+            total[:, : len(features)] += self.weights[:, part] @ features.T
+        return total
 
     def _pairs_of_rows(self, rows: Array, spread: Array) -> Iterator[tuple[Array, Array]]:
         """Blocks of a period's rows, each with its forms in space against all of them."""
@@ -164,7 +170,7 @@ class _Region:
         covariance, values, times = self.joint.covariance, self.joint.posterior.values, self.times
         terms = [term for term in covariance.terms if term.weight(values)]
         spreads = {
-            kernel: _spread(kernel, values, self.places, self.weights)
+            kernel: spread_by(kernel, values, self.places, self.weights)
             for kernel in dict.fromkeys(term.kernel for term in terms)
         }
         components: dict[Correlation, Array] = {}
@@ -217,7 +223,7 @@ def to_data(joint: Joint, times: Array) -> dict[Correlation, Array]:
     return {component: component.between(times[:, None], own, values) for component in joint.basis.rows}
 
 
-def _explained(joint: Joint, sums: Sums, regions: list[_Region]) -> Array:
+def _explained(joint: Joint, sums: Sums, regions: list[Region]) -> Array:
     """``v' Σ⁻¹ v`` (P, regions)."""
     mask, result = joint.posterior.sites.mask, np.zeros((sums.shape[0], len(regions)))
     if sums.instantaneous and joint.through_forms and 16 * len(regions) > joint.basis.size:

@@ -7,7 +7,9 @@ small part. They are added up row by row of the covariance: over all rows where 
 sample that grows until its standard error is small enough, or until all rows are quicker.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from copy import copy
+from functools import partial
 from itertools import repeat
 
 import numpy as np
@@ -16,6 +18,7 @@ from xstlmm.engine.arrays import Array, Tick, blocks, silent
 from xstlmm.engine.estimate.transforms import Warp
 from xstlmm.engine.predict.joint import Joint
 from xstlmm.engine.predict.kriging import krige_whole
+from xstlmm.engine.predict.patchwork import TiledJoint
 from xstlmm.engine.predict.sums import Sums, basis_with_data, linear_variance
 from xstlmm.engine.sites import Pairs
 
@@ -33,9 +36,17 @@ _CACHED = 60_000
 
 def moments(joint: Joint, sums: Sums, tick: Tick = silent) -> tuple[Array, Array]:
     """The mean and variance (P, B) of sums whose weights are zero where cells are not valid."""
+    if not isinstance(joint, TiledJoint):
+        return _moments(joint, sums, partial(linear_variance, joint, tick=tick))
+    found, spanning = joint.within_patches(moments, sums, tick)
+    found += _moments(joint, spanning, partial(joint.linear_variance, tick=tick))
+    return found[0], found[1]
+
+
+def _moments(joint: Joint, sums: Sums, linear: Callable[[Sums], Array]) -> tuple[Array, Array]:
     transform = joint.posterior.data.transform
     if not isinstance(transform, Warp):
-        return sums.total(joint.mean), linear_variance(joint, sums, tick)
+        return sums.total(joint.mean), linear(sums)
     if not sums.weights.any():
         return np.zeros(sums.shape), np.zeros(sums.shape)
     series = _Series(joint, sums, transform)
@@ -46,7 +57,7 @@ def moments(joint: Joint, sums: Sums, tick: Tick = silent) -> tuple[Array, Array
         variance += _within_places(series, sums.scaled(apart))
     together = sums.scaled(~apart)
     slopes = sums.of(series.coefficients[0]) * series.precision
-    variance += linear_variance(joint, together.scaled(slopes), tick)
+    variance += linear(together.scaled(slopes))
     variance -= together.pool((together.weights * sums.of(series.coefficients[0])) ** 2)
     variance += _higher_orders(series, together, variance)
     return sums.total(series.mean), np.maximum(variance, 0)
@@ -102,9 +113,18 @@ class _Series:
         self.precision = sums.of(1 / spread)
         self.own = sums.weights**2 * sums.of(self.variance)
         self.rest = np.maximum(self.own - (sums.weights * sums.of(self.coefficients[0])) ** 2, 0)
-        self._features = None
-        if 8.0 * joint.basis.size * len(joint.cells.places) < joint.posterior.memory / 4:
-            self._features = self.features(np.arange(len(joint.cells.places)))
+        self._use(joint)
+
+    def _use(self, joint: Joint) -> None:
+        self.joint, self._features, count = joint, None, len(joint.cells.places)
+        if not isinstance(joint, TiledJoint) and 8.0 * joint.basis.size * count < joint.posterior.memory / 4:
+            self._features = self.features(np.arange(count))
+
+    def under(self, joint: Joint) -> "_Series":
+        """The same cells, with their covariances taken from another `Joint`."""
+        other = copy(self)
+        other._use(joint)
+        return other
 
     def features(self, places: Array) -> Array:
         """(g, K) of some of the cells' places."""
@@ -279,6 +299,12 @@ def _row_totals(
     In the sums that are ``sampled`` (P, B) these may be estimates, without bias.
     """
     result = np.zeros(wanted.shape)
+    if isinstance(series.joint, TiledJoint):
+        patch = series.joint.patch[sums.places]
+        for number in np.unique(patch[wanted.any(axis=0)]).tolist():
+            local = series.under(series.joint.seen_from(number))
+            result += _row_totals(local, sums, wanted & (patch == number), sampled, rng)
+        return result
     for row in _rows(series, wanted.sum(axis=1)):
         chosen, depth = np.flatnonzero(wanted[row.row]), len(row.rows)
         chosen = chosen[np.argsort(sums.region[chosen], kind="stable")]

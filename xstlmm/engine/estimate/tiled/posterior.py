@@ -123,6 +123,10 @@ class TiledPosterior(Posterior):
             _on_patch, partial(Patch, self.family, self.values, self.memory, self.gls), self.data.frame
         )
 
+    def patch(self, number: int) -> Patch:
+        """One patch, here."""
+        return self.on_patch(lambda patch: patch, self.data.at_stations(self.data.tiling.patches[number]))
+
     def map(self, jobs: Iterable[tuple[int, Callable[[Patch], Any]]]) -> Iterator[Any]:
         """Each job's result with the patch of that number, in order."""
         on_patch, patches = self.on_patch, self.data.tiling.patches
