@@ -9,7 +9,7 @@ import xarray as xr
 
 from xstlmm.engine.arrays import Array
 from xstlmm.engine.estimate.transforms import Transform
-from xstlmm.engine.predict.joint import Joint
+from xstlmm.engine.predict.patchwork import joint_of
 from xstlmm.engine.predict.sums import Sums
 from xstlmm.engine.predict.warped import moments, room_for_series
 from xstlmm.engine.threads import blas_threads
@@ -143,7 +143,7 @@ class Aggregation:
             joints = []
             for model, target, times, places in parts:
                 cells, index = model.cells(target, model.posterior.family)
-                joints.append((Joint(model.posterior, cells, request.kind), index))
+                joints.append((joint_of(model.posterior, cells, request.kind), index))
                 valid[np.ix_(times, places)] |= joints[-1][0].valid[index]
             sums, defined = self._sums(valid)
             found, heaviest, leader = np.zeros((2, *shape)), np.zeros(shape), np.zeros(shape, int)

@@ -30,6 +30,12 @@ from xstlmm.memory import require_room
 _BLOCK = 4e6
 
 
+def _held(cells: Cells) -> Cells:
+    """The cells with their design worked out, so that they can travel without the rest of the target."""
+    design = cells.design(slice(0, len(cells.times)), slice(0, len(cells.places)))
+    return Cells(cells.places, cells.times, lambda times, places: design[times, places])
+
+
 def _with_joint(job: Callable[[Joint], Any], cells: Cells, kind: str, patch: Posterior) -> Any:
     return job(Joint(patch, cells, kind))
 
@@ -93,7 +99,7 @@ class TiledJoint(Joint):
     def _map(self, jobs: Iterator[tuple[int, Array, Callable[[Joint], Any]]]) -> Iterator[Any]:
         """Each job's result with the `Joint` of a patch and some of the places."""
         return self.posterior.map(
-            (number, partial(_with_joint, job, self.cells.at(index).held(), self.kind))
+            (number, partial(_with_joint, job, _held(self.cells.at(index)), self.kind))
             for number, index, job in jobs
         )
 
@@ -112,7 +118,7 @@ class TiledJoint(Joint):
         groups = self.tiling.by_patch(places)
 
         def job(number: int, index: Array) -> Callable[[Posterior], Array]:
-            own = np.ix_(*self._cells_of(number))
+            own: Any = np.ix_(*self._cells_of(number))
             return partial(_kriged, at_data[:, *own] * mask[own], self.kind, places[index], self.cells.times)
 
         found = self.posterior.map((number, job(number, index)) for number, index in groups)
@@ -145,7 +151,7 @@ class TiledJoint(Joint):
 
     def covariance_rows(self, chosen: Array, variance: Array) -> Iterator[tuple[slice, Array]]:
         posterior, cells, sites = self.posterior, self.cells, self.posterior.sites
-        groups, count = self.tiling.by_patch(cells.places, chosen.any(axis=0)), int(chosen.sum())
+        groups, count = self.tiling.by_patch(cells.places, np.array(chosen.any(axis=0))), int(chosen.sum())
         size = 8.0 * count * (3 * count + 2 * len(sites.times) * max(map(len, self.tiling.patches)))
         cure = "Use a smaller target; aggregate() and simulate() need no such matrix"
         require_room(size, posterior.memory, f"The covariance matrix of {count:,} cells of a tiled fit", cure)
@@ -187,7 +193,7 @@ class TiledJoint(Joint):
         """The places and regions of some columns, and the sums over just these."""
         places, place = np.unique(sums.places[columns], return_inverse=True)
         regions, region = np.unique(sums.region[columns], return_inverse=True)
-        own = {"places": place, "region": region, "shape": (sums.shape[0], len(regions))}
+        own: dict[str, Any] = {"places": place, "region": region, "shape": (sums.shape[0], len(regions))}
         return places, regions, replace(sums, weights=sums.weights[:, columns], **own)
 
     def _shares(self, sums: Sums, regions: Array) -> list[tuple[int, Array, Array, Sums]]:
@@ -230,7 +236,7 @@ class TiledJoint(Joint):
                 total += np.einsum("cts,cts->c", left, right)
         return total
 
-    def _reach(self, region: Region, stations: Array) -> dict[Kernel, Array]:
+    def _reach(self, region: Region, stations: Array) -> dict[Kernel, Any]:
         """Each kernel between a region's distinct rows and some stations."""
         places, values = self.posterior.sites.places[stations], self.posterior.values
         parts = list(blocks(len(region.places), 1e6 / len(stations)))
@@ -247,9 +253,9 @@ class TiledJoint(Joint):
         terms = self._by_kernel(self.covariance)
         shares = self._shares(scaled, np.full(sums.shape[1], bool(terms)))
         reached: dict[int, Array] = {}
-        for number, _, regions, _ in shares:
-            for index in regions:
-                reached[index] = np.union1d(reached.get(index, regions[:0]), self.tiling.patches[number])
+        for number, _, touched, _ in shares:
+            for index in touched:
+                reached[index] = np.union1d(reached.get(index, touched[:0]), self.tiling.patches[number])
         regions = {index: Region(self, scaled, index) for index in reached}
         reaches = {index: self._reach(regions[index], stations) for index, stations in reached.items()}
         for index, region in regions.items():
