@@ -79,6 +79,9 @@ class StlmmAccessor:
         anisotropy: bool = False,
         drift: bool = False,
         noise: str | None = None,
+        bounds: Sequence[float | None] | None = None,
+        detection_limit: float | str | None = None,
+        robust: bool = False,
         variogram: xr.Dataset | None = None,
         wls_iterations: int = 1,
         max_iterations: int = 200,
@@ -117,6 +120,13 @@ class StlmmAccessor:
             Whether to add a second, slow field, with a part that neighbours share and a station's own part.
         noise : str, optional
             A variable of known measurement variances, on the modelled scale. They add to the nugget cell by cell.
+        bounds : (low, high), optional
+            Physical limits; either may be None. A value at one is censored, and no prediction leaves them. For rain,
+            use ``transform="boxcox", bounds=(0, None)``.
+        detection_limit : float or str, optional
+            A limit, or a variable of them. A value at or below it is known only to lie there.
+        robust : bool
+            Whether the noise has Student's heavy tails, so that a gross error loses its weight.
         variogram : Dataset, optional
             For ``"wls"``: a result of `variogram` to fit to, in place of the default one.
         wls_iterations : int

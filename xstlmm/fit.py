@@ -14,6 +14,7 @@ from xstlmm.model import (
     filling,
     joint,
     prediction,
+    screening,
     simulation,
     summary,
     tables,
@@ -147,7 +148,7 @@ class Fit:
 
     @property
     def plot(self) -> Any:
-        """Pictures: ``variogram``, ``map``, ``series`` and ``residuals``. Needs the extra ``plot``."""
+        """Pictures: ``variogram``, ``map``, ``series``, ``residuals`` and ``screen``. Needs the extra ``plot``."""
         from xstlmm.plot.fit import FitPlots
 
         return FitPlots(self._model)
@@ -364,6 +365,23 @@ class Fit:
             error; and ``marginal``, the value less the trend.
         """
         return as_given(validation.residuals(self._model, progress))
+
+    def screen(self, *, threshold: float = screening.THRESHOLD) -> xr.Dataset:
+        """Quality control: flag suspect values, and date and size a step in each station's record. Changes no data.
+
+        Parameters
+        ----------
+        threshold : float
+            How many standard errors from its prediction make a value an outlier.
+
+        Returns
+        -------
+        Dataset
+            On station and time: ``outlier``; ``score``, the value's error when left out, in standard errors; and
+            ``expected``, its median given the other values. On station: ``shift_time``, the first time after the
+            largest step, or NaT for none; and ``shift_size``, on the modelled scale.
+        """
+        return as_given(screening.screen(self._model, threshold))
 
     def covariance(self, distance: ArrayLike, lag: ArrayLike) -> xr.DataArray:
         """The fitted covariance of two values.

@@ -23,6 +23,20 @@ def _numbers(text: str) -> list[float]:
         raise argparse.ArgumentTypeError(f"{text!r} is not one or more numbers, as in 0.5,0.9") from None
 
 
+def _bound(text: str) -> float | None:
+    try:
+        return None if text.lower() in ("none", "inf") else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor none") from None
+
+
+def _number_or_name(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 def _several(metavar: str, text: str) -> dict[str, Any]:
     return {"action": "append", "metavar": metavar, "help": f"{text} (repeatable)"}
 
@@ -61,6 +75,18 @@ MODEL: dict[str, dict[str, Any]] = {
     "anisotropy": {"action": "store_const", "const": True, "help": "let the range depend on direction"},
     "drift": {"action": "store_const", "const": True, "help": "add a second, slow field"},
     "noise": {"metavar": "NAME", "help": "a variable of known measurement variances"},
+    "bounds": {
+        "type": _bound,
+        "nargs": 2,
+        "metavar": ("LOW", "HIGH"),
+        "help": "physical limits, such as: 0 none",
+    },
+    "detection_limit": {
+        "type": _number_or_name,
+        "metavar": "LIMIT",
+        "help": "a number, or a variable of them",
+    },
+    "robust": {"action": "store_const", "const": True, "help": "let gross errors lose their weight"},
     "start": _SETTINGS | {"help": "a parameter's starting value (repeatable)"},
     "fixed": _SETTINGS | {"help": "a parameter to hold (repeatable)"},
     "solver": {"help": "auto (default), spectral, sequential, markov, dense, or the approximate tiled"},
@@ -191,14 +217,26 @@ def parser() -> argparse.ArgumentParser:
     )
     folds = "station (default), time, cell, or a coordinate of folds"
     _add(validate, "result", {"leave_out": {"default": "station", "metavar": "WHAT", "help": folds}} | SPREAD)
+    screen = command(
+        "screen",
+        "list suspect values, and steps in the stations' records",
+        'stations.nc "tmax ~ elevation" --robust',
+        "fit.nc -o flags.nc",
+    )
+    threshold = {
+        "type": float,
+        "metavar": "SE",
+        "help": "the standard errors that make an outlier (default 5)",
+    }
+    _add(screen, "result", {"threshold": threshold})
 
-    for each in (fit, whole, fill, validate):
+    for each in (fit, whole, fill, validate, screen):
         alone = "" if each in (fit, whole) else "; or a saved fit alone"
         inputs = f"station files, then one formula a response{alone}"
         each.add_argument("inputs", nargs="+", metavar="FILE_OR_FORMULA", help=inputs)
         _add(each, "model", MODEL | MANY)
         _add(each, "reading", READING)
-    for each in (inspect, fit, predict, whole, fill, validate):
+    for each in (inspect, fit, predict, whole, fill, validate, screen):
         output = "the NetCDF file" if each is fit else "the .nc, .zarr, .tif, .csv or .parquet"
         required = each in (predict, whole, fill)
         each.add_argument("-o", "--output", metavar="FILE", required=required, help=f"{output} to write")

@@ -11,6 +11,7 @@ import xarray as xr
 
 from xstlmm.cli.arguments import GRID, MANY, MODEL, READING, SPREAD
 from xstlmm.cli.demo import demo as demo
+from xstlmm.cli.findings import findings
 from xstlmm.cli.paths import check_output, rasters, read_files, split_inputs, write
 from xstlmm.cli.picture import new_figure, save_map
 from xstlmm.cli.report import report
@@ -25,10 +26,12 @@ from xstlmm.io.writers.formats import check_place
 from xstlmm.model.filling import Gaps
 from xstlmm.model.options import FitOptions
 from xstlmm.model.request import Request
+from xstlmm.model.screening import THRESHOLD, check_threshold
 from xstlmm.model.storage import is_saved_fit
 from xstlmm.model.validation import SCORES
 from xstlmm.stations.layout import Stated, find_places
 
+_ONE_FIT = "screen takes one fit. Give one formula and no --by, or a single saved fit."
 _AT_ONCE = 3e8
 """A result of more bytes than this is computed and written in chunks."""
 
@@ -243,5 +246,21 @@ def validate(given: Namespace) -> None:
         if scores.dims
         else "\n".join(f"{name:<9} {float(scores[name]):.5g}" for name in SCORES)
     )
+    if given.output is not None:
+        write(result, given.output, given)
+
+
+def screen(given: Namespace) -> None:
+    """Print the worst values and the steps, and write all flags if asked."""
+    options = _chosen(given, ["threshold"])
+    check_threshold(options.get("threshold", THRESHOLD))
+    if given.by or len(split_inputs(given.inputs)[1]) > 1:
+        raise ModelError(_ONE_FIT)
+    with _scheduler(given.scheduler):
+        model = _model(given)
+    if not isinstance(model, Fit):
+        raise ModelError(_ONE_FIT)
+    result = model.screen(**options)
+    print(findings(result))
     if given.output is not None:
         write(result, given.output, given)

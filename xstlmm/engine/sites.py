@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from xstlmm.engine.arrays import Array, blocks
@@ -138,6 +139,12 @@ class Sites:
             found.append((distance.argmin(axis=1), apart, longest))
         nearest, apart, longest = map(np.concatenate, zip(*found, strict=True))
         return Neighbours(nearest, apart, float(longest.max()))
+
+    def nearest(self, count: int) -> Array:
+        """(S, k): each station's nearest others in order, as many as there are up to ``count``."""
+        points = self.places.points
+        rows = KDTree(points).query(points, np.arange(1, min(count + 1, len(points)) + 1))[1]
+        return np.array([row[row != own][: len(row) - 1] for own, row in enumerate(rows)])
 
     @cached_property
     def station_noise(self) -> Array:

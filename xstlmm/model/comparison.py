@@ -5,6 +5,7 @@ import xarray as xr
 
 from xstlmm.engine.linalg import inner
 from xstlmm.errors import ModelError, require_one_of
+from xstlmm.model.censoring import censored_side
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.options import FitOptions
 from xstlmm.model.tiling import is_exact
@@ -41,7 +42,17 @@ def compare(models: list[FittedModel], given: list[str] | None, by: str) -> xr.D
 def _names(models: list[FittedModel]) -> list[str]:
     def features(model: FittedModel) -> dict[str, object]:
         options = model.options
-        shown = ("space_correlation", "time_correlation", "transform", "varying", "anisotropy", "fixed")
+        shown = (
+            "space_correlation",
+            "time_correlation",
+            "transform",
+            "varying",
+            "anisotropy",
+            "bounds",
+            "detection_limit",
+            "robust",
+            "fixed",
+        )
         return {
             name: getattr(options, name)
             for name in shown
@@ -67,7 +78,18 @@ def _comparable(first: FittedModel, second: FittedModel, both: str) -> float:
     REML depends on how the same fixed effects are scaled, and on the scale of the transformed response: it is the
     density of n - p contrasts, which take only that share of the Jacobian."""
     a, b = first.posterior.data, second.posterior.data
-    if not (np.array_equal(a.sites.mask, b.sites.mask) and np.array_equal(a.y, b.y)):
+    same = np.array_equal(a.sites.mask, b.sites.mask)
+    if same and not np.array_equal(censored_side(a), censored_side(b)):
+        raise ModelError(
+            f"{both} censor different values, and a probability cannot be compared with a density. Give both the same "
+            "bounds= and detection_limit=, or compare their cross_validate() scores."
+        )
+    if first.options.robust != second.options.robust:
+        raise ModelError(
+            f"{both} mix a likelihood with a robust fit's bound on one. Give both the same robust=, or compare their "
+            "cross_validate() scores."
+        )
+    if not (same and np.array_equal(a.y, b.y)):
         raise ModelError(
             f"{both} are fits of different data ({a.sites.count:,} and {b.sites.count:,} values), so their likelihoods "
             "cannot be compared. Fit the same values in the same order, masking cells where any covariate is NaN."
@@ -84,5 +106,5 @@ def _comparable(first: FittedModel, second: FittedModel, both: str) -> float:
             f"{second.panel.formula!r}), so "
             "their likelihoods cannot be compared. Fit both with method='ml'."
         )
-    share = len(a.design) / a.sites.count
+    share = len(a.design) / np.count_nonzero(censored_side(a) == 0)
     return a.log_determinant - b.log_determinant + 2 * share * (b.log_jacobian - a.log_jacobian)

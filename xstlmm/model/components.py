@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.engine.arrays import Array
+from xstlmm.engine.estimate.pseudo.posterior import PseudoPosterior
 from xstlmm.engine.predict.effects import predicted_effect, solved_residuals
 from xstlmm.engine.sites import Places
 from xstlmm.engine.threads import blas_threads
@@ -38,6 +39,15 @@ def components(model: FittedModel) -> xr.Dataset:
         if panel.noise is not None:
             known = model.on_panel(panel.noise[panel.used] * solved_residuals(posterior))
             parts["noise"] = parts["noise"][0] + label(np.nan_to_num(known)), "nugget effect and known noise"
+        if isinstance(posterior, PseudoPosterior) and model.options.robust:
+            data = posterior.data
+            gross = (data.transform.forward(data.y, posterior.values) - posterior.expected()) * (
+                data.side == 0
+            )
+            parts["noise"] = (
+                parts["noise"][0] + label(np.nan_to_num(model.on_panel(gross))),
+                "noise, with its tails",
+            )
         found = {
             name: array.assign_attrs(long_name=title, units=model.unit)
             for name, (array, title) in parts.items()

@@ -12,6 +12,11 @@ from xstlmm.engine.estimate.data import ModelData
 from xstlmm.engine.estimate.estimation import Estimate, maximise_likelihood, weighted_least_squares
 from xstlmm.engine.estimate.estimator import Estimator, family_of
 from xstlmm.engine.estimate.posterior import Posterior
+from xstlmm.engine.estimate.pseudo.cavities import Pseudo
+from xstlmm.engine.estimate.pseudo.data import PseudoData
+from xstlmm.engine.estimate.pseudo.estimator import PseudoEstimator
+from xstlmm.engine.estimate.pseudo.posterior import PseudoPosterior
+from xstlmm.engine.estimate.pseudo.starts import started
 from xstlmm.engine.estimate.tiled.data import TiledData
 from xstlmm.engine.estimate.tiled.estimator import TiledEstimator
 from xstlmm.engine.estimate.tiled.posterior import TiledPosterior
@@ -51,21 +56,34 @@ def solve(
         raise ModelError(f"variogram= needs method='wls', not {options.method!r}.")
     if options.method == "wls" and POWER in parameters.keys() - fixed.keys():
         raise ModelError(f"method='wls' cannot estimate {POWER!r}. Give it in fixed=, or use method='reml'.")
+    pseudo = data if isinstance(data, PseudoData) else None
+    if pseudo and options.solver in ("spectral", "sequential") and spec.covariance != "independent":
+        raise ModelError(
+            f"solver={options.solver!r} cannot take {options.non_gaussian}, since a censored or doubtful value gets "
+            "a noise of its own. Use solver='auto'."
+        )
     tiled = tiled_data(model, family, fixed)
     _require_residuals(model, tiled or data, {POWER: fixed.get(POWER, 0.37)})
     check_panel(panel)
-    check_outliers(model, {POWER: fixed.get(POWER, 0.37)})
+    if not options.robust:
+        check_outliers(model, {POWER: fixed.get(POWER, 0.37)})
     with (
         progress_bar(progress, f"Fitting {panel.response}", "steps") as tick,
         tiled.runner.holding() if tiled else nullcontext(),
     ):
         search = spec, start, fixed, options.solver, options.memory, options.max_iterations, tick
-        estimator = TiledEstimator(tiled, *search) if tiled else Estimator(data, *search)
+        estimator = Estimator(data, *search)
+        if tiled:
+            estimator = TiledEstimator(tiled, *search)
+        elif pseudo:
+            estimator = PseudoEstimator(pseudo, *search)
         if options.method == "wls":
             given = None if variogram is None else variogram_from(variogram, model)
             estimate = weighted_least_squares(estimator, given, options.wls_iterations)
         else:
             estimate = maximise_likelihood(estimator, restricted=options.method == "reml")
+    if isinstance(swept := estimate.posterior.data, PseudoData) and not swept.settled:
+        estimate = replace(estimate, converged=False)
     if not estimate.converged:
         warn(why_not_converged(model, estimate), ConvergenceWarning)
     return FittedModel(panel, options, estimate)
@@ -95,14 +113,22 @@ def restore(
     objective: float,
     converged: bool,
     evaluations: int,
+    pseudo: Pseudo | None = None,
 ) -> FittedModel:
-    """The model with these parameters and this record of its search. Nothing is factorised until it is needed."""
+    """The model with these parameters and this record of its search. Nothing is factorised until it is needed.
+
+    Any pseudo-values are settled now, unless they are given.
+    """
     model = Model(panel, options)
     family = family_of(options.spec, model.data)
     values = checked_values(values, family.parameters, "The fit", complete=True)
-    posterior = (
-        TiledPosterior(in_tiles(model.data), family, values, options.memory)
-        if solver == TILED
-        else Posterior(model.data, family, values, options.solver, options.memory)
-    )
+    data, where = model.data, (family, values, options.solver, options.memory)
+    if solver == TILED:
+        posterior: Posterior = TiledPosterior(in_tiles(data), family, values, options.memory)
+    elif not isinstance(data, PseudoData):
+        posterior = Posterior(data, *where)
+    elif pseudo is None:
+        posterior = PseudoPosterior(data, *where).refitted(started(data, values))
+    else:
+        posterior = PseudoPosterior(replace(data.moved(*pseudo), settled=converged), *where)
     return FittedModel(panel, options, Estimate(posterior, solver, objective, converged, evaluations))

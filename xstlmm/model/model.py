@@ -12,10 +12,10 @@ from xstlmm.engine.covariance.correlations import Profile
 from xstlmm.engine.covariance.families import Family, TimeSlope
 from xstlmm.engine.covariance.parameters import Kind, Parameter
 from xstlmm.engine.estimate.data import ModelData
-from xstlmm.engine.estimate.transforms import transform_for
 from xstlmm.engine.predict.kriging import Cells
 from xstlmm.engine.sites import Places, Sites
 from xstlmm.errors import DataError
+from xstlmm.model.censoring import Limits, with_readings
 from xstlmm.model.options import FitOptions
 from xstlmm.stations.panel import Panel
 from xstlmm.stations.target import Target
@@ -66,14 +66,20 @@ class Model:
     @cached_property
     def data(self) -> ModelData:
         """The cells that are used, without empty stations and times."""
-        panel = self.panel
+        panel, options = self.panel, self.options
         places = Places.at(panel.network.points, panel.slopes - self._centre)
         sites = Sites(places, panel.network.times, panel.used, panel.noise)
-        y = panel.y[panel.used]
-        transform = transform_for(self.options.transform, y, repr(panel.response), self.options.fixed)
         scale = dict(zip(scale_names(panel.scale), panel.H[panel.used].T.copy(), strict=True))
         slopes = time_slopes(panel.time_terms, panel.varying)
-        return ModelData(sites.subset(), y, panel.X[panel.used], transform, scale, slopes)
+        data = ModelData(
+            sites.subset(), panel.y[panel.used], panel.X[panel.used], scale=scale, time_slopes=slopes
+        )
+        return with_readings(data, self.limits, options.transform, options.fixed, robust=options.robust)
+
+    @property
+    def limits(self) -> Limits:
+        """The bounds and the detection limits."""
+        return Limits.of(self.panel, self.options.bounds, self.options.detection_limit)
 
     def on_panel(self, observed: Array) -> Array:
         """From one value per observation to (T, S), with NaN elsewhere."""

@@ -15,6 +15,7 @@ from xstlmm.engine.estimate.transforms import TRANSFORMS
 from xstlmm.engine.solvers.planner import SOLVERS
 from xstlmm.errors import ModelError, require_one_of
 from xstlmm.memory import DEFAULT_BUDGET, parse_budget
+from xstlmm.model.censoring import Bounds, checked_bounds, checked_limit
 from xstlmm.model.reuse import Origins, origins_of, with_scale
 from xstlmm.stations.layout import Stated
 from xstlmm.stations.panel import Panel
@@ -45,6 +46,9 @@ class FitOptions:
     anisotropy: bool = False
     drift: bool = False
     noise: str | None = None
+    bounds: Bounds | None = None
+    detection_limit: float | str | None = None
+    robust: bool = False
     wls_iterations: int = 1
     max_iterations: int = 200
     memory: int = DEFAULT_BUDGET
@@ -77,6 +81,8 @@ class FitOptions:
                 )
             given[name] = bool(switch)
         given |= {"varying": _names(given.get("varying")), "memory": parse_budget(given.get("memory"))}
+        given["bounds"] = checked_bounds(given.get("bounds"))
+        given["detection_limit"] = checked_limit(given.get("detection_limit"))
         options = cls(**given)
         options._check()
         return options
@@ -108,11 +114,30 @@ class FitOptions:
             raise ModelError(
                 "A variogram by distance and lag shows no varying=, anisotropy= or noise=. Use method='reml'."
             )
+        if self.method == "wls" and self.non_gaussian:
+            raise ModelError(
+                f"{self.non_gaussian} needs a likelihood, which method='wls' lacks. Use method='reml'."
+            )
+
+    @property
+    def non_gaussian(self) -> str:
+        """The options that can replace readings by pseudo-values."""
+        given = {
+            "bounds=": self.bounds,
+            "detection_limit=": self.detection_limit,
+            "robust=True": self.robust or None,
+        }
+        return " and ".join(option for option, value in given.items() if value is not None)
+
+    @property
+    def limit_variable(self) -> str | None:
+        """The variable that holds the detection limits, if one does."""
+        return self.detection_limit if isinstance(self.detection_limit, str) else None
 
     @property
     def untileable(self) -> str:
         """The options that need all stations at once, which the tiled solver never has."""
-        needs = {"method='wls'": self.method == "wls"}
+        needs = {"method='wls'": self.method == "wls", self.non_gaussian: bool(self.non_gaussian)}
         return " and ".join(option for option, given in needs.items() if given)
 
     @property
@@ -125,7 +150,13 @@ class FitOptions:
     def panel(self, dataset: xr.Dataset, formula: str, stated: Stated) -> Panel:
         """The arrays that this model needs."""
         return Panel.of(
-            dataset, formula, stated, varying=self.varying, noise=self.noise, planar=self.anisotropy
+            dataset,
+            formula,
+            stated,
+            varying=self.varying,
+            noise=self.noise,
+            limit=self.limit_variable,
+            planar=self.anisotropy,
         )
 
 

@@ -14,6 +14,8 @@ import xarray as xr
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from xstlmm.engine.covariance.parameters import Kind
+from xstlmm.engine.estimate.pseudo.cavities import Pseudo
+from xstlmm.engine.estimate.pseudo.data import PseudoData
 from xstlmm.errors import FileError, collect_warnings
 from xstlmm.files import replacing
 from xstlmm.model import tables
@@ -106,6 +108,26 @@ def write_model(group: Any, model: FittedModel) -> None:
         group.createGroup("coefficients"), xr.Dataset(coefficients, {"term": np.array(panel.columns, str)})
     )
     write_dataset(group.createGroup("data"), panel.data)
+    if isinstance(data := posterior.data, PseudoData):
+        pseudo = {
+            "shift": (
+                "value",
+                data.shift,
+                {"long_name": "pseudo-value less the transformed reading or limit"},
+            ),
+            "extra": ("value", data.extra, {"long_name": "further noise variance of the pseudo-value"}),
+        }
+        write_dataset(group.createGroup("pseudo_values"), xr.Dataset(pseudo))
+
+
+def _read_pseudo(group: Any, count: int) -> Pseudo | None:
+    if "pseudo_values" not in group.groups:
+        return None
+    stored = read_dataset(group["pseudo_values"])
+    found = Pseudo(stored["shift"].values, stored["extra"].values)
+    if np.shape(found) != (2, count) or not np.isfinite(found).all() or found.extra.min() < 0:
+        raise FileError("its pseudo-values do not suit its data")
+    return found
 
 
 def _range_factor(data: xr.Dataset, panel: Panel) -> float:
@@ -137,6 +159,7 @@ def read_model(group: Any) -> FittedModel:
         objective=float(search["objective"]),
         converged=bool(search["converged"]),
         evaluations=int(search["evaluations"]),
+        pseudo=_read_pseudo(group, int(panel.used.sum())),
     )
     stored, probes = read_dataset(group["coefficients"]), _probes(model)
     same = tuple(stored["term"].values) == panel.columns

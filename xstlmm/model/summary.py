@@ -9,6 +9,7 @@ from xstlmm.engine.estimate.transforms import POWER, BoxCox
 from xstlmm.errors import printable
 from xstlmm.model import tables
 from xstlmm.model.fitted import ESTIMATED, FittedModel
+from xstlmm.model.remarks import approximation, reading_facts, suggestion
 from xstlmm.model.tiling import APPROXIMATION, is_exact
 
 _METHODS = {"reml": "REML", "ml": "ML", "wls": "Cressie's WLS"}
@@ -35,7 +36,7 @@ def _facts(model: FittedModel) -> list[list[str]]:
         model.estimate,
         model.posterior.sites,
     )
-    family, transform = options.covariance, model.data.transform
+    family, transform = options.covariance, model.data.transform.unbounded
     if family != "independent":
         family += f", {options.space_correlation} in space, {options.time_correlation} in time"
     (times, stations), missing = sites.mask.shape, 1 - sites.mask.mean()
@@ -58,15 +59,17 @@ def _facts(model: FittedModel) -> list[list[str]]:
             else ""
         ),
         "Data": data,
+        **reading_facts(model),
         "Empty": " and ".join(empty),
         "Left out": panel.n_dropped and f"{panel.n_dropped:,} measured cells whose covariate is NaN",
         "Distance": panel.network.distance_note,
         "Time": panel.network.numeric_time and f"numeric, kept in its own unit ({panel.network.time_unit})",
         "Method": f"{_METHODS[options.method]}, {estimate.solver} solver, {search}",
-        "Approximate": not is_exact(model) and APPROXIMATION,
+        "Approximate": approximation(model) if is_exact(model) else APPROXIMATION,
         "Fit": (f"weighted sum of squares {estimate.objective:.3f}; " if options.method == "wls" else "")
         + scores
         + ("; to rank transforms, use compare" if options.transform and model.restricted else ""),
+        "Note": suggestion(model),
     }
     return [[name, str(text)] for name, text in facts.items() if text]
 

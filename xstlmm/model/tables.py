@@ -15,7 +15,7 @@ _LEVEL = 0.95
 
 def _by_parameter(model: FittedModel, values: Mapping[str, float]) -> xr.Dataset:
     unit, parameters = model.parameter_unit, model.posterior.family.parameters
-    transform = model.data.transform
+    transform = model.data.transform.unbounded
     # With these labels, a fit that is given the parameters knows which scale they are on.
     scale = {"transform": model.options.transform} if model.options.transform else {}
     return xr.Dataset(

@@ -1,13 +1,18 @@
 """Cross-validation and leave-one-out residuals, with labels and scores."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xstlmm.engine.arrays import Array
-from xstlmm.engine.predict.validation import leave_out
+from xstlmm.engine.estimate.bounded import bounded
+from xstlmm.engine.predict.outliers import Errors
+from xstlmm.engine.predict.withheld import errors_of_readings, withhold
 from xstlmm.engine.threads import blas_threads
 from xstlmm.errors import DataError, warn
+from xstlmm.model.censoring import censored_side
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.request import Request
 from xstlmm.progress import progress_bar
@@ -46,7 +51,10 @@ def _folds(model: FittedModel, by: str | xr.DataArray) -> Array:
 
 
 def _left_out(
-    model: FittedModel, by: str | xr.DataArray, progress: bool | None
+    model: FittedModel,
+    by: str | xr.DataArray,
+    progress: bool | None,
+    leave_out: Callable[..., tuple[Array, Array]],
 ) -> tuple[Array, Array, Array]:
     """For each observation, on the modelled scale: its value, its error when left out, and the error's variance."""
     posterior, labels, response = model.posterior, _folds(model, by), model.panel.response
@@ -65,12 +73,38 @@ def _left_out(
     return posterior.data.transform.forward(posterior.data.y, posterior.values), error, variance
 
 
+def _scores(model: FittedModel, mean: Array, variance: Array) -> dict[str, float]:
+    """Below its detection limit no value can be told from the limit, and so no prediction is."""
+    data, values, limits = model.data, model.posterior.values, model.limits.detection
+    scored, parts = np.isfinite(mean), []
+    for limit in np.unique(limits[scored]).tolist():
+        cells, transform = scored & (limits == limit), bounded(data.transform, limit, np.inf)
+        measured, given = data.y[cells], (mean[cells], variance[cells])
+        lower, upper = transform.interval(*given, 0.95, values)
+        inside = (lower <= measured) & (measured <= upper)
+        parts.append(
+            [
+                transform.moments(*given, values)[0] - measured,
+                inside,
+                transform.crps(measured, *given, values),
+            ]
+        )
+    misses, inside, crps = np.concatenate(parts, axis=1)
+    return {
+        "rmse": np.sqrt(np.mean(misses**2)),
+        "mae": np.abs(misses).mean(),
+        "bias": misses.mean(),
+        "coverage": inside.mean(),
+        "crps": crps.mean(),
+    }
+
+
 def cross_validate(
     model: FittedModel, by: str | xr.DataArray, request: Request, progress: bool | None
 ) -> xr.Dataset:
     """Leave-out predictions and their scores, on the original scale."""
     posterior, panel = model.posterior, model.panel
-    modelled, error, variance = _left_out(model, by, progress)
+    modelled, error, variance = _left_out(model, by, progress, withhold)
     arrays = request.predicted(posterior, modelled - error, variance)
     result = request.labelled(
         panel.response,
@@ -79,17 +113,7 @@ def cross_validate(
         "left-out prediction",
     )
 
-    scored, transform = np.isfinite(error), posterior.data.transform
-    measured, mean, variance = posterior.data.y[scored], (modelled - error)[scored], variance[scored]
-    misses = arrays[0][scored] - measured
-    lower, upper = transform.interval(mean, variance, 0.95, posterior.values)
-    scores = {
-        "rmse": np.sqrt(np.mean(misses**2)),
-        "mae": np.abs(misses).mean(),
-        "bias": misses.mean(),
-        "coverage": np.mean((lower <= measured) & (measured <= upper)),
-        "crps": transform.crps(measured, mean, variance, posterior.values).mean(),
-    }
+    scores = _scores(model, modelled - error, variance)
     if panel.response in scores:
         raise DataError(f"The response {panel.response!r} has the name of a score. Rename it.")
     unit = str(panel.attrs.get("units", "1"))
@@ -104,12 +128,14 @@ def cross_validate(
 def residuals(model: FittedModel, progress: bool | None) -> xr.Dataset:
     """Leave-one-out errors, raw and standardised, and the residuals from the trend."""
     posterior = model.posterior
-    modelled, error, variance = _left_out(model, "cell", progress)
+    modelled, *left_out = _left_out(model, "cell", progress, errors_of_readings)
+    prediction, error, spread = Errors.of(posterior, *left_out)
     parts = {
         "raw": (error, "measured less its prediction from all other values", model.unit),
-        "standardised": (error / np.sqrt(variance), "leave-one-out residual over its standard error", "1"),
+        "standardised": (error / spread, "leave-one-out residual over its standard error", "1"),
         "marginal": (
-            modelled - posterior.data.X @ posterior.coefficients,
+            np.where(censored_side(posterior.data), prediction + error, modelled)
+            - posterior.data.X @ posterior.coefficients,
             "measured less the fitted trend",
             model.unit,
         ),

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.covariance.kernels import ANGLE
+from xstlmm.engine.estimate.pseudo.posterior import PseudoPosterior
 from xstlmm.engine.estimate.transforms import POWER
 from xstlmm.engine.estimate.variogram import Variogram, empirical_variogram
 from xstlmm.engine.sites import Separations
@@ -54,7 +55,11 @@ def residual_variogram(
         )
     edges = _edges("space_edges", space_edges), _edges("time_edges", time_edges)
     with blas_threads(single=data.sites.mask.size < 100_000):
-        found = empirical_variogram(data.sites, data.least_squares(values)[1], *edges)
+        if isinstance(model, FittedModel) and isinstance(model.posterior, PseudoPosterior):
+            residuals = data.regress(model.posterior.expected())[1]
+        else:
+            residuals = data.least_squares(values)[1]
+        found = empirical_variogram(data.sites, residuals, *edges)
     steps = found.time_edges
     if time_edges is None:
         steps = steps[1] / 1.5 * np.arange(len(steps))

@@ -152,7 +152,7 @@ def fit_many(
     reports: dict[str, list[Any]] = {}
     for number, (response, (formula, covariates)) in enumerate(models.items()):
         stored = [name for name in covariates if not is_from_time(name, grouping.network.layout)]
-        names = [response, *options.varying, *filter(None, [options.noise]), *stored]
+        names = [response, *options.varying, *filter(None, [options.noise, options.limit_variable]), *stored]
         _require(dataset, names)
         source = grouping.frame.drop_vars("_cells")
         source = source.assign(

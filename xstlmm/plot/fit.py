@@ -7,12 +7,13 @@ import xarray as xr
 from scipy import special
 
 from xstlmm.errors import DataError
-from xstlmm.model import validation
+from xstlmm.model import screening, validation
 from xstlmm.model.filling import filled_arrays
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.request import Request
 from xstlmm.plot.axes import as_map, axes_for, eastings, time_axis, titled
 from xstlmm.plot.maps import draw_map
+from xstlmm.plot.screen import draw_screen
 from xstlmm.plot.variogram import draw_variogram
 from xstlmm.stations.search import near_names
 from xstlmm.stations.values import as_text
@@ -51,17 +52,40 @@ class FitPlots:
         draw_map(self._model, target, time, kind, axes)
         return axes
 
+    def _station(self, station: Any) -> int:
+        wanted, ids = str(as_text(np.ravel(station))[0]), self._panel.network.ids
+        if not (found := np.flatnonzero(ids == wanted)).size:
+            raise DataError(f"There is no station {wanted!r}. {near_names(wanted, ids.tolist())}")
+        return int(found[0])
+
+    def screen(self, station: Any, *, flags: xr.Dataset | None = None, ax: Any = None) -> Any:
+        """The record of the station with this id, with its outliers and any step; under it, its scores. Two panels.
+
+        ``flags`` is the result of `Fit.screen`, which is otherwise computed.
+        """
+        index = self._station(station)
+        if flags is not None and not {"outlier", "score", "expected", "shift_time", "shift_size"} <= set(
+            getattr(flags, "data_vars", ())
+        ):
+            raise DataError("flags= is no result of fit.screen(). Give that, or leave it out.")
+        axes = axes_for(ax, 2, (9, 5), rows=2)
+        draw_screen(
+            self._model,
+            screening.screen(self._model, screening.THRESHOLD) if flags is None else flags,
+            index,
+            axes,
+        )
+        return axes
+
     def series(self, station: Any, *, interval: float = 0.95, ax: Any = None) -> Any:
         """The record of the station with this id, with its gaps filled and their interval. One panel."""
         panel, network, name = self._panel, self._panel.network, self._panel.response
-        wanted = str(as_text(np.ravel(station))[0])
-        if not (found := np.flatnonzero(network.ids == wanted)).size:
-            raise DataError(f"There is no station {wanted!r}. {near_names(wanted, network.ids.tolist())}")
+        wanted = network.ids[index := self._station(station)]
         arrays = filled_arrays(self._model, Request.of(interval=interval), None, network.ids == wanted)[
-            ..., found[0]
+            ..., index
         ]
         ax = axes_for(ax, 1, (9, 3.6))
-        times, measured = time_axis(ax, network), panel.y[:, found[0]]
+        times, measured = time_axis(ax, network), panel.y[:, index]
         mean, _, lower, upper, _ = arrays
         ax.fill_between(
             times,

@@ -100,15 +100,16 @@ class Panel:
         varying: Sequence[str] = (),
         scale: str | None = None,
         noise: str | None = None,
+        limit: str | None = None,
         planar: bool = False,
     ) -> "Panel":
-        """The panel of a formula; `planar` is the network's."""
+        """The panel of a formula; `planar` is the network's, and `limit` names detection limits to keep."""
         parsed = parse(formula, ds.variables)
         response = parsed.response
         spread = None if scale is None else parse_entry(scale, "scale", ds.variables)
         covariates = dict.fromkeys((*parsed.covariates, *(spread.covariates if spread else ())))
         _require(ds, [response], "the response")
-        if response in (*covariates, *varying, noise):
+        if response in (*covariates, *varying, noise, limit):
             raise FormulaError(f"{response!r} is the response, so it cannot be a covariate too.")
         network = Network.of(ds, stated, response, planar)
         layout, frame = network.layout, network.frame
@@ -118,8 +119,11 @@ class Panel:
         _require(ds, stored, "named in scale=")
         varying, on_time = split_varying(varying, ds.variables, layout)
         _require(ds, known := [] if noise is None else [noise], "named in noise=")
+        _require(ds, limits := [] if limit is None else [limit], "named in detection_limit=")
 
-        data = _private_data(ds, network, [response, *stored, *varying, *chain(*on_time.values()), *known])
+        data = _private_data(
+            ds, network, [response, *stored, *varying, *chain(*on_time.values()), *known, *limits]
+        )
         measured = data.variables[response]
         y = frame.compact(numbers(measured, response), measured.dims)
         if y.shape != frame.shape:

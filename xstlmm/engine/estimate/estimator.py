@@ -95,6 +95,11 @@ class Estimator:
         known = self.data.sites.noise is not None or any(self.fixed.get(name) for name in variances)
         return not known and not set(variances) <= set(self.fixed)
 
+    @property
+    def tolerance(self) -> float:
+        """A search ends once it promises less."""
+        return thresholds.TOLERANCE + thresholds.TOLERANCE_PER_VALUE * self.data.sites.count
+
     def name_of(self, plan: Plan) -> str:
         """The solver to report. For independent errors, the spectral and the Markov solver are one."""
         return plan.solver.name if self.solver == "auto" else self.solver
@@ -127,8 +132,9 @@ class Estimator:
 
     def search(self, objective: Likelihood | Cressie, start: Values, rival: Optimum | None = None) -> Optimum:
         """One local search. It gives up once it is plain that it will not beat a ``rival``."""
-        tolerance = thresholds.TOLERANCE + thresholds.TOLERANCE_PER_VALUE * self.data.sites.count
-        return minimise(objective, start, self.free, self.extent, tolerance, self.limit, self.tick, rival)
+        return minimise(
+            objective, start, self.free, self.extent, self.tolerance, self.limit, self.tick, rival
+        )
 
     def improve(
         self,

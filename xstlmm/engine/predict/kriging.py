@@ -16,6 +16,7 @@ import numpy as np
 from xstlmm.engine.arrays import Array, Tick, blocks, silent
 from xstlmm.engine.covariance.terms import Covariance
 from xstlmm.engine.estimate.posterior import Posterior
+from xstlmm.engine.estimate.pseudo.posterior import PseudoPosterior
 from xstlmm.engine.estimate.tiled.posterior import TiledPosterior
 from xstlmm.engine.linalg import DELICATE
 from xstlmm.engine.predict.basis import Basis
@@ -145,7 +146,12 @@ class Stage:
         if explained.ndim == 3:
             explained = np.array([quadratic_forms(form, features) for form in explained])
         prior = basis.covariance.between(Pairs(places), times, times, posterior.values)
-        return mean, np.maximum(prior - explained, 0) * scale**2 + (leverage**2).sum(axis=0)
+        variance = np.maximum(prior - explained, 0) * scale**2 + (leverage**2).sum(axis=0)
+        if isinstance(posterior, PseudoPosterior) and basis.covariance is posterior.covariance:
+            limit = posterior.at_bounds(self.times, places)
+            settled = np.isfinite(limit + mean)
+            mean[settled], variance[settled] = limit[settled], 0
+        return mean, variance
 
     def predict(self, cells: Cells, wanted: Array | None = None, tick: Tick = silent) -> Iterator[Block]:
         """Blocks of the mean and variance at cells with this stage's times.

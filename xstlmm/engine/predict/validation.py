@@ -11,6 +11,7 @@ import numpy as np
 
 from xstlmm.engine.arrays import Array, Tick, blocks, silent
 from xstlmm.engine.estimate.posterior import Posterior
+from xstlmm.engine.estimate.pseudo.data import PseudoData
 from xstlmm.engine.estimate.tiled.posterior import TiledPosterior
 from xstlmm.engine.linalg import whitener
 from xstlmm.engine.predict.kriging import Cells, krige_whole
@@ -34,17 +35,17 @@ def leave_out(posterior: Posterior, labels: Array, tick: Tick = silent) -> tuple
     solved = gls.solved[:, sites.mask]
     error, variance = np.full((2, sites.count), np.nan)
     scale = np.ones(sites.count) * posterior.data.scale_at(posterior.data.scale.values(), posterior.values)
-    if len(np.unique(labels[labels >= 0])) == sites.count:
+    if len(np.unique(labels[labels >= 0])) == (labels >= 0).sum():
         diagonal = posterior.solver().precision_diagonal()
         projected = diagonal - (solved[1:] ** 2).sum(axis=0)
-        np.divide(1, projected, out=variance, where=projected > _ESTIMABLE * diagonal)
-        tick(sites.count)
+        np.divide(1, projected, out=variance, where=(projected > _ESTIMABLE * diagonal) & (labels >= 0))
+        tick(int((labels >= 0).sum()))
         return solved[0] * variance * scale, variance * scale**2
 
     for group, precision in _precision_blocks(posterior, _groups(labels)):
-        if _estimable(posterior, group):
+        if estimable(posterior, group):
             if precision is None:
-                error[group], variance[group] = _refitted(posterior, group)
+                error[group], variance[group] = refitted(posterior, group)
             else:
                 white = whitener(precision - solved[1:, group].T @ solved[1:, group])[0]
                 error[group] = white.T @ (white @ solved[0, group]) * scale[group]
@@ -59,7 +60,7 @@ def _groups(labels: Array) -> list[Array]:
     return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1) if len(order) else []
 
 
-def _estimable(posterior: Posterior, group: Array) -> bool:
+def estimable(posterior: Posterior, group: Array) -> bool:
     """The design is orthonormal, so the other rows keep its rank unless these hold a whole direction."""
     rows = posterior.data.X[group] @ posterior.data.to_design
     return (
@@ -98,16 +99,24 @@ def _in_tiles(posterior: TiledPosterior, labels: Array, tick: Tick) -> tuple[Arr
             silent if anew.any() else tick,
         )
     for group in _groups(np.where(anew, labels, -1)):
-        if _estimable(posterior, group):
-            found[:, group] = _refitted(posterior, group)
+        if estimable(posterior, group):
+            found[:, group] = refitted(posterior, group)
         tick(len(group))
     return found[0], found[1]
 
 
 def _follow(groups: list[Array], index: Array) -> bool:
-    """Whether the groups are exactly the sets of observations with the index 0, 1 and so on, as far as they go."""
-    whole = sum(map(len, groups)) == np.count_nonzero(index < len(groups))
-    return whole and all(np.ptp(index[group]) == 0 and index[group[0]] < len(groups) for group in groups)
+    """Whether each group is all the observations with one value of the index."""
+    counts = np.bincount(index)
+    return all(np.ptp(index[group]) == 0 and counts[index[group[0]]] == len(group) for group in groups)
+
+
+def _matched(groups: list[Array], index: Array, found: Iterator[Array]) -> Iterator[tuple[Array, Array]]:
+    """Such groups with their blocks, out of those for the index 0, 1 and so on, which are computed no further."""
+    wanted = {int(index[group[0]]): group for group in groups}
+    for position, block in zip(range(max(wanted, default=-1) + 1), found, strict=False):
+        if position in wanted:
+            yield wanted[position], block
 
 
 def _precision_blocks(posterior: Posterior, groups: list[Array]) -> Iterator[tuple[Array, Array | None]]:
@@ -122,11 +131,10 @@ def _precision_blocks(posterior: Posterior, groups: list[Array]) -> Iterator[tup
     if _follow(groups, time):
         solver = posterior.solver()
         forms = solver.forms(solver.own_cells(), sites.times)
-        for group, form in zip(sorted(groups, key=lambda group: time[group[0]]), forms, strict=False):
+        for group, form in _matched(groups, time, forms):
             yield group, form[np.ix_(station[group], station[group])]
     elif _follow(groups, station) and closed and 40 * len(sites.times) ** 2 < posterior.memory:
-        ordered = sorted(groups, key=lambda group: station[group[0]])
-        yield from zip(ordered, posterior.solver().station_blocks(), strict=False)
+        yield from _matched(groups, station, posterior.solver().station_blocks())
     else:
         yield from ((group, None) for group in groups if len(group) > _SMALL_GROUP)
         yield from _by_solving(
@@ -150,15 +158,17 @@ def _by_solving(
             yield group, gram[span, span]
 
 
-def _refitted(posterior: Posterior, group: Array) -> tuple[Array, Array]:
-    data, sites = posterior.data, posterior.sites
+def refitted(posterior: Posterior, group: Array, rest: Posterior | None = None) -> tuple[Array, Array]:
+    """A group's errors and their variances, from a new posterior of the ``rest``."""
+    data = posterior.data
+    sites = data.measured if isinstance(data, PseudoData) else data.sites
     held = np.zeros(sites.mask.shape, bool)
     held[tuple(index[group] for index in np.nonzero(sites.mask))] = True
     target, columns = sites.subset(held), np.column_stack([data.X, *data.scale.values()])[group]
     design = np.zeros((*target.mask.shape, columns.shape[1]))
     design[target.mask] = columns
     cells = Cells(target.places, target.times, lambda times, places: design[times, places])
-    rest = posterior.refitted(data.subset(~held))
+    rest = rest or posterior.refitted(data.subset(~held))
     mean, variance = (part[target.mask] for part in krige_whole(rest, cells, "observation", target.mask))
     if target.noise is not None:
         scale = data.scale_at(columns.T[data.X.shape[1] :], posterior.values)

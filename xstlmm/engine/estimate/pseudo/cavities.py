@@ -1,0 +1,119 @@
+"""What all other values predict for each cell, and the pseudo-values that this calls for."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from xstlmm.caching import cached_property
+from xstlmm.engine.arrays import Array
+from xstlmm.engine.estimate.pseudo import readings
+
+WEAKEST = 1e-7
+"""The least share of a cell's variance that a pseudo-value takes away, so that v can be recovered from it."""
+_JUMP = 0.3
+"""A reading jumps when that share changes by so much: it is set aside, or taken back."""
+
+
+class Pseudo(NamedTuple):
+    """How far pseudo-values lie above their readings, and their extra noise, without any scale."""
+
+    shift: Array
+    extra: Array
+
+    def where(self, chosen: Array, other: "Pseudo") -> "Pseudo":
+        """These for the chosen cells, and the others elsewhere."""
+        return Pseudo(*(np.where(chosen, *pair) for pair in zip(self, other, strict=True)))
+
+    def part(self, cells: Array) -> "Pseudo":
+        """Those of some cells."""
+        return Pseudo(self.shift[cells], self.extra[cells])
+
+
+@dataclass(frozen=True, eq=False)
+class Cavities:
+    """Given the other cells' pseudo-values, z ~ N(m, ``variance``), and the reading lies ``error`` above m.
+
+    ``held`` are the cells' own pseudo-values. ``side`` is as in `PseudoData`, and ``nugget`` is the variance of any
+    Student-t noise, or 0.
+    """
+
+    error: Array
+    variance: Array
+    held: Pseudo
+    side: Array
+    nugget: Array
+
+    @classmethod
+    def of(cls, pull: Array, precision: Array, held: Pseudo, side: Array, nugget: Array) -> "Cavities":
+        """From ``P z`` and the diagonal of P, the precision of the pseudo-values."""
+        variance = np.maximum(1 / precision - held.extra, 1e-13 / precision)
+        return cls(pull / precision - held.shift, variance, held, side, nugget)
+
+    def part(self, cells: Array) -> "Cavities":
+        """Those of some cells."""
+        return Cavities(
+            self.error[cells],
+            self.variance[cells],
+            self.held.part(cells),
+            self.side[cells],
+            self.nugget[cells],
+        )
+
+    def _of_pseudo(self, pseudo: Pseudo) -> readings.Evidence:
+        return readings.gaussian(self.error + pseudo.shift, self.variance + pseudo.extra)
+
+    @cached_property
+    def tails(self) -> Array:
+        """The extra noise that Student's t gives each reading."""
+        found, heavy = np.zeros(len(self.side)), self.nugget > 0
+        if heavy.any():
+            found[heavy] = readings.extra_noise(self.error[heavy], self.variance[heavy], self.nugget[heavy])
+        return found
+
+    @cached_property
+    def evidence(self) -> readings.Evidence:
+        """Of the readings themselves."""
+        found, limit = readings.gaussian(self.error, self.variance + self.tails), self.side != 0
+        far = self.tails > 0
+        found.deviance[far] += readings.tail_cost(self.tails[far], self.nugget[far])
+        for whole, part in zip(
+            found, readings.censored(self.error[limit], self.variance[limit], self.side[limit]), strict=True
+        ):
+            whole[limit] = part
+        return found
+
+    @cached_property
+    def wanted(self) -> Pseudo:
+        """The pseudo-values that give the same evidence."""
+        total = self.variance / np.clip(self.evidence.precision * self.variance, WEAKEST, 1 - 1e-12)
+        replaced = (self.side != 0) | (self.tails > 0)
+        shift = (self.evidence.pull * total - self.error) * ((self.side != 0) | (self.tails > total))
+        return Pseudo(shift, (total - self.variance) * replaced)
+
+    @cached_property
+    def _changes(self) -> tuple[Array, Array]:
+        held, wanted = self._of_pseudo(self.held), self._of_pseudo(self.wanted)
+        mean = np.sqrt(self.variance) * (wanted.pull - held.pull)
+        return mean, self.variance * (wanted.precision - held.precision)
+
+    @cached_property
+    def misfit(self) -> Array:
+        """About twice the divergence between each cell's distribution and the wanted one."""
+        return self._changes[0] ** 2 + self._changes[1] ** 2 / 2
+
+    @property
+    def correction(self) -> float:
+        """What turns the deviance of the pseudo-values into that of the readings."""
+        return float((self.evidence.deviance - self._of_pseudo(self.held).deviance).sum())
+
+    def waiting(self, groups: Array, share: float, *, both_ways: bool) -> Array:
+        """The readings that would jump, but are less than ``share`` as far off as another such in their group.
+
+        A gross error makes its neighbours look wrong too, and two readings in conflict must not both give way.
+        """
+        change = np.abs(self._changes[1]) if both_ways else -self._changes[1]
+        size = np.abs(self.error) / np.sqrt(self.variance) * ((self.side == 0) & (change > _JUMP))
+        largest = np.zeros(groups.max() + 1)
+        np.maximum.at(largest, groups, size)
+        return (size > 0) & (size < share * largest[groups])

@@ -1,0 +1,98 @@
+"""Data in which some values are pseudo-values."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from xstlmm.caching import cached_property
+from xstlmm.engine.arrays import Array, Values
+from xstlmm.engine.covariance.terms import Covariance
+from xstlmm.engine.estimate.data import ModelData
+from xstlmm.engine.estimate.pseudo.corroboration import corroborated
+from xstlmm.engine.estimate.transforms import POWER
+from xstlmm.engine.sites import Sites
+
+
+class _ChangingSites(Sites):
+    """All noise counts as changing in time, whatever it is now, so that one solver serves every sweep."""
+
+    @cached_property
+    def station_noise(self) -> Array:  # type: ignore[override]
+        return np.zeros(len(self.places))
+
+    @cached_property
+    def cell_noise(self) -> Array | None:  # type: ignore[override]
+        return self.noise
+
+
+def _fields(instance: Any, kind: type) -> dict[str, Any]:
+    return {field.name: getattr(instance, field.name) for field in fields(kind)}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PseudoData(ModelData):
+    """Each pseudo-value is the transformed y plus its ``shift``, and has the ``extra`` noise beside the ``known``.
+
+    Where ``side`` is -1 or 1, y is a limit that the true value lies below or above. The ``heavy`` values' noise has
+    Student's tails; its variance is the nugget, which may be zero, and the ``floor``. All arrays are (n,).
+    """
+
+    side: Array
+    floor: float
+    heavy: Array
+    known: Array
+    shift: Array
+    extra: Array
+    settled: bool = False
+
+    @classmethod
+    def of(cls, data: ModelData, side: Array, floor: float) -> "PseudoData":
+        """With every value taken as it stands."""
+        zeros, sites = np.zeros(len(side)), data.sites
+        known = zeros if sites.noise is None else sites.noise[sites.mask]
+        own = {
+            "side": side,
+            "floor": floor,
+            "heavy": side == 0,
+            "known": known,
+            "shift": zeros,
+            "extra": zeros,
+        }
+        return cls(**_fields(data, ModelData), **own).moved(zeros, zeros).judged()  # type: ignore[arg-type]
+
+    def moved(self, shift: Array, extra: Array) -> "PseudoData":
+        """With other pseudo-values."""
+        sites = _ChangingSites(**_fields(self.sites, Sites) | {"noise": self.on_grid(self.known + extra)})
+        return replace(self, sites=sites, shift=shift, extra=extra, settled=False)
+
+    def judged(self, absent: Array | bool = False) -> "PseudoData":
+        """With a floor, tails for all readings but those that their neighbours bear out. The absent have no say."""
+        if not self.floor:
+            return replace(self, heavy=np.zeros(len(self.y), bool))
+        z = np.where(absent, np.nan, self.transform.forward(self.y, {POWER: 0.5}))
+        return replace(self, heavy=(self.side == 0) & ~corroborated(self.sites, z))
+
+    @property
+    def measured(self) -> Sites:
+        """The sites with the known noise alone."""
+        return Sites(
+            **_fields(self.sites, Sites) | {"noise": self.on_grid(self.known) if self.known.any() else None}
+        )
+
+    def nugget(self, covariance: Covariance, values: Values) -> float:
+        """The variance of the Student-t noise."""
+        return self.floor + sum(term.weight(values) for term in covariance.terms if term.is_nugget)
+
+    @cached_property
+    def log_jacobian(self) -> float:  # type: ignore[override]
+        """Of the transform. A censored value has a probability, which needs none."""
+        return self.transform.log_jacobian(self.y[self.side == 0])
+
+    def least_squares(self, values: Values) -> tuple[Array, Array]:
+        return self.regress(self.transform.forward(self.y, values) + self.shift)
+
+    def subset(self, keep: Array) -> "PseudoData":
+        rows = keep[self.sites.mask]
+        part: Any = replace(super().subset(keep), side=self.side[rows], known=self.known[rows])  # type: ignore[call-arg]
+        return part.moved(self.shift[rows], self.extra[rows]).judged()

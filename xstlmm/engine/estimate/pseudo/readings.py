@@ -1,0 +1,79 @@
+"""What one reading says about its cell, given that all other values predict ``z ~ N(m, v)`` there.
+
+Each kind of reading has a likelihood Z(m). Its pseudo-value is the Gaussian reading that pulls as hard on m, and
+narrows v as much.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from xstlmm.engine.arrays import Array
+
+DEGREES = 4.0
+"""Of the Student-t noise: the heaviest whole number of them that leaves it a variance, with a little to spare."""
+_CORE = (DEGREES - 2) / DEGREES
+"""Its squared scale over its variance."""
+
+
+class Evidence(NamedTuple):
+    """``deviance`` is -2 ln Z. A Gaussian reading has the ``pull`` ``d ln Z / dm = (z - m) / total``, and the
+    ``precision`` ``1 / total``, where the total variance is v and its noise."""
+
+    deviance: Array
+    pull: Array
+    precision: Array
+
+
+def gaussian(error: Array, total: Array) -> Evidence:
+    """Of a reading that lies ``error`` above m."""
+    return Evidence(error**2 / total + np.log(2 * np.pi * total), error / total, 1 / total)
+
+
+def censored(error: Array, variance: Array, side: Array) -> Evidence:
+    """Of z lying above (``side`` 1) or below (-1) a limit that is ``error`` above m.
+
+    The pseudo-value gives z its exact mean and variance, which is expectation propagation.
+    """
+    spread = np.sqrt(variance)
+    margin = -side * error / spread
+    hazard = np.sqrt(2 / np.pi) / special.erfcx(-np.minimum(margin, 30) / np.sqrt(2))
+    # The share of the variance that is lost. Far on the wrong side of the limit the exact form cancels.
+    lost = np.where(margin < -300, 1 - np.minimum(margin, -300) ** -2.0, hazard * (hazard + margin))
+    return Evidence(-2 * special.log_ndtr(margin), side * hazard / spread, lost / variance)
+
+
+def tail_cost(extra: Array, nugget: Array) -> Array:
+    """What Student's t charges, as -2 log density, for a noise variance of ``nugget + extra``."""
+    return DEGREES * (np.log1p(extra / nugget) - _CORE * extra / (nugget + extra))
+
+
+def tail_cost_slopes(extra: Array, nugget: float) -> tuple[float, float]:
+    """The derivative of the summed `tail_cost` by the nugget, and about its second one."""
+    share = extra / (nugget + extra)
+    slope = DEGREES * share * (_CORE * (1 - share) - 1) / nugget
+    return float(slope.sum()), float(DEGREES * (share**2).sum() / nugget**2)
+
+
+def extra_noise(error: Array, variance: Array, nugget: Array) -> Array:
+    """The variance, beyond the nugget, that best explains each error under Student-t noise.
+
+    It maximises the variational bound on Z. That has up to two maxima, as an error can be the field's or the
+    instrument's, so all roots of its derivative are tried. No reading gets less noise than the nugget.
+    """
+    # Nearer readings have no root above the nugget.
+    found, far = (
+        np.zeros(len(error)),
+        np.flatnonzero(error**2 > variance * (1 + 2 * np.minimum(variance / nugget, 1))),
+    )
+    # In units of v, with x the whole noise, b the nugget and c the rest of v.
+    square, b = error[far] ** 2 / variance[far], nugget[far] / variance[far]
+    c, core = 1 - b, _CORE * b
+    cubic = [c - square + DEGREES * (2 * c - core), DEGREES * c * (c - 2 * core), -DEGREES * core * c**2]
+    companion = np.zeros((len(far), 3, 3)) + np.eye(3, k=-1)
+    companion[:, 0] = -np.column_stack(cubic) / (DEGREES + 1)
+    trials = np.maximum(np.vstack([b, np.linalg.eigvals(companion).real.T]) - b, 0)
+    costs = square / (1 + trials) + np.log1p(trials) + tail_cost(trials, b)
+    found[far] = np.take_along_axis(trials, costs.argmin(axis=0)[None], 0)[0] * variance[far]
+    return found

@@ -1,0 +1,59 @@
+"""Where the sweeps and the search start, from each value's distance to the trend alone."""
+
+import numpy as np
+
+from xstlmm.engine.arrays import Array, Values
+from xstlmm.engine.estimate.data import ModelData
+from xstlmm.engine.estimate.pseudo.cavities import Cavities, Pseudo
+from xstlmm.engine.estimate.pseudo.data import PseudoData
+
+_ROUNDS = 30
+_FLOOR = 0.01
+"""Of the squared typical difference between near readings."""
+
+
+def _fenced(values: Array, reach: float) -> Array:
+    """No further beyond the first and the last decile than ``reach`` times the distance between the two."""
+    low, high = np.quantile(values, [0.1, 0.9])
+    return np.clip(values, low - reach * (high - low), high + reach * (high - low)) if low < high else values
+
+
+def _marginal(data: PseudoData, values: Values) -> tuple[Array, Cavities]:
+    """The values without gross errors and with the censored ones at their means, if all were independent."""
+    z, mask, exact = data.transform.forward(data.y, values), data.sites.mask, data.side == 0
+    if data.floor:
+        z = z.copy()
+        z[exact] = _fenced(z[exact], 1.0)
+    filled, hidden, none = z, 0.0, Pseudo(0 * z, 0 * z)
+    for _ in range(_ROUNDS if data.side.any() else 1):
+        residuals = data.regress(filled)[1][mask]
+        variance = np.full(len(z), np.mean(residuals**2) + hidden)
+        cavities = Cavities(z - filled + residuals, variance, none, data.side, 0 * z)
+        filled = filled - residuals + variance * cavities.evidence.pull
+        hidden = float(np.mean(variance * (1 - variance * cavities.evidence.precision)))
+    return filled, cavities
+
+
+def guide(data: PseudoData, values: Values) -> ModelData:
+    """Gaussian data with about the same moments."""
+    filled, sites = _marginal(data, values)[0], data.sites
+    if data.floor:
+        # What a value does not share with its time is far smaller than its distance from the trend.
+        grid = np.where(sites.mask, data.regress(filled)[1], np.nan)
+        own = (grid - np.nanmedian(grid, axis=1, keepdims=True))[sites.mask]
+        filled = filled - own + _fenced(own, 0.5)
+    return ModelData(sites, filled, data.X)
+
+
+def tail_floor(data: ModelData, exact: Array, values: Values) -> float:
+    """The variance of the Student-t noise where the nugget is zero: small beside any error of prediction."""
+    grid = np.full(data.sites.mask.shape, np.nan)
+    grid[data.sites.mask] = np.where(exact, data.transform.forward(data.y, values), np.nan)
+    steps = np.diff(grid, axis=0)
+    sizes = map(np.abs, (grid - np.nanmedian(grid), steps, steps - steps[:, data.sites.neighbours.nearest]))
+    return _FLOOR * min(float(np.median(size[size > 0])) for size in sizes if (size > 0).any()) ** 2
+
+
+def started(data: PseudoData, values: Values) -> PseudoData:
+    """With first pseudo-values for the censored cells. Every other reading starts with its full weight."""
+    return data.moved(*_marginal(data, values)[1].wanted)

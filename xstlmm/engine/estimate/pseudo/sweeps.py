@@ -1,0 +1,160 @@
+"""Sweeps that bring all pseudo-values into agreement with what the other values predict.
+
+A sweep factorises the covariance, which gives the block of the precision P within each time. Cells of one time
+hang together most closely, so they are iterated on that small block until they agree, before the next sweep.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from xstlmm.engine.arrays import Array, Values
+from xstlmm.engine.estimate.likelihood import Evaluation, Likelihood
+from xstlmm.engine.estimate.pseudo.acceleration import Updates
+from xstlmm.engine.estimate.pseudo.cavities import Cavities, Pseudo
+from xstlmm.engine.estimate.pseudo.data import PseudoData
+from xstlmm.engine.linalg import SingularCovarianceError, row_dots, whitener
+
+MOST_SWEEPS = 60
+UNSETTLED = (
+    "the sweeps over the censored or doubtful values did not settle, so the results may be off. This comes from long "
+    "censored runs with hardly any noise, or a term that only such values bear on. Hold the nugget above 0 with "
+    "fixed=, or use fewer terms."
+)
+_MOST_ROUNDS = 12  # Within a time, in one sweep.
+_ROUND_GAIN = (
+    1e-3  # They end at this share of the sweep's misfit: other times then hold most of what is left.
+)
+_FREE_SWEEPS = 4  # After so many, one reading of a station and of a time jumps at once, which ends any cycle.
+_CONTENDER = 0.75  # Before, those that are off by this share of the worst at their time.
+
+
+def tolerance_for(count: int) -> float:
+    """The misfit at which so many values have settled. The deviance is then right to about five times this."""
+    return 1e-6 + 3e-9 * count
+
+
+class _Times:
+    """Some cells, in the order of their times, with the other times' pseudo-values held."""
+
+    def __init__(self, cavities: Cavities, times: Array, blocks: dict[int, Array]) -> None:
+        self._cavities = cavities
+        labels, starts, self._groups = np.unique(times, return_index=True, return_inverse=True)
+        self._spans = [slice(*pair) for pair in pairwise([*starts, len(times)])]
+        self._blocks = [blocks[time] for time in labels.tolist()]
+        total = cavities.variance + cavities.held.extra
+        self._pull, self._precision = (cavities.error + cavities.held.shift) / total, 1 / total
+        self._joint: dict[int, tuple[Array, Array]] = {}
+        self._first = cavities.held, self._pull.copy()
+
+    def _refresh(self, group: int, pseudo: Pseudo) -> None:
+        """The pulls and precisions of one time's cells, with new pseudo-values."""
+        span, (held, pull) = self._spans[group], self._first
+        if group not in self._joint:
+            white = whitener(self._blocks[group])[0]
+            covariance = white.T @ white
+            errors = covariance @ pull[span] - held.shift[span]
+            self._joint[group] = errors, covariance - np.diag(held.extra[span])
+        errors, covariance = self._joint[group]
+        white = whitener(covariance + np.diag(pseudo.extra[span]))[0]
+        self._pull[span] = white @ (errors + pseudo.shift[span]) @ white
+        self._precision[span] = row_dots(white.T, white.T)
+
+    def agreed(self, enough: float, *, strict: bool) -> Pseudo:
+        """The pseudo-values at which each time's misfit is below ``enough``."""
+        cavities, groups = self._cavities, self._groups
+        updates, going = Updates(cavities.side, groups, 0.9), np.ones(len(self._spans), bool)
+        for _ in range(_MOST_ROUNDS):
+            waiting = cavities.waiting(groups, 1 if strict else _CONTENDER, both_ways=strict)
+            pseudo = updates(cavities, cavities.wanted, waiting).where(going[groups], cavities.held)
+            going &= np.bincount(groups, cavities.misfit) > enough
+            if not going.any():
+                break
+            for group in np.flatnonzero(going).tolist():
+                try:
+                    self._refresh(group, pseudo)
+                except SingularCovarianceError:  # A coefficient rests on these cells alone.
+                    going[group] = False
+            cavities = Cavities.of(self._pull, self._precision, pseudo, cavities.side, cavities.nugget)
+        return pseudo
+
+
+class Sweep:
+    """The Gaussian likelihood of the pseudo-values at one ``point``, and the ``cavities`` that it gives."""
+
+    def __init__(self, likelihood: Likelihood, data: PseudoData, values: Values) -> None:
+        self.data, self.point = data, Evaluation(replace(likelihood, data=data), values)
+        self.scale = data.scale_at(data.scale.values(), values)
+        solved, mask = self.point.gls.solved[:, data.sites.mask], data.sites.mask
+        self._leverage = solved[1:] if likelihood.restricted else solved[:0]
+        self._edges, self._room = np.append(0, np.cumsum(mask.sum(axis=1))), likelihood.plan.memory / 16
+        small = 8.0 * (np.diff(self._edges) ** 2).sum() < self._room
+        self._kept = list(self.point.solver.time_blocks()) if small else None
+        diagonal = np.empty(data.sites.count)
+        for time, block in self._blocks():
+            diagonal[self._edges[time] : self._edges[time + 1]] = block.diagonal()
+        self.pull, self.precision = (
+            solved[0],
+            np.maximum(diagonal - (self._leverage**2).sum(axis=0), 1e-9 * diagonal),
+        )
+        nugget = data.heavy * data.nugget(likelihood.family.covariance, values)
+        held = Pseudo(data.shift / self.scale, data.extra)
+        self.cavities = Cavities.of(self.pull, self.precision, held, data.side, nugget)
+
+    def _blocks(self) -> Iterator[tuple[int, Array]]:
+        return iter(self._kept or self.point.solver.time_blocks())
+
+    def _batches(self, active: Array) -> Iterator[dict[int, Array]]:
+        """The blocks of P between the active cells of each time, as many at once as there is room for."""
+        batch: dict[int, Array] = {}
+        room = self._room
+        for time, block in self._blocks():
+            start = self._edges[time]
+            if len(local := np.flatnonzero(active[start : self._edges[time + 1]])):
+                leverage = self._leverage[:, start + local]
+                batch[time] = block.take(local, axis=0).take(local, axis=1) - leverage.T @ leverage
+                if (room := room - batch[time].nbytes) < 0:
+                    yield batch
+                    batch, room = {}, self._room
+        if batch:
+            yield batch
+
+    def proposal(self, absent: Array, *, strict: bool) -> Pseudo:
+        """The pseudo-values on which the cells of each time agree."""
+        cavities, times = self.cavities, np.nonzero(self.data.sites.mask)[0]
+        active = ((cavities.wanted.extra > 0) | (cavities.held.extra > 0)) & ~absent
+        enough = _ROUND_GAIN * cavities.misfit[active].sum() / len(self._edges)
+        shift, extra = np.array(cavities.held)
+        for batch in self._batches(active):
+            cells = np.flatnonzero(active & np.isin(times, list(batch)))
+            shift[cells], extra[cells] = _Times(cavities.part(cells), times[cells], batch).agreed(
+                enough, strict=strict
+            )
+        return Pseudo(shift, extra)
+
+    def moved(self, pseudo: Pseudo) -> PseudoData:
+        """The data with other pseudo-values."""
+        return self.data.moved(pseudo.shift * self.scale, pseudo.extra)
+
+
+def settle(
+    likelihood: Likelihood, data: PseudoData, values: Values, absent: Array | None = None
+) -> tuple[Sweep, bool]:
+    """The last sweep, from the pseudo-values in ``data``, and whether they have settled.
+
+    Those of ``absent`` cells stay as they are.
+    """
+    absent = np.zeros(len(data.y), bool) if absent is None else absent
+    stations = np.nonzero(data.sites.mask)[1]
+    updates = Updates(data.side * ~absent, 0 * stations, 1.0)
+    for done in range(1, MOST_SWEEPS):
+        sweep = Sweep(likelihood, data, values)
+        cavities, strict = sweep.cavities, done > _FREE_SWEEPS
+        if cavities.misfit[~absent].sum() < tolerance_for(len(absent)):
+            return sweep, True
+        waiting = cavities.waiting(stations, float(strict), both_ways=True)
+        data = sweep.moved(updates(cavities, sweep.proposal(absent, strict=strict), waiting))
+        del sweep  # Two factorisations need not fit in memory.
+    return Sweep(likelihood, data, values), False

@@ -1,0 +1,45 @@
+"""What the summary says of censored and doubtful readings."""
+
+import numpy as np
+
+from xstlmm.engine.estimate.pseudo.data import PseudoData
+from xstlmm.engine.estimate.pseudo.readings import DEGREES
+from xstlmm.model.censoring import censored_side
+from xstlmm.model.fitted import FittedModel
+
+_MANY_ZEROS = 0.1
+_DISCOUNTED = 10
+"""A reading counts as discounted if its noise variance is so many times the nugget."""
+
+
+def reading_facts(model: FittedModel) -> dict[str, str]:
+    """The limits with how many values lie at them, and how many a robust fit discounts."""
+    options, data, facts = model.options, model.data, {}
+    given = {"bounds": options.bounds, "detection_limit": options.detection_limit}
+    if limits := " and ".join(f"{name}={value!r}" for name, value in given.items() if value is not None):
+        count = np.count_nonzero(censored_side(data))
+        facts["Censored"] = f"{count:,} values ({count / len(data.y):.1%}), by {limits}"
+    if isinstance(data, PseudoData) and options.robust:
+        nugget = data.nugget(model.posterior.covariance, model.posterior.values)
+        count = np.count_nonzero(data.extra[data.side == 0] > (_DISCOUNTED - 1) * nugget)
+        facts["Robust"] = f"Student-t noise with {DEGREES:g} degrees of freedom; {count:,} values discounted"
+    return facts
+
+
+def approximation(model: FittedModel) -> str:
+    """How the likelihood is approximated, if it is."""
+    ways = {
+        "by expectation propagation": censored_side(model.data).any(),
+        "by a variational bound": model.options.robust,
+    }
+    used = " and ".join(way for way, given in ways.items() if given)
+    return used and f"the likelihood and the posterior, {used}"
+
+
+def suggestion(model: FittedModel) -> str:
+    """For values that look like rain, and were fitted as if they were Gaussian."""
+    options, y = model.options, model.data.y
+    share = np.mean(y == 0)
+    if options.bounds or options.detection_limit is not None or y.min() != 0 or share < _MANY_ZEROS:
+        return ""
+    return f"{share:.0%} of the values are 0 and none is below, as with rain: try transform='boxcox', bounds=(0, None)"

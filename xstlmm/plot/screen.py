@@ -1,0 +1,35 @@
+"""One station's record with what screening found in it."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xstlmm.model.fitted import FittedModel
+from xstlmm.model.screening import shift_labels
+from xstlmm.plot.axes import time_axis, titled
+
+
+def draw_screen(model: FittedModel, flags: xr.Dataset, station: int, axes: Any) -> None:
+    """The values beside those that were expected, and their scores."""
+    panel, network = model.panel, model.panel.network
+
+    def read(name: str) -> np.ndarray:
+        return np.broadcast_to(network.read(flags[name]), panel.y.shape)[:, station]
+
+    outlier, size = read("outlier").astype(bool), read("shift_size")[0]
+    shifted = shift_labels(network.time_labels) == read("shift_time")[0]
+    for ax, values in zip(axes, (panel.y[:, station], read("score")), strict=True):
+        times = time_axis(ax, network)
+        ax.plot(times, values, ".", color="tab:blue", markersize=4, label="measured")
+        ax.plot(times[outlier], values[outlier], "o", color="tab:red", fillstyle="none", label="outlier")
+        for time in times[shifted]:
+            ax.axvline(time, color="tab:orange", label=titled(f"step of {size:+.3g}", model.unit))
+    axes[0].plot(times, read("expected"), color="0.6", linewidth=0.7, zorder=1, label="expected")
+    axes[0].set(xlabel="", ylabel=titled(panel.response, panel.attrs.get("units")))
+    axes[0].set_title(titled(f"station {network.ids[station]}"), loc="left")
+    axes[0].legend(ncols=4, fontsize="small", frameon=False, loc="lower right", bbox_to_anchor=(1, 1))
+    axes[1].axhline(0, color="0.6", linewidth=0.7)
+    axes[1].set_yscale("symlog", linthresh=4, linscale=2)
+    axes[1].yaxis.set_major_formatter("{x:g}")
+    axes[1].set(ylabel="score", xlim=axes[0].get_xlim())
