@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from xstlmm.errors import ModelError
 from xstlmm.model import (
+    aggregation,
     comparison,
     components,
     filling,
@@ -18,9 +19,11 @@ from xstlmm.model import (
     simulation,
     summary,
     tables,
+    updating,
     validation,
     variograms,
 )
+from xstlmm.model.aggregation import Reduction
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.request import Request
 from xstlmm.model.tiling import is_exact, marking
@@ -284,41 +287,51 @@ class Fit:
         target: Places,
         dim: str | Sequence[str],
         *,
+        by: Any = None,
+        how: str = "mean",
         weights: xr.DataArray | str | None = None,
         time: Any = None,
         kind: str = "observation",
         interval: float | None = None,
+        quantiles: ArrayLike | None = None,
+        exceed: ArrayLike | None = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
-        """The mean over an area or a period, with its exact variance. Cells that predict as NaN are skipped.
+        """Means, totals or trends over areas and periods, with their variance. Cells that predict as NaN are skipped.
 
         Parameters
         ----------
         target, time, kind, progress
             As for `predict`.
         dim : str or sequence of str
-            The target's dimensions to average over; ``"space"`` stands for all but time.
+            The target's dimensions to reduce; ``"space"`` stands for all but time.
+        by : optional
+            Groups, which replace those dimensions: a time group such as ``"time.year"``, a variable of the target,
+            polygons as a GeoDataFrame or a path (the dimension ``region``), or a list of these.
+        how : str
+            ``"mean"``, ``"sum"`` or ``"trend"``, the least-squares slope per year. A sum or a trend over time is
+            that of the area's mean. Without time in ``dim``, a sum adds up the weighted places.
         weights : DataArray or str, optional
-            Weights of 0 or more, or their name in the target. They replace the default: cell area on a lon/lat
-            grid, and equal weights elsewhere.
-        interval : float, optional
-            The probability of a central interval. With a transform it is skewed, and keeps to the response's range.
+            Weights of 0 or more, or their name in the target. They replace the default: relative cell area on a
+            lon/lat grid, and ones elsewhere.
+        interval, quantiles, exceed
+            As for `predict`. With a transform, a mean or a sum is skewed and keeps to the response's range.
 
         Returns
         -------
         Dataset
-            As from `predict`, on the remaining dimensions.
+            As from `predict`, on the groups and the remaining dimensions.
         """
-        return as_given(
-            joint.aggregate(
-                self._model, target, self._target(target, time), dim, weights, kind, interval, progress
-            )
-        )
+        request, reduction = Request.of(kind, interval, quantiles, exceed), Reduction(dim, by, how, weights)
+        resolved = self._target(target, time)
+        return as_given(aggregation.aggregate(self._model, target, resolved, reduction, request, progress))
 
     def simulate(
         self, target: Places, *, draws: int, seed: Any, time: Any = None, kind: str = "observation"
     ) -> xr.DataArray:
-        """Exact draws given the data, with the mean and covariance of the predictions.
+        """Draws given the data, with the mean and covariance of the predictions.
+
+        They are exact where a matrix of all places fits in memory. Beyond that, the covariance is held to 0.5%.
 
         Parameters
         ----------
@@ -337,6 +350,22 @@ class Fit:
         return as_given(
             simulation.simulate_target(self._model, self._target(target, time), kind, draws, seed)
         )
+
+    def update(self, ds: xr.Dataset | xr.DataArray) -> "Fit":
+        """A fit of other data with the same parameters and transform, and no search.
+
+        Parameters
+        ----------
+        ds : Dataset
+            All the data that the new fit is to hold, with the names and units of the fitted ones. They may have
+            more or other times and stations.
+
+        Returns
+        -------
+        Fit
+            As from ``fixed=fit.parameters`` with this fit's formula and options. Its coefficients are estimated again.
+        """
+        return Fit(updating.update(self._model, ds))
 
     def components(self) -> xr.Dataset:
         """The trend and the best linear unbiased predictors of the random effects, on the modelled scale.

@@ -1,6 +1,5 @@
 """The labelled covariance matrix of predictions."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,10 +9,8 @@ from xstlmm.engine.predict.kriging import krige_whole
 from xstlmm.engine.predict.patchwork import joint_of
 from xstlmm.engine.threads import blas_threads
 from xstlmm.memory import require_room
-from xstlmm.model import aggregation
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.prediction import check_request
-from xstlmm.model.request import Request
 from xstlmm.stations.target import Target
 from xstlmm.stations.units import square_units
 
@@ -55,18 +52,3 @@ def prediction_covariance(model: FittedModel, target: Target, kind: str) -> xr.D
     if "units" in panel.attrs:
         attrs["units"] = square_units(str(panel.attrs["units"]))
     return xr.DataArray(matrix, coords, ("cell", "other_cell"), f"{panel.response}_covariance", attrs)
-
-
-def aggregate(
-    model: FittedModel,
-    given: xr.Dataset | xr.DataArray,
-    target: Target,
-    dim: str | Sequence[str],
-    weights: xr.DataArray | str | None,
-    kind: str,
-    interval: float | None,
-    progress: bool | None,
-) -> xr.Dataset:
-    """Weighted means over some of the target's dimensions."""
-    reduction = aggregation.Reduction(dim, None, "mean", weights)
-    return aggregation.aggregate(model, given, target, reduction, Request.of(kind, interval), progress)
