@@ -1,5 +1,6 @@
 """Archives' own formats give physical values, from files, folders and bundles."""
 
+import csv
 import gzip
 import io
 import json
@@ -52,6 +53,19 @@ def test_named_lists_windows_files_and_one_variable(tmp_path, name):
     ds = open_stations(files, sites=sites, variables=case.variable)
     check(ds, case)
     assert list(ds.data_vars) == [case.variable]
+
+
+@pytest.mark.parametrize("name", ["gsod", "knmi", "usgs", "ecad"])
+def test_a_file_that_a_spreadsheet_saved_again(tmp_path, name):
+    """Its columns are reversed, its names in small letters, its cells between semicolons."""
+    case = CASES[name]
+    file, text = next(iter(case.files.items()))
+    rows = text.splitlines()
+    top = next(at for at, row in enumerate(rows) if "DATE" in row.upper() or "YYYYMMDD" in row)
+    cells = [row[::-1] for row in csv.reader(rows[top:], delimiter="\t" if name == "usgs" else ",")]
+    cells[0] = [cell.lower().strip("# ") for cell in cells[0]]
+    written(tmp_path, case.files | {file: "\n".join([*rows[:top], *map(";".join, cells)])})
+    check(open_stations(tmp_path).rename({case.variable.lower(): case.variable}), case)
 
 
 def test_what_was_removed_is_counted_and_amounts_add_up(tmp_path):

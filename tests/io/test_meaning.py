@@ -56,13 +56,18 @@ def test_metadata_decide_what_a_bin_holds(stored, name, attrs, reduce):
     np.testing.assert_allclose(stored(ds, freq="1D")[name], reduce(DAYS, axis=2))
 
 
+def test_a_single_parameter_tells_what_its_values_are():
+    rows = table("value").assign(parameter="precipitation", unit="mm")
+    np.testing.assert_allclose(open_stations(rows, freq="1D").value, DAYS.sum(axis=2))
+
+
 def test_how_overrides_for_all_or_by_variable():
     both = table().assign(w=VALUES.ravel())
     ds = open_stations(both, freq="1D", how={"w": "min"})
     np.testing.assert_allclose([ds.v, ds.w], [DAYS.mean(axis=2), DAYS.min(axis=2)])
     twice = pd.concat([both, both[:5]])
     np.testing.assert_allclose(open_stations(twice, freq="1D", how="sum", duplicates="first").v, DAYS.sum(2))
-    with pytest.warns(DataWarning, match="'prcp' has no unit"):
+    with pytest.warns(DataWarning, match="'prcp' was summed"):
         np.testing.assert_allclose(open_stations(table("prcp"), freq="1D").prcp, DAYS.sum(axis=2))
     for options in ({"how": "sum"}, {"how": "total", "freq": "1D"}):
         with pytest.raises(ModelError, match="how="):

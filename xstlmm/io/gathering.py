@@ -14,7 +14,7 @@ from xstlmm.io.options import Options
 from xstlmm.io.tables.delimited import read_tables
 from xstlmm.io.tables.parquet import read_parquet
 from xstlmm.io.tables.positions import find_axes
-from xstlmm.io.tables.shapes import has_times
+from xstlmm.io.tables.shapes import has_times, names_places
 from xstlmm.io.tables.table import Table, from_frame
 from xstlmm.io.tables.text import NoTableError, clean_text
 from xstlmm.io.tables.workbook import sheets
@@ -118,6 +118,11 @@ def _set_aside(found: Gathered, options: Options) -> None:
         found.lists += places
         found.tables = [table for table in found.tables if table not in timeless]
         found.skip([table.source for table in timeless if table not in places], "they have no times")
+    long = [table for table in found.tables if names_places(table, options)]
+    if 2 * sum(len(table.rows) for table in long) > sum(len(table.rows) for table in found.tables):
+        nameless = [table for table in found.tables if table not in long and table.source in found.loose]
+        found.tables = [table for table in found.tables if table not in nameless]
+        found.skip([table.source for table in nameless], "they name no stations, as the rest do")
     if found.archives.formats:
         strangers = [t.source for t in found.tables] + [content.name for content in found.datasets]
         found.skip(

@@ -14,7 +14,7 @@ from xstlmm.io.netcdf.datasets import from_netcdf
 from xstlmm.io.options import Options
 from xstlmm.io.readings import join_readings
 from xstlmm.io.tables.shapes import from_tables, table_readings
-from xstlmm.io.tables.sites import with_sites
+from xstlmm.io.tables.sites import id_columns, with_sites
 from xstlmm.io.tables.table import Table, stack_tables
 from xstlmm.io.unstack import unstack
 
@@ -146,14 +146,18 @@ def _open(path: Source, options: Options, *, target: bool) -> xr.Dataset:
         tables, lists = lists, []
     if found.datasets and (tables or archives.formats):
         raise _no_table(found.datasets[0].name)
-    sites = _sites(options) if options.sites is not None else stack_tables(lists) if lists else None
+    stated = options.sites is not None
+    sites = _sites(options) if stated else stack_tables(lists) if lists else None
     options = replace(options, sites=sites)
     if found.datasets:
         result = from_netcdf(found.datasets, options, target=target)
     elif archives.formats:
         parts = archives.readings() + ([table_readings(tables, None, options)] if tables else [])
         readings = join_readings(parts, [part.where(0) for part in parts])
-        readings = with_sites(readings, sites, options) if sites else readings
+        if sites and (stated or id_columns(sites, readings.stations.index.to_numpy(), options)[1]):
+            readings = with_sites(readings, sites, options)
+        elif sites:
+            found.skip(list(sites.sources), "it lists none of the stations")
         result = archives.described(unstack(readings, options))
     else:
         result = from_tables(tables, sites, options, target=target)

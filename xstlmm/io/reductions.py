@@ -22,6 +22,7 @@ _AMOUNT_WORDS = re.compile(
     r"(precip(?!itable)\w*|prcp|prec|ppt|rain|rainfall|snowfall|niederschlag\w*|neerslag|pluie|lluvia|pioggia|"
     r"chuva|opad|evap|evaporation|evapotranspiration|runoff|sunshine)\d*"
 )
+_SYMBOLS = {"p", "pr", "pp", "pcp", "rr", "rs", "rsk", "tp", "et", "et0", "eto", "pet"}
 # These make a rate, a running total or a code of what would be an amount.
 _OTHER_WORDS = {
     *("rate", "intensity", "flux", "per", "prob", "probability", "chance", "type", "form", "flag", "code"),
@@ -57,7 +58,9 @@ def implied(name: str, attrs: Mapping[str, Any]) -> tuple[str, bool]:
         and not rate
         and (extent or not unit)
     ):
-        return "sum", bool(unit)
+        return "sum", bool(unit) and not any(word.startswith("acc") for word in said)  # or a running total
+    if said & _SYMBOLS and not said & _OTHER_WORDS and known_unit(unit) in ("mm", "inch"):
+        return "sum", False
     return "mean", True
 
 

@@ -70,7 +70,7 @@ def _variable(
     values = np.asarray(column[rows])
     del column
     values = values if values.dtype.kind in "fMmO" else values.astype(float)
-    numbers = values.dtype.kind == "f" and name not in readings.remarks
+    numbers = values.dtype.kind == "f" and (asked is not None or name not in readings.remarks)
     turn = full_turn(name, attrs, values) if numbers else None
     if placed and numbers:
         check_values(name, values)
@@ -116,8 +116,8 @@ def _method(
         step = np.median(axis.rhythm(rows)[0])
         if not sure and step < 0.75 * axis.widths.min():
             warn(
-                f"{name!r} has no unit, and was summed in each bin because its name is that of an amount. "
-                f"Confirm that with how={{{name!r}: 'sum'}}, or for a rate pass how={{{name!r}: 'mean'}}."
+                f"{name!r} was summed in each bin, because its name is that of an amount. "
+                f"Confirm that with how={{{name!r}: 'sum'}}, or if it is none pass how={{{name!r}: 'mean'}}."
             )
         elif sure and 86_000 < step < 0.75 * axis.widths.min():
             warn(

@@ -1,7 +1,9 @@
 """Every declared format, and which of them a file is in."""
 
+import re
+
 from xstlmm.io.archives import dwd, ecad, eea, ghcn, gios, inmet, isd, knmi, midas, ndbc, openaq, usgs
-from xstlmm.io.archives.cutting import HEAD
+from xstlmm.io.archives.cutting import HEAD, plainly
 from xstlmm.io.archives.format import Format, line_pattern
 
 FORMATS = tuple(
@@ -9,6 +11,8 @@ FORMATS = tuple(
     for producer in (ghcn, isd, ndbc, usgs, dwd, ecad, knmi, midas, inmet, eea, openaq, gios)
     for form in producer.FORMATS
 )
+_NAMES = re.compile(r"^(?:[^,;|\t\n]++[,;|\t]++){3}|^ *+(?:\S++ ++){7}", re.MULTILINE)
+"""A line with more cells than a title has."""
 
 
 def recognise(text: bytes) -> Format | None:
@@ -17,7 +21,9 @@ def recognise(text: bytes) -> Format | None:
     for form in FORMATS:
         if form.depth not in heads:
             lines = text[: min(HEAD, 5000 * (form.depth + 2))].split(b"\n", form.depth + 1)[: form.depth + 1]
-            heads[form.depth] = b"\n".join(lines).decode(errors="ignore")
-        if all(line_pattern(pattern).search(heads[form.depth]) for pattern in (form.start, form.mark)):
+            heads[form.depth] = plainly(b"\n".join(lines)).decode()
+        head = heads[form.depth]
+        start = line_pattern(form.mark).search(head) and line_pattern(form.start).search(head)
+        if start and not (form.headless and _NAMES.search(head[: start.start()])):
             return form
     return None

@@ -1,6 +1,7 @@
 """The text of a known format, cut into its preamble and its tables."""
 
 import re
+import unicodedata
 
 import numpy as np
 import pandas as pd
@@ -15,15 +16,23 @@ HEAD = 1 << 20
 """The bytes within which a table starts."""
 
 
+def plainly(data: bytes) -> bytes:
+    """Text with one spelling for accents and spaces, as patterns expect."""
+    if data.isascii():
+        return data
+    return unicodedata.normalize("NFC", data.decode(errors="ignore")).replace("\xa0", " ").encode()
+
+
 def cut(form: Format, data: bytes, options: Options, source: str) -> tuple[str, list[Table]]:
     """The lines above the table, and the table or its sections."""
+    data = plainly(data)
     head = data[:HEAD].decode(errors="ignore")
     start = line_pattern(form.start).search(head)
     assert start is not None
     preamble = head[: start.start()]
     above, body = preamble.count("\n"), data[len(preamble.encode()) :]
     if form.end:
-        ends = line_pattern(f"{form.end} ?$").search(tail := body[-1000:].decode(errors="ignore"))
+        ends = line_pattern(f" ?{form.end}").search(tail := body[-1000:].decode(errors="ignore"))
         if ends is None:
             raise FileError(
                 f"{source} is cut short: it lacks its last line, {form.end!r}. Download it again."

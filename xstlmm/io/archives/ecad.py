@@ -26,7 +26,7 @@ FORMATS = (
             "QQ": Element("W m-2"),
         },
         missing=(-9999,),
-        flag=Flag("Q_{}", "[1-9]"),  # 1 is suspect, and 9 missing
+        flag=Flag("Q_{}", "[1-9].*"),  # 1 is suspect, and 9 missing
         dropped="series",
         companions=r"(sources|elements|metadata|date_timestamp)\.txt",
     ),

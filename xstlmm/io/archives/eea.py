@@ -48,7 +48,7 @@ FORMATS = (
         quantity=("Pollutant", "Value|Concentration"),
         keeps_value=True,
         missing=(-999, -9999),
-        flag=Flag("Validity", "-.*|0"),
+        flag=Flag("Validity", r"(?![1-9](\.0*)?$).+"),
         dropped="End|DatetimeEnd|ResultTime|DataCapture|FkObservationLog|Namespace|AirPollutantCode|Sample"
         "|SamplingProcess|Validity|Verification",
     ),

@@ -23,12 +23,12 @@ def line_pattern(pattern: str) -> re.Pattern[str]:
     """A pattern for the start of a line. A space before `?` is a gap that may be absent."""
     gap = r'[ \t,;|"]'
     spaced = re.sub(r" (\?)?", lambda match: f"{gap}{'*' if match[1] else '+'}", pattern)
-    return re.compile(rf'^[ \t#"]*(?:{spaced})', re.IGNORECASE | re.MULTILINE)
+    return re.compile(rf'^[ \t#"]*+(?:{spaced})', re.IGNORECASE | re.MULTILINE)
 
 
 def naming(*names: str) -> str:
     """The pattern of a header with these columns, in any order."""
-    return "".join(rf"(?=(?:.{{0,3000}}\W)?(?:{name})\b)" for name in names)
+    return "".join(rf"(?=.{{0,3000}}?\b(?:{name})\b)" for name in names)
 
 
 @dataclass(frozen=True)
@@ -86,6 +86,8 @@ class Format:
         The pattern of a further line by which the format is known.
     columns : tuple of str
         The names of the columns, if the first line is data.
+    headless : bool
+        Whether no line of names may stand above it, which would make the file a user's own table.
     row : str
         For rows that no separator divides: their pattern, with a group named after each column.
     aligned, ragged : bool
@@ -128,6 +130,7 @@ class Format:
     depth: int = 10
     mark: str = ""
     columns: tuple[str, ...] = ()
+    headless: bool = False
     row: str = ""
     aligned: bool = False
     ragged: bool = False

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from xstlmm.errors import FileError
-from xstlmm.io.archives.format import DIRECTION, NUMBER, Element, Flag, Format, lookup
+from xstlmm.io.archives.format import DIRECTION, NUMBER, Element, Flag, Format, lookup, naming
 from xstlmm.io.readings import Columns, Readings
 from xstlmm.io.tables.delimited import cut_short
 
@@ -124,8 +124,8 @@ FORMATS = (
         Format(
             "GHCN-Daily by year or station",
             start=start,
-            depth=2,
             columns=columns,
+            headless=bool(columns),
             station=("ID",),
             time=("DATE(TIME)?",),
             quantity=("ELEMENT", "DATA_VALUE"),
@@ -138,7 +138,7 @@ FORMATS = (
         for start, columns in (
             ("ID DATE(TIME)? ELEMENT DATA_VALUE M.FLAG Q.FLAG", ()),
             (
-                rf"\A ?{_ID} (\d{{8}}|\d{{4}}-\d\d-\d\d) [A-Z][A-Z0-9]{{3}} -?\d+( |$)",
+                rf"{_ID} (\d{{8}}|\d{{4}}-\d\d-\d\d) [A-Z][A-Z0-9]{{3}} -?\d+(\.0)?( |$)",
                 ("ID", "DATE", "ELEMENT", "DATA_VALUE", "M_FLAG", "Q_FLAG", "S_FLAG", "OBS_TIME"),
             ),
         )
@@ -146,17 +146,17 @@ FORMATS = (
     # Only the padding of its numbers tells this, in tenths, from an export of Climate Data Online in whole units.
     Format(
         "GHCN-Daily by station",
-        start=r"STATION DATE LATITUDE LONGITUDE ELEVATION NAME [A-Z0-9]{4} [A-Z0-9]{4}_ATTRIBUTES",
-        mark=rf'{_ID}".*,"\x20+-?\d+","\w?,\w?,',
+        start=naming("STATION", "DATE", "[A-Z0-9]{4}.ATTRIBUTES"),
+        mark=naming(_ID) + r'.*[,;\t"](?=[\x20\d-]{5}(?:[",;\t]|$))\x20+-?\d',
         elements=_ELEMENTS,
         missing=(_MISSING,),
-        flag=Flag("{}_ATTRIBUTES", "[^,]*,[^,]+,.*"),
-        dropped=".*_ATTRIBUTES",
+        flag=Flag("{}.ATTRIBUTES", "[^,]*,[^,]+,.*"),
+        dropped=".*.ATTRIBUTES",
     ),
     Format(
         "the station list of GHCN-Daily",
-        start=rf"\A ?{_ID} -?\d+[.,]\d{{4}} -?\d+[.,]\d{{4}} -?\d+[.,]\d ",
-        depth=2,
+        start=rf"{_ID} -?\d+[.,]\d{{4}} -?\d+[.,]\d{{4}} -?\d+[.,]\d ",
+        headless=True,
         row=rf"(?P<station>{_ID}) (?P<lat>{NUMBER}) (?P<lon>{NUMBER}) (?P<elevation>{NUMBER})"
         r"(?:[\s,;](?P<state>[A-Z]{2})(?=[\s,;]))? ?(?P<name>.{0,30}).*",
         missing=(-999.9,),

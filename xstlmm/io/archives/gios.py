@@ -22,20 +22,20 @@ _UNITS = {"CO": "mg/m3", r"(?!Pb)\S+\(PM10\)|Hg\(TGM\)": "ng/m3", ".*": "ug/m3"}
 def _one_row_a_reading(table: Table) -> Table:
     """A sheet has a column for each station, under rows that give its code, its pollutant and its unit."""
     first, *names = table.names
-    heads = {key(head[first]): [head.get(name, "") for name in names] for head in table.heads}
-    if not {"kodstacji", "wskaznik"} <= set(heads):
+    heads = {key(head[first])[:4]: [head.get(name, "") for name in names] for head in table.heads[::-1]}
+    if not {"kods", "wska"} <= set(heads):
         raise LayoutError(f"{table.source} lacks the rows 'Kod stacji' and 'Wskaźnik' above its dates.")
-    units = heads.get("jednostka") or [
+    units = heads.get("jedn") or [
         next(unit for pattern, unit in _UNITS.items() if re.fullmatch(pattern, name))
-        for name in heads["wskaznik"]
+        for name in heads["wska"]
     ]
     table, (time, _) = dated_rows(table, [first], Options())
     numerals, column = Numerals(table, Options()), np.repeat(np.arange(len(names)), len(time))
     rows = {
-        "station": categories(column, heads["kodstacji"]),
+        "station": categories(column, heads["kods"]),
         # The hours were filled down in a spreadsheet, and drift by seconds.
         "time": np.tile(pd.DatetimeIndex(time).round("10min").to_numpy(), len(names)),
-        "parameter": categories(column, heads["wskaznik"]),
+        "parameter": categories(column, heads["wska"]),
         "unit": categories(column, units),
         "value": np.concatenate([read_column(numerals, name, None) for name in names]),
     }

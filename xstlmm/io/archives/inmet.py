@@ -2,7 +2,7 @@
 
 import re
 
-from xstlmm.io.archives.format import NUMBER, Element, Format
+from xstlmm.io.archives.format import NUMBER, Element, Format, naming
 from xstlmm.io.tables.table import Table
 
 _UNITS = {"°c": "degC", "mb": "hPa", "hpa": "hPa", "kj/m²": "kJ m-2", "m/s": "m s-1", "mm": "mm", "%": "%"}
@@ -25,7 +25,7 @@ def _named(_: str, table: Table) -> dict[str, Element]:
 FORMATS = (
     Format(
         "INMET",
-        start=r"Data( \(YYYY-MM-DD\)| Medicao)? (Hora|\w+.*\(mm\))",
+        start=naming("Data", r"Hora|Medicao"),
         mark=r"CODIGO (\(WMO\)|Estacao):",
         depth=20,
         preamble=(

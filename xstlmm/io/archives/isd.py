@@ -45,11 +45,12 @@ _LIST = {"lon": "LON", "lat": "LAT", "elevation": r"ELEV\(M\)", "name": "STATION
 
 def _whole_pressures(table: Table) -> Table:
     """The CSV files drop the thousands of STP, so 999.9 is missing only where no report went into it."""
-    if not {"STP", "STP_ATTRIBUTES"} <= set(table.names):
+    name, count = table.find("STP"), table.find("STP_ATTRIBUTES")
+    if name is None or count is None:
         return table
-    pressure, reports = (Numerals(table, Options()).read(name)[0] for name in ("STP", "STP_ATTRIBUTES"))
+    pressure, reports = (Numerals(table, Options()).read(column)[0] for column in (name, count))
     whole = np.where(pressure < 300, np.round(pressure + 1000, 1), pressure)
-    return table.with_columns(STP=np.where(reports == 0, 9999.9, whole))
+    return table.with_columns(**{name: np.where(reports == 0, 9999.9, whole)})
 
 
 _HISTORY = Format(
@@ -62,10 +63,11 @@ _HISTORY = Format(
 FORMATS = (
     Format(
         "ISD-Lite",
-        start=r"\A\s*(19|20)\d\d [01]?\d [0-3]?\d [0-2]?\d( -?\d{1,5}){8} ?$",
+        start=r"(19|20)\d\d [01]?\d [0-3]?\d [0-2]?\d( -?\d{1,5}){8} ?$",
         mark=r".*-9999|\d{4}(\x20\d\d){3}[\x20\d-]{48}$",
         depth=50,
         columns=("year", "month", "day", "hour", *_HOURLY),
+        headless=True,
         aligned=True,
         file_name=r"\w{6}-\d{5}",
         time=("year", "month", "day", "hour"),

@@ -2,16 +2,16 @@
 
 from dataclasses import replace
 
-from xstlmm.io.archives.format import DIRECTION, NUMBER, Element, Format
+from xstlmm.io.archives.format import DIRECTION, NUMBER, Element, Format, naming
 
 FORMATS = (
     Format(
         "KNMI",
-        start=r"STN YYYYMMDD\b",
+        start=naming("STN", "YYYYMMDD"),
         depth=1000,
         listing=rf"(?P<station>\d+):? (?P<lon>{NUMBER}) (?P<lat>{NUMBER}) (?P<elevation>{NUMBER})(?: (?P<name>.*?))?",
-        station=("STN",),
-        time=("YYYYMMDD", "HH?"),  # the hour, from 1 to 24 in UT, at whose end the reading was taken
+        station=("#? ?STN",),
+        time=("#? ?YYYYMMDD", "HH?"),  # the hour, from 1 to 24 in UT, at whose end the reading was taken
         elements={
             "T|T[GNXD]|T10N?": Element("degC", 10),
             "RH": Element("mm", 10, "amount", trace=-1),

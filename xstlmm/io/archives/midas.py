@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from xstlmm.io.archives.format import DIRECTION, NUMBER, Element, Flag, Format, line_pattern
+from xstlmm.io.archives.format import DIRECTION, NUMBER, Element, Flag, Format, line_pattern, naming
 from xstlmm.io.options import Options
 from xstlmm.io.tables.numerals import Numerals
 from xstlmm.io.tables.table import Table
@@ -28,11 +28,13 @@ def _described(preamble: str, table: Table) -> dict[str, Element]:
 
 def _best_versions(table: Table) -> Table:
     """Of the rows of one time, those of the checked version 1 and then those of the usual period."""
-    numerals, times = Numerals(table, Options()), [n for n in table.names if re.fullmatch(_TIME, n)]
-    rank = np.zeros(len(table.rows))
-    if "version_num" in table.names:
-        rank += 2 * (numerals.read("version_num")[0] == 1)
-    for name in {"ob_hour_count", "ob_day_cnt"} & set(table.names):
+    numerals, rank = Numerals(table, Options()), np.zeros(len(table.rows))
+    times = [name for name in table.names if re.fullmatch(_TIME, name, re.IGNORECASE)]
+    if not times:
+        return table
+    if version := table.find("version_num"):
+        rank += 2 * (numerals.read(version)[0] == 1)
+    for name in filter(None, map(table.find, ("ob_hour_count", "ob_day_cnt"))):
         codes = table.labels(name)[0]
         rank += codes == np.bincount(codes).argmax()
     time = table.labels(times[0])[0]
@@ -44,7 +46,7 @@ def _best_versions(table: Table) -> Table:
 FORMATS = (
     Format(
         "MIDAS Open",
-        start=rf"(?=.*\bsrc_id\b)(?=(.*\W)?({_TIME})\b)",
+        start=naming("src_id", _TIME),
         mark="Conventions G BADC-CSV",
         depth=1000,
         end="end data",
@@ -57,7 +59,7 @@ FORMATS = (
         station=("src_id",),
         time=(_TIME,),
         described=_described,
-        flag=Flag("{}_q", r"\d*1\d\d"),  # of the digits MESQL, the status S is 1 for a suspect value
+        flag=Flag("{}_q", r"\d*1\d\d(\.0)?"),  # of the digits MESQL, the status S is 1 for a suspect value
         dropped=_BOOKKEEPING,
         companions=r".*(capability|change_log|release_log).*|00README.*",
     ),

@@ -19,7 +19,7 @@ from xstlmm.io.tables.ids import read_ids
 from xstlmm.io.tables.long import dated_rows, read_long
 from xstlmm.io.tables.numerals import Numerals
 from xstlmm.io.tables.positions import Axes, find_axes, read_pair
-from xstlmm.io.tables.table import Table, categories, stack_tables
+from xstlmm.io.tables.table import Table, categories, stack_tables, without_series
 from xstlmm.io.tables.times import find_time
 from xstlmm.io.unpacking import Content
 from xstlmm.stations.crs import wgs84
@@ -93,7 +93,10 @@ class Archives:
             *ids,
             *(name for name in table.names if re.fullmatch(form.dropped, name, re.IGNORECASE)),
         ]
-        elements = {**(form.described(preamble, table) if form.described else {}), **form.elements}
+        elements = dict(form.described(preamble, table) if form.described else {})
+        elements |= {
+            pattern: element for pattern, element in form.elements.items() if pattern not in elements
+        }
         table = self._decoded(form, table, elements, [*idle, *own])
         units = {"elevation": {"units": "m"}} if "elevation" in table.names else {}
         idle += [name for name in table.names if table.is_text(name) and table.labels(name)[1] == [""]]
@@ -193,8 +196,9 @@ class Archives:
     def described(self, ds: xr.Dataset) -> xr.Dataset:
         """The Dataset, with the formats that were found and the counts of what was removed."""
         for (name, kind), count in self._removed.items():
+            name = name if name in ds.data_vars else without_series(name)
             if name in ds.data_vars and count:
-                ds[name].attrs[kind] = count
+                ds[name].attrs[kind] = ds[name].attrs.get(kind, 0) + count
         return ds.assign_attrs(
             source="; ".join(f"{form.name}, {n:,} file(s)" for form, n in self.formats.items())
         )

@@ -2,7 +2,7 @@
 
 import re
 
-from xstlmm.io.archives.format import Element, Format, line_pattern
+from xstlmm.io.archives.format import Element, Format, line_pattern, naming
 from xstlmm.io.tables.table import Table
 
 _UNITS = {
@@ -28,12 +28,10 @@ _UNITS = {
 def _series(preamble: str, _: Table) -> dict[str, Element]:
     """Columns are named by the number of a series, and the codes of its parameter and statistic."""
     found = {}
-    for number, parameter, statistic, title in line_pattern(r"(\d+) (\d{5})(?: (\d{5}))? (.+)").findall(
-        preamble
-    ):
+    for parameter, statistic, title in line_pattern(r"\d+ (\d{5})(?: (\d{5}))? (.+)").findall(preamble):
         unit = next((unit for words, unit in _UNITS.items() if re.search(rf"\b{words}\b", title.lower())), "")
         kind = "amount" if statistic == "00006" or (parameter == "00045" and not statistic) else ""
-        name = rf"0*{int(number)}_{parameter}" + (f"_{statistic}" if statistic else "")
+        name = rf"\d+_{parameter}" + (f"_{statistic}" if statistic else "")
         found[name] = Element(unit, kind=kind, title=title.strip(' \t,;"'))
     return found
 
@@ -41,11 +39,16 @@ def _series(preamble: str, _: Table) -> dict[str, Element]:
 FORMATS = (
     Format(
         "USGS RDB",
-        start=r"agency_cd site_no datetime\b",
+        start=naming("agency_cd", "site_no", "datetime"),
         depth=5000,
         station=("site_no",),
         described=_series,
-        elements={r"(\d+_)?\d{5}(_\d{5})?": Element()},
+        elements={  # for the later sites of a file, whose own preambles stand amid the data
+            r"\d+_00060(_\d{5})?": Element("ft3/s"),
+            r"\d+_(00065|72019)(_\d{5})?": Element("ft"),
+            r"\d+_00010(_\d{5})?": Element("degC"),
+            r"(\d+_)?\d{5}(_\d{5})?": Element(),
+        },
         missing=(-999999,),
         marks=r"[A-Za-z]{2,3}|\*+",  # such as Ice, Eqp or Ssn, which say why there is no value
     ),

@@ -108,6 +108,11 @@ def read_long(
         else:
             values[name] = column
     attrs = {name: column_attrs(table, name) for name in (*properties, *values)}
+    for name in {*table.named(known.VALUES)[:1]} & {*values}:
+        for attribute, keys in (("long_name", known.QUANTITIES), ("units", known.UNITS)):
+            texts = [text for column in table.named(keys)[:1] for text in table.labels(column)[1] if text]
+            if len(texts) == 1:
+                attrs[name].setdefault(attribute, texts[0])
     stations = pd.DataFrame(properties, index=range(len(ids))).set_axis(ids)
     readings = Readings(stations, axes, station, time, values, attrs, table.where, zone=zone)
     readings = _separated(readings, table, pair, units)

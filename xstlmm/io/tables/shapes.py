@@ -34,6 +34,12 @@ def has_times(table: Table, options: Options) -> bool:
     return not listed and bool(find_time(table, options))
 
 
+def names_places(table: Table, options: Options) -> bool:
+    """Whether a table has columns of ids or of positions."""
+    stated = (*options.station, *filter(None, (options.x, options.y)))
+    return any(map(table.find, stated)) or bool(find_ids(table, Options()) or find_axes(table, Options()))
+
+
 def _as_places(tables: Sequence[Table], options: Options) -> xr.Dataset | None:
     """The Dataset of tables that list places without times; None if they have times."""
     if any(find_time(table, options, by_content=False) for table in tables):
@@ -55,7 +61,7 @@ def table_readings(tables: Sequence[Table], sites: Table | None, options: Option
 
 def _named_by_file(tables: Sequence[Table], sites: Table | None, options: Options) -> Sequence[Table]:
     """Tables without ids or positions get the name of their file or sheet as the id, if `sites` lists these."""
-    if sites is None or options.station or find_ids(tables[0], options) or find_axes(tables[0], options):
+    if sites is None or names_places(tables[0], options):
         return tables
     stems = [table.source.rpartition("/")[2].partition(".")[0] for table in tables]
     if 2 * id_columns(sites, np.array(stems, object), options)[1] <= len(stems):

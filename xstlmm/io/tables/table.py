@@ -188,6 +188,11 @@ def _column(values: pd.Series | pd.Index) -> Any:
     return categories(codes, (as_text(np.array([v]))[0] if isinstance(v, bytes) else str(v) for v in labels))
 
 
+def without_series(name: str) -> str:
+    """A USGS column's name as it is at every site."""
+    return _SERIES.sub("", name)
+
+
 def stack_tables(tables: Sequence[Table]) -> Table:
     """The rows of several tables, with columns matched by name in any letter case."""
     if len(tables) == 1:
@@ -195,7 +200,7 @@ def stack_tables(tables: Sequence[Table]) -> Table:
     spellings: dict[str, str] = {}
     renamed, attrs, spread = [], dict[str, dict[str, Any]](), dict[str, dict[str, Any]]()
     for table in tables:
-        short = [_SERIES.sub("", name) for name in table.names]
+        short = [without_series(name) for name in table.names]
         names = [spellings.setdefault(name.casefold(), name) for name in short]
         names = names if len(set(names)) == len(names) else table.names
         renamed.append(replace(table, rows=table.rows.set_axis(names, axis=1)))
@@ -205,7 +210,7 @@ def stack_tables(tables: Sequence[Table]) -> Table:
             merge_attrs(spread.setdefault(quantity, {}), table.attrs[quantity], quantity, table.source)
     index = np.concatenate([table.rows.index + _FILE * place for place, table in enumerate(tables)])
     rows = pd.DataFrame({name: _stack_column(renamed, name) for name in attrs}, index=index)
-    measured = {spellings.get(_SERIES.sub("", n).casefold(), n) for table in tables for n in table.measured}
+    measured = {spellings.get(without_series(n).casefold(), n) for table in tables for n in table.measured}
     sources = tuple(table.source for table in tables)
     return replace(tables[0], rows=rows, sources=sources, attrs=spread | attrs, measured=frozenset(measured))
 

@@ -13,9 +13,11 @@ _MARKS = {
 }
 # Decoding with "surrogateescape" leaves each byte that is no UTF-8 as one of these code points.
 _WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
-# Three such bytes in a row, or one that is a rare sign in Windows-1252, betray another code page.
+# Three such bytes in a row, one that is a rare sign in Windows-1252, or one beside another script, betray
+# another code page.
 _NOT_WESTERN = re.compile(
     "[\udcc0-\udcff]{3}|[\udc81-\udc83\udc86-\udc88\udc8d-\udc90\udca1-\udca6\udca8\udcb9]"
+    "|[\udc80-\udcff][\u0250-\u1fff]|[\u0250-\u1fff][\udc80-\udcff]"
 )
 _CONTROLS = re.compile(rb"[\x01-\x08\x0e-\x19\x1c-\x1f]")
 _FOREIGN = {

@@ -151,9 +151,13 @@ def _from_numbers(table: Table, name: str, values: np.ndarray) -> np.ndarray:
     attrs = table.attrs.get(name, {})
     if " since " in str(attrs.get("units")):
         return decode_times(values, attrs, name)
-    if np.isnan(values).all() or not {"date", "datum", "datetime", "time", "timestamp"} & set(words(name)):
+    dated = key(name) in known.DATES or {"date", "datum", "datetime", "time", "timestamp"} & set(words(name))
+    if np.isnan(values).all() or not dated:
         return values
-    if key(name) != "time" and _within(values, 10_000, 80_000):
+    digits = table.with_columns(**{name: values})  # such as 2.0200131E+07, as a spreadsheet writes 20200131
+    if _within(values, 1e7, 1e12) and all(map(is_date, filter(None, digits.labels(name)[1]))):
+        return read_dates(digits, name, None).time
+    if key(name) not in ("time", "times", "timestep", "zeit") and _within(values, 10_000, 80_000):
         kind, dates = (
             "a spreadsheet's day numbers",
             _SPREADSHEET_EPOCH + from_seconds(np.round(values * 86_400)),
