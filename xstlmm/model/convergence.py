@@ -12,9 +12,10 @@ from xstlmm.model.model import Model
 def _twins(model: Model) -> tuple[str, str] | None:
     """Two stations at one position whose values never differ, or only by a constant."""
     sites, panel = model.data.sites, model.panel
+    spread = np.nanmax(panel.readings.extremes) - np.nanmin(panel.readings.extremes)
     for pair in sites.places.ids[KDTree(sites.places.points).query_pairs(1e-6, output_type="ndarray")]:
-        first, second = panel.y[panel.used[:, pair].all(axis=1)][:, pair].T
-        if len(first) > 1 and np.ptp(first - second) <= 1e-6 * np.ptp(model.data.y):
+        first, second = panel.readings.at(pair)[panel.used[:, pair].all(axis=1)].T
+        if len(first) > 1 and np.ptp(first - second) <= 1e-6 * spread:
             return str(panel.network.ids[pair[0]]), str(panel.network.ids[pair[1]])
     return None
 

@@ -63,6 +63,8 @@ def solve(
             "a noise of its own. Use solver='auto'."
         )
     tiled = tiled_data(model, family, fixed)
+    if panel.readings.lazy and not tiled:
+        return solve(panel.loaded(), options, variogram, progress)
     _require_residuals(model, tiled or data, {POWER: fixed.get(POWER, 0.37)})
     check_panel(panel)
     if not options.robust:

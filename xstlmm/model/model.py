@@ -17,6 +17,7 @@ from xstlmm.engine.sites import Places, Sites
 from xstlmm.errors import DataError
 from xstlmm.model.censoring import Limits, with_readings
 from xstlmm.model.options import FitOptions
+from xstlmm.model.streaming import StreamedData
 from xstlmm.stations.panel import Panel
 from xstlmm.stations.target import Target
 from xstlmm.stations.terms import Centred, TimeTerms, slope_names
@@ -71,6 +72,9 @@ class Model:
         sites = Sites(places, panel.network.times, panel.used, panel.noise)
         scale = dict(zip(scale_names(panel.scale), panel.H[panel.used].T.copy(), strict=True))
         slopes = time_slopes(panel.time_terms, panel.varying)
+        if panel.readings.lazy:
+            template = ModelData(sites.subset(), np.empty(0), np.empty(0), scale=scale, time_slopes=slopes)
+            return StreamedData(panel, template).transformed(options.transform, options.fixed)
         data = ModelData(
             sites.subset(), panel.y[panel.used], panel.X[panel.used], scale=scale, time_slopes=slopes
         )

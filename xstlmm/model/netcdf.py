@@ -2,11 +2,14 @@
 
 import json
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import cftime
 import numpy as np
 import xarray as xr
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from xstlmm.errors import FileError
 
@@ -14,6 +17,8 @@ _SAFE = re.compile(r"[A-Za-z][A-Za-z0-9_.]{0,99}")
 _TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 _EPOCH = "since 1970-01-01"
 _LARGEST = 2e9
+LOCK = NETCDF4_PYTHON_LOCK
+"""The NetCDF library bears one thread at a time. This is the lock that xarray takes for it."""
 
 
 def _encode(values: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
@@ -42,6 +47,26 @@ def _decode(values: np.ndarray, dtype: np.dtype, attrs: dict[str, Any]) -> np.nd
     return values.astype(str if dtype.kind == "U" else dtype)
 
 
+@contextmanager
+def unlocked() -> Iterator[None]:
+    """Let go of the held lock while lazy data are read, since their source may be a NetCDF file."""
+    LOCK.release()
+    try:
+        yield
+    finally:
+        LOCK.acquire()
+
+
+def _stream(array: Any, written: Any) -> None:
+    """Write a dask array chunk by chunk."""
+    from dask.array.core import slices_from_chunks
+
+    for cells, index in zip(slices_from_chunks(array.chunks), np.ndindex(*array.numblocks), strict=True):
+        with unlocked():
+            values = array.blocks[index].compute()
+        written[cells] = _encode(values)[0]
+
+
 def write_dataset(group: Any, dataset: xr.Dataset) -> None:
     """Write the variables. A name that NetCDF might refuse is replaced; the attribute ``contents`` has the real one."""
     names = dict.fromkeys([*dataset.dims, *dataset.variables])
@@ -50,7 +75,9 @@ def write_dataset(group: Any, dataset: xr.Dataset) -> None:
         group.createDimension(stored[dim], size)
     contents = []
     for name, variable in dataset.variables.items():
-        values, meaning = _encode(variable.values)
+        values, meaning = _encode(
+            np.empty((1,) * variable.ndim, variable.dtype) if variable.chunks else variable.values
+        )
         packable = values.ndim and values.size and values.dtype != object
         packed = {"zlib": True, "complevel": 1, "fletcher32": True} if packable else {}
         dims = [stored[dim] for dim in variable.dims]
@@ -61,7 +88,10 @@ def write_dataset(group: Any, dataset: xr.Dataset) -> None:
         written.setncatts(
             {key: value for key, value in variable.attrs.items() if _SAFE.fullmatch(key)} | meaning
         )
-        written[...] = values
+        if variable.chunks:
+            _stream(variable.data, written)
+        else:
+            written[...] = values
         entry = {"name": name, "stored": stored[name], "dims": variable.dims, "dtype": variable.dtype.str}
         contents.append(entry | {"coordinate": name in dataset.coords})
     group.setncattr("contents", json.dumps(contents))

@@ -21,6 +21,8 @@ from xstlmm.stations.layout import Stated
 from xstlmm.stations.panel import Panel
 
 TILED = "tiled"
+_TILES_HELP = 200
+"""With fewer stations, a lazy response is read at once unless tiles are asked for: they would be no smaller."""
 
 
 def whole_number(option: str, value: object) -> int:
@@ -136,8 +138,12 @@ class FitOptions:
 
     @property
     def untileable(self) -> str:
-        """The options that need all stations at once, which the tiled solver never has."""
-        needs = {"method='wls'": self.method == "wls", self.non_gaussian: bool(self.non_gaussian)}
+        """The options that the tiled solver cannot take."""
+        needs = {
+            "method='wls'": self.method == "wls",
+            f"covariance={self.covariance!r}": self.covariance in ("gneiting", "cressie_huang"),
+            self.non_gaussian: bool(self.non_gaussian),
+        }
         return " and ".join(option for option, given in needs.items() if given)
 
     @property
@@ -157,6 +163,7 @@ class FitOptions:
             noise=self.noise,
             limit=self.limit_variable,
             planar=self.anisotropy,
+            lazy_from=np.inf if self.untileable else {TILED: 0, "auto": _TILES_HELP}.get(self.solver, np.inf),
         )
 
 

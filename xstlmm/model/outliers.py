@@ -1,12 +1,16 @@
 """Gross errors: a few values so far from all others that they would swamp the fit."""
 
+from functools import partial
+
 import numpy as np
 from scipy import special
 
 from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.estimate.data import ModelData
+from xstlmm.engine.estimate.tiled.data import Task
 from xstlmm.errors import warn
 from xstlmm.model.model import Model
+from xstlmm.model.streaming import StreamedData
 from xstlmm.stations.checks import is_customary_fill
 from xstlmm.stations.clock import show_time
 
@@ -66,14 +70,28 @@ def _outliers(data: ModelData, values: Values) -> Array:
     return found
 
 
+def _worst(values: Values, data: ModelData) -> tuple[int, float, int, float, Array] | None:
+    """How many outliers there are; the worst one's value, station and time; and where most values lie."""
+    y, sites, found = data.y, data.sites, _outliers(data, values)
+    if not found.size or any(map(is_customary_fill, np.unique(y[found]))):
+        return None
+    time, station = (index[found[0]] for index in np.nonzero(sites.mask))
+    return found.size, y[found[0]], sites.places.ids[station], sites.times[time], np.quantile(y, [0.1, 0.9])
+
+
 def check_outliers(model: Model, values: Values) -> None:
-    """Warn of them. A fill value has had its own warning."""
-    y, panel, found = model.data.y, model.panel, _outliers(model.data, values)
-    if found.size and not any(map(is_customary_fill, np.unique(y[found]))):
-        time, station = (index[found[0]] for index in np.nonzero(panel.used))
+    """Warn of them. A fill value has had its own warning. Data that are not in memory are judged patch by patch."""
+    data, network, job = model.data, model.panel.network, partial(_worst, values)
+    parts = (
+        data.map([Task(core, job) for core in data.tiling.cores])
+        if isinstance(data, StreamedData)
+        else [job(data)]
+    )
+    if found := [part for part in parts if part]:
+        _, value, station, time, (low, high) = max(found, key=lambda part: abs(part[1] - part[4].mean()))
         warn(
-            f"{panel.response!r} has {found.size:,} outlying value(s), such as {y[found[0]]:.6g} at station "
-            f"{str(panel.network.ids[station])!r} on {show_time(panel.network.time_labels[time])}, where most lie "
-            f"from {np.quantile(y, 0.1):.4g} to {np.quantile(y, 0.9):.4g}. A gross error inflates the variances and "
+            f"{model.panel.response!r} has {sum(part[0] for part in found):,} outlying value(s), such as {value:.6g} "
+            f"at station {str(network.ids[station])!r} on {show_time(network.time_labels[network.times == time][0])}, "
+            f"where most lie from {low:.4g} to {high:.4g}. A gross error inflates the variances and "
             "spreads to its neighbours. If it is one, mask it with .where(); fit.residuals() shows more."
         )

@@ -12,7 +12,7 @@ from xstlmm.engine.arrays import Array
 from xstlmm.engine.estimate.tiled.data import Runner, Task, TiledData
 
 _BATCH = 8
-"""Tasks for each thread in one graph, where tasks or their data are not to be all in memory at once."""
+"""The most tasks for each thread in one graph, where tasks or their data are not to be all in memory at once."""
 
 
 def _identity(value: Any) -> Any:
@@ -94,7 +94,8 @@ class DaskRunner(Runner):
         threads = max(1, sum(client.nthreads().values())) if client else min(threads, width or threads)
         at_once = isinstance(tasks, Sequence) and (client or not hasattr(data, "delayed"))
         waiting = iter(tasks)
-        while batch := list(islice(waiting, None if at_once else _BATCH * threads)):
+        share = len(tasks) // (_BATCH * threads) if isinstance(tasks, Sequence) else _BATCH // 2
+        while batch := list(islice(waiting, None if at_once else threads * min(max(share, 2), _BATCH))):
             if client:
                 yield from self._on_cluster(client, data, batch)
                 continue

@@ -11,7 +11,6 @@ from typing import Any
 import netCDF4
 import numpy as np
 import xarray as xr
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from xstlmm.engine.covariance.parameters import Kind
 from xstlmm.engine.estimate.pseudo.cavities import Pseudo
@@ -21,7 +20,7 @@ from xstlmm.files import replacing
 from xstlmm.model import tables
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.fitting import restore
-from xstlmm.model.netcdf import read_dataset, write_dataset
+from xstlmm.model.netcdf import LOCK, read_dataset, unlocked, write_dataset
 from xstlmm.model.options import FitOptions
 from xstlmm.stations.crs import find_crs
 from xstlmm.stations.layout import RADIAN, Stated
@@ -32,14 +31,12 @@ from xstlmm.stations.units import KILOMETRES
 FORMAT_VERSION = 1
 VERSION, KIND = "xstlmm_format_version", "xstlmm_kind"
 _PROBES = 16
-_LOCK = NETCDF4_PYTHON_LOCK
-"""The NetCDF library bears one thread at a time. This is the lock that xarray takes for it."""
 
 
 @contextmanager
 def creating(path: str | os.PathLike[str], kind: str) -> Iterator[Any]:
     """The root group of a new file, which replaces any old one once it is whole."""
-    with replacing(path) as draft, _LOCK, netCDF4.Dataset(draft, "w") as root:
+    with replacing(path) as draft, LOCK, netCDF4.Dataset(draft, "w") as root:
         root.setncatts({"title": f"xstlmm {kind}", VERSION: np.int32(FORMAT_VERSION), KIND: kind})
         yield root
 
@@ -52,7 +49,7 @@ def opening(path: str | os.PathLike[str]) -> Iterator[Any]:
         raise FileError(f"There is no file {path}. Check the path.")
     try:
         # The data were checked, and warned about, when they were fitted.
-        with _LOCK, netCDF4.Dataset(file.resolve()) as root, collect_warnings():
+        with LOCK, netCDF4.Dataset(file.resolve()) as root, collect_warnings():
             version = root.getncattr(VERSION) if VERSION in root.ncattrs() else None
             if version is not None and 1 <= int(version) <= FORMAT_VERSION:
                 yield root
@@ -75,15 +72,15 @@ def opening(path: str | os.PathLike[str]) -> Iterator[Any]:
 def is_saved_fit(path: Path) -> bool:
     """Whether a file claims to be a saved fit, of any version."""
     try:
-        with _LOCK, netCDF4.Dataset(path.resolve()) as root:
+        with LOCK, netCDF4.Dataset(path.resolve()) as root:
             return VERSION in root.ncattrs()
     except OSError:
         return False
 
 
 def _probes(model: FittedModel) -> np.ndarray:
-    design = model.posterior.data.X
-    return design[np.linspace(0, len(design) - 1, _PROBES).astype(int)]
+    data = model.posterior.data
+    return data.design_rows(np.linspace(0, data.sites.count - 1, _PROBES).astype(int))
 
 
 def write_model(group: Any, model: FittedModel) -> None:
@@ -99,10 +96,12 @@ def write_model(group: Any, model: FittedModel) -> None:
     texts = {"layout": asdict(panel.stated), "options": options, "search": search}
     group.setncatts({"formula": panel.formula} | {name: json.dumps(value) for name, value in texts.items()})
     write_dataset(group, tables.parameters(model))
+    with unlocked():
+        estimates, root, probes = posterior.coefficients, posterior.coefficient_root, _probes(model)
     coefficients = {
-        "estimate": ("term", posterior.coefficients),
-        "std_error": ("term", np.linalg.norm(posterior.coefficient_root, axis=1)),
-        "probe": (("row", "term"), _probes(model), {"long_name": "evenly spaced rows of the design"}),
+        "estimate": ("term", estimates),
+        "std_error": ("term", np.linalg.norm(root, axis=1)),
+        "probe": (("row", "term"), probes, {"long_name": "evenly spaced rows of the design"}),
     }
     write_dataset(
         group.createGroup("coefficients"), xr.Dataset(coefficients, {"term": np.array(panel.columns, str)})

@@ -96,14 +96,18 @@ class StreamedData(TiledData):
             rest = np.concatenate([*self._of_tiles(_not_positive), [1.0]])
             transform = transform_for(name, rest, repr(response), fixed)
         if isinstance(transform, BoxCox) and SCALE not in fixed:
-            transform = replace(transform, scale=float(np.exp(sum(self._of_tiles(_log_sum)) / self.sites.count)))
+            transform = replace(
+                transform, scale=float(np.exp(sum(self._of_tiles(_log_sum)) / self.sites.count))
+            )
         vars(self)["transform"] = transform
         return self
 
     def design_rows(self, rows: Array) -> Array:
         before = np.append(0, self.sites.mask.sum(axis=1).cumsum())
         time = np.searchsorted(before, rows, "right") - 1
-        station = [np.flatnonzero(self.sites.mask[t])[row - before[t]] for t, row in zip(time, rows, strict=True)]
+        station = [
+            np.flatnonzero(self.sites.mask[t])[row - before[t]] for t, row in zip(time, rows, strict=True)
+        ]
         stations, column = np.unique(station, return_inverse=True)
         mask = self.sites.mask[:, stations]
         return self.at_stations(stations).X[mask.cumsum().reshape(mask.shape)[time, column] - 1]

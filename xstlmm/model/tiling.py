@@ -43,7 +43,7 @@ def tiled_data(model: Model, family: Family, fixed: Values) -> TiledData | None:
     except SizeError as refusal:
         if options.untileable:
             raise SizeError(
-                f"{refusal} Or leave out {options.untileable}, which solver='tiled' cannot take."
+                f"{refusal} The approximate solver='tiled' cannot take {options.untileable}."
             ) from None
         data = in_tiles(model.data)
         try:

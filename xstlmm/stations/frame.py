@@ -127,7 +127,7 @@ class Frame:
         values = values.reshape(len(values), -1)
         if self.order is not None and self.time_dim in dims:
             values = values[self.order]
-        return np.ascontiguousarray(values)
+        return np.ascontiguousarray(values) if isinstance(values, np.ndarray) else values
 
     def read(self, array: xr.DataArray) -> np.ndarray:
         """A DataArray of any dtype as a new (time, place) array, aligned by its labels and broadcast."""

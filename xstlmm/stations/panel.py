@@ -1,7 +1,7 @@
 """A response and the columns of a formula at a network's stations and times."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
 
@@ -18,6 +18,7 @@ from xstlmm.stations.formula.parse import parse
 from xstlmm.stations.formula.rank import check_rank
 from xstlmm.stations.layout import Stated
 from xstlmm.stations.network import Network
+from xstlmm.stations.readings import Readings, can_stay_lazy, ends, learned_from, read_lazily, with_stand_ins
 from xstlmm.stations.search import near_names
 from xstlmm.stations.terms import Centred, TimeTerms, parse_entry, split_varying
 from xstlmm.stations.values import is_missing, numbers, private
@@ -33,10 +34,8 @@ class Panel:
     ----------
     stated : Stated
         The layout with every part that was found filled in.
-    y : ndarray (T, S)
-        The measured values, NaN in the gaps.
-    X : ndarray (T, S, p)
-        The formula's columns; a row is NaN where a covariate is missing or a term is undefined.
+    readings : Readings
+        What `y` and `X` are made from.
     used : ndarray (T, S) of bool
         The cells that have a measurement and all covariates.
     n_dropped : int
@@ -62,8 +61,7 @@ class Panel:
     response: str
     attrs: dict[str, Any]
     design: Design
-    y: np.ndarray
-    X: np.ndarray
+    readings: Readings
     used: np.ndarray
     n_dropped: int
     varying: tuple[str, ...]
@@ -73,6 +71,22 @@ class Panel:
     H: np.ndarray
     noise: np.ndarray | None
     data: xr.Dataset
+
+    @property
+    def y(self) -> np.ndarray:
+        """(T, S): the measured values, NaN in the gaps."""
+        return self.readings.y
+
+    @property
+    def X(self) -> np.ndarray:
+        """(T, S, p): the formula's columns; a row is NaN where a covariate is missing or a term is undefined."""
+        return self.readings.X
+
+    def loaded(self) -> "Panel":
+        """With its own copy of all that was left unread."""
+        _check_size(self.response, self.used.size, int(self.used.sum()), len(self.columns))
+        data = self.data.compute().copy(deep=True)
+        return replace(self, data=data, readings=self.readings.loaded(data, self.network.frame))
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -102,8 +116,12 @@ class Panel:
         noise: str | None = None,
         limit: str | None = None,
         planar: bool = False,
+        lazy_from: float = np.inf,
     ) -> "Panel":
-        """The panel of a formula; `planar` is the network's, and `limit` names detection limits to keep."""
+        """The panel of a formula; `planar` is the network's, and `limit` names detection limits to keep.
+
+        With `lazy_from` stations or more, a response in a dask array stays there.
+        """
         parsed = parse(formula, ds.variables)
         response = parsed.response
         spread = None if scale is None else parse_entry(scale, "scale", ds.variables)
@@ -121,33 +139,52 @@ class Panel:
         _require(ds, known := [] if noise is None else [noise], "named in noise=")
         _require(ds, limits := [] if limit is None else [limit], "named in detection_limit=")
 
-        data = _private_data(
-            ds, network, [response, *stored, *varying, *chain(*on_time.values()), *known, *limits]
-        )
+        lazy: set[str] = set()
+        if frame.shape[1] >= lazy_from and can_stay_lazy(ds.variables[response], frame):
+            whole = {
+                *learned_from(parsed),
+                *(spread.covariates if spread else ()),
+                *varying,
+                *known,
+                *map(str, frame.coords.variables),
+            }
+            lazy = {name for name in (response, *stored) if can_stay_lazy(ds.variables[name], frame)} - whole
+        names = [response, *stored, *varying, *chain(*on_time.values()), *known, *limits]
+        data = _private_data(ds, network, names, lazy)
         measured = data.variables[response]
-        y = frame.compact(numbers(measured, response), measured.dims)
+        y = (
+            read_lazily(frame, measured)
+            if lazy
+            else frame.compact(numbers(measured, response), measured.dims)
+        )
         if y.shape != frame.shape:
             raise DataError(
                 f"{response!r} lies on {measured.dims}, but a response needs {tuple(frame.sizes)}."
             )
-        variables = {name: read_covariate(frame, data.variables[name], name) for name in stored}
-        for name, values in {response: y, **variables}.items():
+        variables = {
+            name: read_lazily(frame, data.variables[name])
+            if name in lazy
+            else read_covariate(frame, data.variables[name], name)
+            for name in stored
+        }
+        outer = {name: ends(values) for name, values in {response: y, **variables}.items()}
+        for name, values in outer.items():
             check_values(name, values)
         variables |= {name: from_time(name, layout, network.clock, network.time_labels) for name in timed}
         slopes = read_slopes(frame, data.variables, varying)
 
-        used = ~np.isnan(y)
+        used: np.ndarray = np.asarray(~np.isnan(y))
         n_measured = int(used.sum())
         lacking: list[str] = []
         for name, values in (*variables.items(), *zip(varying, slopes.T, strict=True)):
-            if (is_missing(values) & used).any():
-                used, lacking = used & ~is_missing(values), [*lacking, name]
-        _check_response(response, y, used, lacking)
-        design = Design.learn(parsed, variables, used)
+            if ((missing := np.asarray(is_missing(values))) & used).any():
+                used, lacking = used & ~missing, [*lacking, name]
+        _check_response(response, outer[response] if lazy else y[used], used, lacking)
+        design = Design.learn(parsed, with_stand_ins(variables, used), used)
         n_used = int(used.sum())
-        _check_size(response, y.size, n_used, len(design.columns))
-        X = design.matrix(variables, frame.shape)
-        check_rank(design, X[used])
+        _check_size(response, 0 if lazy else y.size, n_used, len(design.columns))
+        readings = Readings(design, y, variables, {name: outer[name] for name in lazy})
+        check_rank(design, readings.rows(used))
         if 2 * n_used < n_measured:
             warn(
                 f"{n_measured - n_used:,} of the {n_measured:,} values of {response!r} are left out, because "
@@ -155,7 +192,7 @@ class Panel:
             )
         centred = None if spread is None else Centred.learn(spread, variables, used)
         H = np.empty((*frame.shape, 0)) if centred is None else centred.matrix(variables, frame.shape)
-        for array in (y, X, H, used, slopes):
+        for array in (H, used, slopes):
             array.flags.writeable = False
         return cls(
             network=network,
@@ -164,14 +201,14 @@ class Panel:
             response=response,
             attrs={key: value for key, value in measured.attrs.items() if key != "grid_mapping"},
             design=design,
-            y=y,
-            X=X,
+            readings=readings,
             used=used,
             n_dropped=n_measured - n_used,
             varying=varying,
             slopes=slopes,
             time_terms=tuple(
-                TimeTerms.learn(text, network, data.variables, used.any(axis=1)) for text in on_time
+                TimeTerms.learn(text, network, data.variables, np.asarray(used.any(axis=1)))
+                for text in on_time
             ),
             scale=centred,
             H=H,
@@ -186,10 +223,12 @@ def _require(ds: xr.Dataset, names: Sequence[str], role: str) -> None:
             raise FormulaError(f"{name!r} ({role}) is not in the data. {near_names(str(name), ds.variables)}")
 
 
-def _private_data(ds: xr.Dataset, network: Network, names: Sequence[str]) -> xr.Dataset:
+def _private_data(
+    ds: xr.Dataset, network: Network, names: Sequence[str], lazy: Collection[str]
+) -> xr.Dataset:
     frame = network.frame
     variables = {
-        name: private(frame.fit_dims(ds.variables[name], name))
+        name: private(frame.fit_dims(ds.variables[name], name), load=name not in lazy)
         for name in dict.fromkeys(names)
         if name not in frame.coords.variables
     }
@@ -210,14 +249,13 @@ def _known_noise(network: Network, variable: xr.Variable, name: str, used: np.nd
     return noise
 
 
-def _check_response(name: str, y: np.ndarray, used: np.ndarray, lacking: list[str]) -> None:
+def _check_response(name: str, values: np.ndarray, used: np.ndarray, lacking: list[str]) -> None:
     where = f" where {' and '.join(map(repr, lacking))} is known" if lacking else ""
     if not used.any():
         raise DataError(f"{name!r} has no values{where}. Check the selection of stations and times.")
     for axis, what in enumerate(("station", "time")):
         if used.any(axis=axis).sum() < 2:
             raise DataError(f"{name!r} has values at one {what} only{where}, and a model needs two or more.")
-    values = y[used]
     if values.min() == values.max():
         raise DataError(
             f"{name!r} is constant: every value{where} is {values[0]:g}, so there is nothing to fit."

@@ -47,9 +47,9 @@ def check_possible(panel: Panel, predicted: np.ndarray, wanted: np.ndarray | Non
     """Warn of predictions beyond a limit that every measured value keeps."""
     low, high = physical_limits(panel.response, panel.attrs)
     for limit, side, word in ((low, -1, "min"), (high, 1, "max")):
-        if np.isinf(limit) or (side * panel.y > side * limit).any():
+        if np.isinf(limit) or (side * panel.readings.extremes > side * limit).any():
             continue
-        beyond = (side * predicted > side * limit + 1e-6 * np.nanstd(panel.y)) & (
+        beyond = (side * predicted > side * limit + 1e-6 * np.nanstd(panel.readings.extremes)) & (
             True if wanted is None else wanted
         )
         if beyond.any():

@@ -2,7 +2,7 @@
 
 import ast
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -32,6 +32,20 @@ def is_lazy(values: Any) -> bool:
 def can_stay_lazy(variable: xr.Variable, frame: Frame) -> bool:
     """Whether a variable is a dask array of numbers at every cell. Any other is small beside such a one."""
     return bool(variable.chunks) and variable.dtype.kind in "fiub" and set(frame.sizes) <= set(variable.dims)
+
+
+def read_lazily(frame: Frame, variable: xr.Variable) -> Any:
+    """Such a variable on (T, S)."""
+    return frame.compact(variable.data, variable.dims).astype(float)
+
+
+def with_stand_ins(variables: Mapping[str, Any], used: np.ndarray) -> dict[str, np.ndarray]:
+    """The variables, each dask array replaced by its value at one used cell. A design learns nothing from them."""
+    time, station = np.unravel_index(used.argmax(), used.shape)
+    return {
+        name: np.asarray(values[time : time + 1, station : station + 1]) if is_lazy(values) else values
+        for name, values in variables.items()
+    }
 
 
 def learned_from(formula: Formula) -> set[str]:
@@ -85,7 +99,7 @@ def _triangle(design: Design, used: np.ndarray, _: None, matrix: Any) -> np.ndar
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """The response ``values`` (T, S) and the ``variables`` that broadcast to it. ``outer`` holds the `ends` of each."""
+    """The response ``values`` (T, S) and the ``variables`` that broadcast to it. ``outer`` has lazy ones' `ends`."""
 
     design: Design
     values: Any
@@ -112,10 +126,15 @@ class Readings:
         X.flags.writeable = False
         return X
 
-    def loaded(self) -> "Readings":
-        """With everything read."""
-        variables = {name: np.asarray(values) for name, values in self.variables.items()}
-        return replace(self, values=self.y, variables=variables)
+    def loaded(self, data: xr.Dataset, frame: Frame) -> "Readings":
+        """With the lazy variables taken from a Dataset that holds them."""
+        read = {name: read_lazily(frame, data.variables[name]) for name in self.outer}
+        return Readings(self.design, read.pop(self.design.formula.response), {**self.variables, **read}, {})
+
+    @property
+    def extremes(self) -> np.ndarray:
+        """Values of the response that include its lowest and its highest."""
+        return self.outer[self.design.formula.response] if self.lazy else self.y
 
     def at(self, stations: np.ndarray) -> np.ndarray:
         """The response (T, s) at some stations."""
@@ -134,7 +153,9 @@ class Readings:
         width = max(1, _CELLS // len(used))
         for start in range(0, used.shape[1], width):
             if (own := used[:, start : start + width]).any():
-                yield self.delayed(slice(start, start + width), partial(_triangle, self.design, own), response=False)
+                yield self.delayed(
+                    slice(start, start + width), partial(_triangle, self.design, own), response=False
+                )
 
     def rows(self, used: np.ndarray) -> np.ndarray:
         """The design at the used cells; if lazy, a few rows that have the same mean products."""

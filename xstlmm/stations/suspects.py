@@ -94,7 +94,8 @@ def _check_direction(panel: Panel) -> None:
     angle |= panel.attrs.get("units") == "°" or (named and (unit in ("", "1") or "deg" in unit))
     if not angle:
         return
-    values, turn = panel.y[panel.used], 2 * np.pi if unit in RADIANS else 360
+    values = panel.readings.extremes if panel.readings.lazy else panel.y[panel.used]
+    turn = 2 * np.pi if unit in RADIANS else 360
     if 0.75 * turn < np.ptp(values) <= 1.001 * turn:
         warn(
             f"{panel.response!r} looks like a direction, with values from {values.min():.4g} to {values.max():.4g}. "

@@ -25,7 +25,9 @@ def fitted_ranges(panel: Panel) -> dict[str, tuple[float, float, bool]]:
     """Each numeric covariate's lowest and highest fitted value, and whether it changes in time."""
     network, found = panel.network, {}
     for name in panel.covariates:
-        if not is_from_time(name, network.layout) and panel.data.variables[name].dtype.kind in "fiu":
+        if (outer := panel.readings.outer.get(name)) is not None:
+            found[name] = float(outer.min()), float(outer.max()), True
+        elif not is_from_time(name, network.layout) and panel.data.variables[name].dtype.kind in "fiu":
             values = read_covariate(network.frame, panel.data.variables[name], name)
             seen = panel.used.any(axis=tuple(np.flatnonzero(np.array(values.shape) == 1)), keepdims=True)
             found[name] = float(values[seen].min()), float(values[seen].max()), len(values) > 1
@@ -96,7 +98,7 @@ def check_measurements(
         count = "" if (rows < 0).any() or (station < 0).any() else None
     else:
         given = np.broadcast_to(frame.compact(numbers(variable, name), variable.dims), frame.shape)
-        fitted = np.where((rows >= 0)[:, None] & (station >= 0), panel.y[np.ix_(rows, station)], np.nan)
+        fitted = np.where((rows >= 0)[:, None] & (station >= 0), panel.readings.at(station)[rows], np.nan)
         empty = np.isnan(given)
         new = int((~empty & ~np.isclose(given, fitted, 1e-6, 0)).sum())
         count = f"{new:,} " if new and not (empty.any() and (empty == lacking()).all()) else None

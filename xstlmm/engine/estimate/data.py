@@ -98,6 +98,10 @@ class ModelData:
             self.regress(self.transform.forward(self.y, values)) if self.transform.parameters else self._plain
         )
 
+    def design_rows(self, rows: Array) -> Array:
+        """Some rows of X."""
+        return self.X[rows]
+
     def subset(self, keep: Array) -> "ModelData":
         """The observations where ``keep`` (T, S) is true, without the stations and times left empty."""
         rows = keep[self.sites.mask]

@@ -58,6 +58,11 @@ class Cells:
         """The cells of some of the places."""
         return Cells(self.places[index], self.times, lambda times, places: self.design(times, index[places]))
 
+    def held(self) -> "Cells":
+        """The cells with their design worked out, so that they can travel without the rest of the target."""
+        design = self.design(slice(0, len(self.times)), slice(0, len(self.places)))
+        return Cells(self.places, self.times, lambda times, places: design[times, places])
+
 
 def _within(outer: slice, inner: slice) -> slice:
     return slice(outer.start + inner.start, outer.start + inner.stop)
@@ -214,12 +219,6 @@ class Kriging:
                 yield part, Stage(self.basis, times[part], held)
 
 
-def _krige_patch(
-    places: Places, times: Array, design: Array, kind: str, wanted: Array | None, patch: Posterior
-) -> tuple[Array, Array]:
-    return krige_whole(patch, Cells(places, times, lambda rows, columns: design[rows, columns]), kind, wanted)
-
-
 def _by_patch(
     posterior: TiledPosterior, cells: Cells, kind: str, wanted: Array | None, tick: Tick
 ) -> Iterator[Block]:
@@ -227,17 +226,12 @@ def _by_patch(
     times, needed = slice(0, len(cells.times)), np.array(wanted is None or wanted.any(axis=0))
     most = _PATCH_DESIGN / len(cells.times) / (1 + len(posterior.coefficients))
     groups = posterior.data.tiling.by_patch(cells.places, needed, most)
-    jobs = (
-        (
-            number,
-            partial(
-                _krige_patch,
-                *(cells.places[index], cells.times, cells.design(times, index), kind),
-                None if wanted is None else wanted[:, index],
-            ),
-        )
-        for number, index in groups
-    )
+
+    def job(index: Array) -> Callable[[Posterior], tuple[Array, Array]]:
+        some = None if wanted is None else wanted[:, index]
+        return partial(krige_whole, cells=cells.at(index).held(), kind=kind, wanted=some)
+
+    jobs = ((number, job(index)) for number, index in groups)
     mean, variance = np.full((2, *cells.shape), np.nan)
     for (_, index), found in zip(groups, posterior.map(jobs), strict=True):
         mean[:, index], variance[:, index] = found

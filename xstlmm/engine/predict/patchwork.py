@@ -30,12 +30,6 @@ from xstlmm.memory import require_room
 _BLOCK = 4e6
 
 
-def _held(cells: Cells) -> Cells:
-    """The cells with their design worked out, so that they can travel without the rest of the target."""
-    design = cells.design(slice(0, len(cells.times)), slice(0, len(cells.places)))
-    return Cells(cells.places, cells.times, lambda times, places: design[times, places])
-
-
 def _with_joint(job: Callable[[Joint], Any], cells: Cells, kind: str, patch: Posterior) -> Any:
     return job(Joint(patch, cells, kind))
 
@@ -99,7 +93,7 @@ class TiledJoint(Joint):
     def _map(self, jobs: Iterator[tuple[int, Array, Callable[[Joint], Any]]]) -> Iterator[Any]:
         """Each job's result with the `Joint` of a patch and some of the places."""
         return self.posterior.map(
-            (number, partial(_with_joint, job, _held(self.cells.at(index)), self.kind))
+            (number, partial(_with_joint, job, self.cells.at(index).held(), self.kind))
             for number, index, job in jobs
         )
 

@@ -111,9 +111,11 @@ class Evaluation:
     learned: dict[str, Basis]
     used: np.ndarray | None = None
 
-    def sample(self, values: np.ndarray) -> np.ndarray:
-        """The values at the used cells."""
+    def sample(self, values: np.ndarray, *, weighted: bool) -> np.ndarray:
+        """The values at the used cells. Unless ``weighted``, one that many cells share is given once."""
         assert self.used is not None
+        if not weighted:
+            return values[self.used.any(axis=tuple(k for k in (0, 1) if values.shape[k] == 1), keepdims=True)]
         return np.broadcast_to(values, self.used.shape)[self.used]
 
     def value(self, node: ast.expr) -> np.ndarray:
@@ -150,7 +152,7 @@ class Evaluation:
             return ELEMENTWISE[name](*map(self._number, node.args))
         x, key = self._number(node.args[0]), ast.dump(node)
         if key not in self.learned:
-            sample = self.sample(x)
+            sample = self.sample(x, weighted=name != "harmonics")
             if np.isnan(sample).any():
                 return x  # the caller reports where it is undefined
             args, options = settings(node)
