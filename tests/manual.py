@@ -11,6 +11,7 @@ import re
 import shlex
 import sys
 import tempfile
+import textwrap
 import time
 import warnings
 from dataclasses import dataclass
@@ -44,6 +45,11 @@ class Result:
     printed: str
     picture: Image.Image | None
 
+    @property
+    def shown(self):
+        """The output in the page. None for commands that show none, which they may."""
+        return (self.step["output"] or "") if self.step["python"] else self.step["output"]
+
 
 def steps(page):
     return list(_STEP.finditer(page.read_text(encoding="utf-8")))
@@ -74,7 +80,7 @@ def _run_step(page, step, names):
 
 def _show_warning(message, category, *_):
     if issubclass(category, xstlmm.StlmmWarning):
-        print(f"{category.__name__}: {message}")
+        print(textwrap.fill(f"{category.__name__}: {message}", 100))
 
 
 def _last_figure():
@@ -108,9 +114,10 @@ def refresh(page):
         step = result.step
         start = step.end("python" if step["python"] else "sh") + len("```\n")
         end = start if step["output"] is None else step.end("output") + len("```\n")
-        text = text[:start] + (f"\n```text\n{result.printed}```\n" if result.printed else "") + text[end:]
+        if result.shown is not None:
+            text = text[:start] + (f"\n```text\n{result.printed}```\n" if result.printed else "") + text[end:]
         if result.picture:
-            few_colours = result.picture.convert("RGB").quantize(128, Image.Quantize.FASTOCTREE)
+            few_colours = result.picture.convert("RGB").quantize(256, Image.Quantize.FASTOCTREE)
             few_colours.save(page.parent / step["picture"], optimize=True)
     page.write_text(text, encoding="utf-8")
 

@@ -1,35 +1,60 @@
-"""The manual's code runs, its links lead somewhere, and its reference lists exactly what is offered."""
+"""The manual prints what it shows, its links lead somewhere, and its reference lists exactly what is offered."""
 
 import inspect
 import re
-from pathlib import Path
 
 import pytest
 
 import xstlmm
-
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+from tests.manual import PAGES, ROOT, agree, run, steps
 
 
-def blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+@pytest.mark.parametrize("page", list(filter(steps, PAGES)), ids=lambda page: page.name)
+def test_code_prints_what_the_page_shows(page):
+    for result in run(page):
+        assert result.shown is None or agree(result.shown, result.printed), (
+            f"The page shows\n{result.shown}but the code prints\n{result.printed}"
+            f"If that is right, run: python -m tests.manual {page.relative_to(ROOT)}"
+        )
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
-def test_code_runs(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MPLBACKEND", "Agg")
-    names = {"__name__": "__main__"}
-    for block in blocks(page):
-        exec(compile(block, page.name, "exec"), names)
-    assert names["xstlmm"] is xstlmm
+@pytest.mark.parametrize(
+    ("shown", "printed", "same"),
+    [
+        ("rmse  1.44 after 8 evaluations", "rmse 1.45  after 11 evaluations", True),
+        ("range 1234, variance 7.02e-05, bias -0.00", "range 1235, variance 7.03e-05, bias 0.00", True),
+        ("rmse 1.44", "rmse 1.47", False),
+        ("rmse 1.44", "rmse nan", False),
+        ("rmse 1.44", "mae 1.44", False),
+        ("50 stations", "51 stations", False),
+        ("1,500 values", "1,501 values", False),
+        ("050945 1994-06-01", "050946 1994-06-01", False),
+        ("1994-06-01", "1995-06-01", False),
+        ("", "DataWarning", False),
+    ],
+)
+def test_only_last_digits_may_differ(shown, printed, same):
+    assert agree(shown, printed) == same
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_to_files(page):
     links = re.findall(r"\]\((?!https?:)([^)#\s]+)", page.read_text(encoding="utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_every_picture_is_drawn_by_a_page():
+    drawn = {
+        (page.parent / step["picture"]).resolve() for page in PAGES for step in steps(page) if step["picture"]
+    }
+    assert drawn == {path.resolve() for path in (ROOT / "docs" / "images").glob("*.png")}
+
+
+def test_the_readme_lists_every_page():
+    listed = {
+        ROOT / link for link in re.findall(r"\]\((docs/[^)#]+\.md)", PAGES[0].read_text(encoding="utf-8"))
+    }
+    assert listed == set(PAGES[1:]) - {ROOT / "docs" / "index.md"}
 
 
 def test_reference_lists_every_public_name_and_argument():

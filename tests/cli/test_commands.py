@@ -1,5 +1,4 @@
 import os
-import re
 import shlex
 import subprocess
 import sys
@@ -9,7 +8,6 @@ import pytest
 import xarray as xr
 from distributed import LocalCluster
 
-import xstlmm
 from tests.networks import PARAMETERS, grid, network, same
 from xstlmm.cli import main
 
@@ -133,15 +131,6 @@ def test_demo(capsys):
     assert 25 < maps.tmax.sel(time="1997-07").mean() < 32
     assert Path("results/xstlmm_demo.png").read_bytes().startswith(b"\x89PNG")
     assert "converged" in printed.out and "100%" in printed.err
-
-
-def test_the_manuals_commands_run():
-    xstlmm.datasets.colorado().sel(time="1997").isel(station=slice(0, None, 8)).to_netcdf("stations.nc")
-    xstlmm.datasets.colorado_elevation().thin(10).to_netcdf("elevation.nc")
-    page = (Path(__file__).parents[2] / "docs" / "command-line.md").read_text(encoding="utf-8")
-    lines = "".join(re.findall(r"^```sh\n(.*?)^```", page, re.S | re.M)).splitlines()
-    assert len(lines) > 4
-    assert [run(line.removeprefix("xstlmm ")) for line in lines] == [0] * len(lines)
 
 
 def test_fill_adds_steps_and_leaves_long_gaps():
