@@ -1,8 +1,9 @@
 """``ds.stlmm``: the front door. It holds no state but the stated layout, and never changes the Dataset."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from functools import wraps
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -16,12 +17,29 @@ if TYPE_CHECKING:
     from xstlmm.plot.network import NetworkPlots
 
 
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+def _noting_keywords(method: _Method) -> _Method:
+    """Let a method know which keywords it was given, since a stated default is not left to be chosen."""
+
+    @wraps(method)
+    def call(self: "StlmmAccessor", *arguments: Any, **keywords: Any) -> Any:
+        noted = StlmmAccessor(self._dataset, self._stated)
+        noted._keywords = frozenset(keywords)
+        return method(noted, *arguments, **keywords)
+
+    return cast(_Method, call)
+
+
 @xr.register_dataset_accessor("stlmm")
 class StlmmAccessor:
     """Spatio-temporal linear mixed models for a station × time Dataset, with NaN where nothing was measured.
 
     Its repr shows the layout that was found. Call it to state any part of the layout.
     """
+
+    _keywords: frozenset[str] = frozenset()
 
     def __init__(self, dataset: xr.Dataset, stated: Stated | None = None) -> None:
         self._given, self._stated = dataset, stated or Stated()
@@ -63,6 +81,7 @@ class StlmmAccessor:
         except StlmmError as error:
             return f"<xstlmm layout: not found>\n  {error}"
 
+    @_noting_keywords
     def fit(
         self,
         formula: str,
@@ -78,6 +97,8 @@ class StlmmAccessor:
         varying: str | Sequence[str] | None = None,
         anisotropy: bool = False,
         drift: bool = False,
+        scale: str | None = None,
+        learn: bool = False,
         noise: str | None = None,
         bounds: Sequence[float | None] | None = None,
         detection_limit: float | str | None = None,
@@ -96,7 +117,8 @@ class StlmmAccessor:
             ``"response ~ terms"``; a bare name means ``"response ~ 1"``.
         covariance : str
             ``"product_sum"``, ``"separable"``, ``"sum"``, ``"independent"``, ``"flexible"``, ``"gneiting"`` or
-            ``"cressie_huang"``.
+            ``"cressie_huang"``. With ``"auto"``, held-out data choose the family and those of the correlations,
+            ``anisotropy``, ``varying``, ``drift``, ``scale`` and ``learn`` that are not given; see `Fit.selection`.
         space_correlation : str
             ``"exponential"``, ``"spherical"``, ``"gaussian"`` or ``"matern"``.
         time_correlation : str
@@ -113,11 +135,16 @@ class StlmmAccessor:
         transform : str, optional
             ``"log"``, ``"log1p"``, ``"sqrt"`` or ``"boxcox"``. Predictions come back on the original scale.
         varying : str or sequence of str, optional
-            Station covariates whose slopes change in time.
+            Station covariates whose slopes change in time, and terms of time whose slopes differ from place to
+            place, such as ``"time"`` or ``"harmonics(time, 365.25, 1)"``.
         anisotropy : bool
             Whether the spatial range depends on direction.
         drift : bool
             Whether to add a second, slow field, with a part that neighbours share and a station's own part.
+        scale : str, optional
+            Terms for the logarithm of the standard deviation, such as ``"harmonics(time, 365.25, 1) + elevation"``.
+        learn : bool
+            Whether to learn each station's noise, the spatial matrices and a transition between steps from the record.
         noise : str, optional
             A variable of known measurement variances, on the modelled scale. They add to the nugget cell by cell.
         bounds : (low, high), optional
@@ -154,7 +181,9 @@ class StlmmAccessor:
         from xstlmm.model.fitting import solve
         from xstlmm.model.options import FitOptions
 
-        options = FitOptions.among(locals())
+        options = FitOptions.among(
+            {name: value for name, value in locals().items() if name in self._keywords}
+        )
         return Fit(solve(options.panel(self._dataset, formula, self._stated), options, variogram, progress))
 
     def fill(
@@ -339,6 +368,7 @@ class StlmmAccessor:
         varying: str | Sequence[str] | None = None,
         anisotropy: bool = False,
         drift: bool = False,
+        scale: str | None = None,
         memory: float | str | None = None,
     ) -> xr.DataArray:
         """Exact draws with mean zero at every station and time of this Dataset.
@@ -351,7 +381,7 @@ class StlmmAccessor:
             The same seed gives the same draws.
         draws : int, optional
             The length of a leading dimension ``draw``. By default there is one draw and no such dimension.
-        covariance, space_correlation, time_correlation, varying, anisotropy, drift, memory
+        covariance, space_correlation, time_correlation, varying, anisotropy, drift, scale, memory
             As for `fit`.
 
         Returns

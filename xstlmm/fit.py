@@ -135,6 +135,16 @@ class Fit:
         return self._model.estimate.evaluations
 
     @property
+    def selection(self) -> xr.Dataset | None:
+        """What ``covariance="auto"`` tried, along ``candidate``; None for any other fit.
+
+        Each line is one change to the best model so far, with ``kept``, ``aic``, the held-out ``station_crps`` and
+        ``block_crps``, and a ``note``. The attribute ``options`` gives the chosen options as JSON.
+        """
+        found = self._model.selection
+        return None if found is None else found.copy(deep=True)
+
+    @property
     def converged(self) -> bool:
         """Whether the search reached an optimum."""
         return bool(self._model.estimate.converged)

@@ -53,7 +53,7 @@ def covariance(a, b, p, nugget=True):
     )
 
 
-def blup(data, target, p, kind="observation", response="z"):
+def blup(data, target, p, kind="observation", response="z", covariance=covariance):
     """The mean and covariance matrix of the target's cells under ``response ~ height``."""
     centre = data.groupby("station").height.first().mean()
     data, target = (table.assign(slope=table.height - centre) for table in (data, target))

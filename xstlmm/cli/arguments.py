@@ -65,15 +65,17 @@ READING: dict[str, dict[str, Any]] = {
 }
 MODEL: dict[str, dict[str, Any]] = {
     "covariance": {
-        "help": "product_sum (default), separable, sum, independent, flexible, gneiting or cressie_huang"
+        "help": "product_sum (default), auto, separable, sum, independent, flexible, gneiting or cressie_huang"
     },
     "space_correlation": {"metavar": "NAME", "help": "exponential (default), spherical, gaussian or matern"},
     "time_correlation": {"metavar": "NAME", "help": "one of those, tent, periodic or 'arma(p,q)'"},
     "method": {"help": "reml (default), ml or wls"},
     "transform": {"help": "log, log1p, sqrt or boxcox"},
-    "varying": _several("NAME", "a station covariate whose slope changes in time"),
+    "varying": _several("TERM", "a station covariate or a term of time whose slope varies"),
+    "scale": {"metavar": "TERMS", "help": "a formula for the logarithm of the standard deviation"},
     "anisotropy": {"action": "store_const", "const": True, "help": "let the range depend on direction"},
     "drift": {"action": "store_const", "const": True, "help": "add a second, slow field"},
+    "learn": {"action": "store_const", "const": True, "help": "learn these stations' own covariances"},
     "noise": {"metavar": "NAME", "help": "a variable of known measurement variances"},
     "bounds": {
         "type": _bound,

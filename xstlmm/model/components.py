@@ -4,12 +4,25 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.engine.arrays import Array
+from xstlmm.engine.covariance.families import TimeSlope
 from xstlmm.engine.estimate.pseudo.posterior import PseudoPosterior
 from xstlmm.engine.predict.effects import predicted_effect, solved_residuals
 from xstlmm.engine.sites import Places
 from xstlmm.engine.threads import blas_threads
 from xstlmm.model.fitted import FittedModel
 from xstlmm.stations.target import Target
+
+
+def _own_slopes(model: FittedModel, timed: TimeSlope, effect: Array) -> xr.DataArray:
+    """Each station's slopes on a term of time, less the formula's, from their effect (T, S)."""
+    network = model.panel.network
+    columns = np.column_stack([column.at(network.times) for column in timed.columns])
+    known, dim = np.isfinite(columns).all(axis=1), f"{timed.name}_column"
+    slopes = network.label(np.linalg.pinv(columns[known]) @ effect[known], ("place",), (dim,))
+    slopes = slopes.assign_coords({dim: [column.name.partition(":")[2] for column in timed.columns]})
+    return (slopes if len(timed.columns) > 1 else slopes.isel({dim: 0}, drop=True)).assign_attrs(
+        long_name=f"change of the slope on {timed.source}", units=model.slope_unit(timed.name)
+    )
 
 
 def components(model: FittedModel) -> xr.Dataset:
@@ -25,17 +38,31 @@ def components(model: FittedModel) -> xr.Dataset:
 
     # At this place every varying slope multiplies a covariate of 1.
     unit = Places(posterior.sites.places.points[:1], np.array([-1]), np.ones((1, len(panel.varying))))
+    scale = posterior.data.scale_at(np.moveaxis(panel.H, 2, 0), posterior.values)
+
+    def spread(values: Array, dims: tuple[str, ...] = ("time", "place")) -> xr.DataArray:
+        """An effect times the scale, which gives it both dimensions."""
+        if panel.scale:
+            return label(values * scale)
+        return label(values if len(dims) == 2 else values.ravel(), dims)
+
     with blas_threads(single=False):
         parts = {
             "trend": (label(panel.X @ posterior.coefficients), "fixed part"),
-            "station_effect": (label(effect("station", places, times[:1])[0], ("place",)), "station effect"),
-            "time_effect": (label(effect("time", unit, times)[:, 0], ("time",)), "time effect"),
-            "interaction": (label(effect("interaction", places, times)), "space-time interaction"),
-            "noise": (label(effect("nugget", places, times)), "nugget effect"),
+            "station_effect": (spread(effect("station", places, times[:1]), ("place",)), "station effect"),
+            "time_effect": (spread(effect("time", unit, times), ("time",)), "time effect"),
+            "interaction": (spread(effect("interaction", places, times)), "space-time interaction"),
+            "noise": (spread(effect("nugget", places, times)), "nugget effect"),
         }
         listed = {"station", "time", "interaction", "nugget", *(f"{name}_slope" for name in panel.varying)}
+        slopes = {}
+        for timed in posterior.data.time_slopes:
+            values = effect(f"{timed.name}_slope", places, times)
+            parts[f"{timed.name}_term"] = spread(values), f"each station's own share of {timed.source}"
+            slopes[f"{timed.name}_slope"] = _own_slopes(model, timed, values)
+            listed.add(f"{timed.name}_slope")
         for name in (term.effect for term in posterior.covariance.terms if term.effect not in listed):
-            parts[name] = parts.get(name) or (label(effect(name, places, times)), name)
+            parts[name] = parts.get(name) or (spread(effect(name, places, times)), name)
         if panel.noise is not None:
             known = model.on_panel(panel.noise[panel.used] * solved_residuals(posterior))
             parts["noise"] = parts["noise"][0] + label(np.nan_to_num(known)), "nugget effect and known noise"
@@ -53,8 +80,8 @@ def components(model: FittedModel) -> xr.Dataset:
             for name, (array, title) in parts.items()
         }
         for name in panel.varying:
-            slope = label(effect(f"{name}_slope", unit, times)[:, 0], ("time",))
+            slope = spread(effect(f"{name}_slope", unit, times), ("time",))
             found[f"{name}_slope"] = slope.assign_attrs(
                 long_name=f"change of the slope on {name}", units=model.slope_unit(name)
             )
-    return xr.Dataset(found)
+    return xr.Dataset(found | slopes)

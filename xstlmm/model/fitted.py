@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import xarray as xr
 
 from xstlmm.engine.covariance.parameters import Extent, Kind
 from xstlmm.engine.estimate.data import ModelData
@@ -21,6 +22,7 @@ class FittedModel(Model):
     """A model with its estimate. It is plain data, and can go to a worker."""
 
     estimate: Estimate
+    selection: xr.Dataset | None = None
 
     @cached_property
     def data(self) -> ModelData:
@@ -41,7 +43,7 @@ class FittedModel(Model):
     def status(self) -> dict[str, str]:
         """For each parameter: fixed, on a bound, without effect because its variance is zero, or estimated."""
         posterior, found = self.posterior, {}
-        extent, acting = Extent(posterior.sites), posterior.covariance.acting(posterior.values)
+        extent, acting = Extent(posterior.sites), posterior.family.covariance.acting(posterior.values)
         for name, parameter in posterior.family.parameters.items():
             value, (lower, upper) = posterior.values[name], extent.bounds(parameter)
             if name in self.options.fixed:
@@ -59,7 +61,7 @@ class FittedModel(Model):
         names = [name for name in self.free if self.status[name] == ESTIMATED]
         information = self.estimate.information
         if information is None:
-            information = average_information(self.posterior, names)
+            information = average_information(self.posterior.parametric, names)
         else:
             inside = [self.free.index(name) for name in names]
             information = information[np.ix_(inside, inside)]
@@ -96,7 +98,7 @@ class FittedModel(Model):
     @cached_property
     def variance_shares(self) -> dict[str, float]:
         """Each term's share of the variance of one value, averaged over the stations and times."""
-        covariance = self.posterior.covariance
+        covariance = self.posterior.family.covariance
         values = self.posterior.values
         own = Pairs(self.posterior.sites.places)
         times, sizes = self.posterior.sites.times, dict[str, float]()

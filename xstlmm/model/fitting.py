@@ -1,12 +1,14 @@
 """From a panel and options to a fitted model: by estimation, or from stored parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
+from xstlmm.engine.arrays import Tick, Values
+from xstlmm.engine.choose.trust import WEIGHTS
 from xstlmm.engine.covariance.parameters import checked_values
 from xstlmm.engine.estimate.data import ModelData
 from xstlmm.engine.estimate.estimation import Estimate, maximise_likelihood, weighted_least_squares
@@ -24,10 +26,12 @@ from xstlmm.engine.estimate.transforms import POWER, SCALE
 from xstlmm.errors import ConvergenceWarning, DataError, ModelError, warn
 from xstlmm.model.convergence import why_not_converged
 from xstlmm.model.fitted import FittedModel
+from xstlmm.model.learning import learned, learned_if_better, lessons_from
 from xstlmm.model.model import Model
-from xstlmm.model.options import TILED, FitOptions
+from xstlmm.model.options import AUTO, TILED, FitOptions
 from xstlmm.model.outliers import check_outliers
 from xstlmm.model.reuse import rescaled
+from xstlmm.model.selection import Selection, plain_options
 from xstlmm.model.tiling import in_tiles, tiled_data
 from xstlmm.model.variograms import variogram_from
 from xstlmm.progress import progress_bar
@@ -39,14 +43,37 @@ def solve(
     panel: Panel, options: FitOptions, variogram: xr.Dataset | None = None, progress: bool | None = False
 ) -> FittedModel:
     """Estimate the parameters. Warns if the search did not converge."""
-    model = Model(panel, options)
+    with progress_bar(progress, f"Fitting {panel.response}", "steps") as tick:
+        if options.covariance == AUTO:
+            return _chosen(Model(panel.loaded() if panel.readings.lazy else panel, options), variogram, tick)
+        return _estimated(Model(panel, options), variogram, tick)
+
+
+def _chosen(asked: Model, variogram: xr.Dataset | None, tick: Tick) -> FittedModel:
+    """The best of the models that the stated options leave open."""
+    first = Model(asked.panel, plain_options(asked.options, asked))
+    options, _, fixed = _settings(first, variogram)
+    _check_data(first, first.data, fixed)
+    selection = Selection(replace(first, options=options), asked.options.unstated, fixed, tick)
+    options = selection.model.options
+    warm = replace(selection.model, options=replace(options, start=selection.values or options.start))
+    fitted = _estimated(warm, variogram, tick, remark=False, warm=bool(selection.values))
+    estimate, options = fitted.estimate, replace(fitted.options, start=options.start)
+    if "learn" in asked.options.unstated and (selection.compared or options.weights):
+        estimate, row = learned_if_better(estimate, options, tick)
+        options = replace(options, learn=row.kept)
+        selection.rows.append(row)
+    unit = str(asked.panel.attrs.get("units", "1"))
+    return FittedModel(fitted.panel, options, estimate, selection.table(options, unit))
+
+
+def _settings(model: Model, variogram: xr.Dataset | None) -> tuple[FitOptions, Values, Values]:
+    """The options with what is fixed in this model's units; and the family's parameters to start from and to hold."""
+    options = model.options
     data, spec = model.data, options.spec
-    family = family_of(spec, data)
-    parameters = family.parameters
-    start = checked_values(options.start, parameters, "start")
-    checked_values(
-        {name: value for name, value in options.fixed.items() if name != SCALE}, parameters, "fixed"
-    )
+    parameters = family_of(spec, data).parameters
+    start = checked_values(_without(options.start, WEIGHTS), parameters, "start")
+    checked_values(_without(options.fixed, (SCALE, *WEIGHTS)), parameters, "fixed")
     held = rescaled(options.fixed, options.origins, parameters, model.parameter_unit, options.transform)
     options, fixed = (
         replace(options, fixed=held, origins={}),
@@ -56,39 +83,55 @@ def solve(
         raise ModelError(f"variogram= needs method='wls', not {options.method!r}.")
     if options.method == "wls" and POWER in parameters.keys() - fixed.keys():
         raise ModelError(f"method='wls' cannot estimate {POWER!r}. Give it in fixed=, or use method='reml'.")
-    pseudo = data if isinstance(data, PseudoData) else None
+    pseudo = isinstance(data, PseudoData)
     if pseudo and options.solver in ("spectral", "sequential") and spec.covariance != "independent":
         raise ModelError(
             f"solver={options.solver!r} cannot take {options.non_gaussian}, since a censored or doubtful value gets "
             "a noise of its own. Use solver='auto'."
         )
-    tiled = tiled_data(model, family, fixed)
-    if panel.readings.lazy and not tiled:
-        return solve(panel.loaded(), options, variogram, progress)
-    _require_residuals(model, tiled or data, {POWER: fixed.get(POWER, 0.37)})
-    check_panel(panel)
-    if not options.robust:
+    return options, start, fixed
+
+
+def _without(values: Values, names: Collection[str]) -> dict[str, float]:
+    return {name: value for name, value in values.items() if name not in names}
+
+
+def _check_data(model: Model, data: ModelData, fixed: Values) -> None:
+    _require_residuals(model, data, {POWER: fixed.get(POWER, 0.37)})
+    check_panel(model.panel)
+    if not model.options.robust:
         check_outliers(model, {POWER: fixed.get(POWER, 0.37)})
-    with (
-        progress_bar(progress, f"Fitting {panel.response}", "steps") as tick,
-        tiled.runner.holding() if tiled else nullcontext(),
-    ):
+
+
+def _estimated(
+    model: Model, variogram: xr.Dataset | None, tick: Tick, *, remark: bool = True, warm: bool = False
+) -> FittedModel:
+    options, start, fixed = _settings(model, variogram)
+    panel, data, spec = model.panel, model.data, options.spec
+    tiled = tiled_data(model, family_of(spec, data), fixed)
+    if panel.readings.lazy and not tiled:
+        return _estimated(Model(panel.loaded(), options), variogram, tick)
+    if remark:
+        _check_data(model, tiled or data, fixed)
+    with tiled.runner.holding() if tiled else nullcontext():
         search = spec, start, fixed, options.solver, options.memory, options.max_iterations, tick
         estimator = Estimator(data, *search)
         if tiled:
             estimator = TiledEstimator(tiled, *search)
-        elif pseudo:
-            estimator = PseudoEstimator(pseudo, *search)
+        elif isinstance(data, PseudoData):
+            estimator = PseudoEstimator(data, *search)
         if options.method == "wls":
             given = None if variogram is None else variogram_from(variogram, model)
             estimate = weighted_least_squares(estimator, given, options.wls_iterations)
         else:
-            estimate = maximise_likelihood(estimator, restricted=options.method == "reml")
+            estimate = maximise_likelihood(estimator, restricted=options.method == "reml", further=not warm)
     if isinstance(swept := estimate.posterior.data, PseudoData) and not swept.settled:
         estimate = replace(estimate, converged=False)
     if not estimate.converged:
         warn(why_not_converged(model, estimate), ConvergenceWarning)
-    return FittedModel(panel, options, estimate)
+    return FittedModel(
+        panel, options, learned(estimate, options.weights, tick) if options.learn else estimate
+    )
 
 
 def _require_residuals(model: Model, data: ModelData, values: Mapping[str, float]) -> None:
@@ -115,6 +158,8 @@ def restore(
     objective: float,
     converged: bool,
     evaluations: int,
+    taught: xr.Dataset | None = None,
+    selection: xr.Dataset | None = None,
     pseudo: Pseudo | None = None,
 ) -> FittedModel:
     """The model with these parameters and this record of its search. Nothing is factorised until it is needed.
@@ -123,14 +168,19 @@ def restore(
     """
     model = Model(panel, options)
     family = family_of(options.spec, model.data)
-    values = checked_values(values, family.parameters, "The fit", complete=True)
+    lessons = None
+    if taught is not None:
+        lessons = lessons_from(taught, {name: values[name] for name in WEIGHTS}, model.data.sites)
+    values = checked_values(_without(values, WEIGHTS), family.parameters, "The fit", complete=True)
     data, where = model.data, (family, values, options.solver, options.memory)
     if solver == TILED:
         posterior: Posterior = TiledPosterior(in_tiles(data), family, values, options.memory)
     elif not isinstance(data, PseudoData):
-        posterior = Posterior(data, *where)
+        posterior = Posterior(data, *where, None, lessons)
     elif pseudo is None:
         posterior = PseudoPosterior(data, *where).refitted(started(data, values))
     else:
         posterior = PseudoPosterior(replace(data.moved(*pseudo), settled=converged), *where)
-    return FittedModel(panel, options, Estimate(posterior, solver, objective, converged, evaluations))
+    return FittedModel(
+        panel, options, Estimate(posterior, solver, objective, converged, evaluations), selection
+    )

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xstlmm.engine.choose.trust import WEIGHTS
 from xstlmm.engine.covariance.families import CovarianceSpec
 from xstlmm.engine.covariance.parameters import plain_values
 from xstlmm.engine.estimate.transforms import TRANSFORMS
@@ -20,7 +21,11 @@ from xstlmm.model.reuse import Origins, origins_of, with_scale
 from xstlmm.stations.layout import Stated
 from xstlmm.stations.panel import Panel
 
-TILED = "tiled"
+TILED, AUTO = "tiled", "auto"
+CHOICES = ("space_correlation", "time_correlation", "anisotropy", "varying", "drift", "scale", "learn")
+"""What ``covariance="auto"`` chooses beside the family, unless it is stated."""
+TRANSIENT = ("origins", "unstated")
+"""The fields that tell how the options were given. No user gives them, and no file holds them."""
 _TILES_HELP = 200
 """With fewer stations, a lazy response is read at once unless tiles are asked for: they would be no smaller."""
 
@@ -47,6 +52,8 @@ class FitOptions:
     varying: tuple[str, ...] = ()
     anisotropy: bool = False
     drift: bool = False
+    scale: str | None = None
+    learn: bool = False
     noise: str | None = None
     bounds: Bounds | None = None
     detection_limit: float | str | None = None
@@ -55,11 +62,12 @@ class FitOptions:
     max_iterations: int = 200
     memory: int = DEFAULT_BUDGET
     origins: Origins = field(default_factory=dict)
+    unstated: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, **given: Any) -> "FitOptions":
         """Check what can be checked without the data."""
-        known = [option.name for option in fields(cls) if option.name != "origins"]
+        known = [option.name for option in fields(cls) if option.name not in TRANSIENT]
         for name in given:
             if name not in known:
                 near = difflib.get_close_matches(name, known, 1)
@@ -67,6 +75,8 @@ class FitOptions:
                     f"{name!r} is not an option of a fit. "
                     + (f"Did you mean {near[0]!r}?" if near else f"They are {', '.join(known)}.")
                 )
+        if given.get("covariance") == AUTO:
+            given["unstated"] = tuple(name for name in CHOICES if given.get(name) is None)
         labelled = given.get("fixed")
         for name in ("start", "fixed"):
             given[name] = plain_values(given.get(name), name)
@@ -85,9 +95,7 @@ class FitOptions:
         given |= {"varying": _names(given.get("varying")), "memory": parse_budget(given.get("memory"))}
         given["bounds"] = checked_bounds(given.get("bounds"))
         given["detection_limit"] = checked_limit(given.get("detection_limit"))
-        options = cls(**given)
-        options._check()
-        return options
+        return cls(**given).checked()
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "FitOptions":
@@ -95,6 +103,34 @@ class FitOptions:
         return cls.of(
             **{option.name: arguments[option.name] for option in fields(cls) if option.name in arguments}
         )
+
+    def checked(self) -> "FitOptions":
+        """These options, if they go together."""
+        self._check()
+        self._check_learning()
+        return self
+
+    def _check_learning(self) -> None:
+        if self.covariance == AUTO and self.method == "wls":
+            raise ModelError(
+                "covariance='auto' compares likelihoods, which method='wls' lacks. Use method='reml'."
+            )
+        if self.learn and self.covariance in ("independent", "gneiting", "cressie_huang"):
+            raise ModelError(
+                f"learn=True has no field to learn in covariance={self.covariance!r}. Use 'flexible' or 'product_sum'."
+            )
+        if self.learn and self.non_gaussian:
+            raise ModelError(f"learn=True cannot take {self.non_gaussian}. Leave one of them out.")
+        for name, weight in self.weights.items():
+            if not (self.learn or "learn" in self.unstated) or not 0 <= weight <= 1:
+                raise ModelError(
+                    f"fixed has {name}={weight!r}. It needs learn=True, and lies between 0 and 1."
+                )
+
+    @property
+    def weights(self) -> dict[str, float]:
+        """Those weights of learning that are fixed."""
+        return {name: self.fixed[name] for name in WEIGHTS if name in self.fixed}
 
     def _check(self) -> None:
         spec = self.spec
@@ -110,11 +146,21 @@ class FitOptions:
             raise ModelError(
                 f"noise={self.noise!r} will not do. Put the variances in the Dataset, and give their name."
             )
+        for entry in self.varying:
+            if not entry.strip():
+                raise ModelError(f"varying has {entry!r}. Give station covariates or terms of time.")
+        if not isinstance(self.scale, str | None):
+            raise ModelError(f"scale={self.scale!r} will not do. Give terms as text, such as 'elevation'.")
+        if self.scale is not None and self.noise:
+            raise ModelError(
+                "scale= would multiply the known variances of noise= too. Use one of the two; learn=True finds "
+                "each station's further noise."
+            )
         if self.method != "wls" and self.wls_iterations != 1:
             raise ModelError(f"wls_iterations={self.wls_iterations} needs method='wls', not {self.method!r}.")
-        if self.method == "wls" and (spec.varying or spec.anisotropy or self.noise):
+        if self.method == "wls" and (spec.varying or spec.anisotropy or self.scale or self.noise):
             raise ModelError(
-                "A variogram by distance and lag shows no varying=, anisotropy= or noise=. Use method='reml'."
+                "A variogram by distance and lag shows no varying=, anisotropy=, scale= or noise=. Use method='reml'."
             )
         if self.method == "wls" and self.non_gaussian:
             raise ModelError(
@@ -142,16 +188,16 @@ class FitOptions:
         needs = {
             "method='wls'": self.method == "wls",
             f"covariance={self.covariance!r}": self.covariance in ("gneiting", "cressie_huang"),
+            "learn=True": self.learn,
             self.non_gaussian: bool(self.non_gaussian),
         }
         return " and ".join(option for option, given in needs.items() if given)
 
     @property
     def spec(self) -> CovarianceSpec:
-        """The covariance that is chosen."""
-        return CovarianceSpec(
-            **{option.name: getattr(self, option.name) for option in fields(CovarianceSpec)}
-        )
+        """The covariance that is chosen; for "auto", the one to start from."""
+        given = {option.name: getattr(self, option.name) for option in fields(CovarianceSpec)}
+        return CovarianceSpec(**given | ({"covariance": "flexible"} if self.covariance == AUTO else {}))
 
     def panel(self, dataset: xr.Dataset, formula: str, stated: Stated) -> Panel:
         """The arrays that this model needs."""
@@ -160,6 +206,7 @@ class FitOptions:
             formula,
             stated,
             varying=self.varying,
+            scale=self.scale,
             noise=self.noise,
             limit=self.limit_variable,
             planar=self.anisotropy,
@@ -175,6 +222,6 @@ def _names(varying: Any) -> tuple[str, ...]:
         or not all(isinstance(name, str) for name in names)
     ):
         raise ModelError(
-            f"varying={varying!r} will not do. Give the names of station covariates, such as ['elevation']."
+            f"varying={varying!r} will not do. Give station covariates or terms of time, such as ['elevation']."
         )
     return tuple(dict.fromkeys(map(str, names)))

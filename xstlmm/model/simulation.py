@@ -1,27 +1,30 @@
 """Labelled draws: from a model at a network, and from a fit at a target."""
 
 from collections.abc import Mapping
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xstlmm.engine.covariance.parameters import Kind, checked_values, plain_values
+from xstlmm.engine.choose.trust import WEIGHTS
+from xstlmm.engine.covariance.parameters import Kind, Parameter, checked_values, plain_values
 from xstlmm.engine.estimate.transforms import POWER
 from xstlmm.engine.predict.simulation import draw, draw_given_data, require_room_to_draw
 from xstlmm.engine.sites import Places
 from xstlmm.engine.threads import blas_threads
-from xstlmm.errors import DataError, ModelError
+from xstlmm.errors import ModelError
 from xstlmm.model.fitted import FittedModel
-from xstlmm.model.model import centre_of_slopes
-from xstlmm.model.options import FitOptions, whole_number
+from xstlmm.model.model import centre_of_slopes, scale_names, time_slopes
+from xstlmm.model.options import AUTO, FitOptions, whole_number
 from xstlmm.model.prediction import check_request
 from xstlmm.model.reuse import origins_of, rescaled
 from xstlmm.stations.covariates import read_slopes
 from xstlmm.stations.layout import Stated
 from xstlmm.stations.network import Network
-from xstlmm.stations.search import near_names
 from xstlmm.stations.target import Target
+from xstlmm.stations.terms import Centred, TimeTerms, parse_entry, read_terms, split_varying
+from xstlmm.stations.values import is_missing
 
 
 def _generator(seed: Any) -> np.random.Generator:
@@ -31,6 +34,17 @@ def _generator(seed: Any) -> np.random.Generator:
         raise ModelError(
             f"seed={seed!r} will not do. Give a whole number of 0 or more, or a numpy Generator."
         ) from None
+
+
+def _scale_columns(dataset: xr.Dataset, network: Network, text: str) -> dict[str, np.ndarray]:
+    """Each parameter's column (T, S) of a scale, centred over all cells where it is known."""
+    formula = parse_entry(text, "scale", dataset.variables)
+    variables = read_terms(formula, "scale", network, dataset.variables)
+    known = reduce(
+        np.logical_and, (~is_missing(v) for v in variables.values()), np.ones(network.frame.shape, bool)
+    )
+    scale = Centred.learn(formula, variables, known)
+    return dict(zip(scale_names(scale), np.moveaxis(scale.matrix(variables, known.shape), 2, 0), strict=True))
 
 
 def simulate_network(
@@ -43,10 +57,21 @@ def simulate_network(
 ) -> xr.DataArray:
     """Draws with mean zero at every station and time."""
     count, rng = 1 if draws is None else whole_number("draws", draws), _generator(seed)
+    if options.covariance == AUTO:
+        raise ModelError("covariance='auto' is no model to draw from. Name the family, such as 'flexible'.")
     network = Network.of(dataset, stated, planar=options.anisotropy)
-    family = options.spec.family(network.times)
-    given = {name: value for name, value in plain_values(parameters, "parameters").items() if name != POWER}
-    values = checked_values(given, family.parameters, "parameters", complete=True)
+    varying, on_time = split_varying(options.varying, dataset.variables, network.layout)
+    always = np.ones(len(network.times), bool)
+    terms = [TimeTerms.learn(text, network, dataset.variables, always) for text in on_time]
+    family = options.spec.family(network.times, time_slopes(terms, varying))
+    columns = {} if options.scale is None else _scale_columns(dataset, network, options.scale)
+    given = {
+        name: value
+        for name, value in plain_values(parameters, "parameters").items()
+        if name not in (POWER, *WEIGHTS)
+    }
+    expected = family.parameters | {name: Parameter(name, Kind.SCALE) for name in columns}
+    values = checked_values(given, expected, "parameters", complete=True)
     units = {
         Kind.DISTANCE: network.space_unit,
         Kind.DURATION: network.time_unit,
@@ -54,19 +79,16 @@ def simulate_network(
     }
     ranges = {name: parameter for name, parameter in family.parameters.items() if parameter.kind in units}
     values = rescaled(values, origins_of(parameters), ranges, lambda p: units[p.kind], None, "parameters")
-    for name in set(options.varying) - set(dataset.variables):
-        raise DataError(
-            f"varying names {name!r}, which is not in the data. {near_names(name, dataset.variables)}"
-        )
-    places = Places.at(network.points, read_slopes(network.frame, dataset.variables, options.varying))
+    places = Places.at(network.points, read_slopes(network.frame, dataset.variables, varying))
     known = places.known
     places = Places.at(
-        places.points[known], places.slopes[known] - centre_of_slopes(places.slopes[known], options.varying)
+        places.points[known], places.slopes[known] - centre_of_slopes(places.slopes[known], varying)
     )
     require_room_to_draw(family.covariance, values, len(network.times), len(places), count, options.memory)
     result = np.full((count, len(network.times), len(known)), np.nan)
     with blas_threads(single=result.size < 100_000):
         result[..., known] = draw(family.covariance, values, places, network.times, count, rng)
+    result *= np.exp(sum(values[name] * h for name, h in columns.items()))
     return (network.label(result[0]) if draws is None else network.label(result, leading=("draw",))).rename(
         "simulated"
     )

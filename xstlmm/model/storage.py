@@ -20,8 +20,9 @@ from xstlmm.files import replacing
 from xstlmm.model import tables
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.fitting import restore
+from xstlmm.model.learning import lessons_dataset
 from xstlmm.model.netcdf import LOCK, read_dataset, unlocked, write_dataset
-from xstlmm.model.options import FitOptions
+from xstlmm.model.options import TRANSIENT, FitOptions
 from xstlmm.stations.crs import find_crs
 from xstlmm.stations.layout import RADIAN, Stated
 from xstlmm.stations.panel import Panel
@@ -92,7 +93,7 @@ def write_model(group: Any, model: FittedModel) -> None:
         "converged": bool(estimate.converged),
         "evaluations": estimate.evaluations,
     }
-    options = {name: value for name, value in asdict(model.options).items() if name != "origins"}
+    options = {name: value for name, value in asdict(model.options).items() if name not in TRANSIENT}
     texts = {"layout": asdict(panel.stated), "options": options, "search": search}
     group.setncatts({"formula": panel.formula} | {name: json.dumps(value) for name, value in texts.items()})
     write_dataset(group, tables.parameters(model))
@@ -107,6 +108,11 @@ def write_model(group: Any, model: FittedModel) -> None:
         group.createGroup("coefficients"), xr.Dataset(coefficients, {"term": np.array(panel.columns, str)})
     )
     write_dataset(group.createGroup("data"), panel.data)
+    if posterior.lessons:
+        write_dataset(group.createGroup("learned"), lessons_dataset(posterior.lessons))
+    if model.selection is not None:
+        write_dataset(group.createGroup("selection"), model.selection)
+        group["selection"].setncattr("attributes", json.dumps(model.selection.attrs))
     if isinstance(data := posterior.data, PseudoData):
         pseudo = {
             "shift": (
@@ -127,6 +133,10 @@ def _read_pseudo(group: Any, count: int) -> Pseudo | None:
     if np.shape(found) != (2, count) or not np.isfinite(found).all() or found.extra.min() < 0:
         raise FileError("its pseudo-values do not suit its data")
     return found
+
+
+def _read_selection(group: Any) -> xr.Dataset:
+    return read_dataset(group).assign_attrs(json.loads(group.getncattr("attributes")))
 
 
 def _range_factor(data: xr.Dataset, panel: Panel) -> float:
@@ -158,6 +168,8 @@ def read_model(group: Any) -> FittedModel:
         objective=float(search["objective"]),
         converged=bool(search["converged"]),
         evaluations=int(search["evaluations"]),
+        taught=read_dataset(group["learned"]) if options.learn else None,
+        selection=_read_selection(group["selection"]) if "selection" in group.groups else None,
         pseudo=_read_pseudo(group, int(panel.used.sum())),
     )
     stored, probes = read_dataset(group["coefficients"]), _probes(model)

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xstlmm.engine.choose.trust import MATRICES, TRANSITION
+from xstlmm.engine.covariance.lessons import Lessons
 from xstlmm.engine.estimate.transforms import POWER, BoxCox
 from xstlmm.errors import printable
 from xstlmm.model import tables
@@ -29,6 +31,16 @@ def _number(value: float, digits: int = 4) -> str:
     )
 
 
+def _learned(lessons: Lessons) -> str:
+    parts = {
+        "each station's noise": lessons.factors,
+        f"spatial matrices (weight {lessons.weights[MATRICES]:g})": lessons.weights[MATRICES],
+        f"the transition (weight {lessons.weights[TRANSITION]:g})": lessons.transitions,
+    }
+    done = ", ".join(part for part, given in parts.items() if given) or "nothing"
+    return f"{done}; the likelihood and the parameters are the family's"
+
+
 def _facts(model: FittedModel) -> list[list[str]]:
     panel, options, estimate, sites = (
         model.panel,
@@ -49,8 +61,14 @@ def _facts(model: FittedModel) -> list[list[str]]:
         for total, kept, what in zip(panel.used.shape, sites.mask.shape, ("times", "stations"), strict=True)
         if total > kept
     ]
+    lessons = model.posterior.lessons
     facts = {
-        "Covariance": family + (", anisotropic" if options.anisotropy else ""),
+        "Covariance": family + ", anisotropic" * options.anisotropy + ", with drift" * options.drift,
+        "Varying": ", ".join(options.varying),
+        "Scale": options.scale,
+        "Learned": lessons and _learned(lessons),
+        "Chosen": model.selection is not None
+        and f"from {model.selection.sizes['candidate']} tried; see .selection",
         "Transform": options.transform
         and f"{options.transform}; estimates are on that scale"
         + (

@@ -6,9 +6,10 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+from xstlmm.engine.choose.trust import WEIGHTS
 from xstlmm.engine.estimate.transforms import POWER, SCALE, BoxCox
 from xstlmm.engine.threads import blas_threads
-from xstlmm.model.fitted import FittedModel
+from xstlmm.model.fitted import ESTIMATED, FIXED, FittedModel
 
 _LEVEL = 0.95
 
@@ -31,7 +32,14 @@ def _by_parameter(model: FittedModel, values: Mapping[str, float]) -> xr.Dataset
 
 def parameters(model: FittedModel) -> xr.Dataset:
     """One scalar a parameter, with its units and status."""
-    return _by_parameter(model, model.posterior.values)
+    found, lessons = _by_parameter(model, model.posterior.values), model.posterior.lessons
+    for name, weight in (lessons.weights if lessons else {}).items():
+        found[name] = (
+            (),
+            weight,
+            {"units": "1", "status": FIXED if name in model.options.fixed else ESTIMATED},
+        )
+    return found
 
 
 def standard_errors(model: FittedModel) -> dict[str, float]:
@@ -46,7 +54,9 @@ def standard_errors(model: FittedModel) -> dict[str, float]:
 
 def parameter_errors(model: FittedModel) -> xr.Dataset:
     """The standard errors, laid out as the parameters are."""
-    return _by_parameter(model, standard_errors(model))
+    errors = dict.fromkeys(WEIGHTS, np.nan) | standard_errors(model)
+    found = parameters(model)
+    return found.copy(data={name: errors[str(name)] for name in found.data_vars})
 
 
 def variance_shares(model: FittedModel) -> xr.Dataset:

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from xstlmm.engine.arrays import Array
+from xstlmm.engine.choose.trust import leave_out_unlearned
 from xstlmm.engine.estimate.bounded import bounded
 from xstlmm.engine.predict.outliers import Errors
 from xstlmm.engine.predict.withheld import errors_of_readings, withhold
@@ -62,7 +63,7 @@ def _left_out(
         progress_bar(progress, f"Validating {response}", "values", int((labels >= 0).sum())) as tick,
         blas_threads(single=len(labels) < 5000),
     ):
-        error, variance = leave_out(posterior, labels, tick)
+        error, variance = (leave_out_unlearned if posterior.lessons else leave_out)(posterior, labels, tick)
     if lost := int((np.isnan(error) & (labels >= 0)).sum()):
         trouble = (
             f"{lost:,} values of {response!r} cannot be left out: a coefficient depends on their fold alone"

@@ -4,12 +4,14 @@ import uuid
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import dask
 import numpy as np
 import xarray as xr
 
+from xstlmm.engine.choose.trust import WEIGHTS
 from xstlmm.engine.covariance.parameters import checked_values
 from xstlmm.engine.estimate.transforms import POWER, SCALE
 from xstlmm.errors import (
@@ -31,6 +33,7 @@ from xstlmm.stations.covariates import is_from_time
 from xstlmm.stations.formula.parse import formula_variables
 from xstlmm.stations.layout import Stated
 from xstlmm.stations.search import near_names
+from xstlmm.stations.terms import parse_entry, split_varying, stored_names
 from xstlmm.stations.values import decoded, numbers, private
 
 Report = tuple[Outcome, list[StlmmWarning]]
@@ -142,17 +145,29 @@ def fit_many(
         raise ModelError("variogram= belongs to one fit. Leave it out, and each group makes its own.")
     options, models = FitOptions.of(**given), _by_response(dataset, formulas)
     grouping = Grouping.of(dataset, stated, next(iter(models)), by, buffer)
+    layout = grouping.network.layout
+    on_stations, on_time = split_varying(options.varying, dataset.variables, layout)
+    further = [
+        *on_stations,
+        *chain(*on_time.values()),
+        *filter(None, [options.noise, options.limit_variable]),
+    ]
+    if options.scale is not None:
+        further += stored_names(parse_entry(options.scale, "scale", dataset.variables), layout)
     parameters = options.spec.family(np.arange(3.0)).parameters
-    for option in ("start", "fixed"):
+    # The parameters of terms depend on each group's data, and are checked there.
+    for option in () if on_time or options.scale else ("start", "fixed"):
         values = {
-            name: value for name, value in getattr(options, option).items() if name not in (POWER, SCALE)
+            name: value
+            for name, value in getattr(options, option).items()
+            if name not in (POWER, SCALE, *WEIGHTS)
         }
         checked_values(values, parameters, option)
     parts, token, attrs = pieces(grouping), uuid.uuid4().hex, {}
     reports: dict[str, list[Any]] = {}
     for number, (response, (formula, covariates)) in enumerate(models.items()):
-        stored = [name for name in covariates if not is_from_time(name, grouping.network.layout)]
-        names = [response, *options.varying, *filter(None, [options.noise, options.limit_variable]), *stored]
+        stored = [name for name in covariates if not is_from_time(name, layout)]
+        names = [response, *further, *stored]
         _require(dataset, names)
         source = grouping.frame.drop_vars("_cells")
         source = source.assign(

@@ -27,6 +27,7 @@ from xstlmm.stations.target_checks import (
     check_range,
     fitted_ranges,
 )
+from xstlmm.stations.terms import Centred
 from xstlmm.stations.values import as_text, is_missing, is_text, private
 
 # The attribute by which a part of `Target.dataset` remembers the order of the whole's dimensions.
@@ -83,7 +84,7 @@ class Target:
         ids = as_text(coords[layout.id].values) if layout.id else None
         station = match_stations(network, points, ids, rounding(layout, x, y) if layout.id else 0.0)
         points[station >= 0] = network.points[station[station >= 0]]
-        names = (*panel.design.formula.covariates, *panel.varying)
+        names = panel.covariates
         derived = {
             name: from_time(name, network.layout, network.clock, labels)
             for name in names
@@ -95,7 +96,9 @@ class Target:
                 for name, values in fitted_positions(network, layout, x, y, station).items()
             }
         text = {name: panel.data.variables[name].dtype.kind in "US" for name in conform.needed(panel)}
-        columns = _Columns(panel.design, panel.varying, frame, dataset, derived, text, fitted_ranges(panel))
+        columns = _Columns(
+            panel.design, panel.scale, panel.varying, frame, dataset, derived, text, fitted_ranges(panel)
+        )
         columns.check()
         check_distance(network, points, x, y)
         if layout.geographic and len(layout.place_dims) == 1:
@@ -109,7 +112,7 @@ class Target:
     def at_fitted(cls, panel: Panel) -> "Target":
         """The fitted stations and times, in the panel's order; results are labelled like the input."""
         network = panel.network
-        stations, columns = np.arange(len(network.points)), _Fitted(panel.X, panel.slopes)
+        stations, columns = np.arange(len(network.points)), _Fitted(panel.X, panel.H, panel.slopes)
         return cls(
             network.layout, network.frame, network.points, stations, network.times, panel.data, columns
         )
@@ -150,7 +153,7 @@ class Target:
     def design(
         self, times: slice | np.ndarray = slice(None), places: slice | np.ndarray = slice(None)
     ) -> np.ndarray:
-        """The formula's columns for a block, as (m, g, p), with NaN rows where a covariate is missing."""
+        """The formula's columns and then the scale's, as (m, g, ...), with NaN where a covariate is missing."""
         return self._columns.block(times, places)
 
     def read(self, array: xr.DataArray) -> np.ndarray:
@@ -178,10 +181,12 @@ class _Fitted:
     """The columns at the fitted cells."""
 
     X: np.ndarray
+    H: np.ndarray
     slopes: np.ndarray
 
     def block(self, times: slice | np.ndarray, places: slice | np.ndarray) -> np.ndarray:
-        return self.X[:, places][times]
+        trend = self.X[:, places][times]
+        return np.concatenate([trend, self.H[:, places][times]], axis=2) if self.H.size else trend
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,6 +198,7 @@ class _Columns:
     """
 
     design: Design
+    scale: Centred | None
     varying: tuple[str, ...]
     frame: Frame
     dataset: xr.Dataset
@@ -225,6 +231,8 @@ class _Columns:
 
     def _check(self, variables: dict[str, np.ndarray]) -> None:
         self.design.check_levels(self._eager | variables)
+        if self.scale:
+            self.scale.design.check_levels(self._eager | variables)
         for name in self.ranges.keys() & variables.keys():
             check_range(name, variables[name], *self.ranges[name])
 
@@ -252,6 +260,6 @@ class _Columns:
             values = values[:, places] if values.shape[1] > 1 else values
             variables[name] = values[times] if values.shape[0] > 1 else values
         n_times, n_places = self.frame.shape
-        return self.design.matrix(
-            variables, (np.arange(n_times)[times].size, np.broadcast_to(0, n_places)[places].size)
-        )
+        shape = (np.arange(n_times)[times].size, np.broadcast_to(0, n_places)[places].size)
+        trend = self.design.matrix(variables, shape)
+        return np.concatenate([trend, self.scale.matrix(variables, shape)], axis=2) if self.scale else trend

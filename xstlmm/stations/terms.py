@@ -122,7 +122,7 @@ class TimeTerms:
         """(..., q), with NaN where the terms are not defined."""
         times, network = np.asarray(times), self.network
         rows = np.minimum(np.searchsorted(network.times, times), len(network.times) - 1)
-        found, other = self.known[rows], network.times[rows] != times
+        found, other = self.known.take(rows, axis=0), network.times[rows] != times
         if self.stored:
             found[other] = np.nan
         elif other.any():

@@ -54,7 +54,7 @@ class CovarianceSpec:
     drift: bool = False
 
     def __post_init__(self) -> None:
-        require_one_of("covariance", self.covariance, FAMILIES)
+        require_one_of("covariance", self.covariance, FAMILIES, ", or 'auto' in a fit")
         require_one_of("space_correlation", self.space_correlation, SPACE_CORRELATIONS)
         if self.arma_order is None:
             arma = ", or 'arma(p,q)' with orders such as 'arma(2,1)'"

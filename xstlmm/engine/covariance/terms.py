@@ -4,7 +4,7 @@ The terms that share a correlation R make one *component* ``R ⊗ A``, which is 
 """
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
 
@@ -70,6 +70,16 @@ class Covariance:
     def transport(self) -> Transport | None:
         """The one component, if any, that is more than a correlation times a matrix."""
         return next((part for part in self.components if isinstance(part, Transport)), None)
+
+    def without_transport(self) -> "Covariance":
+        """With only the remainder of any transported field. Such a covariance serves for draws alone."""
+        if (moving := self.transport) is None:
+            return self
+        terms = (
+            replace(term, kernel=moving.remainder) if term.correlation is moving else term
+            for term in self.terms
+        )
+        return replace(self, terms=tuple(terms))
 
     def is_shared(self, component: Correlation) -> bool:
         """Whether a component is one series, common to all places."""

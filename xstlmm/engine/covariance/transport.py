@@ -101,6 +101,10 @@ class Transport(Correlation):
             - plain @ self.stationary
         )
 
+    def with_data(self, loadings: Array, times: Array, sites: Sites) -> Array:
+        """The excess (c, T, S) between the sites and sums of the stations' states with ``loadings`` (c, M, S)."""
+        return self.spread(loadings, times, sites.times) @ self.kernel.weights(sites.places).T
+
     def in_time(self, columns: Array, sites: Sites, targets: Array) -> Array:
         """(c, M, S), which any place's kernel with the sites turns into its covariance with the columns."""
         found = self._filtered(columns, sites.times, targets, np.array(self.memory), None)

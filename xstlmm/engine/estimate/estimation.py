@@ -16,6 +16,7 @@ from xstlmm.engine.estimate.likelihood import Likelihood
 from xstlmm.engine.estimate.newton.search import Optimum, minimise
 from xstlmm.engine.estimate.posterior import Posterior
 from xstlmm.engine.estimate.restarts import further_starts, relative_errors
+from xstlmm.engine.estimate.roles import with_finite_stations, with_other_roles, with_slow_drift
 from xstlmm.engine.estimate.variogram import Variogram, empirical_variogram
 from xstlmm.engine.estimate.wls import Cressie
 from xstlmm.engine.solvers.planner import Plan, first_that_works
@@ -83,13 +84,28 @@ def _refined(estimator: Estimator, likelihood: Likelihood, best: Optimum) -> Opt
         count = max(thresholds.FEWEST_STARTS, int(thresholds.START_BUDGET / sites.count / len(sites.places)))
         others = further_starts(best, estimator.first_guess(own=True), spec, estimator.free, estimator.extent)
         best = estimator.improve(likelihood, best, islice(others, count))
+    else:
+        best = with_other_roles(estimator, likelihood, best)
+    ceiling = np.inf
     if spec.nested:
-        best = _at_least(spec.nested, estimator, likelihood, best)
-    return settled(estimator, likelihood, best)
+        best, ceiling = _at_least(spec.nested, estimator, likelihood, best)
+    return _reported(estimator, likelihood, settled(estimator, likelihood, best), ceiling)
 
 
-def _at_least(nested: CovarianceSpec, estimator: Estimator, likelihood: Likelihood, best: Optimum) -> Optimum:
-    """An optimum that is no worse than the nested model's, whose search is given up once it plainly ends above."""
+def _reported(
+    estimator: Estimator, likelihood: Likelihood, best: Optimum, ceiling: float = np.inf
+) -> Optimum:
+    """Of equivalent optima, the one whose parameters mean what their names say."""
+    return with_finite_stations(estimator, likelihood, with_slow_drift(estimator, likelihood, best), ceiling)
+
+
+def _at_least(
+    nested: CovarianceSpec, estimator: Estimator, likelihood: Likelihood, best: Optimum
+) -> tuple[Optimum, float]:
+    """An optimum that is no worse than the nested model's, and that one's objective.
+
+    Its search is given up once it plainly ends above.
+    """
     inner = replace(estimator, spec=nested)
     ceiling = replace(best, objective=best.objective + thresholds.NESTED_MARGIN)
 
@@ -101,20 +117,21 @@ def _at_least(nested: CovarianceSpec, estimator: Estimator, likelihood: Likeliho
     found = first_that_works(inner.plans, job)
     best = replace(best, evaluations=best.evaluations + found.evaluations)
     if found.objective >= best.objective:
-        return best
+        return best, found.objective
     tied = {name: found.values[_TIED_RANGES[name]] for name in _TIED_RANGES.keys() & best.values.keys()}
     start = best.values | dict.fromkeys(estimator.family.names(Kind.VARIANCE), 0.0) | tied | found.values
-    return estimator.improve(likelihood, best, [start | dict(estimator.fixed)], 0.0)
+    return estimator.improve(likelihood, best, [start | dict(estimator.fixed)], 0.0), found.objective
 
 
-def maximise_likelihood(estimator: Estimator, *, restricted: bool) -> Estimate:
-    """REML or ML."""
+def maximise_likelihood(estimator: Estimator, *, restricted: bool, further: bool = True) -> Estimate:
+    """REML or ML. Without ``further``, the start is trusted to lie by the best optimum."""
     candidates, start = estimator.plans, _start(estimator)
 
     def job(plan: Plan) -> tuple[Plan, Optimum]:
         likelihood = estimator.likelihood(plan, restricted=restricted)
         with plan.threads():
-            return plan, _refined(estimator, likelihood, estimator.search(likelihood, start))
+            found = estimator.search(likelihood, start)
+            return plan, (_refined if further else _reported)(estimator, likelihood, found)
 
     plan, best = first_that_works(candidates, job)
     values = _upright(best.values, estimator)

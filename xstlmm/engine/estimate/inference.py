@@ -58,7 +58,7 @@ class Inference:
         """For each row l of (q, p): ``2 Var(l'β)² / Var(its estimate)``. Infinite if nothing was estimated."""
         if not self.names:
             return np.full(len(contrasts), np.inf)
-        rows = contrasts @ self.posterior.coefficient_root
+        rows = contrasts @ self.posterior.parametric.coefficient_root
         rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
         slopes = np.einsum("qi,kij,qj->qk", rows, self._changes, rows)
         residual = self.posterior.sites.count - contrasts.shape[1]

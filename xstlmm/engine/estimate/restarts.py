@@ -56,12 +56,12 @@ def further_starts(
     kinds, rng = list(dict.fromkeys(p.kind for p in vague)), np.random.default_rng(0)
     variances = [p.name for p in parameters if p.kind is Kind.VARIANCE]
     for levels in product((0.45, 0.0, 1.0), repeat=len(kinds)):
-        yield base | {p.name: _across(extent.span(p), levels[kinds.index(p.kind)]) for p in vague}
+        yield base | {p.name: across(extent.span(p), levels[kinds.index(p.kind)]) for p in vague}
     for _ in range(3 * len(kinds)):
         shuffled = {name: first[name] * float(np.exp(rng.uniform(-2.5, 1))) for name in variances}
-        yield base | shuffled | {p.name: _across(extent.span(p), rng.uniform(-0.1, 1.2)) for p in vague}
+        yield base | shuffled | {p.name: across(extent.span(p), rng.uniform(-0.1, 1.2)) for p in vague}
 
 
-def _across(span: Span, level: float) -> float:
+def across(span: Span, level: float) -> float:
     """A range between the typical spacing (0) and three times the extent (1)."""
     return float(span.typical * (3 * span.longest / span.typical) ** level)

@@ -51,6 +51,16 @@ VAGUE = 0.55  # With this standard error a range can have a rival optimum, and g
 VAGUE_ANGLE = 20  # The same for the anisotropy's angle, in degrees.
 FEWEST_STARTS = 2  # However large the data. Rival optima are a trouble of small data, where starts are cheap:
 START_BUDGET = 3e6  # there are as many as this over the values times the stations.
+ROLE_BUDGET = 2e7  # The same for the flexible family, whose five ranges have many more rivals.
+ROLE_LEVELS = (
+    0.35,
+    -0.15,
+    0.9,
+)  # Each is tried middling, short and long, from the spacing (0) to thrice the extent (1),
+VAGUE_ROLE = 0.3  # if its logarithm has this standard error.
+ENDLESS = (
+    0.05  # A range that costs less than this, a fifth of a standard error, is as good as an endless one.
+)
 KINK_FACTORS = 1.25, 0.8, 1.7, 0.6, 2.5, 0.4  # A kink makes rival optima at such nearby ranges.
 ON_KINK = 0.01  # A stalled tent range within this share of a lag is set on it.
 REVIVAL_RANGES = 12  # Ranges tried for a field of no variance: one for each factor of two or so.

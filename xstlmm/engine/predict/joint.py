@@ -40,7 +40,7 @@ class Joint:
         """``Σ⁻¹ c`` (n, T, S) for n cells, each at a place and a time, without their scale."""
         sites = self.posterior.sites
         cross = self.covariance.between(
-            Pairs(places, sites.places), sites.times[:, None, None], times[:, None], self.posterior.values
+            Pairs(places, sites.places), times[:, None], sites.times[:, None, None], self.posterior.values
         )
         return self.solver.solve(cross.swapaxes(0, 1) * sites.mask)
 
@@ -57,7 +57,7 @@ class Joint:
         leverage, scale = self.leverage[:, chosen], self.scale[chosen]
         for rows in blocks(len(time), _BLOCK / max(sites.mask.size, inside.size)):
             own, when = places[place[rows]], times[time[rows]]
-            prior = self.covariance.between(Pairs(own, places), times[:, None, None], when[:, None], values)
+            prior = self.covariance.between(Pairs(own, places), when[:, None], times[:, None, None], values)
             explained = carry(posterior, self.covariance, self.solved(own, when), places, times)
             block = (prior.swapaxes(0, 1) - explained)[:, inside]
             block = block * np.outer(scale[rows], scale) + leverage[:, rows].T @ leverage

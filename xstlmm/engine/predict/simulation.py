@@ -9,6 +9,7 @@ from xstlmm.engine.covariance.correlations import WHITE, Correlation, Profile
 from xstlmm.engine.covariance.kernels import Kernel, Own
 from xstlmm.engine.covariance.statespace import state_order, state_space
 from xstlmm.engine.covariance.terms import Covariance
+from xstlmm.engine.covariance.transport import Transport
 from xstlmm.engine.estimate.posterior import Posterior
 from xstlmm.engine.estimate.tiled.posterior import TiledPosterior
 from xstlmm.engine.linalg import square_root
@@ -30,6 +31,14 @@ def _series(
         return rng.standard_normal((draws, len(times), width))
     if isinstance(correlation, Profile):
         return correlation.at(times)[:, None] * rng.standard_normal((draws, 1, width))
+    if isinstance(correlation, Transport):
+        kept, result = (
+            correlation.between(times[1:], times[:-1], values),
+            rng.standard_normal((draws, len(times), width)),
+        )
+        for index, share in enumerate(kept.tolist()):
+            result[:, index + 1] = share * result[:, index] + np.sqrt(1 - share**2) * result[:, index + 1]
+        return result
     if (model := state_space(correlation, values)) is None:
         root = square_root(correlation(lags(times, times), values))
         return root @ rng.standard_normal((draws, root.shape[1], width))
@@ -47,7 +56,10 @@ def _series(
 def _size(covariance: Covariance, values: Values, times: int, places: int, draws: int) -> float:
     """The bytes that `draw` takes."""
     held = (len(covariance.components) + 5.0) * places**2 + 4.0 * draws * times * places
-    if not all(k == WHITE or isinstance(k, Profile) or state_order(k, values) for k in covariance.components):
+    if not all(
+        k == WHITE or isinstance(k, Profile | Transport) or state_order(k, values)
+        for k in covariance.components
+    ):
         held += 4.0 * times**2
     if covariance.interaction:
         held += 8.0 * (times * places) ** 2
@@ -216,7 +228,13 @@ def draw_given_data(
     sites, values, covariance = posterior.sites, posterior.values, predicted_covariance(posterior, kind)
     known = np.flatnonzero(cells.places.known)
     target = cells.places[known]
-    at_data, at_target = _Together(posterior, covariance, target, cells.times).draws(draws, rng)
+    together = _Together(posterior, covariance.without_transport(), target, cells.times)
+    at_data, at_target = together.draws(draws, rng)
+    if moving := covariance.transport:
+        state = moving.draw(together.times, draws, rng)
+        at_data += state[:, together.data_times] @ moving.kernel.weights(sites.places).T
+        for part in blocks(len(target), 1024):
+            at_target[..., part] += state[:, together.target_times] @ moving.kernel.weights(target[part]).T
     joint = joint_of(posterior, cells, kind)
     if covariance.terms:
         unpredicted = posterior.covariance.only(

@@ -16,6 +16,7 @@ from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array, Tick, Values, blocks, silent
 from xstlmm.engine.covariance.correlations import Correlation
 from xstlmm.engine.covariance.kernels import Kernel, Own, Shared, Slope
+from xstlmm.engine.covariance.learned import rows_among
 from xstlmm.engine.linalg import row_dots
 from xstlmm.engine.predict.joint import Joint
 from xstlmm.engine.predict.kriging import quadratic_forms
@@ -157,6 +158,15 @@ class Region:
             total[:, : len(features)] += self.weights[:, part] @ features.T
         return total
 
+    @cached_property
+    def _loadings(self) -> Array:
+        """What each distinct row weighs a transport's stations by."""
+        moving, parts = self.joint.covariance.transport, blocks(len(self.places), 1024)
+        assert moving is not None
+        return np.asarray(
+            sum(self.weights[:, part] @ moving.kernel.weights(self.places[part]) for part in parts)
+        )
+
     def _pairs_of_rows(self, rows: Array, spread: Array) -> Iterator[tuple[Array, Array]]:
         """Blocks of a period's rows, each with its forms in space against all of them."""
         distinct, which = np.unique(self.which[rows], return_inverse=True)
@@ -178,6 +188,12 @@ class Region:
             spread = term.weight(values) * spreads[term.kernel]
             components[term.correlation] = components.get(term.correlation, 0) + spread
         result = self._interaction() if covariance.interaction else np.zeros(len(self.rows))
+        for period, rows in enumerate(self.rows if covariance.transport else ()):
+            if covariance.transport and len(rows) > 1:
+                loadings = self._loadings[self.which[rows]]
+                result[period] += np.vdot(
+                    loadings, covariance.transport.spread(loadings[None], times[rows], times[rows])
+                )
         for component, spread in components.items():
             own = component.between(times, times, values) * row_dots(spread, self.weights)[self.which]
             for period, rows in enumerate(self.rows):
@@ -208,6 +224,8 @@ class Region:
         features, total = self.features[self.which[rows]], np.zeros(sites.mask.shape)
         for component, basis in joint.basis.rows.items():
             total += in_time[component].T @ (features @ basis)
+        if moving := joint.covariance.transport:
+            total += moving.with_data(self._loadings[None, self.which[rows]], self.times[rows], sites)[0]
         for part in blocks(len(self.places) if joint.covariance.interaction else 0, 1e6 / total.size):
             pairs = Pairs(self.places[part], sites.places)
             for row in rows:
@@ -273,6 +291,12 @@ def _lone_variance(joint: Joint, sums: Sums) -> Array | None:
         for component, variance in own.items():
             in_time = component.between(times[:, None], times, posterior.values)
             result[period] += profile @ in_time @ profile * variance
+        if moving := joint.covariance.transport:
+            excess = profile @ moving.spread(
+                profile[:, None] * np.eye(len(moving.transition))[:, None], times, times
+            )
+            for part in blocks(len(lone), 1024):
+                result[period, part] += quadratic_forms(excess, moving.kernel.weights(places[part]).T)
         if basis.size:
             form = joint.solver.gram(basis_with_data(joint, times, profile))
             for part in blocks(len(lone), 1024):
@@ -285,4 +309,9 @@ def basis_with_data(joint: Joint, times: Array, profile: Array) -> Array:
     """(K, T, S): the covariance with the data of each row of the basis, summed over times with these weights."""
     in_time = to_data(joint, times)
     parts = ((profile @ in_time[part])[:, None] * rows[:, None] for part, rows in joint.basis.rows.items())
-    return sum(parts) * joint.posterior.sites.mask
+    total, sites = sum(parts), joint.posterior.sites
+    if moving := joint.covariance.transport:
+        at_stations = joint.basis.rows[moving][:, rows_among(sites.places, moving.kernel.stations)]
+        loadings = np.linalg.solve(moving.stationary, at_stations.T).T
+        total = total + moving.with_data(profile[:, None] * loadings[:, None], times, sites)
+    return total * sites.mask

@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Tick, blocks, silent
+from xstlmm.engine.estimate.data import ModelData
 from xstlmm.engine.estimate.posterior import Posterior
 from xstlmm.engine.estimate.pseudo.data import PseudoData
 from xstlmm.engine.estimate.tiled.posterior import TiledPosterior
@@ -61,12 +62,14 @@ def _groups(labels: Array) -> list[Array]:
 
 
 def estimable(posterior: Posterior, group: Array) -> bool:
+    """Whether a fit has coefficients without these values."""
+    return keeps_rank(posterior.data, group)
+
+
+def keeps_rank(data: ModelData, group: Array) -> bool:
     """The design is orthonormal, so the other rows keep its rank unless these hold a whole direction."""
-    rows = posterior.data.X[group] @ posterior.data.to_design
-    return (
-        np.linalg.eigvalsh(rows.T @ rows).max(initial=0) < 1 - _ESTIMABLE
-        and len(group) < posterior.sites.count
-    )
+    rows = data.X[group] @ data.to_design
+    return np.linalg.eigvalsh(rows.T @ rows).max(initial=0) < 1 - _ESTIMABLE and len(group) < data.sites.count
 
 
 def _in_patch(labels: Array, core: int, patch: Posterior) -> Array:

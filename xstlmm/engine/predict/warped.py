@@ -173,6 +173,12 @@ class _Row:
         in_time = np.array([component.between(self.time, self.times, values) for component in spatial])
         stacked = np.stack([matrix.reshape(len(matrix), -1) for matrix in spatial.values()], axis=1)
         prior = in_time.T @ stacked
+        if covariance.transport:
+            when = self.times.reshape(-1, *[1] * pairs.same.ndim)
+            excess = covariance.transport.excess(pairs, self.time, when) + np.zeros(
+                (len(when), *pairs.same.shape)
+            )
+            prior += excess.swapaxes(0, 1).reshape(prior.shape)
         if covariance.interaction:
             lag = np.abs(self.times - self.time)[:, None, None]
             prior += np.swapaxes(covariance.joint(pairs, lag, values), 0, 1)

@@ -1,0 +1,168 @@
+"""Fields that can take each other's roles: further starts for them, and one way to report equivalent optima."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+from xstlmm.engine.arrays import Values
+from xstlmm.engine.estimate import thresholds
+from xstlmm.engine.estimate.estimator import Estimator
+from xstlmm.engine.estimate.likelihood import Likelihood
+from xstlmm.engine.estimate.newton.search import Optimum
+from xstlmm.engine.estimate.restarts import across, relative_errors
+
+
+class _Role(NamedTuple):
+    """A range, the variances that decay with it, and those that each of them turns into as it goes to zero."""
+
+    range: str
+    variances: tuple[str, ...]
+    limits: tuple[str, ...]
+
+
+_ROLES = (
+    _Role("transient_range", ("transient_variance",), ("nugget",)),
+    _Role("station_range", ("space_variance",), ("space_nugget",)),
+    _Role("time_effect_range", ("time_variance",), ("time_nugget",)),
+    _Role("space_range", ("interaction_variance",), ("interaction_nugget",)),
+    _Role("time_range", ("interaction_variance", "interaction_nugget"), ("transient_variance", "nugget")),
+    _Role("drift_space_range", ("drift_variance",), ("drift_nugget",)),
+)
+_NEW_AND_LASTING = {"transient_range": "space_range", "transient_variance": "interaction_variance"}
+_SLOW_AND_FAST = {
+    "drift_time_range": "time_range",
+    "drift_space_range": "space_range",
+    "drift_variance": "interaction_variance",
+    "drift_nugget": "interaction_nugget",
+}
+
+
+def _exchanged(values: Values, pairs: dict[str, str], estimator: Estimator) -> dict[str, float]:
+    found = dict(values)
+    for first, second in pairs.items():
+        if {first, second} <= set(estimator.names):
+            found[first], found[second] = values[second], values[first]
+    return found
+
+
+def _other_roles(best: Optimum, role: _Role, estimator: Estimator) -> Iterator[dict[str, float]]:
+    """With a range middling, short and long, and its variances shared anew with their limits."""
+    values, parameter = best.values, estimator.family.parameters[role.range]
+    pairs = [
+        pair for pair in zip(role.variances, role.limits, strict=True) if set(pair) <= set(estimator.names)
+    ]
+    guess = estimator.first_guess(own=True)
+    shared = {
+        name: min(max(values[first] + values[second], 0.1 * guess[first]), 3 * guess[first] + values[second])
+        / 2
+        for first, second in pairs
+        for name in (first, second)
+    }
+    for level in thresholds.ROLE_LEVELS:
+        yield values | shared | {role.range: across(estimator.extent.span(parameter), level)}
+
+
+def with_other_roles(estimator: Estimator, likelihood: Likelihood, best: Optimum) -> Optimum:
+    """The best optimum after the two fields have changed places, and each vague range has been tried elsewhere.
+
+    The roles hardly interact, so they are tried one at a time, each from the best optimum so far.
+    """
+    sites = estimator.data.sites
+    budget = int(thresholds.ROLE_BUDGET / sites.count / len(sites.places))
+    if (swapped := _exchanged(best.values, _NEW_AND_LASTING, estimator)) != best.values:
+        best = estimator.improve(likelihood, best, [swapped])
+    level = best.objective + 1
+    while best.objective < level - thresholds.FLAT and not best.singular:
+        level = best.objective
+        for role in (role for role in _ROLES if role.range in estimator.names):
+            if (
+                budget > 0
+                and relative_errors(best, estimator.free, estimator.extent)[role.range]
+                > thresholds.VAGUE_ROLE
+            ):
+                starts = list(_other_roles(best, role, estimator))[:budget]
+                best, budget = estimator.improve(likelihood, best, starts), budget - len(starts)
+    return best
+
+
+def _holding(
+    estimator: Estimator, likelihood: Likelihood, best: Optimum, start: Values, *names: str
+) -> Optimum:
+    """The optimum from a start with some of its values held, as one of the whole search."""
+    held = replace(estimator, fixed={**estimator.fixed, **{name: start[name] for name in names}})
+    found = held.search(
+        replace(likelihood, names=held.names, profiled=held.profiled and likelihood.profiled), start
+    )
+    curvature = likelihood(found.values).curvature()
+    return replace(found, curvature=curvature, evaluations=best.evaluations + found.evaluations + 1)
+
+
+def with_slow_drift(estimator: Estimator, likelihood: Likelihood, best: Optimum) -> Optimum:
+    """The best optimum at which the drift lasts at least as long as the other evolving field."""
+    values, names = (
+        best.values,
+        [name for name in ("drift_time_range", "time_range") if name in estimator.names],
+    )
+
+    def slow(found: Values) -> bool:
+        return found["drift_time_range"] >= found["time_range"]
+
+    if not names or not {"drift_time_range", "time_range"} <= set(values) or slow(values):
+        return best
+    tied = values | dict.fromkeys(
+        names, values["time_range" if "drift_time_range" in names else "drift_time_range"]
+    )
+    variances = [name for name in ("drift_variance", "drift_nugget") if name in estimator.names]
+    if "drift_time_range" in names and not (values["drift_variance"] or values["drift_nugget"]):
+        return replace(best, values=tied)
+    found = []
+    if len(names) == 2:
+        swapped = estimator.search(likelihood, _exchanged(values, _SLOW_AND_FAST, estimator))
+        found = [replace(swapped, evaluations=swapped.evaluations + best.evaluations)] * slow(swapped.values)
+    if not found or found[0].objective > best.objective + thresholds.TIE:
+        found.append(_holding(estimator, likelihood, best, tied, *names))
+        if len(variances) == 2 and "drift_time_range" in names:
+            without = _holding(estimator, likelihood, best, tied | dict.fromkeys(variances, 0.0), *variances)
+            found.append(with_slow_drift(estimator, likelihood, without))
+    return min(found, key=lambda optimum: optimum.objective)
+
+
+def with_finite_stations(
+    estimator: Estimator, likelihood: Likelihood, best: Optimum, ceiling: float
+) -> Optimum:
+    """The same optimum with ``station_range`` off its bounds, and an objective no higher than the ceiling.
+
+    On the lower bound the field is the stations' own effect, which then takes its variance. Towards the upper one only
+    variance over range matters, so the range becomes the shortest that the data cannot tell from an endless one.
+    """
+    values, name = best.values, "station_range"
+    if (
+        not {name, "space_variance"} <= set(estimator.names)
+        or not values["space_variance"]
+        or not best.converged
+    ):
+        return best
+    lower, upper = estimator.extent.bounds(estimator.family.parameters[name])
+    if values[name] <= lower * (1 + 1e-9) and "space_nugget" in estimator.names:
+        start = values | {
+            "space_variance": 0.0,
+            "space_nugget": values["space_nugget"] + values["space_variance"],
+        }
+        found = _holding(estimator, likelihood, best, start, name, "space_variance")
+        return (
+            found
+            if found.objective < min(best.objective + thresholds.TIE, ceiling + thresholds.TIE)
+            else best
+        )
+    room = min(thresholds.ENDLESS, ceiling - best.objective)
+    if values[name] < upper * (1 - 1e-9) or room < thresholds.TIE:
+        return best
+    # The objective is about linear in one over the range, and this is its slope.
+    slope = -upper * likelihood(values).gradient()[estimator.names.index(name)]
+    factor = max(1 / (1 + 0.8 * room / max(slope, 1e-9)), estimator.extent.space.longest / upper)
+    for shorter in (factor, factor**0.5):
+        start = values | {name: upper * shorter, "space_variance": values["space_variance"] * shorter}
+        found = _holding(estimator, likelihood, best, start, name)
+        if found.converged and found.objective < best.objective + room:
+            return found
+    return best

@@ -1,0 +1,77 @@
+"""``learn=True`` with labels: whether it can be done, doing it, and its part of a saved fit."""
+
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from xstlmm.engine.arrays import Tick, Values
+from xstlmm.engine.choose.holdout import relative
+from xstlmm.engine.choose.trust import WEIGHTS, taught, trust
+from xstlmm.engine.covariance.lessons import Lessons
+from xstlmm.engine.estimate.estimation import Estimate
+from xstlmm.engine.estimate.posterior import Posterior
+from xstlmm.engine.sites import Sites
+from xstlmm.errors import FileError, StlmmError
+from xstlmm.model.options import TILED, FitOptions
+from xstlmm.model.selection import Row
+
+_LEAST_GAIN = 0.003  # Learning slows cross-validation severalfold, so it must gain something.
+_FEWEST_TIMES = 20
+_DEAREST = 8.0  # By the solvers' cost models, for one likelihood; learning takes about twenty.
+_KINDS = ("factors", "departures", "transitions")
+
+
+def _with(estimate: Estimate, posterior: Posterior) -> Estimate:
+    solver = posterior.plans[0].solver.name if posterior.covariance.transport else estimate.solver
+    return replace(estimate, posterior=posterior, solver=solver)
+
+
+def learned(estimate: Estimate, fixed: Values, tick: Tick) -> Estimate:
+    """The estimate with what its record teaches. Weights that are not ``fixed`` are chosen by held-out data."""
+    posterior = estimate.posterior
+    weights = fixed if set(WEIGHTS) <= set(fixed) else trust(posterior, fixed, tick).weights
+    return _with(estimate, taught(posterior, weights, tick))
+
+
+def learned_if_better(estimate: Estimate, options: FitOptions, tick: Tick) -> tuple[Estimate, Row]:
+    """The same, if held-out data gain by it."""
+    posterior, name = estimate.posterior, "learn=True"
+    if options.weights:
+        return learned(estimate, options.weights, tick), Row(name, True, "its weights are fixed")
+    try:
+        replace(options, learn=True).checked()
+        if estimate.solver == TILED or posterior.plans[0].cost.seconds > _DEAREST:
+            raise StlmmError("too slow for data of this size")
+        if len(posterior.sites.times) < _FEWEST_TIMES:
+            raise StlmmError(f"fewer than {_FEWEST_TIMES} times")
+        found = trust(posterior, options.weights, tick)
+        loss = relative(found.after, found.before)
+        better = _with(estimate, taught(posterior, found.weights, tick)) if loss < -_LEAST_GAIN else estimate
+    except StlmmError as error:
+        return estimate, Row(name, False, f"not tried: {error}")
+    before = " and ".join(f"{score:.4g}" for score in found.before)
+    note = f"CRPS {loss:+.2%}, from {before} on folds of its own"
+    return better, Row(name, better is not estimate, note, np.nan, found.after)
+
+
+def lessons_dataset(lessons: Lessons) -> xr.Dataset:
+    """The arrays, each named by its kind and its term."""
+    arrays = {f"{kind}.{term}": array for kind in _KINDS for term, array in getattr(lessons, kind).items()}
+    return xr.Dataset(
+        {name: (("station", "other_station")[: array.ndim], array) for name, array in arrays.items()},
+        {"station": lessons.stations.ids, "time": lessons.times},
+    )
+
+
+def lessons_from(stored: xr.Dataset, weights: Values, sites: Sites) -> Lessons:
+    """The reverse, for a fit at these sites."""
+    rows = np.searchsorted(sites.places.ids, stored["station"].values)
+    finite = all(np.isfinite(array).all() for array in stored.values())
+    if not finite or not np.array_equal(sites.places.ids[rows], stored["station"].values):
+        raise FileError("what was learned does not suit its stations")
+    found: dict[str, dict[str, np.ndarray]] = {kind: {} for kind in _KINDS}
+    for name, array in stored.items():
+        kind, _, term = str(name).partition(".")
+        found[kind][term] = array.values
+    return Lessons(sites.places[rows], stored["time"].values, weights=dict(weights), **found)
