@@ -3,7 +3,7 @@
 import xarray as xr
 
 from xstlmm.errors import LayoutError
-from xstlmm.io.archives.reader import COUNTS
+from xstlmm.io.archives.format import COUNTS
 from xstlmm.stations.clock import show_time
 from xstlmm.stations.layout import Stated, describe, find_places
 

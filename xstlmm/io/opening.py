@@ -158,7 +158,7 @@ def _open(path: Source, options: Options, *, target: bool) -> xr.Dataset:
             readings = with_sites(readings, sites, options)
         elif sites:
             found.skip(list(sites.sources), "it lists none of the stations")
-        result = archives.described(unstack(readings, options))
+        result = archives.described(unstack(readings, options, lean=True))
     else:
         result = from_tables(tables, sites, options, target=target)
     return result.assign_attrs(skipped_files=", ".join(found.skipped)) if found.skipped else result

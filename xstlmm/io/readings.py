@@ -86,6 +86,21 @@ class Columns(Mapping[str, Any]):
         return len(self._names)
 
 
+class SparseColumns(Columns):
+    """Columns of `size` numbers, known by the rows that are `given` and the values there."""
+
+    def __init__(
+        self, names: Sequence[str], given: Callable[[str], tuple[np.ndarray, np.ndarray]], size: int
+    ) -> None:
+        def make(name: str) -> np.ndarray:
+            (rows, values), column = given(name), np.full(size, np.nan)
+            column[rows] = values
+            return column
+
+        super().__init__(names, make)
+        self.given = given
+
+
 def as_column(values: np.ndarray) -> Any:
     """An array as `Readings` holds it."""
     if values.dtype.kind == "U" or (
@@ -138,7 +153,7 @@ def join_readings(parts: Sequence[Readings], sources: Sequence[str]) -> Readings
         axes=axes,
         station=np.concatenate([codes[part.station] for part, codes in zip(parts, own, strict=True)]),
         time=np.concatenate([part.time for part in parts]),
-        values=Columns([name for part in parts for name in part.values], lambda name: _join(parts, name)),
+        values=_join_values(parts),
         attrs=attrs,
         where=where,
         of_time=frozenset.union(*(part.of_time for part in parts)),
@@ -149,6 +164,22 @@ def join_readings(parts: Sequence[Readings], sources: Sequence[str]) -> Readings
 
 def _calendar(times: np.ndarray) -> str:
     return getattr(times[0], "calendar", "dates" if times.dtype.kind == "M" else "numbers")
+
+
+def _join_values(parts: Sequence[Readings]) -> Columns:
+    names = [name for part in parts for name in part.values]
+    sparse = [part.values for part in parts if isinstance(part.values, SparseColumns)]
+    if len(sparse) < len(parts):
+        return Columns(names, lambda name: _join(parts, name))
+    *starts, size = np.cumsum([0, *(len(part.time) for part in parts)])
+
+    def given(name: str) -> tuple[np.ndarray, np.ndarray]:
+        found = [(start, *own.given(name)) for start, own in zip(starts, sparse, strict=True) if name in own]
+        return np.concatenate([start + rows for start, rows, _ in found]), np.concatenate(
+            [v for *_, v in found]
+        )
+
+    return SparseColumns(names, given, size)
 
 
 def _join(parts: Sequence[Readings], name: str) -> Any:

@@ -1,7 +1,10 @@
 """Readings put on one time axis."""
 
+import math
 from typing import Any
 
+import dask
+import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -10,7 +13,7 @@ from xstlmm.errors import DataError, LayoutError, SizeError, warn
 from xstlmm.io.axis import TimeAxis
 from xstlmm.io.labels import chosen, label, station_variables
 from xstlmm.io.options import Options
-from xstlmm.io.readings import Readings
+from xstlmm.io.readings import Readings, SparseColumns
 from xstlmm.io.reductions import CELL_METHODS, combine, full_turn, implied
 from xstlmm.io.tables.columns import is_given
 from xstlmm.io.tables.vocabulary import key
@@ -19,19 +22,26 @@ from xstlmm.stations.checks import check_values
 from xstlmm.stations.clock import show_time
 from xstlmm.stations.search import near_names
 
+_LARGE, _RARE = 500_000_000, 1 / 3
+"""The bytes of a large result, and the share of its cells that a rare variable fills at most."""
 
-def unstack(readings: Readings, options: Options) -> xr.Dataset:
-    """The Dataset on (station, time), with the sorted times that occur."""
+
+def unstack(readings: Readings, options: Options, *, lean: bool = False) -> xr.Dataset:
+    """The Dataset on (station, time), with the sorted times that occur.
+
+    If it is large, a `lean` one holds only the readings of its rare variables, behind dask arrays.
+    """
     known = list(readings.values)
     names = chosen(known, list(readings.stations), options.variables)
     measured = [name for name in names if name not in readings.of_time]
     asked = _asked(options.how, known)
     axis = TimeAxis.of(readings, options.freq)
     _check_size((len(readings.stations), len(axis.times)), len(measured), len(axis.step), options)
+    lean &= 8 * len(readings.stations) * len(axis.times) * len(measured) > _LARGE
     variables = {}
     for name in known:
         if name in measured or name in readings.of_time:
-            variables[name] = _variable(readings, name, axis, asked.get(name), options, measured)
+            variables[name] = _variable(readings, name, axis, asked.get(name), options, measured, lean)
     coords = station_variables(readings.stations, readings.attrs)
     return label(coords, readings.axes, variables, axis.times)
 
@@ -61,14 +71,12 @@ def _check_size(shape: tuple[int, int], variables: int, count: int, options: Opt
 
 
 def _variable(
-    readings: Readings, name: str, axis: TimeAxis, asked: str | None, options: Options, measured: list[str]
-) -> xr.Variable:
+    readings: Readings, name: str, axis: TimeAxis, asked: str | None, options: Options, measured: list[str],
+    lean: bool,
+) -> xr.Variable:  # fmt: skip
     """One variable, with repeats settled and then bins filled. Text and dates take a cell's first reading."""
-    column, attrs = readings.values[name], dict(readings.attrs.get(name, {}))
-    text, placed = isinstance(column, pd.Categorical), name in measured
-    rows = np.flatnonzero(is_given(column))
-    values = np.asarray(column[rows])
-    del column
+    attrs, placed = dict(readings.attrs.get(name, {})), name in measured
+    rows, values, text = _given(readings, name)
     values = values if values.dtype.kind in "fMmO" else values.astype(float)
     numbers = values.dtype.kind == "f" and (asked is not None or name not in readings.remarks)
     turn = full_turn(name, attrs, values) if numbers else None
@@ -98,9 +106,30 @@ def _variable(
             methods, last = str(attrs.get("cell_methods", "")), f"time: {CELL_METHODS[how]}"
             attrs["cell_methods"] = methods if methods.endswith(last) else f"{methods} {last}".strip()
     sizes = {"station": len(readings.stations)} if placed else {}
-    cube = np.full((*sizes.values(), len(axis.times)), "" if text else None, values.dtype)
-    cube.ravel()[cells] = values
+    shape, blank = (*sizes.values(), len(axis.times)), "" if text else None
+    if lean and placed and values.dtype.kind == "f" and len(cells) <= _RARE * math.prod(shape):
+        cells = cells.astype(np.min_scalar_type(math.prod(shape)))
+        cube = da.from_delayed(dask.delayed(_scattered)(shape, cells, values, blank), shape, values.dtype)
+    else:
+        cube = _scattered(shape, cells, values, blank)
     return xr.Variable((*sizes, "time"), cube, attrs)
+
+
+def _given(readings: Readings, name: str) -> tuple[np.ndarray, np.ndarray, bool]:
+    """The readings that have a value, those values, and whether they are text."""
+    if isinstance(readings.values, SparseColumns):
+        return *readings.values.given(name), False
+    column = readings.values[name]
+    rows = np.flatnonzero(is_given(column))
+    return rows, np.asarray(column[rows]), isinstance(column, pd.Categorical)
+
+
+def _scattered(
+    shape: tuple[int, ...], cells: np.ndarray, values: np.ndarray, blank: str | None
+) -> np.ndarray:
+    cube = np.full(shape, blank, values.dtype)
+    cube.ravel()[cells] = values
+    return cube
 
 
 def _method(

@@ -24,6 +24,8 @@ def recognise(text: bytes) -> Format | None:
             heads[form.depth] = plainly(b"\n".join(lines)).decode()
         head = heads[form.depth]
         start = line_pattern(form.mark).search(head) and line_pattern(form.start).search(head)
-        if start and not (form.headless and _NAMES.search(head[: start.start()])):
+        if not start or (form.headless and _NAMES.search(head[: start.start()])):
+            continue
+        if not form.confirms or form.confirms(plainly(text[:HEAD]).decode(errors="ignore")[start.start() :]):
             return form
     return None

@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from xstlmm.errors import DataError, FileError
+from xstlmm.io.archives.endings import check_ending
 from xstlmm.io.archives.format import Format, line_pattern
 from xstlmm.io.options import Options
 from xstlmm.io.tables.delimited import cut_short, read_tables
+from xstlmm.io.tables.header import separator_of
 from xstlmm.io.tables.table import Table, categories
 
 HEAD = 1 << 20
@@ -25,7 +27,7 @@ def plainly(data: bytes) -> bytes:
 
 def cut(form: Format, data: bytes, options: Options, source: str) -> tuple[str, list[Table]]:
     """The lines above the table, and the table or its sections."""
-    data = plainly(data)
+    data = plainly(data).replace(b"\x1a", b"")  # the end mark of DOS
     head = data[:HEAD].decode(errors="ignore")
     start = line_pattern(form.start).search(head)
     assert start is not None
@@ -38,17 +40,14 @@ def cut(form: Format, data: bytes, options: Options, source: str) -> tuple[str, 
                 f"{source} is cut short: it lacks its last line, {form.end!r}. Download it again."
             )
         body = body[: len(body) - len(tail[ends.start() :].encode())]
-    if form.aligned:
-        *before, last = body.rsplit(b"\n", 5)[1:] or [b""]
-        if len({len(line.rstrip()) for line in before}) == 1 and 0 < len(last) < len(before[0].rstrip()):
-            raise cut_short(source, data.count(b"\n") + 1)
+    else:
+        check_ending(form, body, above, source)
     if form.row:
         return preamble, [
             match_rows(form.row, body.decode(), above, source, complete=True, strict=form.places is None)
         ]
     if form.columns:
-        first = body.lstrip().partition(b"\n")[0]
-        separator = next((mark for mark in (b"\t", b";", b"|", b",") if first.count(mark) > 2), b" ")
+        separator = separator_of(head[start.start() :].lstrip().partition("\n")[0]).encode()
         above, body = (
             above - 1,
             separator.join(b'"%s"' % name.encode() for name in form.columns) + b"\n" + body,

@@ -9,7 +9,6 @@ FORMATS = (
         "ECA&D",
         start=naming("SOUID", "DATE", r"Q_[A-Z]{2}"),
         depth=60,
-        aligned=True,
         preamble=(r".*\(STAID:\s*(?P<series>\d+)\)",),  # older files have no column of ids
         station=("STAID", "series", "SOUID"),
         time=("DATE",),
@@ -34,9 +33,17 @@ FORMATS = (
         "the station list of ECA&D",
         start="STAID STANAME CN LAT LON",
         depth=60,
-        row=rf"(?P<station>\d+) (?P<name>.*?) (?P<country>[A-Z]{{2}}) (?P<lat>{_ANGLE}) (?P<lon>{_ANGLE})"
+        row=rf"(?P<station>\d+)(?:\.0)? (?P<name>.*?) (?P<country>[A-Z]{{2}}) (?P<lat>{_ANGLE}) (?P<lon>{_ANGLE})"
         rf"(?: (?P<elevation>{NUMBER}))?",
         missing=(-999, -9999),
         places={},
+    ),
+    Format(
+        "the station list of ECA&D",
+        start=naming("STAID", "STANAME", "LAT", "LON"),
+        depth=60,
+        station=("STAID",),
+        missing=(-999, -9999),
+        places={"lon": "LON", "lat": "LAT", "elevation": "HG(HT|TH).*", "name": "STANAME", "country": "CN"},
     ),
 )

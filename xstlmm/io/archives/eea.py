@@ -16,6 +16,11 @@ _POLLUTANTS = {
     10: "CO",
     20: "C6H6",
     38: "NO",
+    5012: "Pb in PM10",
+    5014: "Cd in PM10",
+    5015: "Ni in PM10",
+    5018: "As in PM10",
+    5029: "BaP in PM10",
     6001: "PM2.5",
 }
 _COLUMNS = {"airpollutant": "Pollutant", "unitofmeasurement": "Unit"}

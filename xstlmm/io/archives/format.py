@@ -16,19 +16,33 @@ from xstlmm.io.readings import Readings
 from xstlmm.io.tables.table import Table
 
 NUMBER = r"[+-]?\d+(?:[.,]\d+)?"
+COUNTS = {"removed_missing": "coded as missing", "removed_failed": "flagged as failed"}
+"""The attributes that count what was removed from a variable, and what they mean."""
 
 
 @cache
 def line_pattern(pattern: str) -> re.Pattern[str]:
     """A pattern for the start of a line. A space before `?` is a gap that may be absent."""
-    gap = r'[ \t,;|"]'
+    gap = r'[ \t,;|"_]'
     spaced = re.sub(r" (\?)?", lambda match: f"{gap}{'*' if match[1] else '+'}", pattern)
     return re.compile(rf'^[ \t#"]*+(?:{spaced})', re.IGNORECASE | re.MULTILINE)
 
 
 def naming(*names: str) -> str:
     """The pattern of a header with these columns, in any order."""
-    return "".join(rf"(?=.{{0,3000}}?\b(?:{name})\b)" for name in names)
+    return "".join(rf"(?=.{{0,3000}}?\b(?:{name})\b)" for name in names).replace("_", r"[_\x20]")
+
+
+def spells(pattern: str, name: str) -> bool:
+    """Whether a pattern is that of a whole name, in which spaces and underscores may have been swapped."""
+    spellings = {name, name.replace("_", " "), name.replace(" ", "_")}
+    return any(re.fullmatch(pattern, text, re.IGNORECASE) for text in spellings)
+
+
+def columns_like(table: Table, *patterns: str) -> list[str]:
+    """The first column that matches each pattern, for those that any does."""
+    found = ([name for name in table.names if spells(pattern, name)] for pattern in patterns)
+    return [names[0] for names in found if names]
 
 
 @dataclass(frozen=True)
@@ -63,7 +77,7 @@ DIRECTION = Element("degree", kind="direction")
 
 def lookup(elements: Mapping[str, Element], name: str) -> Element | None:
     """The first element whose pattern is that of a whole name."""
-    return next((e for pattern, e in elements.items() if re.fullmatch(pattern, name, re.IGNORECASE)), None)
+    return next((e for pattern, e in elements.items() if spells(pattern, name)), None)
 
 
 @dataclass(frozen=True)
@@ -84,14 +98,16 @@ class Format:
         The pattern of the table's first line, and the most lines that may stand above it.
     mark : str
         The pattern of a further line by which the format is known.
+    confirms : callable
+        Has the last word on text that the patterns match.
     columns : tuple of str
         The names of the columns, if the first line is data.
     headless : bool
         Whether no line of names may stand above it, which would make the file a user's own table.
     row : str
         For rows that no separator divides: their pattern, with a group named after each column.
-    aligned, ragged : bool
-        Whether all rows have one length, and whether rows may lack their last cells.
+    ragged : bool
+        Whether rows may lack their last cells.
     end : str
         The line that closes the table.
     preamble, file_name : tuple of str, str
@@ -102,8 +118,12 @@ class Format:
         Sets right what no declaration can, before the rest applies.
     station : tuple of str
         Patterns for the id's column, of which the first to match counts. A ``+`` joins two columns.
+    digits : tuple of int
+        The fewest digits in each column of the id, for leading zeros that a spreadsheet lost.
     time : tuple of str
         Patterns for the time's columns, as far as they are there. Without any, they are found as in any table.
+    ending : callable
+        Whether a table's times are the ends of the periods that were measured.
     quantity : tuple of str
         Patterns for the column that names the element of each row, and for that of its value.
     keeps_value : bool
@@ -129,10 +149,10 @@ class Format:
     start: str
     depth: int = 10
     mark: str = ""
+    confirms: Callable[[str], bool] | None = None
     columns: tuple[str, ...] = ()
     headless: bool = False
     row: str = ""
-    aligned: bool = False
     ragged: bool = False
     end: str = ""
     preamble: tuple[str, ...] = ()
@@ -140,7 +160,9 @@ class Format:
     listing: str = ""
     mend: Callable[[Table], Table] | None = None
     station: tuple[str, ...] = ("station",)
+    digits: tuple[int, ...] = ()
     time: tuple[str, ...] = ()
+    ending: Callable[[Table], bool] | None = None
     quantity: tuple[str, ...] = ()
     keeps_value: bool = False
     elements: Mapping[str, Element] = field(default_factory=dict)

@@ -1,14 +1,29 @@
 """NOAA's Global Historical Climatology Network, daily; after its readme.txt and readme-by_year.txt."""
 
+import re
 from collections import Counter
+from functools import cache
 
 import numpy as np
 import pandas as pd
 
-from xstlmm.errors import FileError
-from xstlmm.io.archives.format import DIRECTION, NUMBER, Element, Flag, Format, lookup, naming
-from xstlmm.io.readings import Columns, Readings
+from xstlmm.errors import FileError, warn
+from xstlmm.io.archives.format import (
+    COUNTS,
+    DIRECTION,
+    NUMBER,
+    Element,
+    Flag,
+    Format,
+    columns_like,
+    line_pattern,
+    lookup,
+    naming,
+)
+from xstlmm.io.readings import Readings, SparseColumns
 from xstlmm.io.tables.delimited import cut_short
+from xstlmm.io.tables.header import separator_of, split_row
+from xstlmm.io.tables.table import Table, categories
 
 _ELEMENTS = {
     "TMAX|TMIN|TAVG|TAXN|TOBS|ADPT|AWBT|MDTN|MDTX|MNPN|MXPN|S[NX]\\d\\d": Element("degC", 10),
@@ -26,10 +41,57 @@ _ELEMENTS = {
     "DA(EV|PR|SF|TN|TX|WM)|DWPR": Element("day"),
     "FMTM|PGTM|W[TV]\\d\\d": Element("1"),
 }
-_MISSING, _ID = -9999, "[A-Z]{2}[0-9A-Z][0-9A-Z_-]{8}"
+_MISSING, _ID = -9999, r"[A-Z]{2}[0-9A-Z][\w-]{8}"
 _COMPANIONS = r"ghcnd-(countries|states|inventory|version)\.txt|status.*\.txt|mingle-list\.txt"
 # A line of a .dly file: id, year, month and element, then for each of 31 days a value and three flags.
 _KEY, _LINE = 21, 269
+_HOTTEST = 140
+"""No air is so hot or so cold in degrees of either scale."""
+
+
+@cache
+def _element(name: str) -> Element:
+    return lookup(_ELEMENTS, name) or Element()
+
+
+def _in_capitals(table: Table) -> Table:
+    """The table with its elements named as the archive names them."""
+    labelled = {name: table.labels(name) for name in columns_like(table, "ELEMENT")}
+    return table.with_columns(
+        **{n: categories(c, map(str.upper, texts)) for n, (c, texts) in labelled.items()}
+    )
+
+
+def _in_tenths(text: str) -> bool:
+    """Whether a table with a column for each element is the archive's own, and no export in ordered units.
+
+    The archive pads its numbers. Where a spreadsheet took the padding away, it shows in temperatures that only
+    tenths reach, or in the order of the columns: an export of Climate Data Online has the name before the date.
+    """
+    header, *lines = text.split("\n")[:3000]
+    separator = separator_of(header)
+    names = [name.upper() for name in split_row(header, separator)]
+    scaled = {at: name for at, name in enumerate(names) if _element(name).divisor != 1}
+    flagged = any(re.fullmatch(r"\w{4}.ATTRIBUTES", name) for name in names)
+    padded = r'[,;\t"](?=[ \d-]{5}(?:[",;\t]|$)) +-?\d' if flagged else r'"(?=[ \d-]{5}") +-?\d+"'
+    if any(_element(name).units for name in names) and any(re.search(padded, line) for line in lines[:10]):
+        return True
+    ordered = bool(line_pattern("STATION DATE LATITUDE LONGITUDE ELEVATION NAME ").match(header))
+    if not (ordered or flagged) or not any(_element(name).units for name in names):
+        return False
+    rows = [split_row(line, separator) for line in lines]
+    cells = {(name, row[at]) for row in rows for at, name in scaled.items() if at < len(row)}
+    air = (re.fullmatch(r"-?(\d{1,3})([.,]0)?", c) for name, c in cells if name in ("TMAX", "TMIN", "TAVG"))
+    if any(match and _HOTTEST < int(match[1]) < 999 for match in air):
+        return True
+    if any(re.search(r"[.,](\d\d|[1-9])", cell) for _, cell in cells) or names[:2] == ["STATION", "NAME"]:
+        return False
+    if scaled and not (ordered and flagged):
+        warn(
+            f"{next(iter(scaled.values()))} of GHCN-Daily may be in tenths or in whole units here, and was kept as "
+            "written. To have it scaled, read the file as it was downloaded."
+        )
+    return ordered and flagged
 
 
 def _lines(data: bytes, source: str) -> np.ndarray:
@@ -43,6 +105,9 @@ def _lines(data: bytes, source: str) -> np.ndarray:
             raise cut_short(source, number)
         if len(line) > _LINE:
             raise _damaged(source, number)
+    last = data.rpartition(b"\n")[2]
+    if _LINE - 3 <= len(last) < _LINE and last[_KEY + 7 :: 8].strip() and b"-9999" not in last[-7:]:
+        raise cut_short(source, data.count(b"\n") + 1)  # this value lacks the source that the others have
     return np.frombuffer(b"".join(line.ljust(_LINE) for line in lines.values()), np.uint8).reshape(-1, _LINE)
 
 
@@ -74,7 +139,7 @@ def _texts(letters: np.ndarray) -> tuple[np.ndarray, list[str]]:
 
 def _read_months(data: bytes, source: str, wanted: tuple[str, ...]) -> tuple[Readings, Counter]:
     """Every day of each month that a .dly file lists. Values stay small integers until they are asked for."""
-    letters = _lines(data, source)
+    letters = _lines(data.upper(), source)
     (station, ids), (element, names) = _texts(letters[:, :11]), _texts(letters[:, 17:_KEY])
     year, month = _integers(letters[:, 11:15], source), _integers(letters[:, 15:17], source)
     if (wrong := (month < 1) | (month > 12) | (year < 1)).any():
@@ -87,27 +152,32 @@ def _read_months(data: bytes, source: str, wanted: tuple[str, ...]) -> tuple[Rea
     starts = (months[first] - 12 * 1970).astype("M8[M]")[:, None]
     days = starts.astype("M8[D]") + np.arange(31)
     real = days < (starts + 1).astype("M8[D]")
-    cells, stored, removed = letters[:, _KEY:].reshape(-1, 31, 8), {}, Counter[tuple[str, str]]()
-    for code, name in enumerate(names):
-        if not wanted or name.casefold() in map(str.casefold, wanted):
-            lines = element == code
-            values, dated = _integers(cells[lines, :, :5], source), real[row[lines]]
-            failed = (cells[lines, :, 6] != ord(" ")) & (values != _MISSING)
-            removed[name, "removed_missing"] = int(((values == _MISSING) & dated).sum())
-            removed[name, "removed_failed"] = int((failed & dated).sum())
-            grid = np.full(real.shape, _MISSING, np.int16 if np.abs(values).max() < 1 << 15 else np.int32)
-            grid[row[lines]] = np.where(failed, _MISSING, values)
-            stored[name] = grid[real]
-    elements = {name: lookup(_ELEMENTS, name) or Element() for name in stored}
+    asked = [not wanted or name.casefold() in map(str.casefold, wanted) for name in names]
+    lines = np.flatnonzero(np.array(asked)[element])
+    lines = lines[np.lexsort((row[lines], element[lines]))]
+    cells = letters[:, _KEY:].reshape(-1, 31, 8)
+    values, dated = _integers(cells[:, :, :5], source)[lines], real[row[lines]]
+    coded = (values == _MISSING) & dated
+    failed = (cells[lines, :, 6] != ord(" ")) & dated & ~coded
+    kept = dated & ~coded & ~failed
+    *counts, sizes = (np.bincount(element[lines], m.sum(axis=1), len(names)) for m in (coded, failed, kept))
+    ends = np.cumsum([0, *sizes]).astype(int)
+    readings_of = (np.cumsum(real) - 1).astype(np.min_scalar_type(real.size)).reshape(real.shape)
+    rows, values = readings_of[row[lines]][kept], values[kept]
+    values = values.astype(np.int16 if np.abs(values).max(initial=0) < 1 << 15 else np.int32)
+    spans = {name: slice(*ends[code : code + 2]) for code, name in enumerate(names) if asked[code]}
+    removed = Counter[tuple[str, str]]()
+    for kind, count in zip(COUNTS, counts, strict=True):
+        removed.update({(name, kind): int(n) for name, n in zip(names, count, strict=True)})
 
-    def column(name: str) -> np.ndarray:
-        return np.where(stored[name] == _MISSING, np.nan, stored[name]) / elements[name].divisor
+    def given(name: str) -> tuple[np.ndarray, np.ndarray]:
+        return rows[spans[name]].astype(int), values[spans[name]] / _element(name).divisor
 
     places = np.repeat(station[first], real.sum(axis=1)).astype(np.min_scalar_type(len(ids)))
-    attrs = {name: element.attrs for name, element in elements.items()}
+    attrs = {name: _element(name).attrs for name in spans}
     readings = Readings(
         pd.DataFrame(index=pd.Index(ids, object)), None, places,
-        days[real].astype("M8[us]"), Columns(list(stored), column), attrs, lambda _: source,
+        days[real].astype("M8[us]"), SparseColumns(list(spans), given, len(places)), attrs, lambda _: source,
     )  # fmt: skip
     return readings, removed
 
@@ -126,6 +196,7 @@ FORMATS = (
             start=start,
             columns=columns,
             headless=bool(columns),
+            mend=_in_capitals,
             station=("ID",),
             time=("DATE(TIME)?",),
             quantity=("ELEMENT", "DATA_VALUE"),
@@ -143,14 +214,14 @@ FORMATS = (
             ),
         )
     ),
-    # Only the padding of its numbers tells this, in tenths, from an export of Climate Data Online in whole units.
     Format(
         "GHCN-Daily by station",
-        start=naming("STATION", "DATE", "[A-Z0-9]{4}.ATTRIBUTES"),
-        mark=naming(_ID) + r'.*[,;\t"](?=[\x20\d-]{5}(?:[",;\t]|$))\x20+-?\d',
+        start=naming("STATION", "DATE"),
+        mark=naming(rf"{_ID}(?! \d{{4}}(-\d\d)? )"),  # the summaries of months and years look alike
+        confirms=_in_tenths,
         elements=_ELEMENTS,
         missing=(_MISSING,),
-        flag=Flag("{}.ATTRIBUTES", "[^,]*,[^,]+,.*"),
+        flag=Flag("{}.ATTRIBUTES", r"[^,]*,\s*[^,\s].*"),
         dropped=".*.ATTRIBUTES",
     ),
     Format(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from xstlmm.errors import LayoutError
-from xstlmm.io.archives.format import Format, naming
+from xstlmm.io.archives.format import Format, columns_like, naming
 from xstlmm.io.options import Options
 from xstlmm.io.tables.columns import read_column
 from xstlmm.io.tables.long import dated_rows
@@ -15,8 +15,27 @@ from xstlmm.io.tables.numerals import Numerals
 from xstlmm.io.tables.table import Table, categories
 from xstlmm.io.tables.vocabulary import key
 
-# Before 2016 no row gives the unit, which is that of the limit values.
-_UNITS = {"CO": "mg/m3", r"(?!Pb)\S+\(PM10\)|Hg\(TGM\)": "ng/m3", ".*": "ug/m3"}
+_HOURS = "end"
+"""The column of times, where they are the ends of hours."""
+
+
+def _usual_unit(name: str, values: np.ndarray) -> str:
+    """Before 2016 no row gives the unit. It is that of the limit values, unless the numbers rule that out."""
+    if name == "CO":
+        return "ug/m3" if (values > 50).sum() > (values <= 50).sum() else "mg/m3"
+    return "ng/m3" if re.fullmatch(r"(?!Pb)\S+\(PM10\)|Hg\(TGM\)", name) else "ug/m3"
+
+
+def _with_earlier_codes(table: Table) -> Table:
+    """The list with a further row for each code that a station had before, as the earlier years use them."""
+    columns = columns_like(table, "Kod stacji", r"Stary Kod[\s\S]*")
+    if len(columns) < 2:
+        return table
+    present, earlier = (table.rows[name].astype(str).tolist() for name in columns)
+    rows = {code: row for row, codes in enumerate(earlier) for code in re.findall(r"[^\s,;]+", codes)}
+    rows |= {code: row for row, code in enumerate(present)}
+    listed = replace(table, rows=table.rows.iloc[list(rows.values())])
+    return listed.with_columns(**{columns[0]: categories(np.arange(len(rows)), rows)})
 
 
 def _one_row_a_reading(table: Table) -> Table:
@@ -25,19 +44,19 @@ def _one_row_a_reading(table: Table) -> Table:
     heads = {key(head[first])[:4]: [head.get(name, "") for name in names] for head in table.heads[::-1]}
     if not {"kods", "wska"} <= set(heads):
         raise LayoutError(f"{table.source} lacks the rows 'Kod stacji' and 'Wskaźnik' above its dates.")
-    units = heads.get("jedn") or [
-        next(unit for pattern, unit in _UNITS.items() if re.fullmatch(pattern, name))
-        for name in heads["wska"]
-    ]
     table, (time, _) = dated_rows(table, [first], Options())
     numerals, column = Numerals(table, Options()), np.repeat(np.arange(len(names)), len(time))
+    values = [read_column(numerals, name, None) for name in names]
+    units = heads.get("jedn") or [*map(_usual_unit, heads["wska"], values)]
+    stamps = pd.DatetimeIndex(time).round(
+        "10min"
+    )  # they were filled down in a spreadsheet, and drift by seconds
     rows = {
         "station": categories(column, heads["kods"]),
-        # The hours were filled down in a spreadsheet, and drift by seconds.
-        "time": np.tile(pd.DatetimeIndex(time).round("10min").to_numpy(), len(names)),
+        "time" if stamps.is_normalized else _HOURS: np.tile(stamps.to_numpy(), len(names)),
         "parameter": categories(column, heads["wska"]),
         "unit": categories(column, units),
-        "value": np.concatenate([read_column(numerals, name, None) for name in names]),
+        "value": np.concatenate(values),
     }
     return replace(table, rows=pd.DataFrame(rows, index=np.tile(table.rows.index, len(names))), attrs={})
 
@@ -48,13 +67,16 @@ FORMATS = (
         start="Kod stacji ",
         mark=r"Wska\wnik ",
         mend=_one_row_a_reading,
-        time=("time",),
+        time=(f"time|{_HOURS}",),
+        ending=lambda table: _HOURS in table.names,
         quantity=("parameter", "value"),
     ),
     Format(
         "the station list of GIOŚ",
         start=naming("Kod stacji", r"WGS84 \w N", r"WGS84 \w E"),
+        mend=_with_earlier_codes,
         station=("Kod stacji",),
+        missing=(-999,),
         places={"lon": r"WGS84 \w E", "lat": r"WGS84 \w N", "name": "Nazwa stacji"},
     ),
 )

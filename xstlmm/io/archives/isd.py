@@ -57,6 +57,7 @@ _HISTORY = Format(
     "the station list of ISD",
     start=naming("USAF", "WBAN", "CTRY", "LAT", "LON"),
     station=("USAF+WBAN",),
+    digits=(6, 5),
     missing=(-999, -999.9, -99999, -99.999, -999.999),
     places=_LIST,
 )
@@ -68,7 +69,6 @@ FORMATS = (
         depth=50,
         columns=("year", "month", "day", "hour", *_HOURLY),
         headless=True,
-        aligned=True,
         file_name=r"\w{6}-\d{5}",
         time=("year", "month", "day", "hour"),
         elements=_HOURLY,
@@ -79,6 +79,7 @@ FORMATS = (
         "GSOD",
         start=naming("STATION", "DATE", "MXSPD", "FRSHTT"),
         mend=_whole_pressures,
+        digits=(11,),
         elements=_DAILY,
     ),
     Format(
@@ -86,6 +87,7 @@ FORMATS = (
         start="STN--- WBAN YEARMODA TEMP",
         row=_DAILY_ROW,
         station=("STN+WBAN",),
+        digits=(6, 5),
         time=("YEARMODA",),
         elements=_DAILY,
     ),

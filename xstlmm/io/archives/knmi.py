@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from xstlmm.io.archives.format import DIRECTION, NUMBER, Element, Format, naming
+from xstlmm.io.archives.format import DIRECTION, NUMBER, Element, Format, columns_like, naming
 
 FORMATS = (
     Format(
@@ -11,7 +11,9 @@ FORMATS = (
         depth=1000,
         listing=rf"(?P<station>\d+):? (?P<lon>{NUMBER}) (?P<lat>{NUMBER}) (?P<elevation>{NUMBER})(?: (?P<name>.*?))?",
         station=("#? ?STN",),
-        time=("#? ?YYYYMMDD", "HH?"),  # the hour, from 1 to 24 in UT, at whose end the reading was taken
+        time=("#? ?YYYYMMDD", "HH?"),  # hours run from 1 to 24, in UT
+        ending=lambda table: bool(columns_like(table, "HH?")),
+        dropped="(HH?|YYYYMMDD)_2",  # a request for all elements repeats them
         elements={
             "T|T[GNXD]|T10N?": Element("degC", 10),
             "RH": Element("mm", 10, "amount", trace=-1),
@@ -24,7 +26,7 @@ FORMATS = (
             "P|P[GXN]": Element("hPa", 10),
             "U|U[GXN]|SP": Element("%"),
             "Q": Element("J cm-2", kind="amount"),
-            "NG?": Element("okta"),
+            "NG?": Element("okta", missing=(9,)),  # 9 is a sky that cannot be seen
             "SX": Element("cm", missing=(997, 998, 999)),  # broken cover, and drifts
         },
     ),

@@ -2,16 +2,28 @@
 
 import re
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
-from xstlmm.io.archives.format import DIRECTION, NUMBER, Element, Flag, Format, line_pattern, naming
+from xstlmm.errors import warn
+from xstlmm.io.archives.format import (
+    DIRECTION,
+    NUMBER,
+    Element,
+    Flag,
+    Format,
+    columns_like,
+    line_pattern,
+    naming,
+)
 from xstlmm.io.options import Options
 from xstlmm.io.tables.numerals import Numerals
 from xstlmm.io.tables.table import Table
 
 _TIME = "ob_(end_)?time|ob_date"
 _BOOKKEEPING = "id|id_type|met_domain_name|version_num|rec_st_ind|meto_stmp_time|midas_stmp_etime|.*_j"
+_UNITS = {"1": "", "knots": "knot", "oktas": "okta", "hours": "h", "minutes": "min", "decametres": "dam"}
 
 
 def _described(preamble: str, table: Table) -> dict[str, Element]:
@@ -21,7 +33,9 @@ def _described(preamble: str, table: Table) -> dict[str, Element]:
     ):
         if not re.fullmatch(f"{_BOOKKEEPING}|.*_(q|id|cnt|count|time)", name, re.IGNORECASE):
             amount = re.fullmatch(r"prcp_(amt|dur)|.*(sun_dur|irad_amt)", name, re.IGNORECASE)
-            element = Element(unit.strip() * (unit != "1"), kind="amount" if amount else "", title=title)
+            element = Element(
+                _UNITS.get(unit.strip().lower(), unit.strip()), kind="amount" if amount else "", title=title
+            )
             found[name] = replace(DIRECTION, title=title) if re.search(r"_dir(ection)?$", name) else element
     return found
 
@@ -43,6 +57,24 @@ def _best_versions(table: Table) -> Table:
     return table.select(rank == best[time])
 
 
+def _checked(table: Table) -> Table:
+    """The table as it is, with a warning of values that do not compare with the others."""
+    numerals = Numerals(table, Options())
+    for rain, period in pairwise(columns_like(table, "prcp_amt", "ob_hour_count|ob_day_cnt")):
+        if (longer := (numerals.read(period)[0] > 1) & ~np.isnan(numerals.read(rain)[0])).any():
+            warn(
+                f"{table.cell(period, longer)}: {longer.sum():,} value(s) of {rain!r} are totals of several "
+                f"steps. They were kept. To leave them out, use ds.where(ds.{period} == 1)."
+            )
+    for unit in columns_like(table, "wind_speed_unit_id"):
+        if (metric := numerals.read(unit)[0] < 2).any():
+            warn(
+                f"{table.cell(unit, metric)}, the code of a wind that was reported in m/s. Speeds were kept as "
+                "written, under the preamble's unit. Compare them with those of other rows."
+            )
+    return table
+
+
 FORMATS = (
     Format(
         "MIDAS Open",
@@ -55,9 +87,10 @@ FORMATS = (
             rf"height G (?P<elevation>{NUMBER})",
             r"observation_station G (?P<name>[\w-]+)",
         ),
-        mend=_best_versions,
+        mend=lambda table: _checked(_best_versions(table)),
         station=("src_id",),
         time=(_TIME,),
+        ending=lambda table: bool(columns_like(table, "ob_end_time")),
         described=_described,
         flag=Flag("{}_q", r"\d*1\d\d(\.0)?"),  # of the digits MESQL, the status S is 1 for a suspect value
         dropped=_BOOKKEEPING,
@@ -65,7 +98,7 @@ FORMATS = (
     ),
     Format(
         "the station list of MIDAS Open",
-        start=r"src_id station_name .*station_latitude",
+        start=naming("src_id", "station_latitude", "station_longitude"),
         depth=200,
         end="end data",
         station=("src_id",),

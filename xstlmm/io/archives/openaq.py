@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xstlmm.io.archives.format import Element, Format, naming
+from xstlmm.io.archives.format import Element, Format, columns_like, naming
 from xstlmm.io.options import Options
 from xstlmm.io.tables.ids import number_places, read_ids
 from xstlmm.io.tables.positions import find_axes, read_pair
@@ -26,13 +26,22 @@ def _located(table: Table) -> Table:
 FORMATS = (
     Format(
         "OpenAQ",
-        start=naming("location(_?id)?", "parameter", "value", "units?", "utc|datetimeUtc|sensors_id"),
+        start=naming(
+            "location(_?id)?",
+            "parameter",
+            "value",
+            "units?",
+            "utc|datetimeUtc|sensors_id|sensor_id location datetime",
+        ),
         station=_IDS,
         time=("(datetime)?local|datetime",),  # with its offset, so that bins of days are local
+        ending=lambda table: bool(
+            columns_like(table, "datetime(local)?")
+        ),  # earlier downloads promise nothing
         quantity=("parameter", "value"),
         keeps_value=True,
         missing=_MISSING,
-        dropped="(datetime)?utc|attribution|sensors_id",
+        dropped="(datetime)?utc|attribution|sensors?_id",
     ),
     Format(
         "OpenAQ, saved from its API",

@@ -2,31 +2,33 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xstlmm.errors import LayoutError, warn
 from xstlmm.io.archives.cutting import cut, match_rows
-from xstlmm.io.archives.format import Element, Format, line_pattern, lookup
+from xstlmm.io.archives.format import COUNTS, Element, Format, columns_like, line_pattern, lookup, spells
 from xstlmm.io.options import Options
 from xstlmm.io.readings import Columns, Readings
 from xstlmm.io.tables.columns import holds_numbers, read_column
 from xstlmm.io.tables.ids import read_ids
 from xstlmm.io.tables.long import dated_rows, read_long
-from xstlmm.io.tables.numerals import Numerals
+from xstlmm.io.tables.numerals import Numerals, is_number
 from xstlmm.io.tables.positions import Axes, find_axes, read_pair
 from xstlmm.io.tables.table import Table, categories, stack_tables, without_series
 from xstlmm.io.tables.times import find_time
+from xstlmm.io.tables.vocabulary import HEIGHTS, LATITUDES, LONGITUDES, key
 from xstlmm.io.unpacking import Content
 from xstlmm.stations.crs import wgs84
 
-COUNTS = {"removed_missing": "coded as missing", "removed_failed": "flagged as failed"}
-"""The attributes that count what was removed from a variable, and what they mean."""
 _ZONE = "tz_cd"
+_USUAL = {"lon": LONGITUDES, "lat": LATITUDES, "elevation": (*HEIGHTS, "height")}
 
 
 class Archives:
@@ -78,12 +80,16 @@ class Archives:
     def _standard(self, form: Format, preamble: str, table: Table) -> Table:
         """A table with its elements decoded, and its ids, times and positions under fixed names."""
         options = self.options
-        clock = _columns(table, form.time) if form.time and not options.time else find_time(table, options)
+        clock = (
+            columns_like(table, *form.time) if form.time and not options.time else find_time(table, options)
+        )
         if not clock:
             raise LayoutError(f"{table.source} lacks the times that {form.name} has. Name them with time=.")
         table, (time, zone) = dated_rows(table, clock, options)
         ids = table.require(options.station, "station") or _id_columns(form, table)
-        own: dict[str, Any] = {"station": categories(*read_ids(table, ids)), "time": time}
+        if options.freq and time.dtype.kind == "M" and form.ending and form.ending(table):
+            time = time - _period(time)  # a reading belongs to the bin in which its period starts
+        own: dict[str, Any] = {"station": _ids(form, table, ids), "time": time}
         if zone is not None:
             own[_ZONE] = categories(zone.codes, zone.categories)
         if axes := find_axes(table, options):
@@ -91,7 +97,7 @@ class Archives:
         idle = [
             *clock,
             *ids,
-            *(name for name in table.names if re.fullmatch(form.dropped, name, re.IGNORECASE)),
+            *(name for name in table.names if spells(form.dropped, name)),
         ]
         elements = dict(form.described(preamble, table) if form.described else {})
         elements |= {
@@ -107,10 +113,10 @@ class Archives:
 
     def _decoded(self, form: Format, table: Table, elements: Mapping[str, Element], idle: list[str]) -> Table:
         columns, attrs = {}, dict(table.attrs)
-        quantity = _columns(table, form.quantity)
+        quantity = columns_like(table, *form.quantity)
         for name in table.names:
             element = lookup(elements, name) if name not in (*idle, *quantity) else None
-            if element and (element.units or holds_numbers(table, name)):
+            if element and (element.units or _holds_values(form, table, name)):
                 columns[name] = self._values(form, table, name, name, element)
                 attrs[name] = attrs.get(name, {}) | element.attrs
         if len(quantity) == 2:
@@ -154,10 +160,10 @@ class Archives:
         self._tables.clear()
         axes = Axes("lon", "lat", self.options.crs or wgs84()) if "lon" in table.names else None
         options = replace(self.options, station=("station",))
-        found = {form: _columns(table, form.quantity) for form in self.formats}
+        found = {form: columns_like(table, *form.quantity) for form in self.formats}
         quantities = {form: pair for form, pair in found.items() if len(pair) == 2}
         readings = read_long(
-            table, ["time", *_columns(table, [_ZONE])], axes, None, options, spread=bool(quantities)
+            table, ["time", *columns_like(table, _ZONE)], axes, None, options, spread=bool(quantities)
         )
         for form, (quantity, value) in quantities.items():
             if (
@@ -174,7 +180,7 @@ class Archives:
         """The readings with a variable under another name too."""
         self._removed.update({(other, kind): self._removed[name, kind] for kind in COUNTS})
         values = Columns(
-            [other, *readings.values], lambda key: readings.values[name if key == other else key]
+            [other, *readings.values], lambda own: readings.values[name if own == other else own]
         )
         return replace(readings, values=values, attrs=readings.attrs | {other: readings.attrs[name]})
 
@@ -204,21 +210,38 @@ class Archives:
         )
 
 
-def _columns(table: Table, patterns: Iterable[str]) -> list[str]:
-    """The first column that matches each pattern, for those that any does."""
-    found = ([name for name in table.names if re.fullmatch(p, name, re.IGNORECASE)] for p in patterns)
-    return [names[0] for names in found if names]
+def _period(time: np.ndarray) -> np.timedelta64:
+    """The time that each reading covers: the step between them, or an hour if that is shorter."""
+    return np.append(np.diff(np.unique(time)), np.timedelta64(1, "h")).min()
+
+
+def _ids(form: Format, table: Table, names: list[str]) -> pd.Categorical:
+    """Each row's id as the producer writes it, whatever a spreadsheet made of its digits."""
+    whole = {}
+    for name, digits in zip(names, chain(form.digits, repeat(0)), strict=False):
+        codes, labels = table.labels(name)
+        matches = ((re.fullmatch(r"(\d+)(?:[.,]0+)?", label), label) for label in labels)
+        whole[name] = categories(codes, (m[1].zfill(digits) if m else label for m, label in matches))
+    return categories(*read_ids(replace(table, rows=pd.DataFrame(whole)), names))
 
 
 def _id_columns(form: Format, table: Table) -> list[str]:
     for choice in form.station:
-        if len(found := _columns(table, choice.split("+"))) == choice.count("+") + 1:
+        if len(found := columns_like(table, *choice.split("+"))) == choice.count("+") + 1:
             return found
     raise LayoutError(f"{table.source} lacks the ids that {form.name} has. Name their column with station=.")
 
 
 def _flag_columns(form: Format, table: Table, name: str) -> list[str]:
-    return _columns(table, [form.flag.column.format(re.escape(name))]) if form.flag else []
+    return columns_like(table, form.flag.column.format(re.escape(name))) if form.flag else []
+
+
+def _holds_values(form: Format, table: Table, name: str) -> bool:
+    """Whether a column holds numbers, apart from the words for missing."""
+    if not (form.marks and table.is_text(name)):
+        return holds_numbers(table, name)
+    labels = [label for label in table.labels(name)[1] if label and not re.fullmatch(form.marks, label)]
+    return holds_numbers(table, name) or all(map(is_number, labels))
 
 
 def _matching(table: Table, column: str, pattern: str) -> np.ndarray:
@@ -228,10 +251,14 @@ def _matching(table: Table, column: str, pattern: str) -> np.ndarray:
 
 def _as_list(form: Format, places: Mapping[str, str], table: Table) -> Table:
     """A station list with the columns `station`, `lon`, `lat` and what else it has."""
-    names = {column: name for name, pattern in places.items() for column in _columns(table, [pattern])}
+    names = {
+        column: name
+        for name, pattern in places.items()
+        for column in (columns_like(table, pattern) or table.named((key(pattern), *_USUAL.get(name, ()))))[:1]
+    }
     rows = table.rows[list(names)].rename(columns=names) if places else table.rows
     listed = replace(table, rows=rows, attrs={}).with_columns(
-        station=categories(*read_ids(table, _id_columns(form, table)))
+        station=_ids(form, table, _id_columns(form, table))
     )
     numerals = Numerals(listed, Options(missing=tuple(map(str, form.missing))))
     numbers = {

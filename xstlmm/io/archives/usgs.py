@@ -9,6 +9,11 @@ _UNITS = {
     "cubic feet per second": "ft3/s",
     "cubic meters per second": "m3/s",
     "feet per second": "ft/s",
+    "meters per second": "m/s",
+    "millimeters of mercury": "mmHg",
+    "inches of mercury": "inHg",
+    "watts per square meter": "W/m2",
+    "thousand acre.f[eo]+t": "1000 acre_foot",
     "miles per hour": "mile/h",
     "degrees celsius": "degC",
     "degrees fahrenheit": "degF",
@@ -23,13 +28,16 @@ _UNITS = {
     "meters": "m",
     "feet": "ft",
 }
+_UNIT = re.compile(rf"(?<!cubic )(?<!square )\b(?:{'|'.join(f'({words})' for words in _UNITS)})\b(?! per\b)")
+"""The first unit in a title is its own: a conductance is "at 25 degrees Celsius"."""
 
 
 def _series(preamble: str, _: Table) -> dict[str, Element]:
     """Columns are named by the number of a series, and the codes of its parameter and statistic."""
     found = {}
     for parameter, statistic, title in line_pattern(r"\d+ (\d{5})(?: (\d{5}))? (.+)").findall(preamble):
-        unit = next((unit for words, unit in _UNITS.items() if re.search(rf"\b{words}\b", title.lower())), "")
+        named = _UNIT.search(title.lower())
+        unit = list(_UNITS.values())[named.lastindex - 1] if named and named.lastindex else ""
         kind = "amount" if statistic == "00006" or (parameter == "00045" and not statistic) else ""
         name = rf"\d+_{parameter}" + (f"_{statistic}" if statistic else "")
         found[name] = Element(unit, kind=kind, title=title.strip(' \t,;"'))
@@ -42,6 +50,7 @@ FORMATS = (
         start=naming("agency_cd", "site_no", "datetime"),
         depth=5000,
         station=("site_no",),
+        digits=(8,),
         described=_series,
         elements={  # for the later sites of a file, whose own preambles stand amid the data
             r"\d+_00060(_\d{5})?": Element("ft3/s"),

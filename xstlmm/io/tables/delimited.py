@@ -28,8 +28,8 @@ def read_tables(
 ) -> list[Table]:
     """The table in clean text, or several where the header comes again, as in files that were joined.
 
-    Text that is known to start with the names states the number of lines that stood `above` them. In a
-    `ragged` table, rows may lack their last cells.
+    Text that is known to be whole and to start with the names states the number of lines that stood `above`
+    them. In a `ragged` table, rows may lack their last cells.
     """
 
     def header_of(text: bytes) -> Header:
@@ -38,7 +38,8 @@ def read_tables(
         return find_header(lines, options.names, source) if above is None else leading_header(lines[:250])
 
     tables, skipped, header = [], above or 0, header_of(data)
-    _check_end(data, header, skipped, source)
+    if above is None:
+        _check_end(data, header, source)
     for section in _sections(data, header):
         own = header if len(section) == len(data) else header_of(section)
         table = _parse(section, own, skipped, options, source, ragged)
@@ -54,7 +55,7 @@ def cut_short(source: str, line: int) -> FileError:
     return FileError(f"{source} is cut short in line {line:,}. Download it again, or remove that line.")
 
 
-def _check_end(data: bytes, header: Header, skipped: int, source: str) -> None:
+def _check_end(data: bytes, header: Header, source: str) -> None:
     """Refuse a last row that has no line end and fewer cells than each of the rows before it."""
     *before, last = data[-_SAMPLE_BYTES:].decode(errors="replace").rsplit("\n", 50)
     if not last.strip() or not header.sample or is_comment(last):
@@ -65,7 +66,7 @@ def _check_end(data: bytes, header: Header, skipped: int, source: str) -> None:
     if not full or len(found) >= min(map(len, full)) or key(found[0]) in TOTALS:
         return
     if len(found) > 1 or any(row[0].startswith(found[0]) for row in full) or is_number(found[0]):
-        raise cut_short(source, skipped + data.count(b"\n") + 1)
+        raise cut_short(source, data.count(b"\n") + 1)
 
 
 def _sections(data: bytes, header: Header) -> Iterator[bytes]:

@@ -74,9 +74,14 @@ def find_header(lines: list[str], stated: tuple[str, ...], source: str) -> Heade
 
 def leading_header(lines: list[str]) -> Header:
     """The header of a table that is known to start with its names."""
-    separator = max(_SEPARATORS[:-1], key=lines[0].count)
-    separator = separator if lines[0].count(separator) > 1 else SPACES
+    separator = separator_of(lines[0])
     return _surroundings(separator, 0, [split_row(line, separator) for line in lines], lines)
+
+
+def separator_of(line: str) -> str:
+    """The separator of a line that is known to have several cells."""
+    separator = max(_SEPARATORS[:-1], key=line.count)
+    return separator if line.count(separator) > 1 else SPACES
 
 
 def _candidates(lines: list[str]) -> list[int]:
