@@ -14,3 +14,13 @@ autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # the docstrings give the types in the user's words
 napoleon_use_param = napoleon_use_rtype = False
 toc_object_entries_show_parents = "hide"
+
+
+def _keep_whole(app, what, name, member, options, lines):
+    """napoleon takes all before a colon in a property's first line for its type, so give it an empty one."""
+    if what == "property":
+        lines.insert(0, "\\ ")
+
+
+def setup(app):
+    app.connect("autodoc-process-docstring", _keep_whole, priority=0)

@@ -30,9 +30,13 @@ def check_values(name: str, values: ArrayLike) -> None:
         )
     fills = _undeclared_fills(values[~np.isnan(values)].astype(float, copy=False))
     if fills:
-        found = " and ".join(f"{fill:.10g} ({count:,} times)" for fill, (count, _) in fills.items())
+        found = " and ".join(
+            f"{fill:.7g} ({'once' if count == 1 else f'{count:,} times'})"
+            for fill, (count, _) in fills.items()
+        )
         innermost = {test[0]: test for _, test in fills.values()}
-        keep = " & ".join(f"(ds[{name!r}] {test})" for test in innermost.values())
+        tests = [f"ds[{name!r}] {test}" for test in innermost.values()]
+        keep = tests[0] if len(tests) == 1 else " & ".join(f"({test})" for test in tests)
         warn(
             f"{name!r} holds {found}, which looks like an undeclared fill value and is taken as measured. "
             f"If it means missing, open the file with missing={[float(f'{fill:.7g}') for fill in fills]}, "
