@@ -10,6 +10,7 @@ import xarray as xr
 from xstlmm.engine.arrays import Tick, Values
 from xstlmm.engine.choose.trust import WEIGHTS
 from xstlmm.engine.covariance.parameters import checked_values
+from xstlmm.engine.estimate.absorbed import absorbed
 from xstlmm.engine.estimate.data import ModelData
 from xstlmm.engine.estimate.estimation import Estimate, maximise_likelihood, weighted_least_squares
 from xstlmm.engine.estimate.estimator import Estimator, family_of
@@ -71,10 +72,13 @@ def _settings(model: Model, variogram: xr.Dataset | None) -> tuple[FitOptions, V
     """The options with what is fixed in this model's units; and the family's parameters to start from and to hold."""
     options = model.options
     data, spec = model.data, options.spec
-    parameters = family_of(spec, data).parameters
+    family = family_of(spec, data)
+    parameters = family.parameters
     start = checked_values(_without(options.start, WEIGHTS), parameters, "start")
     checked_values(_without(options.fixed, (SCALE, *WEIGHTS)), parameters, "fixed")
     held = rescaled(options.fixed, options.origins, parameters, model.parameter_unit, options.transform)
+    if options.method == "reml" and not parameters.keys() <= held.keys():
+        held = dict.fromkeys(absorbed(family, data, len(model.panel.columns)), 0.0) | held
     options, fixed = (
         replace(options, fixed=held, origins={}),
         {name: held[name] for name in parameters if name in held},
