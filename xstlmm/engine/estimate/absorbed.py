@@ -38,7 +38,7 @@ def absorbed(family: Family, data: ModelData, columns: int) -> list[str]:
 def _effect(term: Term, data: ModelData, random: np.random.Generator) -> Array:
     """(n,): values that the term could take at the observed cells."""
     sites, kernel, correlation = data.sites, term.kernel, term.correlation
-    in_time, in_space = (random.normal(size=size) for size in sites.mask.shape)
+    in_time, in_space = random.normal(size=len(sites.times)), random.normal(size=len(sites.places))
     if isinstance(correlation, Profile):
         in_time = correlation.at(sites.times)
     if isinstance(kernel, Shared | Slope):
