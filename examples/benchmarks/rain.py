@@ -60,7 +60,7 @@ def noaa_rain(data: Path) -> None:
     header("NOAA rain", "RMSE", "Brier", f"wet days (measured {float(wet.mean()):.3f})", "total", "seconds")
     for name, options in {"untransformed": {"covariance": "flexible"}, "censored": RAIN}.items():
         fit, seconds = fitted(train, "precip ~ 1", **options)
-        found = fit.predict(test, exceed=WET).squeeze("threshold").where(wet.notnull())
+        found = fit.predict(test.drop_vars("precip"), exceed=WET).squeeze("threshold").where(wet.notnull())
         brier, share = (
             float(((found.precip_exceedance - wet) ** 2).mean()),
             float(found.precip_exceedance.mean()),
@@ -80,7 +80,7 @@ def gross_errors(data: Path) -> None:
         fit, seconds = fitted(
             ds, "tmax ~ harmonics(time, 365.25, 1) + lat", covariance="flexible", robust=robust
         )
-        found, flags = fit.predict(test, interval=0.95), fit.screen().outlier
+        found, flags = fit.predict(test.drop_vars("tmax"), interval=0.95), fit.screen().outlier
         inside = ((found.tmax_lower <= test.tmax) & (test.tmax <= found.tmax_upper)).where(
             test.tmax.notnull()
         )

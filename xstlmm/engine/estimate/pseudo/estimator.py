@@ -1,6 +1,6 @@
 """The search and the posterior for data with pseudo-values."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from xstlmm.engine.estimate.estimator import Estimator, sampled_times
 from xstlmm.engine.estimate.likelihood import Likelihood
 from xstlmm.engine.estimate.pseudo import starts
 from xstlmm.engine.estimate.pseudo.data import PseudoData
-from xstlmm.engine.estimate.pseudo.likelihood import PseudoLikelihood
+from xstlmm.engine.estimate.pseudo.likelihood import PseudoLikelihood, Settled
 from xstlmm.engine.estimate.pseudo.posterior import PseudoPosterior
 from xstlmm.engine.estimate.pseudo.sweeps import tolerance_for
 from xstlmm.engine.estimate.transforms import POWER
@@ -24,9 +24,10 @@ _SAMPLED_EXACT = 200
 
 @dataclass(frozen=True, eq=False)
 class PseudoEstimator(Estimator):
-    """Each evaluation settles the pseudo-values first."""
+    """Each evaluation settles the pseudo-values first, from those of the ``best`` one so far."""
 
     data: PseudoData
+    best: list[Settled] = field(default_factory=list)
 
     @property
     def tolerance(self) -> float:
@@ -35,7 +36,7 @@ class PseudoEstimator(Estimator):
 
     def likelihood(self, plan: Plan, *, restricted: bool) -> Likelihood:
         data = starts.started(self.data, {POWER: 0.5, **self.start, **self.fixed})
-        return PseudoLikelihood(data, self.family, plan, self.names, restricted, False)
+        return PseudoLikelihood(data, self.family, plan, self.names, restricted, False, self.best)
 
     def posterior(self, values: Values, result: Any = None) -> PseudoPosterior:
         return PseudoPosterior(result.data, self.family, values, self.solver, self.memory, result.gls)
@@ -53,4 +54,4 @@ class PseudoEstimator(Estimator):
         trend = (guide.y - guide.least_squares(values)[1][mask])[keep[mask]]
         design = np.vander(trend - trend.mean(), 1 + (np.ptp(trend) > 1e-6 * guide.y.std()))
         part = replace(data.subset(keep), X=design)
-        return replace(self, data=part, solver="auto") if (part.side == 0).sum() >= _SAMPLED_EXACT else None
+        return replace(self, data=part, solver="auto", best=[]) if (part.side == 0).sum() >= _SAMPLED_EXACT else None

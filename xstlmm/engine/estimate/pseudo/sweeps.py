@@ -27,6 +27,7 @@ _MOST_ROUNDS = 12  # Within a time, in one sweep.
 _ROUND_GAIN = (
     1e-3  # They end at this share of the sweep's misfit: other times then hold most of what is left.
 )
+_STEP_SHARE, _LOOSEST = 0.02, 20  # A long step of a search is judged at this share of the misfit that it made.
 _FREE_SWEEPS = 4  # After so many, one reading of a station and of a time jumps at once, which ends any cycle.
 _CONTENDER = 0.75  # Before, those that are off by this share of the worst at their time.
 
@@ -149,10 +150,14 @@ def settle(
     absent = np.zeros(len(data.y), bool) if absent is None else absent
     stations = np.nonzero(data.sites.mask)[1]
     updates = Updates(data.side * ~absent, 0 * stations, 1.0)
+    tolerance = tolerance_for(len(absent))
     for done in range(1, MOST_SWEEPS):
         sweep = Sweep(likelihood, data, values)
         cavities, strict = sweep.cavities, done > _FREE_SWEEPS
-        if cavities.misfit[~absent].sum() < tolerance_for(len(absent)):
+        misfit = cavities.misfit[~absent].sum()
+        if done == 1 and likelihood.names:
+            tolerance *= np.clip(_STEP_SHARE * misfit / tolerance, 1, _LOOSEST)
+        if misfit < tolerance:
             return sweep, True
         waiting = cavities.waiting(stations, float(strict), both_ways=True)
         data = sweep.moved(updates(cavities, sweep.proposal(absent, strict=strict), waiting))
