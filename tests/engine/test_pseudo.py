@@ -10,6 +10,7 @@ from xstlmm.engine.covariance.families import CovarianceSpec
 from xstlmm.engine.estimate.data import ModelData
 from xstlmm.engine.estimate.pseudo.data import PseudoData
 from xstlmm.engine.estimate.pseudo.estimator import PseudoEstimator
+from xstlmm.engine.estimate.pseudo.starts import tail_variance
 from xstlmm.engine.estimate.transforms import BoxCox
 from xstlmm.engine.predict.kriging import Cells, krige_whole
 from xstlmm.engine.sites import Places, Sites
@@ -127,24 +128,25 @@ def test_the_robust_posterior_is_close_to_that_of_student_noise():
         )
 
     mean, variance = kriged(gibbs(clean, matrix, update, 150), matrix)
-    found = at_new_station(PseudoData.of(ModelData(SITES, y, ONES), np.zeros(len(y), int), 1e-6))
+    data, side = ModelData(SITES, y, ONES), np.zeros(len(y), int)
+    found = at_new_station(PseudoData.of(data, side, tail_variance(data, side == 0, {})))
     assert (np.abs(found[0] - mean) < 0.2 * np.sqrt(variance)).all()
     np.testing.assert_allclose(np.sqrt(found[1]), np.sqrt(variance), rtol=0.1)
     assert np.abs(kriged(y[None], matrix + 0.3 * np.eye(len(y)))[0] - mean).max() > np.sqrt(variance).max()
 
 
-@pytest.mark.parametrize(("floor", "restricted"), [(0.0, False), (0.01, True)])
-def test_the_gradient_is_that_of_the_settled_likelihood(floor, restricted, monkeypatch):
+@pytest.mark.parametrize(("tail", "restricted"), [(0.0, False), (0.3, True)])
+def test_the_gradient_is_that_of_the_settled_likelihood(tail, restricted, monkeypatch):
     monkeypatch.setattr("xstlmm.engine.estimate.pseudo.sweeps.tolerance_for", lambda count: 1e-11)
     z, rng = observed(5)[0], np.random.default_rng(6)
     y = np.maximum(z - np.median(z), 0) ** 2
-    y[y.argmax()] += 100 * bool(floor)
+    y[y.argmax()] += 100 * bool(tail)
     sites = replace(SITES, noise=rng.uniform(0, 0.2, SITES.mask.shape))
     plain = ModelData(
         sites, y, ONES, BoxCox(np.exp(np.log(y[y > 0]).mean())), {"tilt": rng.normal(size=len(y))}
     )
     data, values = (
-        PseudoData.of(plain, -(y == 0).astype(int), floor),
+        PseudoData.of(plain, -(y == 0).astype(int), tail),
         VALUES | {"tilt": 0.1, "boxcox_lambda": 0.6},
     )
     names = ("interaction_variance", "nugget", "time_range", "tilt", "boxcox_lambda")

@@ -10,7 +10,7 @@ from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.estimate.bounded import bounded
 from xstlmm.engine.estimate.data import ModelData
 from xstlmm.engine.estimate.pseudo.data import PseudoData
-from xstlmm.engine.estimate.pseudo.starts import tail_floor
+from xstlmm.engine.estimate.pseudo.starts import tail_variance
 from xstlmm.engine.estimate.transforms import POWER, transform_for
 from xstlmm.errors import DataError, FormulaError, ModelError
 from xstlmm.stations.clock import show_time
@@ -143,7 +143,7 @@ def with_readings(
     data = replace(data, y=y, transform=bounded(inner, limits.low, limits.high))
     if not (robust or side.any()):
         return data
-    return PseudoData.of(data, side, tail_floor(data, side == 0, {POWER: 0.5}) if robust else 0.0)
+    return PseudoData.of(data, side, tail_variance(data, side == 0, {POWER: 0.5}) if robust else 0.0)
 
 
 def censored_side(data: ModelData) -> Array:

@@ -8,8 +8,8 @@ from xstlmm.model.censoring import censored_side
 from xstlmm.model.fitted import FittedModel
 
 _MANY_ZEROS = 0.1
-_DISCOUNTED = 10
-"""A reading counts as discounted if its noise variance is so many times the nugget."""
+_DISCOUNTED = 20
+"""A reading counts as discounted if its further noise variance is so many times that of the Student-t noise."""
 
 
 def reading_facts(model: FittedModel) -> dict[str, str]:
@@ -20,8 +20,7 @@ def reading_facts(model: FittedModel) -> dict[str, str]:
         count = np.count_nonzero(censored_side(data))
         facts["Censored"] = f"{count:,} values ({count / len(data.y):.1%}), by {limits}"
     if isinstance(data, PseudoData) and options.robust:
-        nugget = data.nugget(model.posterior.covariance, model.posterior.values)
-        count = np.count_nonzero(data.extra[data.side == 0] > (_DISCOUNTED - 1) * nugget)
+        count = np.count_nonzero(data.extra[data.side == 0] > _DISCOUNTED * data.tail)
         facts["Robust"] = f"Student-t noise with {DEGREES:g} degrees of freedom; {count:,} values discounted"
     return facts
 

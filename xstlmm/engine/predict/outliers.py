@@ -73,7 +73,7 @@ def screened(posterior: Posterior, threshold: float) -> tuple[Errors, Array]:
     them out. These are set aside until they no longer taint the others; a robust fit has seen to that already.
     """
     data, mask = posterior.data, posterior.sites.mask
-    exact, robust = (data.side == 0, data.floor > 0) if isinstance(data, PseudoData) else (True, False)
+    exact, robust = (data.side == 0, data.tail > 0) if isinstance(data, PseudoData) else (True, False)
     aside, time = np.zeros(len(data.y), bool), np.nonzero(mask)[0]
     alone = ~corroborated(data.sites, data.transform.forward(data.y, posterior.values))
     for done in range(_ROUNDS):

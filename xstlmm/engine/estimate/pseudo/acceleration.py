@@ -54,14 +54,14 @@ class Acceleration:
 
 
 class Updates:
-    """The steps of one iteration: accelerated for censored cells, and plain for the others unless they must wait."""
+    """The steps of one iteration: accelerated for censored cells, and plain for the others."""
 
     def __init__(self, side: Array, groups: Array, damping: float) -> None:
         self._censored = np.flatnonzero(side)
         self._acceleration = Acceleration(groups[self._censored], damping)
 
-    def __call__(self, cavities: Cavities, wanted: Pseudo, waiting: Array) -> Pseudo:
-        found, cells = cavities.held.where(waiting, wanted), self._censored
+    def __call__(self, cavities: Cavities, wanted: Pseudo) -> Pseudo:
+        found, cells = Pseudo(*np.array(wanted)), self._censored
         if len(cells):
             found.shift[cells], found.extra[cells] = self._acceleration(
                 cavities.part(cells), wanted.part(cells)

@@ -13,6 +13,7 @@ WEAKEST = 1e-7
 """The least share of a cell's variance that a pseudo-value takes away, so that v can be recovered from it."""
 _JUMP = 0.3
 """A reading jumps when that share changes by so much: it is set aside, or taken back."""
+_CONTENDER = 0.75
 
 
 class Pseudo(NamedTuple):
@@ -34,49 +35,46 @@ class Pseudo(NamedTuple):
 class Cavities:
     """Given the other cells' pseudo-values, z ~ N(m, ``variance``), and the reading lies ``error`` above m.
 
-    ``held`` are the cells' own pseudo-values. ``side`` is as in `PseudoData`, and ``nugget`` is the variance of any
-    Student-t noise, or 0.
+    ``held`` are the cells' own pseudo-values. ``side`` is as in `PseudoData`, and ``tail`` is the variance of any
+    Student-t noise, or 0. For ``inertia`` see `readings.extra_noise`.
     """
 
     error: Array
     variance: Array
     held: Pseudo
     side: Array
-    nugget: Array
+    tail: Array
+    inertia: float = 0.0
 
-    @classmethod
-    def of(cls, pull: Array, precision: Array, held: Pseudo, side: Array, nugget: Array) -> "Cavities":
-        """From ``P z`` and the diagonal of P, the precision of the pseudo-values."""
-        variance = np.maximum(1 / precision - held.extra, 1e-13 / precision)
-        return cls(pull / precision - held.shift, variance, held, side, nugget)
+    @staticmethod
+    def moments(pull: Array, precision: Array, held: Pseudo) -> tuple[Array, Array]:
+        """The error and the variance, from ``P z`` and the diagonal of P, the precision of the pseudo-values."""
+        return pull / precision - held.shift, np.maximum(1 / precision - held.extra, 1e-13 / precision)
 
     def part(self, cells: Array) -> "Cavities":
         """Those of some cells."""
-        return Cavities(
-            self.error[cells],
-            self.variance[cells],
-            self.held.part(cells),
-            self.side[cells],
-            self.nugget[cells],
-        )
+        found = self.error[cells], self.variance[cells], self.held.part(cells)
+        return Cavities(*found, self.side[cells], self.tail[cells], self.inertia)
 
     def _of_pseudo(self, pseudo: Pseudo) -> readings.Evidence:
         return readings.gaussian(self.error + pseudo.shift, self.variance + pseudo.extra)
 
     @cached_property
-    def tails(self) -> Array:
+    def noise(self) -> Array:
         """The extra noise that Student's t gives each reading."""
-        found, heavy = np.zeros(len(self.side)), self.nugget > 0
+        found, heavy = np.zeros(len(self.side)), self.tail > 0
         if heavy.any():
-            found[heavy] = readings.extra_noise(self.error[heavy], self.variance[heavy], self.nugget[heavy])
+            given = self.error, self.variance, self.tail, self.held.extra
+            error, variance, tail, held = (part[heavy] for part in given)
+            found[heavy] = readings.extra_noise(error, variance, tail, held, self.inertia)
         return found
 
     @cached_property
     def evidence(self) -> readings.Evidence:
         """Of the readings themselves."""
-        found, limit = readings.gaussian(self.error, self.variance + self.tails), self.side != 0
-        far = self.tails > 0
-        found.deviance[far] += readings.tail_cost(self.tails[far], self.nugget[far])
+        found, limit = readings.gaussian(self.error, self.variance + self.noise), self.side != 0
+        far = self.noise > 0
+        found.deviance[far] += readings.tail_cost(self.noise[far], self.tail[far])
         for whole, part in zip(
             found, readings.censored(self.error[limit], self.variance[limit], self.side[limit]), strict=True
         ):
@@ -87,8 +85,8 @@ class Cavities:
     def wanted(self) -> Pseudo:
         """The pseudo-values that give the same evidence."""
         total = self.variance / np.clip(self.evidence.precision * self.variance, WEAKEST, 1 - 1e-12)
-        replaced = (self.side != 0) | (self.tails > 0)
-        shift = (self.evidence.pull * total - self.error) * ((self.side != 0) | (self.tails > total))
+        replaced = (self.side != 0) | (self.noise > 0)
+        shift = (self.evidence.pull * total - self.error) * ((self.side != 0) | (self.noise > total))
         return Pseudo(shift, (total - self.variance) * replaced)
 
     @cached_property
@@ -107,12 +105,12 @@ class Cavities:
         """What turns the deviance of the pseudo-values into that of the readings."""
         return float((self.evidence.deviance - self._of_pseudo(self.held).deviance).sum())
 
-    def waiting(self, groups: Array, share: float, *, both_ways: bool) -> Array:
-        """The readings that would jump, but are less than ``share`` as far off as another such in their group.
+    def waiting(self, groups: Array) -> Array:
+        """The readings that would jump, but are nearer than another such in their group: much, or with inertia at all.
 
         A gross error makes its neighbours look wrong too, and two readings in conflict must not both give way.
         """
-        change = np.abs(self._changes[1]) if both_ways else -self._changes[1]
+        change, share = (np.abs(self._changes[1]), 1) if self.inertia else (-self._changes[1], _CONTENDER)
         size = np.abs(self.error) / np.sqrt(self.variance) * ((self.side == 0) & (change > _JUMP))
         largest = np.zeros(groups.max() + 1)
         np.maximum.at(largest, groups, size)

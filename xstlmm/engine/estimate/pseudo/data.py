@@ -7,7 +7,6 @@ import numpy as np
 
 from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array, Values
-from xstlmm.engine.covariance.terms import Covariance
 from xstlmm.engine.estimate.data import ModelData
 from xstlmm.engine.estimate.pseudo.corroboration import corroborated
 from xstlmm.engine.estimate.transforms import POWER
@@ -35,11 +34,11 @@ class PseudoData(ModelData):
     """Each pseudo-value is the transformed y plus its ``shift``, and has the ``extra`` noise beside the ``known``.
 
     Where ``side`` is -1 or 1, y is a limit that the true value lies below or above. The ``heavy`` values' noise has
-    Student's tails; its variance is the nugget, which may be zero, and the ``floor``. All arrays are (n,).
+    the tails of Student's t with the variance ``tail``, which is 0 unless the fit is robust. All arrays are (n,).
     """
 
     side: Array
-    floor: float
+    tail: float
     heavy: Array
     known: Array
     shift: Array
@@ -47,13 +46,13 @@ class PseudoData(ModelData):
     settled: bool = False
 
     @classmethod
-    def of(cls, data: ModelData, side: Array, floor: float) -> "PseudoData":
+    def of(cls, data: ModelData, side: Array, tail: float) -> "PseudoData":
         """With every value taken as it stands."""
         zeros, sites = np.zeros(len(side)), data.sites
         known = zeros if sites.noise is None else sites.noise[sites.mask]
         own = {
             "side": side,
-            "floor": floor,
+            "tail": tail,
             "heavy": side == 0,
             "known": known,
             "shift": zeros,
@@ -67,8 +66,8 @@ class PseudoData(ModelData):
         return replace(self, sites=sites, shift=shift, extra=extra, settled=False)
 
     def judged(self, absent: Array | bool = False) -> "PseudoData":
-        """With a floor, tails for all readings but those that their neighbours bear out. The absent have no say."""
-        if not self.floor:
+        """If robust, with tails for all readings but those that their neighbours bear out. The absent have no say."""
+        if not self.tail:
             return replace(self, heavy=np.zeros(len(self.y), bool))
         z = np.where(absent, np.nan, self.transform.forward(self.y, {POWER: 0.5}))
         return replace(self, heavy=(self.side == 0) & ~corroborated(self.sites, z))
@@ -79,10 +78,6 @@ class PseudoData(ModelData):
         return Sites(
             **_fields(self.sites, Sites) | {"noise": self.on_grid(self.known) if self.known.any() else None}
         )
-
-    def nugget(self, covariance: Covariance, values: Values) -> float:
-        """The variance of the Student-t noise."""
-        return self.floor + sum(term.weight(values) for term in covariance.terms if term.is_nugget)
 
     @cached_property
     def log_jacobian(self) -> float:  # type: ignore[override]

@@ -54,4 +54,8 @@ class PseudoEstimator(Estimator):
         trend = (guide.y - guide.least_squares(values)[1][mask])[keep[mask]]
         design = np.vander(trend - trend.mean(), 1 + (np.ptp(trend) > 1e-6 * guide.y.std()))
         part = replace(data.subset(keep), X=design)
-        return replace(self, data=part, solver="auto", best=[]) if (part.side == 0).sum() >= _SAMPLED_EXACT else None
+        return (
+            replace(self, data=part, solver="auto", best=[])
+            if (part.side == 0).sum() >= _SAMPLED_EXACT
+            else None
+        )

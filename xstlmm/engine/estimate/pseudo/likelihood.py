@@ -13,7 +13,6 @@ from xstlmm.engine.estimate.gls import Gls
 from xstlmm.engine.estimate.likelihood import Likelihood
 from xstlmm.engine.estimate.newton.ranges import RangeDerivatives
 from xstlmm.engine.estimate.pseudo.data import PseudoData
-from xstlmm.engine.estimate.pseudo.readings import tail_cost_slopes
 from xstlmm.engine.estimate.pseudo.sweeps import settle
 from xstlmm.engine.linalg import SingularCovarianceError
 
@@ -61,13 +60,6 @@ class PseudoEvaluation:
         # The solver scales a pseudo-value's noise with all else, but a limit's is to be held.
         held = (data.side != 0) * data.extra * (sweep.precision - sweep.pull**2)
         gradient -= [2 * data.scale[name] @ held if name in data.scale else 0 for name in names]
-        if data.floor:
-            covariance = self._likelihood.family.covariance
-            terms = [term for term in covariance.terms if term.is_nugget]
-            changes = [term.weight.derivatives(self.values, names) for term in terms]
-            by = np.array([sum(change.get(name, 0.0) for change in changes) for name in names])
-            slope, bend = tail_cost_slopes(sweep.cavities.tails, data.nugget(covariance, self.values))
-            gradient, curvature = gradient + slope * by, curvature + bend * np.outer(by, by)
         return gradient, curvature
 
     def gradient(self) -> Array:

@@ -44,36 +44,29 @@ def censored(error: Array, variance: Array, side: Array) -> Evidence:
     return Evidence(-2 * special.log_ndtr(margin), side * hazard / spread, lost / variance)
 
 
-def tail_cost(extra: Array, nugget: Array) -> Array:
-    """What Student's t charges, as -2 log density, for a noise variance of ``nugget + extra``."""
-    return DEGREES * (np.log1p(extra / nugget) - _CORE * extra / (nugget + extra))
+def tail_cost(extra: Array, tail: Array) -> Array:
+    """What Student's t of the variance ``tail`` charges, as -2 log density, for so much more noise variance."""
+    return DEGREES * (np.log1p(extra / tail) - _CORE * extra / (tail + extra))
 
 
-def tail_cost_slopes(extra: Array, nugget: float) -> tuple[float, float]:
-    """The derivative of the summed `tail_cost` by the nugget, and about its second one."""
-    share = extra / (nugget + extra)
-    slope = DEGREES * share * (_CORE * (1 - share) - 1) / nugget
-    return float(slope.sum()), float(DEGREES * (share**2).sum() / nugget**2)
+def extra_noise(error: Array, variance: Array, tail: Array, held: Array, inertia: float) -> Array:
+    """The further noise variance, of 0 or more, that maximises the variational bound on Z under Student-t noise.
 
-
-def extra_noise(error: Array, variance: Array, nugget: Array) -> Array:
-    """The variance, beyond the nugget, that best explains each error under Student-t noise.
-
-    It maximises the variational bound on Z. That has up to two maxima, as an error can be the field's or the
-    instrument's, so all roots of its derivative are tried. No reading gets less noise than the nugget.
+    The bound has up to two maxima, as an error can be the field's or the instrument's. The one that is further from
+    the ``held`` noise must win by the ``inertia``.
     """
-    # Nearer readings have no root above the nugget.
-    found, far = (
-        np.zeros(len(error)),
-        np.flatnonzero(error**2 > variance * (1 + 2 * np.minimum(variance / nugget, 1))),
-    )
-    # In units of v, with x the whole noise, b the nugget and c the rest of v.
-    square, b = error[far] ** 2 / variance[far], nugget[far] / variance[far]
+    found, rising = np.zeros(len(error)), error**2 > variance * (1 + DEGREES * (1 - _CORE) * variance / tail)
+    far = np.flatnonzero(rising | (error**2 > variance * (1 + DEGREES * (1 - _CORE))))  # Others have no root.
+    # In units of v, the derivative is zero at the roots of a cubic in x = b + extra.
+    square, b = error[far] ** 2 / variance[far], tail[far] / variance[far]
     c, core = 1 - b, _CORE * b
     cubic = [c - square + DEGREES * (2 * c - core), DEGREES * c * (c - 2 * core), -DEGREES * core * c**2]
     companion = np.zeros((len(far), 3, 3)) + np.eye(3, k=-1)
     companion[:, 0] = -np.column_stack(cubic) / (DEGREES + 1)
-    trials = np.maximum(np.vstack([b, np.linalg.eigvals(companion).real.T]) - b, 0)
+    roots = np.linalg.eigvals(companion).T
+    roots = np.sort(np.where(roots.imag == 0, roots.real - b, np.nan), axis=0)
+    trials = np.maximum([roots[0], np.nanmax(roots, axis=0)], 0)
     costs = square / (1 + trials) + np.log1p(trials) + tail_cost(trials, b)
+    costs += inertia * np.abs(1 / (1 + trials) - 1 / (1 + held[far] / variance[far]))
     found[far] = np.take_along_axis(trials, costs.argmin(axis=0)[None], 0)[0] * variance[far]
     return found

@@ -1,15 +1,16 @@
 """Where the sweeps and the search start, from each value's distance to the trend alone."""
 
 import numpy as np
+from scipy import special
 
 from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.estimate.data import ModelData
 from xstlmm.engine.estimate.pseudo.cavities import Cavities, Pseudo
 from xstlmm.engine.estimate.pseudo.data import PseudoData
 
-_ROUNDS = 30
-_FLOOR = 0.01
-"""Of the squared typical difference between near readings."""
+_ROUNDS, _FEWEST = 30, 20
+_TAIL_SHARE = 0.1
+"""Of the variance of a prediction's error. Readings then keep their full weight to about four standard errors."""
 
 
 def _fenced(values: Array, reach: float) -> Array:
@@ -21,7 +22,7 @@ def _fenced(values: Array, reach: float) -> Array:
 def _marginal(data: PseudoData, values: Values) -> tuple[Array, Cavities]:
     """The values without gross errors and with the censored ones at their means, if all were independent."""
     z, mask, exact = data.transform.forward(data.y, values), data.sites.mask, data.side == 0
-    if data.floor:
+    if data.tail:
         z = z.copy()
         z[exact] = _fenced(z[exact], 1.0)
     filled, hidden, none = z, 0.0, Pseudo(0 * z, 0 * z)
@@ -37,7 +38,7 @@ def _marginal(data: PseudoData, values: Values) -> tuple[Array, Cavities]:
 def guide(data: PseudoData, values: Values) -> ModelData:
     """Gaussian data with about the same moments."""
     filled, sites = _marginal(data, values)[0], data.sites
-    if data.floor:
+    if data.tail:
         # What a value does not share with its time is far smaller than its distance from the trend.
         grid = np.where(sites.mask, data.regress(filled)[1], np.nan)
         own = (grid - np.nanmedian(grid, axis=1, keepdims=True))[sites.mask]
@@ -45,13 +46,24 @@ def guide(data: PseudoData, values: Values) -> ModelData:
     return ModelData(sites, filled, data.X)
 
 
-def tail_floor(data: ModelData, exact: Array, values: Values) -> float:
-    """The variance of the Student-t noise where the nugget is zero: small beside any error of prediction."""
+def tail_variance(data: ModelData, exact: Array, values: Values) -> float:
+    """The variance of the Student-t noise, from the typical differences between near readings.
+
+    Were it estimated with the other parameters, each gross error would pull on it, and through it on them.
+    """
     grid = np.full(data.sites.mask.shape, np.nan)
     grid[data.sites.mask] = np.where(exact, data.transform.forward(data.y, values), np.nan)
-    steps = np.diff(grid, axis=0)
-    sizes = map(np.abs, (grid - np.nanmedian(grid), steps, steps - steps[:, data.sites.neighbours.nearest]))
-    return _FLOOR * min(float(np.median(size[size > 0])) for size in sizes if (size > 0).any()) ** 2
+    steps, nearest = np.diff(grid, axis=0), data.sites.neighbours.nearest
+    # Each by the variance that independent values would give it.
+    contrasts = {
+        1: grid - np.nanmedian(grid),
+        2: steps,
+        4: steps - steps[:, nearest],
+        6: np.diff(steps, axis=0),
+    }
+    sizes = [np.abs(part[np.abs(part) > 0]) / np.sqrt(variance) for variance, part in contrasts.items()]
+    typical = min(np.median(size) for size in sizes if len(size) >= min(_FEWEST, len(sizes[0])))
+    return _TAIL_SHARE * float(typical / special.ndtri(0.75)) ** 2
 
 
 def started(data: PseudoData, values: Values) -> PseudoData:

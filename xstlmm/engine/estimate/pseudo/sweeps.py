@@ -24,12 +24,10 @@ UNSETTLED = (
     "fixed=, or use fewer terms."
 )
 _MOST_ROUNDS = 12  # Within a time, in one sweep.
-_ROUND_GAIN = (
-    1e-3  # They end at this share of the sweep's misfit: other times then hold most of what is left.
-)
-_STEP_SHARE, _LOOSEST = 0.02, 20  # A long step of a search is judged at this share of the misfit that it made.
-_FREE_SWEEPS = 4  # After so many, one reading of a station and of a time jumps at once, which ends any cycle.
-_CONTENDER = 0.75  # Before, those that are off by this share of the worst at their time.
+_ROUND_GAIN = 1e-3  # They end at this share of the sweep's misfit; other times then hold what is left.
+_STEP_SHARE = 0.02  # A long step of a search is judged at this share of the misfit that it made,
+_LOOSEST = 20  # up to so many times the tolerance.
+_FREE_SWEEPS = 4  # After so many, doubtful readings get an inertia that doubles, which ends any cycle.
 
 
 def tolerance_for(count: int) -> float:
@@ -63,13 +61,13 @@ class _Times:
         self._pull[span] = white @ (errors + pseudo.shift[span]) @ white
         self._precision[span] = row_dots(white.T, white.T)
 
-    def agreed(self, enough: float, *, strict: bool) -> Pseudo:
+    def agreed(self, enough: float) -> Pseudo:
         """The pseudo-values at which each time's misfit is below ``enough``."""
         cavities, groups = self._cavities, self._groups
         updates, going = Updates(cavities.side, groups, 0.9), np.ones(len(self._spans), bool)
         for _ in range(_MOST_ROUNDS):
-            waiting = cavities.waiting(groups, 1 if strict else _CONTENDER, both_ways=strict)
-            pseudo = updates(cavities, cavities.wanted, waiting).where(going[groups], cavities.held)
+            moving = going[groups] & ~cavities.waiting(groups)
+            pseudo = updates(cavities, cavities.wanted).where(moving, cavities.held)
             going &= np.bincount(groups, cavities.misfit) > enough
             if not going.any():
                 break
@@ -78,14 +76,15 @@ class _Times:
                     self._refresh(group, pseudo)
                 except SingularCovarianceError:  # A coefficient rests on these cells alone.
                     going[group] = False
-            cavities = Cavities.of(self._pull, self._precision, pseudo, cavities.side, cavities.nugget)
+            error, variance = Cavities.moments(self._pull, self._precision, pseudo)
+            cavities = replace(cavities, error=error, variance=variance, held=pseudo)
         return pseudo
 
 
 class Sweep:
     """The Gaussian likelihood of the pseudo-values at one ``point``, and the ``cavities`` that it gives."""
 
-    def __init__(self, likelihood: Likelihood, data: PseudoData, values: Values) -> None:
+    def __init__(self, likelihood: Likelihood, data: PseudoData, values: Values, inertia: float) -> None:
         self.data, self.point = data, Evaluation(replace(likelihood, data=data), values)
         self.scale = data.scale_at(data.scale.values(), values)
         solved, mask = self.point.gls.solved[:, data.sites.mask], data.sites.mask
@@ -100,9 +99,9 @@ class Sweep:
             solved[0],
             np.maximum(diagonal - (self._leverage**2).sum(axis=0), 1e-9 * diagonal),
         )
-        nugget = data.heavy * data.nugget(likelihood.family.covariance, values)
         held = Pseudo(data.shift / self.scale, data.extra)
-        self.cavities = Cavities.of(self.pull, self.precision, held, data.side, nugget)
+        found = Cavities.moments(self.pull, self.precision, held)
+        self.cavities = Cavities(*found, held, data.side, data.heavy * data.tail, inertia)
 
     def _blocks(self) -> Iterator[tuple[int, Array]]:
         return iter(self._kept or self.point.solver.time_blocks())
@@ -122,7 +121,7 @@ class Sweep:
         if batch:
             yield batch
 
-    def proposal(self, absent: Array, *, strict: bool) -> Pseudo:
+    def proposal(self, absent: Array) -> Pseudo:
         """The pseudo-values on which the cells of each time agree."""
         cavities, times = self.cavities, np.nonzero(self.data.sites.mask)[0]
         active = ((cavities.wanted.extra > 0) | (cavities.held.extra > 0)) & ~absent
@@ -130,9 +129,7 @@ class Sweep:
         shift, extra = np.array(cavities.held)
         for batch in self._batches(active):
             cells = np.flatnonzero(active & np.isin(times, list(batch)))
-            shift[cells], extra[cells] = _Times(cavities.part(cells), times[cells], batch).agreed(
-                enough, strict=strict
-            )
+            shift[cells], extra[cells] = _Times(cavities.part(cells), times[cells], batch).agreed(enough)
         return Pseudo(shift, extra)
 
     def moved(self, pseudo: Pseudo) -> PseudoData:
@@ -148,18 +145,14 @@ def settle(
     Those of ``absent`` cells stay as they are.
     """
     absent = np.zeros(len(data.y), bool) if absent is None else absent
-    stations = np.nonzero(data.sites.mask)[1]
-    updates = Updates(data.side * ~absent, 0 * stations, 1.0)
-    tolerance = tolerance_for(len(absent))
-    for done in range(1, MOST_SWEEPS):
-        sweep = Sweep(likelihood, data, values)
-        cavities, strict = sweep.cavities, done > _FREE_SWEEPS
-        misfit = cavities.misfit[~absent].sum()
-        if done == 1 and likelihood.names:
-            tolerance *= np.clip(_STEP_SHARE * misfit / tolerance, 1, _LOOSEST)
-        if misfit < tolerance:
-            return sweep, True
-        waiting = cavities.waiting(stations, float(strict), both_ways=True)
-        data = sweep.moved(updates(cavities, sweep.proposal(absent, strict=strict), waiting))
+    updates = Updates(data.side * ~absent, np.zeros(len(absent), int), 1.0)
+    tolerance, done = tolerance_for(len(absent)), 0
+    while True:
+        sweep = Sweep(likelihood, data, values, (done >= _FREE_SWEEPS) * 2.0 ** (done - _FREE_SWEEPS))
+        misfit = sweep.cavities.misfit[~absent].sum()
+        if not done and likelihood.names:
+            tolerance = np.clip(_STEP_SHARE * misfit, tolerance, _LOOSEST * tolerance)
+        if misfit < tolerance or (done := done + 1) == MOST_SWEEPS:
+            return sweep, bool(misfit < tolerance)
+        data = sweep.moved(updates(sweep.cavities, sweep.proposal(absent)))
         del sweep  # Two factorisations need not fit in memory.
-    return Sweep(likelihood, data, values), False
