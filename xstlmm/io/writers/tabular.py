@@ -18,13 +18,26 @@ _ROWS = 2_000_000
 _FORMULA = re.compile(r"^(?=[\t\r]|\s*[=+\-@])")
 
 
+def _in_columns(result: xr.Dataset) -> xr.Dataset:
+    """Each quantile and each threshold as a variable of its own, so that a cell keeps its one row."""
+    for dim, ending in (("quantile", "_quantile"), ("threshold", "_exceedance")):
+        names = [name for name, field in result.items() if dim in field.dims]
+        if names and all(str(name).endswith(ending) for name in names):
+            levels = enumerate(result[dim].values.tolist())
+            columns = {
+                f"{n}_{level:.12g}": result[n].variable.isel({dim: k}) for k, level in levels for n in names
+            }
+            result = result.drop_dims(dim).assign(columns)
+    return result
+
+
 def _frames(result: xr.Dataset, progress: bool | None) -> Iterator[pd.DataFrame]:
     """The rows in parts: the dimensions, the other coordinates, and then the variables."""
     mappings = [n for n, v in result.variables.items() if {"crs_wkt", "grid_mapping_name"} & set(v.attrs)]
     bounds = [
         v.attrs["bounds"] for v in result.variables.values() if v.attrs.get("bounds") in result.variables
     ]
-    result = result.drop_vars([*mappings, *bounds])
+    result = _in_columns(result.drop_vars([*mappings, *bounds]))
     dims = widest_dims(result)
     result = result.drop_dims([dim for dim in result.dims if dim not in dims])
     result = result.assign_coords(
@@ -85,7 +98,9 @@ def write_text(result: xr.Dataset, path: Path, progress: bool | None, separator:
 def write_parquet(result: xr.Dataset, path: Path, progress: bool | None) -> None:
     """A Parquet file, with the units where pandas keeps a DataFrame's attributes."""
     parquet, arrow = (need(name, "Writing Parquet") for name in ("pyarrow.parquet", "pyarrow"))
-    units = {str(n): str(v.attrs["units"]) for n, v in result.variables.items() if "units" in v.attrs}
+    units = {
+        str(n): str(v.attrs["units"]) for n, v in _in_columns(result).variables.items() if "units" in v.attrs
+    }
     tables = (arrow.Table.from_pandas(frame, preserve_index=False) for frame in _frames(result, progress))
     first = next(tables)
     schema = first.schema.with_metadata({"PANDAS_ATTRS": json.dumps({"units": units})})
