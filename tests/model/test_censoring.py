@@ -76,6 +76,9 @@ def test_a_dry_gauge_is_predicted_dry(ds, rain):
     found, measured = rain.predict(ds, exceed=0), ds.wet.notnull()
     assert abs(found.wet - ds.wet).max() < 1e-6
     assert found.wet_exceedance.where(ds.wet == 0).max() == 0
+    assert abs(rain.simulate(ds, draws=5, seed=0) - ds.wet).max() < 1e-4
+    whole = rain.aggregate(ds, "time").sel(station=measured.all("time"))
+    assert abs(whole.wet - ds.wet.mean("time")).max() < 1e-6
     same(rain.predict(ds, exceed=0, chunks={"time": 4}).compute(), found, 1e-6)
     xr.testing.assert_equal(rain.fill().wet.where(measured).variable, ds.wet.variable)
 

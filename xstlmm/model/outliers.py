@@ -93,5 +93,5 @@ def check_outliers(model: Model, values: Values) -> None:
             f"{model.panel.response!r} has {sum(part[0] for part in found):,} outlying value(s), such as {value:.6g} "
             f"at station {str(network.ids[station])!r} on {show_time(network.time_labels[network.times == time][0])}, "
             f"where most lie from {low:.4g} to {high:.4g}. A gross error inflates the variances and "
-            "spreads to its neighbours. If it is one, mask it with .where(); fit.residuals() shows more."
+            "spreads to its neighbours. If it is one, mask it with .where(), or use robust=True. See fit.screen()."
         )

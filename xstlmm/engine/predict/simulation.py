@@ -11,6 +11,7 @@ from xstlmm.engine.covariance.statespace import state_order, state_space
 from xstlmm.engine.covariance.terms import Covariance
 from xstlmm.engine.covariance.transport import Transport
 from xstlmm.engine.estimate.posterior import Posterior
+from xstlmm.engine.estimate.pseudo.posterior import PseudoPosterior
 from xstlmm.engine.estimate.tiled.posterior import TiledPosterior
 from xstlmm.engine.linalg import square_root
 from xstlmm.engine.predict.fields import LargeRoot
@@ -252,4 +253,7 @@ def draw_given_data(
     result += joint.mean
     for drawn, random in zip(result, at_target, strict=True):
         drawn[:, known] += random * joint.scale[:, known]
+    if isinstance(posterior, PseudoPosterior) and kind == "observation":
+        limit = posterior.at_bounds(cells.times, cells.places)
+        np.copyto(result, limit, where=np.isfinite(limit + joint.mean))
     return result

@@ -24,10 +24,10 @@ _SAMPLED_EXACT = 200
 
 @dataclass(frozen=True, eq=False)
 class PseudoEstimator(Estimator):
-    """Each evaluation settles the pseudo-values first, from those of the ``best`` one so far."""
+    """Each evaluation settles the pseudo-values first, from those of a ``past`` one."""
 
     data: PseudoData
-    best: list[Settled] = field(default_factory=list)
+    past: list[Settled] = field(default_factory=list)
 
     @property
     def tolerance(self) -> float:
@@ -36,7 +36,7 @@ class PseudoEstimator(Estimator):
 
     def likelihood(self, plan: Plan, *, restricted: bool) -> Likelihood:
         data = starts.started(self.data, {POWER: 0.5, **self.start, **self.fixed})
-        return PseudoLikelihood(data, self.family, plan, self.names, restricted, False, self.best)
+        return PseudoLikelihood(data, self.family, plan, self.names, restricted, False, self.past)
 
     def posterior(self, values: Values, result: Any = None) -> PseudoPosterior:
         return PseudoPosterior(result.data, self.family, values, self.solver, self.memory, result.gls)
@@ -55,7 +55,7 @@ class PseudoEstimator(Estimator):
         design = np.vander(trend - trend.mean(), 1 + (np.ptp(trend) > 1e-6 * guide.y.std()))
         part = replace(data.subset(keep), X=design)
         return (
-            replace(self, data=part, solver="auto", best=[])
+            replace(self, data=part, solver="auto", past=[])
             if (part.side == 0).sum() >= _SAMPLED_EXACT
             else None
         )

@@ -3,6 +3,7 @@
 Where the pseudo-values have settled it is stationary in them, so its gradient is the Gaussian one with them held.
 """
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -23,35 +24,40 @@ class Settled(NamedTuple):
     data: PseudoData
     gls: Gls | None
     objective: float
+    values: Values
+
+
+def _distance(first: Values, second: Values) -> float:
+    pairs = ((first.get(name, 0.0), second.get(name, 0.0)) for name in first.keys() | second.keys())
+    return math.fsum(abs(a - b) / (abs(a) + abs(b)) for a, b in pairs if a != b)
 
 
 @dataclass(frozen=True, eq=False)
 class PseudoLikelihood(Likelihood):
-    """Each evaluation starts from the pseudo-values of the best one so far."""
+    """Each evaluation starts from the pseudo-values of the best one so far or of the last, whichever is nearer."""
 
     data: PseudoData
-    best: list[Settled] = field(default_factory=list)
+    past: list[Settled] = field(default_factory=list)
 
     def __call__(self, values: Values) -> "PseudoEvaluation":  # type: ignore[override]
         if not np.isfinite(self.data.transform.forward(self.data.y.min(), values)):
             raise SingularCovarianceError  # At a Box-Cox power of 0 a zero is impossible.
-        found = PseudoEvaluation(self, self.best[0].data if self.best else self.data, values)
-        if not self.best or found.objective < self.best[0].objective:
-            self.best[:] = [found.result()]
+        start = min(self.past, key=lambda past: _distance(past.values, values), default=None)
+        best = self.past[0].objective if self.past else np.inf
+        found = PseudoEvaluation(self, start.data if start else self.data, values, best)
+        self.past[found.objective >= best :] = [found.result()]
         return found
 
 
 class PseudoEvaluation:
     """The likelihood at one point."""
 
-    def __init__(self, likelihood: Likelihood, start: PseudoData, values: Values) -> None:
+    def __init__(self, likelihood: Likelihood, start: PseudoData, values: Values, best: float) -> None:
         self._likelihood = likelihood
-        self._sweep, self._settled = settle(likelihood, start, values)
-        point, data = self._sweep.point, self._sweep.data
+        self._sweep, self._settled = settle(likelihood, start, values, best=best)
+        point = self._sweep.point
         self.values, self.variance = point.values, point.variance
-        # A probability has no unit, but its pseudo-value's density has that of the scale.
-        unit = 2 * np.sum(np.log(self._sweep.scale) * (data.side != 0))
-        self.objective = point.objective + self._sweep.cavities.correction - float(unit)
+        self.objective = self._sweep.objective
 
     def slopes(self) -> tuple[Array, Array]:
         """The gradient and the curvature."""
@@ -77,5 +83,8 @@ class PseudoEvaluation:
     def result(self) -> Settled:
         """What to keep of this point if it is the best."""
         return Settled(
-            replace(self._sweep.data, settled=self._settled), self._sweep.point.result(), self.objective
+            replace(self._sweep.data, settled=self._settled),
+            self._sweep.point.result(),
+            self.objective,
+            self.values,
         )

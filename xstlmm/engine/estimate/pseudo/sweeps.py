@@ -27,6 +27,8 @@ _MOST_ROUNDS = 12  # Within a time, in one sweep.
 _ROUND_GAIN = 1e-3  # They end at this share of the sweep's misfit; other times then hold what is left.
 _STEP_SHARE = 0.02  # A long step of a search is judged at this share of the misfit that it made,
 _LOOSEST = 20  # up to so many times the tolerance.
+_LOST = 20  # A point so far above the best will not be reported,
+_LOSING_SHARE = 1e-3  # and is judged at this share of the further difference.
 _FREE_SWEEPS = 4  # After so many, doubtful readings get an inertia that doubles, which ends any cycle.
 
 
@@ -103,6 +105,12 @@ class Sweep:
         found = Cavities.moments(self.pull, self.precision, held)
         self.cavities = Cavities(*found, held, data.side, data.heavy * data.tail, inertia)
 
+    @property
+    def objective(self) -> float:
+        """The deviance of the readings. A probability has no unit, but its pseudo-value's density has the scale's."""
+        unit = 2 * float(np.sum(np.log(self.scale) * (self.data.side != 0)))
+        return self.point.objective + self.cavities.correction - unit
+
     def _blocks(self) -> Iterator[tuple[int, Array]]:
         return iter(self._kept or self.point.solver.time_blocks())
 
@@ -138,11 +146,15 @@ class Sweep:
 
 
 def settle(
-    likelihood: Likelihood, data: PseudoData, values: Values, absent: Array | None = None
+    likelihood: Likelihood,
+    data: PseudoData,
+    values: Values,
+    absent: Array | None = None,
+    best: float = np.inf,
 ) -> tuple[Sweep, bool]:
     """The last sweep, from the pseudo-values in ``data``, and whether they have settled.
 
-    Those of ``absent`` cells stay as they are.
+    Those of ``absent`` cells stay as they are. A point far above the ``best`` objective needs less accuracy.
     """
     absent = np.zeros(len(data.y), bool) if absent is None else absent
     updates = Updates(data.side * ~absent, np.zeros(len(absent), int), 1.0)
@@ -152,7 +164,12 @@ def settle(
         misfit = sweep.cavities.misfit[~absent].sum()
         if not done and likelihood.names:
             tolerance = np.clip(_STEP_SHARE * misfit, tolerance, _LOOSEST * tolerance)
-        if misfit < tolerance or (done := done + 1) == MOST_SWEEPS:
-            return sweep, bool(misfit < tolerance)
+        settled = bool(misfit < tolerance)
+        if (
+            settled
+            or misfit < _LOSING_SHARE * (sweep.objective - best - _LOST)
+            or (done := done + 1) == MOST_SWEEPS
+        ):
+            return sweep, settled
         data = sweep.moved(updates(sweep.cavities, sweep.proposal(absent)))
         del sweep  # Two factorisations need not fit in memory.
