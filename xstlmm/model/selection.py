@@ -25,10 +25,11 @@ _FEWEST = {"values": 300, "stations": 8, "times": 6}  # With less, held-out scor
 _DEAR, _DEARER = 3.0, 2.5
 """A change is not tried if one likelihood of all the data would take so many seconds by the solvers' cost models, and
 so many times as long as without it."""
-_DEAR_TRIAL = 1.5
-"""Nor if one likelihood of the sample would take so long, and clearly longer than without it."""
+_CHEAP, _BUDGET = 0.3, 1.6
+"""Slower trials, by one likelihood of the sample, share this budget."""
 _DECISIVE, _NOISE = 20, 0.003
-"""A change that lowers AIC by so much may raise CRPS by this share, which is within the noise of the folds."""
+"""A change that lowers AIC by so much may raise CRPS by this share, which is within the noise of the folds. One
+that more than doubles the time of a fit must gain as much for each further doubling."""
 _UNKNOWN = np.full(2, np.nan)
 
 
@@ -87,6 +88,7 @@ class Selection:
         self._sample = Sample.of(self._estimator(first))
         self.compared = int(self._sample.keep.sum())
         best = self._scored(self._fitted(first, None))
+        self._first_cost, self._budget = best.trial_cost, _BUDGET
         self.rows.append(Row(start, True, "the first model", best.aic, mean_scores(best.scores)))
         for change in changes(first):
             if set(change) <= {*unstated, "covariance", "fixed"}:
@@ -107,10 +109,8 @@ class Selection:
         if lacking := sorted(whole.fixed.keys() - whole.family.parameters.keys()):
             raise StlmmError(f"it lacks the fixed {lacking[0]!r}")
         part, cost = self._sample.narrowed(whole), _whole_cost(whole, model.options)
-        if best is not None and (
-            cost > max(_DEAR, _DEARER * best.cost) or cost_of(part) > max(_DEAR_TRIAL, best.trial_cost * 1.3)
-        ):
-            raise StlmmError("too slow for data of this size")
+        if best is not None:
+            self._afford(cost > max(_DEAR, _DEARER * best.cost), cost_of(part))
         found = trial(part, best.optimum.values if best else {}, restricted=model.options.method == "reml")
         new = [name for name in found.values if best and name not in best.optimum.values]
         variances = set(new) & set(part.family.names(Kind.VARIANCE))
@@ -118,6 +118,13 @@ class Selection:
             # What such a search gained is what the last one left.
             found = replace(found, objective=max(found.objective, best.optimum.objective))
         return _Rival(model, found, found.objective + 2 * len(part.free), cost, cost_of(part))
+
+    def _afford(self, dear: bool, trial_cost: float) -> None:
+        """Charge a trial that is much slower than the first to the budget, or refuse it."""
+        charge = trial_cost if trial_cost > max(_CHEAP, _DEARER * self._first_cost) else 0.0
+        if dear or charge > self._budget:
+            raise StlmmError("too slow for data of this size")
+        self._budget -= charge
 
     def _scored(self, rival: _Rival, most: int = FOLDS) -> _Rival:
         part = self._sample.narrowed(self._estimator(rival.model))
@@ -141,7 +148,8 @@ class Selection:
             return best
         scores, count = mean_scores(rival.scores), len(rival.scores)
         loss = relative(scores, mean_scores(best.scores[:count]))
-        kept = loss <= (_NOISE if rival.aic < best.aic - _DECISIVE else 0)
+        slower = max(np.log2(max(rival.trial_cost, _CHEAP / 3) / max(best.trial_cost, _CHEAP / 3)) - 1, 0)
+        kept = bool(loss <= _NOISE * ((rival.aic < best.aic - _DECISIVE) - slower))
         self.rows.append(Row(name, kept, f"CRPS {loss:+.2%} on {count} folds", rival.aic, scores))
         return rival if kept else best
 
