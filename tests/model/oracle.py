@@ -4,6 +4,8 @@ import numpy as np
 import pyproj
 import xarray as xr
 
+EARTH = pyproj.Transformer.from_crs(4979, 4978, always_xy=True)
+
 
 def cells(ds, response=None, times=None):
     """A table of all cells, or of those where the response is measured, in (time, place) order."""
@@ -22,8 +24,7 @@ def cells(ds, response=None, times=None):
 
 def covariance(a, b, p, nugget=True):
     """The product-sum with exponential correlations, and any of the flexible family's further terms."""
-    earth = pyproj.Transformer.from_crs(4979, 4978, always_xy=True)
-    first, second = (np.column_stack(earth.transform(t.lon, t.lat, 0 * t.lon)) / 1000 for t in (a, b))
+    first, second = (np.column_stack(EARTH.transform(t.lon, t.lat, 0 * t.lon)) / 1000 for t in (a, b))
     h = np.linalg.norm(first[:, None] - second, axis=2)
     u = np.abs(a.day.to_numpy()[:, None] - b.day.to_numpy())
     own, now = a.station.to_numpy(str)[:, None] == b.station.to_numpy(str), u == 0

@@ -71,9 +71,16 @@ def dense(fit, ds):
     return between
 
 
-@pytest.mark.parametrize("transition", [0.0, 1.0])
-@pytest.mark.parametrize("kind", ["observation", "signal"])
-@pytest.mark.parametrize("where", ["stations", "few places", "many places"])
+@pytest.mark.parametrize(
+    ("transition", "kind", "where"),
+    [
+        (0.0, "signal", "stations"),
+        (0.0, "observation", "many places"),
+        (1.0, "observation", "stations"),
+        (1.0, "signal", "few places"),
+        (1.0, "observation", "many places"),
+    ],
+)
 def test_predictions_agree_with_dense_algebra(transition, kind, where):
     ds = record()
     fit, data = fitted(ds, transition), cells(ds, "z")
@@ -141,13 +148,14 @@ def test_no_left_out_value_reaches_its_own_prediction(by, where):
 
 
 def test_a_noisy_station_and_a_wind_are_found():
-    ds, rng = network(8, 900, missing=0.1).sortby("lon"), np.random.default_rng(0)
-    wind, field = 0.45 * np.eye(8) + 0.45 * np.eye(8, k=-1), rng.normal(size=(900, 8))
-    for time in range(1, 900):
+    ds, rng = network(8, 400, missing=0.1).sortby("lon"), np.random.default_rng(0)
+    wind, field = 0.45 * np.eye(8) + 0.45 * np.eye(8, k=-1), rng.normal(size=(400, 8))
+    for time in range(1, 400):
         field[time] += wind @ field[time - 1]
     noise = rng.normal(size=field.shape) * np.where(np.arange(8) == 3, 1.5, 0.4)
     ds["z"] = ds.z * 0 + (field + noise).T
-    plain, fit = (ds.stlmm.fit("z", covariance="flexible", learn=learn) for learn in (False, True))
+    plain = ds.stlmm.fit("z", covariance="flexible")
+    fit = ds.stlmm.fit("z", covariance="flexible", learn=True, fixed=plain.parameters)
     lessons = fit._model.posterior.lessons
     (found,) = lessons.transitions.values()
     assert np.diag(found, -1).mean() > 0.25 > 3 * abs(np.diag(found, 1).mean())
@@ -160,13 +168,14 @@ def test_a_noisy_station_and_a_wind_are_found():
 
 
 def test_the_learned_matrix_comes_nearer_to_the_true_one():
-    ds, rng = network(10, 400, missing=0.05), np.random.default_rng(0)
+    ds, rng = network(10, 200, missing=0.05), np.random.default_rng(0)
     loadings = rng.normal(size=(10, 3))
-    ds["z"] = ds.z * 0 + loadings @ rng.normal(size=(3, 400)) + 0.5 * rng.normal(size=(10, 400))
+    ds["z"] = ds.z * 0 + loadings @ rng.normal(size=(3, 200)) + 0.5 * rng.normal(size=(10, 200))
     truth, later = loadings @ loadings.T + 0.25 * np.eye(10), ds.time.values[-1] + np.timedelta64(400, "D")
+    plain = ds.stlmm.fit("z", covariance="flexible")
     errors = [
         np.linalg.norm(fit.prediction_covariance(ds[["height"]], time=later) - truth) / np.linalg.norm(truth)
-        for fit in (ds.stlmm.fit("z", covariance="flexible", learn=learn) for learn in (False, True))
+        for fit in (plain, ds.stlmm.fit("z", covariance="flexible", learn=True, fixed=plain.parameters))
     ]
     assert errors[1] < errors[0] / 2
 

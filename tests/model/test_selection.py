@@ -32,7 +32,7 @@ def test_it_finds_what_the_data_have_and_says_so(uneven, tmp_path):
     kept = tried.isel(candidate=tried.kept.values & tried.aic.notnull().values)
     assert (np.diff(kept.aic) < 0).all()
     assert tried.station_crps.where(tried.note == "AIC is no lower").isnull().all()
-    same(uneven.stlmm.fit("z ~ height", **options).fill(), fit.fill(), 1e-2)
+    same(uneven.stlmm.fit("z ~ height", **options | {"fixed": fit.parameters}).fill(), fit.fill())
     fit.to_netcdf(tmp_path / "fit.nc")
     again = xstlmm.open_fit(tmp_path / "fit.nc")
     assert again.selection.identical(tried)
@@ -69,7 +69,7 @@ def test_a_coefficient_for_each_station_leaves_the_blocks_to_decide(uneven):
 def test_censored_data_are_chosen_for_too():
     ds = network(16, 22, missing=0)
     ds["z"] = (ds.z - ds.z.quantile(0.1).item()).clip(min=0)
-    fit = ds.stlmm.fit("z", covariance="auto", bounds=(0, None), varying=[], **STATED)
+    fit = ds.stlmm.fit("z", covariance="auto", bounds=(0, None), varying=[], fixed=PARAMETERS, **STATED)
     assert "cannot take bounds=" in fit.selection.note.sel(candidate="learn=True").item()
     assert fit.selection.station_crps[0] > 0
 

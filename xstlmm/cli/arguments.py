@@ -73,9 +73,9 @@ MODEL: dict[str, dict[str, Any]] = {
     "transform": {"help": "log, log1p, sqrt or boxcox"},
     "varying": _several("TERM", "a station covariate or a term of time whose slope varies"),
     "scale": {"metavar": "TERMS", "help": "a formula for the logarithm of the standard deviation"},
-    "anisotropy": {"action": "store_const", "const": True, "help": "let the range depend on direction"},
-    "drift": {"action": "store_const", "const": True, "help": "add a second, slow field"},
-    "learn": {"action": "store_const", "const": True, "help": "learn these stations' own covariances"},
+    "anisotropy": {"action": argparse.BooleanOptionalAction, "help": "let the range depend on direction"},
+    "drift": {"action": argparse.BooleanOptionalAction, "help": "add a second, slow field"},
+    "learn": {"action": argparse.BooleanOptionalAction, "help": "learn these stations' own covariances"},
     "noise": {"metavar": "NAME", "help": "a variable of known measurement variances"},
     "bounds": {
         "type": _bound,

@@ -76,7 +76,7 @@ class FitOptions:
                     + (f"Did you mean {near[0]!r}?" if near else f"They are {', '.join(known)}.")
                 )
         if given.get("covariance") == AUTO:
-            given["unstated"] = tuple(name for name in CHOICES if given.get(name) is None)
+            given["unstated"] = tuple(name for name in CHOICES if name not in given)
         labelled = given.get("fixed")
         for name in ("start", "fixed"):
             given[name] = plain_values(given.get(name), name)
