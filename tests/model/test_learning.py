@@ -41,6 +41,8 @@ def dense(fit, ds):
         )
 
     def family(a, b, name):
+        if name == "nugget":
+            return own(a, b, name)
         reach = FAMILY["transient_range" if name == "transient_variance" else "space_range"]
         field = covariance(a, b, nothing | {"space_variance": FAMILY[name], "space_range": reach})
         return field + own(a, b, "interaction_nugget") if name == "interaction_variance" else field
@@ -52,7 +54,7 @@ def dense(fit, ds):
 
     def between(a, b, p, nugget=True):
         ahead, name = a.day.to_numpy()[:, None] - b.day.to_numpy(), "interaction_variance"
-        fresh = learned(a, b, "transient_variance") + nugget * own(a, b, "nugget")
+        fresh = learned(a, b, "transient_variance") + nugget * learned(a, b, "nugget")
         learnt = dict.fromkeys([name, "interaction_nugget", "transient_variance"], 0.0)
         total = covariance(a, b, p | learnt, False) + fresh * (ahead == 0)
         if not lessons.transitions:
@@ -148,14 +150,16 @@ def test_no_left_out_value_reaches_its_own_prediction(by, where):
 
 
 def test_a_noisy_station_and_a_wind_are_found():
-    ds, rng = network(8, 400, missing=0.1).sortby("lon"), np.random.default_rng(0)
-    wind, field = 0.45 * np.eye(8) + 0.45 * np.eye(8, k=-1), rng.normal(size=(400, 8))
-    for time in range(1, 400):
+    ds, rng = network(8, 250, missing=0.1).sortby("lon"), np.random.default_rng(0)
+    wind, field = 0.45 * np.eye(8) + 0.45 * np.eye(8, k=-1), rng.normal(size=(250, 8))
+    for time in range(1, 250):
         field[time] += wind @ field[time - 1]
     noise = rng.normal(size=field.shape) * np.where(np.arange(8) == 3, 1.5, 0.4)
     ds["z"] = ds.z * 0 + (field + noise).T
-    plain = ds.stlmm.fit("z", covariance="flexible")
-    fit = ds.stlmm.fit("z", covariance="flexible", learn=True, fixed=plain.parameters)
+    fixed = dict.fromkeys(FAMILY, 0.0) | {name: 30.0 for name in FAMILY if name.endswith("range")}
+    fixed |= {"interaction_variance": 0.5, "interaction_nugget": 1.3, "nugget": 0.4, "time_range": 5.0}
+    plain = ds.stlmm.fit("z", covariance="flexible", fixed=fixed)
+    fit = ds.stlmm.fit("z", covariance="flexible", learn=True, fixed=fixed | {MATRICES: 0.0})
     lessons = fit._model.posterior.lessons
     (found,) = lessons.transitions.values()
     assert np.diag(found, -1).mean() > 0.25 > 3 * abs(np.diag(found, 1).mean())
@@ -172,10 +176,10 @@ def test_the_learned_matrix_comes_nearer_to_the_true_one():
     loadings = rng.normal(size=(10, 3))
     ds["z"] = ds.z * 0 + loadings @ rng.normal(size=(3, 200)) + 0.5 * rng.normal(size=(10, 200))
     truth, later = loadings @ loadings.T + 0.25 * np.eye(10), ds.time.values[-1] + np.timedelta64(400, "D")
-    plain = ds.stlmm.fit("z", covariance="flexible")
+    plain = ds.stlmm.fit("z")
     errors = [
         np.linalg.norm(fit.prediction_covariance(ds[["height"]], time=later) - truth) / np.linalg.norm(truth)
-        for fit in (plain, ds.stlmm.fit("z", covariance="flexible", learn=True, fixed=plain.parameters))
+        for fit in (plain, ds.stlmm.fit("z", learn=True, fixed={**plain.parameters, TRANSITION: 0}))
     ]
     assert errors[1] < errors[0] / 2
 

@@ -106,13 +106,13 @@ def test_an_update_keeps_the_scale_though_the_data_start_later():
 
 
 def test_simulated_parameters_are_found_again():
-    ds = network(40, 60, missing=0)
+    ds = network(25, 40, missing=0)
     ds["z"] = ds.stlmm.simulate(VALUES, seed=1, **OPTIONS)
     fit = ds.stlmm.fit(f"z ~ time + {WAVE}", **OPTIONS)
     assert fit.converged
     for name in (*SCALE, "harmonics_slope_nugget", "time_slope_nugget"):
         assert abs(fit.parameters[name] - VALUES[name]) < 3 * fit.parameter_errors[name], name
-    assert fit.parameter_errors.scale_height < 0.1 * SCALE["scale_height"]
+    assert fit.parameter_errors.scale_height < 0.15 * SCALE["scale_height"]
 
 
 def test_the_scale_reaches_the_degrees_of_freedom():

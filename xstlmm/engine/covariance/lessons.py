@@ -25,12 +25,16 @@ def learnable(covariance: Covariance, values: Values) -> list[Term]:
     ]
 
 
+def _role(term: Term) -> tuple[object, ...]:
+    return term.correlation, term.effect, term.is_nugget
+
+
 def groups(covariance: Covariance, values: Values) -> dict[str, list[Term]]:
-    """The terms that make one learned matrix, under the name of their field. The nugget stays apart."""
-    terms = [term for term in learnable(covariance, values) if not term.is_nugget]
+    """The terms that make one learned matrix, under the name of the first. The nugget has its own."""
+    terms = learnable(covariance, values)
     found = {}
     for term in terms:
-        together = [t for t in terms if (t.correlation, t.effect) == (term.correlation, term.effect)]
+        together = [t for t in terms if _role(t) == _role(term)]
         if term is together[0]:
             found[term.name] = together
     return found

@@ -13,6 +13,7 @@ import numpy as np
 from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.covariance.correlations import WHITE, Correlation
 from xstlmm.engine.covariance.kernels import Kernel, Own, Shared
+from xstlmm.engine.covariance.learned import Learned
 from xstlmm.engine.covariance.nonseparable import Interaction
 from xstlmm.engine.covariance.transport import Transport
 from xstlmm.engine.sites import Pairs, Separations
@@ -47,8 +48,11 @@ class Term:
 
     @property
     def is_nugget(self) -> bool:
-        """Whether this is the noise of a single value."""
-        return self.correlation == WHITE and isinstance(self.kernel, Own)
+        """Whether this is the noise of a single value. If learned, stations may share some of it."""
+        kernels = (
+            [part for _, part in self.kernel.parts] if isinstance(self.kernel, Learned) else [self.kernel]
+        )
+        return self.correlation == WHITE and all(isinstance(kernel, Own) for kernel in kernels)
 
 
 @dataclass(frozen=True, eq=False)
