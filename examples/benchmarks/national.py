@@ -1,8 +1,8 @@
 """Long records and national networks: whole REML fits of the product-sum to simulated, clustered stations.
 
-python examples/benchmarks/national.py [--only JOB ...]
+python examples/benchmarks/national.py [--only JOB ...] [--data DATA]
 
-Each fit runs in a fresh process. The job "gpboost" needs the package gpboost.
+Each fit runs in a fresh process. The job "gpboost" needs the package gpboost, and "colorado" needs --data.
 """
 
 import argparse
@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from common import TRUTH, apart, header, peak_memory, row
+from common import NETWORKS, TRUTH, apart, header, peak_memory, row
 from scipy import linalg, signal
 from scipy.spatial.distance import cdist
 
@@ -206,15 +206,36 @@ def peer(folder: Path, limit: float) -> None:
             )
 
 
+def colorado(data: Path) -> None:
+    """Tiled against exact on real data, each with its own parameters."""
+    ds = xr.load_dataset(data / "colorado_monthly.nc").sel(time=slice("1994", "1997"))
+    grid, formula = xr.load_dataset(data / "colorado_elevation.nc").thin(2), NETWORKS["colorado"][1]
+    exact, tiled = (ds.stlmm.fit(formula, solver=solver) for solver in ("auto", "tiled"))
+    right, found = exact.predict(grid), tiled.predict(grid)
+    errors = (found.tmax - right.tmax) / np.sqrt(right.tmax_variance)
+    shifts = (tiled.coefficients.estimate - exact.coefficients.estimate) / exact.coefficients.std_error
+    header("maps: rms", "worst cell", "worst variance", "-2 log likelihood lost", "worst coefficient")
+    row(
+        float(np.sqrt((errors**2).mean())),
+        float(abs(errors).max()),
+        f"{float(abs(found.tmax_variance / right.tmax_variance - 1).max()):.2%}",
+        ds.stlmm.fit(formula, fixed=tiled.parameters).objective - exact.objective,
+        float(abs(shifts).max()),
+    )
+
+
 if __name__ == "__main__":
-    names = [*FITS, "workers", "gpboost"]
+    names = [*FITS, "workers", "gpboost", "colorado"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=names, default=names, dest="jobs")
+    parser.add_argument("--data", type=Path, help="the folder of the station networks, for the job colorado")
     parser.add_argument("--keep", type=Path, help="a folder in which to keep the drawn networks")
     parser.add_argument(
         "--limit", type=float, default=PEER_SECONDS, help="the seconds that GPBoost gets for a job"
     )
     given = parser.parse_args()
+    if "colorado" in given.jobs and given.data:
+        colorado(given.data)
     with tempfile.TemporaryDirectory() as scratch:
         folder = given.keep or Path(scratch)
         folder.mkdir(exist_ok=True)

@@ -1,6 +1,7 @@
 """Which stations go together: the terms of the likelihood, and the patches that predict.
 
-All of it follows from the positions and the gaps. Nothing depends on the machine or on the parameters.
+All of it follows from the positions and the gaps. Nothing depends on the machine or on the parameters. A saved
+fit is tiled again when it is opened, so any change here needs a new version of that format.
 """
 
 from collections import Counter
