@@ -76,7 +76,7 @@ def test_likelihood_and_coefficients(ds, method):
     [
         ("z ~ height + region", {"covariance": "flexible"}, True),
         ("rain ~ time", {"transform": "boxcox", "anisotropy": True}, False),
-        ("z ~ height", {"varying": "height", "noise": "error"}, True),
+        ("z ~ height", {"varying": "height", "scale": "time + height"}, True),
     ],
 )
 def test_the_gradient_is_that_of_the_objective(ds, formula, options, restricted):

@@ -38,9 +38,12 @@ class Posterior:
         self.sites, self.lessons = data.sites, lessons
         self.covariance = lessons.applied(family.covariance, values) if lessons else family.covariance
         self.requested, self.memory = solver, memory
-        self.plans = plans(self.covariance, values, self.sites, solver, memory)
+        self.plans = self._planned()
         self._gls = gls
         self._solver: Solver | None = None
+
+    def _planned(self) -> list[Plan]:
+        return plans(self.covariance, self.values, self.sites, self.requested, self.memory)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_solver": None}

@@ -16,6 +16,7 @@ from xstlmm.engine.estimate.tiled.data import Frame, LocalData, Task, TiledData,
 from xstlmm.engine.estimate.tiled.likelihood import TiledLikelihood, Totals, largest_plans, local_plans
 from xstlmm.engine.linalg import inner, whitener
 from xstlmm.engine.solvers.base import Solver
+from xstlmm.engine.solvers.planner import Plan
 from xstlmm.errors import ModelError
 
 
@@ -37,8 +38,10 @@ class Patch(Posterior):
         prior: Array | None = None,
     ) -> None:
         super().__init__(data, family, values, "auto", memory, whole)
-        self.plans = local_plans(family, values, self.sites, memory)
         self._whole, self._prior = whole, prior
+
+    def _planned(self) -> list[Plan]:
+        return local_plans(self.family, self.values, self.sites, self.memory)
 
     def solver(self) -> Solver:
         """A patch lives for one task, so it keeps its factorisation however large."""
@@ -84,11 +87,11 @@ class TiledPosterior(Posterior):
     def __init__(
         self, data: TiledData, family: Family, values: Values, memory: float, totals: Totals | None = None
     ) -> None:
-        self.data, self.family, self.values = data, family, dict(values)
-        self.sites, self.covariance = data.sites, family.covariance
-        self.requested, self.memory = "tiled", memory
-        self.plans = largest_plans(data, family, values, memory)
-        self._gls, self._changes = (totals.gls, totals.changes) if totals else (None, {})
+        super().__init__(data, family, values, "tiled", memory, totals.gls if totals else None)
+        self._changes = totals.changes if totals else {}
+
+    def _planned(self) -> list[Plan]:
+        return largest_plans(self.data, self.family, self.values, self.memory)
 
     def solver(self) -> NoReturn:
         raise ModelError("This needs one factorisation of all the data, which solver='tiled' does not make.")
