@@ -59,7 +59,11 @@ def run(page):
     plt.switch_backend("agg")
     names = {"__name__": "__main__"}
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder, contextlib.chdir(folder):
-        return [_run_step(page, step, names) for step in steps(page)]
+        try:
+            return [_run_step(page, step, names) for step in steps(page)]
+        finally:
+            if "client" in names:  # left open by a page that failed, it would serve all later tests
+                names["client"].close()
 
 
 def _run_step(page, step, names):
