@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xstlmm.engine.estimate.transforms import SCALE
 from xstlmm.errors import ModelError, printable
 from xstlmm.fit import Fit
 from xstlmm.model import tables, validation
@@ -22,6 +21,7 @@ from xstlmm.parallel import assembly
 from xstlmm.parallel.batch import OK, Batch
 from xstlmm.parallel.storage import read_batch, save_batch
 from xstlmm.stations.foreign import as_given
+from xstlmm.stations.scale import BASIS
 
 
 @marking
@@ -70,7 +70,7 @@ class Fits:
         return all(is_exact(outcome.model) for outcome in outcomes if outcome.model)
 
     def _table(self, table: Callable[[FittedModel], xr.Dataset]) -> xr.Dataset:
-        """Stack one small Dataset a fit. Failed groups, and terms that a fit lacks, are NaN."""
+        """Stack one small Dataset a fit. Failed groups, and terms or parameters that a fit lacks, are NaN."""
         batch, status = self._batch, self.status
         found = [
             table(outcome.model) if outcome.model else None
@@ -85,13 +85,14 @@ class Fits:
         )
         inner = {"term": terms} if terms else {}
         variables = {}
-        scalars = [SCALE] if present and SCALE in present[0].coords else []
-        for name in [*present[0], *scalars] if present else ():
-            values = np.full((len(found), *map(len, inner.values())), np.nan)
-            for index, part in enumerate(found):
-                if part is not None:
-                    values[index] = part[name].reindex(inner).values
-            labels = {key: {part[name].attrs.get(key) for part in present} for key in ("units", "transform")}
+        scalars = list(dict.fromkeys(name for part in present for name in part.coords if name != "term"))
+        for name in dict.fromkeys([*(name for part in present for name in part), *scalars]):
+            own = {index: part[name] for index, part in enumerate(found) if part is not None and name in part}
+            blank = np.full(tuple(map(len, inner.values())), "" if name == BASIS else np.nan)
+            values = np.array(
+                [own[k].reindex(inner).values if k in own else blank for k in range(len(found))]
+            )
+            labels = {key: {each.attrs.get(key) for each in own.values()} for key in ("units", "transform")}
             attrs = {
                 key: texts.pop() for key, texts in labels.items() if len(texts) == 1 and None not in texts
             }

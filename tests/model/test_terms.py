@@ -105,6 +105,37 @@ def test_an_update_keeps_the_scale_though_the_data_start_later():
     agree(flat(found.z_variance), matrix.diagonal())
 
 
+@pytest.mark.parametrize(
+    "scale", ["cr(height, df=2) + poly(time, 2)", "region + bs(time, df=4) + center(height)"]
+)
+def test_the_parameters_of_a_scale_mean_the_same_on_other_data(scale, tmp_path):
+    """Without a field, the variance of a new value is the nugget times the squared scale, and that of the trend."""
+    ds, options = network(), {"scale": scale, "covariance": "independent"}
+    first = ds.stlmm.fit_many("z ~ 1", **options)
+    later = ds.isel(time=slice(4, None), station=ds.region.values == "west")
+    second = later.stlmm.fit("z ~ 1", fixed=first.parameters.sel(response="z"), **options)
+    second.to_netcdf(tmp_path / "fit.nc")
+
+    def variance(fit):
+        cells = ds.drop_vars("z").assign_coords(lon=ds.lon + 0.01, station=np.arange(14))
+        return fit.predict(cells).z_variance - fit.predict(cells, kind="trend").z_variance
+
+    for fit in (second, xstlmm.open_fit(tmp_path / "fit.nc"), first.sel().update(later)):
+        np.testing.assert_allclose(variance(fit), variance(first.sel()), rtol=1e-9)
+    draws = later.stlmm.simulate(second.parameters, seed=0, draws=4000, **options)
+    expected = variance(second).isel(time=slice(4, None), station=ds.region.values == "west")
+    np.testing.assert_allclose(draws.var("draw").transpose(*expected.dims), expected, rtol=0.1)
+
+
+def test_a_scale_is_not_carried_to_other_units_or_levels():
+    ds, options = network(), {"scale": "region + height", "covariance": "independent"}
+    options["fixed"] = ds.stlmm.fit("z ~ 1", **options).parameters
+    with pytest.raises(xstlmm.DataError, match="is in 'km', but the given parameters are for 'm'"):
+        ds.assign_coords(height=(ds.height / 1000).assign_attrs(units="km")).stlmm.fit("z ~ 1", **options)
+    with pytest.raises(xstlmm.DataError, match="a level here that the given parameters lack"):
+        ds.assign_coords(region=ds.region.where(ds.lat < 47, "north")).stlmm.fit("z ~ 1", **options)
+
+
 def test_simulated_parameters_are_found_again():
     ds = network(25, 40, missing=0)
     ds["z"] = ds.stlmm.simulate(VALUES, seed=1, **OPTIONS)

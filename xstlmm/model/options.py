@@ -17,15 +17,15 @@ from xstlmm.engine.solvers.planner import SOLVERS
 from xstlmm.errors import ModelError, require_one_of
 from xstlmm.memory import DEFAULT_BUDGET, parse_budget
 from xstlmm.model.censoring import Bounds, checked_bounds, checked_limit
-from xstlmm.model.reuse import Origins, origins_of, with_scale
+from xstlmm.model.reuse import Origins, basis_of, origins_of, with_scale
 from xstlmm.stations.layout import Stated
 from xstlmm.stations.panel import Panel
 
 TILED, AUTO = "tiled", "auto"
 CHOICES = ("space_correlation", "time_correlation", "anisotropy", "varying", "drift", "scale", "learn")
 """What ``covariance="auto"`` chooses beside the family, unless it is stated."""
-TRANSIENT = ("origins", "unstated")
-"""The fields that tell how the options were given. No user gives them, and no file holds them."""
+TRANSIENT = ("scale_basis", "origins", "unstated")
+"""The fields that tell how the options were given. No user gives them, and no file holds them as options."""
 _TILES_HELP = 200
 """With fewer stations, a lazy response is read at once unless tiles are asked for: they would be no smaller."""
 
@@ -61,6 +61,7 @@ class FitOptions:
     wls_iterations: int = 1
     max_iterations: int = 200
     memory: int = DEFAULT_BUDGET
+    scale_basis: str | None = None
     origins: Origins = field(default_factory=dict)
     unstated: tuple[str, ...] = ()
 
@@ -83,6 +84,7 @@ class FitOptions:
         given |= {
             "fixed": with_scale(labelled, given["fixed"], given.get("transform")),
             "origins": origins_of(labelled),
+            "scale_basis": basis_of(labelled),
         }
         for name in {"wls_iterations", "max_iterations"} & set(given):
             given[name] = whole_number(name, given[name])
@@ -207,6 +209,7 @@ class FitOptions:
             stated,
             varying=self.varying,
             scale=self.scale,
+            scale_basis=self.scale_basis,
             noise=self.noise,
             limit=self.limit_variable,
             planar=self.anisotropy,

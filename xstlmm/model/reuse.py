@@ -8,6 +8,7 @@ import numpy as np
 from xstlmm.engine.covariance.parameters import Kind, Parameter
 from xstlmm.engine.estimate.transforms import POWER, SCALE
 from xstlmm.errors import ModelError, warn
+from xstlmm.stations.scale import BASIS
 from xstlmm.stations.units import conversion
 
 Origins = dict[str, tuple[str, str]]
@@ -34,6 +35,12 @@ def with_scale(given: Any, values: dict[str, float], transform: str | None) -> d
             f"a fixed {POWER}."
         )
     return values
+
+
+def basis_of(given: Any) -> str | None:
+    """The basis of ``scale=`` that the coordinate of a mapping's values carries."""
+    labels = (getattr(value, "coords", {}) for value in (given or {}).values())
+    return next((str(coords[BASIS].item()) for coords in labels if BASIS in coords), None)
 
 
 def _factor(parameter: Parameter, source: str, target: str) -> float | None:

@@ -18,12 +18,13 @@ from xstlmm.model.fitted import FittedModel
 from xstlmm.model.model import centre_of_slopes, scale_names, time_slopes
 from xstlmm.model.options import AUTO, FitOptions, whole_number
 from xstlmm.model.prediction import check_request
-from xstlmm.model.reuse import origins_of, rescaled
+from xstlmm.model.reuse import basis_of, origins_of, rescaled
 from xstlmm.stations.covariates import read_slopes
 from xstlmm.stations.layout import Stated
 from xstlmm.stations.network import Network
+from xstlmm.stations.scale import Scale
 from xstlmm.stations.target import Target
-from xstlmm.stations.terms import Centred, TimeTerms, parse_entry, read_terms, split_varying
+from xstlmm.stations.terms import TimeTerms, parse_entry, read_terms, split_varying
 from xstlmm.stations.values import is_missing
 
 
@@ -36,14 +37,16 @@ def _generator(seed: Any) -> np.random.Generator:
         ) from None
 
 
-def _scale_columns(dataset: xr.Dataset, network: Network, text: str) -> dict[str, np.ndarray]:
-    """Each parameter's column (T, S) of a scale, centred over all cells where it is known."""
+def _scale_columns(
+    dataset: xr.Dataset, network: Network, text: str, basis: str | None
+) -> dict[str, np.ndarray]:
+    """Each parameter's column (T, S) of a scale. Without a basis, it is centred over all cells where it is known."""
     formula = parse_entry(text, "scale", dataset.variables)
     variables = read_terms(formula, "scale", network, dataset.variables)
     known = reduce(
         np.logical_and, (~is_missing(v) for v in variables.values()), np.ones(network.frame.shape, bool)
     )
-    scale = Centred.learn(formula, variables, known)
+    scale = Scale.of(formula, network, dataset.variables, variables, known, basis)
     return dict(zip(scale_names(scale), np.moveaxis(scale.matrix(variables, known.shape), 2, 0), strict=True))
 
 
@@ -64,12 +67,14 @@ def simulate_network(
     always = np.ones(len(network.times), bool)
     terms = [TimeTerms.learn(text, network, dataset.variables, always) for text in on_time]
     family = options.spec.family(network.times, time_slopes(terms, varying))
-    columns = {} if options.scale is None else _scale_columns(dataset, network, options.scale)
     given = {
         name: value
         for name, value in plain_values(parameters, "parameters").items()
         if name not in (POWER, *WEIGHTS)
     }
+    columns = (
+        {} if options.scale is None else _scale_columns(dataset, network, options.scale, basis_of(parameters))
+    )
     expected = family.parameters | {name: Parameter(name, Kind.SCALE) for name in columns}
     values = checked_values(given, expected, "parameters", complete=True)
     units = {

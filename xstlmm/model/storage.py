@@ -23,6 +23,7 @@ from xstlmm.model.fitting import restore
 from xstlmm.model.learning import lessons_dataset
 from xstlmm.model.netcdf import LOCK, read_dataset, unlocked, write_dataset
 from xstlmm.model.options import TRANSIENT, FitOptions
+from xstlmm.model.reuse import basis_of
 from xstlmm.stations.crs import find_crs
 from xstlmm.stations.layout import RADIAN, Stated
 from xstlmm.stations.panel import Panel
@@ -151,10 +152,11 @@ def _range_factor(data: xr.Dataset, panel: Panel) -> float:
 def read_model(group: Any) -> FittedModel:
     """Rebuild one fit from its data and parameters, and check that its formula still gives the same design."""
     layout, given, search = (json.loads(group.getncattr(name)) for name in ("layout", "options", "search"))
-    options = FitOptions.of(**given)
+    parameters = read_dataset(group)
+    options = replace(FitOptions.of(**given), scale_basis=basis_of(parameters))
     data = read_dataset(group["data"])
     panel = options.panel(data, group.getncattr("formula"), Stated.of(**layout))
-    values = {str(name): float(value) for name, value in read_dataset(group).items()}
+    values = {str(name): float(value) for name, value in parameters.items()}
     if (factor := _range_factor(data, panel)) != 1:
         values |= {
             name: values[name] * factor

@@ -1,6 +1,7 @@
 """The estimates as Datasets: parameters, coefficients and tests."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,6 +11,7 @@ from xstlmm.engine.choose.trust import WEIGHTS
 from xstlmm.engine.estimate.transforms import POWER, SCALE, BoxCox
 from xstlmm.engine.threads import blas_threads
 from xstlmm.model.fitted import ESTIMATED, FIXED, FittedModel
+from xstlmm.stations.scale import BASIS
 
 _LEVEL = 0.95
 
@@ -19,14 +21,15 @@ def _by_parameter(model: FittedModel, values: Mapping[str, float]) -> xr.Dataset
     transform = model.data.transform.unbounded
     # With these labels, a fit that is given the parameters knows which scale they are on.
     scale = {"transform": model.options.transform} if model.options.transform else {}
+    coords: dict[str, Any] = {BASIS: model.panel.scale.basis} if model.panel.scale else {}
+    if isinstance(transform, BoxCox):
+        coords[SCALE] = (), transform.scale, {"units": str(model.panel.attrs.get("units", "1"))}
     return xr.Dataset(
         {
             name: ((), values[name], {"units": unit(parameter), "status": model.status[name], **scale})
             for name, parameter in parameters.items()
         },
-        {SCALE: ((), transform.scale, {"units": str(model.panel.attrs.get("units", "1"))})}
-        if isinstance(transform, BoxCox)
-        else {},
+        coords,
     )
 
 

@@ -6,19 +6,16 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.engine.covariance.arma import Arma, regular_step
-from xstlmm.engine.covariance.parameters import Kind, plain_values
-from xstlmm.errors import DataError, LayoutError, collect_warnings
+from xstlmm.engine.covariance.parameters import plain_values
+from xstlmm.errors import DataError, LayoutError
 from xstlmm.model import tables
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.fitting import solve
-from xstlmm.model.model import scale_names
 from xstlmm.model.options import TILED, FitOptions
-from xstlmm.model.reuse import origins_of, with_scale
-from xstlmm.stations.conform import match_times
+from xstlmm.model.reuse import basis_of, origins_of, with_scale
 from xstlmm.stations.crs import find_crs, system
 from xstlmm.stations.foreign import plain_dataset
 from xstlmm.stations.panel import Panel
-from xstlmm.stations.target import Target
 from xstlmm.stations.units import same_units
 
 
@@ -66,6 +63,7 @@ def _held(model: FittedModel) -> FitOptions:
         options,
         start={},
         fixed=options.fixed | with_scale(parameters, plain_values(parameters, "fixed"), options.transform),
+        scale_basis=basis_of(parameters),
         origins=origins_of(parameters),
         solver=TILED if model.estimate.solver == TILED else options.solver,
     )
@@ -82,30 +80,9 @@ def _require_same_step(model: FittedModel, panel: Panel) -> None:
                 )
 
 
-def _with_same_scale(model: FittedModel, panel: Panel, options: FitOptions) -> FitOptions:
-    """A scale's columns are centred on their own data, and count time from its start. These values give the old
-    function in the new columns, with the variances taking up its change of level."""
-    old, values = model.panel, model.posterior.values
-    with collect_warnings():  # The new data are remarked on when they are fitted.
-        target = Target.of(old, panel.data.drop_vars(old.response))
-    rows = match_times(target.times, old.network.clock.times(panel.network.time_labels, "time"))
-    before = target.design(rows)[panel.used][:, len(old.columns) :] @ [
-        values[name] for name in scale_names(old.scale)
-    ]
-    columns, level = panel.H[panel.used], before.mean()
-    slopes = np.linalg.lstsq(columns / columns.std(axis=0), before - level)[0] / columns.std(axis=0)
-    if not np.allclose(columns @ slopes + level, before, rtol=0, atol=1e-6):
-        raise DataError(
-            f"scale={options.scale!r} gives other columns on these data. State its knots and bounds, or fit them anew."
-        )
-    kept = {name: value for name, value in options.fixed.items() if name not in scale_names(old.scale)}
-    kept |= {name: kept[name] * np.exp(2 * level) for name in model.posterior.family.names(Kind.VARIANCE)}
-    return replace(options, fixed=kept | dict(zip(scale_names(panel.scale), slopes.tolist(), strict=True)))
-
-
 def update(model: FittedModel, given: xr.Dataset | xr.DataArray) -> FittedModel:
     """The model with the same parameters and transform on these data. The coefficients are estimated again."""
     options, old = _held(model), model.panel
     panel = options.panel(_as_fitted(old, given), old.formula, old.stated)
     _require_same_step(model, panel)
-    return solve(panel, _with_same_scale(model, panel, options) if old.scale else options)
+    return solve(panel, options)

@@ -117,6 +117,11 @@ class Clock:
         """The unit of times and of ranges in time."""
         return "days" if self.calendar != NUMBERS else (self.units or "time units").split(" since ")[0]
 
+    @property
+    def start(self) -> float:
+        """The origin in that unit; for dates, since 1970."""
+        return self.origin if self.calendar == NUMBERS else self.origin / _MICROSECONDS_A_DAY
+
     def times(self, labels: np.ndarray, name: str) -> np.ndarray:
         """Labels of any calendar as times on this clock."""
         elapsed = ticks(self.adopt(labels, name)) - self.origin

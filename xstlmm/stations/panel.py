@@ -19,8 +19,9 @@ from xstlmm.stations.formula.rank import check_rank
 from xstlmm.stations.layout import Stated
 from xstlmm.stations.network import Network
 from xstlmm.stations.readings import Readings, can_stay_lazy, ends, learned_from, read_lazily, with_stand_ins
+from xstlmm.stations.scale import Scale
 from xstlmm.stations.search import near_names
-from xstlmm.stations.terms import Centred, TimeTerms, parse_entry, split_varying
+from xstlmm.stations.terms import TimeTerms, parse_entry, split_varying
 from xstlmm.stations.values import is_missing, numbers, private
 
 MAX_DESIGN_BYTES = 8e9
@@ -44,7 +45,7 @@ class Panel:
         The station covariates named in `varying`.
     time_terms : tuple of TimeTerms
         The other entries of the option ``varying``.
-    scale : Centred or None
+    scale : Scale or None
         The terms of the log standard deviation.
     H : ndarray (T, S, r)
         Their columns.
@@ -67,7 +68,7 @@ class Panel:
     varying: tuple[str, ...]
     slopes: np.ndarray
     time_terms: tuple[TimeTerms, ...]
-    scale: Centred | None
+    scale: Scale | None
     H: np.ndarray
     noise: np.ndarray | None
     data: xr.Dataset
@@ -113,6 +114,7 @@ class Panel:
         *,
         varying: Sequence[str] = (),
         scale: str | None = None,
+        scale_basis: str | None = None,
         noise: str | None = None,
         limit: str | None = None,
         planar: bool = False,
@@ -190,7 +192,11 @@ class Panel:
                 f"{n_measured - n_used:,} of the {n_measured:,} values of {response!r} are left out, because "
                 f"{' or '.join(map(repr, lacking))} is missing there. Fill that covariate, or do without it."
             )
-        centred = None if spread is None else Centred.learn(spread, variables, used)
+        centred = (
+            None
+            if spread is None
+            else Scale.of(spread, network, data.variables, variables, used, scale_basis)
+        )
         H = np.empty((*frame.shape, 0)) if centred is None else centred.matrix(variables, frame.shape)
         for array in (H, used, slopes):
             array.flags.writeable = False

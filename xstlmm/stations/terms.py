@@ -63,7 +63,7 @@ def read_terms(
 
 @dataclass(frozen=True, eq=False)
 class Centred:
-    """A design's columns without the intercept, each less its mean over the fitted cells."""
+    """A design's columns without the intercept, each less its mean over the cells that it was learned from."""
 
     design: Design
     centre: np.ndarray

@@ -2,7 +2,7 @@
 
 Each takes the sample of its argument at the fitted cells and its settings. It returns a picklable function
 that works cell by cell, so results do not depend on which cells are evaluated together, and the names of
-that function's columns; none if it gives one plain value for each cell.
+that function's columns; none if it gives one plain value for each cell. Its keywords are plain data.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,7 +14,7 @@ import numpy as np
 MAX_SIZE = 100
 MAX_DEGREE = 20
 
-Basis = tuple[Callable[[np.ndarray], np.ndarray], tuple[str, ...]]
+Basis = tuple[partial[np.ndarray], tuple[str, ...]]
 
 
 def _count(value: Any, name: str, low: int, high: int) -> int:
@@ -33,14 +33,15 @@ def _shift(x: np.ndarray, mean: float, spread: float) -> np.ndarray:
 
 def center(sample: np.ndarray) -> Basis:
     """The values less their mean."""
-    return partial(_shift, mean=sample.mean(), spread=1.0), ()
+    return partial(_shift, mean=float(sample.mean()), spread=1.0), ()
 
 
 def scale(sample: np.ndarray, ddof: int = 1) -> Basis:
     """The values less their mean, over their standard deviation."""
     if sample.min() == sample.max():
         raise ValueError("its argument is constant")
-    return partial(_shift, mean=sample.mean(), spread=sample.std(ddof=_count(ddof, "ddof", 0, 1))), ()
+    spread = float(sample.std(ddof=_count(ddof, "ddof", 0, 1)))
+    return partial(_shift, mean=float(sample.mean()), spread=spread), ()
 
 
 def _waves(x: np.ndarray, period: float, order: int) -> np.ndarray:
@@ -84,7 +85,7 @@ def poly(sample: np.ndarray, degree: int = 1, raw: bool = False) -> Basis:
         following = (x - shift) * current - back * before
         norm = np.sqrt(np.sum(counts * following**2))
         before, current = current, following / norm
-        steps.append((shift, back, norm))
+        steps.append((float(shift), float(back), float(norm)))
     return partial(_orthogonal, steps=steps, first=first), _numbered(degree)
 
 
@@ -124,6 +125,21 @@ def _spline(x: np.ndarray, curve: Any, ends: tuple[float, float] | None) -> np.n
     return values
 
 
+def _b_splines(x: np.ndarray, knots: Sequence[float], degree: int) -> np.ndarray:
+    from scipy.interpolate import BSpline
+
+    weights = np.eye(len(knots) + degree - 1)[:, 1:].copy()
+    return _spline(x, BSpline(np.pad(knots, degree, mode="edge"), weights, degree), (knots[0], knots[-1]))
+
+
+def _cubic_splines(x: np.ndarray, knots: Sequence[float], cyclic: bool) -> np.ndarray:
+    from scipy.interpolate import CubicSpline
+
+    values = np.eye(len(knots))[:, 1 : len(knots) - cyclic]
+    curve = CubicSpline(knots, values, bc_type="periodic" if cyclic else "natural")
+    return _spline(x, curve, None if cyclic else (knots[0], knots[-1]))
+
+
 def _either(df: Any, knots: Any) -> None:
     if (df is None) == (knots is None):
         raise ValueError("it takes either df, the number of columns, or knots")
@@ -138,16 +154,12 @@ def bs(
     upper_bound: float | None = None,
 ) -> Basis:
     """B-splines without the first, as R's ``bs``."""
-    from scipy.interpolate import BSpline
-
     degree = _count(degree, "the degree", 1, 5)
     df = degree if df is None and knots is None else df
     _either(df, knots)
     inner = 0 if df is None else _count(df, "df", degree, MAX_SIZE) - degree
     knots = _knots(sample, inner, knots, lower_bound, upper_bound)
-    size = knots.size + degree - 1
-    curve = BSpline(np.pad(knots, degree, mode="edge"), np.eye(size)[:, 1:].copy(), degree)
-    return partial(_spline, curve=curve, ends=(knots[0], knots[-1])), _numbered(size - 1)
+    return partial(_b_splines, knots=knots.tolist(), degree=degree), _numbered(knots.size + degree - 2)
 
 
 def _cubic(
@@ -159,15 +171,10 @@ def _cubic(
     upper_bound: float | None = None,
 ) -> Basis:
     """Natural or cyclic cubic splines, each 1 at one knot and 0 at the others; the first knot has none."""
-    from scipy.interpolate import CubicSpline
-
     _either(df, knots)
     inner = 0 if df is None else _count(df, "df", 1, MAX_SIZE) - 1 + cyclic
     knots = _knots(sample, inner, knots, lower_bound, upper_bound)
-    values = np.eye(knots.size)[:, 1 : knots.size - cyclic]
-    curve = CubicSpline(knots, values, bc_type="periodic" if cyclic else "natural")
-    ends = None if cyclic else (knots[0], knots[-1])
-    return partial(_spline, curve=curve, ends=ends), _numbered(values.shape[1])
+    return partial(_cubic_splines, knots=knots.tolist(), cyclic=cyclic), _numbered(knots.size - 1 - cyclic)
 
 
 BASES: dict[str, Callable[..., Basis]] = {
@@ -179,3 +186,23 @@ BASES: dict[str, Callable[..., Basis]] = {
     "cr": partial(_cubic, False),
     "cc": partial(_cubic, True),
 }
+_FUNCTIONS: dict[str, Callable[..., np.ndarray]] = {
+    "shift": _shift,
+    "waves": _waves,
+    "powers": _powers,
+    "orthogonal": _orthogonal,
+    "b_splines": _b_splines,
+    "cubic_splines": _cubic_splines,
+}
+
+
+def basis_state(basis: Basis) -> list[Any]:
+    """What a basis has learned, as JSON can hold it."""
+    function, names = basis
+    return [next(name for name in _FUNCTIONS if _FUNCTIONS[name] is function.func), function.keywords, names]
+
+
+def basis_from(state: Sequence[Any]) -> Basis:
+    """The reverse."""
+    name, keywords, names = state
+    return partial(_FUNCTIONS[name], **keywords), tuple(names)

@@ -5,11 +5,12 @@ import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from xstlmm.errors import DataError, FormulaError
-from xstlmm.stations.formula.bases import Basis
+from xstlmm.stations.formula.bases import BASES, Basis, basis_from, basis_state
 from xstlmm.stations.formula.expression import Evaluation, called, settings
 from xstlmm.stations.formula.parse import Factor, Formula
 from xstlmm.stations.values import as_text, is_missing, is_text
@@ -44,17 +45,34 @@ class Design:
     terms: dict[str, list[int]]
 
     @classmethod
-    def learn(cls, formula: Formula, variables: Mapping[str, np.ndarray], used: np.ndarray) -> "Design":
-        """Learn levels, centres and knots from the `used` cells of variables that broadcast to them."""
+    def learn(
+        cls,
+        formula: Formula,
+        variables: Mapping[str, np.ndarray],
+        used: np.ndarray,
+        known: Mapping[str, Any] | None = None,
+    ) -> "Design":
+        """Learn levels, centres and knots from the `used` cells of variables that broadcast to them.
+
+        Factors that are in `known`, the `state` of another design, keep what they learned there.
+        """
         factors = {factor.label: factor for term in formula.terms for factor in term}
-        evaluation = Evaluation(_aliased(formula, variables), {}, used)
+        kept = {label: state for label, state in (known or {}).items() if label in factors}
+        learned = {
+            key: basis_from(basis)
+            for label, state in kept.items()
+            for key, basis in zip(_calls(factors[label]), state["bases"], strict=True)
+        }
+        evaluation = Evaluation(_aliased(formula, variables), learned, used)
         levels = {}
         for label, factor in factors.items():
             try:
                 values = evaluation.value(_argument(factor))
                 _check_defined(factor, values, variables, used)
                 if is_text(values) or called(factor.tree) == "C":
-                    levels[label] = _levels(factor, values, used)
+                    levels[label] = tuple(kept.get(label, {}).get("levels", ())) or _levels(
+                        factor, values, used
+                    )
             except (ValueError, TypeError, OverflowError) as error:
                 raise FormulaError(f"The term {label!r} cannot be used: {error}.") from error
 
@@ -82,6 +100,17 @@ class Design:
                 f"Two columns are called {max(columns, key=columns.count)!r}. Rename a variable."
             )
         return cls(formula, factors, evaluation.learned, levels, tuple(blocks), tuple(columns), terms)
+
+    @property
+    def state(self) -> dict[str, Any]:
+        """What each factor has learned, as JSON can hold it."""
+        return {
+            label: {
+                "bases": [basis_state(self.learned[key]) for key in _calls(factor)],
+                "levels": self.levels.get(label, ()),
+            }
+            for label, factor in self.factors.items()
+        }
 
     def matrix(self, variables: Mapping[str, np.ndarray], shape: tuple[int, int]) -> np.ndarray:
         """The columns as (*shape, p), with a row of NaN wherever one of them is undefined."""
@@ -126,6 +155,11 @@ class Design:
 
 def _listed(levels: list[str]) -> str:
     return ", ".join(map(repr, levels[:12])) + (", ..." if len(levels) > 12 else "")
+
+
+def _calls(factor: Factor) -> list[str]:
+    """The keys in ``learned`` of a factor's bases."""
+    return [ast.dump(node) for node in ast.walk(factor.tree) if called(node) in BASES]
 
 
 def _aliased(formula: Formula, variables: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
