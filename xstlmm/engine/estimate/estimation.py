@@ -77,11 +77,11 @@ def _start(estimator: Estimator) -> dict[str, float]:
 
 def _refined(estimator: Estimator, likelihood: Likelihood, best: Optimum) -> Optimum:
     """The best optimum after further starts, and from any simpler model that the family contains."""
-    spec, sites = estimator.spec, estimator.data.sites
+    spec = estimator.spec
     if not estimator.free or best.evaluations >= estimator.limit or best.singular:
         return best
     if spec.covariance != "flexible":
-        count = max(thresholds.FEWEST_STARTS, int(thresholds.START_BUDGET / sites.count / len(sites.places)))
+        count = max(thresholds.FEWEST_STARTS, int(thresholds.START_BUDGET / estimator.effort))
         others = further_starts(best, estimator.first_guess(own=True), spec, estimator.free, estimator.extent)
         best = estimator.improve(likelihood, best, islice(others, count))
     else:

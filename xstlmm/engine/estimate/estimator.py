@@ -100,6 +100,11 @@ class Estimator:
         """A search ends once it promises less."""
         return thresholds.TOLERANCE + thresholds.TOLERANCE_PER_VALUE * self.data.sites.count
 
+    @property
+    def effort(self) -> float:
+        """What an evaluation takes from the budgets for further starts: the values times the stations."""
+        return self.data.sites.count * len(self.data.sites.places)
+
     def name_of(self, plan: Plan) -> str:
         """The solver to report. For independent errors, the spectral and the Markov solver are one."""
         return plan.solver.name if self.solver == "auto" else self.solver

@@ -67,8 +67,7 @@ def with_other_roles(estimator: Estimator, likelihood: Likelihood, best: Optimum
 
     The roles hardly interact, so they are tried one at a time, each from the best optimum so far.
     """
-    sites = estimator.data.sites
-    budget = int(thresholds.ROLE_BUDGET / sites.count / len(sites.places))
+    budget = int(thresholds.ROLE_BUDGET / estimator.effort)
     if (swapped := _exchanged(best.values, _NEW_AND_LASTING, estimator)) != best.values:
         best = estimator.improve(likelihood, best, [swapped])
     level = best.objective + 1

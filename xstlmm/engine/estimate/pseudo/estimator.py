@@ -20,6 +20,8 @@ from xstlmm.engine.solvers.planner import Plan
 
 _SAMPLED_EXACT = 200
 """The fewest uncensored values in a sample."""
+_EFFORT = 8
+"""An evaluation takes about so many Gaussian ones: three sweeps, on a solver that is not the fastest."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,10 @@ class PseudoEstimator(Estimator):
     def tolerance(self) -> float:
         """The search cannot see gains that are smaller than the error that the sweeps leave."""
         return 30 * tolerance_for(self.data.sites.count)
+
+    @property
+    def effort(self) -> float:
+        return _EFFORT * super().effort
 
     def likelihood(self, plan: Plan, *, restricted: bool) -> Likelihood:
         data = starts.started(self.data, {POWER: 0.5, **self.start, **self.fixed})
