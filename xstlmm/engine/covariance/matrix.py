@@ -154,9 +154,14 @@ class CovarianceMatrix:
         """``dΣ/dθ @ vector`` for each parameter θ: from (T, S) to (len(names), T, S)."""
         result = np.zeros((len(self.names), *vector.shape))
         rows = dict(zip(self.names, result, strict=True))
-        smoothed = {component: self.in_time(component, vector[None])[0] for component in self.spatial}
-        for (name, component), change in self._spatial_derivatives.items():
-            rows[name] += smoothed[component] @ change
+        profiles = {k: k.at(self.sites.times) for k in self.spatial if isinstance(k, Profile)}
+        smoothed = {k: self.in_time(k, vector[None])[0] for k in self.spatial if k not in profiles}
+        for (name, k), change in self._spatial_derivatives.items():
+            rows[name] += (
+                np.outer(profiles[k], profiles[k] @ vector @ change)
+                if k in profiles
+                else smoothed[k] @ change
+            )
         for component, matrix in self.spatial.items():
             for name, product in self.in_time_derivatives(component, vector[None]).items():
                 rows[name] += product[0] @ matrix

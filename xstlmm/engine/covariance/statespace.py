@@ -107,17 +107,18 @@ class Convolution:
         if name is not None:
             source, output = np.append(source, 0 * source), model.order
         starts = np.arange(0, len(times), _BLOCK)[:, None]
-        offsets = times[np.minimum(starts + np.arange(_BLOCK + 1), len(times) - 1)] - times[starts]
-        offsets, which = np.unique(offsets, axis=0, return_inverse=True)  # Even steps make all blocks alike.
-        since, length, which = offsets[:, :-1], offsets[:, -1:], which.ravel()
+        padded = np.append(times, times[-1] + (times[-1] - times[-2]) * np.arange(1, _BLOCK + 1))
+        offsets = padded[starts + np.arange(_BLOCK + 1)] - times[starts]
+        alike = offsets[:1] if (offsets == offsets[0]).all() else offsets  # Even steps make all blocks alike.
+        since, length = alike[:, :-1], alike[:, -1:]
         lag = np.abs(since[:, :, None] - since[:, None])
         inside = (
             correlation(lag, values) if name is None else correlation.derivatives(lag, values, [name])[name]
         )
         from_start, from_end = transition(since), transition(length - since)
-        self._inside, self._across = inside[which], transition(length[:, 0])[which]
-        self._arriving = np.concatenate([from_end @ source, from_start @ source], axis=2).mT[which]
-        self._leaving = np.concatenate([from_start[:, :, output], from_end[:, :, output]], axis=2)[which]
+        self._inside, self._across = inside, transition(offsets[:, -1])
+        self._arriving = np.concatenate([from_end @ source, from_start @ source], axis=2).mT
+        self._leaving = np.concatenate([from_start[:, :, output], from_end[:, :, output]], axis=2)
 
     def __call__(self, columns: Array) -> Array:
         """``K @ columns`` for columns (c, T, S)."""
@@ -128,9 +129,12 @@ class Convolution:
         arriving = (self._arriving @ cut).transpose(1, 2, 0, 3).reshape(runs, 2, size, count * width)
         carried = np.zeros(arriving.shape)
         for side, order in enumerate((1, -1)):
-            state, new = carried[::order, side], arriving[::order, side]
-            for index, across in enumerate(self._across[::order][:-1]):
-                state[index + 1] = across.dot(state[index]) + new[index]
+            # A running sum that fades, by doubling the reach of each block's state.
+            state, across, reach = carried[::order, side][1:], self._across[::order][:-1].copy(), 1
+            state[:] = arriving[::order, side][:-1]
+            while reach < len(state) and np.abs(across[reach:]).max() > 1e-40:
+                state[reach:] += across[reach:] @ state[:-reach]
+                across[reach:], reach = across[reach:] @ across[:-reach], 2 * reach
         result = self._inside @ cut
         result += np.matmul(
             self._leaving, carried.reshape(runs, 2 * size, count, width).transpose(2, 0, 1, 3), out=cut

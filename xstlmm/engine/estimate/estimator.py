@@ -103,7 +103,7 @@ class Estimator:
     @property
     def effort(self) -> float:
         """What an evaluation takes from the budgets for further starts: the values times the stations."""
-        return self.data.sites.count * len(self.data.sites.places)
+        return self.data.sites.count * max(len(self.data.sites.places), thresholds.FEWEST_STATIONS)
 
     def name_of(self, plan: Plan) -> str:
         """The solver to report. For independent errors, the spectral and the Markov solver are one."""

@@ -50,7 +50,8 @@ UNDETERMINED = 1.0  # A range whose logarithm has this standard error in the sam
 VAGUE = 0.55  # With this standard error a range can have a rival optimum, and gets further starts.
 VAGUE_ANGLE = 20  # The same for the anisotropy's angle, in degrees.
 FEWEST_STARTS = 2  # However large the data. Rival optima are a trouble of small data, where starts are cheap:
-START_BUDGET = 3e6  # there are as many as this over the values times the stations.
+START_BUDGET = 3e6  # there are as many as this over the values times the stations,
+FEWEST_STATIONS = 30  # which count as so many at least: fewer make a value no cheaper.
 ROLE_BUDGET = 2e7  # The same for the flexible family, whose five ranges have many more rivals.
 ROLE_LEVELS = (
     0.35,
