@@ -7,6 +7,7 @@ Each fit runs in a fresh process. The job "gpboost" needs the package gpboost, a
 
 import argparse
 import multiprocessing
+import os
 import tempfile
 import time
 from pathlib import Path
@@ -126,12 +127,16 @@ def gpboost(path: Path) -> dict:
         day = (ds.time - ds.time[0]) / np.timedelta64(1, "D")
         columns = np.column_stack([part.values.ravel() for part in xr.broadcast(ds.z, day, ds.x, ds.y)])
         columns = columns[np.isfinite(columns[:, 0])]
-        return columns[:, 1:], columns[:, 0]
+        return columns[:, 1:].copy(), columns[:, 0].copy()  # It misreads an array with strides.
 
     (where, z), (there, truth) = map(table, split(path))
     start = time.perf_counter()
     model = gpboost.GPModel(
-        gp_coords=where, cov_function="matern_space_time", cov_fct_shape=0.5, gp_approx="vecchia"
+        gp_coords=where,
+        cov_function="matern_space_time",
+        cov_fct_shape=0.5,
+        gp_approx="vecchia",
+        num_parallel_threads=os.cpu_count(),
     )
     model.fit(z, X=np.ones((len(z), 1)))
     middle = time.perf_counter()

@@ -96,8 +96,8 @@ def test_the_gradient_is_that_of_the_objective(ds, formula, options, restricted)
 
 
 def test_one_tile_is_exact(ds):
-    few = ds.isel(station=slice(10))
-    tiled, exact = (few.stlmm.fit("z ~ height", solver=name, covariance="sum") for name in ("tiled", "dense"))
+    few, ranges = ds.isel(station=slice(10)), {"space_range": 150, "time_range": 6}
+    tiled, exact = (few.stlmm.fit("z ~ height", solver=name, fixed=ranges) for name in ("tiled", "dense"))
     assert tiled.objective == pytest.approx(exact.objective, abs=1e-5)
     for table in ("coefficients", "parameter_errors", "f_tests"):
         xr.testing.assert_allclose(getattr(tiled, table), getattr(exact, table), rtol=0.01, atol=1e-6)
