@@ -116,7 +116,13 @@ def as_given(result: _Labelled) -> _Labelled:
             result = _with_points(result, dim, *variable.attrs[_POINTS].split())
     variables = dict(result.coords.variables)
     found = {dim: _index(variables[dim]) for dim in result.dims if dim in variables}
-    indexes = {dim: xr.indexes.PandasIndex(index, dim) for dim, index in found.items() if index is not None}
+    # With the plain type named, the values of a selection of zoned times are still dates.
+    plain = {dim: variables[dim].dtype for dim in found if variables[dim].dtype.kind == "M"}
+    indexes = {
+        dim: xr.indexes.PandasIndex(index, dim, plain.get(dim))
+        for dim, index in found.items()
+        if index is not None
+    }
     if not indexes:
         return result
     for dim in indexes:
