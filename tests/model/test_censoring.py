@@ -7,6 +7,7 @@ from scipy import stats
 
 import xstlmm
 from tests.networks import PARAMETERS, grid, network, same
+from xstlmm.cli import main
 from xstlmm.engine.estimate.pseudo import sweeps
 
 RAIN = {"transform": "boxcox", "bounds": (0, None)}
@@ -128,6 +129,16 @@ def test_saved_and_many_fits_give_the_same_numbers(ds, rain, tmp_path):
     for fit in (rain, fits):
         fit.to_netcdf(tmp_path / "fit.nc")
         same(xstlmm.open_fit(tmp_path / "fit.nc").predict(grid(), exceed=0), fit.predict(grid(), exceed=0))
+
+
+def test_the_command_line_and_an_update_give_the_same_fit(ds, rain, tmp_path):
+    ds.to_netcdf(tmp_path / "data.nc")
+    fixed = ",".join(f"{name}={value}" for name, value in HELD["fixed"].items())
+    flags = f"wet --transform boxcox --bounds 0 none --fixed {fixed} -o".split()
+    assert main(["fit", str(tmp_path / "data.nc"), *flags, str(tmp_path / "fit.nc")]) == 0
+    updated = ds.isel(time=slice(6)).stlmm.fit("wet", **HELD).update(ds)
+    for other in (xstlmm.open_fit(tmp_path / "fit.nc"), updated):
+        same(other.predict(grid()), rain.predict(grid()))
 
 
 def test_the_other_methods_work_on_the_latent_scale(ds, rain):
