@@ -60,7 +60,9 @@ def _scheduler(address: str | None) -> Iterator[None]:
     try:
         from distributed import Client
     except ImportError as error:
-        raise ImportError("A cluster needs the extra 'distributed': pip install '.[distributed]'.") from error
+        raise ImportError(
+            "A cluster needs the extra 'distributed': pip install 'xstlmm[distributed]'."
+        ) from error
     try:
         if ":" not in address:
             raise ValueError("it has no port")

@@ -38,6 +38,16 @@ class Places:
         """Where the position and the slopes' covariates are all given."""
         return np.logical_and(np.isfinite(self.points).all(axis=1), np.isfinite(self.slopes).all(axis=1))
 
+    @property
+    def order(self) -> Array:
+        """The places sorted by position. Seeded choices go by it, so that the order in the data has no say."""
+        return np.lexsort(self.points.T)
+
+    @property
+    def rank(self) -> Array:
+        """Where each place comes in that order."""
+        return np.argsort(self.order)
+
     def join(self, other: "Places") -> "Places":
         """These places, then the others."""
         both = zip((self.points, self.ids, self.slopes), (other.points, other.ids, other.slopes), strict=True)

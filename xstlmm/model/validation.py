@@ -51,6 +51,16 @@ def _folds(model: FittedModel, by: str | xr.DataArray) -> Array:
     return labels
 
 
+def _renumbered(model: FittedModel, labels: Array) -> Array:
+    """Folds go in batches by their numbers, which here follow time and position, not the order in the data."""
+    sites, result = model.posterior.sites, np.full(len(labels), -1)
+    time, station = np.nonzero(sites.mask)
+    order = np.argsort(time * len(sites.places) + sites.places.rank[station], kind="stable")
+    order = order[labels[order] >= 0]
+    result[order] = pd.factorize(labels[order])[0]
+    return result
+
+
 def _left_out(
     model: FittedModel,
     by: str | xr.DataArray,
@@ -58,7 +68,7 @@ def _left_out(
     leave_out: Callable[..., tuple[Array, Array]],
 ) -> tuple[Array, Array, Array]:
     """For each observation, on the modelled scale: its value, its error when left out, and the error's variance."""
-    posterior, labels, response = model.posterior, _folds(model, by), model.panel.response
+    posterior, labels, response = model.posterior, _renumbered(model, _folds(model, by)), model.panel.response
     with (
         progress_bar(progress, f"Validating {response}", "values", int((labels >= 0).sum())) as tick,
         blas_threads(single=len(labels) < 5000),

@@ -17,7 +17,7 @@ def pyplot() -> Any:
         import matplotlib.pyplot
     except ImportError as error:
         raise ImportError(
-            "Plots need matplotlib. Install xstlmm with the extra 'plot': pip install '.[plot]'."
+            "Plots need matplotlib. Install xstlmm with the extra 'plot': pip install 'xstlmm[plot]'."
         ) from error
     return matplotlib.pyplot
 

@@ -68,19 +68,27 @@ def _own_gaps(sites: Sites) -> Array:
 
 def _blocks(sites: Sites, gaps: Array, rng: np.random.Generator) -> Array:
     """Long runs at some stations, and the record's own gaps at other stations and times."""
-    times, stations = gaps.shape
-    copied = np.roll(gaps, rng.integers(times), axis=0)[:, rng.permutation(stations)] & sites.mask
+    (times, stations), order, rank = gaps.shape, sites.places.order, sites.places.rank
+    copied = (
+        np.roll(gaps, rng.integers(times), axis=0)[:, order[rng.permutation(stations)][rank]] & sites.mask
+    )
     window = rng.permutation(_WINDOWS)[np.arange(times) * _WINDOWS // times]
     taken = np.cumsum(np.bincount(window, copied.sum(axis=1), _WINDOWS))
-    runs = (np.arange(times)[:, None] - rng.integers(times, size=stations)) % times < _RUN_LENGTH * times
-    runs &= rng.permutation(stations) < _RUN_STATIONS * stations
+    runs = (
+        np.arange(times)[:, None] - rng.integers(times, size=stations)[rank]
+    ) % times < _RUN_LENGTH * times
+    runs &= rng.permutation(stations)[rank] < _RUN_STATIONS * stations
     return np.asarray((runs & sites.mask) | (copied & (taken <= _BORROWED * sites.count)[window, None]))
 
 
 def folds(data: ModelData) -> Iterator[Fold]:
     """Up to `FOLDS` of them, always the same for the same data. None takes all that a coefficient rests on."""
     mask, rng = data.sites.mask, np.random.default_rng(0)
-    share, gaps, nothing = rng.permutation(mask.shape[1]) % FOLDS, _own_gaps(data.sites), np.zeros_like(mask)
+    share, gaps, nothing = (
+        rng.permutation(mask.shape[1])[data.sites.places.rank] % FOLDS,
+        _own_gaps(data.sites),
+        np.zeros_like(mask),
+    )
     for number in range(FOLDS):
         stations, blocks = mask & (share == number), _blocks(data.sites, gaps, rng)
         for fold in (Fold(stations, blocks & ~stations), Fold(nothing, blocks), Fold(stations, nothing)):

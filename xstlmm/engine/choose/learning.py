@@ -127,10 +127,15 @@ def _paths(posterior: Posterior) -> Array:
     moving, solver = covariance.transport, posterior.solver()
     assert moving is not None
     others = covariance.only([t for t in covariance.terms if t.correlation is not moving], interaction=False)
-    field = moving.draw(sites.times, _DRAWS, rng)
-    simulated = field + draw(others, posterior.values, sites.places, sites.times, _DRAWS, rng)
+    order, rank = sites.places.order, sites.places.rank
+    field = moving.draw(sites.times, _DRAWS, rng, order)
+    simulated = (
+        field + draw(others, posterior.values, sites.places[order], sites.times, _DRAWS, rng)[..., rank]
+    )
     if sites.noise is not None:
-        simulated += np.sqrt(np.where(sites.mask, sites.noise, 0)) * rng.standard_normal(simulated.shape)
+        simulated += (
+            np.sqrt(np.where(sites.mask, sites.noise, 0)) * rng.standard_normal(simulated.shape)[..., rank]
+        )
     solved = np.concatenate([posterior.gls.solved[:1], solver.solve(simulated * sites.mask)])
     paths = solver.sigma.in_time(moving, solved) @ moving.stationary
     paths[1:] = (paths[1:] - field) / np.sqrt(_DRAWS)

@@ -31,10 +31,12 @@ def cost_of(estimator: Estimator) -> float:
 
 def _some_stations(sites: Sites) -> Array:
     """(S,): true in a few clusters."""
-    points = sites.places.points
+    points = sites.places.points[sites.places.order]
     centres = points[np.random.default_rng(0).choice(len(points), min(_CLUSTERS, len(points)), replace=False)]
     distance = np.sqrt(sum(lags(points[:, axis], centres[:, axis]) ** 2 for axis in range(points.shape[1])))
-    return np.asarray(distance.argsort(axis=0).argsort(axis=0).min(axis=1).argsort().argsort() < _STATIONS)
+    return np.asarray(distance.argsort(axis=0).argsort(axis=0).min(axis=1).argsort().argsort() < _STATIONS)[
+        sites.places.rank
+    ]
 
 
 def _part(data: ModelData, keep: Array) -> ModelData:

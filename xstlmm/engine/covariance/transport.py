@@ -112,13 +112,21 @@ class Transport(Correlation):
         found[..., rows_among(sites.places, self.kernel.stations)] += excess @ np.linalg.inv(self.stationary)
         return found
 
-    def draw(self, times: Array, draws: int, rng: np.random.Generator) -> Array:
-        """x (draws, M, S) at increasing times."""
+    def draw(self, times: Array, draws: int, rng: np.random.Generator, order: Array | None = None) -> Array:
+        """x (draws, M, S) at increasing times. The stations take their random numbers in any given ``order``."""
+
+        def root(matrix: Array) -> Array:
+            return (
+                square_root(matrix)
+                if order is None
+                else square_root(matrix[np.ix_(order, order)])[np.argsort(order)]
+            )
+
         counts, size = np.diff(self.index(times)).tolist(), len(self.transition)
         powers = {count: self.power(count) for count in set(counts)}
         noises = {k: self.stationary - power @ self.stationary @ power.T for k, power in powers.items()}
-        roots = {count: square_root(noise) for count, noise in noises.items()}
-        first, found = square_root(self.stationary), np.empty((draws, len(times), size))
+        roots = {count: root(noise) for count, noise in noises.items()}
+        first, found = root(self.stationary), np.empty((draws, len(times), size))
         found[:, 0] = rng.standard_normal((draws, first.shape[1])) @ first.T
         for index, count in enumerate(counts):
             fresh = rng.standard_normal((draws, roots[count].shape[1])) @ roots[count].T

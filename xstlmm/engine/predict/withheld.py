@@ -49,15 +49,15 @@ def _batches(sites: Sites, labels: Array, count: int) -> list[Array]:
     # Each station joins the batch whose nearest member is farthest.
     points, colours = sites.places.points, np.zeros(len(sites.places), int)
     nearest = np.full((count, len(points)), np.inf)
-    for place, point in enumerate(points):
+    for place in sites.places.order:
         colour = colours[place] = nearest[:, place].argmax()
-        nearest[colour] = np.minimum(nearest[colour], np.linalg.norm(points - point, axis=1))
+        nearest[colour] = np.minimum(nearest[colour], np.linalg.norm(points - points[place], axis=1))
     time, station = (index[cells] for index in np.nonzero(sites.mask))
     one_time, one_station = ((index == index[first][member]).all() for index in (time, station))
     if one_station:
         batch: Array = colours[station[first]] + (time[first] if one_time or len(groups) > len(points) else 0)
     else:
-        batch = np.argsort(np.argsort(first))
+        batch = np.arange(len(groups))
     return [groups[batch % count == number] for number in np.unique(batch % count)]
 
 
