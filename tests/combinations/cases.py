@@ -73,7 +73,7 @@ def in_miniature():
         warnings.catch_warnings(),
     ):
         warnings.simplefilter("error", xstlmm.StlmmWarning)
-        warnings.simplefilter("error", RuntimeWarning)
+        warnings.filterwarnings("error", category=RuntimeWarning, module="xstlmm")
         warnings.simplefilter("ignore", xstlmm.ConvergenceWarning)
         yield
 

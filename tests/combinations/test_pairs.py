@@ -14,4 +14,7 @@ def test_every_pair_works_or_is_refused_with_a_cure(tmp_path):
             assert re.search(r"\. (Use|Leave|Give) ", str(error)), error
         rows = covering(pair for pair in PAIRS if not refusals[pair])
         assert sum(error is None for error in refusals.values()) >= 299
-        assert not {described(row): found for row in rows if (found := broken_promises(ds, row, tmp_path))}
+        broken = [
+            f"{described(row)}: {found}" for row in rows if (found := broken_promises(ds, row, tmp_path))
+        ]
+    assert not broken, "\n".join(broken)

@@ -75,7 +75,7 @@ def _blocks(sites: Sites, gaps: Array, rng: np.random.Generator) -> Array:
     window = rng.permutation(_WINDOWS)[np.arange(times) * _WINDOWS // times]
     taken = np.cumsum(np.bincount(window, copied.sum(axis=1), _WINDOWS))
     runs = (
-        np.arange(times)[:, None] - rng.integers(times, size=stations)[rank]
+        np.arange(times)[:, None] - rng.integers(times, size=len(rank))[rank]
     ) % times < _RUN_LENGTH * times
     runs &= rng.permutation(stations)[rank] < _RUN_STATIONS * stations
     return np.asarray((runs & sites.mask) | (copied & (taken <= _BORROWED * sites.count)[window, None]))
