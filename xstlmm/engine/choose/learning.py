@@ -149,7 +149,7 @@ def learn_transition(posterior: Posterior, lessons: Lessons, name: str, tick: Ti
     prior = _TRANSITION_PRIOR * count * np.block([[matrix, lagged.T], [lagged, matrix]])
     lessons = _with_moments(posterior, lessons, name, matrix, lagged)
     # A longer record can bear more steps.
-    for _ in range(int(np.clip(np.sqrt(len(before) / count), 3, 10))):
+    for _ in range(int(np.clip(np.sqrt(len(before) / count), 3, 5))):
         with posterior.plans[0].threads():
             paths = _paths(posterior.taught(lessons))
         pairs = np.concatenate([paths[:, before], paths[:, before + 1]], axis=2).reshape(-1, 2 * count)
