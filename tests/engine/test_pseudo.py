@@ -109,7 +109,9 @@ def test_the_censored_likelihood_is_close_to_the_exact_one():
         level + (z[~low] - level) @ weights,
         matrix[np.ix_(low, low)] - matrix[np.ix_(low, ~low)] @ weights,
     )
-    below = stats.multivariate_normal(*given, seed=0, abseps=1e-8).cdf(np.full(low.sum(), limit))
+    hidden = stats.multivariate_normal(*given, seed=0)
+    hidden.abseps = 1e-8  # The oldest scipy does not take it as an argument.
+    below = hidden.cdf(np.full(low.sum(), limit))
     exact = stats.multivariate_normal(cov=matrix[np.ix_(~low, ~low)]).logpdf(z[~low] - level) + np.log(below)
     assert point.objective == pytest.approx(-2 * exact, abs=0.1)
 
