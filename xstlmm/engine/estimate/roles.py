@@ -62,6 +62,14 @@ def _other_roles(best: Optimum, role: _Role, estimator: Estimator) -> Iterator[d
         yield values | shared | {role.range: across(estimator.extent.span(parameter), level)}
 
 
+def _improved(
+    estimator: Estimator, likelihood: Likelihood, best: Optimum, starts: list[dict[str, float]]
+) -> Optimum:
+    """The best optimum from these starts. One that runs into a singular covariance displaces no true optimum."""
+    found = estimator.improve(likelihood, best, starts)
+    return replace(best, evaluations=found.evaluations) if found.singular and best.converged else found
+
+
 def with_other_roles(estimator: Estimator, likelihood: Likelihood, best: Optimum) -> Optimum:
     """The best optimum after the two fields have changed places, and each vague range has been tried elsewhere.
 
@@ -69,7 +77,7 @@ def with_other_roles(estimator: Estimator, likelihood: Likelihood, best: Optimum
     """
     budget = int(thresholds.ROLE_BUDGET / estimator.effort)
     if (swapped := _exchanged(best.values, _NEW_AND_LASTING, estimator)) != best.values:
-        best = estimator.improve(likelihood, best, [swapped])
+        best = _improved(estimator, likelihood, best, [swapped])
     level = best.objective + 1
     while best.objective < level - thresholds.FLAT and not best.singular:
         level = best.objective
@@ -80,7 +88,7 @@ def with_other_roles(estimator: Estimator, likelihood: Likelihood, best: Optimum
                 > thresholds.VAGUE_ROLE
             ):
                 starts = list(_other_roles(best, role, estimator))[:budget]
-                best, budget = estimator.improve(likelihood, best, starts), budget - len(starts)
+                best, budget = _improved(estimator, likelihood, best, starts), budget - len(starts)
     return best
 
 
