@@ -97,14 +97,18 @@ def mean_and_leverage(posterior: Posterior, design: Array, carried: Array) -> tu
     return both[0] + carried[0], both[1:] - carried[1:], scale
 
 
-def quadratic_forms(form: Array, features: Array) -> Array:
-    """``f' form f`` for each column f of features (k, G), reading one triangle of the symmetric form."""
-    total = np.zeros(features.shape[1])
-    for part in blocks(len(features), -(-len(features) // max(1, min(6, len(features) // 32)))):
-        rows = form[part, : part.stop].copy()
-        rows[:, : part.start] *= 2
-        total += np.einsum("kg,kg->g", rows @ features[: part.stop], features[part])
-    return total
+def quadratic_forms(forms: Array, features: Array) -> Array:
+    """``f' form f`` for each symmetric form (..., K, K) and each column f of features (k, G), from one triangle."""
+    stack, (size, count) = forms[None] if forms.ndim < 3 else forms, features.shape
+    total = np.zeros((len(stack), count))
+    for part in blocks(size, -(-size // max(1, min(8, size // 32)))):
+        # The rows of several forms make one product that is large enough for the threads.
+        for some in blocks(len(stack), _PLACES / 2 / (part.stop - part.start)):
+            rows = 2 * stack[some, part, : part.stop]
+            rows[..., part] /= 2
+            product = rows.reshape(-1, part.stop) @ features[: part.stop]
+            total[some] += np.einsum("mkg,kg->mg", product.reshape(*rows.shape[:2], count), features[part])
+    return total.reshape(*forms.shape[:-2], count)
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,7 +153,7 @@ class Stage:
             posterior, design, basis.expand(reduced, features, posterior.gls.solved, places, self.times)
         )
         if explained.ndim == 3:
-            explained = np.array([quadratic_forms(form, features) for form in explained])
+            explained = quadratic_forms(explained, features)
         prior = basis.covariance.between(Pairs(places), times, times, posterior.values)
         variance = np.maximum(prior - explained, 0) * scale**2 + (leverage**2).sum(axis=0)
         if isinstance(posterior, PseudoPosterior) and basis.covariance is posterior.covariance:

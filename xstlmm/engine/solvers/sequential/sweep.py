@@ -28,7 +28,7 @@ _MOST_DECAY = 500.0
 
 def block_gaps(modes: int) -> int:
     """About how many gaps make a block: enough for wide products, and few enough to keep its own factor cheap."""
-    return max(40, modes // 4)
+    return max(48, modes // 3)
 
 
 class Block(NamedTuple):
