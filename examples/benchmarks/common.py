@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-import xstlmm  # noqa: F401  (registers ds.stlmm)
+import xstlmm
 
 ANNUAL = "annual_sin + annual_cos"
 NETWORKS = {
@@ -21,6 +21,8 @@ NETWORKS = {
     "germany": ("germany_pm10", "pm10 ~ 1", slice(None)),
     "noaa-1993": ("noaa_daily", f"tmax ~ {ANNUAL} + lat", slice("1993", "1993")),
     "noaa": ("noaa_daily", f"tmax ~ {ANNUAL} + lat", slice(None)),
+    "beijing": ("beijing_pm25", "pm25 ~ 1", slice(None)),
+    "ahccd": ("../agency/ahccd_noleap", "tasmax ~ harmonics(time, 365, 2)", slice(None)),
     "colorado-1996": ("colorado_monthly", f"tmax ~ {ANNUAL} + elevation", slice("1996", "1997")),
     "colorado-1990": ("colorado_monthly", f"tmax ~ {ANNUAL} + elevation", slice("1990", "1997")),
     "colorado": ("colorado_monthly", f"tmax ~ {ANNUAL} + elevation", slice(None)),
@@ -60,7 +62,8 @@ def network(data: Path, name: str) -> tuple[xr.Dataset, str]:
     if name == "simulated":
         return simulated(1000, 1000, 0.001), "z ~ 1"
     file, formula, period = NETWORKS[name]
-    return xr.load_dataset(data / f"{file}.nc").sel(time=period), formula
+    read = xstlmm.open_stations if name == "ahccd" else xr.load_dataset
+    return read(data / f"{file}.nc").sel(time=period), formula
 
 
 def timed(job: Callable[[], Any], enough: float = 3.0) -> tuple[float, Any]:

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import xarray as xr
 from common import NETWORKS, apart, arguments, header, machine_rate, network, peak_memory, row, timed
 
@@ -10,6 +11,7 @@ OTHERS = {
     "maps": "colorado-1990",
     "fill": "colorado-1990",
     "validate": "germany",
+    "validate-folds": "germany",
     "variogram-germany": "germany",
     "variogram-noaa": "noaa",
 }
@@ -37,7 +39,13 @@ def other(data: Path, name: str) -> tuple[object, ...]:
         seconds, result = timed(lambda: ds.stlmm.variogram(formula))
         return f"{int(result.pairs.sum()):,} pairs", seconds, peak_memory() / 1e9
     found, grid = ds.stlmm.fit(formula), xr.load_dataset(data / "colorado_elevation.nc")
-    job = {"maps": lambda: found.predict(grid), "fill": found.fill, "validate": found.cross_validate}[name]
+    folds = xr.DataArray(np.arange(ds.sizes["station"]) % 5, dims="station")
+    job = {
+        "maps": lambda: found.predict(grid),
+        "fill": found.fill,
+        "validate": found.cross_validate,
+        "validate-folds": lambda: found.cross_validate(folds),
+    }[name]
     seconds, result = timed(job, enough=0)
     return f"{int(result[found.response].count()):,} cells", seconds, peak_memory() / 1e9
 

@@ -39,11 +39,16 @@ def _arma21(lag, p):
 
 def separations(a, b, p):
     """The distance, the lag, and whether the station is the same."""
-    east, north = np.moveaxis(a["point"][:, None] - b["point"], -1, 0)
+    east, north = map(np.subtract.outer, a["point"].T, b["point"].T)
     angle, ratio = np.radians(p.get("anisotropy_angle", 0)), p.get("anisotropy_ratio", 1)
-    turned = (north + 1j * east) * np.exp(-1j * angle)
+    along, across = north, east
+    if angle:
+        along, across = (
+            north * np.cos(angle) + east * np.sin(angle),
+            east * np.cos(angle) - north * np.sin(angle),
+        )
     lag = np.abs(a["time"][:, None] - b["time"])
-    return np.hypot(turned.real, turned.imag / ratio), lag, a["station"][:, None] == b["station"]
+    return np.sqrt(along**2 + (across / ratio) ** 2), lag, a["station"][:, None] == b["station"]
 
 
 def family(name, space="exponential", time="exponential", varying=()):
@@ -123,7 +128,9 @@ def listed(terms):
 
 
 def derivative(function, p, name):
-    """By a central difference of the fourth order, good to about eleven digits."""
+    """By a central difference of the fourth order, good to about eleven digits. A variance acts linearly."""
+    if name.endswith(("variance", "nugget")):
+        return function(p | {name: p[name] + 1}) - function(p)
     h = 1e-4 * (abs(p[name]) or 1)
     far_down, down, up, far_up = (function(p | {name: p[name] + step * h}) for step in (-2, -1, 1, 2))
     return (8 * (up - down) - (far_up - far_down)) / (12 * h)

@@ -48,9 +48,6 @@ def test_time_ranges_far_from_the_step(model, stretch):
 def test_a_vanishing_nugget(nugget, zeros):
     case = Case("product_sum", "forty", zeros=zeros, times=25)
     case.values["nugget"] = nugget
-    case.names.remove(
-        "nugget"
-    ) if nugget else None  # The oracle's differences cannot resolve so small a step.
     check(moved(case, case.rng.uniform(0, 100, (7, 2))))
 
 
