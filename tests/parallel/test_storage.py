@@ -108,12 +108,12 @@ def test_missing_truncated_foreign_and_newer_files(saved, tmp_path):
     (tmp_path / "cut.nc").write_bytes(saved.read_bytes()[:5000])
     network().to_netcdf(tmp_path / "data.nc")
     with netCDF4.Dataset(saved, "a") as root:
-        root.xstlmm_format_version = 2
+        root.xstlmm_format_version = 99
     for name, words in {
         "none.nc": "no file",
         "cut.nc": "truncated",
         "data.nc": "no saved fit",
-        saved.name: "version 2",
+        saved.name: "version 99",
     }.items():
         with pytest.raises(xstlmm.FileError, match=words):
             xstlmm.open_fit(tmp_path / name)

@@ -102,7 +102,7 @@ def interface():
     return {"calls": calls, "flags": flags}
 
 
-def _write(path, entries):
+def write(path, entries):
     lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items())
     path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
@@ -115,6 +115,6 @@ if __name__ == "__main__":
         fit = run(name, ds)
         fit.to_netcdf(folder / f"{name}.nc")
         pinned[name] = results(fit)
-    _write(folder / "results.json", pinned)
+    write(folder / "results.json", pinned)
     for kind, entries in interface().items():
-        _write(folder / f"{kind}.json", entries)
+        write(folder / f"{kind}.json", entries)
