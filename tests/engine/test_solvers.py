@@ -101,7 +101,7 @@ def test_zero_nugget_is_fine_when_stations_have_their_own_noise():
 
 
 @pytest.mark.parametrize("model", ["product_sum", "flexible", "gaussian", "separable"])
-@pytest.mark.parametrize(("times", "stations", "regular"), [(101, 3, True), (70, 4, False), (3, 90, True)])
+@pytest.mark.parametrize(("times", "stations", "regular"), [(131, 4, True), (90, 5, False), (5, 110, True)])
 @pytest.mark.parametrize("stretch", [0.05, 1, 100])
 def test_long_axes_which_the_spectral_solver_interpolates(model, times, stations, regular, stretch):
     case = Case(model, times=times, stations=stations, regular=regular)
