@@ -48,7 +48,7 @@ def against_cholesky() -> None:
     )
     for stations, times in SIZES:
         ds = simulated(stations, times, 25 / (stations * times))
-        posterior = ds.stlmm.fit("z ~ x + y + time", fixed=TRUTH)._model.posterior
+        posterior = ds.stlmm.fit("z ~ x + y + time", fixed=TRUTH, solver="spectral")._model.posterior
         data, plan = posterior.data, posterior.plans[0]
         with plan.threads():
             fast, gls = timed(lambda p=plan, f=posterior: Gls.of(f.data, p(f.sigma())))
