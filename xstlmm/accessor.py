@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from xstlmm.errors import StlmmError
 from xstlmm.stations.foreign import as_given, plain_dataset
-from xstlmm.stations.layout import Stated, describe
+from xstlmm.stations.layout import Stated
+from xstlmm.stations.recognition.description import describe
 
 if TYPE_CHECKING:
     from xstlmm.fit import Fit
@@ -212,8 +213,8 @@ class StlmmAccessor:
         Dataset
             The measured values with variance 0, and predictions in the gaps.
         """
-        from xstlmm.model.filling import Gaps
-        from xstlmm.model.request import Request
+        from xstlmm.model.results.filling import Gaps
+        from xstlmm.model.results.request import Request
 
         Request.of(kind, interval, quantiles, exceed)
         Gaps.of(freq, max_gap)
@@ -255,7 +256,7 @@ class StlmmAccessor:
         Dataset
             Coordinates only. Add the formula's covariates to it.
         """
-        from xstlmm.stations.grid import make_grid
+        from xstlmm.stations.targets.grid import make_grid
 
         return make_grid(self._dataset, self._stated, spacing, margin=margin, bounds=bounds, crs=crs)
 
@@ -389,7 +390,7 @@ class StlmmAccessor:
         DataArray
         """
         from xstlmm.model.options import FitOptions
-        from xstlmm.model.simulation import simulate_network
+        from xstlmm.model.results.simulation import simulate_network
 
         options = FitOptions.among(locals())
         return as_given(simulate_network(self._dataset, self._stated, options, parameters, draws, seed))

@@ -8,7 +8,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xstlmm.errors import ModelError
-from xstlmm.model import (
+from xstlmm.model import updating, variograms
+from xstlmm.model.fitted import FittedModel
+from xstlmm.model.results import (
     aggregation,
     comparison,
     components,
@@ -19,16 +21,13 @@ from xstlmm.model import (
     simulation,
     summary,
     tables,
-    updating,
     validation,
-    variograms,
 )
-from xstlmm.model.aggregation import Reduction
-from xstlmm.model.fitted import FittedModel
-from xstlmm.model.request import Request
+from xstlmm.model.results.aggregation import Reduction
+from xstlmm.model.results.request import Request
 from xstlmm.model.tiling import is_exact, marking
 from xstlmm.stations.foreign import as_given
-from xstlmm.stations.target import Target
+from xstlmm.stations.targets.target import Target
 
 Places = xr.Dataset | xr.DataArray
 
@@ -479,7 +478,7 @@ class Fit:
         path : str or path
             The file. One that exists is replaced only once the new one is whole.
         """
-        from xstlmm.model.storage import save
+        from xstlmm.model.saving.storage import save
 
         save(self._model, path)
 

@@ -10,18 +10,18 @@ from numpy.typing import ArrayLike
 
 from xstlmm.errors import ModelError, printable
 from xstlmm.fit import Fit
-from xstlmm.model import tables, validation
-from xstlmm.model.aggregation import Reduction
-from xstlmm.model.filling import Gaps
 from xstlmm.model.fitted import FittedModel
-from xstlmm.model.request import Request
-from xstlmm.model.storage import KIND, opening, read_model
+from xstlmm.model.results import tables, validation
+from xstlmm.model.results.aggregation import Reduction
+from xstlmm.model.results.filling import Gaps
+from xstlmm.model.results.request import Request
+from xstlmm.model.saving.storage import KIND, opening, read_model
 from xstlmm.model.tiling import is_exact, marking
 from xstlmm.parallel import assembly
 from xstlmm.parallel.batch import OK, Batch
 from xstlmm.parallel.storage import read_batch, save_batch
 from xstlmm.stations.foreign import as_given
-from xstlmm.stations.scale import BASIS
+from xstlmm.stations.formula.scale import BASIS
 
 
 @marking

@@ -16,7 +16,8 @@ from xstlmm.engine.estimate.likelihood import Likelihood
 from xstlmm.engine.estimate.posterior import Posterior
 from xstlmm.engine.predict.joint import Joint
 from xstlmm.engine.predict.kriging import Cells, krige_whole
-from xstlmm.engine.predict.sums import Sums, linear_variance
+from xstlmm.engine.predict.sum_variance import linear_variance
+from xstlmm.engine.predict.sums import Sums
 from xstlmm.engine.predict.validation import leave_out
 from xstlmm.engine.sites import Places
 from xstlmm.engine.solvers.planner import SOLVERS, plans

@@ -3,7 +3,8 @@ import xarray as xr
 
 from xstlmm.errors import DataError
 from xstlmm.io.opening import open_stations
-from xstlmm.stations.layout import Stated, find_layout
+from xstlmm.stations.layout import Stated
+from xstlmm.stations.recognition.finder import find_layout
 
 FILES = [
     ("quebec_discharge.nc", "Dis", 134_986, 41.602206),

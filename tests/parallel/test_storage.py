@@ -161,7 +161,7 @@ def test_a_failed_save_leaves_the_old_file_whole(saved, monkeypatch):
     def interrupt(*arguments):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("xstlmm.model.storage.write_dataset", interrupt)
+    monkeypatch.setattr("xstlmm.model.saving.storage.write_dataset", interrupt)
     with pytest.raises(KeyboardInterrupt):
         fit.to_netcdf(saved)
     assert saved.read_bytes() == before

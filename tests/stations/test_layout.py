@@ -6,7 +6,9 @@ import xarray as xr
 
 from tests.stations.samples import grid, refuse_compute, stations
 from xstlmm.errors import DataError, LayoutError
-from xstlmm.stations.layout import Stated, describe, find_layout
+from xstlmm.stations.layout import Stated
+from xstlmm.stations.recognition.description import describe
+from xstlmm.stations.recognition.finder import find_layout
 
 UTM = pyproj.CRS(32632)
 

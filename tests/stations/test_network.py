@@ -6,9 +6,9 @@ import xarray as xr
 
 from tests.stations.samples import grid, stations
 from xstlmm.errors import DataError, DataWarning, LayoutError, ModelError, SizeError
-from xstlmm.stations.grid import make_grid
 from xstlmm.stations.layout import Stated
 from xstlmm.stations.network import Network
+from xstlmm.stations.targets.grid import make_grid
 
 
 def network(ds, planar=False, **stated):

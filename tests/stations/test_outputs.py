@@ -4,10 +4,10 @@ import pytest
 import xarray as xr
 
 from tests.stations.samples import grid, panel, refuse_compute, stations
-from xstlmm.stations.grid import make_grid
 from xstlmm.stations.layout import Stated
-from xstlmm.stations.outputs import result_dataset
-from xstlmm.stations.target import Target
+from xstlmm.stations.targets.grid import make_grid
+from xstlmm.stations.targets.outputs import result_dataset
+from xstlmm.stations.targets.target import Target
 from xstlmm.stations.units import square_units
 
 

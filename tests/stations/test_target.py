@@ -9,9 +9,9 @@ import xarray as xr
 
 from tests.stations.samples import grid, panel, refuse_compute, stations
 from xstlmm.errors import DataError, DataWarning, LayoutError
-from xstlmm.stations.grid import make_grid
 from xstlmm.stations.layout import Stated
-from xstlmm.stations.target import Target
+from xstlmm.stations.targets.grid import make_grid
+from xstlmm.stations.targets.target import Target
 
 RICH = "v ~ cover + poly(height, 2) + cr(rain, 3) + scale(index) + harmonics(time, 7) + lon"
 

@@ -23,13 +23,14 @@ from xstlmm.io.opening import open_stations, open_target
 from xstlmm.io.rasters import is_raster, open_grid
 from xstlmm.io.sampling import sample
 from xstlmm.io.writers.formats import check_place
-from xstlmm.model.filling import Gaps
 from xstlmm.model.options import FitOptions
-from xstlmm.model.request import Request
-from xstlmm.model.screening import THRESHOLD, check_threshold
-from xstlmm.model.storage import is_saved_fit
-from xstlmm.model.validation import SCORES
-from xstlmm.stations.layout import Stated, find_places
+from xstlmm.model.results.filling import Gaps
+from xstlmm.model.results.request import Request
+from xstlmm.model.results.screening import THRESHOLD, check_threshold
+from xstlmm.model.results.validation import SCORES
+from xstlmm.model.saving.storage import is_saved_fit
+from xstlmm.stations.layout import Stated
+from xstlmm.stations.recognition.finder import find_places
 
 _ONE_FIT = "screen takes one fit. Give one formula and no --by, or a single saved fit."
 _AT_ONCE = 3e8

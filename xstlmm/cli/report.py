@@ -5,7 +5,9 @@ import xarray as xr
 from xstlmm.errors import LayoutError
 from xstlmm.io.archives.format import COUNTS
 from xstlmm.stations.clock import show_time
-from xstlmm.stations.layout import Stated, describe, find_places
+from xstlmm.stations.layout import Stated
+from xstlmm.stations.recognition.description import describe
+from xstlmm.stations.recognition.finder import find_places
 
 
 def report(ds: xr.Dataset) -> str:

@@ -13,9 +13,9 @@ from xstlmm.errors import LayoutError, ModelError
 from xstlmm.io.labels import axis_attrs, crs_variable
 from xstlmm.io.tables.positions import Axes
 from xstlmm.stations.crs import system
-from xstlmm.stations.grid import KM_A_DEGREE, check_cell_count, checked_bounds
 from xstlmm.stations.layout import Layout
 from xstlmm.stations.space import crs_units
+from xstlmm.stations.targets.grid import KM_A_DEGREE, check_cell_count, checked_bounds
 
 _UNEVEN = 0.02
 """The share of a cell by which a centre may lie off, as rounded coordinates do."""

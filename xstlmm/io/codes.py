@@ -4,7 +4,7 @@ import numpy as np
 
 from xstlmm.errors import warn
 from xstlmm.io.options import Options
-from xstlmm.stations.rules import FILL_VALUES
+from xstlmm.stations.recognition.rules import FILL_VALUES
 
 LONGITUDES, LATITUDES, PLANE, LAND = (-180, 360), (-90, 90), (-np.inf, np.inf), (-90, 8000)
 """The limits within which a coordinate may be real though it equals a code. Those of land are heights in m."""

@@ -13,8 +13,8 @@ from xstlmm.io.tables.table import distinct_names
 from xstlmm.stations.crs import system, wgs84
 from xstlmm.stations.frame import position_attrs
 from xstlmm.stations.layout import Layout
-from xstlmm.stations.rules import plain
-from xstlmm.stations.search import near_names
+from xstlmm.stations.recognition.rules import plain
+from xstlmm.stations.recognition.search import near_names
 from xstlmm.stations.values import as_text, private
 
 _ROLES = ("cf_role", "axis", "_CoordinateAxisType", "sample_dimension", "instance_dimension")

@@ -11,7 +11,7 @@ from xstlmm.errors import DataError, FileError, LayoutError, warn
 from xstlmm.io.extras import need
 from xstlmm.stations.crs import system, to_wkt, transform, wgs84
 from xstlmm.stations.space import convert, read_positions, unwrap
-from xstlmm.stations.target import Target
+from xstlmm.stations.targets.target import Target
 from xstlmm.stations.values import as_text
 
 REGION = "region"

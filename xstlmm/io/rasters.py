@@ -20,7 +20,8 @@ from xstlmm.io.tables.dates import is_date
 from xstlmm.io.tables.table import distinct_names
 from xstlmm.io.unpacking import Content, is_netcdf
 from xstlmm.stations.crs import to_wkt
-from xstlmm.stations.layout import Layout, Stated, find_places
+from xstlmm.stations.layout import Layout, Stated
+from xstlmm.stations.recognition.finder import find_places
 
 Grid: TypeAlias = str | os.PathLike | xr.Dataset | xr.DataArray
 _CHUNK = 1024

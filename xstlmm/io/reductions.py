@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from xstlmm.io.tables.vocabulary import bracketed, words
-from xstlmm.stations.rules import plain
+from xstlmm.stations.recognition.rules import plain
 from xstlmm.stations.units import known_unit
 
 CELL_METHODS = {"mean": "mean", "sum": "sum", "min": "minimum", "max": "maximum"}

@@ -10,7 +10,8 @@ from xstlmm.errors import DataError, LayoutError, warn
 from xstlmm.io.rasters import open_grid
 from xstlmm.stations.checks import check_values
 from xstlmm.stations.clock import Clock, show_time, time_labels
-from xstlmm.stations.layout import Layout, Stated, find_places
+from xstlmm.stations.layout import Layout, Stated
+from xstlmm.stations.recognition.finder import find_places
 from xstlmm.stations.space import convert, crs_units, read_positions, unwrap
 from xstlmm.stations.units import kilometres
 from xstlmm.stations.values import as_text, private

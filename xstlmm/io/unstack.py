@@ -20,7 +20,7 @@ from xstlmm.io.tables.vocabulary import key
 from xstlmm.memory import format_size
 from xstlmm.stations.checks import check_values
 from xstlmm.stations.clock import show_time
-from xstlmm.stations.search import near_names
+from xstlmm.stations.recognition.search import near_names
 
 _LARGE, _RARE = 500_000_000, 1 / 3
 """The bytes of a large result, and the share of its cells that a rare variable fills at most."""

@@ -1,1 +1,1 @@
-"""`Fit` and what it gives: labelled estimates, predictions, inference, validation and storage."""
+"""From a panel and options to a fitted model. `results` has what that gives, and `saving` its file."""

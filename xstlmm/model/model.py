@@ -18,9 +18,9 @@ from xstlmm.errors import DataError
 from xstlmm.model.censoring import Limits, with_readings
 from xstlmm.model.options import FitOptions
 from xstlmm.model.streaming import StreamedData
+from xstlmm.stations.formula.terms import Centred, TimeTerms, slope_names
 from xstlmm.stations.panel import Panel
-from xstlmm.stations.target import Target
-from xstlmm.stations.terms import Centred, TimeTerms, slope_names
+from xstlmm.stations.targets.target import Target
 from xstlmm.stations.units import square_units
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from xstlmm.engine.covariance.parameters import Kind, Parameter
 from xstlmm.engine.estimate.transforms import POWER, SCALE
 from xstlmm.errors import ModelError, warn
-from xstlmm.stations.scale import BASIS
+from xstlmm.stations.formula.scale import BASIS
 from xstlmm.stations.units import conversion
 
 Origins = dict[str, tuple[str, str]]

@@ -11,7 +11,8 @@ from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.estimate.data import ModelData
 from xstlmm.engine.estimate.tiled.data import Task, TiledData, sites_at
-from xstlmm.engine.estimate.transforms import SCALE, BoxCox, Transform, transform_for
+from xstlmm.engine.estimate.transforms import SCALE, BoxCox, transform_for
+from xstlmm.engine.estimate.warp import Transform
 from xstlmm.errors import DataError
 from xstlmm.model.running import DaskRunner
 from xstlmm.stations.panel import Panel

@@ -8,10 +8,10 @@ import xarray as xr
 from xstlmm.engine.covariance.arma import Arma, regular_step
 from xstlmm.engine.covariance.parameters import plain_values
 from xstlmm.errors import DataError, LayoutError
-from xstlmm.model import tables
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.fitting import solve
 from xstlmm.model.options import TILED, FitOptions
+from xstlmm.model.results import tables
 from xstlmm.model.reuse import basis_of, origins_of, with_scale
 from xstlmm.stations.crs import find_crs, system
 from xstlmm.stations.foreign import plain_dataset

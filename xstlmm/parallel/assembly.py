@@ -8,10 +8,10 @@ import xarray as xr
 
 from xstlmm.errors import LayoutError, warning_once
 from xstlmm.memory import DEFAULT_BUDGET
-from xstlmm.model.aggregation import Aggregation, Part, Reduction, require_room_to_aggregate
-from xstlmm.model.filling import Gaps, added_arrays, filled_arrays
-from xstlmm.model.prediction import is_lazy, predict_arrays, require_room_for_result
-from xstlmm.model.request import Request
+from xstlmm.model.results.aggregation import Aggregation, Part, Reduction, require_room_to_aggregate
+from xstlmm.model.results.filling import Gaps, added_arrays, filled_arrays
+from xstlmm.model.results.prediction import is_lazy, predict_arrays, require_room_for_result
+from xstlmm.model.results.request import Request
 from xstlmm.parallel.assignment import Assignment
 from xstlmm.parallel.batch import Batch, Piece, pieces
 from xstlmm.parallel.lazy import Member, chunk_sizes, lazy_stack

@@ -9,8 +9,8 @@ import xarray as xr
 from xstlmm.errors import LayoutError
 from xstlmm.parallel.batch import Batch
 from xstlmm.parallel.lazy import Member
-from xstlmm.stations import conform
-from xstlmm.stations.target import Target
+from xstlmm.stations.targets import conform
+from xstlmm.stations.targets.target import Target
 
 
 class Assignment:

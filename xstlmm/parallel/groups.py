@@ -13,13 +13,13 @@ from xstlmm.caching import cached_property
 from xstlmm.errors import DataError, LayoutError
 from xstlmm.parallel.shares import Share
 from xstlmm.stations.clock import labels_named
-from xstlmm.stations.conform import match_times
 from xstlmm.stations.layout import Stated
 from xstlmm.stations.network import Network
 from xstlmm.stations.panel import Panel
-from xstlmm.stations.search import near_names
+from xstlmm.stations.recognition.search import near_names
 from xstlmm.stations.steps import at_times
-from xstlmm.stations.target import Target
+from xstlmm.stations.targets.conform import match_times
+from xstlmm.stations.targets.target import Target
 from xstlmm.stations.values import plain_labels, private
 
 Key = tuple[int, ...]

@@ -16,15 +16,15 @@ from xstlmm.engine.predict.kriging import Cells, Kriging, Stage
 from xstlmm.engine.solvers.base import Solver
 from xstlmm.errors import LayoutError, collect_warnings, warn_once
 from xstlmm.model.fitted import FittedModel
-from xstlmm.model.request import Request
+from xstlmm.model.results.request import Request
 from xstlmm.model.tiling import is_exact
 from xstlmm.parallel.locks import order_locks_on_cluster
 from xstlmm.parallel.patches import Kriged, PatchTasks, merged
 from xstlmm.parallel.schedulers import in_task
 from xstlmm.parallel.shares import Share, label
-from xstlmm.stations.conform import as_dataset
-from xstlmm.stations.physical import check_possible
-from xstlmm.stations.target import Target
+from xstlmm.stations.targets.conform import as_dataset
+from xstlmm.stations.targets.physical import check_possible
+from xstlmm.stations.targets.target import Target
 
 Member = tuple[FittedModel, Share]
 _CHUNK = 32e6

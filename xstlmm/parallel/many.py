@@ -31,9 +31,9 @@ from xstlmm.parallel.groups import Grouping
 from xstlmm.parallel.schedulers import in_task, run
 from xstlmm.stations.covariates import is_from_time
 from xstlmm.stations.formula.parse import formula_variables
+from xstlmm.stations.formula.terms import parse_entry, split_varying, stored_names
 from xstlmm.stations.layout import Stated
-from xstlmm.stations.search import near_names
-from xstlmm.stations.terms import parse_entry, split_varying, stored_names
+from xstlmm.stations.recognition.search import near_names
 from xstlmm.stations.values import decoded, numbers, private
 
 Report = tuple[Outcome, list[StlmmWarning]]

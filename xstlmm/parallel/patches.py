@@ -16,7 +16,7 @@ from xstlmm.errors import collect_warnings
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.running import delayed_part
 from xstlmm.parallel.shares import Share
-from xstlmm.stations.target import Target
+from xstlmm.stations.targets.target import Target
 
 Sizes = tuple[tuple[int, ...], ...]
 

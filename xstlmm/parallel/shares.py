@@ -9,7 +9,7 @@ import xarray as xr
 
 from xstlmm.caching import cached_property
 from xstlmm.model.fitted import FittedModel
-from xstlmm.stations.target import Target
+from xstlmm.stations.targets.target import Target
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,8 @@ from typing import Any
 import xarray as xr
 
 from xstlmm.errors import FileError
-from xstlmm.model.netcdf import read_dataset, write_dataset
-from xstlmm.model.storage import creating, read_model, write_model
+from xstlmm.model.saving.netcdf import read_dataset, write_dataset
+from xstlmm.model.saving.storage import creating, read_model, write_model
 from xstlmm.parallel.batch import Batch, Outcome, pieces
 from xstlmm.parallel.groups import Grouping
 from xstlmm.stations.layout import Stated

@@ -7,15 +7,15 @@ import xarray as xr
 from scipy import special
 
 from xstlmm.errors import DataError
-from xstlmm.model import screening, validation
-from xstlmm.model.filling import filled_arrays
 from xstlmm.model.fitted import FittedModel
-from xstlmm.model.request import Request
+from xstlmm.model.results import screening, validation
+from xstlmm.model.results.filling import filled_arrays
+from xstlmm.model.results.request import Request
 from xstlmm.plot.axes import as_map, axes_for, eastings, time_axis, titled
 from xstlmm.plot.maps import draw_map
 from xstlmm.plot.screen import draw_screen
 from xstlmm.plot.variogram import draw_variogram
-from xstlmm.stations.search import near_names
+from xstlmm.stations.recognition.search import near_names
 from xstlmm.stations.values import as_text
 
 _MOST_POINTS = 20_000

@@ -7,12 +7,12 @@ import xarray as xr
 
 from xstlmm.errors import DataError, collect_warnings
 from xstlmm.model.fitted import FittedModel
-from xstlmm.model.prediction import predict
-from xstlmm.model.request import Request
+from xstlmm.model.results.prediction import predict
+from xstlmm.model.results.request import Request
 from xstlmm.plot.axes import as_map, eastings, titled
 from xstlmm.stations.clock import show_time
 from xstlmm.stations.space import convert, crs_units, read_positions
-from xstlmm.stations.target import Target
+from xstlmm.stations.targets.target import Target
 
 
 def draw_map(model: FittedModel, given: xr.Dataset | xr.DataArray, time: Any, kind: str, axes: Any) -> None:

@@ -9,7 +9,7 @@ from xstlmm.errors import DataError
 from xstlmm.plot.axes import as_map, axes_for, eastings, time_axis, titled
 from xstlmm.stations.layout import Stated
 from xstlmm.stations.network import Network
-from xstlmm.stations.search import near_names
+from xstlmm.stations.recognition.search import near_names
 from xstlmm.stations.values import decoded
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.model.fitted import FittedModel
-from xstlmm.model.screening import shift_labels
+from xstlmm.model.results.screening import shift_labels
 from xstlmm.plot.axes import time_axis, titled
 
 

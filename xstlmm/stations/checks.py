@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from xstlmm.errors import DataError, warn
-from xstlmm.stations.rules import FILL_VALUES, HUGE_FILL
+from xstlmm.stations.recognition.rules import FILL_VALUES, HUGE_FILL
 
 _FILLS = np.array(FILL_VALUES)
 _CODES = 10

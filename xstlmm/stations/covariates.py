@@ -11,7 +11,7 @@ from xstlmm.stations.checks import check_values
 from xstlmm.stations.clock import DURATIONS, NUMBERS, Clock, wall_clock
 from xstlmm.stations.frame import Frame
 from xstlmm.stations.layout import Layout
-from xstlmm.stations.rules import DATE_PARTS
+from xstlmm.stations.recognition.rules import DATE_PARTS
 from xstlmm.stations.space import constant_in_time
 from xstlmm.stations.values import numbers_or_text
 

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.errors import LayoutError
-from xstlmm.stations import rules
+from xstlmm.stations.recognition import rules
 from xstlmm.stations.units import kilometres
 
 _FALSE_ORIGIN = ("false_easting", "false_northing")

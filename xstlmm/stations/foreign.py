@@ -13,7 +13,8 @@ import xarray as xr
 
 from xstlmm.errors import LayoutError
 from xstlmm.stations.crs import system, to_wkt
-from xstlmm.stations.layout import Stated, find_places
+from xstlmm.stations.layout import Stated
+from xstlmm.stations.recognition.finder import find_places
 from xstlmm.stations.values import PERIOD, ZONE, plain_values
 
 _Labelled = TypeVar("_Labelled", xr.Dataset, xr.DataArray)

@@ -10,7 +10,8 @@ import xarray as xr
 from xstlmm.errors import DataError
 from xstlmm.stations.clock import NUMBERS, Clock, show_time, time_labels
 from xstlmm.stations.frame import Frame, coordinates
-from xstlmm.stations.layout import Layout, Stated, find_layout
+from xstlmm.stations.layout import Layout, Stated
+from xstlmm.stations.recognition.finder import find_layout
 from xstlmm.stations.space import Space, read_positions
 from xstlmm.stations.values import ZONE, as_text, decoded, time_marks
 

@@ -16,12 +16,12 @@ from xstlmm.stations.covariates import from_time, is_from_time, read_covariate, 
 from xstlmm.stations.formula.design import Design
 from xstlmm.stations.formula.parse import parse
 from xstlmm.stations.formula.rank import check_rank
+from xstlmm.stations.formula.scale import Scale
+from xstlmm.stations.formula.terms import TimeTerms, parse_entry, split_varying
 from xstlmm.stations.layout import Stated
 from xstlmm.stations.network import Network
 from xstlmm.stations.readings import Readings, can_stay_lazy, ends, learned_from, read_lazily, with_stand_ins
-from xstlmm.stations.scale import Scale
-from xstlmm.stations.search import near_names
-from xstlmm.stations.terms import TimeTerms, parse_entry, split_varying
+from xstlmm.stations.recognition.search import near_names
 from xstlmm.stations.values import is_missing, numbers, private
 
 MAX_DESIGN_BYTES = 8e9

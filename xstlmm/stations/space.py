@@ -8,7 +8,7 @@ import xarray as xr
 from xstlmm.errors import DataError, LayoutError, warn
 from xstlmm.stations.crs import system, to_wkt, transform, wgs84
 from xstlmm.stations.layout import DEGREES, RADIAN, Layout
-from xstlmm.stations.rules import plain
+from xstlmm.stations.recognition.rules import plain
 from xstlmm.stations.units import KILOMETRES, kilometres
 from xstlmm.stations.values import decoded, numbers
 

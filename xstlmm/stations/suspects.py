@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from xstlmm.errors import warn
 from xstlmm.stations.clock import show_time
 from xstlmm.stations.panel import Panel
-from xstlmm.stations.rules import plain
+from xstlmm.stations.recognition.rules import plain
 from xstlmm.stations.units import RADIANS
 
 _STRAY = 10

@@ -2,7 +2,7 @@
 
 import re
 
-from xstlmm.stations.rules import plain
+from xstlmm.stations.recognition.rules import plain
 
 _SPELLINGS = {
     "m": "m meter meters metre metres masl m_asl m_a_s_l",

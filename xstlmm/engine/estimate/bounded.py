@@ -7,7 +7,7 @@ import numpy as np
 
 from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.covariance.parameters import Parameter
-from xstlmm.engine.estimate.transforms import Transform, Warp
+from xstlmm.engine.estimate.warp import Transform, Warp
 
 _CLEAR = 12.0
 """So many standard deviations from a bound, it changes no digit."""

@@ -13,7 +13,7 @@ import numpy as np
 from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.covariance.families import TimeSlope
 from xstlmm.engine.covariance.matrix import CovarianceMatrix
-from xstlmm.engine.estimate.transforms import Transform
+from xstlmm.engine.estimate.warp import Transform
 from xstlmm.engine.linalg import inner
 from xstlmm.engine.sites import Sites
 

@@ -23,7 +23,8 @@ from xstlmm.engine.estimate.tiled.posterior import TiledPosterior
 from xstlmm.engine.predict.basis import carry
 from xstlmm.engine.predict.joint import Joint
 from xstlmm.engine.predict.kriging import Cells, predicted_covariance
-from xstlmm.engine.predict.sums import Region, Sums, spread_by, to_data
+from xstlmm.engine.predict.sum_variance import Region, spread_by, to_data
+from xstlmm.engine.predict.sums import Sums
 from xstlmm.engine.sites import Pairs, Places
 from xstlmm.memory import require_room
 

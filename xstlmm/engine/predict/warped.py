@@ -15,11 +15,12 @@ from itertools import repeat
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Tick, blocks, silent
-from xstlmm.engine.estimate.transforms import Warp
+from xstlmm.engine.estimate.warp import Warp
 from xstlmm.engine.predict.joint import Joint
 from xstlmm.engine.predict.kriging import krige_whole
 from xstlmm.engine.predict.patchwork import TiledJoint
-from xstlmm.engine.predict.sums import Sums, basis_with_data, linear_variance
+from xstlmm.engine.predict.sum_variance import basis_with_data, linear_variance
+from xstlmm.engine.predict.sums import Sums
 from xstlmm.engine.sites import Pairs
 
 STANDARD_ERROR = 0.005 / 3

@@ -25,11 +25,11 @@ from xstlmm.io.tables.shapes import from_tables
 from xstlmm.io.tables.table import Table, from_frame
 from xstlmm.io.unpacking import Content
 from xstlmm.io.unstack import unstack
-from xstlmm.stations import rules
 from xstlmm.stations.checks import check_values
 from xstlmm.stations.clock import time_labels
 from xstlmm.stations.crs import find_crs
-from xstlmm.stations.search import Search
+from xstlmm.stations.recognition import rules
+from xstlmm.stations.recognition.search import Search
 from xstlmm.stations.space import constant_in_time
 
 

@@ -16,8 +16,8 @@ from xstlmm.io.options import Options
 from xstlmm.io.tables.vocabulary import HEIGHTS, key
 from xstlmm.io.unpacking import Content
 from xstlmm.memory import format_size
-from xstlmm.stations import rules
-from xstlmm.stations.search import has_attributes
+from xstlmm.stations.recognition import rules
+from xstlmm.stations.recognition.search import has_attributes
 from xstlmm.stations.units import RADIANS, known_unit
 from xstlmm.stations.values import as_text, decoded
 

@@ -13,10 +13,11 @@ from xstlmm.io.tables.columns import is_given
 from xstlmm.io.tables.positions import Axes
 from xstlmm.io.tables.table import distinct_names
 from xstlmm.io.zones import as_zones, zone_seconds
-from xstlmm.stations import rules
 from xstlmm.stations.clock import holds_dates, time_labels
-from xstlmm.stations.layout import DEGREES, Layout, Stated, find_places
-from xstlmm.stations.search import has_attributes, require
+from xstlmm.stations.layout import DEGREES, Layout, Stated
+from xstlmm.stations.recognition import rules
+from xstlmm.stations.recognition.finder import find_places
+from xstlmm.stations.recognition.search import has_attributes, require
 from xstlmm.stations.values import as_text
 
 

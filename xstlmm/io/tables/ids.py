@@ -9,7 +9,7 @@ from xstlmm.io.options import Options
 from xstlmm.io.tables import vocabulary as known
 from xstlmm.io.tables.table import Table
 from xstlmm.io.tables.vocabulary import key
-from xstlmm.stations import rules
+from xstlmm.stations.recognition import rules
 
 
 def find_ids(table: Table, options: Options, places: np.ndarray | None = None) -> list[str]:

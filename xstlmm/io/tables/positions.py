@@ -12,9 +12,9 @@ from xstlmm.io.tables import vocabulary as known
 from xstlmm.io.tables.numerals import Numerals
 from xstlmm.io.tables.table import Table
 from xstlmm.io.tables.vocabulary import bracketed, key, words
-from xstlmm.stations import rules
 from xstlmm.stations.crs import system, wgs84
-from xstlmm.stations.rules import plain
+from xstlmm.stations.recognition import rules
+from xstlmm.stations.recognition.rules import plain
 from xstlmm.stations.space import could_be_degrees
 from xstlmm.stations.units import KILOMETRES, RADIANS, kilometres, known_unit
 

@@ -11,8 +11,8 @@ import pandas as pd
 
 from xstlmm.errors import DataError, LayoutError
 from xstlmm.io.tables.vocabulary import key
-from xstlmm.stations.rules import plain
-from xstlmm.stations.search import near_names
+from xstlmm.stations.recognition.rules import plain
+from xstlmm.stations.recognition.search import near_names
 from xstlmm.stations.units import same_units
 from xstlmm.stations.values import as_text
 

@@ -7,7 +7,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-from xstlmm.stations import rules
+from xstlmm.stations.recognition import rules
 
 _BRACKETS = re.compile(r"[(\[](?:unit=)?([^()\[\]]*)[)\]]\s*$")
 

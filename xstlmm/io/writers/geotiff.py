@@ -16,7 +16,8 @@ from xstlmm.io.cells import Cells
 from xstlmm.io.extras import need
 from xstlmm.io.writers.slabs import slabs
 from xstlmm.stations.clock import show_time
-from xstlmm.stations.layout import Layout, Stated, find_places
+from xstlmm.stations.layout import Layout, Stated
+from xstlmm.stations.recognition.finder import find_places
 
 _MOST_BANDS = 65_535
 

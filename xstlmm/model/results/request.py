@@ -11,10 +11,10 @@ from scipy import special
 
 from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.estimate.posterior import Posterior
-from xstlmm.engine.estimate.transforms import Transform
+from xstlmm.engine.estimate.warp import Transform
 from xstlmm.engine.predict.kriging import KINDS
 from xstlmm.errors import ModelError, require_one_of
-from xstlmm.stations.outputs import result_dataset
+from xstlmm.stations.targets.outputs import result_dataset
 
 
 def _levels(option: str, given: Any, lowest: float, highest: float, rule: str) -> tuple[float, ...]:

@@ -12,7 +12,8 @@ import xarray as xr
 from xstlmm.errors import DataError, LayoutError, ModelError, SizeError
 from xstlmm.stations.crs import system, to_wkt
 from xstlmm.stations.frame import coordinates
-from xstlmm.stations.layout import Layout, Stated, find_places
+from xstlmm.stations.layout import Layout, Stated
+from xstlmm.stations.recognition.finder import find_places
 from xstlmm.stations.space import convert, read_positions
 from xstlmm.stations.units import KILOMETRES
 

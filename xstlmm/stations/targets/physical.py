@@ -8,7 +8,7 @@ import numpy as np
 
 from xstlmm.errors import warn
 from xstlmm.stations.panel import Panel
-from xstlmm.stations.rules import plain
+from xstlmm.stations.recognition.rules import plain
 
 _SHARE = re.compile(
     r"relative_humidity|area_fraction|albedo$|^(mass|mole|volume)_fraction_|cloud_cover|saturation$"

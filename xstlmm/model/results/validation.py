@@ -15,7 +15,7 @@ from xstlmm.engine.threads import blas_threads
 from xstlmm.errors import DataError, warn
 from xstlmm.model.censoring import censored_side
 from xstlmm.model.fitted import FittedModel
-from xstlmm.model.request import Request
+from xstlmm.model.results.request import Request
 from xstlmm.progress import progress_bar
 from xstlmm.stations.clock import labels_named
 

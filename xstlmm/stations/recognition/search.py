@@ -8,9 +8,9 @@ import xarray as xr
 
 from xstlmm.caching import cached_property
 from xstlmm.errors import LayoutError
-from xstlmm.stations import rules
 from xstlmm.stations.clock import holds_dates
-from xstlmm.stations.rules import Rule, plain
+from xstlmm.stations.recognition import rules
+from xstlmm.stations.recognition.rules import Rule, plain
 
 
 def has_attributes(variable: xr.Variable, rule: Rule) -> bool:

@@ -17,7 +17,7 @@ from xstlmm.stations.formula.parse import Formula, parse
 from xstlmm.stations.formula.rank import check_rank
 from xstlmm.stations.layout import Layout
 from xstlmm.stations.network import Network
-from xstlmm.stations.search import near_names
+from xstlmm.stations.recognition.search import near_names
 from xstlmm.stations.values import is_missing
 
 Variables = Mapping[Any, xr.Variable]

@@ -10,24 +10,24 @@ import xarray as xr
 
 from xstlmm.caching import cached_property
 from xstlmm.errors import DataError
-from xstlmm.stations import conform
 from xstlmm.stations.checks import check_values
 from xstlmm.stations.clock import time_labels
 from xstlmm.stations.covariates import from_time, is_from_time, read_covariate, read_slopes
 from xstlmm.stations.formula.design import Design
+from xstlmm.stations.formula.terms import Centred
 from xstlmm.stations.frame import Frame, coordinates
-from xstlmm.stations.geometry import cell_areas, fitted_positions, match_stations, rounding
 from xstlmm.stations.layout import Layout
 from xstlmm.stations.panel import Panel
 from xstlmm.stations.space import read_positions
-from xstlmm.stations.target_checks import (
+from xstlmm.stations.targets import conform
+from xstlmm.stations.targets.checks import (
     check_distance,
     check_measurements,
     check_null_island,
     check_range,
     fitted_ranges,
 )
-from xstlmm.stations.terms import Centred
+from xstlmm.stations.targets.geometry import cell_areas, fitted_positions, match_stations, rounding
 from xstlmm.stations.values import as_text, is_missing, is_text, private
 
 # The attribute by which a part of `Target.dataset` remembers the order of the whole's dimensions.

@@ -16,17 +16,17 @@ from xstlmm.engine.arrays import Array
 from xstlmm.errors import ModelError, SizeError, collect_warnings, warn
 from xstlmm.io.bins import parse_freq
 from xstlmm.model.fitted import FittedModel
-from xstlmm.model.prediction import predict_arrays
-from xstlmm.model.request import Request
+from xstlmm.model.results.prediction import predict_arrays
+from xstlmm.model.results.request import Request
 from xstlmm.stations.clock import DURATIONS, show_time, ticks, wall_clock
-from xstlmm.stations.conform import needed
 from xstlmm.stations.covariates import read_covariate
 from xstlmm.stations.frame import Frame
 from xstlmm.stations.network import Network
 from xstlmm.stations.panel import Panel
 from xstlmm.stations.steps import DAY, Step, at_times
-from xstlmm.stations.target import Target
-from xstlmm.stations.target_checks import check_range, fitted_ranges
+from xstlmm.stations.targets.checks import check_range, fitted_ranges
+from xstlmm.stations.targets.conform import needed
+from xstlmm.stations.targets.target import Target
 from xstlmm.stations.values import is_missing, numbers_or_text
 
 

@@ -15,8 +15,8 @@ from xstlmm.engine.predict.sums import Sums
 from xstlmm.errors import DataError, LayoutError
 from xstlmm.io.polygons import REGION, cover, is_polygons
 from xstlmm.stations.clock import labels_named
-from xstlmm.stations.search import near_names
-from xstlmm.stations.target import Target
+from xstlmm.stations.recognition.search import near_names
+from xstlmm.stations.targets.target import Target
 from xstlmm.stations.values import plain_labels
 
 

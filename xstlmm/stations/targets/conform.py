@@ -11,12 +11,13 @@ from xstlmm.stations.clock import NUMBERS, show_time, time_labels
 from xstlmm.stations.covariates import is_from_time
 from xstlmm.stations.crs import system, wgs84
 from xstlmm.stations.foreign import plain_dataset
-from xstlmm.stations.layout import DEGREES, Layout, Stated, find_places
+from xstlmm.stations.layout import DEGREES, Layout, Stated
 from xstlmm.stations.network import Network
 from xstlmm.stations.panel import Panel
-from xstlmm.stations.periods import requested_times, warn_if_naive
-from xstlmm.stations.search import Search, near_names
+from xstlmm.stations.recognition.finder import find_places
+from xstlmm.stations.recognition.search import Search, near_names
 from xstlmm.stations.space import could_be_degrees, read_positions, unwrap
+from xstlmm.stations.targets.periods import requested_times, warn_if_naive
 from xstlmm.stations.units import KILOMETRES, known_unit, same_units
 from xstlmm.stations.values import PERIOD, RANGES, ZONE, time_marks
 

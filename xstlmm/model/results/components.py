@@ -10,7 +10,7 @@ from xstlmm.engine.predict.effects import predicted_effect, solved_residuals
 from xstlmm.engine.sites import Places
 from xstlmm.engine.threads import blas_threads
 from xstlmm.model.fitted import FittedModel
-from xstlmm.stations.target import Target
+from xstlmm.stations.targets.target import Target
 
 
 def _own_slopes(model: FittedModel, timed: TimeSlope, effect: Array) -> xr.DataArray:

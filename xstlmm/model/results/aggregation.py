@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.engine.arrays import Array
-from xstlmm.engine.estimate.transforms import Transform
+from xstlmm.engine.estimate.warp import Transform
 from xstlmm.engine.predict.patchwork import joint_of
 from xstlmm.engine.predict.sums import Sums
 from xstlmm.engine.predict.warped import moments, room_for_series
@@ -16,13 +16,13 @@ from xstlmm.engine.threads import blas_threads
 from xstlmm.errors import DataError, ModelError, require_one_of
 from xstlmm.memory import require_room
 from xstlmm.model.fitted import FittedModel
-from xstlmm.model.groups import Groups
-from xstlmm.model.request import Request
+from xstlmm.model.results.groups import Groups
+from xstlmm.model.results.request import Request
 from xstlmm.progress import progress_bar
 from xstlmm.stations.clock import NUMBERS, Clock
-from xstlmm.stations.conform import as_dataset
 from xstlmm.stations.frame import position_attrs
-from xstlmm.stations.target import Target
+from xstlmm.stations.targets.conform import as_dataset
+from xstlmm.stations.targets.target import Target
 
 HOWS = ("mean", "sum", "trend")
 _DAYS_A_YEAR = {"noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366, "360_day": 360}

@@ -11,8 +11,8 @@ from xstlmm.stations.clock import NUMBERS
 from xstlmm.stations.formula.design import Design
 from xstlmm.stations.formula.parse import Formula
 from xstlmm.stations.formula.rank import check_rank
+from xstlmm.stations.formula.terms import Centred, Variables
 from xstlmm.stations.network import Network
-from xstlmm.stations.terms import Centred, Variables
 from xstlmm.stations.units import same_units
 
 BASIS = "scale_basis"

@@ -10,11 +10,11 @@ from xstlmm.engine.predict.kriging import krige
 from xstlmm.engine.threads import blas_threads
 from xstlmm.memory import DEFAULT_BUDGET, require_room
 from xstlmm.model.fitted import FittedModel
-from xstlmm.model.request import Request
+from xstlmm.model.results.request import Request
 from xstlmm.progress import progress_bar
-from xstlmm.stations.conform import as_dataset
-from xstlmm.stations.physical import check_possible
-from xstlmm.stations.target import Target
+from xstlmm.stations.targets.conform import as_dataset
+from xstlmm.stations.targets.physical import check_possible
+from xstlmm.stations.targets.target import Target
 
 
 def check_request(kind: str, interval: float | None) -> None:

@@ -17,14 +17,14 @@ from xstlmm.errors import ModelError
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.model import centre_of_slopes, scale_names, time_slopes
 from xstlmm.model.options import AUTO, FitOptions, whole_number
-from xstlmm.model.prediction import check_request
+from xstlmm.model.results.prediction import check_request
 from xstlmm.model.reuse import basis_of, origins_of, rescaled
 from xstlmm.stations.covariates import read_slopes
+from xstlmm.stations.formula.scale import Scale
+from xstlmm.stations.formula.terms import TimeTerms, parse_entry, read_terms, split_varying
 from xstlmm.stations.layout import Stated
 from xstlmm.stations.network import Network
-from xstlmm.stations.scale import Scale
-from xstlmm.stations.target import Target
-from xstlmm.stations.terms import TimeTerms, parse_entry, read_terms, split_varying
+from xstlmm.stations.targets.target import Target
 from xstlmm.stations.values import is_missing
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.errors import LayoutError
-from xstlmm.stations import rules
+from xstlmm.stations.recognition import rules
 from xstlmm.stations.units import square_units
 
 _KINDS = {"observation": "prediction", "signal": "prediction without the nugget", "trend": "fitted trend"}

@@ -10,8 +10,8 @@ from xstlmm.engine.predict.patchwork import joint_of
 from xstlmm.engine.threads import blas_threads
 from xstlmm.memory import require_room
 from xstlmm.model.fitted import FittedModel
-from xstlmm.model.prediction import check_request
-from xstlmm.stations.target import Target
+from xstlmm.model.results.prediction import check_request
+from xstlmm.stations.targets.target import Target
 from xstlmm.stations.units import square_units
 
 

@@ -11,7 +11,7 @@ from xstlmm.engine.choose.trust import WEIGHTS
 from xstlmm.engine.estimate.transforms import POWER, SCALE, BoxCox
 from xstlmm.engine.threads import blas_threads
 from xstlmm.model.fitted import ESTIMATED, FIXED, FittedModel
-from xstlmm.stations.scale import BASIS
+from xstlmm.stations.formula.scale import BASIS
 
 _LEVEL = 0.95
 

@@ -9,9 +9,9 @@ from xstlmm.engine.choose.trust import MATRICES, TRANSITION
 from xstlmm.engine.covariance.lessons import Lessons
 from xstlmm.engine.estimate.transforms import POWER, BoxCox
 from xstlmm.errors import printable
-from xstlmm.model import tables
 from xstlmm.model.fitted import ESTIMATED, FittedModel
-from xstlmm.model.remarks import approximation, reading_facts, suggestion
+from xstlmm.model.results import tables
+from xstlmm.model.results.remarks import approximation, reading_facts, suggestion
 from xstlmm.model.tiling import APPROXIMATION, is_exact
 
 _METHODS = {"reml": "REML", "ml": "ML", "wls": "Cressie's WLS"}

@@ -17,13 +17,13 @@ from xstlmm.engine.estimate.pseudo.cavities import Pseudo
 from xstlmm.engine.estimate.pseudo.data import PseudoData
 from xstlmm.errors import FileError, collect_warnings
 from xstlmm.files import replacing
-from xstlmm.model import tables
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.fitting import restore
 from xstlmm.model.learning import lessons_dataset
-from xstlmm.model.netcdf import LOCK, read_dataset, unlocked, write_dataset
 from xstlmm.model.options import TRANSIENT, FitOptions
+from xstlmm.model.results import tables
 from xstlmm.model.reuse import basis_of
+from xstlmm.model.saving.netcdf import LOCK, read_dataset, unlocked, write_dataset
 from xstlmm.stations.crs import find_crs
 from xstlmm.stations.layout import RADIAN, Stated
 from xstlmm.stations.panel import Panel

@@ -1,0 +1,1 @@
+"""Saved fits: their format, and the NetCDF beneath it."""

@@ -1,0 +1,1 @@
+"""Which variables of a Dataset are its positions, times and ids."""

@@ -1,0 +1,49 @@
+"""What the repr of the accessor says of a Dataset."""
+
+import xarray as xr
+
+from xstlmm.errors import printable
+from xstlmm.stations.crs import system
+from xstlmm.stations.layout import Stated
+from xstlmm.stations.recognition.finder import find_places
+
+
+def describe(ds: xr.Dataset, stated: Stated) -> str:
+    """The layout and each variable's gaps as text, or why there is no layout. Computes nothing lazy."""
+    try:
+        return printable("\n".join(["<xstlmm layout>", *_description(ds, stated)]))
+    except Exception as error:  # a repr must not raise, whatever the Dataset holds
+        return f"<xstlmm layout: not found>\n  {error}"
+
+
+def _description(ds: xr.Dataset, stated: Stated) -> list[str]:
+    layout = find_places(ds, stated, load=False)
+    places = " × ".join(f"{dim} ({ds.sizes[dim]:,})" for dim in layout.place_dims) or "one"
+    rows = {"grid" if len(layout.place_dims) == 2 else "stations": places}
+    if layout.id:
+        rows["ids"] = layout.id
+    rows["time"] = "none found; name it with ds.stlmm(time=...)"
+    if layout.time_dim:
+        time = ds.variables[layout.time]
+        rows["time"] = f"{layout.time} ({time.size:,})"
+        if time.size and not time.chunks:
+            ends = (str(end).removesuffix(" 00:00:00") for end in time.to_index().sort_values()[[0, -1]])
+            rows["time"] += ", " + " to ".join(ends)
+    rows["positions"] = f"{layout.x}, {layout.y}" + (f" ({layout.unit})" if layout.unit else "")
+    rows["CRS"] = system(layout.crs).name if layout.crs else "none; distances are planar"
+    if stated.project:
+        rows["projected to"] = system(stated.project).name
+    lines = list(rows.items())
+    for name in ds.data_vars:
+        variable = ds.variables[name]
+        if {layout.time_dim, *layout.place_dims} <= set(variable.dims) and name not in (layout.x, layout.y):
+            lines.append((str(name), _gaps(variable)))
+    width = max(len(label) for label, _ in lines)
+    return [f"  {label:<{width}}  {text}" for label, text in lines]
+
+
+def _gaps(variable: xr.Variable) -> str:
+    if variable.chunks or variable.size > 50_000_000:
+        return f"{variable.size:,} cells, not loaded"
+    gaps = int(variable.copy(deep=False).isnull().sum())
+    return f"{variable.size - gaps:,} values, {gaps:,} gaps ({gaps / max(variable.size, 1):.0%})"
