@@ -10,6 +10,7 @@ import xstlmm
 PACKAGE = Path(xstlmm.__file__).parent
 LAYERS = {
     "xstlmm": [
+        "wording",
         "errors",
         "caching memory progress files datasets",
         "engine",

@@ -1,6 +1,5 @@
 """The errors and warnings that xstlmm raises about a user's data or model."""
 
-import difflib
 import os
 import sys
 import traceback
@@ -10,15 +9,9 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 
+from xstlmm.wording import did_you_mean, printable
+
 _PACKAGE = str(Path(__file__).parent) + os.sep
-
-
-def printable(text: str) -> str:
-    """Text that the console can encode: ``x`` for ``×`` if need be, and escapes for any other sign that it lacks."""
-    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-    if not "×".encode(encoding, "ignore"):
-        text = text.replace("×", "x")
-    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 class StlmmError(ValueError):
@@ -116,8 +109,5 @@ def warning_once() -> Iterator[None]:
 def require_one_of(option: str, value: object, known: Collection[str], more: str = "") -> None:
     """Refuse an option that is not among the known ones."""
     if not isinstance(value, str) or value not in known:
-        near = difflib.get_close_matches(str(value).lower(), known, 1)
-        hint = f" Did you mean {near[0]!r}?" if near else ""
-        raise ModelError(
-            f"{option}={value!r} is not known. Use one of {', '.join(map(repr, known))}{more}.{hint}"
-        )
+        choices = f"Use one of {', '.join(map(repr, known))}{more}."
+        raise ModelError(f"{option}={value!r} is not known. {choices} {did_you_mean(value, known)}".rstrip())

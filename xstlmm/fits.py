@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xstlmm.errors import ModelError, printable
+from xstlmm.errors import ModelError
 from xstlmm.fit import Fit
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.results import tables, validation
@@ -22,6 +22,7 @@ from xstlmm.parallel.batch import OK, Batch
 from xstlmm.parallel.storage import read_batch, save_batch
 from xstlmm.stations.foreign import as_given
 from xstlmm.stations.formula.scale import BASIS
+from xstlmm.wording import printable
 
 
 @marking

@@ -178,7 +178,7 @@ def test_sweeps_that_do_not_settle_are_warned_of(ds, monkeypatch):
         (
             "z",
             {"bounds": (0, None)},
-            r"'z' has \d+ value\(s\) outside the bounds \(0, inf\), such as -.* at station",
+            r"'z' has \d+ values? outside the bounds \(0, inf\), such as -.* at station",
         ),
         ("z", {"detection_limit": 99}, "'z' is censored in all"),
         ("dry_west ~ region", {"bounds": (0, None)}, "do not determine the formula"),

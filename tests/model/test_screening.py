@@ -103,7 +103,7 @@ def test_the_command_and_the_picture(spoilt, robust, tmp_path, monkeypatch, caps
     monkeypatch.chdir(tmp_path)
     robust.to_netcdf("fit.nc")
     assert main(["screen", "fit.nc", "-o", "flags.nc"]) == 0
-    assert "5 outlier(s)" in capsys.readouterr().out
+    assert "5 outliers" in capsys.readouterr().out
     flags = robust.screen()
     same(xr.load_dataset("flags.nc")[["score"]], flags[["score"]])
     figure = pytest.importorskip("matplotlib.figure").Figure()

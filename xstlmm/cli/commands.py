@@ -31,6 +31,7 @@ from xstlmm.model.results.validation import SCORES
 from xstlmm.model.saving.storage import is_saved_fit
 from xstlmm.stations.layout import Stated
 from xstlmm.stations.recognition.finder import find_places
+from xstlmm.wording import counted
 
 _ONE_FIT = "screen takes one fit. Give one formula and no --by, or a single saved fit."
 _AT_ONCE = 3e8
@@ -221,7 +222,8 @@ def _sampled(dataset: xr.Dataset, grid: xr.Dataset) -> xr.Dataset:
     covered = dataset.reset_coords()[list(grid)].notnull().to_dataarray().all("variable")
     covered = covered.any([dim for dim in covered.dims if dim != "station"])
     if lost := int((~covered).sum()):
-        warn(f"{lost:,} station(s) without a value of {', '.join(map(str, grid))} were left out of the fit.")
+        names = ", ".join(map(str, grid))
+        warn(f"{counted(lost, 'station(s) (was|were)')} left out of the fit, without a value of {names}.")
     return dataset.isel(station=covered.values)
 
 

@@ -8,6 +8,7 @@ from xstlmm.stations.clock import show_time
 from xstlmm.stations.layout import Stated
 from xstlmm.stations.recognition.description import describe
 from xstlmm.stations.recognition.finder import find_places
+from xstlmm.wording import counted
 
 
 def report(ds: xr.Dataset) -> str:
@@ -34,7 +35,7 @@ def _layout(ds: xr.Dataset) -> str:
             "stations": f"station ({ds.sizes['station']:,})",
             "time": f"time ({times.size:,}), {show_time(times[0])} to {show_time(times[-1])}",
             "positions": "none; a fit needs a list of stations, given with --sites",
-            **{str(name): f"{int(variable.count()):,} values" for name, variable in ds.items()},
+            **{str(name): counted(int(variable.count()), "value(s)") for name, variable in ds.items()},
         }
         width = max(map(len, rows))
         return "\n".join(

@@ -5,6 +5,7 @@ import numpy as np
 from xstlmm.errors import warn
 from xstlmm.io.options import Options
 from xstlmm.stations.recognition.rules import FILL_VALUES
+from xstlmm.wording import counted
 
 LONGITUDES, LATITUDES, PLANE, LAND = (-180, 360), (-90, 90), (-np.inf, np.inf), (-90, 8000)
 """The limits within which a coordinate may be real though it equals a code. Those of land are heights in m."""
@@ -52,8 +53,9 @@ def without_unlisted_fills(name: str, values: np.ndarray, options: Options) -> n
     if len(codes) > 4 or np.isinf(codes[0]) or not np.isclose(np.c_[codes], FILL_VALUES, rtol=2e-7).any():
         return values
     warn(
-        f"{name!r} holds {' and '.join(f'{code:g}' for code in codes)} ({coded.sum():,} times), far below its "
-        f"other values. They were read as missing. Confirm that with missing={[float(f'{c:.7g}') for c in codes]}, "
-        "or keep them with missing=[]."
+        f"{name!r} holds {' and '.join(f'{code:g}' for code in codes)} ({counted(coded.sum(), 'time(s)')}), "
+        f"far below its "
+        "other values. Such codes are read as missing. Confirm that with "
+        f"missing={[float(f'{c:.7g}') for c in codes]}, or keep them with missing=[]."
     )
     return np.where(coded, np.nan, values)

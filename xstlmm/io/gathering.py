@@ -19,6 +19,7 @@ from xstlmm.io.tables.table import Table, from_frame
 from xstlmm.io.tables.text import NoTableError, clean_text
 from xstlmm.io.tables.workbook import sheets
 from xstlmm.io.unpacking import Content, contents
+from xstlmm.wording import agreeing, counted
 
 
 @dataclass
@@ -39,7 +40,10 @@ class Gathered:
         """Leave out files that the user may have meant."""
         self.skipped += names
         if names:
-            warn(f"{len(names):,} file(s) or sheet(s), such as {names[0]}, were left out: {reason}.")
+            warn(
+                f"{counted(len(names), 'file(s) or sheet(s)')}, such as {names[0]}, "
+                f"{agreeing(len(names), f'(was|were) left out: {reason}')}."
+            )
 
 
 def gather(path: Any, options: Options) -> Gathered:
@@ -117,16 +121,17 @@ def _set_aside(found: Gathered, options: Options) -> None:
         places = [table for table in timeless if find_axes(table, replace(options, sites=table))]
         found.lists += places
         found.tables = [table for table in found.tables if table not in timeless]
-        found.skip([table.source for table in timeless if table not in places], "they have no times")
+        found.skip([table.source for table in timeless if table not in places], "(it has|they have) no times")
     long = [table for table in found.tables if names_places(table, options)]
     if 2 * sum(len(table.rows) for table in long) > sum(len(table.rows) for table in found.tables):
         nameless = [table for table in found.tables if table not in long and table.source in found.loose]
         found.tables = [table for table in found.tables if table not in nameless]
-        found.skip([table.source for table in nameless], "they name no stations, as the rest do")
+        found.skip([table.source for table in nameless], "(it names|they name) no stations, as the rest do")
     if found.archives.formats:
         strangers = [t.source for t in found.tables] + [content.name for content in found.datasets]
         found.skip(
-            [name for name in strangers if name in found.loose], "they are not in the format of the rest"
+            [name for name in strangers if name in found.loose],
+            "(it is|they are) not in the format of the rest",
         )
         found.tables = [table for table in found.tables if table.source not in found.loose]
         found.datasets = [content for content in found.datasets if not content.loose]

@@ -14,8 +14,8 @@ from xstlmm.stations.crs import system, wgs84
 from xstlmm.stations.frame import position_attrs
 from xstlmm.stations.layout import Layout
 from xstlmm.stations.recognition.rules import plain
-from xstlmm.stations.recognition.search import near_names
 from xstlmm.stations.values import as_text, private
+from xstlmm.wording import near_names
 
 _ROLES = ("cf_role", "axis", "_CoordinateAxisType", "sample_dimension", "instance_dimension")
 _POSITION_NAMES = ("longitude", "latitude", "projection_x_coordinate", "projection_y_coordinate")

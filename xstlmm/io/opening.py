@@ -157,7 +157,7 @@ def _open(path: Source, options: Options, *, target: bool) -> xr.Dataset:
         if sites and (stated or id_columns(sites, readings.stations.index.to_numpy(), options)[1]):
             readings = with_sites(readings, sites, options)
         elif sites:
-            found.skip(list(sites.sources), "it lists none of the stations")
+            found.skip(list(sites.sources), "(it lists|they list) none of the stations")
         result = archives.described(unstack(readings, options, lean=True))
     else:
         result = from_tables(tables, sites, options, target=target)

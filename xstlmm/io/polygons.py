@@ -13,6 +13,7 @@ from xstlmm.stations.crs import system, to_wkt, transform, wgs84
 from xstlmm.stations.space import convert, read_positions, unwrap
 from xstlmm.stations.targets.target import Target
 from xstlmm.stations.values import as_text
+from xstlmm.wording import agreeing
 
 REGION = "region"
 _SLIVER = 1e-9
@@ -133,12 +134,12 @@ def cover(polygons: Any, target: Target) -> Cover:
     outside = np.setdiff1d(np.arange(len(frame)), members)
     if len(outside) == len(frame):
         raise DataError(
-            f"None of the {len(frame):,} polygons meets the target. They span {frame.total_bounds.round(4).tolist()} "
+            f"None of the polygons meets the target. They span {frame.total_bounds.round(4).tolist()} "
             f"in {frame.crs.name if frame.crs else 'no CRS'}. Check their CRS, or use a target that covers them."
         )
     if len(outside):
         warn(
             f"{len(outside):,} of the {len(frame):,} polygons, such as {REGION} {frame.index.tolist()[outside[0]]!r}, "
-            "hold no place of the target, so their results are NaN."
+            f"{agreeing(len(outside), '(holds|hold) no place of the target, so (its|their) results')} are NaN."
         )
     return Cover(places, members, shares, _labels(frame))

@@ -15,6 +15,7 @@ from xstlmm.stations.recognition.finder import find_places
 from xstlmm.stations.space import convert, crs_units, read_positions, unwrap
 from xstlmm.stations.units import kilometres
 from xstlmm.stations.values import as_text, private
+from xstlmm.wording import agreeing, counted, listed
 
 
 def sample(ds: xr.Dataset, stated: Stated, grid: Any) -> xr.Dataset:
@@ -35,7 +36,7 @@ def sample(ds: xr.Dataset, stated: Stated, grid: Any) -> xr.Dataset:
             f"({along[0].min():.8g}, {along[1].min():.8g}) to ({along[0].max():.8g}, {along[1].max():.8g}). "
             "Check the CRS of both."
         )
-    _tell(ids[~inside & ~np.isnan(x)], "lie off the grid", "Use a larger one")
+    _tell(ids[~inside & ~np.isnan(x)], "off the grid", "Use a larger one")
     sizes = {dim: ds.sizes[dim] for dim in stations.place_dims}
     fields = [n for n, v in grid.items() if {*cells.place_dims} <= {*v.dims} and n not in (cells.x, cells.y)]
     if not fields:
@@ -46,7 +47,7 @@ def sample(ds: xr.Dataset, stated: Stated, grid: Any) -> xr.Dataset:
         field = field.where(xr.Variable("_place", inside), "" if field.dtype.kind == "U" else np.nan)
         check_values(name, field.values)
         empty = field.isnull().values.reshape(x.size, -1).all(axis=1) & inside
-        _tell(ids[empty], f"lie on cells where {name!r} has no data", "Give them a value")
+        _tell(ids[empty], f"on cells where {name!r} has no data", "Give (it|them) a value")
         if cells.time_dim in field.dims:
             field = _at_times(field, name, grid, cells, ds, stations)
         values = field.values.reshape(*sizes.values(), *field.shape[1:])
@@ -56,11 +57,11 @@ def sample(ds: xr.Dataset, stated: Stated, grid: Any) -> xr.Dataset:
     return ds
 
 
-def _tell(ids: np.ndarray, problem: str, cure: str) -> None:
+def _tell(ids: np.ndarray, where: str, cure: str) -> None:
     if ids.size:
-        named = ", ".join(map(repr, ids[:10].tolist())) + (", ..." if ids.size > 10 else "")
         warn(
-            f"{ids.size:,} station(s) {problem}, and got NaN: {named}. {cure}, or leave them out before a fit."
+            f"{counted(ids.size, 'station(s) (lies|lie)')} {where}, and got NaN: {listed(ids.tolist(), 10)}. "
+            f"{agreeing(ids.size, cure + ', or leave (it|them) out')} before a fit."
         )
 
 

@@ -20,7 +20,7 @@ from xstlmm.io.tables.vocabulary import key
 from xstlmm.memory import format_size
 from xstlmm.stations.checks import check_values
 from xstlmm.stations.clock import show_time
-from xstlmm.stations.recognition.search import near_names
+from xstlmm.wording import agreeing, counted, near_names
 
 _LARGE, _RARE = 500_000_000, 1 / 3
 """The bytes of a large result, and the share of its cells that a rare variable fills at most."""
@@ -63,8 +63,9 @@ def _check_size(shape: tuple[int, int], variables: int, count: int, options: Opt
     size = 8 * shape[0] * shape[1] * max(variables, 1)
     if size > options.memory:
         raise SizeError(
-            f"{count:,} readings would unstack to {shape[0]:,} stations × {shape[1]:,} times × {variables} "
-            f"variable(s), or {format_size(size)}, more than the memory budget of {format_size(options.memory)}. "
+            f"{counted(count, 'reading(s)')} would unstack to {counted(shape[0], 'station(s)')} × "
+            f"{counted(shape[1], 'time(s)')} × {counted(variables, 'variable(s)')}, or {format_size(size)}, "
+            f"more than the memory budget of {format_size(options.memory)}. "
             "Put times that differ between stations into wider bins with freq=, as in freq='1h' or freq='1D'; "
             "or read fewer variables=, name the stations' column with station=, or raise memory=."
         )
@@ -169,13 +170,14 @@ def _whole_sums(
         return sums
     at = int(short.argmax())
     warn(
-        f"{short.sum():,} of {len(sums):,} sum(s) of {name!r} are incomplete: one from "
+        f"{short.sum():,} of {counted(len(sums), 'sum(s)')} of {name!r} "
+        f"{agreeing(short.sum(), '(is|are)')} incomplete: one from "
         f"{show_time(axis.times[step[at]])} has {counts[at]} of {axis.widths[step[at]] / steps[station[at]]:.0f} "
         + (
-            "readings. They were kept, and are too low unless an absent reading means zero. To avoid them, fill "
+            "readings. Such sums are kept, and are too low unless an absent reading means zero. To avoid them, fill "
             "the gaps before adding up."
             if keep
-            else f"readings. They were left missing. To keep such partial sums, pass how={{{name!r}: 'sum'}}."
+            else f"readings. Such partial sums are left missing. To keep them, pass how={{{name!r}: 'sum'}}."
         )
     )
     return sums if keep else np.where(short, np.nan, sums)
@@ -194,7 +196,7 @@ def _refuse_repeats(readings: Readings, names: list[str], cells: np.ndarray) -> 
     differences = [f"{name!r} is {a!r} and {b!r}" for name, (a, b) in pairs.items() if str(a) != str(b)]
     time = readings.time[second]
     raise DataError(
-        f"{repeats.sum():,} reading(s) repeat a station and time, such as "
+        f"{counted(repeats.sum(), 'reading(s) (repeats|repeat)')} a station and time, such as "
         f"{str(readings.stations.index[readings.station[second]])!r} at "
         f"{show_time(time)} ({readings.where(first)} and {readings.where(second)}), where "
         f"{'; '.join(differences[:3]) or 'the values agree'}. Pass duplicates='mean' or duplicates='first'; or, "

@@ -16,6 +16,7 @@ from xstlmm.errors import DataError, FormulaError, ModelError
 from xstlmm.stations.clock import show_time
 from xstlmm.stations.formula.rank import check_rank
 from xstlmm.stations.panel import Panel
+from xstlmm.wording import counted
 
 Bounds = tuple[float | None, float | None]
 _SINGLE = float(np.finfo(np.float32).eps)
@@ -89,7 +90,7 @@ class Limits:
             panel, first = self.panel, wrong.argmax()
             time, station = (index[first] for index in np.nonzero(panel.used))
             raise DataError(
-                f"{panel.response!r} has {wrong.sum():,} {fault}, such as {values[first]:.7g} at station "
+                f"{panel.response!r} has {counted(wrong.sum(), fault)}, such as {values[first]:.7g} at station "
                 f"{str(panel.network.ids[station])!r} on {show_time(panel.network.time_labels[time])}. {cure}"
             )
 

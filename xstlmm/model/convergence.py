@@ -7,6 +7,7 @@ from xstlmm.engine.estimate.estimation import Estimate
 from xstlmm.engine.estimate.pseudo.data import PseudoData
 from xstlmm.engine.estimate.pseudo.sweeps import UNSETTLED
 from xstlmm.model.model import Model
+from xstlmm.wording import counted
 
 
 def _twins(model: Model) -> tuple[str, str] | None:
@@ -37,7 +38,7 @@ def why_not_converged(model: Model, estimate: Estimate) -> str:
             "without noise. Try a rougher correlation, or hold the nugget above 0 with fixed=."
         )
     return (
-        f"{start}: after {estimate.evaluations} evaluations its objective could still fall by about "
+        f"{start}: after {counted(estimate.evaluations, 'evaluation(s)')} its objective could still fall by about "
         f"{estimate.shortfall:.2g}. Try start=fit.parameters or a larger max_iterations=, a simpler covariance, or "
         "hold a weakly determined parameter with fixed=."
     )

@@ -1,6 +1,5 @@
 """The options of a fit, checked and as plain data."""
 
-import difflib
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
@@ -20,6 +19,7 @@ from xstlmm.model.censoring import Bounds, checked_bounds, checked_limit
 from xstlmm.model.reuse import Origins, basis_of, origins_of, with_scale
 from xstlmm.stations.layout import Stated
 from xstlmm.stations.panel import Panel
+from xstlmm.wording import did_you_mean
 
 TILED, AUTO = "tiled", "auto"
 CHOICES = ("space_correlation", "time_correlation", "anisotropy", "varying", "drift", "scale", "learn")
@@ -71,11 +71,8 @@ class FitOptions:
         known = [option.name for option in fields(cls) if option.name not in TRANSIENT]
         for name in given:
             if name not in known:
-                near = difflib.get_close_matches(name, known, 1)
-                raise ModelError(
-                    f"{name!r} is not an option of a fit. "
-                    + (f"Did you mean {near[0]!r}?" if near else f"They are {', '.join(known)}.")
-                )
+                hint = did_you_mean(name, known) or f"They are {', '.join(known)}."
+                raise ModelError(f"{name!r} is not an option of a fit. {hint}")
         if given.get("covariance") == AUTO:
             given["unstated"] = tuple(name for name in CHOICES if name not in given)
         labelled = given.get("fixed")

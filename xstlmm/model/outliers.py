@@ -13,6 +13,7 @@ from xstlmm.model.model import Model
 from xstlmm.model.streaming import StreamedData
 from xstlmm.stations.checks import is_customary_fill
 from xstlmm.stations.clock import show_time
+from xstlmm.wording import counted
 
 _FEWEST, _FEWEST_A_LEVEL = 20, 8
 """The fewest values by which one is judged, and the fewest that give the level of a station or a time."""
@@ -89,8 +90,9 @@ def check_outliers(model: Model, values: Values) -> None:
     )
     if found := [part for part in parts if part]:
         _, value, station, time, (low, high) = max(found, key=lambda part: abs(part[1] - part[4].mean()))
+        count = sum(part[0] for part in found)
         warn(
-            f"{model.panel.response!r} has {sum(part[0] for part in found):,} outlying value(s), such as {value:.6g} "
+            f"{model.panel.response!r} has {counted(count, 'outlying value(s)')}, such as {value:.6g} "
             f"at station {str(network.ids[station])!r} on {show_time(network.time_labels[network.times == time][0])}, "
             f"where most lie from {low:.4g} to {high:.4g}. A gross error inflates the variances and "
             "spreads to its neighbours. If it is one, mask it with .where(), or use robust=True. See fit.screen()."

@@ -10,6 +10,7 @@ from xstlmm.engine.estimate.transforms import POWER, SCALE
 from xstlmm.errors import ModelError, warn
 from xstlmm.stations.formula.scale import BASIS
 from xstlmm.stations.units import conversion
+from xstlmm.wording import counted
 
 Origins = dict[str, tuple[str, str]]
 """For each parameter that comes from a fit: that fit's transform, or "", and the parameter's unit there."""
@@ -78,7 +79,9 @@ def rescaled(
                     "data or the parameters"
                 )
     if doubts:
-        warn(f"In {option}, {doubts[0]}. {len(doubts)} such value(s) are used as they are.")
+        warn(
+            f"In {option}, {doubts[0]}. {counted(len(doubts), 'such value(s) (is|are) used as (it is|they are)')}."
+        )
         return result
     if (
         transform == "boxcox"

@@ -16,11 +16,11 @@ from xstlmm.stations.clock import labels_named
 from xstlmm.stations.layout import Stated
 from xstlmm.stations.network import Network
 from xstlmm.stations.panel import Panel
-from xstlmm.stations.recognition.search import near_names
 from xstlmm.stations.steps import at_times
 from xstlmm.stations.targets.conform import match_times
 from xstlmm.stations.targets.target import Target
 from xstlmm.stations.values import plain_labels, private
+from xstlmm.wording import near_names
 
 Key = tuple[int, ...]
 """A group, as the position of its label along each `Axis`."""

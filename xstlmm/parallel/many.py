@@ -33,8 +33,8 @@ from xstlmm.stations.covariates import is_from_time
 from xstlmm.stations.formula.parse import formula_variables
 from xstlmm.stations.formula.terms import parse_entry, split_varying, stored_names
 from xstlmm.stations.layout import Stated
-from xstlmm.stations.recognition.search import near_names
 from xstlmm.stations.values import decoded, numbers, private
+from xstlmm.wording import counted, near_names
 
 Report = tuple[Outcome, list[StlmmWarning]]
 _SHOWN = 5
@@ -84,7 +84,8 @@ def _gather(grouping: Grouping, attrs: dict[str, dict[str, Any]], reports: dict[
         )
         category = ConvergenceWarning if all(outcome.model for _, outcome in bad) else DataWarning
         warn(
-            f"{len(bad)} of {len(groups)} fits failed or did not converge; `status` has the reasons.{''.join(lines)}",
+            f"{len(bad)} of {counted(len(groups), 'fit(s)')} failed or did not converge; "
+            f"`status` has the reasons.{''.join(lines)}",
             category,
         )
     outcomes = [outcome for found in batch.outcomes.values() for outcome in found]
@@ -94,8 +95,8 @@ def _gather(grouping: Grouping, attrs: dict[str, dict[str, Any]], reports: dict[
         if o.status == "no label" and o.measured is not None
     ):
         warn(
-            f"{unlabelled:,} values have no label in {list(grouping.by)}, so they belong to no group. "
-            f"Label them to have their gaps filled."
+            f"{counted(unlabelled, 'value(s) (has|have)')} no label in {list(grouping.by)}, and so no group. "
+            f"Give a label to have the gaps there filled."
         )
     for message, kind in dict.fromkeys(
         (str(w), type(w)) for found in reports.values() for _, warnings in found for w in warnings

@@ -9,6 +9,7 @@ from xstlmm.errors import ModelError
 from xstlmm.stations.layout import Layout
 from xstlmm.stations.network import Network
 from xstlmm.stations.space import unwrap
+from xstlmm.wording import counted
 
 
 def pyplot() -> Any:
@@ -29,7 +30,7 @@ def axes_for(given: Any, count: int, size: tuple[float, float], rows: int = 1) -
     found = np.ravel(given)
     if len(found) != count:
         raise ModelError(
-            f"This picture has {count} panel(s), but ax= holds {len(found)} axes. Give {count}, or none."
+            f"This picture has {counted(count, 'panel(s)')}, but ax= holds {len(found)} axes. Give {count}, or none."
         )
     return found[0] if count == 1 else found
 

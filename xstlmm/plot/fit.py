@@ -15,8 +15,8 @@ from xstlmm.plot.axes import as_map, axes_for, eastings, time_axis, titled
 from xstlmm.plot.maps import draw_map
 from xstlmm.plot.screen import draw_screen
 from xstlmm.plot.variogram import draw_variogram
-from xstlmm.stations.recognition.search import near_names
 from xstlmm.stations.values import as_text
+from xstlmm.wording import near_names
 
 _MOST_POINTS = 20_000
 

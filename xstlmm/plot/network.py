@@ -9,8 +9,8 @@ from xstlmm.errors import DataError
 from xstlmm.plot.axes import as_map, axes_for, eastings, time_axis, titled
 from xstlmm.stations.layout import Stated
 from xstlmm.stations.network import Network
-from xstlmm.stations.recognition.search import near_names
 from xstlmm.stations.values import decoded
+from xstlmm.wording import counted, near_names
 
 
 class NetworkPlots:
@@ -60,7 +60,7 @@ class NetworkPlots:
         )
         ax.figure.colorbar(points, ax=ax, label="times with a value [%]", shrink=0.8)
         as_map(ax, network.layout, network.frame.coords, network.y)
-        ax.set_title(titled(f"{seen.any(axis=0).sum():,} stations with {name}"))
+        ax.set_title(titled(f"{counted(seen.any(axis=0).sum(), 'station(s)')} with {name}"))
         return ax
 
     def gaps(self, variable: str | None = None, *, ax: Any = None) -> Any:

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from xstlmm.errors import DataError, warn
 from xstlmm.stations.recognition.rules import FILL_VALUES, HUGE_FILL
+from xstlmm.wording import counted
 
 _FILLS = np.array(FILL_VALUES)
 _CODES = 10
@@ -25,7 +26,7 @@ def check_values(name: str, values: ArrayLike) -> None:
     infinite = np.isinf(values)
     if infinite.any():
         raise DataError(
-            f"{name!r} holds {infinite.sum():,} infinite value(s), such as {values[infinite][0]}. "
+            f"{name!r} holds {counted(infinite.sum(), 'infinite value(s)')}, such as {values[infinite][0]}. "
             f"Mark them as missing: ds[{name!r}] = ds[{name!r}].where(np.isfinite(ds[{name!r}]))."
         )
     fills = _undeclared_fills(values[~np.isnan(values)].astype(float, copy=False))

@@ -14,6 +14,7 @@ from xstlmm.stations.layout import Layout, Stated
 from xstlmm.stations.recognition.finder import find_layout
 from xstlmm.stations.space import Space, read_positions
 from xstlmm.stations.values import ZONE, as_text, decoded, time_marks
+from xstlmm.wording import agreeing, counted
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +73,7 @@ class Network:
         repeats = order[1:][np.diff(times[order]) == 0]
         if repeats.size:
             raise DataError(
-                f"{layout.time!r} repeats {repeats.size:,} time(s), such as {show_time(labels[repeats[0]])}. "
+                f"{layout.time!r} repeats {counted(repeats.size, 'time(s)')}, such as {show_time(labels[repeats[0]])}. "
                 f"Keep one of each, ds.drop_duplicates({layout.time_dim!r}), or average them, "
                 f"ds.groupby({layout.time!r}).mean()."
             )
@@ -104,8 +105,9 @@ class Network:
         lost = self.ids[has_data & np.isnan(self.x)]
         if lost.size:
             raise DataError(
-                f"{lost.size:,} station(s) with data, such as {str(lost[0])!r}, have no position in "
-                f"{self.layout.x!r} and {self.layout.y!r}. Give it, or leave them out: "
+                f"{counted(lost.size, 'station(s)')} with data, such as {str(lost[0])!r}, "
+                f"{agreeing(lost.size, '(has|have)')} no position in "
+                f"{self.layout.x!r} and {self.layout.y!r}. Give it, or leave such stations out: "
                 f"ds.where((ds[{self.layout.x!r}] + ds[{self.layout.y!r}]).notnull())."
             )
 

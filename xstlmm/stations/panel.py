@@ -21,8 +21,8 @@ from xstlmm.stations.formula.terms import TimeTerms, parse_entry, split_varying
 from xstlmm.stations.layout import Stated
 from xstlmm.stations.network import Network
 from xstlmm.stations.readings import Readings, can_stay_lazy, ends, learned_from, read_lazily, with_stand_ins
-from xstlmm.stations.recognition.search import near_names
 from xstlmm.stations.values import is_missing, numbers, private
+from xstlmm.wording import counted, near_names
 
 MAX_DESIGN_BYTES = 8e9
 
@@ -249,8 +249,8 @@ def _known_noise(network: Network, variable: xr.Variable, name: str, used: np.nd
         time, station = wrong[0]
         raise DataError(
             f"noise={name!r} is {noise[time, station]:g} at station {str(network.ids[station])!r} on "
-            f"{show_time(network.time_labels[time])}, the first of {len(wrong):,} such cells. Give a finite "
-            "variance of 0 or more at every measured cell, or mask the measurement."
+            f"{show_time(network.time_labels[time])}, the first of {counted(len(wrong), 'such cell(s)')}. Give a "
+            "finite variance of 0 or more at every measured cell, or mask the measurement."
         )
     return noise
 
@@ -271,11 +271,11 @@ def _check_response(name: str, values: np.ndarray, used: np.ndarray, lacking: li
 def _check_size(name: str, cells: int, n_used: int, n_columns: int) -> None:
     if n_used <= n_columns:
         raise DataError(
-            f"{name!r} has {n_used:,} usable values, too few for the formula's {n_columns:,} coefficients. "
-            "Use fewer terms, or more data."
+            f"{name!r} has {counted(n_used, 'usable value(s)')}, too few for the formula's "
+            f"{counted(n_columns, 'coefficient(s)')}. Use fewer terms, or more data."
         )
     if (size := 8 * cells * n_columns) > MAX_DESIGN_BYTES:
         raise SizeError(
-            f"The formula's {n_columns:,} columns at {cells:,} cells take {format_size(size)}. "
+            f"The formula's {counted(n_columns, 'column(s)')} at {cells:,} cells would take {format_size(size)}. "
             "Use fewer terms, or fit regions or periods apart with fit_many(by=...)."
         )

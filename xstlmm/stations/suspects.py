@@ -10,6 +10,7 @@ from xstlmm.stations.clock import show_time
 from xstlmm.stations.panel import Panel
 from xstlmm.stations.recognition.rules import plain
 from xstlmm.stations.units import RADIANS
+from xstlmm.wording import counted
 
 _STRAY = 10
 """A station is stray at this many times the distance from the middle within which three quarters lie."""
@@ -51,7 +52,8 @@ def _check_positions(panel: Panel) -> None:
     if stray.any():
         worst = np.where(stray, away, -1).argmax()
         warn(
-            f"{stray.sum():,} station(s) lie far from the rest, such as {str(network.ids[fitted][worst])!r} at "
+            f"{counted(stray.sum(), 'station(s) (lies|lie)')} far from the rest, such as "
+            f"{str(network.ids[fitted][worst])!r} at "
             f"({x[worst]:.7g}, {y[worst]:.7g}), {away[worst]:,.0f} {network.space_unit} from their middle. Check "
             f"{layout.x!r} and {layout.y!r} for a lost sign, a swap or a mark of an unknown position, and correct "
             "them or leave those stations out."

@@ -1,6 +1,5 @@
 """What a covariance parameter is: its kind, the values it may take and the bounds of the search."""
 
-import difflib
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ import numpy as np
 from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.sites import Sites
 from xstlmm.errors import ModelError
+from xstlmm.wording import did_you_mean
 
 
 class Kind(Enum):
@@ -80,11 +80,8 @@ def checked_values(
     """The values, if they are legal ones of the model's parameters, and with ``complete`` of all of them."""
     for name, value in given.items():
         if name not in parameters:
-            near = difflib.get_close_matches(name, parameters, 1)
-            hint = f" Did you mean {near[0]!r}?" if near else ""
-            raise ModelError(
-                f"{option} names {name!r}, but this model's parameters are {', '.join(parameters)}.{hint}"
-            )
+            fault = f"{option} names {name!r}, but this model's parameters are {', '.join(parameters)}."
+            raise ModelError(f"{fault} {did_you_mean(name, parameters)}".rstrip())
         parameters[name].check(value, option)
     if complete and (missing := [name for name in parameters if name not in given]):
         raise ModelError(

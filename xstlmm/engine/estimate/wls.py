@@ -13,6 +13,7 @@ from xstlmm.engine.estimate.variogram import Variogram
 from xstlmm.engine.linalg import SingularCovarianceError
 from xstlmm.engine.sites import Separations
 from xstlmm.errors import DataError
+from xstlmm.wording import counted
 
 _GRID = 9
 
@@ -24,8 +25,9 @@ class Cressie:
         used = (variogram.pairs > 0) & np.isfinite(variogram.semivariance)
         if np.count_nonzero(variogram.semivariance[used]) < max(len(names), 1):
             raise DataError(
-                f"The variogram has {used.sum()} classes with pairs, too few for {len(names)} parameters. "
-                "Give one with more classes, fix some parameters, or use method='reml'."
+                f"The variogram has {counted(used.sum(), 'class(es)')} with pairs, too few for "
+                f"{counted(len(names), 'parameter(s)')}. Give one with more classes, fix some parameters, or use "
+                "method='reml'."
             )
         self.family, self.names, self.profiled = family, names, profiled
         self.pairs, self.empirical = variogram.pairs[used], variogram.semivariance[used]

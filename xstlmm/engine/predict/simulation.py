@@ -19,6 +19,7 @@ from xstlmm.engine.predict.kriging import Cells, predicted_covariance
 from xstlmm.engine.predict.patchwork import joint_of
 from xstlmm.engine.sites import Pairs, Places, lags
 from xstlmm.memory import require_room
+from xstlmm.wording import counted
 
 _BLOCK = 4e6
 
@@ -71,7 +72,7 @@ def require_room_to_draw(
     covariance: Covariance, values: Values, times: int, places: int, draws: int, memory: float
 ) -> None:
     """Refuse at once a draw that is too large."""
-    job = f"{draws:,} exact draws at {places:,} places × {times:,} times"
+    job = f"{counted(draws, 'exact draw(s)')} at {counted(places, 'place(s)')} × {counted(times, 'time(s)')}"
     require_room(
         _size(covariance, values, times, places, draws), memory, job, "Use fewer places, times or draws"
     )
@@ -119,7 +120,10 @@ class _Together:
                 :, self.target_times[:, None], self.targets
             ]
         cells = len(self.target_times) * len(self.targets)
-        job = f"{count:,} draws at {len(self.targets):,} places × {len(self.target_times):,} times"
+        job = (
+            f"{counted(count, 'draw(s)')} at {counted(len(self.targets), 'place(s)')} × "
+            f"{counted(len(self.target_times), 'time(s)')}"
+        )
         size = _size(
             self.covariance.only(self.covariance.terms, interaction=False), self.values, len(self.times), 0, 0
         )

@@ -65,7 +65,8 @@ def obstacle(
 ) -> str | None:
     """Why a solver cannot take the model, given the parameters that are known; else None."""
     parts = assign(takes, covariance, known)
-    refused = [repr(term.name) for term in covariance.terms if parts[term.correlation] is None]
+    names = dict.fromkeys(term.name for term in covariance.terms if parts[term.correlation] is None)
+    refused = list(map(repr, names))
     others = {Part.INTERACTION: covariance.interaction, Part.CELL_NOISE: sites.cell_noise}
     refused += [part.value for part, given in others.items() if given is not None and part not in takes]
     if refused:

@@ -20,6 +20,7 @@ from xstlmm.io.archives.format import (
 from xstlmm.io.options import Options
 from xstlmm.io.tables.numerals import Numerals
 from xstlmm.io.tables.table import Table
+from xstlmm.wording import agreeing, counted
 
 _TIME = "ob_(end_)?time|ob_date"
 _BOOKKEEPING = "id|id_type|met_domain_name|version_num|rec_st_ind|meto_stmp_time|midas_stmp_etime|.*_j"
@@ -63,8 +64,9 @@ def _checked(table: Table) -> Table:
     for rain, period in pairwise(columns_like(table, "prcp_amt", "ob_hour_count|ob_day_cnt")):
         if (longer := (numerals.read(period)[0] > 1) & ~np.isnan(numerals.read(rain)[0])).any():
             warn(
-                f"{table.cell(period, longer)}: {longer.sum():,} value(s) of {rain!r} are totals of several "
-                f"steps. They were kept. To leave them out, use ds.where(ds.{period} == 1)."
+                f"{table.cell(period, longer)}: {counted(longer.sum(), 'value(s)')} of {rain!r} "
+                f"{agreeing(longer.sum(), '(is a total|are totals)')} of several "
+                f"steps. Such totals are kept. To leave them out, use ds.where(ds.{period} == 1)."
             )
     for unit in columns_like(table, "wind_speed_unit_id"):
         if (metric := numerals.read(unit)[0] < 2).any():

@@ -20,6 +20,7 @@ from xstlmm.stations.recognition import rules
 from xstlmm.stations.recognition.search import has_attributes
 from xstlmm.stations.units import RADIANS, known_unit
 from xstlmm.stations.values import as_text, decoded
+from xstlmm.wording import counted
 
 _FILLS = ("_FillValue", "missing_value")
 _LIMITS = ("valid_range", "valid_min", "valid_max")
@@ -185,8 +186,9 @@ def _invalid(stored: np.ndarray, values: np.ndarray, attrs: Mapping, missing: np
     outside = ((compared < low - 1e-7 * abs(low)) | (compared > high + 1e-7 * abs(high))) & ~missing
     if outside.any():
         warn(
-            f"{name!r} holds {outside.sum():,} value(s) outside its declared valid range of {low:g} to {high:g}, "
-            f"such as {compared[outside][0]:g}. They were read as missing; xarray.open_dataset keeps them."
+            f"{name!r} holds {counted(outside.sum(), 'value(s)')} outside its declared valid range of {low:g} to "
+            f"{high:g}, such as {compared[outside][0]:g}. Such values were read as missing; xarray.open_dataset "
+            "keeps them."
         )
     return outside
 

@@ -19,6 +19,7 @@ from xstlmm.stations.recognition import rules
 from xstlmm.stations.recognition.finder import find_places
 from xstlmm.stations.recognition.search import has_attributes, require
 from xstlmm.stations.values import as_text
+from xstlmm.wording import agreeing, counted
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +56,9 @@ class StationFile:
         ids = np.array(distinct_names(given.tolist()))
         if (ids != given).any():
             warn(
-                f"{self.layout.id!r} in {self.source} gives {(ids != given).sum():,} station(s) the id of another, "
-                f"such as {str(given[ids != given][0])!r}. They were kept apart, as {str(ids[ids != given][0])!r}."
+                f"{self.layout.id!r} in {self.source} gives {counted((ids != given).sum(), 'station(s)')} the id "
+                f"of another, such as {str(given[ids != given][0])!r}. They were kept apart, as "
+                f"{str(ids[ids != given][0])!r}."
             )
         return ids
 
@@ -98,7 +100,7 @@ def ragged_index(ds: xr.Dataset, source: str) -> tuple[str, str, xr.Variable] | 
     size = ds.sizes[other]
     if (numbers.min(initial=0) < 0 or numbers.sum() > size) if counted else numbers.max(initial=-1) >= size:
         found = (
-            f"counts {numbers.sum():,} readings"
+            f"counts {counted(numbers.sum(), 'reading(s)')}"
             if counted
             else f"holds the index {numbers.max()}, counted from 0"
         )
@@ -194,7 +196,8 @@ def as_readings(file: StationFile, by_position: bool, binned: bool) -> Readings:
                 and column.dtype.kind == "f"
             ):
                 warn(
-                    f"{stray.sum():,} value(s) of {name!r} in {file.source} have no station or time and were left out."
+                    f"{counted(stray.sum(), 'value(s)')} of {name!r} in {file.source} "
+                    f"{agreeing(stray.sum(), '(has|have) no station or time and (was|were)')} left out."
                 )
             values[str(name)] = column[keep]
             of_time |= {str(name)} if file.index is None and dim not in variable.dims else set()
@@ -202,7 +205,8 @@ def as_readings(file: StationFile, by_position: bool, binned: bool) -> Readings:
             lost.append(repr(name))
     if lost:
         warn(
-            f"{', '.join(lost)} in {file.source} have further dimensions and were left out. Select one level first."
+            f"{', '.join(lost)} in {file.source} "
+            f"{agreeing(len(lost), '(has|have) further dimensions and (was|were)')} left out. Select one level first."
         )
     stations = pd.DataFrame(properties, index=file.ids(by_position).astype(object))
     attrs = {name: dict(ds.variables[name].attrs) for name in (*properties, *values)}

@@ -13,6 +13,7 @@ from xstlmm.io.tables.numerals import Numerals, is_code, is_number
 from xstlmm.io.tables.table import Table, categories
 from xstlmm.io.tables.vocabulary import HEIGHTS, MISSING, PROPERTIES, bracketed, key
 from xstlmm.stations.units import known_unit
+from xstlmm.wording import counted
 
 _PADDED = re.compile(r"0\d+|\d{16,}")
 
@@ -43,8 +44,8 @@ def read_column(numerals: Numerals, name: str, station: np.ndarray | None) -> An
         if bad.any():
             marks = [labels[code][:20] for code in pd.unique(codes[bad])[:5]]
             warn(
-                f"{table.cell(name, bad)}, which is no number. {bad.sum():,} such cell(s) were read as missing. "
-                f"If that is right, pass missing={marks}; if not, replace them by numbers."
+                f"{table.cell(name, bad)}, which is no number. {counted(bad.sum(), 'such cell(s) (was|were)')} "
+                f"read as missing. If that is right, pass missing={marks}; if not, replace them by numbers."
             )
     table.refuse(name, np.isinf(values), "which is infinite. Mend it, or pass missing=['inf', '-inf'].")
     return values
@@ -118,9 +119,9 @@ def usual_values(
     result = values[first_rows(station, codes == usual.to_numpy()[station])]
     if values.dtype.kind == "f" and len(changed := pairs["station"][pairs["station"].duplicated()]):
         warn(
-            f"{name!r} changes at {changed.nunique():,} station(s), such as {str(ids[changed.iloc[0]])!r}, where "
-            f"it is mostly {result[changed.iloc[0]]:g}. Each station keeps its most frequent value. To tell "
-            "its periods apart, list the column in station= too."
+            f"{name!r} changes at {counted(changed.nunique(), 'station(s)')}, such as "
+            f"{str(ids[changed.iloc[0]])!r}, where it is mostly {result[changed.iloc[0]]:g}. Each station keeps "
+            "its most frequent value. To tell its periods apart, list the column in station= too."
         )
     return result
 

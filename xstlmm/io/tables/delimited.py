@@ -17,6 +17,7 @@ from xstlmm.io.tables.header import SPACES, Header, find_header, is_comment, lea
 from xstlmm.io.tables.numerals import is_code, is_number
 from xstlmm.io.tables.table import Table, categories, distinct_names
 from xstlmm.io.tables.vocabulary import IDS, TOTALS, key
+from xstlmm.wording import counted
 
 _SAMPLE_LINES, _SAMPLE_BYTES = 1500, 1 << 20
 _COMMENT = re.compile(rb"\n(?:#[ #\t][^\n]*|#(?=\n)|```[^\n]*)")
@@ -197,7 +198,9 @@ def _trimmed(table: Table, names: list[str], separator: str, ragged: bool) -> Ta
         keep[row] = False
         notes.append(f"{cell[:40]!r} in {table.where(row)}")
     if notes:
-        warn(f"{len(notes)} row(s) of totals or notes below the data were left out, from {notes[-1]}.")
+        warn(
+            f"{counted(len(notes), 'row(s) of totals or notes below the data (was|were)')} left out, from {notes[-1]}."
+        )
     for name in table.names[len(names) :]:
         table.refuse(
             name,

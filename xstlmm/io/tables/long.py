@@ -29,6 +29,7 @@ from xstlmm.io.tables.sites import id_columns, with_sites
 from xstlmm.io.tables.table import Table
 from xstlmm.io.tables.times import read_time
 from xstlmm.io.zones import Stamps
+from xstlmm.wording import agreeing, counted
 
 
 def dated_rows(table: Table, clock: list[str], options: Options) -> tuple[Table, Stamps]:
@@ -42,9 +43,10 @@ def dated_rows(table: Table, clock: list[str], options: Options) -> tuple[Table,
 def _only(table: Table, rows: np.ndarray, lacking: str) -> Table:
     if not rows.any():
         raise DataError(f"No row of {table.source} has a {lacking}. Fill it in, or name another column.")
-    if not rows.all():
+    if lost := int((~rows).sum()):
         warn(
-            f"{(~rows).sum():,} row(s) without a {lacking} were left out, such as {table.where(rows.argmin())}."
+            f"{counted(lost, 'row(s)')} without a {lacking} {agreeing(lost, '(was|were)')} left out, "
+            f"such as {table.where(rows.argmin())}."
         )
     return table.select(rows)
 

@@ -17,6 +17,7 @@ from xstlmm.stations.recognition import rules
 from xstlmm.stations.recognition.rules import plain
 from xstlmm.stations.space import could_be_degrees
 from xstlmm.stations.units import KILOMETRES, RADIANS, kilometres, known_unit
+from xstlmm.wording import counted
 
 _AXES = (
     (rules.LONGITUDE, known.LONGITUDES),
@@ -150,7 +151,7 @@ def settle(
         moved = places[apart]
         first, other = moved["station"].iloc[0], moved.iloc[0]
         warn(
-            f"{moved['station'].nunique():,} station(s) moved: {str(ids[first])!r} is at "
+            f"{counted(moved.station.nunique(), 'station(s)')} moved: {str(ids[first])!r} is at "
             f"({result[0, first]:.8g}, {result[1, first]:.8g}) and at ({other['x']:.8g}, {other['y']:.8g}). "
             f"Each was put where most of its readings are. {cure}"
         )

@@ -14,6 +14,7 @@ from xstlmm.io.tables.ids import find_ids, ids_of_places, match_ids, read_ids
 from xstlmm.io.tables.numerals import Numerals
 from xstlmm.io.tables.positions import Axes, find_axes, read_pair, settle
 from xstlmm.io.tables.table import Table, distinct_names
+from xstlmm.wording import agreeing, counted
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,9 +105,10 @@ def _look_up(sites: Table, ids: np.ndarray, options: Options, axes: Axes | None 
         x, y = (found.stations[name].to_numpy() for name in (found.axes.x, found.axes.y))
         x, y = settle(labels, codes[used], x, y, f"Keep one row for it in {sites.source}.")[:, stations.index]
         stations = stations.assign(**{found.axes.x: x, found.axes.y: y})
-    if count < len(ids):
+    if lacking := len(ids) - count:
         warn(
-            f"{len(ids) - count:,} station(s), such as {str(ids[places < 0][0])!r}, are not in {sites.source}. "
-            "Add them there, or leave them out before a fit."
+            f"{counted(lacking, 'station(s)')}, such as {str(ids[places < 0][0])!r}, "
+            f"{agreeing(lacking, '(is|are)')} not in {sites.source}. "
+            f"{agreeing(lacking, 'Add (it|them) there, or leave (it|them) out')} before a fit."
         )
     return replace(found, stations=stations.reindex(places).set_axis(ids))

@@ -12,9 +12,9 @@ import pandas as pd
 from xstlmm.errors import DataError, LayoutError
 from xstlmm.io.tables.vocabulary import key
 from xstlmm.stations.recognition.rules import plain
-from xstlmm.stations.recognition.search import near_names
 from xstlmm.stations.units import same_units
 from xstlmm.stations.values import as_text
+from xstlmm.wording import near_names
 
 _FILE = 1 << 40
 # USGS puts the number of a site's series before the codes of the parameter and the statistic.

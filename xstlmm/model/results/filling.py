@@ -28,6 +28,7 @@ from xstlmm.stations.targets.checks import check_range, fitted_ranges
 from xstlmm.stations.targets.conform import needed
 from xstlmm.stations.targets.target import Target
 from xstlmm.stations.values import is_missing, numbers_or_text
+from xstlmm.wording import agreeing, counted
 
 
 def _duration(option: str, value: Any, other: str) -> Step:
@@ -132,9 +133,9 @@ def _mention_absent_times(network: Network) -> None:
         with suppress(SizeError):
             if len(absent := step.lacking(labels)):
                 warn(
-                    f"The axis {network.layout.time!r} skips {len(absent):,} step(s), such as "
-                    f"{show_time(wall_clock(absent, zone)[0])}, which stay absent. To add and fill them, pass "
-                    f"freq={step.as_freq(network.numeric_time)}.",
+                    f"The axis {network.layout.time!r} skips {counted(len(absent), 'step(s)')}, such as "
+                    f"{show_time(wall_clock(absent, zone)[0])}, which {agreeing(len(absent), '(stays|stay)')} absent. "
+                    f"To add and fill absent steps, pass freq={step.as_freq(network.numeric_time)}.",
                     topic="absent times",
                 )
 
@@ -151,8 +152,9 @@ def _mention_unfilled(panels: list[Panel], count: int, added: bool) -> None:
     names = " or ".join(dict.fromkeys(name for panel in panels for name in lacking(panel)))
     cause = f"the covariate {names} is missing" if names else "a term of the formula is undefined"
     warn(
-        f"{count:,} gap(s) of {panels[0].response!r} are not filled, because {cause} there. Fill the covariate first, "
-        "or do without it. One that describes the station can be its .mean() over time."
+        f"{counted(count, 'gap(s)')} of {panels[0].response!r} {agreeing(count, '(is|are)')} not filled, because "
+        f"{cause} there. Fill the covariate first, or do without it. One that describes the station can be its "
+        ".mean() over time."
     )
 
 

@@ -15,9 +15,9 @@ from xstlmm.engine.predict.sums import Sums
 from xstlmm.errors import DataError, LayoutError
 from xstlmm.io.polygons import REGION, cover, is_polygons
 from xstlmm.stations.clock import labels_named
-from xstlmm.stations.recognition.search import near_names
 from xstlmm.stations.targets.target import Target
 from xstlmm.stations.values import plain_labels
+from xstlmm.wording import near_names
 
 
 class _Axis(NamedTuple):

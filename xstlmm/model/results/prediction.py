@@ -15,6 +15,7 @@ from xstlmm.progress import progress_bar
 from xstlmm.stations.targets.conform import as_dataset
 from xstlmm.stations.targets.physical import check_possible
 from xstlmm.stations.targets.target import Target
+from xstlmm.wording import counted
 
 
 def check_request(kind: str, interval: float | None) -> None:
@@ -30,7 +31,7 @@ def is_lazy(target: xr.Dataset | xr.DataArray, chunks: Any) -> bool:
 def require_room_for_result(arrays: int, times: int, places: int, memory: float = DEFAULT_BUDGET) -> None:
     """Refuse a result that should be streamed. A small working budget does not limit it."""
     job, cure = (
-        f"The result for {places:,} places × {times:,} times",
+        f"The result for {counted(places, 'place(s)')} × {counted(times, 'time(s)')}",
         "Pass chunks= to compute and write it piece by piece",
     )
     require_room(8.0 * arrays * times * places, max(memory, DEFAULT_BUDGET), job, cure)

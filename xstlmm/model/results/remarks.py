@@ -6,6 +6,7 @@ from xstlmm.engine.estimate.pseudo.data import PseudoData
 from xstlmm.engine.estimate.pseudo.readings import DEGREES
 from xstlmm.model.censoring import censored_side
 from xstlmm.model.fitted import FittedModel
+from xstlmm.wording import counted
 
 _MANY_ZEROS = 0.1
 _DISCOUNTED = 20
@@ -18,10 +19,12 @@ def reading_facts(model: FittedModel) -> dict[str, str]:
     given = {"bounds": options.bounds, "detection_limit": options.detection_limit}
     if limits := " and ".join(f"{name}={value!r}" for name, value in given.items() if value is not None):
         count = np.count_nonzero(censored_side(data))
-        facts["Censored"] = f"{count:,} values ({count / len(data.y):.1%}), by {limits}"
+        facts["Censored"] = f"{counted(count, 'value(s)')} ({count / len(data.y):.1%}), by {limits}"
     if isinstance(data, PseudoData) and options.robust:
         count = np.count_nonzero(data.extra[data.side == 0] > _DISCOUNTED * data.tail)
-        facts["Robust"] = f"Student-t noise with {DEGREES:g} degrees of freedom; {count:,} values discounted"
+        facts["Robust"] = (
+            f"Student-t noise with {DEGREES:g} degrees of freedom; {counted(count, 'value(s)')} discounted"
+        )
     return facts
 
 

@@ -8,11 +8,11 @@ import numpy as np
 from xstlmm.engine.choose.trust import MATRICES, TRANSITION
 from xstlmm.engine.covariance.lessons import Lessons
 from xstlmm.engine.estimate.transforms import POWER, BoxCox
-from xstlmm.errors import printable
 from xstlmm.model.fitted import ESTIMATED, FittedModel
 from xstlmm.model.results import tables
 from xstlmm.model.results.remarks import approximation, reading_facts, suggestion
 from xstlmm.model.tiling import APPROXIMATION, is_exact
+from xstlmm.wording import counted, printable
 
 _METHODS = {"reml": "REML", "ml": "ML", "wls": "Cressie's WLS"}
 
@@ -54,11 +54,17 @@ def _facts(model: FittedModel) -> list[list[str]]:
     (times, stations), missing = sites.mask.shape, 1 - sites.mask.mean()
     data = f"{sites.count:,} values at {stations:,} stations × {times:,} times, {missing:.1%} missing"
     ending = "converged" if estimate.converged else "NOT CONVERGED"
-    search = f"{ending} after {estimate.evaluations} evaluations" if model.free else "all parameters fixed"
+    search = (
+        f"{ending} after {counted(estimate.evaluations, 'evaluation(s)')}"
+        if model.free
+        else "all parameters fixed"
+    )
     scores = f"-2 log likelihood {model.deviance:.3f}, AIC {model.aic:.2f}, BIC {model.bic:.2f}"
     empty = [
-        f"{total - kept:,} {what}"
-        for total, kept, what in zip(panel.used.shape, sites.mask.shape, ("times", "stations"), strict=True)
+        counted(total - kept, what)
+        for total, kept, what in zip(
+            panel.used.shape, sites.mask.shape, ("time(s)", "station(s)"), strict=True
+        )
         if total > kept
     ]
     lessons = model.posterior.lessons
@@ -79,7 +85,8 @@ def _facts(model: FittedModel) -> list[list[str]]:
         "Data": data,
         **reading_facts(model),
         "Empty": " and ".join(empty),
-        "Left out": panel.n_dropped and f"{panel.n_dropped:,} measured cells whose covariate is NaN",
+        "Left out": panel.n_dropped
+        and f"{counted(panel.n_dropped, 'measured cell(s)')} whose covariate is NaN",
         "Distance": panel.network.distance_note,
         "Time": panel.network.numeric_time and f"numeric, kept in its own unit ({panel.network.time_unit})",
         "Method": f"{_METHODS[options.method]}, {estimate.solver} solver, {search}",

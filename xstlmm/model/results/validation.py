@@ -18,6 +18,7 @@ from xstlmm.model.fitted import FittedModel
 from xstlmm.model.results.request import Request
 from xstlmm.progress import progress_bar
 from xstlmm.stations.clock import labels_named
+from xstlmm.wording import counted
 
 SCORES = {
     "rmse": "root mean squared error",
@@ -46,7 +47,8 @@ def _folds(model: FittedModel, by: str | xr.DataArray) -> Array:
     labels = pd.factorize(np.broadcast_to(panel.network.read(given), panel.used.shape)[panel.used])[0]
     if labels.max() < 0 or (labels == 0).all():
         raise DataError(
-            f"by={given.name!r} makes {labels.max() + 1} fold(s), so nothing is left to predict from. Give two or more."
+            f"by={given.name!r} makes {counted(labels.max() + 1, 'fold(s)')}, so nothing is left to predict from. "
+            "Give two or more."
         )
     return labels
 
@@ -76,11 +78,14 @@ def _left_out(
         error, variance = (leave_out_unlearned if posterior.lessons else leave_out)(posterior, labels, tick)
     if lost := int((np.isnan(error) & (labels >= 0)).sum()):
         trouble = (
-            f"{lost:,} values of {response!r} cannot be left out: a coefficient depends on their fold alone"
+            f"{counted(lost, 'value(s)')} of {response!r} cannot be left out: a coefficient depends on one fold "
+            "alone"
         )
         if np.isnan(error).all():
             raise DataError(f"{trouble}. Drop the terms that single out a fold, or choose other folds.")
-        warn(f"{trouble}. They are NaN, and not in the scores. Merge rare levels, or choose other folds.")
+        warn(
+            f"{trouble}. Such values are NaN, and not in the scores. Merge rare levels, or choose other folds."
+        )
     return posterior.data.transform.forward(posterior.data.y, posterior.values), error, variance
 
 

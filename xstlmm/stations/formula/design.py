@@ -14,6 +14,7 @@ from xstlmm.stations.formula.bases import BASES, Basis, basis_from, basis_state
 from xstlmm.stations.formula.expression import Evaluation, called, settings
 from xstlmm.stations.formula.parse import Factor, Formula
 from xstlmm.stations.values import as_text, is_missing, is_text
+from xstlmm.wording import counted, listed
 
 MAX_COLUMNS = 2000
 
@@ -148,13 +149,9 @@ class Design:
                 if unseen.size:
                     raise DataError(
                         f"The target's {label!r} has levels that the fit has not seen: "
-                        f"{_listed(as_text(unseen).tolist())}. It knows {_listed(list(levels))}. "
+                        f"{listed(as_text(unseen).tolist(), 12)}. It knows {listed(levels, 12)}. "
                         "Recode them, or mark them as missing to get NaN there."
                     )
-
-
-def _listed(levels: list[str]) -> str:
-    return ", ".join(map(repr, levels[:12])) + (", ..." if len(levels) > 12 else "")
 
 
 def _calls(factor: Factor) -> list[str]:
@@ -183,7 +180,7 @@ def _check_defined(
             for name in factor.variables
         )
         raise ValueError(
-            f"it is not finite at {undefined.sum():,} measured cells, such as where {where}. "
+            f"it is not finite at {counted(undefined.sum(), 'measured cell(s)')}, such as where {where}. "
             "Change the term (log1p allows zeros), or mask those values"
         )
 
@@ -199,7 +196,7 @@ def _levels(factor: Factor, values: np.ndarray, used: np.ndarray) -> tuple[str, 
     for reference in (*args, *options.values()):
         reference = as_text(np.array([reference], dtype=object)).item()
         if reference not in levels:
-            raise ValueError(f"the reference {reference!r} is none of its levels, {_listed(levels)}")
+            raise ValueError(f"the reference {reference!r} is none of its levels, {listed(levels, 12)}")
         levels.sort(key=reference.__ne__)
     return tuple(levels)
 

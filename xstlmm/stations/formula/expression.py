@@ -12,6 +12,7 @@ import numpy as np
 
 from xstlmm.stations.formula.bases import BASES, MAX_DEGREE, Basis
 from xstlmm.stations.values import is_missing, is_text
+from xstlmm.wording import counted
 
 ELEMENTWISE: dict[str, Any] = {
     "I": np.asarray,
@@ -64,7 +65,7 @@ def check(node: ast.expr, outermost: bool = True) -> None:
         case ast.Call(func=ast.Name(id=name)) if name in ELEMENTWISE:
             children, count = node.args, getattr(ELEMENTWISE[name], "nin", 1)
             if node.keywords or len(children) != count:
-                raise ValueError(f"{name}() takes {count} argument(s)")
+                raise ValueError(f"{name}() takes {counted(count, 'argument(s)')}")
         case ast.Call(func=ast.Name(id=name), args=[first, *_]) if name in (*BASES, "C"):
             if not outermost and name not in ("center", "scale"):
                 raise ValueError(f"{name}() gives several columns, so it cannot stand inside an expression")

@@ -17,8 +17,8 @@ from xstlmm.stations.formula.parse import Formula, parse
 from xstlmm.stations.formula.rank import check_rank
 from xstlmm.stations.layout import Layout
 from xstlmm.stations.network import Network
-from xstlmm.stations.recognition.search import near_names
 from xstlmm.stations.values import is_missing
+from xstlmm.wording import near_names
 
 Variables = Mapping[Any, xr.Variable]
 MAX_TIME_COLUMNS = 24

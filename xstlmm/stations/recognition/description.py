@@ -2,10 +2,10 @@
 
 import xarray as xr
 
-from xstlmm.errors import printable
 from xstlmm.stations.crs import system
 from xstlmm.stations.layout import Stated
 from xstlmm.stations.recognition.finder import find_places
+from xstlmm.wording import counted, printable
 
 
 def describe(ds: xr.Dataset, stated: Stated) -> str:
@@ -46,4 +46,7 @@ def _gaps(variable: xr.Variable) -> str:
     if variable.chunks or variable.size > 50_000_000:
         return f"{variable.size:,} cells, not loaded"
     gaps = int(variable.copy(deep=False).isnull().sum())
-    return f"{variable.size - gaps:,} values, {gaps:,} gaps ({gaps / max(variable.size, 1):.0%})"
+    return (
+        f"{counted(variable.size - gaps, 'value(s)')}, {counted(gaps, 'gap(s)')} "
+        f"({gaps / max(variable.size, 1):.0%})"
+    )

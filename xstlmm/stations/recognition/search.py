@@ -11,6 +11,7 @@ from xstlmm.errors import LayoutError
 from xstlmm.stations.clock import holds_dates
 from xstlmm.stations.recognition import rules
 from xstlmm.stations.recognition.rules import Rule, plain
+from xstlmm.wording import near_names
 
 
 def has_attributes(variable: xr.Variable, rule: Rule) -> bool:
@@ -27,17 +28,6 @@ def require(ds: xr.Dataset, name: str, what: str) -> None:
     """Refuse a name that the Dataset lacks, and offer the nearest that it has."""
     if name not in ds.variables:
         raise LayoutError(f"{what} {name!r} is not in the data. {near_names(name, ds.variables)}")
-
-
-def near_names(name: str, names: Iterable[object]) -> str:
-    """A sentence with the names that may have been meant."""
-    import difflib
-
-    lower = {str(known).lower(): str(known) for known in names}
-    near = difflib.get_close_matches(name.lower(), lower, n=3)
-    if near:
-        return f"Did you mean {' or '.join(repr(lower[known]) for known in near)}?"
-    return f"There are: {', '.join(list(lower.values())[:20]) or 'none'}."
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Likely mistakes in a target: covariates far from the fitted ones, places at (0, 0), and unused measurements."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -12,6 +13,7 @@ from xstlmm.stations.network import Network
 from xstlmm.stations.panel import Panel
 from xstlmm.stations.suspects import at_null_island
 from xstlmm.stations.values import decoded, numbers
+from xstlmm.wording import agreeing, counted
 
 _WIDTHS = {False: 1.0, True: 3.0}
 """How many widths of the fitted range a covariate may lie outside it. One that changes in time has long tails."""
@@ -95,16 +97,18 @@ def check_measurements(
     ):
         return
     if variable.chunks or variable.size > 2e7:
-        count = "" if (rows < 0).any() or (station < 0).any() else None
+        count = math.inf if (rows < 0).any() or (station < 0).any() else 0
     else:
         given = np.broadcast_to(frame.compact(numbers(variable, name), variable.dims), frame.shape)
         fitted = np.where((rows >= 0)[:, None] & (station >= 0), panel.readings.at(station)[rows], np.nan)
         empty = np.isnan(given)
         new = int((~empty & ~np.isclose(given, fitted, 1e-6, 0)).sum())
-        count = f"{new:,} " if new and not (empty.any() and (empty == lacking()).all()) else None
-    if count is not None:
+        count = 0 if empty.any() and (empty == lacking()).all() else new
+    if count:
+        values = counted(count, "value(s)") if count < math.inf else "values"
         warn(
-            f"The target holds {count}values of the response {name!r} that were not fitted. They are ignored: "
+            f"The target holds {values} of the response {name!r} that "
+            f"{agreeing(count, '(was|were) not fitted. (It is|They are)')} ignored: "
             "predictions rest on the fitted data alone. To use them, fit the joined data with fixed=fit.parameters; "
             f"otherwise drop them, target.drop_vars({name!r}).",
             topic=f"measurements of {name}",

@@ -15,11 +15,12 @@ from xstlmm.stations.layout import DEGREES, Layout, Stated
 from xstlmm.stations.network import Network
 from xstlmm.stations.panel import Panel
 from xstlmm.stations.recognition.finder import find_places
-from xstlmm.stations.recognition.search import Search, near_names
+from xstlmm.stations.recognition.search import Search
 from xstlmm.stations.space import could_be_degrees, read_positions, unwrap
 from xstlmm.stations.targets.periods import requested_times, warn_if_naive
 from xstlmm.stations.units import KILOMETRES, known_unit, same_units
 from xstlmm.stations.values import PERIOD, RANGES, ZONE, time_marks
+from xstlmm.wording import counted, near_names
 
 
 def as_dataset(target: xr.Dataset | xr.DataArray, *panels: Panel) -> xr.Dataset:
@@ -160,7 +161,9 @@ def add_time(panel: Panel, ds: xr.Dataset, layout: Layout, time: Any) -> tuple[x
     axis = xr.Variable(name, labels, {k: v for k, v in attrs.items() if k not in (*RANGES, PERIOD)})
     ds = ds.drop_vars([own or name, name], errors="ignore")
     if ds.sizes.get(name, labels.size) != labels.size:
-        raise DataError(f"time= has {labels.size} times, but the target's {name!r} has {ds.sizes[name]}.")
+        raise DataError(
+            f"time= has {counted(labels.size, 'time(s)')}, but the target's {name!r} has {ds.sizes[name]}."
+        )
     return ds.assign_coords({name: axis}), replace(layout, time=name, time_dim=name)
 
 

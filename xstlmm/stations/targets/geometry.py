@@ -9,6 +9,7 @@ from xstlmm.stations.layout import RADIAN, Layout
 from xstlmm.stations.network import Network
 from xstlmm.stations.space import convert, crs_units, unwrap
 from xstlmm.stations.units import KILOMETRES, kilometres
+from xstlmm.wording import counted
 
 _NEARBY = 5000
 """Within so many metres of a station, a place with its id may be meant as that station."""
@@ -73,9 +74,10 @@ def match_stations(
         station[named[same]] = namesake[same]
         if (doubtful := ~rounded & nearest & (not counting)).any():
             warn(
-                f"{doubtful.sum():,} place(s) of the target have a fitted station's id but not its position, such as "
+                f"{counted(doubtful.sum(), 'place(s) of the target (has|have)')} a fitted station's id "
+                f"but not its position, such as "
                 f"{str(ids[named[doubtful][0]])!r}, {metres[doubtful][0] * reach:.2g} {network.space_unit} away. "
-                "They are predicted as new stations. Give them the fitted positions, or else other ids.",
+                "Such a place is predicted as a new station. Give it the fitted position, or else another id.",
                 topic="namesakes",
             )
     return station
