@@ -34,7 +34,7 @@ Places = xr.Dataset | xr.DataArray
 
 @marking
 class Fit:
-    """A fitted model. It is immutable, and holds its own copy of the data.
+    """A fitted model. It is immutable, and holds its own copy of the data, unless it is tiled and they are lazy.
 
     Make one with ``ds.stlmm.fit`` or `xstlmm.open_fit`. Print it for a summary.
     """
@@ -242,9 +242,15 @@ class Fit:
         -------
         Dataset
             As from `predict`, at the fitted stations and times. Measured values are unchanged, with variance 0.
+            The result is lazy if the fit is tiled and its data are.
         """
         request = Request.of(kind, interval, quantiles, exceed)
-        return as_given(filling.fill(self._model, request, filling.Gaps.of(freq, max_gap), progress))
+        gaps = filling.Gaps.of(freq, max_gap)
+        if self._model.panel.readings.lazy:
+            from xstlmm.parallel.filling import fill_lazily
+
+            return as_given(fill_lazily(self._model, request, gaps))
+        return as_given(filling.fill(self._model, request, gaps, progress))
 
     def cross_validate(
         self,

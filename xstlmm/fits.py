@@ -15,7 +15,7 @@ from xstlmm.model.results import tables, validation
 from xstlmm.model.results.aggregation import Reduction
 from xstlmm.model.results.filling import Gaps
 from xstlmm.model.results.request import Request
-from xstlmm.model.saving.storage import KIND, opening, read_model
+from xstlmm.model.saving.storage import KIND, SavedModel, opening, reading
 from xstlmm.model.tiling import is_exact, marking
 from xstlmm.parallel import assembly
 from xstlmm.parallel.batch import OK, Batch
@@ -267,7 +267,8 @@ def open_fit(path: str | os.PathLike[str]) -> Fit | Fits:
     Parameters
     ----------
     path : str or path
-        The file. It is closed again before this returns.
+        The file. It is closed again before this returns. Only a large tiled fit reads its data from it later: one
+        whose response takes a sixteenth of its ``memory``, or 250 MB by default.
 
     Returns
     -------
@@ -279,4 +280,8 @@ def open_fit(path: str | os.PathLike[str]) -> Fit | Fits:
         If the file is missing, damaged, no saved fit, or from a newer release.
     """
     with opening(path) as root:
-        return Fits(read_batch(root)) if root.getncattr(KIND) == "fits" else Fit(read_model(root))
+        if root.getncattr(KIND) == "fits":
+            return Fits(read_batch(root))
+        saved = SavedModel.read(root, lazy=True)
+    with reading(path):
+        return Fit(saved.rebuilt())

@@ -149,4 +149,4 @@ def with_readings(
 
 def censored_side(data: ModelData) -> Array:
     """-1 or 1 where a value is only known to lie below or above its y, else 0."""
-    return data.side if isinstance(data, PseudoData) else np.zeros(len(data.y), np.int8)
+    return data.side if isinstance(data, PseudoData) else np.zeros(data.sites.count, np.int8)

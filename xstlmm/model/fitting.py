@@ -33,7 +33,7 @@ from xstlmm.model.options import AUTO, TILED, FitOptions
 from xstlmm.model.outliers import check_outliers
 from xstlmm.model.reuse import rescaled
 from xstlmm.model.selection import Selection, plain_options
-from xstlmm.model.tiling import in_tiles, tiled_data
+from xstlmm.model.tiling import in_tiles, needs_tiles, tiled_data
 from xstlmm.model.variograms import variogram_from
 from xstlmm.progress import progress_bar
 from xstlmm.stations.panel import Panel
@@ -46,7 +46,7 @@ def solve(
     """Estimate the parameters. Warns if the search did not converge."""
     with progress_bar(progress, f"Fitting {panel.response}", "steps") as tick:
         if options.covariance == AUTO:
-            return _chosen(Model(panel.loaded() if panel.readings.lazy else panel, options), variogram, tick)
+            return _chosen(Model(panel, options), variogram, tick)
         return _estimated(Model(panel, options), variogram, tick)
 
 
@@ -54,6 +54,8 @@ def _chosen(asked: Model, variogram: xr.Dataset | None, tick: Tick) -> FittedMod
     """The best of the models that the stated options leave open."""
     first = Model(asked.panel, plain_options(asked.options, asked))
     options, _, fixed = _settings(first, variogram)
+    if first.panel.readings.lazy and not needs_tiles(first, family_of(options.spec, first.data), fixed):
+        first = Model(first.panel.loaded(), first.options)
     _check_data(first, first.data, fixed)
     selection = Selection(replace(first, options=options), asked.options.unstated, fixed, tick)
     options = selection.model.options
@@ -114,7 +116,7 @@ def _estimated(
     panel, data, spec = model.panel, model.data, options.spec
     tiled = tiled_data(model, family_of(spec, data), fixed)
     if panel.readings.lazy and not tiled:
-        return _estimated(Model(panel.loaded(), options), variogram, tick)
+        return _estimated(Model(panel.loaded(), options), variogram, tick, remark=remark, warm=warm)
     if remark:
         _check_data(model, tiled or data, fixed)
     with tiled.runner.holding() if tiled else nullcontext():

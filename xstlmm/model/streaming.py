@@ -1,6 +1,6 @@
 """The engine's data for a response that stays a dask array. Each task reads its own stations."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -16,6 +16,13 @@ from xstlmm.engine.estimate.warp import Transform
 from xstlmm.errors import DataError
 from xstlmm.model.running import DaskRunner
 from xstlmm.stations.panel import Panel
+
+_HELD = 1e6
+"""A subset of up to so many values is read into memory."""
+
+
+def _itself(data: ModelData) -> ModelData:
+    return data
 
 
 def _part(template: ModelData, times: Array, y: Array, matrix: Callable[[Any], Array]) -> ModelData:
@@ -42,12 +49,12 @@ def _log_jacobian(least: float, data: ModelData) -> float:
 
 
 class StreamedData(TiledData):
-    """``y`` and ``X`` are read whole only if they are asked for, which no fit and no prediction does."""
+    """Some cells of a panel. ``y`` and ``X`` are read whole if they are asked for; `in_parts` avoids that."""
 
     def __init__(self, panel: Panel, template: ModelData) -> None:
         """The ``template`` has all but those two."""
         given = {name: value for name, value in vars(template).items() if name not in ("y", "X")}
-        times = np.flatnonzero(panel.used.any(axis=1))
+        times = np.searchsorted(panel.network.times, template.sites.times)
         vars(self).update(given, runner=DaskRunner(), _panel=panel, _template=template, _times=times)
 
     _panel: Panel
@@ -57,16 +64,34 @@ class StreamedData(TiledData):
     def __repr__(self) -> str:
         return object.__repr__(self)
 
+    def _among(self, cells: Array) -> Array:
+        return cells[np.ix_(self._times, self.sites.places.ids)][self.sites.mask]
+
     @cached_property
     def y(self) -> Array:  # type: ignore[override]
-        return self._panel.y[self._panel.used]
+        return self._among(self._panel.y)
 
     @cached_property
     def X(self) -> Array:  # type: ignore[override]
-        return self._panel.X[self._panel.used]
+        return self._among(self._panel.X)
+
+    def _narrowed(self, keep: Array) -> "StreamedData":
+        scale = {name: column[keep[self.sites.mask]] for name, column in self.scale.items()}
+        template = replace(
+            self._template, sites=self.sites.subset(keep), scale=scale, transform=self.transform
+        )
+        return StreamedData(self._panel, template)
+
+    def loaded(self) -> ModelData:
+        """The same in memory. Only these stations are read, a tile at a time."""
+        y, X = np.empty(self.sites.count), np.empty((self.sites.count, len(self._panel.columns)))
+        for rows, part in in_parts(self):
+            y[rows], X[rows] = part.y, part.X
+        return replace(self._template, y=y, X=X, transform=self.transform)
 
     def subset(self, keep: Array) -> ModelData:
-        return TiledData.of(self, self.runner).subset(keep)
+        part = self._narrowed(keep)
+        return part.loaded() if part.sites.count <= _HELD else part
 
     def delayed(self, stations: Array) -> Any:
         """`at_stations`, as a dask task."""
@@ -78,15 +103,12 @@ class StreamedData(TiledData):
     def at_stations(self, stations: Array) -> ModelData:
         return self.delayed(stations).compute()
 
-    def _of_tiles(self, job: Callable[[ModelData], Any]) -> list[Any]:
-        return list(self.runner.map(self, [Task(tile, job) for tile in self.tiling.tiles]))
-
     @cached_property
     def log_jacobian(self) -> float:  # type: ignore[override]
         if self.transform.linear:
             return 0.0
-        least = min(self._of_tiles(_smallest_positive))
-        return sum(self._of_tiles(partial(_log_jacobian, least if least < np.inf else 1.0)))
+        least = min(of_parts(self, _smallest_positive))
+        return sum(of_parts(self, partial(_log_jacobian, least if least < np.inf else 1.0)))
 
     def transformed(self, name: str | None, fixed: Values) -> "StreamedData":
         """With the named transform, as `transform_for` gives it."""
@@ -94,21 +116,34 @@ class StreamedData(TiledData):
         try:
             transform = transform_for(name, self._panel.readings.outer[response], repr(response), fixed)
         except DataError:  # The values that it refuses may be among those that are not used.
-            rest = np.concatenate([*self._of_tiles(_not_positive), [1.0]])
+            rest = np.concatenate([*of_parts(self, _not_positive), [1.0]])
             transform = transform_for(name, rest, repr(response), fixed)
         if isinstance(transform, BoxCox) and SCALE not in fixed:
             transform = replace(
-                transform, scale=float(np.exp(sum(self._of_tiles(_log_sum)) / self.sites.count))
+                transform, scale=float(np.exp(sum(of_parts(self, _log_sum)) / self.sites.count))
             )
         vars(self)["transform"] = transform
         return self
 
     def design_rows(self, rows: Array) -> Array:
-        before = np.append(0, self.sites.mask.sum(axis=1).cumsum())
-        time = np.searchsorted(before, rows, "right") - 1
-        station = [
-            np.flatnonzero(self.sites.mask[t])[row - before[t]] for t, row in zip(time, rows, strict=True)
-        ]
-        stations, column = np.unique(station, return_inverse=True)
-        mask = self.sites.mask[:, stations]
-        return self.at_stations(stations).X[mask.cumsum().reshape(mask.shape)[time, column] - 1]
+        distinct, index = np.unique(rows, return_inverse=True)
+        chosen, keep = np.zeros(self.sites.count, bool), np.zeros(self.sites.mask.shape, bool)
+        chosen[distinct] = True
+        keep[self.sites.mask] = chosen
+        return self._narrowed(keep).loaded().X[index]
+
+
+def in_parts(data: ModelData) -> Iterator[tuple[Any, ModelData]]:
+    """Parts that make up the data, each with the index of its values among all. Data in memory are one part."""
+    if not isinstance(data, StreamedData):
+        return iter([(slice(None), data)])
+    tiles = data.tiling.tiles
+    parts = data.runner.map(data, (Task(tile, _itself) for tile in tiles))
+    return zip(map(data.rows_of, tiles), parts, strict=True)
+
+
+def of_parts(data: ModelData, job: Callable[[ModelData], Any]) -> list[Any]:
+    """A job's result for each of those parts, from wherever it is read."""
+    if not isinstance(data, StreamedData):
+        return [job(data)]
+    return list(data.runner.map(data, [Task(tile, job) for tile in data.tiling.tiles]))

@@ -33,32 +33,41 @@ def in_tiles(data: ModelData) -> TiledData:
     return data if isinstance(data, TiledData) else TiledData.of(data, DaskRunner())
 
 
+def _exact_refusal(model: Model, family: Family, fixed: Values) -> SizeError | None:
+    try:
+        plans(family.covariance, fixed, model.data.sites, "auto", model.options.memory)
+    except SizeError as refusal:
+        return refusal
+    return None
+
+
+def needs_tiles(model: Model, family: Family, fixed: Values) -> bool:
+    """Whether the tiled solver was asked for, or no exact one fits in memory."""
+    return model.options.solver == TILED or _exact_refusal(model, family, fixed) is not None
+
+
 def tiled_data(model: Model, family: Family, fixed: Values) -> TiledData | None:
     """The data for the tiled solver: if it was asked for, or with a warning if no exact solver fits in memory."""
     options, sites = model.options, model.data.sites
     if options.solver != "auto":
         return in_tiles(model.data) if options.solver == TILED else None
+    if (refusal := _exact_refusal(model, family, fixed)) is None:
+        return None
+    if options.untileable:
+        raise SizeError(f"{refusal} The approximate solver='tiled' cannot take {options.untileable}.")
+    data = in_tiles(model.data)
     try:
-        plans(family.covariance, fixed, sites, "auto", options.memory)
-    except SizeError as refusal:
-        if options.untileable:
-            raise SizeError(
-                f"{refusal} The approximate solver='tiled' cannot take {options.untileable}."
-            ) from None
-        data = in_tiles(model.data)
-        try:
-            largest_plans(data, family, fixed, options.memory)
-        except SizeError:
-            raise refusal from None
-        warn(
-            f"No exact solver fits {model.panel.response!r} at {len(sites.places):,} stations × {len(sites.times):,} "
-            f"times in the memory budget of {format_size(options.memory)}, so this fit uses the {APPROXIMATION}. "
-            "Pass solver='tiled' to choose it without this warning, or raise memory= for an exact fit.",
-            ApproximationWarning,
-            topic="tiled",
-        )
-        return data
-    return None
+        largest_plans(data, family, fixed, options.memory)
+    except SizeError:
+        raise refusal from None
+    warn(
+        f"No exact solver fits {model.panel.response!r} at {len(sites.places):,} stations × {len(sites.times):,} "
+        f"times in the memory budget of {format_size(options.memory)}, so this fit uses the {APPROXIMATION}. "
+        "Pass solver='tiled' to choose it without this warning, or raise memory= for an exact fit.",
+        ApproximationWarning,
+        topic="tiled",
+    )
+    return data
 
 
 def marked(result: Any) -> Any:

@@ -9,7 +9,7 @@ import xarray as xr
 from xstlmm.errors import LayoutError, warning_once
 from xstlmm.memory import DEFAULT_BUDGET
 from xstlmm.model.results.aggregation import Aggregation, Part, Reduction, require_room_to_aggregate
-from xstlmm.model.results.filling import Gaps, added_arrays, filled_arrays
+from xstlmm.model.results.filling import Gaps, Timeline, added_arrays, filled_arrays
 from xstlmm.model.results.prediction import is_lazy, predict_arrays, require_room_for_result
 from xstlmm.model.results.request import Request
 from xstlmm.parallel.assignment import Assignment
@@ -43,7 +43,9 @@ def filled(batch: Batch, request: Request, gaps: Gaps, progress: bool | None) ->
     """Each fit's own cells with their gaps filled. Cells without a fit keep their measured values."""
     grouping, parts = batch.grouping, []
     network, extra, dims = grouping.network, grouping.extra, grouping.dims
-    added, places = gaps.added(network), [grouping.frame.sizes[dim] for dim in dims[1:]]
+    timeline = Timeline.of(network, gaps)
+    added, frame = timeline.added, timeline.frame(network)
+    places = [grouping.frame.sizes[dim] for dim in dims[1:]]
     order = np.arange(len(network.times)) if network.frame.order is None else network.frame.order
     codes, leading = (
         grouping.codes_at(added) if len(added) else {},
@@ -66,7 +68,7 @@ def filled(batch: Batch, request: Request, gaps: Gaps, progress: bool | None) ->
                 _paste(own, piece, times, np.stack([*request.measured(measured), 1 + 0 * measured]))
         own, further = (stack.reshape(*leading, -1, len(network.x)) for stack in (own, further))
         panels = [panel for panel in batch.panels if panel.response == response]
-        frame, stack = gaps.completed(network, panels, own, added, further)
+        stack = timeline.completed(panels, own, further, ~np.isnan(network.x))
         arrays = [
             frame.label(array, ("time", "place"), list(map(str, extra.sizes))).assign_coords(extra.coords)
             for array in stack

@@ -23,7 +23,7 @@ from xstlmm.parallel.patches import Kriged, PatchTasks, merged
 from xstlmm.parallel.schedulers import in_task
 from xstlmm.parallel.shares import Share, label
 from xstlmm.stations.targets.conform import as_dataset
-from xstlmm.stations.targets.physical import check_possible
+from xstlmm.stations.targets.physical import Possible
 from xstlmm.stations.targets.target import Target
 
 Member = tuple[FittedModel, Share]
@@ -87,12 +87,12 @@ def _predict_share(
             some
         ):
             result[:, run][:, times, places] = request.predicted(model.posterior, mean, variance)
-    check_possible(model.panel, result[0])
+    Possible.of(model.panel).check(result[0])
     return result[:, index]
 
 
 @lru_cache(maxsize=64)
-def _told(token: str) -> set[str]:
+def told(token: str) -> set[str]:
     """What this process has warned of for one graph, so that its chunks do not each say the same."""
     return set()
 
@@ -126,7 +126,7 @@ def _predict_chunk(
     # All else was remarked on when the graph was built.
     subjects = {*lazy, *(model.panel.response for model in models)}
     topics = {f"{check} of {name}" for check in ("fills", "range", "min", "max") for name in subjects}
-    warn_once([warning for warning in found if warning.topic in topics], _told(token))
+    warn_once([warning for warning in found if warning.topic in topics], told(token))
     return result
 
 

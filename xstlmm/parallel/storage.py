@@ -9,7 +9,7 @@ import xarray as xr
 
 from xstlmm.errors import FileError
 from xstlmm.model.saving.netcdf import read_dataset, write_dataset
-from xstlmm.model.saving.storage import creating, read_model, write_model
+from xstlmm.model.saving.storage import SavedModel, creating, write_model
 from xstlmm.parallel.batch import Batch, Outcome, pieces
 from xstlmm.parallel.groups import Grouping
 from xstlmm.stations.layout import Stated
@@ -37,7 +37,7 @@ def save_batch(batch: Batch, path: str | os.PathLike[str]) -> None:
 def _read_outcome(group: Any) -> Outcome:
     status = str(group.getncattr("status"))
     if "formula" in group.ncattrs():
-        return Outcome(status, read_model(group))
+        return Outcome(status, SavedModel.read(group).rebuilt())
     return Outcome(status, None, read_dataset(group)["measured"].values if group.variables else None)
 
 

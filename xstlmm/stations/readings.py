@@ -76,9 +76,14 @@ def ends(values: Any) -> np.ndarray:
     return _ends(np.concatenate(dask.compute(*parts)))
 
 
+def at_stations(values: Any, stations: Any) -> Any:
+    """Some stations' part of a variable that broadcasts to (T, S)."""
+    return values[:, stations] if values.shape[1] > 1 else values
+
+
 def _columns(values: Any, stations: Any) -> Any:
-    """Some stations' part of a variable. Of a dask array it is delayed blocks, which share their reading."""
-    values = values[:, stations] if values.shape[1] > 1 else values
+    """The same, but of a dask array as delayed blocks, which share their reading."""
+    values = at_stations(values, stations)
     return values.to_delayed(optimize_graph=False).tolist() if is_lazy(values) else values
 
 

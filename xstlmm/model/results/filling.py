@@ -3,10 +3,9 @@
 import datetime
 import numbers
 import re
-from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -87,9 +86,47 @@ class Gaps:
             labels
         )
 
-    def _too_long(self, network: Network, labels: np.ndarray, measured: Array) -> Array:
-        """The cells (..., T, S) of the gaps that stay. A gap lasts from its first step to the next measurement."""
-        zone = network.clock.zone
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """The M times of filled data, in order: a network's own, and those that are ``added``.
+
+    ``order`` takes its own and then the added ones there. ``longest`` is the longest gap to fill.
+    """
+
+    labels: np.ndarray
+    times: Array
+    added: np.ndarray
+    order: Array
+    zone: str | None
+    longest: Step | int | None
+
+    @classmethod
+    def of(cls, network: Network, gaps: Gaps) -> "Timeline":
+        """Warns of the steps that stay absent."""
+        added = gaps.added(network)
+        if gaps.freq is None:
+            _mention_absent_times(network)
+        labels = np.concatenate([network.time_labels, added])
+        order = np.argsort(ticks(labels))
+        times = network.clock.times(labels[order], network.layout.time)
+        return cls(labels[order], times, added, order, network.clock.zone, gaps.longest)
+
+    def joined(self, own: Array, further: Array, axis: int) -> Array:
+        """One array from those at the network's times and at the added ones."""
+        return np.concatenate([own, further], axis).take(self.order, axis) if len(self.added) else own
+
+    def frame(self, network: Network) -> Frame:
+        """The network's, at these times."""
+        frame = network.frame
+        if not len(self.added):
+            return frame
+        sizes = frame.sizes | {frame.time_dim: len(self.labels)}
+        return replace(frame, coords=at_times(network, frame.coords, self.labels), sizes=sizes, order=None)
+
+    def _too_long(self, measured: Array) -> Array:
+        """The cells (..., M, S) of the gaps that stay. A gap lasts from its first step to the next measurement."""
+        labels, zone = self.labels, self.zone
         step = Step.of(labels, zone)
         whole = labels if step is None else np.sort(np.concatenate([labels, step.lacking(labels)]))
         rows = np.searchsorted(ticks(whole), ticks(labels))[:, None]
@@ -103,27 +140,22 @@ class Gaps:
         slack = (3.5 if step and step.months else 0.6) * DAY if self.longest.months else 0
         return ~measured & (clock[after] - clock[first] > self.longest.size + slack)
 
-    def completed(
-        self, network: Network, panels: list[Panel], own: Array, added: np.ndarray, further: Array
-    ) -> tuple[Frame, Array]:
-        """The `filled_arrays` of one response at the network's and the `added` times, without the gaps that stay."""
-        frame, labels, stack = network.frame, network.time_labels, own
-        if len(added):
-            labels = np.concatenate([labels, added])
-            order = np.argsort(ticks(labels))
-            labels, stack = labels[order], np.concatenate([own, further], axis=-2)[..., order, :]
-            sizes = frame.sizes | {frame.time_dim: len(labels)}
-            frame = replace(frame, coords=at_times(network, frame.coords, labels), sizes=sizes, order=None)
-        elif self.freq is None:
-            _mention_absent_times(network)
-        arrays, state = stack[:-1], stack[-1]
-        empty = np.isnan(arrays[0]) & (state == 0) & ~np.isnan(network.x)
+    def empty_long_gaps(self, stack: Array, measured: Array, fillable: Array) -> int:
+        """Set them to NaN in a stack (k, ..., M, S). Returns how many other ``fillable`` cells have no value."""
+        empty = np.isnan(stack[0]) & ~measured & fillable
         if self.longest is not None:
-            left = self._too_long(network, labels, state == 1)
-            arrays[:, left], empty = np.nan, empty & ~left
-        if empty.any():
-            _mention_unfilled(panels, int(empty.sum()), bool(len(added)))
-        return frame, arrays
+            long = self._too_long(measured)
+            stack[:, long] = np.nan
+            empty &= ~long
+        return int(empty.sum())
+
+    def completed(self, panels: list[Panel], own: Array, further: Array, placed: Array) -> Array:
+        """The stack of one response, from its `filled_arrays` and its `added_arrays`."""
+        both = self.joined(own, further, -2)
+        stack, state = both[:-1], both[-1]
+        if count := self.empty_long_gaps(stack, state == 1, (state == 0) & placed):
+            Unfilled.of(panels, self).mention(count)
+        return stack
 
 
 def _mention_absent_times(network: Network) -> None:
@@ -140,22 +172,45 @@ def _mention_absent_times(network: Network) -> None:
                 )
 
 
-def _mention_unfilled(panels: list[Panel], count: int, added: bool) -> None:
-    def lacking(panel: Panel) -> Iterable[str]:
-        for name in needed(panel):
-            variable = panel.data.variables[name]
-            if (added and panel.network.frame.time_dim in variable.dims) or is_missing(
-                numbers_or_text(variable, name)
-            ).any():
-                yield repr(name)
+class Unfilled(NamedTuple):
+    """Why some gaps of a response cannot be filled."""
 
-    names = " or ".join(dict.fromkeys(name for panel in panels for name in lacking(panel)))
-    cause = f"the covariate {names} is missing" if names else "a term of the formula is undefined"
-    warn(
-        f"{counted(count, 'gap(s)')} of {panels[0].response!r} {agreeing(count, '(is|are)')} not filled, because "
-        f"{cause} there. Fill the covariate first, or do without it. One that describes the station can be its "
-        ".mean() over time."
-    )
+    response: str
+    cause: str
+
+    @classmethod
+    def of(cls, panels: list[Panel], timeline: Timeline) -> "Unfilled":
+        """A lazy covariate is named without being read."""
+
+        def lacks(panel: Panel, name: str) -> bool:
+            variable = panel.data.variables[name]
+            if variable.chunks or (len(timeline.added) and panel.network.frame.time_dim in variable.dims):
+                return True
+            return bool(is_missing(numbers_or_text(variable, name)).any())
+
+        names = dict.fromkeys(repr(name) for panel in panels for name in needed(panel) if lacks(panel, name))
+        cause = (
+            f"the covariate {' or '.join(names)} is missing"
+            if names
+            else "a term of the formula is undefined"
+        )
+        return cls(panels[0].response, cause)
+
+    def mention(self, count: int, *, at_least: bool = False) -> None:
+        """Warn of so many."""
+        warn(
+            f"{'At least ' * at_least}{counted(count, 'gap(s)')} of {self.response!r} {agreeing(count, '(is|are)')} "
+            f"not filled, because {self.cause} there. Fill the covariate first, or do without it. One that describes "
+            "the station can be its .mean() over time.",
+            topic=f"gaps of {self.response}",
+        )
+
+
+def check_covariates(panel: Panel) -> None:
+    """Warn of one that is far outside its fitted range in the gaps. A lazy one's range is that of all its cells."""
+    for name, fitted in fitted_ranges(panel).items():
+        if name not in panel.readings.outer:
+            check_range(name, read_covariate(panel.network.frame, panel.data.variables[name], name), *fitted)
 
 
 def filled_arrays(
@@ -170,10 +225,7 @@ def filled_arrays(
     """
     measured = model.panel.y
     gaps = np.isnan(measured)
-    for name, fitted in fitted_ranges(model.panel).items():
-        check_range(
-            name, read_covariate(model.panel.network.frame, model.panel.data.variables[name], name), *fitted
-        )
+    check_covariates(model.panel)
     arrays = predict_arrays(model, Target.at_fitted(model.panel), request, progress, gaps & stations)
     arrays[:, ~gaps] = request.measured(measured[~gaps])
     return np.concatenate([arrays, ~gaps[None]])
@@ -193,20 +245,20 @@ def added_arrays(model: FittedModel, labels: np.ndarray, request: Request, progr
     return np.concatenate([arrays, np.zeros_like(arrays[:1])])
 
 
+def labelled(panel: Panel, request: Request, frame: Frame, stack: Any) -> xr.Dataset:
+    """The Dataset of a numpy or dask stack (k, M, S)."""
+    arrays = [frame.label(stack[index], ("time", "place"), ()) for index in range(request.size)]
+    result = request.labelled(panel.response, panel.attrs, arrays)
+    attrs: dict[Any, Any] = result[panel.response].attrs
+    attrs["comment"] = f"measured values, with the gaps filled by the {attrs['comment']}"
+    return result
+
+
 def fill(model: FittedModel, request: Request, gaps: Gaps, progress: bool | None) -> xr.Dataset:
     """Keep what was measured, and predict the rest."""
     network = model.panel.network
-    added = gaps.added(network)
-    own, further = (
-        filled_arrays(model, request, progress),
-        added_arrays(model, added, request, progress),
-    )
-    frame, arrays = gaps.completed(network, [model.panel], own, added, further)
-    result = request.labelled(
-        model.panel.response,
-        model.panel.attrs,
-        [frame.label(array, ("time", "place"), ()) for array in arrays],
-    )
-    attrs: dict[Any, Any] = result[model.panel.response].attrs
-    attrs["comment"] = f"measured values, with the gaps filled by the {attrs['comment']}"
-    return result
+    timeline = Timeline.of(network, gaps)
+    own = filled_arrays(model, request, progress)
+    further = added_arrays(model, timeline.added, request, progress)
+    stack = timeline.completed([model.panel], own, further, ~np.isnan(network.x))
+    return labelled(model.panel, request, timeline.frame(network), stack)

@@ -13,7 +13,7 @@ from xstlmm.model.fitted import FittedModel
 from xstlmm.model.results.request import Request
 from xstlmm.progress import progress_bar
 from xstlmm.stations.targets.conform import as_dataset
-from xstlmm.stations.targets.physical import check_possible
+from xstlmm.stations.targets.physical import Possible
 from xstlmm.stations.targets.target import Target
 from xstlmm.wording import counted
 
@@ -61,7 +61,7 @@ def predict_arrays(
             result[:, first[times], places] = request.predicted(posterior, mean, variance)
     for repeat in np.flatnonzero(first[index] != np.arange(len(index))):
         result[:, repeat] = result[:, first[index[repeat]]]
-    check_possible(model.panel, result[0], wanted)
+    Possible.of(model.panel).check(result[0], wanted)
     return result
 
 

@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from xstlmm.engine.estimate.data import ModelData
 from xstlmm.engine.estimate.pseudo.data import PseudoData
 from xstlmm.engine.estimate.pseudo.readings import DEGREES
 from xstlmm.model.censoring import censored_side
 from xstlmm.model.fitted import FittedModel
+from xstlmm.model.streaming import of_parts
 from xstlmm.wording import counted
 
 _MANY_ZEROS = 0.1
@@ -38,10 +40,16 @@ def approximation(model: FittedModel) -> str:
     return used and f"the likelihood and the posterior, {used}"
 
 
+def _zeros_and_negatives(data: ModelData) -> tuple[int, int]:
+    return int((data.y == 0).sum()), int((data.y < 0).sum())
+
+
 def suggestion(model: FittedModel) -> str:
     """For values that look like rain, and were fitted as if they were Gaussian."""
-    options, y = model.options, model.data.y
-    share = np.mean(y == 0)
-    if options.bounds or options.detection_limit is not None or y.min() != 0 or share < _MANY_ZEROS:
+    options = model.options
+    if options.bounds or options.detection_limit is not None or 0 not in model.panel.readings.extremes:
+        return ""
+    zeros, negatives = np.sum(of_parts(model.data, _zeros_and_negatives), axis=0)
+    if negatives or (share := zeros / model.data.sites.count) < _MANY_ZEROS:
         return ""
     return f"{share:.0%} of the values are 0 and none is below, as with rain: try transform='boxcox', bounds=(0, None)"

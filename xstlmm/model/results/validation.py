@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xstlmm.engine.arrays import Array
+from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.choose.trust import leave_out_unlearned
 from xstlmm.engine.estimate.bounded import bounded
+from xstlmm.engine.estimate.data import ModelData
 from xstlmm.engine.predict.outliers import Errors
 from xstlmm.engine.predict.withheld import errors_of_readings, withhold
 from xstlmm.engine.threads import blas_threads
@@ -16,6 +17,7 @@ from xstlmm.errors import DataError, warn
 from xstlmm.model.censoring import censored_side
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.results.request import Request
+from xstlmm.model.streaming import in_parts
 from xstlmm.progress import progress_bar
 from xstlmm.stations.clock import labels_named
 from xstlmm.wording import counted
@@ -68,8 +70,8 @@ def _left_out(
     by: str | xr.DataArray,
     progress: bool | None,
     leave_out: Callable[..., tuple[Array, Array]],
-) -> tuple[Array, Array, Array]:
-    """For each observation, on the modelled scale: its value, its error when left out, and the error's variance."""
+) -> tuple[Array, Array]:
+    """For each observation, on the modelled scale: its error when left out, and the error's variance."""
     posterior, labels, response = model.posterior, _renumbered(model, _folds(model, by)), model.panel.response
     with (
         progress_bar(progress, f"Validating {response}", "values", int((labels >= 0).sum())) as tick,
@@ -86,33 +88,26 @@ def _left_out(
         warn(
             f"{trouble}. Such values are NaN, and not in the scores. Merge rare levels, or choose other folds."
         )
-    return posterior.data.transform.forward(posterior.data.y, posterior.values), error, variance
+    return error, variance
 
 
-def _scores(model: FittedModel, mean: Array, variance: Array) -> dict[str, float]:
-    """Below its detection limit no value can be told from the limit, and so no prediction is."""
-    data, values, limits = model.data, model.posterior.values, model.limits.detection
-    scored, parts = np.isfinite(mean), []
+def _score_sums(data: ModelData, values: Values, limits: Array, mean: Array, variance: Array) -> Array:
+    """Each of the `SCORES` summed over some data, the first as squares.
+
+    Below its detection limit no value can be told from the limit, and so no prediction is.
+    """
+    scored, sums = np.isfinite(mean), np.zeros(len(SCORES))
     for limit in np.unique(limits[scored]).tolist():
-        cells, transform = scored & (limits == limit), bounded(data.transform, limit, np.inf)
+        cells = scored & (limits == limit)
+        transform = bounded(data.transform, limit, np.inf)
         measured, given = data.y[cells], (mean[cells], variance[cells])
         lower, upper = transform.interval(*given, 0.95, values)
+        misses = transform.moments(*given, values)[0] - measured
         inside = (lower <= measured) & (measured <= upper)
-        parts.append(
-            [
-                transform.moments(*given, values)[0] - measured,
-                inside,
-                transform.crps(measured, *given, values),
-            ]
+        sums += np.sum(
+            [misses**2, np.abs(misses), misses, inside, transform.crps(measured, *given, values)], axis=1
         )
-    misses, inside, crps = np.concatenate(parts, axis=1)
-    return {
-        "rmse": np.sqrt(np.mean(misses**2)),
-        "mae": np.abs(misses).mean(),
-        "bias": misses.mean(),
-        "coverage": inside.mean(),
-        "crps": crps.mean(),
-    }
+    return sums
 
 
 def cross_validate(
@@ -120,18 +115,24 @@ def cross_validate(
 ) -> xr.Dataset:
     """Leave-out predictions and their scores, on the original scale."""
     posterior, panel = model.posterior, model.panel
-    modelled, error, variance = _left_out(model, by, progress, withhold)
-    arrays = request.predicted(posterior, modelled - error, variance)
+    if panel.response in SCORES:
+        raise DataError(f"The response {panel.response!r} has the name of a score. Rename it.")
+    error, variance = _left_out(model, by, progress, withhold)
+    mean, sums = np.empty(len(error)), np.zeros(len(SCORES))
+    limits = model.limits.detection
+    for rows, part in in_parts(posterior.data):
+        mean[rows] = part.transform.forward(part.y, posterior.values) - error[rows]
+        sums += _score_sums(part, posterior.values, limits[rows], mean[rows], variance[rows])
+    scores = dict(zip(SCORES, sums / np.isfinite(mean).sum(), strict=True))
+    scores["rmse"] **= 0.5
+
+    arrays = request.predicted(posterior, mean, variance)
     result = request.labelled(
         panel.response,
         panel.attrs,
         [panel.network.label(model.on_panel(array)) for array in arrays],
         "left-out prediction",
     )
-
-    scores = _scores(model, modelled - error, variance)
-    if panel.response in scores:
-        raise DataError(f"The response {panel.response!r} has the name of a score. Rename it.")
     unit = str(panel.attrs.get("units", "1"))
     return result.assign(
         {
@@ -144,8 +145,8 @@ def cross_validate(
 def residuals(model: FittedModel, progress: bool | None) -> xr.Dataset:
     """Leave-one-out errors, raw and standardised, and the residuals from the trend."""
     posterior = model.posterior
-    modelled, *left_out = _left_out(model, "cell", progress, errors_of_readings)
-    prediction, error, spread = Errors.of(posterior, *left_out)
+    modelled = posterior.data.transform.forward(posterior.data.y, posterior.values)
+    prediction, error, spread = Errors.of(posterior, *_left_out(model, "cell", progress, errors_of_readings))
     parts = {
         "raw": (error, "measured less its prediction from all other values", model.unit),
         "standardised": (error / spread, "leave-one-out residual over its standard error", "1"),

@@ -1,15 +1,20 @@
 """A Dataset in a NetCDF group and back, exactly: names, dtypes, calendars and attributes all survive."""
 
 import json
+import math
+import os
 import re
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import cftime
+import netCDF4
 import numpy as np
 import xarray as xr
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+from xarray.backends import netCDF4_
 
 from xstlmm.errors import FileError
 
@@ -17,8 +22,10 @@ _SAFE = re.compile(r"[A-Za-z][A-Za-z0-9_.]{0,99}")
 _TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 _EPOCH = "since 1970-01-01"
 _LARGEST = 2e9
-LOCK = NETCDF4_PYTHON_LOCK
-"""The NetCDF library bears one thread at a time. This is the lock that xarray takes for it."""
+_SERIES = 32_000
+"""The values in one stored chunk of whole series."""
+LOCK = getattr(netCDF4_, "NETCDF4_PYTHON_LOCK", None) or threading.Lock()
+"""The NetCDF library bears one thread at a time. This is the lock that xarray takes for it, if it can be found."""
 
 
 def _encode(values: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
@@ -67,8 +74,20 @@ def _stream(array: Any, written: Any) -> None:
         written[cells] = _encode(values)[0]
 
 
-def write_dataset(group: Any, dataset: xr.Dataset) -> None:
-    """Write the variables. A name that NetCDF might refuse is replaced; the attribute ``contents`` has the real one."""
+def _in_series(variable: xr.Variable, time_dim: str) -> tuple[xr.Variable, list[int]]:
+    """The variable with all times in each of any dask chunks, and stored chunks that hold all times of a few places."""
+    places = [dim for dim in variable.dims if dim != time_dim]
+    if len(variable.chunksizes.get(time_dim, ())) > 1:
+        variable = variable.chunk({time_dim: -1} | dict.fromkeys(places, "auto"))
+    sizes = {time_dim: variable.sizes[time_dim], places[-1]: max(_SERIES // variable.sizes[time_dim], 1)}
+    return variable, [min(sizes.get(dim, 1), size) for dim, size in variable.sizes.items()]
+
+
+def write_dataset(group: Any, dataset: xr.Dataset, series_along: str | None = None) -> None:
+    """Write the variables. A name that NetCDF might refuse is replaced; the attribute ``contents`` has the real one.
+
+    With ``series_along`` the dimension of time, a few stations can later be read without the others.
+    """
     names = dict.fromkeys([*dataset.dims, *dataset.variables])
     stored = {name: name if _SAFE.fullmatch(str(name)) else f"_{index}" for index, name in enumerate(names)}
     for dim, size in dataset.sizes.items():
@@ -79,7 +98,9 @@ def write_dataset(group: Any, dataset: xr.Dataset) -> None:
             np.empty((1,) * variable.ndim, variable.dtype) if variable.chunks else variable.values
         )
         packable = values.ndim and values.size and values.dtype != object
-        packed = {"zlib": True, "complevel": 1, "fletcher32": True} if packable else {}
+        packed: dict[str, Any] = {"zlib": True, "complevel": 1, "fletcher32": True} if packable else {}
+        if packable and variable.ndim > 1 and series_along in variable.dims:
+            variable, packed["chunksizes"] = _in_series(variable, str(series_along))
         dims = [stored[dim] for dim in variable.dims]
         written = group.createVariable(
             stored[name], str if values.dtype == object else values.dtype, dims, **packed
@@ -97,8 +118,52 @@ def write_dataset(group: Any, dataset: xr.Dataset) -> None:
     group.setncattr("contents", json.dumps(contents))
 
 
-def read_dataset(group: Any) -> xr.Dataset:
-    """What `write_dataset` wrote."""
+def _stamp(path: str) -> tuple[int, int]:
+    status = os.stat(path)
+    return status.st_size, status.st_mtime_ns
+
+
+@dataclass(frozen=True)
+class _InFile:
+    """An array that stays in its file. That is opened for each reading, and must still have its ``stamp``."""
+
+    path: str
+    stamp: tuple[int, int]
+    name: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def __getitem__(self, cells: Any) -> np.ndarray:
+        fault = "it has been replaced"
+        try:
+            with LOCK:
+                if _stamp(self.path) == self.stamp:
+                    with netCDF4.Dataset(self.path) as root:
+                        root[self.name].set_auto_maskandscale(False)
+                        return np.asarray(root[self.name][cells], self.dtype)
+        except (OSError, RuntimeError) as error:
+            fault = str(error)
+        raise FileError(
+            f"The data of this large tiled fit stay in {self.path}, which can no longer be read: {fault}. "
+            "Open the fit again, and keep its file in place and unchanged."
+        )
+
+
+def _left_in_file(group: Any, stored: Any, dtype: np.dtype) -> Any:
+    import dask.array as da
+
+    path = group.filepath()
+    source = _InFile(path, _stamp(path), f"{group.path}/{stored.name}", stored.shape, dtype)
+    chunks = "auto" if isinstance(sizes := stored.chunking(), str) else tuple(sizes)
+    return da.from_array(source, chunks, name=False, fancy=False, meta=np.empty((0,) * source.ndim, dtype))
+
+
+def read_dataset(group: Any, lazy_from: float = math.inf) -> xr.Dataset:
+    """What `write_dataset` wrote. A field of ``lazy_from`` numbers or more stays in the file, as a dask array."""
     variables: tuple[dict[str, xr.Variable], ...] = ({}, {})
     for entry in json.loads(group.getncattr("contents")):
         stored, dtype = group[entry["stored"]], np.dtype(entry["dtype"])
@@ -106,7 +171,10 @@ def read_dataset(group: Any) -> xr.Dataset:
             raise FileError(f"its variable {entry['name']!r} claims {stored.size:,} values of type {dtype}")
         stored.set_auto_maskandscale(False)
         attrs = {key: stored.getncattr(key) for key in stored.ncattrs() if key != "_FillValue"}
-        values = _decode(np.asarray(stored[...]), dtype, attrs)
+        if stored.size >= lazy_from and stored.ndim > 1 and dtype.kind in "biuf" and not entry["coordinate"]:
+            values = _left_in_file(group, stored, dtype)
+        else:
+            values = _decode(np.asarray(stored[...]), dtype, attrs)
         variables[bool(entry["coordinate"])][entry["name"]] = xr.Variable(
             entry["dims"], values, attrs, fastpath=True
         )

@@ -4,7 +4,7 @@ import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.engine.covariance.parameters import Kind
+from xstlmm.engine.estimate.data import ModelData
 from xstlmm.engine.estimate.pseudo.cavities import Pseudo
 from xstlmm.engine.estimate.pseudo.data import PseudoData
 from xstlmm.errors import FileError, collect_warnings
@@ -20,10 +21,12 @@ from xstlmm.files import replacing
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.fitting import restore
 from xstlmm.model.learning import lessons_dataset
-from xstlmm.model.options import TRANSIENT, FitOptions
+from xstlmm.model.options import TILED, TRANSIENT, FitOptions
 from xstlmm.model.results import tables
 from xstlmm.model.reuse import basis_of
 from xstlmm.model.saving.netcdf import LOCK, read_dataset, unlocked, write_dataset
+from xstlmm.model.streaming import of_parts
+from xstlmm.model.tiling import is_exact
 from xstlmm.stations.crs import find_crs
 from xstlmm.stations.layout import RADIAN, Stated
 from xstlmm.stations.panel import Panel
@@ -33,6 +36,8 @@ from xstlmm.stations.units import KILOMETRES
 FORMAT_VERSION = 2
 VERSION, KIND = "xstlmm_format_version", "xstlmm_kind"
 _PROBES = 16
+_LOADED = 16
+"""A variable of a tiled fit is read at once unless it takes this share of the memory budget."""
 
 
 @contextmanager
@@ -44,23 +49,29 @@ def creating(path: str | os.PathLike[str], kind: str) -> Iterator[Any]:
 
 
 @contextmanager
-def opening(path: str | os.PathLike[str]) -> Iterator[Any]:
-    """The root group of a file in a format that this release reads. Any fault in it becomes a `FileError`."""
-    file = Path(path).expanduser()
-    if not file.is_file():
-        raise FileError(f"There is no file {path}. Check the path.")
+def reading(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Any fault in the block becomes a `FileError`. It does not warn, since the data were checked when fitted."""
     try:
-        # The data were checked, and warned about, when they were fitted.
-        with LOCK, netCDF4.Dataset(file.resolve()) as root, collect_warnings():
-            version = root.getncattr(VERSION) if VERSION in root.ncattrs() else None
-            if version is not None and 1 <= int(version) <= FORMAT_VERSION:
-                yield root
-                return
+        with collect_warnings():
+            yield
     except Exception as error:
         raise FileError(
             f"{path} cannot be read as a saved fit; it may be truncated, damaged or no NetCDF file ({error}). "
             "Copy it again, or fit again."
         ) from error
+
+
+@contextmanager
+def opening(path: str | os.PathLike[str]) -> Iterator[Any]:
+    """The root group of a file in a format that this release reads, for `reading`."""
+    file = Path(path).expanduser()
+    if not file.is_file():
+        raise FileError(f"There is no file {path}. Check the path.")
+    with reading(path), LOCK, netCDF4.Dataset(file.resolve()) as root:
+        version = root.getncattr(VERSION) if VERSION in root.ncattrs() else None
+        if version is not None and 1 <= int(version) <= FORMAT_VERSION:
+            yield root
+            return
     if version is None:
         raise FileError(
             f"{path} is a NetCDF file, but no saved fit. Open station data with xstlmm.open_stations."
@@ -108,7 +119,9 @@ def write_model(group: Any, model: FittedModel) -> None:
     write_dataset(
         group.createGroup("coefficients"), xr.Dataset(coefficients, {"term": np.array(panel.columns, str)})
     )
-    write_dataset(group.createGroup("data"), panel.data)
+    write_dataset(
+        group.createGroup("data"), panel.data, None if is_exact(model) else panel.network.layout.time_dim
+    )
     if posterior.lessons:
         write_dataset(group.createGroup("learned"), lessons_dataset(posterior.lessons))
     if model.selection is not None:
@@ -126,10 +139,11 @@ def write_model(group: Any, model: FittedModel) -> None:
         write_dataset(group.createGroup("pseudo_values"), xr.Dataset(pseudo))
 
 
-def _read_pseudo(group: Any, count: int) -> Pseudo | None:
-    if "pseudo_values" not in group.groups:
-        return None
-    stored = read_dataset(group["pseudo_values"])
+def _column_sizes(data: ModelData) -> np.ndarray:
+    return np.abs(data.X).max(axis=0)
+
+
+def _pseudo(stored: xr.Dataset, count: int) -> Pseudo:
     found = Pseudo(stored["shift"].values, stored["extra"].values)
     if np.shape(found) != (2, count) or not np.isfinite(found).all() or found.extra.min() < 0:
         raise FileError("its pseudo-values do not suit its data")
@@ -149,41 +163,69 @@ def _range_factor(data: xr.Dataset, panel: Panel) -> float:
     return crs_units(replace(layout, crs=saved))
 
 
-def read_model(group: Any) -> FittedModel:
-    """Rebuild one fit from its data and parameters, and check that its formula still gives the same design."""
-    layout, given, search = (json.loads(group.getncattr(name)) for name in ("layout", "options", "search"))
-    parameters = read_dataset(group)
-    options = replace(FitOptions.of(**given), scale_basis=basis_of(parameters))
-    data = read_dataset(group["data"])
-    panel = options.panel(data, group.getncattr("formula"), Stated.of(**layout))
-    values = {str(name): float(value) for name, value in parameters.items()}
-    if (factor := _range_factor(data, panel)) != 1:
-        values |= {
-            name: values[name] * factor
-            for name in options.spec.family(panel.network.times).names(Kind.DISTANCE)
-        }
-    model = restore(
-        panel,
-        options,
-        values,
-        solver=str(search["solver"]),
-        objective=float(search["objective"]),
-        converged=bool(search["converged"]),
-        evaluations=int(search["evaluations"]),
-        taught=read_dataset(group["learned"]) if options.learn else None,
-        selection=_read_selection(group["selection"]) if "selection" in group.groups else None,
-        pseudo=_read_pseudo(group, int(panel.used.sum())),
-    )
-    stored, probes = read_dataset(group["coefficients"]), _probes(model)
-    same = tuple(stored["term"].values) == panel.columns
-    if (
-        not same
-        or not (
-            np.abs(stored["probe"].values - probes) <= 1e-9 * np.abs(model.posterior.data.X).max(axis=0)
-        ).all()
-    ):
-        raise FileError(f"{panel.formula!r} no longer gives the design that was fitted")
-    return model
+@dataclass(frozen=True, eq=False)
+class SavedModel:
+    """What a file holds of one fit."""
+
+    formula: str
+    stated: Stated
+    options: FitOptions
+    search: dict[str, Any]
+    parameters: xr.Dataset
+    coefficients: xr.Dataset
+    data: xr.Dataset
+    taught: xr.Dataset | None
+    selection: xr.Dataset | None
+    pseudo_values: xr.Dataset | None
+
+    @classmethod
+    def read(cls, group: Any, *, lazy: bool = False) -> "SavedModel":
+        """If ``lazy``, a tiled fit's large variables stay in the file, which must be closed before they are used."""
+        layout, given, search = (
+            json.loads(group.getncattr(name)) for name in ("layout", "options", "search")
+        )
+        parameters = read_dataset(group)
+        options = replace(FitOptions.of(**given), scale_basis=basis_of(parameters))
+        large = options.memory / _LOADED / 8 if lazy and search["solver"] == TILED else np.inf
+        return cls(
+            formula=group.getncattr("formula"),
+            stated=Stated.of(**layout),
+            options=options,
+            search=search,
+            parameters=parameters,
+            coefficients=read_dataset(group["coefficients"]),
+            data=read_dataset(group["data"], large),
+            taught=read_dataset(group["learned"]) if options.learn else None,
+            selection=_read_selection(group["selection"]) if "selection" in group.groups else None,
+            pseudo_values=read_dataset(group["pseudo_values"]) if "pseudo_values" in group.groups else None,
+        )
+
+    def rebuilt(self) -> FittedModel:
+        """The fit from its data and parameters, if its formula still gives the same design."""
+        options, search = self.options, self.search
+        panel = options.panel(self.data, self.formula, self.stated)
+        values = {str(name): float(value) for name, value in self.parameters.items()}
+        if (factor := _range_factor(self.data, panel)) != 1:
+            ranges = options.spec.family(panel.network.times).names(Kind.DISTANCE)
+            values |= {name: values[name] * factor for name in ranges}
+        model = restore(
+            panel,
+            options,
+            values,
+            solver=str(search["solver"]),
+            objective=float(search["objective"]),
+            converged=bool(search["converged"]),
+            evaluations=int(search["evaluations"]),
+            taught=self.taught,
+            selection=self.selection,
+            pseudo=None if self.pseudo_values is None else _pseudo(self.pseudo_values, int(panel.used.sum())),
+        )
+        tolerance = 1e-9 * np.max(of_parts(model.data, _column_sizes), axis=0)
+        if tuple(self.coefficients["term"].values) != panel.columns or not (
+            (np.abs(self.coefficients["probe"].values - _probes(model)) <= tolerance).all()
+        ):
+            raise FileError(f"{panel.formula!r} no longer gives the design that was fitted")
+        return model
 
 
 def save(model: FittedModel, path: str | os.PathLike[str]) -> None:

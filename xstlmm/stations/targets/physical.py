@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -43,19 +43,33 @@ def physical_limits(name: str, attrs: Mapping[Any, Any]) -> tuple[float, float]:
     return low, high
 
 
-def check_possible(panel: Panel, predicted: np.ndarray, wanted: np.ndarray | None = None) -> None:
-    """Warn of predictions beyond a limit that every measured value keeps."""
-    low, high = physical_limits(panel.response, panel.attrs)
-    for limit, side, word in ((low, -1, "min"), (high, 1, "max")):
-        if np.isinf(limit) or (side * panel.readings.extremes > side * limit).any():
-            continue
-        beyond = (side * predicted > side * limit + 1e-6 * np.nanstd(panel.readings.extremes)) & (
-            True if wanted is None else wanted
-        )
-        if beyond.any():
-            warn(
-                f"Predictions of {panel.response!r} reach {side * (side * predicted[beyond]).max():.5g}, beyond the "
-                f"physical limit of {limit:g}, of which the model knows nothing. Use .clip({word}={limit:g}) on them"
-                + (", or fit with transform='sqrt'." if (limit, side) == (0, -1) else "."),
-                topic=f"{word} of {panel.response}",
-            )
+class Possible(NamedTuple):
+    """The ``limits`` that every measured value of a response keeps, by "min" and "max", but for some ``slack``."""
+
+    response: str
+    limits: dict[str, float]
+    slack: float
+
+    @classmethod
+    def of(cls, panel: Panel) -> "Possible":
+        """From its attributes and its values."""
+        values, (low, high) = panel.readings.extremes, physical_limits(panel.response, panel.attrs)
+        limits = {
+            word: limit
+            for word, limit, side in (("min", low, -1), ("max", high, 1))
+            if np.isfinite(limit) and not (side * values > side * limit).any()
+        }
+        return cls(panel.response, limits, 1e-6 * float(np.nanstd(values)) if limits else 0.0)
+
+    def check(self, predicted: np.ndarray, wanted: np.ndarray | None = None) -> None:
+        """Warn of ``wanted`` predictions beyond a limit."""
+        for word, limit in self.limits.items():
+            side = 1 if word == "max" else -1
+            beyond = (side * predicted > side * limit + self.slack) & (True if wanted is None else wanted)
+            if beyond.any():
+                warn(
+                    f"Predictions of {self.response!r} reach {side * (side * predicted[beyond]).max():.5g}, beyond the "
+                    f"physical limit of {limit:g}, of which the model knows nothing. Use .clip({word}={limit:g}) on "
+                    + ("them, or fit with transform='sqrt'." if (limit, side) == (0, -1) else "them."),
+                    topic=f"{word} of {self.response}",
+                )

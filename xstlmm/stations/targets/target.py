@@ -1,6 +1,6 @@
 """The places and times to predict at, in the terms of a fit."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -18,6 +18,7 @@ from xstlmm.stations.formula.terms import Centred
 from xstlmm.stations.frame import Frame, coordinates
 from xstlmm.stations.layout import Layout
 from xstlmm.stations.panel import Panel
+from xstlmm.stations.readings import at_stations
 from xstlmm.stations.space import read_positions
 from xstlmm.stations.targets import conform
 from xstlmm.stations.targets.checks import (
@@ -112,7 +113,7 @@ class Target:
     def at_fitted(cls, panel: Panel) -> "Target":
         """The fitted stations and times, in the panel's order; results are labelled like the input."""
         network = panel.network
-        stations, columns = np.arange(len(network.points)), _Fitted(panel.X, panel.H, panel.slopes)
+        stations, columns = np.arange(len(network.points)), _Fitted(panel)
         return cls(
             network.layout, network.frame, network.points, stations, network.times, panel.data, columns
         )
@@ -167,6 +168,14 @@ class Target:
         return self.frame.label(array, dims, leading)
 
 
+def columns_at(
+    design: Design, scale: Centred | None, variables: Mapping[str, np.ndarray], shape: tuple[int, int]
+) -> np.ndarray:
+    """(*shape, ...): the formula's columns and then the scale's."""
+    trend = design.matrix(variables, shape)
+    return np.concatenate([trend, scale.matrix(variables, shape)], axis=2) if scale else trend
+
+
 def _time_first(ds: xr.Dataset, layout: Layout) -> bool:
     if len(layout.place_dims) == 2 or _TIME_FIRST in ds.attrs:
         return len(layout.place_dims) == 2 or bool(ds.attrs[_TIME_FIRST])
@@ -180,13 +189,15 @@ def _time_first(ds: xr.Dataset, layout: Layout) -> bool:
 class _Fitted:
     """The columns at the fitted cells."""
 
-    X: np.ndarray
-    H: np.ndarray
-    slopes: np.ndarray
+    panel: Panel
+
+    @property
+    def slopes(self) -> np.ndarray:
+        return self.panel.slopes
 
     def block(self, times: slice | np.ndarray, places: slice | np.ndarray) -> np.ndarray:
-        trend = self.X[:, places][times]
-        return np.concatenate([trend, self.H[:, places][times]], axis=2) if self.H.size else trend
+        trend, scale = self.panel.X[:, places][times], self.panel.H[:, places][times]
+        return np.concatenate([trend, scale], axis=2) if scale.size else trend
 
 
 @dataclass(frozen=True, eq=False)
@@ -257,9 +268,8 @@ class _Columns:
     def block(self, times: slice | np.ndarray, places: slice | np.ndarray) -> np.ndarray:
         variables = {}
         for name, values in self._variables.items():
-            values = values[:, places] if values.shape[1] > 1 else values
+            values = at_stations(values, places)
             variables[name] = values[times] if values.shape[0] > 1 else values
         n_times, n_places = self.frame.shape
         shape = (np.arange(n_times)[times].size, np.broadcast_to(0, n_places)[places].size)
-        trend = self.design.matrix(variables, shape)
-        return np.concatenate([trend, self.scale.matrix(variables, shape)], axis=2) if self.scale else trend
+        return columns_at(self.design, self.scale, variables, shape)
