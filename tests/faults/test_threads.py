@@ -1,16 +1,21 @@
 """Threads, clusters and the memory budget. What could hang or crash runs in a process of its own."""
 
+import itertools
 import subprocess
 import sys
+import threading
 import tracemalloc
 from pathlib import Path
 
+import distributed
 import pandas as pd
 import pytest
+from xarray.backends import locks
 
 import xstlmm
 from tests.faults.helpers import held
 from tests.networks import grid, network, same
+from xstlmm.parallel.locks import order_locks
 
 PROGRAM = """
 from concurrent.futures import ThreadPoolExecutor
@@ -44,6 +49,23 @@ def test_chained_predictions_threaded_saves_and_streaming_from_a_cluster(tmp_pat
     command = [sys.executable, "-c", PROGRAM, str(tmp_path)]
     done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr
+
+
+def test_the_lock_of_a_file_is_taken_first_and_an_unknown_xarray_is_left_alone(monkeypatch):
+    class Unknown:
+        def __init__(self, parts):
+            self.parts = parts
+
+    monkeypatch.setattr(distributed, "Lock", type("Lock", (), {}))
+    order_locks()
+    given = [locks.SerializableLock(), distributed.Lock(), threading.Lock()]
+    for combined in map(locks.CombinedLock, itertools.permutations(given)):
+        assert combined.locks[0] is given[1] and len(combined.locks) == 3
+    monkeypatch.setattr(locks, "CombinedLock", Unknown)
+    order_locks()
+    assert Unknown(given).parts is given
+    monkeypatch.delattr(locks, "CombinedLock")
+    order_locks()
 
 
 def traced(work):

@@ -1,5 +1,7 @@
 """Periods as text, zones, holes in the axis, and the gaps that fill leaves."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -62,6 +64,24 @@ def test_results_align_with_zones_and_periods_and_can_be_written(axis, tmp_path)
     assert held(ds).predict(found).indexes["time"].equals(ds.indexes["time"])
     written = xr.load_dataset(tmp_path / "result.nc")
     assert held(written, "z").fill().indexes["time"].equals(written.indexes["time"])
+
+
+@pytest.mark.parametrize("axis", ["1D", "3MS"])
+def test_parts_of_such_results_align_and_can_be_written(axis, tmp_path):
+    ds = network(6).assign_coords(time=AXES[axis])
+    whole, labels = held(ds).fill(), ds.indexes["time"]
+    part = whole.sel(time=slice(labels[2], labels[5]))
+    for found in (
+        part,
+        part.z.sortby("time", ascending=False).sortby("time"),
+        pickle.loads(pickle.dumps(whole)).copy(deep=True).isel(time=[2, 3, 4, 5]).chunk().compute(),
+        xr.concat([whole.isel(time=[2, 3]), whole.isel(time=[4, 5])], "time"),
+    ):
+        found.to_netcdf(tmp_path / "part.nc")
+        np.testing.assert_array_equal(xr.load_dataset(tmp_path / "part.nc").time, whole.time[2:6])
+        assert found.indexes["time"].equals(labels[2:6])
+    assert int(ds.assign(filled=part.z).filled.count()) == 6 * 4
+    xr.align(part, ds.isel(time=slice(2, 6)), join="exact")
 
 
 def test_periods_as_text_are_their_first_days():

@@ -2,25 +2,35 @@
 
 Each write takes the library's locks and the cluster's lock of the file. xarray orders them by their addresses in
 memory, and the file's lock is a new object in every task, so two threads can each hold what the other waits for.
+`to_netcdf` takes no lock and no order of locks, so the order is set where xarray combines them. A version of xarray
+that combines them in some other way is left as it is.
 """
 
 import sys
+from collections.abc import Callable
+from contextlib import suppress
+from functools import wraps
+from typing import Any
 
-from xarray.backends import locks
 
-_by_address = getattr(locks, "_lock_identity", None)
+def _cluster_first(construct: Callable[..., None]) -> Callable[..., None]:
+    @wraps(construct)
+    def ordered(combined: Any, *arguments: Any, **options: Any) -> None:
+        construct(combined, *arguments, **options)
+        with suppress(AttributeError, KeyError, TypeError):
+            kind, locks = sys.modules["distributed"].Lock, combined.locks
+            combined.locks = type(locks)(sorted(locks, key=lambda lock: not isinstance(lock, kind)))
 
-
-def _cluster_first(lock: object) -> int:
-    assert _by_address is not None
-    address = _by_address(lock)
-    return -address if isinstance(lock, sys.modules["distributed"].Lock) else address
+    return ordered
 
 
 def order_locks() -> None:
     """In this process, if it belongs to a cluster, have the file's lock always taken first."""
-    if _by_address is not None and "distributed" in sys.modules:
-        vars(locks)["_lock_identity"] = _cluster_first
+    with suppress(AttributeError, ImportError, TypeError):
+        from xarray.backends.locks import CombinedLock
+
+        if "distributed" in sys.modules and not hasattr(CombinedLock.__init__, "__wrapped__"):
+            CombinedLock.__init__ = _cluster_first(CombinedLock.__init__)  # type: ignore[method-assign]
 
 
 def order_locks_on_cluster() -> None:

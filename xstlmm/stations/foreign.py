@@ -3,13 +3,17 @@
 All work is done on plain values, with an attribute that says what a coordinate was. `as_given` turns it back.
 """
 
+import inspect
 import sys
+from collections.abc import Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from xarray.indexes import PandasIndex
 
 from xstlmm.errors import LayoutError
 from xstlmm.stations.crs import system, to_wkt
@@ -19,6 +23,8 @@ from xstlmm.stations.values import PERIOD, ZONE, plain_values
 
 _Labelled = TypeVar("_Labelled", xr.Dataset, xr.DataArray)
 _POINTS = "stlmm_points"
+_DERIVING = ("_replace", "concat")
+"""The methods through which xarray makes one index from another."""
 
 
 def plain_dataset(ds: xr.Dataset, units: dict[str, str] | None = None) -> xr.Dataset:
@@ -106,6 +112,31 @@ def _index(variable: xr.Variable) -> pd.Index | None:
     return None
 
 
+def _plain_variables(
+    index: PandasIndex, variables: Mapping[Any, xr.Variable] | None = None
+) -> dict[Any, Any]:
+    return {
+        name: xr.Variable(made.dims, plain_values(made), made.attrs, made.encoding)
+        for name, made in PandasIndex.create_variables(index, variables).items()
+    }
+
+
+def _derived(index: PandasIndex, method: str, *arguments: Any, **options: Any) -> PandasIndex:
+    bound = inspect.getattr_static(PandasIndex, method).__get__(index, PandasIndex)
+    return _over_plain_values(bound(*arguments, **options))
+
+
+def _over_plain_values(index: PandasIndex) -> PandasIndex:
+    """An index whose coordinate holds plain values, as do those of its selections, copies and concatenations.
+
+    xarray aligns only indexes of one and the same class, so the methods are set on the instance, not in a subclass.
+    """
+    own = getattr(index, "__dict__", {})
+    own["create_variables"] = partial(_plain_variables, index)
+    own |= {name: partial(_derived, index, name) for name in _DERIVING if hasattr(PandasIndex, name)}
+    return index
+
+
 def as_given(result: _Labelled) -> _Labelled:
     """A result with the indexes that its input had, so that the two align.
 
@@ -115,20 +146,16 @@ def as_given(result: _Labelled) -> _Labelled:
         variable = result.coords[dim].variable
         if _POINTS in variable.attrs:
             result = _with_points(result, dim, *variable.attrs[_POINTS].split())
-    variables = dict(result.coords.variables)
-    found = {dim: _index(variables[dim]) for dim in result.dims if dim in variables}
-    # With the plain type named, the values of a selection of zoned times are still dates.
-    plain = {dim: variables[dim].dtype for dim in found if variables[dim].dtype.kind == "M"}
-    indexes = {
-        dim: xr.indexes.PandasIndex(index, dim, plain.get(dim))
-        for dim, index in found.items()
-        if index is not None
-    }
+    variables, indexes = dict(result.coords.variables), {}
+    for dim in result.dims:
+        if dim in variables and (index := _index(marked := variables[dim])) is not None:
+            # With the plain type named, the values of zoned times are dates whatever is done with them.
+            dtype = marked.dtype if marked.dtype.kind == "M" else None
+            indexes[dim] = _over_plain_values(PandasIndex(index, dim, dtype))
+            attrs = {key: value for key, value in marked.attrs.items() if key not in (ZONE, PERIOD)}
+            variables[dim] = xr.Variable((dim,), marked.values, attrs)
     if not indexes:
         return result
-    for dim in indexes:
-        attrs = {key: value for key, value in variables[dim].attrs.items() if key not in (ZONE, PERIOD)}
-        variables[dim] = xr.Variable((dim,), variables[dim].values, attrs)
     coords = xr.Coordinates(variables, {**result.xindexes, **indexes})
     if isinstance(result, xr.DataArray):
         return xr.DataArray(result.variable, coords, name=result.name, attrs=result.attrs)
