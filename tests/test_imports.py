@@ -12,7 +12,7 @@ LAYERS = {
     "xstlmm": [
         "wording",
         "errors",
-        "caching memory progress files datasets",
+        "caching extras memory progress files datasets",
         "engine",
         "stations",
         "io",

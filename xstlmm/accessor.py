@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xstlmm.errors import StlmmError
 from xstlmm.stations.foreign import as_given, plain_dataset
 from xstlmm.stations.layout import Stated
 from xstlmm.stations.recognition.description import describe
@@ -26,8 +25,8 @@ def _noting_keywords(method: _Method) -> _Method:
 
     @wraps(method)
     def call(self: "StlmmAccessor", *arguments: Any, **keywords: Any) -> Any:
-        noted = StlmmAccessor(self._dataset, self._stated)
-        noted._keywords = frozenset(keywords)
+        noted = StlmmAccessor(self._given, self._stated)
+        noted._keywords = keywords
         return method(noted, *arguments, **keywords)
 
     return cast(_Method, call)
@@ -40,7 +39,7 @@ class StlmmAccessor:
     Its repr shows the layout that was found. Call it to state any part of the layout.
     """
 
-    _keywords: frozenset[str] = frozenset()
+    _keywords: Mapping[str, Any]
 
     def __init__(self, dataset: xr.Dataset, stated: Stated | None = None) -> None:
         self._given, self._stated = dataset, stated or Stated()
@@ -77,10 +76,7 @@ class StlmmAccessor:
         return StlmmAccessor(self._given, Stated.of(**stated))
 
     def __repr__(self) -> str:
-        try:
-            return describe(self._dataset, self._stated)
-        except StlmmError as error:
-            return f"<xstlmm layout: not found>\n  {error}"
+        return describe(self._given, self._stated)
 
     @_noting_keywords
     def fit(
@@ -182,9 +178,7 @@ class StlmmAccessor:
         from xstlmm.model.fitting import solve
         from xstlmm.model.options import FitOptions
 
-        options = FitOptions.among(
-            {name: value for name, value in locals().items() if name in self._keywords}
-        )
+        options = FitOptions.among(self._keywords)
         return Fit(solve(options.panel(self._dataset, formula, self._stated), options, variogram, progress))
 
     def fill(
@@ -353,8 +347,16 @@ class StlmmAccessor:
         from xstlmm.fits import Fits
         from xstlmm.parallel.many import fit_many
 
-        running: dict[str, Any] = {"by": by, "buffer": buffer, "compute": compute, "scheduler": scheduler}
-        batch = fit_many(self._dataset, self._stated, formulas, **running, **options)
+        batch = fit_many(
+            self._dataset,
+            self._stated,
+            formulas,
+            by=by,
+            buffer=buffer,
+            compute=compute,
+            scheduler=scheduler,
+            **options,
+        )
         return Fits(batch) if compute else dask.delayed(Fits, pure=False)(batch)
 
     def simulate(

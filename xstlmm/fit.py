@@ -210,7 +210,7 @@ class Fit:
         """
         request = Request.of(kind, interval, quantiles, exceed)
         resolved = self._target(target, time)
-        if prediction.is_lazy(target, chunks):
+        if prediction.wants_lazy(target, chunks):
             from xstlmm.parallel.lazy import predict_lazily
 
             return as_given(predict_lazily(self._model, resolved, target, request, chunks))

@@ -67,8 +67,7 @@ class Fits:
     @property
     def exact(self) -> bool:
         """Whether every fit is. If not, results have the attribute ``approximation``."""
-        outcomes = (outcome for each in self._batch.outcomes.values() for outcome in each)
-        return all(is_exact(outcome.model) for outcome in outcomes if outcome.model)
+        return all(map(is_exact, self._batch.models))
 
     def _table(self, table: Callable[[FittedModel], xr.Dataset]) -> xr.Dataset:
         """Stack one small Dataset a fit. Failed groups, and terms or parameters that a fit lacks, are NaN."""

@@ -141,8 +141,8 @@ def test_a_sampled_variance_keeps_its_tolerance(dim, monkeypatch):
     fit = network().stlmm.fit("rain", transform="log", fixed=fixed | {"interaction_variance": 0.6})
     target = grid(30, 40).assign_coords(time=DAYS[:2])
     exact = fit.aggregate(target, dim).rain_variance
-    monkeypatch.setattr("xstlmm.engine.predict.warped._ALL_PAIRS", 0)
-    monkeypatch.setattr("xstlmm.engine.predict.warped._THIN", 2000)
+    monkeypatch.setattr("xstlmm.engine.predict.series._ALL_PAIRS", 0)
+    monkeypatch.setattr("xstlmm.engine.predict.higher_orders._THIN", 2000)
     error = np.abs(fit.aggregate(target, dim).rain_variance / exact - 1)
     assert 1e-7 < error.max() < 0.005
 

@@ -83,7 +83,7 @@ def moments_match(draws, mean, matrix):
 @pytest.mark.parametrize("large", [False, True])
 def test_conditional_draws_match_the_predictions(kind, options, large, monkeypatch):
     if large:
-        monkeypatch.setattr("xstlmm.engine.predict.simulation._Together.is_small", lambda *_: False)
+        monkeypatch.setattr("xstlmm.engine.predict.conditional._Together.is_small", lambda *_: False)
         for name, size in {"_SKELETON": 1, "_NEIGHBOURS": 1, "_TILE": 1}.items():
             monkeypatch.setattr(f"xstlmm.engine.predict.fields.{name}", size)
     fit, target = awkward().stlmm.fit("z ~ height", **options), stations(2).isel(station=[0, 1, 2, 3, 6])

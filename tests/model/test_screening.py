@@ -8,6 +8,8 @@ import xarray as xr
 import xstlmm
 from tests.networks import PARAMETERS, grid, network, same
 from xstlmm.cli import main
+from xstlmm.engine.predict.shifts import find_shifts
+from xstlmm.model.results import screening
 
 FORMULA = "z ~ height"
 BAD = {(2, 10): 15.0, (7, 10): -40.0, (11, 55): 25.0, (11, 56): 1e4, (16, 3): -18.0}
@@ -116,3 +118,13 @@ def test_robust_and_plain_likelihoods_are_not_compared(clean):
     assert "variational" in repr(fits[0])
     with pytest.raises(xstlmm.ModelError, match="same robust="):
         xstlmm.compare(fits)
+
+
+def test_the_seasons_of_a_step_search_follow_the_calendar(clean, monkeypatch):
+    years = []
+    monkeypatch.setattr(
+        screening, "find_shifts", lambda *given: years.append(given[2]) or find_shifts(*given)
+    )
+    times = xr.date_range("2001", periods=20, calendar="360_day")
+    clean.isel(time=slice(20)).assign_coords(time=times).stlmm.fit(FORMULA, fixed=PARAMETERS).screen()
+    assert years == [360]

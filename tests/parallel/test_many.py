@@ -218,3 +218,9 @@ def test_stations_without_a_label_are_reported_and_kept(ds):
 def test_a_mistake_in_the_call_fails_at_once(ds, formulas, options, words):
     with pytest.raises(xstlmm.StlmmError, match=words):
         ds.stlmm.fit_many(formulas, **options)
+
+
+def test_a_result_is_held_to_the_budget_of_its_fits(ds):
+    fits = ds.stlmm.fit_many("z", memory="5 GB", **FIXED)
+    with pytest.raises(xstlmm.SizeError, match="budget of 5 GB"):
+        fits.predict(grid(200, 200), time=xr.date_range("2020", periods=10_000))

@@ -30,7 +30,8 @@ def _bound(text: str) -> float | None:
         raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor none") from None
 
 
-def _number_or_name(text: str) -> float | str:
+def number_or_text(text: str) -> float | str:
+    """A number, if the text spells one."""
     try:
         return float(text)
     except ValueError:
@@ -84,7 +85,7 @@ MODEL: dict[str, dict[str, Any]] = {
         "help": "physical limits, such as: 0 none",
     },
     "detection_limit": {
-        "type": _number_or_name,
+        "type": number_or_text,
         "metavar": "LIMIT",
         "help": "a number, or a variable of them",
     },

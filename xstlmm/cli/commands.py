@@ -9,13 +9,14 @@ from typing import Any
 import dask
 import xarray as xr
 
-from xstlmm.cli.arguments import GRID, MANY, MODEL, READING, SPREAD
+from xstlmm.cli.arguments import GRID, MANY, MODEL, READING, SPREAD, number_or_text
 from xstlmm.cli.demo import demo as demo
 from xstlmm.cli.findings import findings
 from xstlmm.cli.paths import check_output, rasters, read_files, split_inputs, write
 from xstlmm.cli.picture import new_figure, save_map
 from xstlmm.cli.report import report
 from xstlmm.errors import FileError, FormulaError, LayoutError, ModelError, warn
+from xstlmm.extras import need
 from xstlmm.fit import Fit
 from xstlmm.fits import Fits, open_fit
 from xstlmm.io.files import find_files
@@ -59,16 +60,11 @@ def _scheduler(address: str | None) -> Iterator[None]:
         with dask.config.set(scheduler=address) if address else nullcontext():
             yield
         return
-    try:
-        from distributed import Client
-    except ImportError as error:
-        raise ImportError(
-            "A cluster needs the extra 'distributed': pip install 'xstlmm[distributed]'."
-        ) from error
+    distributed = need("distributed", "A cluster")
     try:
         if ":" not in address:
             raise ValueError("it has no port")
-        client = Client(address, timeout=10)
+        client = distributed.Client(address, timeout=10)
     except (OSError, ValueError, RuntimeError) as error:
         raise ModelError(
             f"No dask scheduler answers at {address!r} ({error}). Give its address, as in tcp://host:8786."
@@ -147,13 +143,6 @@ def fit(given: Namespace) -> None:
     print(model if given.output is None else f"{model}\n\nWrote {given.output}")
 
 
-def _number_or_text(text: str | None) -> float | str | None:
-    try:
-        return text and float(text)
-    except ValueError:
-        return text
-
-
 def _grid(given: Namespace, source: Any) -> xr.Dataset:
     return open_grid(source, spacing=given.spacing, bounds=given.extent, crs=given.grid_crs)
 
@@ -229,12 +218,14 @@ def _sampled(dataset: xr.Dataset, grid: xr.Dataset) -> xr.Dataset:
 
 def fill(given: Namespace) -> None:
     """Write the data with their gaps filled. ``--freq`` bins the readings, and then adds the steps that they lack."""
-    gaps: dict[str, Any] = {name: _number_or_text(getattr(given, name)) for name in ("freq", "max_gap")}
+    gaps: dict[str, Any] = {
+        name: number_or_text(text) for name, text in _chosen(given, ["freq", "max_gap"]).items()
+    }
     _request(given)
-    Gaps.of(**gaps)
+    Gaps.of(gaps.get("freq"), gaps.get("max_gap"))
     with _scheduler(given.scheduler):
         model = _model(given)
-    write(model.fill(**_request(given), **gaps, progress=given.progress), given.output, given)
+        write(model.fill(**_request(given), **gaps, progress=given.progress), given.output, given)
 
 
 def validate(given: Namespace) -> None:
@@ -242,9 +233,11 @@ def validate(given: Namespace) -> None:
     request = _request(given)
     with _scheduler(given.scheduler):
         model = _model(given)
-    if request and not isinstance(model, Fit):
-        raise ModelError(f"Many fits give scores alone, so --{next(iter(request))} has no use. Leave it out.")
-    result: xr.Dataset = model.cross_validate(given.leave_out, **request, progress=given.progress)
+        if request and not isinstance(model, Fit):
+            raise ModelError(
+                f"Many fits give scores alone, so --{next(iter(request))} has no use. Leave it out."
+            )
+        result: xr.Dataset = model.cross_validate(given.leave_out, **request, progress=given.progress)
     scores = result[list(SCORES)].reset_coords(drop=True)
     print(
         scores.to_dataframe().to_string()
@@ -263,9 +256,9 @@ def screen(given: Namespace) -> None:
         raise ModelError(_ONE_FIT)
     with _scheduler(given.scheduler):
         model = _model(given)
-    if not isinstance(model, Fit):
-        raise ModelError(_ONE_FIT)
-    result = model.screen(**options)
+        if not isinstance(model, Fit):
+            raise ModelError(_ONE_FIT)
+        result = model.screen(**options)
     print(findings(result))
     if given.output is not None:
         write(result, given.output, given)

@@ -6,6 +6,7 @@ from typing import Any
 import xarray as xr
 
 from xstlmm.errors import FileError
+from xstlmm.extras import need
 from xstlmm.files import replacing
 from xstlmm.fit import Fit
 
@@ -15,11 +16,7 @@ _PIXELS = 600
 
 def new_figure(path: str | Path) -> Any:
     """An empty figure, if matplotlib is there and writes the format that a name promises."""
-    try:
-        from matplotlib.figure import Figure
-    except ImportError as error:
-        raise ImportError("A picture needs the extra 'plot': pip install 'xstlmm[plot]'.") from error
-    figure = Figure(figsize=(11, 3.7), layout="constrained")
+    figure = need("matplotlib.figure", "A picture").Figure(figsize=(11, 3.7), layout="constrained")
     if Path(path).suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
         raise FileError(f"{path} names no format of pictures. End the name in .png, .pdf or .svg.")
     return figure

@@ -6,7 +6,7 @@ from xstlmm.errors import LayoutError
 from xstlmm.io.archives.format import COUNTS
 from xstlmm.stations.clock import show_time
 from xstlmm.stations.layout import Stated
-from xstlmm.stations.recognition.description import describe
+from xstlmm.stations.recognition.description import as_text, describe
 from xstlmm.stations.recognition.finder import find_places
 from xstlmm.wording import counted
 
@@ -37,8 +37,5 @@ def _layout(ds: xr.Dataset) -> str:
             "positions": "none; a fit needs a list of stations, given with --sites",
             **{str(name): counted(int(variable.count()), "value(s)") for name, variable in ds.items()},
         }
-        width = max(map(len, rows))
-        return "\n".join(
-            ["<xstlmm layout>", *(f"  {label:<{width}}  {text}" for label, text in rows.items())]
-        )
+        return as_text(rows.items())
     return describe(ds, Stated())

@@ -3,26 +3,31 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xstlmm.errors import LayoutError, ModelError
+from xstlmm.errors import LayoutError
 from xstlmm.io.labels import axis_attrs, crs_variable
 from xstlmm.io.tables.positions import Axes
 from xstlmm.stations.crs import system
 from xstlmm.stations.layout import Layout
 from xstlmm.stations.space import crs_units
-from xstlmm.stations.targets.grid import KM_A_DEGREE, check_cell_count, checked_bounds
+from xstlmm.stations.targets.grid import (
+    KM_A_DEGREE,
+    check_cell_count,
+    check_spacing,
+    checked_box,
+    eastward_share,
+)
 
 _UNEVEN = 0.02
 """The share of a cell by which a centre may lie off, as rounded coordinates do."""
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class GridCells:
     """The centres along x and y in the unit of the CRS, and the signed steps between them."""
 
     x: np.ndarray
@@ -31,7 +36,7 @@ class Cells:
     crs: str | None
 
     @classmethod
-    def fit(cls, ds: xr.Dataset, layout: Layout) -> "Cells | None":
+    def fit(cls, ds: xr.Dataset, layout: Layout) -> "GridCells | None":
         """The cells of a Dataset; None unless it is an evenly spaced grid."""
         along = [ds.variables[name] for name in (layout.x, layout.y)]
         if len(layout.place_dims) != 2 or {axis.ndim for axis in along} != {1} or max(map(len, along)) < 2:
@@ -45,7 +50,7 @@ class Cells:
         return cls(axes[0], y, (steps[0] or abs(steps[1]), steps[1] or -abs(steps[0])), layout.crs)
 
     @classmethod
-    def of(cls, ds: xr.Dataset, layout: Layout, title: str) -> "Cells":
+    def of(cls, ds: xr.Dataset, layout: Layout, title: str) -> "GridCells":
         """The same, with an error in place of None."""
         if cells := cls.fit(ds, layout):
             return cells
@@ -85,19 +90,19 @@ class Cells:
         ).transform_bounds(*box)
         return west, south, east + 360 * (east < west), north
 
-    def part(self, rows: slice | np.ndarray, columns: slice | np.ndarray) -> "Cells":
+    def part(self, rows: slice | np.ndarray, columns: slice | np.ndarray) -> "GridCells":
         """Some neighbouring rows and columns."""
         return replace(self, x=self.x[columns], y=self.y[rows])
 
-    def changed(self, spacing: float | None, bounds: Sequence[float] | None, crs: str | None) -> "Cells":
+    def changed(self, spacing: float | None, bounds: Sequence[float] | None, crs: str | None) -> "GridCells":
         """The cells of `open_grid` for its options."""
-        if spacing is not None and not (isinstance(spacing, Real) and 0 < spacing < math.inf):
-            raise ModelError(f"spacing={spacing!r} must be a positive number of km.")
+        if spacing is not None:
+            check_spacing(spacing)
         crs = crs or self.crs
         geographic = crs is not None and system(crs).geographic
         west, south, east, north = own = self.box(crs)
         if bounds is not None:
-            west, south, east, north = checked_bounds(bounds, geographic)
+            west, south, east, north = checked_box(bounds, geographic)
             turns = 360 * round((own[0] + own[2] - west - east) / 720) if geographic else 0
             if west + turns >= own[2] or east + turns <= own[0] or south >= own[3] or north <= own[1]:
                 raise LayoutError(
@@ -114,12 +119,12 @@ class Cells:
                 raise LayoutError(
                     f"bounds={tuple(bounds)} hold no centre of a cell. Widen them, or pass spacing=."
                 )
-            return Cells(x, y, (abs(self.steps[0]), self.steps[1]), crs)
+            return GridCells(x, y, (abs(self.steps[0]), self.steps[1]), crs)
         if spacing is None:  # as many cells as the source has
             dx = dy = math.sqrt((own[2] - own[0]) * (own[3] - own[1]) / (self.x.size * self.y.size))
         elif geographic:
             dy = spacing / KM_A_DEGREE
-            dx = dy / max(math.cos(math.radians((south + north) / 2)), 0.01)
+            dx = dy / eastward_share(south, north)
         elif crs is None:
             raise LayoutError(
                 "spacing= is in km, but the raster has no CRS to give its unit. State it with crs=."
@@ -131,7 +136,7 @@ class Cells:
         ]
         check_cell_count(counts[0], counts[1], spacing or dx)
         x, y = west + dx * (np.arange(counts[0]) + 0.5), north - dy * (np.arange(counts[1]) + 0.5)
-        return Cells(x, y[np.abs(y) <= 90] if geographic else y, (dx, -dy), crs)
+        return GridCells(x, y[np.abs(y) <= 90] if geographic else y, (dx, -dy), crs)
 
     def label(self, ds: xr.Dataset) -> xr.Dataset:
         """Fields on `dims`, with these cells' coordinates and CRS."""

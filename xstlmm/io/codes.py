@@ -3,7 +3,7 @@
 import numpy as np
 
 from xstlmm.errors import warn
-from xstlmm.io.options import Options
+from xstlmm.io.options import ReadOptions
 from xstlmm.stations.recognition.rules import FILL_VALUES
 from xstlmm.wording import counted
 
@@ -13,7 +13,7 @@ _CERTAIN = -880
 """A code below this, far from all other values, is no measurement."""
 
 
-def without_fills(values: np.ndarray, options: Options) -> np.ndarray:
+def without_fills(values: np.ndarray, options: ReadOptions) -> np.ndarray:
     """Numbers as floats, with NaN for those that `missing=` lists, as far as float32 tells them apart."""
     values = values if values.dtype.kind == "f" else values.astype(float)
     for fill in options.missing_numbers:
@@ -25,10 +25,10 @@ def without_fills(values: np.ndarray, options: Options) -> np.ndarray:
     return values
 
 
-def without_stray_fills(values: np.ndarray, options: Options, limits: tuple[float, float]) -> np.ndarray:
+def without_stray_fills(values: np.ndarray, options: ReadOptions, limits: tuple[float, float]) -> np.ndarray:
     """A coordinate with NaN for a listed code only where that is no place: beyond `limits`, or far from the rest.
 
-    >>> without_stray_fills(np.array([-98.5, -99, -999]), Options(missing=("-99", "-999")), LONGITUDES)
+    >>> without_stray_fills(np.array([-98.5, -99, -999]), ReadOptions(missing=("-99", "-999")), LONGITUDES)
     array([-98.5, -99. ,   nan])
     """
     masked = without_fills(values, options)
@@ -44,7 +44,7 @@ def without_stray_fills(values: np.ndarray, options: Options, limits: tuple[floa
     return np.where(coded & (values >= low) & (values <= high), values, masked)
 
 
-def without_unlisted_fills(name: str, values: np.ndarray, options: Options) -> np.ndarray:
+def without_unlisted_fills(name: str, values: np.ndarray, options: ReadOptions) -> np.ndarray:
     """Measurements with NaN for codes such as -999 that nobody listed, unless `missing=` is an empty list."""
     coded = values < _CERTAIN
     if options.keep_codes or not coded.any() or (values[~coded] < _CERTAIN / 4).any():

@@ -10,7 +10,7 @@ from xstlmm.errors import FileError, warn
 from xstlmm.io.archives.catalogue import recognise
 from xstlmm.io.archives.reader import Archives
 from xstlmm.io.files import find_files
-from xstlmm.io.options import Options
+from xstlmm.io.options import ReadOptions
 from xstlmm.io.tables.delimited import read_tables
 from xstlmm.io.tables.parquet import read_parquet
 from xstlmm.io.tables.positions import find_axes
@@ -46,7 +46,7 @@ class Gathered:
             )
 
 
-def gather(path: Any, options: Options) -> Gathered:
+def gather(path: Any, options: ReadOptions) -> Gathered:
     """Read everything behind a path, a pattern, a list of these or a DataFrame."""
     found = Gathered(Archives(options))
     if isinstance(path, pd.DataFrame):
@@ -70,7 +70,7 @@ def gather(path: Any, options: Options) -> Gathered:
     return found
 
 
-def _readable(path: Any, options: Options) -> Iterator[Content]:
+def _readable(path: Any, options: ReadOptions) -> Iterator[Content]:
     """The contents, without the file that `sites=` names."""
     named = options.sites is not None and not isinstance(options.sites, pd.DataFrame)
     sites = {file.resolve() for file in find_files(options.sites)} if named else set()
@@ -81,7 +81,7 @@ def _readable(path: Any, options: Options) -> Iterator[Content]:
         yield from sheets(content) if content.kind == "workbook" else [content]
 
 
-def _body(content: Content, options: Options) -> bytes | Table | None:
+def _body(content: Content, options: ReadOptions) -> bytes | Table | None:
     """The clean text of a content, or its table; None if it has neither."""
     if content.kind == "parquet":
         return read_parquet(content, options.memory)
@@ -95,7 +95,7 @@ def _body(content: Content, options: Options) -> bytes | Table | None:
         raise
 
 
-def _sort(content: Content, body: bytes | Table | None, found: Gathered, options: Options) -> None:
+def _sort(content: Content, body: bytes | Table | None, found: Gathered, options: ReadOptions) -> None:
     """File a content that is in no producer's format."""
     if content.loose:
         found.loose.add(content.name)
@@ -114,7 +114,7 @@ def _sort(content: Content, body: bytes | Table | None, found: Gathered, options
             found.skip([content.name], "no table was found there")
 
 
-def _set_aside(found: Gathered, options: Options) -> None:
+def _set_aside(found: Gathered, options: ReadOptions) -> None:
     """Among tables that the user did not name, take those of places as lists, and leave out strangers."""
     timeless = [t for t in found.tables if t.source in found.loose and not has_times(t, options)]
     if found.archives.formats or len(timeless) < len(found.tables):

@@ -11,7 +11,7 @@ import xarray as xr
 from xstlmm.errors import FileError
 from xstlmm.io.gathering import gather
 from xstlmm.io.netcdf.datasets import from_netcdf
-from xstlmm.io.options import Options
+from xstlmm.io.options import ReadOptions
 from xstlmm.io.readings import join_readings
 from xstlmm.io.tables.shapes import from_tables, table_readings
 from xstlmm.io.tables.sites import id_columns, with_sites
@@ -112,7 +112,7 @@ def open_stations(
     >>> open_stations(table)["tmax"].sel(station="012").values
     array([nan,  4.])
     """
-    options = Options.of(
+    options = ReadOptions.of(
         station=station, time=time, x=x, y=y, crs=crs, sites=sites, variables=variables, name=name,
         duplicates=duplicates, freq=freq, how=how, dayfirst=dayfirst, missing=missing, decimal=decimal,
         encoding=encoding, memory=memory,
@@ -136,10 +136,10 @@ def open_target(path: Source, **options: Any) -> xr.Dataset:
         A grid as it is. Places without times lie along ``station``, in the order of the rows; with times,
         the result is that of `open_stations`.
     """
-    return _open(path, Options.of(**options), target=True)
+    return _open(path, ReadOptions.of(**options), target=True)
 
 
-def _open(path: Source, options: Options, *, target: bool) -> xr.Dataset:
+def _open(path: Source, options: ReadOptions, *, target: bool) -> xr.Dataset:
     found = gather(path, options)
     archives, tables, lists = found.archives, found.tables, found.lists
     if not (archives.formats or found.datasets or tables):
@@ -164,7 +164,7 @@ def _open(path: Source, options: Options, *, target: bool) -> xr.Dataset:
     return result.assign_attrs(skipped_files=", ".join(found.skipped)) if found.skipped else result
 
 
-def _sites(options: Options) -> Table:
+def _sites(options: ReadOptions) -> Table:
     found = gather(options.sites, replace(options, sites=None, station=(), time=(), variables=()))
     if found.datasets:
         raise _no_table(found.datasets[0].name)

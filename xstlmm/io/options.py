@@ -16,7 +16,7 @@ _LISTS = ("station", "time", "variables", "missing")
 
 
 @dataclass(frozen=True, eq=False)
-class Options:
+class ReadOptions:
     """The keywords of `open_stations`, with lists as tuples of text, `crs` as WKT and `memory` in bytes.
 
     `keep_codes` says that `missing` was given as an empty list.
@@ -41,7 +41,7 @@ class Options:
     keep_codes: bool = False
 
     @classmethod
-    def of(cls, **values: Any) -> "Options":
+    def of(cls, **values: Any) -> "ReadOptions":
         """From a user's values; None leaves an option at its default."""
         known = [field.name for field in fields(cls) if field.name != "keep_codes"]
         for option in values:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.errors import DataError, FileError, LayoutError, warn
-from xstlmm.io.extras import need
+from xstlmm.extras import need
 from xstlmm.stations.crs import system, to_wkt, transform, wgs84
 from xstlmm.stations.space import convert, read_positions, unwrap
 from xstlmm.stations.targets.target import Target

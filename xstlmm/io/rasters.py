@@ -11,8 +11,8 @@ import pandas as pd
 import xarray as xr
 
 from xstlmm.errors import FileError, LayoutError, warn
-from xstlmm.io.cells import Cells
-from xstlmm.io.extras import need
+from xstlmm.extras import need
+from xstlmm.io.cells import GridCells
 from xstlmm.io.files import find_files, is_zarr
 from xstlmm.io.netcdf.stores import open_stored
 from xstlmm.io.resampling import resample
@@ -69,9 +69,9 @@ def open_grid(
     layers = [_layer(grid, str(name), wkt) for name, grid in named.items()]
     first, layout, title = layers[0]
     unchanged = len(layers) == 1 and spacing is None and bounds is None and wkt in (None, layout.crs)
-    if unchanged and not Cells.fit(first, layout):
+    if unchanged and not GridCells.fit(first, layout):
         return first
-    cells = Cells.of(first, layout, title).changed(spacing, bounds, wkt)
+    cells = GridCells.of(first, layout, title).changed(spacing, bounds, wkt)
     parts = [resample(ds, layout, cells, title) for ds, layout, title in layers]
     try:
         return cells.label(xr.merge(parts, join="exact", compat="override", combine_attrs="drop_conflicts"))

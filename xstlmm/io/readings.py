@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from xstlmm.errors import DataError, LayoutError
-from xstlmm.io.tables.positions import Axes, settle
+from xstlmm.io.tables.positions import Axes, usual_positions
 from xstlmm.io.tables.table import categories, merge_attrs
 from xstlmm.io.zones import as_zones
 from xstlmm.stations.crs import system, transform, wgs84
@@ -137,7 +137,7 @@ def join_readings(parts: Sequence[Readings], sources: Sequence[str]) -> Readings
     stations = listed.groupby(codes).first().set_axis(ids)
     if axes:
         counts = np.concatenate([np.bincount(p.station, minlength=len(p.stations)) + 1 for p in parts])
-        stations[axes.x], stations[axes.y] = settle(
+        stations[axes.x], stations[axes.y] = usual_positions(
             ids, codes, listed[axes.x].to_numpy(float), listed[axes.y].to_numpy(float),
             "Give it another id in the later files to keep the places apart.", counts,
         )  # fmt: skip

@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.errors import LayoutError
-from xstlmm.io.cells import Cells
-from xstlmm.io.extras import need
+from xstlmm.extras import need
+from xstlmm.io.cells import GridCells
 from xstlmm.stations.layout import Layout
 from xstlmm.stations.values import private
 
@@ -23,9 +23,9 @@ _WARPING = threading.Lock()
 _UNKNOWN = 'LOCAL_CS["unknown",UNIT["metre",1]]'
 
 
-def resample(ds: xr.Dataset, layout: Layout, cells: Cells, title: str) -> xr.Dataset:
+def resample(ds: xr.Dataset, layout: Layout, cells: GridCells, title: str) -> xr.Dataset:
     """The fields of a grid on `cells.dims`, without coordinates there. Cells that coincide keep their values."""
-    own, dims = Cells.of(ds, layout, title), (*ds.variables[layout.y].dims, *ds.variables[layout.x].dims)
+    own, dims = GridCells.of(ds, layout, title), (*ds.variables[layout.y].dims, *ds.variables[layout.x].dims)
     rows, columns = (_same(own, cells, axis) for axis in (1, 0))
     fields = {}
     for name, field in ds.items():
@@ -46,7 +46,7 @@ def resample(ds: xr.Dataset, layout: Layout, cells: Cells, title: str) -> xr.Dat
     return xr.Dataset(fields, others)
 
 
-def _same(own: Cells, cells: Cells, axis: int) -> Any:
+def _same(own: GridCells, cells: GridCells, axis: int) -> Any:
     """The source's rows (axis 1) or columns (axis 0) that are those of `cells`; None if there are none such."""
     ours, theirs, step = (own.x, own.y)[axis], (cells.x, cells.y)[axis], own.steps[axis]
     if not math.isclose(abs(step), abs(cells.steps[axis]), rel_tol=1e-4) or own.crs not in (cells.crs, None):
@@ -59,7 +59,7 @@ def _same(own: Cells, cells: Cells, axis: int) -> Any:
     return slice(index[0], index[-1] + 1) if (np.diff(index) == 1).all() else index
 
 
-def _warped(data: da.Array, own: Cells, cells: Cells, classes: bool, title: str) -> da.Array:
+def _warped(data: da.Array, own: GridCells, cells: GridCells, classes: bool, title: str) -> da.Array:
     own = replace(own, crs=own.crs or cells.crs)
     cells = replace(cells, crs=cells.crs or own.crs)
     west, south, east, north = cells.box(own.crs)
@@ -99,7 +99,7 @@ def _warped(data: da.Array, own: Cells, cells: Cells, classes: bool, title: str)
     )
 
 
-def _window(own: Cells, cells: Cells) -> tuple[slice, slice] | None:
+def _window(own: GridCells, cells: GridCells) -> tuple[slice, slice] | None:
     """The source's rows and columns under some cells, with a rim to interpolate from."""
     west, south, east, north = cells.box(own.crs)
     turns = (
@@ -119,7 +119,7 @@ def _window(own: Cells, cells: Cells) -> tuple[slice, slice] | None:
     return window[0], window[1]
 
 
-def _placed(cells: Cells) -> tuple[tuple[float, ...], str]:
+def _placed(cells: GridCells) -> tuple[tuple[float, ...], str]:
     """Plain data for a task."""
     return tuple(cells.affine)[:6], cells.crs or _UNKNOWN
 

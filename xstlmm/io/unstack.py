@@ -12,7 +12,7 @@ import xarray as xr
 from xstlmm.errors import DataError, LayoutError, SizeError, warn
 from xstlmm.io.axis import TimeAxis
 from xstlmm.io.labels import chosen, label, station_variables
-from xstlmm.io.options import Options
+from xstlmm.io.options import ReadOptions
 from xstlmm.io.readings import Readings, SparseColumns
 from xstlmm.io.reductions import CELL_METHODS, combine, full_turn, implied
 from xstlmm.io.tables.columns import is_given
@@ -26,7 +26,7 @@ _LARGE, _RARE = 500_000_000, 1 / 3
 """The bytes of a large result, and the share of its cells that a rare variable fills at most."""
 
 
-def unstack(readings: Readings, options: Options, *, lean: bool = False) -> xr.Dataset:
+def unstack(readings: Readings, options: ReadOptions, *, lean: bool = False) -> xr.Dataset:
     """The Dataset on (station, time), with the sorted times that occur.
 
     If it is large, a `lean` one holds only the readings of its rare variables, behind dask arrays.
@@ -59,7 +59,7 @@ def _asked(how: str | dict[str, str] | None, names: list[str]) -> dict[str, str]
     return asked
 
 
-def _check_size(shape: tuple[int, int], variables: int, count: int, options: Options) -> None:
+def _check_size(shape: tuple[int, int], variables: int, count: int, options: ReadOptions) -> None:
     size = 8 * shape[0] * shape[1] * max(variables, 1)
     if size > options.memory:
         raise SizeError(
@@ -72,7 +72,7 @@ def _check_size(shape: tuple[int, int], variables: int, count: int, options: Opt
 
 
 def _variable(
-    readings: Readings, name: str, axis: TimeAxis, asked: str | None, options: Options, measured: list[str],
+    readings: Readings, name: str, axis: TimeAxis, asked: str | None, options: ReadOptions, measured: list[str],
     lean: bool,
 ) -> xr.Variable:  # fmt: skip
     """One variable, with repeats settled and then bins filled. Text and dates take a cell's first reading."""
@@ -134,7 +134,12 @@ def _scattered(
 
 
 def _method(
-    name: str, attrs: dict[str, Any], asked: str | None, axis: TimeAxis, rows: np.ndarray, options: Options
+    name: str,
+    attrs: dict[str, Any],
+    asked: str | None,
+    axis: TimeAxis,
+    rows: np.ndarray,
+    options: ReadOptions,
 ) -> str:
     """How a variable's readings fill a bin, with a warning where that is in doubt."""
     if asked:

@@ -1,6 +1,5 @@
 """From ``bounds=``, ``detection_limit=`` and ``robust=`` to the engine's data."""
 
-import numbers
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,6 +15,7 @@ from xstlmm.errors import DataError, FormulaError, ModelError
 from xstlmm.stations.clock import show_time
 from xstlmm.stations.formula.rank import check_rank
 from xstlmm.stations.panel import Panel
+from xstlmm.stations.values import is_real
 from xstlmm.wording import counted
 
 Bounds = tuple[float | None, float | None]
@@ -25,16 +25,12 @@ _FARTHEST = 1e8
 """A robust fit takes a value for no more than so many typical deviations off. It has no weight there already."""
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and not np.isnan(float(value))
-
-
 def checked_bounds(given: Any) -> Bounds | None:
     """The option as plain data; None if it bounds nothing."""
     if given is None:
         return None
     pair = list(given) if isinstance(given, tuple | list) or np.ndim(given) == 1 else []
-    if len(pair) == 2 and all(value is None or _is_number(value) for value in pair):
+    if len(pair) == 2 and all(value is None or is_real(value) for value in pair):
         low, high = (
             open_ if value is None else float(value)
             for value, open_ in zip(pair, (-np.inf, np.inf), strict=True)
@@ -51,7 +47,7 @@ def checked_limit(given: Any) -> float | str | None:
     """The option as plain data."""
     if given is None or isinstance(given, str):
         return given
-    if not (_is_number(given) and np.isfinite(given)):
+    if not (is_real(given) and np.isfinite(given)):
         shown = type(given).__name__ if np.ndim(given) else repr(given)
         raise ModelError(
             f"detection_limit={shown} will not do. Give a number, or put the limits in the Dataset and give their name."
@@ -72,14 +68,11 @@ class Limits:
     def of(cls, panel: Panel, bounds: Bounds | None, limit: float | str | None) -> "Limits":
         """From the options."""
         low, high = bounds or (None, None)
-        given = (
-            panel.network.read(panel.data[limit])
-            if isinstance(limit, str)
-            else np.nan
-            if limit is None
-            else limit
-        )
-        if np.asarray(given).dtype.kind not in "iuf":
+        if isinstance(limit, str):
+            given = panel.network.read(panel.data[limit])
+        else:
+            given = np.array(np.nan if limit is None else limit)
+        if given.dtype.kind not in "iuf":
             raise DataError(f"detection_limit={limit!r} names a variable that holds no numbers.")
         detection = np.broadcast_to(given, panel.used.shape)[panel.used].astype(float)
         detection[np.isnan(detection)] = -np.inf

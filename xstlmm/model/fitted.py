@@ -1,11 +1,11 @@
 """A fitted model: the state behind a `Fit`, and the estimates that follow from it directly."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
+from xstlmm.caching import cached_property
 from xstlmm.engine.covariance.parameters import Extent, Kind
 from xstlmm.engine.estimate.data import ModelData
 from xstlmm.engine.estimate.estimation import Estimate

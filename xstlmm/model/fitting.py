@@ -23,7 +23,7 @@ from xstlmm.engine.estimate.pseudo.starts import started
 from xstlmm.engine.estimate.tiled.data import TiledData
 from xstlmm.engine.estimate.tiled.estimator import TiledEstimator
 from xstlmm.engine.estimate.tiled.posterior import TiledPosterior
-from xstlmm.engine.estimate.transforms import POWER, SCALE
+from xstlmm.engine.estimate.transforms import ANY_POWER, POWER, SCALE
 from xstlmm.errors import ConvergenceWarning, DataError, ModelError, warn
 from xstlmm.model.convergence import why_not_converged
 from xstlmm.model.fitted import FittedModel
@@ -66,7 +66,7 @@ def _chosen(asked: Model, variogram: xr.Dataset | None, tick: Tick) -> FittedMod
         estimate, row = learned_if_better(estimate, options, tick)
         options = replace(options, learn=row.kept)
         selection.rows.append(row)
-    unit = str(asked.panel.attrs.get("units", "1"))
+    unit = asked.panel.unit
     return FittedModel(fitted.panel, options, estimate, selection.table(options, unit))
 
 
@@ -103,10 +103,11 @@ def _without(values: Values, names: Collection[str]) -> dict[str, float]:
 
 
 def _check_data(model: Model, data: ModelData, fixed: Values) -> None:
-    _require_residuals(model, data, {POWER: fixed.get(POWER, 0.37)})
+    values = {POWER: fixed.get(POWER, ANY_POWER)}
+    _require_residuals(model, data, values)
     check_panel(model.panel)
     if not model.options.robust:
-        check_outliers(model, {POWER: fixed.get(POWER, 0.37)})
+        check_outliers(model, values)
 
 
 def _estimated(

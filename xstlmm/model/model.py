@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
+from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array
 from xstlmm.engine.covariance.arma import Arma, require_on_steps
 from xstlmm.engine.covariance.correlations import Profile
@@ -123,13 +124,13 @@ class Model:
     @property
     def unit(self) -> str:
         """Of the response on the scale that is modelled."""
-        own = str(self.panel.attrs.get("units", "1"))
+        own = self.panel.unit
         return {None: own, "sqrt": "1" if own == "1" else f"sqrt({own})"}.get(self.options.transform, "1")
 
     @property
     def variance_unit(self) -> str:
         """Its square."""
-        own = str(self.panel.attrs.get("units", "1"))
+        own = self.panel.unit
         return own if self.options.transform == "sqrt" else square_units(self.unit)
 
     def _covariate_unit(self, name: str) -> str:

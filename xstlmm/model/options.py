@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.engine.choose.trust import WEIGHTS
-from xstlmm.engine.covariance.families import CovarianceSpec
+from xstlmm.engine.covariance.families import NONSEPARABLE, CovarianceSpec
 from xstlmm.engine.covariance.parameters import plain_values
 from xstlmm.engine.estimate.transforms import TRANSFORMS
 from xstlmm.engine.solvers.planner import SOLVERS
@@ -114,7 +114,7 @@ class FitOptions:
             raise ModelError(
                 "covariance='auto' compares likelihoods, which method='wls' lacks. Use method='reml'."
             )
-        if self.learn and self.covariance in ("independent", "gneiting", "cressie_huang"):
+        if self.learn and self.covariance in ("independent", *NONSEPARABLE):
             raise ModelError(
                 f"learn=True has no field to learn in covariance={self.covariance!r}. Use 'flexible' or 'product_sum'."
             )
@@ -186,7 +186,7 @@ class FitOptions:
         """The options that the tiled solver cannot take."""
         needs = {
             "method='wls'": self.method == "wls",
-            f"covariance={self.covariance!r}": self.covariance in ("gneiting", "cressie_huang"),
+            f"covariance={self.covariance!r}": self.covariance in NONSEPARABLE,
             "learn=True": self.learn,
             self.non_gaussian: bool(self.non_gaussian),
         }

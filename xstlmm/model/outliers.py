@@ -1,6 +1,7 @@
 """Gross errors: a few values so far from all others that they would swamp the fit."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -71,13 +72,24 @@ def _outliers(data: ModelData, values: Values) -> Array:
     return found
 
 
-def _worst(values: Values, data: ModelData) -> tuple[int, float, int, float, Array] | None:
-    """How many outliers there are; the worst one's value, station and time; and where most values lie."""
+class _Worst(NamedTuple):
+    """The worst of so many ``outliers``, and the ``deciles`` between which most values lie."""
+
+    outliers: int
+    value: float
+    station: int
+    time: float
+    deciles: Array
+
+
+def _worst(values: Values, data: ModelData) -> _Worst | None:
     y, sites, found = data.y, data.sites, _outliers(data, values)
     if not found.size or any(map(is_customary_fill, np.unique(y[found]))):
         return None
     time, station = (index[found[0]] for index in np.nonzero(sites.mask))
-    return found.size, y[found[0]], sites.places.ids[station], sites.times[time], np.quantile(y, [0.1, 0.9])
+    return _Worst(
+        found.size, y[found[0]], sites.places.ids[station], sites.times[time], np.quantile(y, [0.1, 0.9])
+    )
 
 
 def check_outliers(model: Model, values: Values) -> None:
@@ -89,8 +101,10 @@ def check_outliers(model: Model, values: Values) -> None:
         else [job(data)]
     )
     if found := [part for part in parts if part]:
-        _, value, station, time, (low, high) = max(found, key=lambda part: abs(part[1] - part[4].mean()))
-        count = sum(part[0] for part in found)
+        _, value, station, time, (low, high) = max(
+            found, key=lambda part: abs(part.value - part.deciles.mean())
+        )
+        count = sum(part.outliers for part in found)
         warn(
             f"{model.panel.response!r} has {counted(count, 'outlying value(s)')}, such as {value:.6g} "
             f"at station {str(network.ids[station])!r} on {show_time(network.time_labels[network.times == time][0])}, "

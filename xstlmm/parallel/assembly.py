@@ -7,10 +7,9 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.errors import LayoutError, warning_once
-from xstlmm.memory import DEFAULT_BUDGET
 from xstlmm.model.results.aggregation import Aggregation, Part, Reduction, require_room_to_aggregate
 from xstlmm.model.results.filling import Gaps, Timeline, added_arrays, filled_arrays
-from xstlmm.model.results.prediction import is_lazy, predict_arrays, require_room_for_result
+from xstlmm.model.results.prediction import predict_arrays, require_room_for_result, wants_lazy
 from xstlmm.model.results.request import Request
 from xstlmm.parallel.assignment import Assignment
 from xstlmm.parallel.batch import Batch, Piece, pieces
@@ -52,7 +51,7 @@ def filled(batch: Batch, request: Request, gaps: Gaps, progress: bool | None) ->
         (request.size + 1, *extra.sizes.values()),
     )
     for response, outcomes in batch.outcomes.items():
-        require_room_for_result(int(np.prod(leading)), len(order) + len(added), len(network.x))
+        require_room_for_result(int(np.prod(leading)), len(order) + len(added), len(network.x), batch.memory)
         own, further = (np.full((*leading, len(times), *places), np.nan) for times in (order, added))
         for piece, outcome in zip(pieces(grouping), outcomes, strict=True):
             times = piece.own.times[order]
@@ -102,16 +101,18 @@ def at_target(
 ) -> xr.Dataset:
     """Each cell's prediction by the fit of its group. Cells of a failed group are NaN."""
     assignment, extra, parts = Assignment(batch, given, time), batch.grouping.extra, []
-    target, dims, shape, lazy = assignment.target, assignment.dims, assignment.shape, is_lazy(given, chunks)
-    memory = min(
-        (o.model.posterior.memory for found in batch.outcomes.values() for o in found if o.model),
-        default=DEFAULT_BUDGET,
+    target, dims, shape, lazy = (
+        assignment.target,
+        assignment.dims,
+        assignment.shape,
+        wants_lazy(given, chunks),
     )
     if not lazy:
         require_room_for_result(
             len(batch.outcomes) * int(np.prod(list(extra.sizes.values()))) * request.size,
             len(target.times),
             len(target.points),
+            batch.memory,
         )
 
     for response in batch.outcomes:
@@ -119,7 +120,9 @@ def at_target(
         for members, piece in assignment.members(response):
             if lazy:
                 stacks.append(
-                    lazy_stack(members, piece, dims, chunk_sizes(target, given, chunks, memory), request)
+                    lazy_stack(
+                        members, piece, dims, chunk_sizes(target, given, chunks, batch.memory), request
+                    )
                 )
             else:
                 stacks.append(_eager_stack(members, piece, shape, request, progress))
@@ -141,9 +144,8 @@ def aggregated(
 ) -> xr.Dataset:
     """The reduction of what `at_target` predicts. Each fit is a model of its own, so their errors are independent."""
     assignment, extra, results = Assignment(batch, given, time), batch.grouping.extra, []
-    for outcome in (outcome for each in batch.outcomes.values() for outcome in each):
-        if outcome.model:
-            require_room_to_aggregate(outcome.model, assignment.target)
+    for model in batch.models:
+        require_room_to_aggregate(model, assignment.target)
     aggregation = Aggregation(assignment.target, assignment.dataset, reduction, batch.grouping.network.clock)
     numbers = np.arange(len(assignment.target.points)).reshape(assignment.shape[1:])
     for response in batch.outcomes:

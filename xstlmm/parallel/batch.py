@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from xstlmm.memory import DEFAULT_BUDGET
 from xstlmm.model.fitted import FittedModel
 from xstlmm.parallel.groups import Grouping, Key
 from xstlmm.parallel.shares import Share
@@ -32,9 +33,19 @@ class Batch:
     outcomes: dict[str, list[Outcome]]
 
     @property
+    def models(self) -> list[FittedModel]:
+        """All the fits."""
+        return [outcome.model for found in self.outcomes.values() for outcome in found if outcome.model]
+
+    @property
     def panels(self) -> list[Panel]:
-        """Those of all the fits."""
-        return [outcome.model.panel for found in self.outcomes.values() for outcome in found if outcome.model]
+        """Theirs."""
+        return [model.panel for model in self.models]
+
+    @property
+    def memory(self) -> float:
+        """The budget that they were given."""
+        return min((model.posterior.memory for model in self.models), default=DEFAULT_BUDGET)
 
     def groups(self, response: str) -> Iterator[tuple[Key, Outcome]]:
         """Each group with its outcome."""

@@ -1,7 +1,7 @@
 """Lazy prediction: one task factorises, a few reduce Σ⁻¹ for runs of times, and one a chunk predicts."""
 
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache, partial
 from itertools import pairwise
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.core import literal
 from dask.highlevelgraph import HighLevelGraph
 
 from xstlmm.engine.arrays import blocks
@@ -130,15 +131,6 @@ def _predict_chunk(
     return result
 
 
-def _constant(value: Any) -> Callable[[], Any]:
-    """A task that holds a value, out of reach of dask's search for keys."""
-    return partial(_identity, value)
-
-
-def _identity(value: Any) -> Any:
-    return value
-
-
 def lazy_stack(
     members: Sequence[Member],
     dataset: xr.Dataset,
@@ -157,7 +149,7 @@ def lazy_stack(
         times, position = np.unique(target.times, return_inverse=True)
         model.check_times(times, model.posterior.family)
         needed |= set(target.dataset.variables)
-        graph[f"stlmm-fit-{token}", index] = (_constant(model),)
+        graph[f"stlmm-fit-{token}", index] = (literal(model),)
         if not is_exact(model):
             tiled[index] = PatchTasks(model, share, target, request.kind)
             continue

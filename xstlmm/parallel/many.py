@@ -33,8 +33,9 @@ from xstlmm.stations.covariates import is_from_time
 from xstlmm.stations.formula.parse import formula_variables
 from xstlmm.stations.formula.terms import parse_entry, split_varying, stored_names
 from xstlmm.stations.layout import Stated
+from xstlmm.stations.recognition.search import require_terms
 from xstlmm.stations.values import decoded, numbers, private
-from xstlmm.wording import counted, near_names
+from xstlmm.wording import counted
 
 Report = tuple[Outcome, list[StlmmWarning]]
 _SHOWN = 5
@@ -59,15 +60,13 @@ def _fit_one(
             if formula is not None:
                 model = solve(options.panel(dataset, formula, stated), options)
                 reasons = [f"not converged: {w}" for w in warnings if isinstance(w, ConvergenceWarning)]
-                return Outcome(reasons[0] if reasons else OK, model), [
-                    w for w in warnings if not isinstance(w, ConvergenceWarning)
-                ]
+                others = [w for w in warnings if not isinstance(w, ConvergenceWarning)]
+                return Outcome(reasons[0] if reasons else OK, model), others
         except StlmmError as error:
             status = f"failed: {error}"
     measured = None
-    with suppress(
-        ValueError
-    ):  # A response that is no array of numbers on these dimensions has nothing to keep.
+    # A response that is no array of numbers on these dimensions has nothing to keep.
+    with suppress(ValueError):
         measured = numbers(decoded(dataset.variables[response]).transpose(*dims), response)
     return Outcome(status, None, measured), []
 
@@ -116,17 +115,11 @@ def _by_response(
             raise FormulaError(
                 f"{response!r} is the response of two formulas. Give one for each, or compare single fits."
             )
-        _require(dataset, [response])
+        require_terms([response], "the response", dataset.variables)
         found[response] = formula, covariates
     if not found:
         raise FormulaError("fit_many got no formula. Give one, or a list.")
     return found
-
-
-def _require(dataset: xr.Dataset, names: Sequence[str]) -> None:
-    for name in names:
-        if name not in dataset.variables:
-            raise FormulaError(f"{name!r} is not in the data. {near_names(name, dataset.variables)}")
 
 
 def fit_many(
@@ -169,7 +162,7 @@ def fit_many(
     for number, (response, (formula, covariates)) in enumerate(models.items()):
         stored = [name for name in covariates if not is_from_time(name, layout)]
         names = [response, *further, *stored]
-        _require(dataset, names)
+        require_terms(names, "named in the model", dataset.variables)
         source = grouping.frame.drop_vars("_cells")
         source = source.assign(
             {name: dataset.variables[name] for name in names if name not in source.variables}

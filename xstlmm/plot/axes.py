@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.errors import ModelError
+from xstlmm.extras import need
 from xstlmm.stations.layout import Layout
 from xstlmm.stations.network import Network
 from xstlmm.stations.space import unwrap
@@ -14,13 +15,7 @@ from xstlmm.wording import counted
 
 def pyplot() -> Any:
     """matplotlib's pyplot, or an error that names the extra."""
-    try:
-        import matplotlib.pyplot
-    except ImportError as error:
-        raise ImportError(
-            "Plots need matplotlib. Install xstlmm with the extra 'plot': pip install 'xstlmm[plot]'."
-        ) from error
-    return matplotlib.pyplot
+    return need("matplotlib.pyplot", "A picture")
 
 
 def axes_for(given: Any, count: int, size: tuple[float, float], rows: int = 1) -> Any:

@@ -15,7 +15,11 @@ from xstlmm.stations.units import same_units
 from xstlmm.stations.values import PERIOD, ZONE, time_marks, unzoned
 
 NUMBERS, DURATIONS, NUMPY_DATES = "numbers", "durations", "datetime64"
-_MICROSECONDS_A_DAY = 86_400_000_000
+DAY = 86_400_000_000
+"""In microseconds."""
+_DAYS_A_YEAR = {"noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366, "360_day": 360}
+_UNITS_A_YEAR = {"year": 1, "month": 12, "week": 365.25 / 7, "day": 365.25, "hour": 8766, "minute": 525_960}
+_UNITS_A_YEAR |= {"second": 31_557_600}
 _ISO = re.compile(r"(\d{4})(?:-(\d\d?)(?:-(\d\d?)(?:[T ](\d\d?)(?::(\d\d)(?::(\d\d)(\.\d+)?)?)?Z?)?)?)?")
 _QUARTER = re.compile(r"\d{4}-?Q[1-4]")
 
@@ -118,14 +122,21 @@ class Clock:
         return "days" if self.calendar != NUMBERS else (self.units or "time units").split(" since ")[0]
 
     @property
+    def year(self) -> float | None:
+        """The length of a year in that unit; None if it is not known."""
+        if self.calendar == NUMBERS:
+            return _UNITS_A_YEAR.get(self.unit.lower().removesuffix("s"))
+        return _DAYS_A_YEAR.get(self.calendar, 365.25)
+
+    @property
     def start(self) -> float:
-        """The origin in that unit; for dates, since 1970."""
-        return self.origin if self.calendar == NUMBERS else self.origin / _MICROSECONDS_A_DAY
+        """The origin in the same unit; for dates, since 1970."""
+        return self.origin if self.calendar == NUMBERS else self.origin / DAY
 
     def times(self, labels: np.ndarray, name: str) -> np.ndarray:
         """Labels of any calendar as times on this clock."""
         elapsed = ticks(self.adopt(labels, name)) - self.origin
-        return elapsed if self.calendar == NUMBERS else elapsed / _MICROSECONDS_A_DAY
+        return elapsed if self.calendar == NUMBERS else elapsed / DAY
 
     def adopt(self, times: Any, name: str) -> np.ndarray:
         """Times in any form as labels of this clock's kind. A date keeps its year, month and day."""

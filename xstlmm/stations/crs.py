@@ -154,8 +154,7 @@ def find_crs(ds: xr.Dataset, variable: str | None) -> tuple[str | None, str | No
     holders = named or [
         str(name)
         for name, holder in ds.variables.items()
-        if holder.ndim == 0
-        and (name in rules.CRS_NAMES or {"grid_mapping_name", "crs_wkt", "spatial_ref"} & set(holder.attrs))
+        if holder.ndim == 0 and (name in rules.CRS_NAMES or rules.CRS_MARKS & set(holder.attrs))
     ]
     found: dict[str, str] = {}
     for name in dict.fromkeys(holders):

@@ -3,11 +3,8 @@
 All work is done on plain values, with an attribute that says what a coordinate was. `as_given` turns it back.
 """
 
-import inspect
 import sys
-from collections.abc import Mapping
 from contextlib import suppress
-from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,31 +16,20 @@ from xstlmm.errors import LayoutError
 from xstlmm.stations.crs import system, to_wkt
 from xstlmm.stations.layout import Stated
 from xstlmm.stations.recognition.finder import find_places
+from xstlmm.stations.time_indexes import marked_index, over_plain_values, time_indexes
 from xstlmm.stations.values import PERIOD, ZONE, plain_values
 
 _Labelled = TypeVar("_Labelled", xr.Dataset, xr.DataArray)
 _POINTS = "stlmm_points"
-_DERIVING = ("_replace", "concat")
-"""The methods through which xarray makes one index from another."""
 
 
 def plain_dataset(ds: xr.Dataset, units: dict[str, str] | None = None) -> xr.Dataset:
     """Quantities as numbers with a ``units`` attribute, in the given `units` if they convert; points as x and y."""
-    for name, index in _time_indexes(ds).items():  # An earlier result has them as the index alone.
+    for name, index in time_indexes(ds).items():  # An earlier result has them as the index alone.
         ds = ds.assign_coords({name: xr.IndexVariable(name, index, ds.variables[name].attrs)})
     if "pint" in sys.modules:
         ds = _without_quantities(ds, units or {})
     return _with_positions(ds) if "shapely" in sys.modules else ds
-
-
-def _time_indexes(ds: xr.Dataset) -> dict[Any, pd.Index]:
-    """The indexes of zoned times or of periods."""
-    found = {name: getattr(index, "index", None) for name, index in ds.xindexes.items() if name in ds.dims}
-    return {
-        name: index
-        for name, index in found.items()
-        if isinstance(index, pd.PeriodIndex) or getattr(index, "tz", None)
-    }
 
 
 def _without_quantities(ds: xr.Dataset, units: dict[str, str]) -> xr.Dataset:
@@ -104,39 +90,6 @@ def _with_positions(ds: xr.Dataset) -> xr.Dataset:
     return ds.drop_vars([name]).assign_coords(coords)
 
 
-def _index(variable: xr.Variable) -> pd.Index | None:
-    if ZONE in variable.attrs and variable.dtype.kind == "M":
-        return pd.DatetimeIndex(variable.values).tz_localize("UTC").tz_convert(variable.attrs[ZONE])
-    if PERIOD in variable.attrs:
-        return pd.PeriodIndex(variable.values.tolist(), freq=variable.attrs[PERIOD])
-    return None
-
-
-def _plain_variables(
-    index: PandasIndex, variables: Mapping[Any, xr.Variable] | None = None
-) -> dict[Any, Any]:
-    return {
-        name: xr.Variable(made.dims, plain_values(made), made.attrs, made.encoding)
-        for name, made in PandasIndex.create_variables(index, variables).items()
-    }
-
-
-def _derived(index: PandasIndex, method: str, *arguments: Any, **options: Any) -> PandasIndex:
-    bound = inspect.getattr_static(PandasIndex, method).__get__(index, PandasIndex)
-    return _over_plain_values(bound(*arguments, **options))
-
-
-def _over_plain_values(index: PandasIndex) -> PandasIndex:
-    """An index whose coordinate holds plain values, as do those of its selections, copies and concatenations.
-
-    xarray aligns only indexes of one and the same class, so the methods are set on the instance, not in a subclass.
-    """
-    own = getattr(index, "__dict__", {})
-    own["create_variables"] = partial(_plain_variables, index)
-    own |= {name: partial(_derived, index, name) for name in _DERIVING if hasattr(PandasIndex, name)}
-    return index
-
-
 def as_given(result: _Labelled) -> _Labelled:
     """A result with the indexes that its input had, so that the two align.
 
@@ -148,10 +101,10 @@ def as_given(result: _Labelled) -> _Labelled:
             result = _with_points(result, dim, *variable.attrs[_POINTS].split())
     variables, indexes = dict(result.coords.variables), {}
     for dim in result.dims:
-        if dim in variables and (index := _index(marked := variables[dim])) is not None:
+        if dim in variables and (index := marked_index(marked := variables[dim])) is not None:
             # With the plain type named, the values of zoned times are dates whatever is done with them.
             dtype = marked.dtype if marked.dtype.kind == "M" else None
-            indexes[dim] = _over_plain_values(PandasIndex(index, dim, dtype))
+            indexes[dim] = over_plain_values(PandasIndex(index, dim, dtype))
             attrs = {key: value for key, value in marked.attrs.items() if key not in (ZONE, PERIOD)}
             variables[dim] = xr.Variable((dim,), marked.values, attrs)
     if not indexes:
@@ -177,6 +130,6 @@ def as_plain(result: xr.Dataset) -> xr.Dataset:
     points = [name for name, index in result.indexes.items() if len(index) and hasattr(index[0], "geom_type")]
     plain = {
         name: (name, plain_values(result.variables[name]), result.variables[name].attrs)
-        for name in (*_time_indexes(result), *points)
+        for name in (*time_indexes(result), *points)
     }
     return result.drop_vars(list(plain)).assign_coords(plain)

@@ -12,6 +12,7 @@ import xarray as xr
 from xstlmm.errors import LayoutError
 from xstlmm.stations.crs import in_unit, system
 from xstlmm.stations.layout import DEGREES, RADIAN, Layout
+from xstlmm.stations.recognition.rules import CRS_MARKS
 from xstlmm.stations.space import constant_in_time, crs_units
 from xstlmm.stations.values import RANGES, plain_values, private
 
@@ -75,9 +76,7 @@ def coordinates(ds: xr.Dataset, layout: Layout, *, load: bool) -> tuple[dict[str
 
 
 def _is_crs(variable: xr.Variable) -> bool:
-    return not variable.ndim and any(
-        key in variable.attrs for key in ("crs_wkt", "grid_mapping_name", "spatial_ref")
-    )
+    return not variable.ndim and bool(CRS_MARKS & set(variable.attrs))
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,3 +165,19 @@ class Frame:
             coords=self.coords.drop_vars(unused).copy(deep=True).coords,
             attrs={"grid_mapping": self.grid_mapping} if placed else {},
         )
+
+
+class Framed:
+    """Whatever has a ``frame``, and reads and labels arrays through it."""
+
+    frame: Frame
+
+    def read(self, array: xr.DataArray) -> np.ndarray:
+        """A DataArray on some of the dimensions, as (time, place)."""
+        return self.frame.read(array)
+
+    def label(
+        self, array: Any, dims: Sequence[str] = ("time", "place"), leading: Sequence[str] = ()
+    ) -> xr.DataArray:
+        """An array of shape (*leading, *dims) on the user's own dimensions and coordinates."""
+        return self.frame.label(array, dims, leading)

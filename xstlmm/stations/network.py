@@ -1,15 +1,13 @@
 """The stations and times of a Dataset, as points and numbers."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xstlmm.errors import DataError
 from xstlmm.stations.clock import NUMBERS, Clock, show_time, time_labels
-from xstlmm.stations.frame import Frame, coordinates
+from xstlmm.stations.frame import Frame, Framed, coordinates
 from xstlmm.stations.layout import Layout, Stated
 from xstlmm.stations.recognition.finder import find_layout
 from xstlmm.stations.space import Space, read_positions
@@ -18,7 +16,7 @@ from xstlmm.wording import agreeing, counted
 
 
 @dataclass(frozen=True, eq=False)
-class Network:
+class Network(Framed):
     """S stations and T times, empty ones too.
 
     Attributes
@@ -130,13 +128,3 @@ class Network:
     def distance_note(self) -> str:
         """How distances are measured, in a few words."""
         return self.space.note
-
-    def read(self, array: xr.DataArray) -> np.ndarray:
-        """A DataArray on some of the network's dimensions, as (T, S)."""
-        return self.frame.read(array)
-
-    def label(
-        self, array: Any, dims: Sequence[str] = ("time", "place"), leading: Sequence[str] = ()
-    ) -> xr.DataArray:
-        """An array of shape (*leading, *dims) on the input's own dimensions and coordinates."""
-        return self.frame.label(array, dims, leading)

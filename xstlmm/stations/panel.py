@@ -21,8 +21,9 @@ from xstlmm.stations.formula.terms import TimeTerms, parse_entry, split_varying
 from xstlmm.stations.layout import Stated
 from xstlmm.stations.network import Network
 from xstlmm.stations.readings import Readings, can_stay_lazy, ends, learned_from, read_lazily, with_stand_ins
+from xstlmm.stations.recognition.search import require_terms
 from xstlmm.stations.values import is_missing, numbers, private
-from xstlmm.wording import counted, near_names
+from xstlmm.wording import counted
 
 MAX_DESIGN_BYTES = 8e9
 
@@ -90,6 +91,11 @@ class Panel:
         return replace(self, data=data, readings=self.readings.loaded(data, self.network.frame))
 
     @property
+    def unit(self) -> str:
+        """That of the response; "1" if it has none."""
+        return str(self.attrs.get("units", "1"))
+
+    @property
     def columns(self) -> tuple[str, ...]:
         """The names of the p columns."""
         return self.design.columns
@@ -128,18 +134,21 @@ class Panel:
         response = parsed.response
         spread = None if scale is None else parse_entry(scale, "scale", ds.variables)
         covariates = dict.fromkeys((*parsed.covariates, *(spread.covariates if spread else ())))
-        _require(ds, [response], "the response")
+        require_terms([response], "the response", ds.variables)
         if response in (*covariates, *varying, noise, limit):
             raise FormulaError(f"{response!r} is the response, so it cannot be a covariate too.")
         network = Network.of(ds, stated, response, planar)
         layout, frame = network.layout, network.frame
         timed = [name for name in covariates if is_from_time(name, layout)]
         stored = [name for name in covariates if name not in timed]
-        _require(ds, [name for name in stored if name in parsed.covariates], "a term of the formula")
-        _require(ds, stored, "named in scale=")
+        require_terms(
+            [name for name in stored if name in parsed.covariates], "a term of the formula", ds.variables
+        )
+        require_terms(stored, "named in scale=", ds.variables)
         varying, on_time = split_varying(varying, ds.variables, layout)
-        _require(ds, known := [] if noise is None else [noise], "named in noise=")
-        _require(ds, limits := [] if limit is None else [limit], "named in detection_limit=")
+        known, limits = ([] if name is None else [name] for name in (noise, limit))
+        require_terms(known, "named in noise=", ds.variables)
+        require_terms(limits, "named in detection_limit=", ds.variables)
 
         lazy: set[str] = set()
         if frame.shape[1] >= lazy_from and can_stay_lazy(ds.variables[response], frame):
@@ -221,12 +230,6 @@ class Panel:
             noise=None if noise is None else _known_noise(network, data.variables[noise], noise, used),
             data=data,
         )
-
-
-def _require(ds: xr.Dataset, names: Sequence[str], role: str) -> None:
-    for name in names:
-        if name not in ds.variables:
-            raise FormulaError(f"{name!r} ({role}) is not in the data. {near_names(str(name), ds.variables)}")
 
 
 def _private_data(

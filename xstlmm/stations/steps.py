@@ -9,11 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from xstlmm.errors import SizeError
-from xstlmm.stations.clock import in_utc, ticks, wall_clock
+from xstlmm.stations.clock import DAY, in_utc, ticks, wall_clock
 from xstlmm.stations.network import Network
 from xstlmm.stations.values import PERIOD, RANGES
 
-DAY = 86_400_000_000
 MONTH = 30.436875 * DAY
 _MOST = 20_000_000
 _UNITS = {"D": DAY, "h": DAY // 24, "min": 60_000_000, "s": 1_000_000}

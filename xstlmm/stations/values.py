@@ -1,6 +1,7 @@
 """Variables as plain arrays: numbers with NaN for missing, or text with "" for missing."""
 
 from contextlib import suppress
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -175,3 +176,13 @@ def _attribute(value: Any) -> Any:
     )
     array = np.array(value) if flat else None
     return array if array is not None and array.ndim == 1 and array.dtype.kind in "fiu" else str(value)
+
+
+def is_real(value: Any) -> bool:
+    """Whether an option is one real number. A truth value and a duration are none."""
+    return isinstance(value, Real) and not isinstance(value, bool | np.timedelta64)
+
+
+def where_used(values: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """The values that broadcast to any of the ``used`` cells (T, S). One that many cells share is given once."""
+    return values[used.any(axis=tuple(axis for axis in (0, 1) if values.shape[axis] == 1), keepdims=True)]

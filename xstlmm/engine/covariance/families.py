@@ -15,6 +15,7 @@ from xstlmm.errors import ModelError, require_one_of
 
 SPACE_CORRELATIONS = ("exponential", "spherical", "gaussian", "matern")
 TIME_CORRELATIONS = (*SPACE_CORRELATIONS, "tent", "periodic", "arma(p,q)")
+NONSEPARABLE = ("gneiting", "cressie_huang")
 _ARMA = re.compile(r"arma\((\d),(\d)\)|ar\((\d)\)|ma\((\d)\)")
 
 
@@ -64,7 +65,7 @@ class CovarianceSpec:
                 "covariance='gneiting' is not positive definite with space_correlation='spherical'. "
                 "Use 'exponential', 'gaussian' or 'matern'."
             )
-        if self.covariance in ("gneiting", "cressie_huang") and self.arma_order:
+        if self.covariance in NONSEPARABLE and self.arma_order:
             raise ModelError(
                 f"covariance={self.covariance!r} needs a time range, which ARMA lacks. Use 'exponential'."
             )

@@ -1,10 +1,10 @@
 """Standard errors of the covariance parameters, and Satterthwaite's degrees of freedom for the coefficients."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
+from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array
 from xstlmm.engine.estimate.likelihood import Likelihood
 from xstlmm.engine.estimate.posterior import Posterior

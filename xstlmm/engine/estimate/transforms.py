@@ -14,6 +14,8 @@ from xstlmm.engine.estimate.warp import Transform, Warp, deviation
 from xstlmm.errors import DataError, require_one_of
 
 POWER, SCALE = "boxcox_lambda", "boxcox_scale"
+ANY_POWER = 0.37
+"""Stands for a power that is not yet known, where only the rough shape of the response matters."""
 TRANSFORMS = ("log", "log1p", "sqrt", "boxcox")
 
 

@@ -44,20 +44,16 @@ def predicted_effect(posterior: Posterior, effect: str, places: Places, times: A
         return _carried(whole.only(terms, interaction=joint), places, times, posterior)
     local = {term.effect for term in whole.terms if isinstance(term.kernel, Field | Own)}
     local |= {"interaction"} if whole.interaction else set()
+    if effect not in local and not terms:
+        return np.zeros((len(times), len(places)))
     if effect not in local:
-        return (
-            _averaged(posterior, whole.only(terms, interaction=False), places, times)
-            if terms
-            else (np.zeros((len(times), len(places))))
-        )
+        return _averaged(posterior, whole.only(terms, interaction=False), places, times)
     absorbs = effect == ("interaction" if "interaction" in local else "nugget")
     shared = [term for term in whole.terms if absorbs and term.effect not in local]
     found = _local(posterior, whole.only(terms + shared, interaction=joint), places, times)
-    return (
-        found - _averaged(posterior, whole.only(shared, interaction=False), places, times)
-        if shared
-        else found
-    )
+    if shared:
+        found -= _averaged(posterior, whole.only(shared, interaction=False), places, times)
+    return found
 
 
 def _solved(posterior: Posterior) -> Array:

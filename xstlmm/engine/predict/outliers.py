@@ -8,7 +8,7 @@ from scipy import special
 from xstlmm.engine.arrays import Array
 from xstlmm.engine.estimate.posterior import Posterior
 from xstlmm.engine.estimate.pseudo import readings
-from xstlmm.engine.estimate.pseudo.corroboration import corroborated
+from xstlmm.engine.estimate.pseudo.corroboration import corroborated, upper_median
 from xstlmm.engine.estimate.pseudo.data import PseudoData
 from xstlmm.engine.predict.validation import estimable, refitted
 from xstlmm.engine.predict.withheld import errors_of_readings
@@ -62,8 +62,8 @@ def _widening(size: Array, mask: Array) -> Array:
     grid, factor = np.full(mask.shape, np.nan), np.ones(mask.shape)
     grid[mask] = size / whole
     for axis in (0, 1):
-        ordered, counts = np.sort(grid / factor, axis), np.isfinite(grid).sum(axis, keepdims=True)
-        typical = np.nan_to_num(np.take_along_axis(ordered, counts // 2, axis)) / special.ndtri(0.75)
+        counts = np.isfinite(grid).sum(axis, keepdims=True)
+        typical = np.nan_to_num(upper_median(grid / factor, axis)) / special.ndtri(0.75)
         factor = factor * np.clip(typical ** (counts / (counts + _PRIOR)), 1, _WIDEST)
     return whole * factor[mask]
 

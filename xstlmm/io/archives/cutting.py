@@ -9,7 +9,7 @@ import pandas as pd
 from xstlmm.errors import DataError, FileError
 from xstlmm.io.archives.endings import check_ending
 from xstlmm.io.archives.format import Format, line_pattern
-from xstlmm.io.options import Options
+from xstlmm.io.options import ReadOptions
 from xstlmm.io.tables.delimited import cut_short, read_tables
 from xstlmm.io.tables.header import separator_of
 from xstlmm.io.tables.table import Table, categories
@@ -25,7 +25,7 @@ def plainly(data: bytes) -> bytes:
     return unicodedata.normalize("NFC", data.decode(errors="ignore")).replace("\xa0", " ").encode()
 
 
-def cut(form: Format, data: bytes, options: Options, source: str) -> tuple[str, list[Table]]:
+def cut(form: Format, data: bytes, options: ReadOptions, source: str) -> tuple[str, list[Table]]:
     """The lines above the table, and the table or its sections."""
     data = plainly(data).replace(b"\x1a", b"")  # the end mark of DOS
     head = data[:HEAD].decode(errors="ignore")

@@ -8,7 +8,7 @@ import pandas as pd
 
 from xstlmm.errors import LayoutError
 from xstlmm.io.archives.format import Format, columns_like, naming
-from xstlmm.io.options import Options
+from xstlmm.io.options import ReadOptions
 from xstlmm.io.tables.columns import read_column
 from xstlmm.io.tables.long import dated_rows
 from xstlmm.io.tables.numerals import Numerals
@@ -44,8 +44,8 @@ def _one_row_a_reading(table: Table) -> Table:
     heads = {key(head[first])[:4]: [head.get(name, "") for name in names] for head in table.heads[::-1]}
     if not {"kods", "wska"} <= set(heads):
         raise LayoutError(f"{table.source} lacks the rows 'Kod stacji' and 'Wskaźnik' above its dates.")
-    table, (time, _) = dated_rows(table, [first], Options())
-    numerals, column = Numerals(table, Options()), np.repeat(np.arange(len(names)), len(time))
+    table, (time, _) = dated_rows(table, [first], ReadOptions())
+    numerals, column = Numerals(table, ReadOptions()), np.repeat(np.arange(len(names)), len(time))
     values = [read_column(numerals, name, None) for name in names]
     units = heads.get("jedn") or [*map(_usual_unit, heads["wska"], values)]
     stamps = pd.DatetimeIndex(time).round(

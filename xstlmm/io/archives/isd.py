@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from xstlmm.io.archives.format import DIRECTION, NUMBER, Element, Format, naming
-from xstlmm.io.options import Options
+from xstlmm.io.options import ReadOptions
 from xstlmm.io.tables.numerals import Numerals
 from xstlmm.io.tables.table import Table
 
@@ -48,7 +48,7 @@ def _whole_pressures(table: Table) -> Table:
     name, count = table.find("STP"), table.find("STP_ATTRIBUTES")
     if name is None or count is None:
         return table
-    pressure, reports = (Numerals(table, Options()).read(column)[0] for column in (name, count))
+    pressure, reports = (Numerals(table, ReadOptions()).read(column)[0] for column in (name, count))
     whole = np.where(pressure < 300, np.round(pressure + 1000, 1), pressure)
     return table.with_columns(**{name: np.where(reports == 0, 9999.9, whole)})
 

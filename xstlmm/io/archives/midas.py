@@ -17,7 +17,7 @@ from xstlmm.io.archives.format import (
     line_pattern,
     naming,
 )
-from xstlmm.io.options import Options
+from xstlmm.io.options import ReadOptions
 from xstlmm.io.tables.numerals import Numerals
 from xstlmm.io.tables.table import Table
 from xstlmm.wording import agreeing, counted
@@ -43,7 +43,7 @@ def _described(preamble: str, table: Table) -> dict[str, Element]:
 
 def _best_versions(table: Table) -> Table:
     """Of the rows of one time, those of the checked version 1 and then those of the usual period."""
-    numerals, rank = Numerals(table, Options()), np.zeros(len(table.rows))
+    numerals, rank = Numerals(table, ReadOptions()), np.zeros(len(table.rows))
     times = [name for name in table.names if re.fullmatch(_TIME, name, re.IGNORECASE)]
     if not times:
         return table
@@ -60,7 +60,7 @@ def _best_versions(table: Table) -> Table:
 
 def _checked(table: Table) -> Table:
     """The table as it is, with a warning of values that do not compare with the others."""
-    numerals = Numerals(table, Options())
+    numerals = Numerals(table, ReadOptions())
     for rain, period in pairwise(columns_like(table, "prcp_amt", "ob_hour_count|ob_day_cnt")):
         if (longer := (numerals.read(period)[0] > 1) & ~np.isnan(numerals.read(rain)[0])).any():
             warn(

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from xstlmm.io.archives.format import DIRECTION, Element, Format
-from xstlmm.io.options import Options
+from xstlmm.io.options import ReadOptions
 from xstlmm.io.tables.numerals import Numerals
 from xstlmm.io.tables.table import Table
 
@@ -18,7 +18,7 @@ def _named_times(table: Table) -> Table:
     names = dict(zip(table.names, _TIME[:parts], strict=False))
     attrs = {name: value for name, value in table.attrs.items() if name not in names}
     table = replace(table, rows=table.rows.rename(columns=names), attrs=attrs)
-    year = Numerals(table, Options()).read("year")[0]
+    year = Numerals(table, ReadOptions()).read("year")[0]
     return table.with_columns(year=np.where(year < 100, year + 1900, year))
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from xstlmm.io.archives.format import Element, Format, columns_like, naming
-from xstlmm.io.options import Options
+from xstlmm.io.options import ReadOptions
 from xstlmm.io.tables.ids import number_places, read_ids
 from xstlmm.io.tables.positions import find_axes, read_pair
 from xstlmm.io.tables.table import Table, categories, distinct_names
@@ -14,10 +14,10 @@ _MISSING = (-999, -9999)
 
 def _located(table: Table) -> Table:
     """Without ids, a location is a position, named after its city."""
-    axes, city = find_axes(table, Options()), table.find("city")
+    axes, city = find_axes(table, ReadOptions()), table.find("city")
     if axes is None or any(name.lower().startswith("location") for name in table.names):
         return table
-    places = number_places(*read_pair(table, Options(), (axes.x, axes.y)))
+    places = number_places(*read_pair(table, ReadOptions(), (axes.x, axes.y)))
     codes, labels = read_ids(table, [city] if city else [axes.x, axes.y])
     names = labels[codes[np.unique(places, return_index=True)[1]]]
     return table.with_columns(location=categories(places, distinct_names(names)))

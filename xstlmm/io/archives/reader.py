@@ -14,7 +14,7 @@ import xarray as xr
 from xstlmm.errors import LayoutError, warn
 from xstlmm.io.archives.cutting import cut, match_rows
 from xstlmm.io.archives.format import COUNTS, Element, Format, columns_like, line_pattern, lookup, spells
-from xstlmm.io.options import Options
+from xstlmm.io.options import ReadOptions
 from xstlmm.io.readings import Columns, Readings
 from xstlmm.io.tables.columns import holds_numbers, read_column
 from xstlmm.io.tables.ids import read_ids
@@ -34,7 +34,7 @@ _USUAL = {"lon": LONGITUDES, "lat": LATITUDES, "elevation": (*HEIGHTS, "height")
 class Archives:
     """Takes files one at a time, and gives their readings in physical units."""
 
-    def __init__(self, options: Options) -> None:
+    def __init__(self, options: ReadOptions) -> None:
         self.options = options
         self.formats: Counter[Format] = Counter()
         self._tables: list[Table] = []
@@ -260,7 +260,7 @@ def _as_list(form: Format, places: Mapping[str, str], table: Table) -> Table:
     listed = replace(table, rows=rows, attrs={}).with_columns(
         station=_ids(form, table, _id_columns(form, table))
     )
-    numerals = Numerals(listed, Options(missing=tuple(map(str, form.missing))))
+    numerals = Numerals(listed, ReadOptions(missing=tuple(map(str, form.missing))))
     numbers = {
         name: numerals.read(name, angle=name != "elevation")[0]
         for name in ("lon", "lat", "elevation")

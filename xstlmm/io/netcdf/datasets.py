@@ -19,7 +19,7 @@ from xstlmm.io.netcdf.geometries import (
     single_station,
 )
 from xstlmm.io.netcdf.grids import join_grids
-from xstlmm.io.options import Options
+from xstlmm.io.options import ReadOptions
 from xstlmm.io.readings import join_readings
 from xstlmm.io.tables.shapes import from_tables
 from xstlmm.io.tables.table import Table, from_frame
@@ -33,7 +33,7 @@ from xstlmm.stations.recognition.search import Search
 from xstlmm.stations.space import constant_in_time
 
 
-def from_netcdf(paths: Sequence[Content], options: Options, *, target: bool) -> xr.Dataset:
+def from_netcdf(paths: Sequence[Content], options: ReadOptions, *, target: bool) -> xr.Dataset:
     """The Dataset of some NetCDF files or Zarr stores. A `target` needs no times."""
     if options.name is not None:
         raise LayoutError(f"name= is for tables, but {paths[0].name} is NetCDF. Leave it out.")
@@ -67,7 +67,7 @@ def from_netcdf(paths: Sequence[Content], options: Options, *, target: bool) -> 
     return result.assign_attrs(kept | result.attrs)
 
 
-def _recognise(ds: xr.Dataset, path: Content, options: Options) -> StationFile | Table:
+def _recognise(ds: xr.Dataset, path: Content, options: ReadOptions) -> StationFile | Table:
     source = path.name
     if _lacks_positions(ds, options):
         flat = ds.drop_vars([name for name, value in ds.variables.items() if not value.ndim])
@@ -120,7 +120,7 @@ def _recognise(ds: xr.Dataset, path: Content, options: Options) -> StationFile |
     return StationFile(ds, layout, time, None, source)
 
 
-def _lacks_positions(ds: xr.Dataset, options: Options) -> bool:
+def _lacks_positions(ds: xr.Dataset, options: ReadOptions) -> bool:
     """Whether a file has stations and times, and nothing that could be a position."""
     if set(ds.dims) != {"station", "time"} or options.x or options.y:
         return False
@@ -144,7 +144,7 @@ def _is_orthogonal(file: StationFile) -> bool:
     return not pd.isna(time.values).any() and pd.Index(time.values).is_unique
 
 
-def _relabel(file: StationFile, options: Options) -> xr.Dataset:
+def _relabel(file: StationFile, options: ReadOptions) -> xr.Dataset:
     """An orthogonal file under the result's names. Variables keep any further dimensions."""
     ds, layout, dim = file.ds, file.layout, file.layout.place_dims[0]
     names, times = {dim: "station"}, None

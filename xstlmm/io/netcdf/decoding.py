@@ -1,7 +1,6 @@
 """NetCDF files to Datasets of plain values: unpacked, with NaN for missing and with dates for times."""
 
 import re
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,23 +11,23 @@ import xarray as xr
 from xstlmm.errors import DataError, FileError, SizeError, warn
 from xstlmm.io import codes
 from xstlmm.io.netcdf.stores import open_stored
-from xstlmm.io.options import Options
+from xstlmm.io.netcdf.times import decode_times
+from xstlmm.io.options import ReadOptions
 from xstlmm.io.tables.vocabulary import HEIGHTS, key
 from xstlmm.io.unpacking import Content
 from xstlmm.memory import format_size
 from xstlmm.stations.recognition import rules
-from xstlmm.stations.recognition.search import has_attributes
-from xstlmm.stations.units import RADIANS, known_unit
+from xstlmm.stations.recognition.search import has_role
+from xstlmm.stations.units import RADIANS
 from xstlmm.stations.values import as_text, decoded
 from xstlmm.wording import counted
 
 _FILLS = ("_FillValue", "missing_value")
 _LIMITS = ("valid_range", "valid_min", "valid_max")
 _STORAGE = (*_FILLS, *_LIMITS, "scale_factor", "add_offset", "_Unsigned", "_Encoding", "_ChunkSizes")
-_SECONDS = {"days": 86_400, "hours": 3600, "minutes": 60, "seconds": 1}
 
 
-def open_netcdf(path: Content, options: Options) -> xr.Dataset:
+def open_netcdf(path: Content, options: ReadOptions) -> xr.Dataset:
     """A file in memory, decoded. With `variables=`, the other measurements are not read."""
     try:
         with open_stored(path) as stored:
@@ -71,12 +70,12 @@ def _unwanted(raw: xr.Dataset, wanted: tuple[str, ...]) -> list[str]:
         str(name)
         for name, variable in raw.variables.items()
         if name not in wanted and variable.ndim > 1 and variable.dims in shapes
-        if not any(has_attributes(variable, rule) or rules.plain(name) in rule.names for rule in roles)
+        if not any(has_role(name, variable, rule) for rule in roles)
         if " since " not in str(variable.attrs.get("units"))
     ]
 
 
-def _decode(raw: xr.Dataset, name: str, options: Options) -> xr.Variable:
+def _decode(raw: xr.Dataset, name: str, options: ReadOptions) -> xr.Variable:
     variable = raw.variables[name].to_base_variable()
     dims, values, encoding = variable.dims, variable.values, {}
     attrs = {key: value for key, value in variable.attrs.items() if key not in _STORAGE}
@@ -86,7 +85,7 @@ def _decode(raw: xr.Dataset, name: str, options: Options) -> xr.Variable:
         return xr.Variable(
             dims, as_text(values.astype(object) if values.dtype.kind == "T" else values), attrs
         )
-    if values.dtype.kind in "fiu" and not {"grid_mapping_name", "crs_wkt", "spatial_ref"} & set(attrs):
+    if values.dtype.kind in "fiu" and not rules.CRS_MARKS & set(attrs):
         values = _unpacked(variable, name, options)
         role = _role(variable, name, options)
         if role in (codes.LONGITUDES, codes.LATITUDES) and rules.plain(attrs.get("units")) in RADIANS:
@@ -102,11 +101,11 @@ def _decode(raw: xr.Dataset, name: str, options: Options) -> xr.Variable:
     return xr.Variable(dims, values, attrs, encoding)
 
 
-def _role(variable: xr.Variable, name: str, options: Options) -> tuple[float, float] | None:
+def _role(variable: xr.Variable, name: str, options: ReadOptions) -> tuple[float, float] | None:
     """The limits of a coordinate of places, by its kind; None for any other variable."""
     kinds = ((rules.LONGITUDE, codes.LONGITUDES), (rules.LATITUDE, codes.LATITUDES))
     for rule, limits in (*kinds, (rules.X, codes.PLANE), (rules.Y, codes.PLANE)):
-        if has_attributes(variable, rule) or rules.plain(name) in rule.names:
+        if has_role(name, variable, rule):
             return limits
     return codes.PLANE if name in (options.x, options.y) else codes.LAND if key(name) in HEIGHTS else None
 
@@ -122,7 +121,7 @@ def _numbers(value: Any) -> np.ndarray:
     return numbers[~np.isnan(numbers)]
 
 
-def _unpacked(variable: xr.Variable, name: str, options: Options) -> np.ndarray:
+def _unpacked(variable: xr.Variable, name: str, options: ReadOptions) -> np.ndarray:
     from netCDF4 import default_fillvals
 
     stored, attrs = _with_its_sign(variable.values, variable.attrs)
@@ -191,51 +190,3 @@ def _invalid(stored: np.ndarray, values: np.ndarray, attrs: Mapping, missing: np
             "keeps them."
         )
     return outside
-
-
-def decode_times(values: np.ndarray, attrs: Mapping[Any, Any], name: str) -> np.ndarray:
-    """Numbers with units such as "days since 1970-01-01" as dates; NaN becomes a missing date."""
-    unit, origin = (part.strip() for part in str(attrs["units"]).split(" since ", 1))
-    calendar = str(attrs.get("calendar", "standard")).lower()
-    codes, numbers = pd.factorize(values.ravel())
-    months = {"month": 1, "year": 12}.get(unit.lower().removesuffix("s"))
-    if seconds := _SECONDS.get(known_unit(unit) or ""):
-        # Fractions of a day are not exact in binary, and would keep equal times apart.
-        fine = seconds == 1 and (numbers % 1 != 0).any()
-        numbers = np.round(numbers.astype(float) * seconds * (1000 if fine else 1))
-        unit = "milliseconds" if fine else "seconds"
-    try:
-        if not (np.abs(numbers) < 2.0**63).all():
-            raise OverflowError("a value is too large")
-        dates = _dates(
-            np.zeros(1) if months else numbers, f"{'days' if months else unit} since {origin}", calendar
-        )
-        if months:
-            dates = _add_months(dates[0], np.floor(numbers * months + 1e-3).astype(int))
-    except (ValueError, OverflowError, TypeError) as error:
-        raise DataError(
-            f"{name!r} cannot be read as dates in {attrs['units']!r} and the {calendar} calendar. Its values "
-            f"run from {np.nanmin(values, initial=np.max(values)):g} to {np.nanmax(values, initial=0):g}. "
-            "Mend the units, or list a fill value in missing=."
-        ) from error
-    blank = np.array([None if dates.dtype.kind == "O" else "NaT"], dates.dtype)
-    return np.concatenate([dates, blank])[codes].reshape(values.shape)
-
-
-def _dates(numbers: np.ndarray, units: str, calendar: str) -> np.ndarray:
-    if not numbers.size:
-        return np.array([], "M8[us]")
-    whole = numbers.astype(np.int64) if (numbers % 1 == 0).all() else numbers
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about the choice between datetime64 and cftime
-        coder = xr.coders.CFDatetimeCoder(time_unit="us")
-        dates = coder.decode(xr.Variable("time", whole, {"units": units, "calendar": calendar})).values
-    return dates.astype("M8[us]") if dates.dtype.kind == "M" else dates
-
-
-def _add_months(origin: Any, months: np.ndarray) -> np.ndarray:
-    """The first days of the months so many after that of the origin."""
-    if isinstance(origin, np.datetime64):
-        return (origin.astype("M8[M]") + months).astype("M8[us]")
-    counts = (origin.month - 1 + months).tolist()
-    return np.array([origin.replace(year=origin.year + n // 12, month=n % 12 + 1, day=1) for n in counts])

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from xstlmm.errors import DataError, LayoutError, warn
-from xstlmm.io.options import Options
+from xstlmm.io.options import ReadOptions
 from xstlmm.io.readings import Readings, as_column
 from xstlmm.io.tables.columns import is_given
 from xstlmm.io.tables.positions import Axes
@@ -63,7 +63,7 @@ class StationFile:
         return ids
 
 
-def places(ds: xr.Dataset, options: Options, *, time: bool = True) -> Layout:
+def places(ds: xr.Dataset, options: ReadOptions, *, time: bool = True) -> Layout:
     """The layout that the accessor would find, with errors that name this function's options."""
     if len(options.station) > 1 or len(options.time) > 1:
         raise LayoutError("In a NetCDF file, station= and time= each take one name.")
@@ -81,7 +81,7 @@ def ragged_index(ds: xr.Dataset, source: str) -> tuple[str, str, xr.Variable] | 
     links = [
         (str(name), variable)
         for name, variable in ds.variables.items()
-        if variable.ndim == 1 and {"sample_dimension", "instance_dimension"} & set(variable.attrs)
+        if variable.ndim == 1 and rules.RAGGED_MARKS & set(variable.attrs)
     ]
     if not links:
         return None
@@ -117,7 +117,7 @@ def ragged_index(ds: xr.Dataset, source: str) -> tuple[str, str, xr.Variable] | 
     )
 
 
-def reading_times(ds: xr.Dataset, options: Options, station: str | None, sample: object = None) -> str:
+def reading_times(ds: xr.Dataset, options: ReadOptions, station: str | None, sample: object = None) -> str:
     """The variable with a time for each reading: along `sample`, or else on `station` and one more."""
     if options.time and options.time[0] not in ds.dims:
         require(ds, options.time[0], "The time")

@@ -8,11 +8,11 @@ import xarray as xr
 from xstlmm.errors import LayoutError
 from xstlmm.io.labels import axis_attrs, chosen, crs_variable
 from xstlmm.io.netcdf.geometries import StationFile
-from xstlmm.io.options import Options
+from xstlmm.io.options import ReadOptions
 from xstlmm.stations.checks import check_values
 
 
-def join_grids(files: Sequence[StationFile], options: Options) -> xr.Dataset:
+def join_grids(files: Sequence[StationFile], options: ReadOptions) -> xr.Dataset:
     """One grid from files that hold different times or variables, with what the options state of it."""
     ds, layout = files[0].ds, files[0].layout
     if options.freq:

@@ -6,7 +6,7 @@ from typing import Any
 import xarray as xr
 
 from xstlmm.errors import FileError
-from xstlmm.io.extras import need
+from xstlmm.extras import need
 from xstlmm.io.unpacking import Content
 
 

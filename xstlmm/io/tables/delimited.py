@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from xstlmm.errors import DataError, FileError, warn
-from xstlmm.io.options import Options
+from xstlmm.io.options import ReadOptions
 from xstlmm.io.tables.dates import is_date
 from xstlmm.io.tables.header import SPACES, Header, find_header, is_comment, leading_header, split_row
 from xstlmm.io.tables.numerals import is_code, is_number
@@ -25,7 +25,7 @@ _EMPTY = ["", "NA", "NaN", "nan", "N/A", "null"]
 
 
 def read_tables(
-    data: bytes, options: Options, source: str, *, above: int | None = None, ragged: bool = False
+    data: bytes, options: ReadOptions, source: str, *, above: int | None = None, ragged: bool = False
 ) -> list[Table]:
     """The table in clean text, or several where the header comes again, as in files that were joined.
 
@@ -84,7 +84,9 @@ def _sections(data: bytes, header: Header) -> Iterator[bytes]:
     return (data[start:end] for start, end in pairwise([*starts, len(data)]))
 
 
-def _parse(data: bytes, header: Header, skipped: int, options: Options, source: str, ragged: bool) -> Table:
+def _parse(
+    data: bytes, header: Header, skipped: int, options: ReadOptions, source: str, ragged: bool
+) -> Table:
     offset = -1
     for _ in range(header.start):
         offset = data.find(b"\n", offset + 1) % (len(data) + 1)
@@ -129,7 +131,7 @@ def _parse(data: bytes, header: Header, skipped: int, options: Options, source: 
     )
 
 
-def _float_columns(header: Header, names: list[str], options: Options) -> tuple[str, set[int]]:
+def _float_columns(header: Header, names: list[str], options: ReadOptions) -> tuple[str, set[int]]:
     """The decimal mark and the columns of a long file that pandas can safely read as numbers, for speed."""
     if len(header.sample) < 200:
         return ".", set()

@@ -5,14 +5,14 @@ import re
 import numpy as np
 import pandas as pd
 
-from xstlmm.io.options import Options
+from xstlmm.io.options import ReadOptions
 from xstlmm.io.tables import vocabulary as known
 from xstlmm.io.tables.table import Table
 from xstlmm.io.tables.vocabulary import key
 from xstlmm.stations.recognition import rules
 
 
-def find_ids(table: Table, options: Options, places: np.ndarray | None = None) -> list[str]:
+def find_ids(table: Table, options: ReadOptions, places: np.ndarray | None = None) -> list[str]:
     """The columns that together name a station; none if no name is known.
 
     `places` numbers the position of each row, where rows are readings. It tells a column that only counts

@@ -10,7 +10,7 @@ import pandas as pd
 
 from xstlmm.errors import DataError, LayoutError, warn
 from xstlmm.io.codes import without_unlisted_fills
-from xstlmm.io.options import Options
+from xstlmm.io.options import ReadOptions
 from xstlmm.io.readings import Columns, Readings
 from xstlmm.io.tables import vocabulary as known
 from xstlmm.io.tables.columns import (
@@ -24,7 +24,7 @@ from xstlmm.io.tables.columns import (
 from xstlmm.io.tables.ids import find_ids, ids_of_places, number_places, read_ids
 from xstlmm.io.tables.mixed_units import by_unit
 from xstlmm.io.tables.numerals import Numerals
-from xstlmm.io.tables.positions import Axes, read_pair, settle
+from xstlmm.io.tables.positions import Axes, read_pair, usual_positions
 from xstlmm.io.tables.sites import id_columns, with_sites
 from xstlmm.io.tables.table import Table
 from xstlmm.io.tables.times import read_time
@@ -32,7 +32,7 @@ from xstlmm.io.zones import Stamps
 from xstlmm.wording import agreeing, counted
 
 
-def dated_rows(table: Table, clock: list[str], options: Options) -> tuple[Table, Stamps]:
+def dated_rows(table: Table, clock: list[str], options: ReadOptions) -> tuple[Table, Stamps]:
     """The rows that have a time, and their times."""
     time, zone = read_time(table, clock, options)
     dated = ~pd.isna(time)
@@ -56,7 +56,7 @@ def read_long(
     clock: list[str],
     axes: Axes | None,
     sites: Table | None,
-    options: Options,
+    options: ReadOptions,
     *,
     spread: bool = False,
 ) -> Readings:
@@ -86,7 +86,9 @@ def read_long(
     properties: dict[str, Any] = {}
     if axes:
         cure = f"To make each place a station of its own, pass station={[*names, axes.x, axes.y]}."
-        properties[axes.x], properties[axes.y] = settle(ids, station, positions[0], positions[1], cure)
+        properties[axes.x], properties[axes.y] = usual_positions(
+            ids, station, positions[0], positions[1], cure
+        )
     values, numerals, first = {}, Numerals(table, options), first_rows(station)
     wanted = [table.find(name) for name in options.variables]
     pair = _quantity_columns(table, spread)
@@ -134,7 +136,7 @@ def listed_column(table: Table, clock: list[str], sites: Table) -> list[str]:
     for name in table.names:
         if name not in clock and sites.find(name):
             labels = read_ids(table, [name])[1]
-            if 2 * id_columns(sites, labels, Options(station=(name,)))[1] > len(labels):
+            if 2 * id_columns(sites, labels, ReadOptions(station=(name,)))[1] > len(labels):
                 return [name]
     return []
 

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from xstlmm.io.codes import without_fills, without_stray_fills
-from xstlmm.io.options import Options
+from xstlmm.io.options import ReadOptions
 from xstlmm.io.tables.table import Table, categories
 from xstlmm.io.tables.vocabulary import CODE_WORDS, IDS, MISSING, key, words
 
@@ -83,7 +83,7 @@ class Numerals:
     column, else by the other columns.
     """
 
-    def __init__(self, table: Table, options: Options) -> None:
+    def __init__(self, table: Table, options: ReadOptions) -> None:
         self.table, self.options = table, options
 
     def read(
@@ -151,7 +151,7 @@ def read_alike(tables: Sequence[Table]) -> list[Table]:
     """
     if len(tables) == 1 or not any(map(_has_commas, tables)):
         return list(tables)
-    own = [Numerals(table, Options()).table_marks for table in tables]
+    own = [Numerals(table, ReadOptions()).table_marks for table in tables]
     settled = []
     for table, marks in zip(tables, own, strict=True):
         columns = {}

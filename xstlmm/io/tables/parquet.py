@@ -6,7 +6,7 @@ from dataclasses import replace
 from urllib.parse import unquote
 
 from xstlmm.errors import FileError
-from xstlmm.io.extras import need
+from xstlmm.extras import need
 from xstlmm.io.tables.table import Table, from_frame
 from xstlmm.io.unpacking import Content
 from xstlmm.memory import require_room

@@ -7,7 +7,7 @@ import pandas as pd
 
 from xstlmm.errors import LayoutError, warn
 from xstlmm.io import codes
-from xstlmm.io.options import Options
+from xstlmm.io.options import ReadOptions
 from xstlmm.io.tables import vocabulary as known
 from xstlmm.io.tables.numerals import Numerals
 from xstlmm.io.tables.table import Table
@@ -48,7 +48,7 @@ def _candidates(table: Table, rule: rules.Rule, keys: tuple[str, ...]) -> list[s
     return marked or [name for name in table.names if key(name) in keys] or worded
 
 
-def find_axes(table: Table, options: Options) -> Axes | None:
+def find_axes(table: Table, options: ReadOptions) -> Axes | None:
     """The position's columns: those stated, else longitude and latitude, else x and y."""
     lons, lats, xs, ys = (_candidates(table, *axis) for axis in _AXES)
     projected = options.crs is not None and not system(options.crs).geographic
@@ -114,7 +114,7 @@ def _in_radians(table: Table, name: str) -> bool:
     return any(plain(text) in RADIANS for text in _unit_texts(table, name))
 
 
-def read_pair(table: Table, options: Options, pair: tuple[str, str]) -> tuple[np.ndarray, np.ndarray]:
+def read_pair(table: Table, options: ReadOptions, pair: tuple[str, str]) -> tuple[np.ndarray, np.ndarray]:
     """The x and y of each row, with angles in degrees."""
     numerals, axes = Numerals(table, options), []
     for name, names, limits in zip(
@@ -131,7 +131,7 @@ def read_pair(table: Table, options: Options, pair: tuple[str, str]) -> tuple[np
     return np.where(coded, np.nan, x), np.where(coded, np.nan, y)
 
 
-def settle(
+def usual_positions(
     ids: np.ndarray,
     station: np.ndarray,
     x: np.ndarray,

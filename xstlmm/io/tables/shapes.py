@@ -8,7 +8,7 @@ import xarray as xr
 
 from xstlmm.errors import LayoutError, warn
 from xstlmm.io.labels import label, station_variables
-from xstlmm.io.options import Options
+from xstlmm.io.options import ReadOptions
 from xstlmm.io.readings import Readings, join_readings
 from xstlmm.io.tables import vocabulary as known
 from xstlmm.io.tables.ids import find_ids
@@ -23,7 +23,7 @@ from xstlmm.io.unstack import unstack
 from xstlmm.stations.space import could_be_degrees
 
 
-def has_times(table: Table, options: Options) -> bool:
+def has_times(table: Table, options: ReadOptions) -> bool:
     """Whether a table holds readings, and not only places or notes."""
     if options.time:
         return all(map(table.find, options.time))
@@ -34,13 +34,15 @@ def has_times(table: Table, options: Options) -> bool:
     return not listed and bool(find_time(table, options))
 
 
-def names_places(table: Table, options: Options) -> bool:
+def names_places(table: Table, options: ReadOptions) -> bool:
     """Whether a table has columns of ids or of positions."""
     stated = (*options.station, *filter(None, (options.x, options.y)))
-    return any(map(table.find, stated)) or bool(find_ids(table, Options()) or find_axes(table, Options()))
+    return any(map(table.find, stated)) or bool(
+        find_ids(table, ReadOptions()) or find_axes(table, ReadOptions())
+    )
 
 
-def _as_places(tables: Sequence[Table], options: Options) -> xr.Dataset | None:
+def _as_places(tables: Sequence[Table], options: ReadOptions) -> xr.Dataset | None:
     """The Dataset of tables that list places without times; None if they have times."""
     if any(find_time(table, options, by_content=False) for table in tables):
         return None
@@ -50,7 +52,7 @@ def _as_places(tables: Sequence[Table], options: Options) -> xr.Dataset | None:
     return label(station_variables(places.stations, places.attrs), places.axes, {})
 
 
-def table_readings(tables: Sequence[Table], sites: Table | None, options: Options) -> Readings:
+def table_readings(tables: Sequence[Table], sites: Table | None, options: ReadOptions) -> Readings:
     """The readings of some tables."""
     tables = _named_by_file(tables, sites, options)
     if _is_wide(tables[0], sites, options):
@@ -59,7 +61,7 @@ def table_readings(tables: Sequence[Table], sites: Table | None, options: Option
     return _read_long(stack_tables(tables if options.decimal else read_alike(tables)), sites, options)
 
 
-def _named_by_file(tables: Sequence[Table], sites: Table | None, options: Options) -> Sequence[Table]:
+def _named_by_file(tables: Sequence[Table], sites: Table | None, options: ReadOptions) -> Sequence[Table]:
     """Tables without ids or positions get the name of their file or sheet as the id, if `sites` lists these."""
     if sites is None or names_places(tables[0], options):
         return tables
@@ -72,7 +74,7 @@ def _named_by_file(tables: Sequence[Table], sites: Table | None, options: Option
 
 
 def from_tables(
-    tables: Sequence[Table], sites: Table | None, options: Options, *, target: bool
+    tables: Sequence[Table], sites: Table | None, options: ReadOptions, *, target: bool
 ) -> xr.Dataset:
     """The Dataset of some tables. A `target` needs no times."""
     if target and (places := _as_places(tables, options)) is not None:
@@ -91,7 +93,7 @@ def from_tables(
     return unstack(readings, options)
 
 
-def _clock(table: Table, options: Options) -> list[str]:
+def _clock(table: Table, options: ReadOptions) -> list[str]:
     if clock := find_time(table, options):
         return clock
     raise LayoutError(
@@ -100,7 +102,7 @@ def _clock(table: Table, options: Options) -> list[str]:
     )
 
 
-def _is_wide(table: Table, sites: Table | None, options: Options) -> bool:
+def _is_wide(table: Table, sites: Table | None, options: ReadOptions) -> bool:
     """Whether a table has neither positions nor ids in its columns."""
     if find_axes(table, options):
         return False
@@ -113,7 +115,7 @@ def _is_wide(table: Table, sites: Table | None, options: Options) -> bool:
     return not (sites and listed_column(table, find_time(table, options), sites))
 
 
-def _heads_dates(table: Table, options: Options) -> bool:
+def _heads_dates(table: Table, options: ReadOptions) -> bool:
     """Whether the first column holds the times, though its name is the caption of the stations' ids."""
     return (
         len(table.heads) > 1
@@ -122,7 +124,7 @@ def _heads_dates(table: Table, options: Options) -> bool:
     )
 
 
-def _read_long(table: Table, sites: Table | None, options: Options) -> Readings:
+def _read_long(table: Table, sites: Table | None, options: ReadOptions) -> Readings:
     timed = options.time or table.named(known.DATES)
     stacked = None if timed else stack_times(table, options)
     table, clock = stacked or (table, _clock(table, options))

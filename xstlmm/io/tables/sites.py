@@ -7,18 +7,18 @@ import numpy as np
 import pandas as pd
 
 from xstlmm.errors import LayoutError, warn
-from xstlmm.io.options import Options
+from xstlmm.io.options import ReadOptions
 from xstlmm.io.readings import Readings
 from xstlmm.io.tables.columns import column_attrs, read_column
 from xstlmm.io.tables.ids import find_ids, ids_of_places, match_ids, read_ids
 from xstlmm.io.tables.numerals import Numerals
-from xstlmm.io.tables.positions import Axes, find_axes, read_pair, settle
+from xstlmm.io.tables.positions import Axes, find_axes, read_pair, usual_positions
 from xstlmm.io.tables.table import Table, distinct_names
 from xstlmm.wording import agreeing, counted
 
 
 @dataclass(frozen=True, eq=False)
-class Sites:
+class SiteList:
     """Places: their positions and other properties, indexed by id."""
 
     stations: pd.DataFrame
@@ -35,8 +35,8 @@ def _no_positions(table: Table) -> LayoutError:
 
 
 def _describe(
-    table: Table, options: Options, ids: list[str], labels: np.ndarray, axes: Axes | None = None
-) -> Sites:
+    table: Table, options: ReadOptions, ids: list[str], labels: np.ndarray, axes: Axes | None = None
+) -> SiteList:
     """Every row as a place. Positions are looked for unless the readings have their own `axes`."""
     columns = {}
     if axes is None:
@@ -49,10 +49,10 @@ def _describe(
         if name not in columns and [name] != ids:
             columns[name] = read_column(numerals, name, rows)
     stations = pd.DataFrame(columns, index=rows).set_axis(labels)
-    return Sites(stations, axes, {name: column_attrs(table, name) for name in columns})
+    return SiteList(stations, axes, {name: column_attrs(table, name) for name in columns})
 
 
-def read_places(table: Table, options: Options) -> Sites:
+def read_places(table: Table, options: ReadOptions) -> SiteList:
     """A table of places in its own order. Ids that repeat get a count."""
     ids = find_ids(table, options)
     codes, labels = read_ids(table, ids) if ids else (np.arange(len(table.rows)), None)
@@ -60,7 +60,7 @@ def read_places(table: Table, options: Options) -> Sites:
     return _describe(table, options, ids, np.array(distinct_names(labels[codes]), dtype=object))
 
 
-def id_columns(sites: Table, ids: np.ndarray, options: Options) -> tuple[list[str], int]:
+def id_columns(sites: Table, ids: np.ndarray, options: ReadOptions) -> tuple[list[str], int]:
     """The columns of a site table that name the given stations, and how many of them they name."""
     stated = bool(options.station) and all(map(sites.find, options.station))
     named = find_ids(sites, options if stated else replace(options, station=()))
@@ -75,7 +75,7 @@ def id_columns(sites: Table, ids: np.ndarray, options: Options) -> tuple[list[st
     return choices[best], counts[best]
 
 
-def with_sites(readings: Readings, sites: Table, options: Options) -> Readings:
+def with_sites(readings: Readings, sites: Table, options: ReadOptions) -> Readings:
     """The readings with the positions and other properties that they lack, from a site table."""
     own, axes = readings.stations, readings.axes
     unplaced = axes is not None and own[axes.x].isna().any() and find_axes(sites, options) is not None
@@ -88,7 +88,7 @@ def with_sites(readings: Readings, sites: Table, options: Options) -> Readings:
     return replace(readings, stations=own.assign(**more), axes=axes or listed.axes, attrs=attrs)
 
 
-def _look_up(sites: Table, ids: np.ndarray, options: Options, axes: Axes | None = None) -> Sites:
+def _look_up(sites: Table, ids: np.ndarray, options: ReadOptions, axes: Axes | None = None) -> SiteList:
     """The rows of a site table for the given stations; `axes` are the readings' own positions, if any."""
     names, count = id_columns(sites, ids, options)
     codes, labels = read_ids(sites, names)
@@ -103,7 +103,9 @@ def _look_up(sites: Table, ids: np.ndarray, options: Options, axes: Axes | None 
     stations = found.stations[~found.stations.index.duplicated()]
     if axes is None:
         x, y = (found.stations[name].to_numpy() for name in (found.axes.x, found.axes.y))
-        x, y = settle(labels, codes[used], x, y, f"Keep one row for it in {sites.source}.")[:, stations.index]
+        x, y = usual_positions(labels, codes[used], x, y, f"Keep one row for it in {sites.source}.")[
+            :, stations.index
+        ]
         stations = stations.assign(**{found.axes.x: x, found.axes.y: y})
     if lacking := len(ids) - count:
         warn(

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from xstlmm.errors import LayoutError, warn
-from xstlmm.io.netcdf.decoding import decode_times
-from xstlmm.io.options import Options
+from xstlmm.io.netcdf.times import decode_times
+from xstlmm.io.options import ReadOptions
 from xstlmm.io.tables import vocabulary as known
 from xstlmm.io.tables.dates import (
     day_number,
@@ -25,7 +25,7 @@ _EPOCH = np.datetime64(0, "us")
 _SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "us")
 
 
-def find_time(table: Table, options: Options, *, by_content: bool = True) -> list[str]:
+def find_time(table: Table, options: ReadOptions, *, by_content: bool = True) -> list[str]:
     """The columns that give the time, from the largest unit to the smallest; none if there is no time."""
     if options.time:
         return table.require(options.time, "time")
@@ -113,11 +113,11 @@ def _by_content(table: Table) -> str | None:
     return found[0] if found else None
 
 
-def read_time(table: Table, names: list[str], options: Options) -> Stamps:
+def read_time(table: Table, names: list[str], options: ReadOptions) -> Stamps:
     """The time of each row, as dates or numbers; missing where a cell is empty."""
     first, *rest = names
     zone = None
-    numerals = Numerals(table, Options(decimal=options.decimal))
+    numerals = Numerals(table, ReadOptions(decimal=options.decimal))
     if table.rows[first].dtype.kind == "M" or table.rows[first].dtype == object:
         times = table.rows[first].to_numpy()
     elif _holds_dates(table, first) and " since " not in str(table.attrs.get(first, {}).get("units")):

@@ -8,7 +8,7 @@ import pandas as pd
 
 from xstlmm.errors import DataError, LayoutError
 from xstlmm.io.codes import without_unlisted_fills
-from xstlmm.io.options import Options
+from xstlmm.io.options import ReadOptions
 from xstlmm.io.readings import Readings
 from xstlmm.io.tables import vocabulary as known
 from xstlmm.io.tables.columns import read_column
@@ -25,7 +25,7 @@ _VALUE = "value"
 _POSITIONS = {*known.LONGITUDES, *known.LATITUDES, *known.XS, *known.YS, "elevation", "elev", "altitude"}
 
 
-def read_wide(table: Table, clock: list[str], sites: Table | None, options: Options) -> Readings:
+def read_wide(table: Table, clock: list[str], sites: Table | None, options: ReadOptions) -> Readings:
     """The readings of a table with a row for each time and a column for each station."""
     table, (time, zone) = dated_rows(table, clock, options)
     counter = table.names[0] if table.names[0] == "column_1" else None  # unnamed row numbers
@@ -103,7 +103,7 @@ def time_columns(table: Table) -> list[str]:
     return dates if len(dates) > 1 else []
 
 
-def stack_times(table: Table, options: Options) -> tuple[Table, list[str]] | None:
+def stack_times(table: Table, options: ReadOptions) -> tuple[Table, list[str]] | None:
     """A table with a column for each date, year or month as a long one, and its time's columns."""
     if not (names := time_columns(table)):
         return None

@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from xstlmm.errors import FileError
-from xstlmm.io.extras import need
+from xstlmm.extras import need
 from xstlmm.io.tables.numerals import is_number, unmistakable
 from xstlmm.io.unpacking import Content
 

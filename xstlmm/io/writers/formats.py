@@ -10,8 +10,8 @@ from pathlib import Path
 import xarray as xr
 
 from xstlmm.errors import FileError
+from xstlmm.extras import need
 from xstlmm.files import replacing, writable
-from xstlmm.io.extras import need
 from xstlmm.io.files import is_zarr
 from xstlmm.io.writers.arrays import write_netcdf, write_zarr
 from xstlmm.io.writers.geotiff import file_names, raster_layout, write_geotiffs

@@ -12,8 +12,8 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.errors import FileError, LayoutError
-from xstlmm.io.cells import Cells
-from xstlmm.io.extras import need
+from xstlmm.extras import need
+from xstlmm.io.cells import GridCells
 from xstlmm.io.writers.slabs import slabs
 from xstlmm.stations.clock import show_time
 from xstlmm.stations.layout import Layout, Stated
@@ -28,7 +28,7 @@ def raster_layout(result: xr.Dataset) -> Layout:
         layout = find_places(result, Stated(), load=False)
     except LayoutError:
         layout = None
-    if layout is None or not Cells.fit(result, layout):
+    if layout is None or not GridCells.fit(result, layout):
         raise FileError(
             "A GeoTIFF holds an evenly spaced grid, which this result is not. Write another format: "
             "end the name in .nc, .zarr, .csv or .parquet."
@@ -56,13 +56,13 @@ def write_geotiffs(result: xr.Dataset, paths: Mapping[str, Path], progress: bool
     """North-up, compressed files of float32, with NaN for nodata and a described band for each time."""
     rasterio, layout = need("rasterio", "Writing a GeoTIFF"), raster_layout(result)
     row, column = (result.variables[name].dims[0] for name in (layout.y, layout.x))
-    east, north = Cells.of(result, layout, "The result").steps
+    east, north = GridCells.of(result, layout, "The result").steps
     result = result.isel(
         {column: slice(None, None, 1 if east > 0 else -1), row: slice(None, None, -1 if north > 0 else 1)}
     )
-    cells, fields = Cells.of(result, layout, "The result"), result[list(paths)]
+    cells, fields = GridCells.of(result, layout, "The result"), result[list(paths)]
     if cells.geographic and cells.x[0] > 180:
-        cells = Cells(cells.x - 360, cells.y, cells.steps, cells.crs)
+        cells = GridCells(cells.x - 360, cells.y, cells.steps, cells.crs)
     layers = {name: [dim for dim in fields[name].dims if dim not in (row, column)] for name in paths}
     with ExitStack() as stack:
         files = {}

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xstlmm.io.extras import need
+from xstlmm.extras import need
 from xstlmm.io.writers.slabs import slabs, widest_dims
 from xstlmm.stations.clock import show_time
 

@@ -10,8 +10,9 @@ import xarray as xr
 from xstlmm.engine.arrays import Array
 from xstlmm.engine.estimate.warp import Transform
 from xstlmm.engine.predict.patchwork import joint_of
+from xstlmm.engine.predict.series import room_for_series
 from xstlmm.engine.predict.sums import Sums
-from xstlmm.engine.predict.warped import moments, room_for_series
+from xstlmm.engine.predict.warped import moments
 from xstlmm.engine.threads import blas_threads
 from xstlmm.errors import DataError, ModelError, require_one_of
 from xstlmm.memory import require_room
@@ -19,15 +20,12 @@ from xstlmm.model.fitted import FittedModel
 from xstlmm.model.results.groups import Groups
 from xstlmm.model.results.request import Request
 from xstlmm.progress import progress_bar
-from xstlmm.stations.clock import NUMBERS, Clock
+from xstlmm.stations.clock import Clock
 from xstlmm.stations.frame import position_attrs
 from xstlmm.stations.targets.conform import as_dataset
 from xstlmm.stations.targets.target import Target
 
 HOWS = ("mean", "sum", "trend")
-_DAYS_A_YEAR = {"noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366, "360_day": 360}
-_UNITS_A_YEAR = {"year": 1, "month": 12, "week": 365.25 / 7, "day": 365.25, "hour": 8766, "minute": 525_960}
-_UNITS_A_YEAR |= {"second": 31_557_600}
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,13 +48,6 @@ class Part(NamedTuple):
     target: Target
     times: Array
     places: Array
-
-
-def _year(clock: Clock) -> float | None:
-    """A year on the clock; None if its unit is not known."""
-    if clock.calendar == NUMBERS:
-        return _UNITS_A_YEAR.get(clock.unit.lower().removesuffix("s"))
-    return _DAYS_A_YEAR.get(clock.calendar, 365.25)
 
 
 def _ratio(top: Array, bottom: Array) -> Array:
@@ -125,7 +116,7 @@ class Aggregation:
         if self.how == "sum":
             defined = (total > 0) & (regions.pool((asked > 0) & (present == 0)) == 0)
         else:
-            years = self.target.times[sums.times, None] / (_year(self.clock) or 1)
+            years = self.target.times[sums.times, None] / (self.clock.year or 1)
             years = years - regions.spread(_ratio(regions.pool(weight * years), regions.pool(weight)))
             square = regions.pool(weight * years**2)
             defined = square > 1e-24 * regions.pool(weight) * (1 + np.abs(self.target.times).max()) ** 2
@@ -202,8 +193,8 @@ class Aggregation:
     ) -> xr.Dataset:
         """The Dataset of a stack (k, *extra, P, B)."""
         if self.how == "trend":
-            per, title = "year" if _year(self.clock) else self.clock.unit, attrs.get("long_name", response)
-            known = "units" in attrs and (_year(self.clock) or self.clock.units)
+            per, title = "year" if self.clock.year else self.clock.unit, attrs.get("long_name", response)
+            known = "units" in attrs and (self.clock.year or self.clock.units)
             attrs = {"long_name": f"trend of {title} per {per.removesuffix('s')}"} | (
                 {"units": f"{attrs['units']} {per}-1"} if known else {}
             )

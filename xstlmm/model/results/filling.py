@@ -1,7 +1,6 @@
 """Filling gaps: which are filled, at which times that the axis lacks, and what is said of those that stay."""
 
 import datetime
-import numbers
 import re
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -17,16 +16,16 @@ from xstlmm.io.bins import parse_freq
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.results.prediction import predict_arrays
 from xstlmm.model.results.request import Request
-from xstlmm.stations.clock import DURATIONS, show_time, ticks, wall_clock
+from xstlmm.stations.clock import DAY, DURATIONS, show_time, ticks, wall_clock
 from xstlmm.stations.covariates import read_covariate
 from xstlmm.stations.frame import Frame
 from xstlmm.stations.network import Network
 from xstlmm.stations.panel import Panel
-from xstlmm.stations.steps import DAY, Step, at_times
+from xstlmm.stations.steps import Step, at_times
 from xstlmm.stations.targets.checks import check_range, fitted_ranges
 from xstlmm.stations.targets.conform import needed
 from xstlmm.stations.targets.target import Target
-from xstlmm.stations.values import is_missing, numbers_or_text
+from xstlmm.stations.values import is_missing, is_real, numbers_or_text
 from xstlmm.wording import agreeing, counted
 
 
@@ -46,10 +45,6 @@ def _duration(option: str, value: Any, other: str) -> Step:
     )
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool | np.timedelta64)
-
-
 @dataclass(frozen=True)
 class Gaps:
     """``freq`` and ``max_gap``, checked. Each is a duration, or a number: of time units, and of steps."""
@@ -60,9 +55,9 @@ class Gaps:
     @classmethod
     def of(cls, freq: Any, max_gap: Any) -> "Gaps":
         """From the user's values."""
-        if freq is not None and not (_is_number(freq) and 0 < freq < np.inf):
+        if freq is not None and not (is_real(freq) and 0 < freq < np.inf):
             freq = _duration("freq", freq, "for numeric times a number above 0")
-        if max_gap is not None and not (_is_number(max_gap) and max_gap >= 0 and max_gap % 1 == 0):
+        if max_gap is not None and not (is_real(max_gap) and max_gap >= 0 and max_gap % 1 == 0):
             max_gap = _duration("max_gap", max_gap, "a whole number of steps")
         return cls(freq, max_gap)
 

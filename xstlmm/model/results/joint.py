@@ -5,19 +5,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xstlmm.engine.predict.kriging import krige_whole
+from xstlmm.engine.predict.kriging import KINDS, krige_whole
 from xstlmm.engine.predict.patchwork import joint_of
 from xstlmm.engine.threads import blas_threads
+from xstlmm.errors import require_one_of
 from xstlmm.memory import require_room
 from xstlmm.model.fitted import FittedModel
-from xstlmm.model.results.prediction import check_request
 from xstlmm.stations.targets.target import Target
 from xstlmm.stations.units import square_units
 
 
 def prediction_covariance(model: FittedModel, target: Target, kind: str) -> xr.DataArray:
     """(cell, other_cell), with cells in the order of the flattened predictions."""
-    check_request(kind, None)
+    require_one_of("kind", kind, KINDS)
     posterior, panel = model.posterior, model.panel
     count = len(target.times) * len(target.points)
     cure = "Use a smaller target; aggregate() and simulate() need no such matrix"

@@ -18,17 +18,12 @@ from xstlmm.stations.targets.target import Target
 from xstlmm.wording import counted
 
 
-def check_request(kind: str, interval: float | None) -> None:
-    """Refuse an unknown kind, or an interval that is no probability."""
-    Request.of(kind, interval)
-
-
-def is_lazy(target: xr.Dataset | xr.DataArray, chunks: Any) -> bool:
+def wants_lazy(target: xr.Dataset | xr.DataArray, chunks: Any) -> bool:
     """Whether predictions at a target are to be dask arrays."""
     return chunks is not None or any(variable.chunks for variable in as_dataset(target).variables.values())
 
 
-def require_room_for_result(arrays: int, times: int, places: int, memory: float = DEFAULT_BUDGET) -> None:
+def require_room_for_result(arrays: int, times: int, places: int, memory: float) -> None:
     """Refuse a result that should be streamed. A small working budget does not limit it."""
     job, cure = (
         f"The result for {counted(places, 'place(s)')} × {counted(times, 'time(s)')}",

@@ -6,13 +6,12 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.engine.predict.outliers import screened
-from xstlmm.engine.predict.steps import find_steps
+from xstlmm.engine.predict.shifts import find_shifts
 from xstlmm.engine.threads import blas_threads
 from xstlmm.errors import ModelError
 from xstlmm.model.fitted import FittedModel
 
 THRESHOLD = 5.0
-_YEAR = 365.25
 
 
 def check_threshold(threshold: float) -> None:
@@ -41,7 +40,7 @@ def screen(model: FittedModel, threshold: float) -> xr.Dataset:
     kept = ~outlier & np.isfinite(score)
     residuals[mask] = np.where(kept, prediction + error - data.X @ posterior.coefficients, np.nan)
     with blas_threads(single=True):
-        steps = find_steps(posterior, residuals, None if network.numeric_time else _YEAR)
+        steps = find_shifts(posterior, residuals, None if network.numeric_time else network.clock.year)
 
     index, size = np.full(len(network.x), -1), np.full(len(network.x), np.nan)
     fitted = np.flatnonzero(panel.used.any(axis=1))
@@ -60,7 +59,7 @@ def screen(model: FittedModel, threshold: float) -> xr.Dataset:
             "score": label(score).assign_attrs(long_name="left-out error over its standard error", units="1"),
             "expected": label(expected).assign_attrs(
                 long_name=f"median of {name}, given the other values",
-                units=str(panel.attrs.get("units", "1")),
+                units=panel.unit,
             ),
             "shift_time": label(times, ("place",)).assign_attrs(
                 long_name="first time after a step in the record"

@@ -10,14 +10,15 @@ import xarray as xr
 from xstlmm.engine.choose.trust import WEIGHTS
 from xstlmm.engine.covariance.parameters import Kind, Parameter, checked_values, plain_values
 from xstlmm.engine.estimate.transforms import POWER
-from xstlmm.engine.predict.simulation import draw, draw_given_data, require_room_to_draw
+from xstlmm.engine.predict.conditional import draw_given_data
+from xstlmm.engine.predict.kriging import KINDS
+from xstlmm.engine.predict.simulation import draw, require_room_to_draw
 from xstlmm.engine.sites import Places
 from xstlmm.engine.threads import blas_threads
-from xstlmm.errors import ModelError
+from xstlmm.errors import ModelError, require_one_of
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.model import centre_of_slopes, scale_names, time_slopes
 from xstlmm.model.options import AUTO, FitOptions, whole_number
-from xstlmm.model.results.prediction import check_request
 from xstlmm.model.reuse import basis_of, origins_of, rescaled
 from xstlmm.stations.covariates import read_slopes
 from xstlmm.stations.formula.scale import Scale
@@ -101,7 +102,7 @@ def simulate_network(
 
 def simulate_target(model: FittedModel, target: Target, kind: str, draws: int, seed: Any) -> xr.DataArray:
     """Draws given the data, on the original scale."""
-    check_request(kind, None)
+    require_one_of("kind", kind, KINDS)
     posterior = model.posterior
     panel = model.panel
     count = whole_number("draws", draws)

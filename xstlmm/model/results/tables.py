@@ -23,7 +23,7 @@ def _by_parameter(model: FittedModel, values: Mapping[str, float]) -> xr.Dataset
     scale = {"transform": model.options.transform} if model.options.transform else {}
     coords: dict[str, Any] = {BASIS: model.panel.scale.basis} if model.panel.scale else {}
     if isinstance(transform, BoxCox):
-        coords[SCALE] = (), transform.scale, {"units": str(model.panel.attrs.get("units", "1"))}
+        coords[SCALE] = (), transform.scale, {"units": model.panel.unit}
     return xr.Dataset(
         {
             name: ((), values[name], {"units": unit(parameter), "status": model.status[name], **scale})

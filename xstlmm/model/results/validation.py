@@ -133,7 +133,7 @@ def cross_validate(
         [panel.network.label(model.on_panel(array)) for array in arrays],
         "left-out prediction",
     )
-    unit = str(panel.attrs.get("units", "1"))
+    unit = panel.unit
     return result.assign(
         {
             name: ((), score, {"long_name": SCORES[name], "units": "1" if name == "coverage" else unit})

@@ -13,7 +13,7 @@ from xstlmm.errors import DataError, FormulaError
 from xstlmm.stations.formula.bases import BASES, Basis, basis_from, basis_state
 from xstlmm.stations.formula.expression import Evaluation, called, settings
 from xstlmm.stations.formula.parse import Factor, Formula
-from xstlmm.stations.values import as_text, is_missing, is_text
+from xstlmm.stations.values import as_text, is_missing, is_text, where_used
 from xstlmm.wording import counted, listed
 
 MAX_COLUMNS = 2000
@@ -186,8 +186,7 @@ def _check_defined(
 
 
 def _levels(factor: Factor, values: np.ndarray, used: np.ndarray) -> tuple[str, ...]:
-    seen = used.any(axis=tuple(axis for axis in (0, 1) if values.shape[axis] == 1), keepdims=True)
-    levels = list(dict.fromkeys(as_text(np.unique(values[seen])).tolist()))
+    levels = list(dict.fromkeys(as_text(np.unique(where_used(values, used))).tolist()))
     if len(levels) < 2:
         raise ValueError(f"it has the one level {levels[0]!r} at the measured cells; leave it out")
     args, options = settings(factor.tree) if isinstance(factor.tree, ast.Call) else ([], {})

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from xstlmm.stations.formula.bases import BASES, MAX_DEGREE, Basis
-from xstlmm.stations.values import is_missing, is_text
+from xstlmm.stations.values import is_missing, is_text, where_used
 from xstlmm.wording import counted
 
 ELEMENTWISE: dict[str, Any] = {
@@ -116,7 +116,7 @@ class Evaluation:
         """The values at the used cells. Unless ``weighted``, one that many cells share is given once."""
         assert self.used is not None
         if not weighted:
-            return values[self.used.any(axis=tuple(k for k in (0, 1) if values.shape[k] == 1), keepdims=True)]
+            return where_used(values, self.used)
         return np.broadcast_to(values, self.used.shape)[self.used]
 
     def value(self, node: ast.expr) -> np.ndarray:

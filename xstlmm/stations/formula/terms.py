@@ -10,15 +10,15 @@ import xarray as xr
 
 from xstlmm.errors import DataError, FormulaError
 from xstlmm.stations.checks import check_values
-from xstlmm.stations.clock import show_time
+from xstlmm.stations.clock import DAY, show_time
 from xstlmm.stations.covariates import from_time, is_from_time, read_covariate
 from xstlmm.stations.formula.design import Design
 from xstlmm.stations.formula.parse import Formula, parse
 from xstlmm.stations.formula.rank import check_rank
 from xstlmm.stations.layout import Layout
 from xstlmm.stations.network import Network
+from xstlmm.stations.recognition.search import require_terms
 from xstlmm.stations.values import is_missing
-from xstlmm.wording import near_names
 
 Variables = Mapping[Any, xr.Variable]
 MAX_TIME_COLUMNS = 24
@@ -45,16 +45,12 @@ def stored_names(formula: Formula, layout: Layout) -> list[str]:
     return [name for name in formula.covariates if not is_from_time(name, layout)]
 
 
-def _require(names: Sequence[str], option: str, variables: Variables) -> None:
-    for name in (name for name in names if name not in variables):
-        raise FormulaError(f"{name!r} (named in {option}=) is not in the data. {near_names(name, variables)}")
-
-
 def read_terms(
     formula: Formula, option: str, network: Network, variables: Variables
 ) -> dict[str, np.ndarray]:
     """The variables of some terms, as arrays that broadcast to (time, place)."""
-    _require(names := stored_names(formula, network.layout), option, variables)
+    names = stored_names(formula, network.layout)
+    require_terms(names, f"named in {option}=", variables)
     found = {name: read_covariate(network.frame, variables[name], name) for name in names}
     for name, values in found.items():
         check_values(name, values)
@@ -155,7 +151,7 @@ def _labels(network: Network, times: np.ndarray) -> np.ndarray:
     first, elapsed = network.time_labels[:1], times - network.times[0]
     if network.numeric_time:
         return first + elapsed
-    steps = np.rint(elapsed * 86_400e6).astype("m8[us]")
+    steps = np.rint(elapsed * DAY).astype("m8[us]")
     return (
         first + steps.astype(object)
         if first.dtype.kind == "O"
@@ -170,7 +166,7 @@ def split_varying(
     on_stations, on_time = [], {}
     for entry in varying:
         names = stored_names(parse_entry(entry, "varying", variables), layout)
-        _require(names, "varying", variables)
+        require_terms(names, "named in varying=", variables)
         if all(variables[name].dims == (layout.time_dim,) for name in names):
             on_time[entry] = names
         elif entry in variables:

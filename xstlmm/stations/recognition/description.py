@@ -1,8 +1,11 @@
 """What the repr of the accessor says of a Dataset."""
 
+from collections.abc import Collection
+
 import xarray as xr
 
 from xstlmm.stations.crs import system
+from xstlmm.stations.foreign import plain_dataset
 from xstlmm.stations.layout import Stated
 from xstlmm.stations.recognition.finder import find_places
 from xstlmm.wording import counted, printable
@@ -11,12 +14,20 @@ from xstlmm.wording import counted, printable
 def describe(ds: xr.Dataset, stated: Stated) -> str:
     """The layout and each variable's gaps as text, or why there is no layout. Computes nothing lazy."""
     try:
-        return printable("\n".join(["<xstlmm layout>", *_description(ds, stated)]))
+        return as_text(_description(plain_dataset(ds), stated))
     except Exception as error:  # a repr must not raise, whatever the Dataset holds
         return f"<xstlmm layout: not found>\n  {error}"
 
 
-def _description(ds: xr.Dataset, stated: Stated) -> list[str]:
+def as_text(lines: Collection[tuple[str, str]]) -> str:
+    """The labels and texts of a layout, in two columns."""
+    width = max(len(label) for label, _ in lines)
+    return printable(
+        "\n".join(["<xstlmm layout>", *(f"  {label:<{width}}  {text}" for label, text in lines)])
+    )
+
+
+def _description(ds: xr.Dataset, stated: Stated) -> list[tuple[str, str]]:
     layout = find_places(ds, stated, load=False)
     places = " × ".join(f"{dim} ({ds.sizes[dim]:,})" for dim in layout.place_dims) or "one"
     rows = {"grid" if len(layout.place_dims) == 2 else "stations": places}
@@ -38,8 +49,7 @@ def _description(ds: xr.Dataset, stated: Stated) -> list[str]:
         variable = ds.variables[name]
         if {layout.time_dim, *layout.place_dims} <= set(variable.dims) and name not in (layout.x, layout.y):
             lines.append((str(name), _gaps(variable)))
-    width = max(len(label) for label, _ in lines)
-    return [f"  {label:<{width}}  {text}" for label, text in lines]
+    return lines
 
 
 def _gaps(variable: xr.Variable) -> str:

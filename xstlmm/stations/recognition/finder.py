@@ -10,7 +10,7 @@ from xstlmm.stations.crs import find_crs, system, wgs84
 from xstlmm.stations.layout import DEGREES, RADIAN, Layout, Stated
 from xstlmm.stations.recognition import rules
 from xstlmm.stations.recognition.rules import plain
-from xstlmm.stations.recognition.search import Search, has_attributes, require
+from xstlmm.stations.recognition.search import Search, has_attributes, has_role, require
 from xstlmm.stations.units import KILOMETRES, RADIANS, kilometres, known_unit
 
 
@@ -42,7 +42,7 @@ def find_layout(ds: xr.Dataset, stated: Stated, variable: str | None = None) -> 
 def _check_shape(ds: xr.Dataset, variable: str) -> None:
     """Name the real cause where a variable is not stations by times, though the Dataset has both."""
     dims = ds.variables[variable].dims
-    ragged = any({"sample_dimension", "instance_dimension"} & set(v.attrs) for v in ds.variables.values())
+    ragged = any(rules.RAGGED_MARKS & set(v.attrs) for v in ds.variables.values())
     time = ds.variables.get("time")
     if (ragged and len(dims) == 1) or (time is not None and time.ndim > 1 and time.dims == dims):
         raise LayoutError(
@@ -154,8 +154,7 @@ def _positions(search: Search, stated: Stated, prefer_xy: bool) -> tuple[str, st
 def _in_degrees(ds: xr.Dataset, name: str) -> bool:
     variable = ds.variables[name]
     return plain(variable.attrs.get("units", "")).startswith("deg") or any(
-        has_attributes(variable, rule) or plain(name) in rule.names
-        for rule in (rules.LONGITUDE, rules.LATITUDE)
+        has_role(name, variable, rule) for rule in (rules.LONGITUDE, rules.LATITUDE)
     )
 
 
@@ -165,8 +164,7 @@ def _is_angle(ds: xr.Dataset, x: str, y: str, unit: str | None) -> bool:
 
 
 def _is_rotated(ds: xr.Dataset, x: str, crs: str) -> bool:
-    true_longitude = has_attributes(ds.variables[x], rules.LONGITUDE) or plain(x) in rules.LONGITUDE_NAMES
-    return system(crs).rotated and not true_longitude
+    return system(crs).rotated and not has_role(x, ds.variables[x], rules.LONGITUDE)
 
 
 def _unit(ds: xr.Dataset, x: str, y: str) -> str | None:

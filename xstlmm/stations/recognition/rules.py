@@ -80,6 +80,9 @@ CRS_ATTRIBUTES = _words(
     "crs_wkt spatial_ref esri_pe_string epsg_code epsg crs proj4 proj4text proj4string proj4_params"
 )
 CRS_NAMES = ("crs", "spatial_ref")
+# Attributes that mark a variable as a CRS, and as the link of a ragged file.
+CRS_MARKS = {"grid_mapping_name", "crs_wkt", "spatial_ref"}
+RAGGED_MARKS = {"sample_dimension", "instance_dimension"}
 
 # What a formula may ask of dates, as in ``C(time.month)``.
 DATE_PARTS = _words("year quarter season month day dayofyear dayofweek hour minute")

@@ -1,13 +1,14 @@
 """The search for the variables that hold positions, times and ids, by the tables in `rules`."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xstlmm.caching import cached_property
-from xstlmm.errors import LayoutError
+from xstlmm.errors import FormulaError, LayoutError
 from xstlmm.stations.clock import holds_dates
 from xstlmm.stations.recognition import rules
 from xstlmm.stations.recognition.rules import Rule, plain
@@ -24,8 +25,20 @@ def has_attributes(variable: xr.Variable, rule: Rule) -> bool:
     )
 
 
+def has_role(name: object, variable: xr.Variable, rule: Rule) -> bool:
+    """Whether its attributes do, or its name."""
+    return has_attributes(variable, rule) or plain(name) in rule.names
+
+
+def require_terms(names: Iterable[str], role: str, variables: Collection[Any]) -> None:
+    """Refuse a variable of a model that the data lack, and offer the nearest that they have."""
+    for name in names:
+        if name not in variables:
+            raise FormulaError(f"{name!r} ({role}) is not in the data. {near_names(name, variables)}")
+
+
 def require(ds: xr.Dataset, name: str, what: str) -> None:
-    """Refuse a name that the Dataset lacks, and offer the nearest that it has."""
+    """The same for a part of the layout."""
     if name not in ds.variables:
         raise LayoutError(f"{what} {name!r} is not in the data. {near_names(name, ds.variables)}")
 

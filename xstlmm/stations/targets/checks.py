@@ -12,7 +12,7 @@ from xstlmm.stations.frame import Frame
 from xstlmm.stations.network import Network
 from xstlmm.stations.panel import Panel
 from xstlmm.stations.suspects import at_null_island
-from xstlmm.stations.values import decoded, numbers
+from xstlmm.stations.values import decoded, numbers, where_used
 from xstlmm.wording import agreeing, counted
 
 _WIDTHS = {False: 1.0, True: 3.0}
@@ -31,8 +31,8 @@ def fitted_ranges(panel: Panel) -> dict[str, tuple[float, float, bool]]:
             found[name] = float(outer.min()), float(outer.max()), True
         elif not is_from_time(name, network.layout) and panel.data.variables[name].dtype.kind in "fiu":
             values = read_covariate(network.frame, panel.data.variables[name], name)
-            seen = panel.used.any(axis=tuple(np.flatnonzero(np.array(values.shape) == 1)), keepdims=True)
-            found[name] = float(values[seen].min()), float(values[seen].max()), len(values) > 1
+            seen = where_used(values, panel.used)
+            found[name] = float(seen.min()), float(seen.max()), len(values) > 1
     return found
 
 

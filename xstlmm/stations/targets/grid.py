@@ -31,8 +31,7 @@ def make_grid(
     crs: Any = None,
 ) -> xr.Dataset:
     """The cell centres of `StlmmAccessor.grid`, as ``lat`` and ``lon`` or as ``y`` and ``x``, and the CRS."""
-    if not isinstance(spacing, Real) or not 0 < spacing < math.inf:
-        raise ModelError(f"spacing={spacing!r} must be a positive number of km.")
+    check_spacing(spacing)
     margin = spacing if margin is None else margin
     if not isinstance(margin, Real) or not 0 <= margin < math.inf:
         raise ModelError(f"margin={margin!r} must be a number of km, 0 or more.")
@@ -47,11 +46,11 @@ def make_grid(
         x, y = convert(stations, x, y, wkt)
     geographic = wkt is not None and system(wkt).geographic
     west, south, east, north = (
-        _extent(x, y, geographic) if bounds is None else checked_bounds(bounds, geographic)
+        _extent(x, y, geographic) if bounds is None else checked_box(bounds, geographic)
     )
 
     if geographic:
-        km = KM_A_DEGREE * max(math.cos(math.radians((south + north) / 2)), 0.01), KM_A_DEGREE
+        km = KM_A_DEGREE * eastward_share(south, north), KM_A_DEGREE
     else:
         km = (system(wkt).kilometres if wkt else KILOMETRES.get(stations.unit or "", 1.0),) * 2
     reach = 2 * margin if bounds is None else 0
@@ -89,6 +88,17 @@ def _extent(x: np.ndarray, y: np.ndarray, geographic: bool) -> tuple[float, ...]
     return west, y.min(), east, y.max()
 
 
+def eastward_share(south: float, north: float) -> float:
+    """The length of a degree of longitude over that of one of latitude, in the middle of a grid."""
+    return max(math.cos(math.radians((south + north) / 2)), 0.01)
+
+
+def check_spacing(spacing: float) -> None:
+    """Refuse one that is no length."""
+    if not isinstance(spacing, Real) or not 0 < spacing < math.inf:
+        raise ModelError(f"spacing={spacing!r} must be a positive number of km.")
+
+
 def check_cell_count(columns: float, rows: float, spacing: float) -> None:
     """Refuse a grid that is too large to be meant."""
     if float(columns) * float(rows) > MAX_CELLS:
@@ -98,7 +108,7 @@ def check_cell_count(columns: float, rows: float, spacing: float) -> None:
         )
 
 
-def checked_bounds(bounds: Sequence[float], geographic: bool) -> tuple[float, ...]:
+def checked_box(bounds: Sequence[float], geographic: bool) -> tuple[float, ...]:
     """Bounds as numbers, with the east beyond 180 if they cross that meridian."""
     problem = f"bounds={bounds!r} must be (west, south, east, north) in the grid's coordinates."
     try:

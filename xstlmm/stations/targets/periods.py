@@ -9,8 +9,18 @@ import pandas as pd
 import xarray as xr
 
 from xstlmm.errors import warn, warning_once
-from xstlmm.stations.clock import DURATIONS, NUMBERS, Clock, in_utc, show_time, ticks, time_labels, wall_clock
-from xstlmm.stations.steps import DAY, Step
+from xstlmm.stations.clock import (
+    DAY,
+    DURATIONS,
+    NUMBERS,
+    Clock,
+    in_utc,
+    show_time,
+    ticks,
+    time_labels,
+    wall_clock,
+)
+from xstlmm.stations.steps import Step
 from xstlmm.stations.values import ZONE, time_marks
 
 _PERIOD = re.compile(r"(\d{4})(?:-?(Q[1-4])|-(\d\d?)(?:-(\d\d?)(?:[T ](\d\d?))?)?)?")

@@ -1,6 +1,6 @@
 """The places and times to predict at, in the terms of a fit."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -15,7 +15,7 @@ from xstlmm.stations.clock import time_labels
 from xstlmm.stations.covariates import from_time, is_from_time, read_covariate, read_slopes
 from xstlmm.stations.formula.design import Design
 from xstlmm.stations.formula.terms import Centred
-from xstlmm.stations.frame import Frame, coordinates
+from xstlmm.stations.frame import Frame, Framed, coordinates
 from xstlmm.stations.layout import Layout
 from xstlmm.stations.panel import Panel
 from xstlmm.stations.readings import at_stations
@@ -36,7 +36,7 @@ _TIME_FIRST = "stlmm_time_first"
 
 
 @dataclass(frozen=True, eq=False)
-class Target:
+class Target(Framed):
     """M times and G places.
 
     Attributes
@@ -156,16 +156,6 @@ class Target:
     ) -> np.ndarray:
         """The formula's columns and then the scale's, as (m, g, ...), with NaN where a covariate is missing."""
         return self._columns.block(times, places)
-
-    def read(self, array: xr.DataArray) -> np.ndarray:
-        """A DataArray on some of the target's dimensions, as (M, G)."""
-        return self.frame.read(array)
-
-    def label(
-        self, array: Any, dims: Sequence[str] = ("time", "place"), leading: Sequence[str] = ()
-    ) -> xr.DataArray:
-        """An array of shape (*leading, *dims) on the target's own dimensions and coordinates."""
-        return self.frame.label(array, dims, leading)
 
 
 def columns_at(

@@ -15,8 +15,8 @@ _EDGE = 5.0  # by so many of the station's median differences from its near ones
 _AGREEMENT = 0.4  # To agree is to differ by less than this share of that.
 
 
-def _median(grid: Array, axis: int) -> Array:
-    """Over the finite values; NaN where there are none."""
+def upper_median(grid: Array, axis: int) -> Array:
+    """Over the finite values, and of two middle ones the upper; NaN where there are none."""
     return np.take_along_axis(np.sort(grid, axis), np.isfinite(grid).sum(axis, keepdims=True) // 2, axis)
 
 
@@ -26,7 +26,7 @@ def corroborated(sites: Sites, z: Array) -> Array:
     if len(sites.places) <= 2 * _WITNESSES:
         return found[sites.mask]
     grid[sites.mask] = z
-    grid -= _median(grid - _median(grid, 1), 0)
+    grid -= upper_median(grid - upper_median(grid, 1), 0)
     for station, others in enumerate(sites.nearest(3 * _AROUND)):
         gaps = np.abs(grid[:, others] - grid[:, [station]])
         rank = np.cumsum(np.isfinite(gaps), axis=1)

@@ -18,17 +18,13 @@ from xstlmm.engine.sites import Pairs
 _NEIGHBOURS = 20
 _FEWEST = 6  # Values on either side of a step.
 _SIGNIFICANT = 4.0  # Of Gaussian records of any length, under 1% have a larger statistic somewhere.
-_SEASONS, _LEANING = (
-    0.15,
-    0.1,
-)  # Typical sizes: of a yearly cycle, in standard deviations; of a change of weight.
+_SEASONS = 0.15  # The typical size of a yearly cycle, in standard deviations,
+_LEANING = 0.1  # and that of a change of a neighbour's weight.
 _HEAVY = 1.5  # A difference of so many standard deviations has half the weight.
-_CAUTION = (
-    3  # The time is the median of a posterior that is so many times less sure, as errors are correlated.
-)
+_CAUTION = 3  # The time is the median of a posterior so many times less sure, as errors are correlated.
 
 
-class Step(NamedTuple):
+class Shift(NamedTuple):
     """The index of the first ``time`` at the new level, the ``size``, and that over its standard error."""
 
     time: int = -1
@@ -69,13 +65,13 @@ def _later(values: Array) -> Array:
     return np.cumsum(values[::-1], axis=0)[::-1][_FEWEST : 1 - _FEWEST]
 
 
-def _step(reference: _Reference, anomalies: Array, seasons: Array) -> Step:
+def _shift(reference: _Reference, anomalies: Array, seasons: Array) -> Shift:
     """The station's likeliest step, by least squares that is reweighted against large differences."""
     if (count := len(reference.times)) < 2 * _FEWEST:
-        return Step()
+        return Shift()
     difference, departures = reference.compared(anomalies)
     if (noise := np.diff(difference).std() / np.sqrt(2)) <= 1e-9 * np.abs(departures).max():
-        return Step()
+        return Shift()
     design = np.column_stack(
         [np.ones(count), _SEASONS * seasons[reference.times], _LEANING / noise * departures]
     )
@@ -104,10 +100,10 @@ def _step(reference: _Reference, anomalies: Array, seasons: Array) -> Step:
     statistic = np.sqrt(gain[at] / variance * (1 - memory) / (1 + memory))
     chances = np.cumsum(np.exp((gain - gain[at]) / variance / 2 / _CAUTION))
     at = chances.searchsorted(chances[-1] / 2)
-    return Step(int(reference.times[at + _FEWEST]), score[at] / information[at], statistic)
+    return Shift(int(reference.times[at + _FEWEST]), score[at] / information[at], statistic)
 
 
-def find_steps(posterior: Posterior, residuals: Array, year: float | None) -> list[Step]:
+def find_shifts(posterior: Posterior, residuals: Array, year: float | None) -> list[Shift]:
     """Each station's largest step, if it has one, from residuals (T, S) with NaN in the gaps.
 
     The clearest step is taken out of its record first, so that the neighbours are not blamed for it.
@@ -126,16 +122,16 @@ def find_steps(posterior: Posterior, residuals: Array, year: float | None) -> li
     ]
     angles = 2 * np.pi * sites.times[:, None] / np.array([year] if year else [])
     seasons = np.hstack([np.sin(angles), np.cos(angles)])
-    open_ = {station: _step(reference, anomalies, seasons) for station, reference in enumerate(references)}
-    found = [Step()] * count
-    while open_:
-        station = max(open_, key=lambda station: open_[station].statistic)
-        if open_[station].statistic < _SIGNIFICANT:
+    pending = {station: _shift(reference, anomalies, seasons) for station, reference in enumerate(references)}
+    found = [Shift()] * count
+    while pending:
+        station = max(pending, key=lambda station: pending[station].statistic)
+        if pending[station].statistic < _SIGNIFICANT:
             break
-        found[station] = step = open_.pop(station)
+        found[station] = step = pending.pop(station)
         anomalies[:, station] -= step.size * (np.arange(len(sites.times)) >= step.time)
         anomalies[:, station] += step.size * seen[step.time :, station].sum() / seen[:, station].sum()
-        open_ |= {
-            k: _step(references[k], anomalies, seasons) for k in open_ if station in references[k].others
+        pending |= {
+            k: _shift(references[k], anomalies, seasons) for k in pending if station in references[k].others
         }
     return found

@@ -1,10 +1,15 @@
-"""Libraries that only some files need."""
+"""Libraries that only some jobs need."""
 
 import importlib
 from typing import Any
 
 _EXTRAS = {"rasterio": "gis", "rioxarray": "gis", "geopandas": "gis", "zarr": "zarr"}
-_EXTRAS |= {"pyarrow": "tables", "python_calamine": "tables"}
+_EXTRAS |= {
+    "pyarrow": "tables",
+    "python_calamine": "tables",
+    "matplotlib": "plot",
+    "distributed": "distributed",
+}
 
 
 def need(module: str, purpose: str) -> Any:
