@@ -42,7 +42,8 @@ class StlmmAccessor:
     _keywords: Mapping[str, Any]
 
     def __init__(self, dataset: xr.Dataset, stated: Stated | None = None) -> None:
-        self._given, self._stated = dataset, stated or Stated()
+        self._given = dataset
+        self._stated = stated or Stated()
 
     @property
     def _dataset(self) -> xr.Dataset:

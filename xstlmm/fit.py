@@ -337,7 +337,8 @@ class Fit:
         Dataset
             As from `predict`, on the groups and the remaining dimensions.
         """
-        request, reduction = Request.of(kind, interval, quantiles, exceed), Reduction(dim, by, how, weights)
+        request = Request.of(kind, interval, quantiles, exceed)
+        reduction = Reduction(dim, by, how, weights)
         resolved = self._target(target, time)
         return as_given(aggregation.aggregate(self._model, target, resolved, reduction, request, progress))
 

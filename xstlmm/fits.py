@@ -130,7 +130,8 @@ class Fits:
         ModelError
             If a label is unknown, or that group failed.
         """
-        status, dims = self.status, {axis.by: axis.dim for axis in self._batch.grouping.axes}
+        status = self.status
+        dims = {axis.by: axis.dim for axis in self._batch.grouping.axes}
         labels = {dims.get(name, name): label for name, label in labels.items()}
         if unknown := set(labels) - set(status.dims):
             raise ModelError(f"sel got {unknown.pop()}=, but these fits have the dimensions {status.dims}.")
@@ -229,7 +230,8 @@ class Fits:
         Dataset
             As from `Fit.aggregate` for each response, with any extra dimensions first.
         """
-        request, reduction = Request.of(kind, interval, quantiles, exceed), Reduction(dim, by, how, weights)
+        request = Request.of(kind, interval, quantiles, exceed)
+        reduction = Reduction(dim, by, how, weights)
         return as_given(assembly.aggregated(self._batch, target, time, reduction, request, progress))
 
     def cross_validate(self, by: str = "station", *, progress: bool | None = None) -> xr.Dataset:

@@ -25,7 +25,8 @@ def progress_bar(
         warnings.simplefilter("ignore")  # A notebook without widgets gets a text bar, and needs no warning.
         from tqdm.auto import tqdm
 
-    scaled, asked = total is not None and total >= 10_000, bool(progress)
+    scaled = total is not None and total >= 10_000
+    asked = bool(progress)
     with tqdm(
         total=total, desc=title, unit=f" {unit}", unit_scale=scaled, leave=asked, delay=0 if asked else 1
     ) as bar:

@@ -4,11 +4,12 @@ import difflib
 import re
 import sys
 from collections.abc import Iterable, Sequence
+from typing import SupportsFloat
 
 _FORMS = re.compile(r"\((?:(e?s)|([\w' ]+)\|([\w' ]+))\)")
 
 
-def agreeing(count: float, text: str) -> str:
+def agreeing(count: SupportsFloat, text: str) -> str:
     """Text in the singular or the plural. It marks an ending as ``(s)``, and whole words as ``(one|several)``.
 
     >>> agreeing(1, "(It is|They are) left out"), agreeing(2, "class(es)")
@@ -17,13 +18,13 @@ def agreeing(count: float, text: str) -> str:
     return _FORMS.sub(lambda form: form[2] or "" if count == 1 else form[1] or form[3], text)
 
 
-def counted(count: float, text: str) -> str:
+def counted(count: SupportsFloat, text: str) -> str:
     """A count, and text that is `agreeing` with it.
 
     >>> counted(1, "station(s) (lies|lie) far off"), counted(1200, "station(s) (lies|lie) far off")
     ('1 station lies far off', '1,200 stations lie far off')
     """
-    return f"{count:,.0f} {agreeing(count, text)}"
+    return f"{float(count):,.0f} {agreeing(count, text)}"
 
 
 def listed(names: Sequence[object], most: int) -> str:

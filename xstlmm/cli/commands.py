@@ -106,7 +106,8 @@ def _stations(given: Namespace) -> xr.Dataset:
 
 
 def _fitted(given: Namespace, dataset: xr.Dataset) -> Fit | Fits:
-    formulas, options = split_inputs(given.inputs)[1], _chosen(given, MODEL)
+    formulas = split_inputs(given.inputs)[1]
+    options = _chosen(given, MODEL)
     accessor = dataset.stlmm(project=given.project)
     if len(formulas) == 1 and not (given.by or given.buffer or given.scheduler):
         return accessor.fit(formulas[0], progress=given.progress, **options)

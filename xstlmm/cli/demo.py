@@ -11,11 +11,13 @@ from xstlmm.files import writable
 
 def demo(given: Namespace) -> None:
     """Fit two years of Colorado's monthly maximum temperature, and map every month."""
-    folder, progress = Path(given.output), given.progress is not False
+    folder = Path(given.output)
+    progress = given.progress is not False
     folder.mkdir(parents=True, exist_ok=True)
     maps, picture = folder / "xstlmm_demo.nc", folder / "xstlmm_demo.png"
     writable(maps)
-    stations, grid = datasets.colorado().sel(time=slice("1996", "1997")), datasets.colorado_elevation()
+    stations = datasets.colorado().sel(time=slice("1996", "1997"))
+    grid = datasets.colorado_elevation()
     fit = stations.stlmm.fit(
         "tmax ~ elevation + harmonics(time, 365.25, 2)", varying=["elevation"], progress=progress
     )

@@ -100,7 +100,9 @@ class Separations(Pairs):
     """
 
     def __init__(self, distance: Array, same: Array, bearing: float = 0.0) -> None:
-        self.distance, self.same, self._bearing = distance, same, np.radians(bearing)
+        self.distance = distance
+        self.same = same
+        self._bearing = np.radians(bearing)
 
     @property
     def ends(self) -> None:
@@ -144,7 +146,8 @@ class Sites:
         found, points = [], self.places.points
         for part in blocks(len(points), 1e5 / len(points)):
             distance = cdist(points[part], points)
-            longest, apart = distance.max(axis=1), np.where(distance > 0, distance, np.inf).min(axis=1)
+            longest = distance.max(axis=1)
+            apart = np.where(distance > 0, distance, np.inf).min(axis=1)
             np.fill_diagonal(distance[:, part], np.inf)
             found.append((distance.argmin(axis=1), apart, longest))
         nearest, apart, longest = map(np.concatenate, zip(*found, strict=True))

@@ -45,7 +45,8 @@ class TimeAxis:
     @classmethod
     def of(cls, readings: Readings, freq: str | None) -> "TimeAxis":
         """The times that occur, or their bins. Bins of whole days follow the local clock."""
-        local, station = readings.time, readings.station.astype(int, copy=False)
+        local = readings.time
+        station = readings.station.astype(int, copy=False)
         shift = (
             None if readings.zone is None else offsets(readings.zone, readings.longitudes[readings.station])
         )
@@ -79,7 +80,8 @@ class TimeAxis:
         cells = np.sort(self.station[rows] * len(self.moments) + self.moment[rows])
         station, moment = np.divmod(cells, len(self.moments))
         follows = (np.diff(station) == 0) & (np.diff(moment) > 0)
-        steps, owners = pd.Series(np.diff(self._elapsed[moment])[follows]), station[1:][follows]
+        steps = pd.Series(np.diff(self._elapsed[moment])[follows])
+        owners = station[1:][follows]
         every = range(self.station.max() + 1)
         usual = steps.groupby(owners).quantile(0.5, "lower").reindex(every).fillna(steps.median()).to_numpy()
         kept = (np.abs(steps / usual[owners] - 1) <= _CLOSE).groupby(owners).mean().reindex(every)

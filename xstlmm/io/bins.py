@@ -37,7 +37,8 @@ def bin_starts(times: np.ndarray, freq: str, later: int = 0) -> np.ndarray:
         if months:
             counted = (times.astype("M8[M]").astype(int) // months + later) * months
             return counted.astype("M8[M]").astype("M8[us]")
-        start, step = np.datetime64(datetime.date(*origin), "us"), np.timedelta64(seconds, "s")
+        start = np.datetime64(datetime.date(*origin), "us")
+        step = np.timedelta64(seconds, "s")
         return start + ((times - start) // step + later) * step
     if times.dtype.kind != "O":
         raise DataError(

@@ -74,7 +74,9 @@ class GridCells:
         """The map from a column and a row to the corner of that cell."""
         from affine import Affine
 
-        (dx, dy), x, y = self.steps, self.x[0], self.y[0]
+        dx, dy = self.steps
+        x = self.x[0]
+        y = self.y[0]
         return Affine(dx, 0, x - dx / 2, 0, dy, y - dy / 2)
 
     def box(self, crs: str | None = None) -> tuple[float, ...]:
@@ -114,7 +116,8 @@ class GridCells:
             if bounds is None:
                 return self
             x = west + (self.x - west) % 360 if geographic else self.x
-            x, y = np.unique(x[(x >= west) & (x <= east)]), self.y[(self.y >= south) & (self.y <= north)]
+            x = np.unique(x[(x >= west) & (x <= east)])
+            y = self.y[(self.y >= south) & (self.y <= north)]
             if not (x.size and y.size):
                 raise LayoutError(
                     f"bounds={tuple(bounds)} hold no centre of a cell. Widen them, or pass spacing=."

@@ -32,13 +32,15 @@ def without_stray_fills(values: np.ndarray, options: ReadOptions, limits: tuple[
     array([-98.5, -99. ,   nan])
     """
     masked = without_fills(values, options)
-    coded, rest = np.isnan(masked) & ~np.isnan(values), masked[~np.isnan(masked)]
+    coded = np.isnan(masked) & ~np.isnan(values)
+    rest = masked[~np.isnan(masked)]
     if not coded.any():
         return masked
     low, high = limits
     if rest.size:
         room = max(np.ptp(rest), 10)
-        low, high = max(low, rest.min() - room), min(high, rest.max() + room)
+        low = max(low, rest.min() - room)
+        high = min(high, rest.max() + room)
     elif np.isinf(limits).any():
         return masked
     return np.where(coded & (values >= low) & (values <= high), values, masked)

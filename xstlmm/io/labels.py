@@ -67,7 +67,8 @@ def label(
     own = {"station": xr.Variable("station", coords["_ids"].values, {"cf_role": "timeseries_id"})}
     if times is not None:
         own["time"] = xr.Variable("time", times, {"standard_name": "time", "axis": "T"})
-    sources, renamed = (axes.x, axes.y) if axes else (), set()
+    sources = (axes.x, axes.y) if axes else ()
+    renamed = set()
     if axes:
         attrs = axis_attrs(axes)
         positions = ("lon", "lat") if attrs[0]["standard_name"] == "longitude" else ("x", "y")

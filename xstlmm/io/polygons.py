@@ -72,10 +72,12 @@ def _corners(centres: np.ndarray, angle: bool = False) -> np.ndarray:
 
 def _outlines(target: Target, crs: str | None) -> np.ndarray:
     """(G, 4 or 1, 2): the corners of a grid's cells, or else the points, in this CRS."""
-    layout, shape = target.layout, [target.frame.sizes[dim] for dim in target.place_dims]
+    layout = target.layout
+    shape = [target.frame.sizes[dim] for dim in target.place_dims]
     x, y = read_positions(target.dataset, layout)
     if len(shape) == 2 and min(shape) > 1 and np.isfinite(x).all():
-        x, y = _corners(x.reshape(shape), layout.geographic), _corners(y.reshape(shape))
+        x = _corners(x.reshape(shape), layout.geographic)
+        y = _corners(y.reshape(shape))
         y = y.clip(-90, 90) if layout.geographic else y
     x, y = x.reshape(len(x), -1), y.reshape(len(y), -1)
     if crs:
@@ -101,9 +103,11 @@ def _shapes(frame: Any, target: Target) -> tuple[np.ndarray, str | None]:
             if frame.crs is None
             else "The target has no CRS, but the polygons have one. State it with crs=."
         )
-    shapes, crs = np.array(frame.geometry.values), target.layout.crs
+    shapes = np.array(frame.geometry.values)
+    crs = target.layout.crs
     if crs and not frame.crs.equals(crs, ignore_axis_order=True):
-        own, crs = to_wkt(frame.crs), wgs84()
+        own = to_wkt(frame.crs)
+        crs = wgs84()
         shapes = shapely.segmentize(shapes, np.nan_to_num(shapely.length(shapes)) / 400 + 1e-9)
         shapes = shapely.transform(shapes, lambda xy: np.column_stack(transform(own, wgs84(), *xy.T)))
     return shapely.make_valid(shapes), crs
@@ -119,7 +123,8 @@ def cover(polygons: Any, target: Target) -> Cover:
     known = np.flatnonzero(np.isfinite(outlines).all(axis=(1, 2)))
     points = outlines.shape[1] == 1
     cells = shapely.points(outlines[known, 0]) if points else shapely.polygons(outlines[known])
-    tree, found = shapely.STRtree(cells), []
+    tree = shapely.STRtree(cells)
+    found = []
     for turn in (0, -360, 360) if crs and system(crs).geographic else (0,):
         turned = shapely.transform(shapes, lambda xy, turn=turn: xy + np.array([turn, 0]))
         shapely.prepare(turned)

@@ -87,14 +87,17 @@ def is_raster(path: Path) -> bool:
 def _layer(grid: Any, name: str, crs: str | None) -> tuple[xr.Dataset, Layout, str]:
     """The fields of one source, their layout, and what to call it."""
     if isinstance(grid, xr.DataArray):
-        ds, title = grid.to_dataset(name=name or grid.name or "value"), repr(name or grid.name)
+        ds = grid.to_dataset(name=name or grid.name or "value")
+        title = repr(name or grid.name)
     elif isinstance(grid, xr.Dataset):
-        ds, title = grid, repr(name) if name else "the Dataset"
+        ds = grid
+        title = repr(name) if name else "the Dataset"
     else:
         path, *more = find_files(grid)
         if more:
             raise FileError(f"{grid} matches {len(more) + 1} files. Join tiles first, as with gdalbuildvrt.")
-        ds, title = _open_netcdf(path) if is_zarr(path) or is_netcdf(path) else _open_raster(path), path.name
+        ds = _open_netcdf(path) if is_zarr(path) or is_netcdf(path) else _open_raster(path)
+        title = path.name
     if ds.sizes.get("band") == 1:
         ds = ds.squeeze("band", drop=True)
     layout = find_places(ds, Stated(), load=False)
@@ -141,13 +144,15 @@ def _open_raster(path: Path) -> xr.Dataset:
                 bands = rioxarray.open_rasterio(
                     upright, mask_and_scale=True, chunks={"band": 1, "y": _CHUNK, "x": _CHUNK}
                 )
-                titles, units = [title or "" for title in file.descriptions], file.units
+                titles = [title or "" for title in file.descriptions]
+                units = file.units
                 classes = file.dtypes[0] in ("uint8", "int8") and set(file.scales) == {1}
                 classes |= file.colorinterp[0].name == "palette"
                 about = file.tags()
     except rasterio.errors.RasterioError as error:
         raise FileError(f"{path.name} cannot be read as a raster: {error} Is it complete?") from error
-    bands.attrs, bands.encoding = {}, {"classes": classes}
+    bands.attrs = {}
+    bands.encoding = {"classes": classes}
     bands = bands.drop_vars("spatial_ref") if bands.rio.crs is None else bands
     stem = about.get("variable", path.name.partition(".")[0])
     attrs = [{"units": unit} if unit else {} for unit in units]

@@ -69,7 +69,8 @@ class Columns(Mapping[str, Any]):
     """Columns that are made when asked for, so that only one at a time takes memory."""
 
     def __init__(self, names: Sequence[str], make: Callable[[str], Any]) -> None:
-        self._names, self._make = dict.fromkeys(names), make
+        self._names = dict.fromkeys(names)
+        self._make = make
 
     def __getitem__(self, name: str) -> Any:
         if name not in self._names:
@@ -93,7 +94,8 @@ class SparseColumns(Columns):
         self, names: Sequence[str], given: Callable[[str], tuple[np.ndarray, np.ndarray]], size: int
     ) -> None:
         def make(name: str) -> np.ndarray:
-            (rows, values), column = given(name), np.full(size, np.nan)
+            rows, values = given(name)
+            column = np.full(size, np.nan)
             column[rows] = values
             return column
 

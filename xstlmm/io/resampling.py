@@ -25,7 +25,8 @@ _UNKNOWN = 'LOCAL_CS["unknown",UNIT["metre",1]]'
 
 def resample(ds: xr.Dataset, layout: Layout, cells: GridCells, title: str) -> xr.Dataset:
     """The fields of a grid on `cells.dims`, without coordinates there. Cells that coincide keep their values."""
-    own, dims = GridCells.of(ds, layout, title), (*ds.variables[layout.y].dims, *ds.variables[layout.x].dims)
+    own = GridCells.of(ds, layout, title)
+    dims = (*ds.variables[layout.y].dims, *ds.variables[layout.x].dims)
     rows, columns = (_same(own, cells, axis) for axis in (1, 0))
     fields = {}
     for name, field in ds.items():
@@ -48,7 +49,9 @@ def resample(ds: xr.Dataset, layout: Layout, cells: GridCells, title: str) -> xr
 
 def _same(own: GridCells, cells: GridCells, axis: int) -> Any:
     """The source's rows (axis 1) or columns (axis 0) that are those of `cells`; None if there are none such."""
-    ours, theirs, step = (own.x, own.y)[axis], (cells.x, cells.y)[axis], own.steps[axis]
+    ours = (own.x, own.y)[axis]
+    theirs = (cells.x, cells.y)[axis]
+    step = own.steps[axis]
     if not math.isclose(abs(step), abs(cells.steps[axis]), rel_tol=1e-4) or own.crs not in (cells.crs, None):
         return None
     west = ours.min() - abs(step) / 2
@@ -68,7 +71,8 @@ def _warped(data: da.Array, own: GridCells, cells: GridCells, classes: bool, tit
         x = own.x - 360 * np.round((own.x.mean() - middle) / 360)
         if own.x.size * abs(own.steps[0]) > 359.99:
             x, order = np.unique(middle - 180 + (own.x - middle + 180) % 360, return_index=True)
-            own, data = replace(own, steps=(abs(own.steps[0]), own.steps[1])), data[..., order]
+            own = replace(own, steps=(abs(own.steps[0]), own.steps[1]))
+            data = data[..., order]
         own = replace(own, x=x)
     if _window(own, cells) is None:
         raise LayoutError(f"{title} does not overlap the grid. Check its CRS and the bounds.")

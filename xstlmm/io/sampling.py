@@ -21,7 +21,8 @@ from xstlmm.wording import agreeing, counted, listed
 def sample(ds: xr.Dataset, stated: Stated, grid: Any) -> xr.Dataset:
     """`StlmmAccessor.sample`."""
     grid = grid if isinstance(grid, xr.Dataset) else open_grid(grid)
-    stations, cells = find_places(ds, stated), find_places(grid, Stated(), load=False)
+    stations = find_places(ds, stated)
+    cells = find_places(grid, Stated(), load=False)
     if len(cells.place_dims) != 2:
         raise LayoutError(
             f"sample takes a grid, but its positions lie along {cells.place_dims}. Use open_grid."
@@ -87,7 +88,8 @@ def _cells_at(
         if cells.geographic:
             centres = np.unwrap(centres, period=360)
             x = unwrap(x, (centres.min() + centres.max()) / 2)
-        (columns, in_x), (rows, in_y) = _along(centres, x), _along(np.asarray(along_y.values, float), y)
+        columns, in_x = _along(centres, x)
+        rows, in_y = _along(np.asarray(along_y.values, float), y)
         return {along_y.dims[0]: rows, along_x.dims[0]: columns}, in_x & in_y
     from scipy.spatial import KDTree
 

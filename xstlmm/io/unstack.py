@@ -22,7 +22,8 @@ from xstlmm.stations.checks import check_values
 from xstlmm.stations.clock import show_time
 from xstlmm.wording import agreeing, counted, near_names
 
-_LARGE, _RARE = 500_000_000, 1 / 3
+_LARGE = 500_000_000
+_RARE = 1 / 3
 """The bytes of a large result, and the share of its cells that a rare variable fills at most."""
 
 
@@ -76,7 +77,8 @@ def _variable(
     lean: bool,
 ) -> xr.Variable:  # fmt: skip
     """One variable, with repeats settled and then bins filled. Text and dates take a cell's first reading."""
-    attrs, placed = dict(readings.attrs.get(name, {})), name in measured
+    attrs = dict(readings.attrs.get(name, {}))
+    placed = name in measured
     rows, values, text = _given(readings, name)
     values = values if values.dtype.kind in "fMmO" else values.astype(float)
     numbers = values.dtype.kind == "f" and (asked is not None or name not in readings.remarks)
@@ -104,10 +106,12 @@ def _variable(
         if how == "sum" and placed:
             values = _whole_sums(name, values, cells, counts, axis, rows, keep=asked is not None)
         if how != "first" and (how != "mean" or "cell_methods" in attrs):
-            methods, last = str(attrs.get("cell_methods", "")), f"time: {CELL_METHODS[how]}"
+            methods = str(attrs.get("cell_methods", ""))
+            last = f"time: {CELL_METHODS[how]}"
             attrs["cell_methods"] = methods if methods.endswith(last) else f"{methods} {last}".strip()
     sizes = {"station": len(readings.stations)} if placed else {}
-    shape, blank = (*sizes.values(), len(axis.times)), "" if text else None
+    shape = (*sizes.values(), len(axis.times))
+    blank = "" if text else None
     if lean and placed and values.dtype.kind == "f" and len(cells) <= _RARE * math.prod(shape):
         cells = cells.astype(np.min_scalar_type(math.prod(shape)))
         cube = da.from_delayed(dask.delayed(_scattered)(shape, cells, values, blank), shape, values.dtype)

@@ -80,7 +80,8 @@ class Limits:
 
     def _refuse(self, wrong: Array, values: Array, fault: str, cure: str) -> None:
         if wrong.any():
-            panel, first = self.panel, wrong.argmax()
+            panel = self.panel
+            first = wrong.argmax()
             time, station = (index[first] for index in np.nonzero(panel.used))
             raise DataError(
                 f"{panel.response!r} has {counted(wrong.sum(), fault)}, such as {values[first]:.7g} at station "
@@ -89,7 +90,9 @@ class Limits:
 
     def censored(self) -> tuple[Array, Array]:
         """The values with each censored one at its limit, and the side of it on which they lie."""
-        y, low, high = self.panel.y[self.panel.used], self.low, self.high
+        y = self.panel.y[self.panel.used]
+        low = self.low
+        high = self.high
         slack = _SINGLE * np.abs(y)
         self._refuse(
             (y + slack < low) | (y - slack > high),
@@ -106,7 +109,8 @@ class Limits:
 
 def _require_exact(panel: Panel, y: Array, side: Array) -> None:
     """Limits alone can tell neither a spread nor a coefficient, which would run off to infinity."""
-    exact, name = side == 0, repr(panel.response)
+    exact = side == 0
+    name = repr(panel.response)
     if len(np.unique(y[exact])) < 2 or exact.sum() <= len(panel.columns):
         share = f"all {len(y):,}" if not exact.any() else f"{len(y) - exact.sum():,} of its {len(y):,}"
         raise DataError(

@@ -43,9 +43,11 @@ class FittedModel(Model):
     def status(self) -> dict[str, str]:
         """For each parameter: fixed, on a bound, without effect because its variance is zero, or estimated."""
         posterior, found = self.posterior, {}
-        extent, acting = Extent(posterior.sites), posterior.family.covariance.acting(posterior.values)
+        extent = Extent(posterior.sites)
+        acting = posterior.family.covariance.acting(posterior.values)
         for name, parameter in posterior.family.parameters.items():
-            value, (lower, upper) = posterior.values[name], extent.bounds(parameter)
+            value = posterior.values[name]
+            lower, upper = extent.bounds(parameter)
             if name in self.options.fixed:
                 found[name] = FIXED
             elif name not in acting and parameter.kind not in (Kind.VARIANCE, Kind.SCALE, Kind.POWER):
@@ -101,7 +103,8 @@ class FittedModel(Model):
         covariance = self.posterior.family.covariance
         values = self.posterior.values
         own = Pairs(self.posterior.sites.places)
-        times, sizes = self.posterior.sites.times, dict[str, float]()
+        times = self.posterior.sites.times
+        sizes = dict[str, float]()
         for term in covariance.terms:
             size = term.kernel(own, values).mean() * term.correlation.between(times, times, values).mean()
             sizes[term.name] = sizes.get(term.name, 0.0) + term.weight(values) * float(size)

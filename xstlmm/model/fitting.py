@@ -61,7 +61,8 @@ def _chosen(asked: Model, variogram: xr.Dataset | None, tick: Tick) -> FittedMod
     options = selection.model.options
     warm = replace(selection.model, options=replace(options, start=selection.values or options.start))
     fitted = _estimated(warm, variogram, tick, remark=False, warm=bool(selection.values))
-    estimate, options = fitted.estimate, replace(fitted.options, start=options.start)
+    estimate = fitted.estimate
+    options = replace(fitted.options, start=options.start)
     if "learn" in asked.options.unstated and (selection.compared or options.weights):
         estimate, row = learned_if_better(estimate, options, tick)
         options = replace(options, learn=row.kept)
@@ -81,10 +82,8 @@ def _settings(model: Model, variogram: xr.Dataset | None) -> tuple[FitOptions, V
     held = rescaled(options.fixed, options.origins, parameters, model.parameter_unit, options.transform)
     if options.method == "reml" and not parameters.keys() <= held.keys():
         held = dict.fromkeys(absorbed(family, data, len(model.panel.columns)), 0.0) | held
-    options, fixed = (
-        replace(options, fixed=held, origins={}),
-        {name: held[name] for name in parameters if name in held},
-    )
+    options = replace(options, fixed=held, origins={})
+    fixed = {name: held[name] for name in parameters if name in held}
     if variogram is not None and options.method != "wls":
         raise ModelError(f"variogram= needs method='wls', not {options.method!r}.")
     if options.method == "wls" and POWER in parameters.keys() - fixed.keys():
@@ -145,10 +144,8 @@ def _require_residuals(model: Model, data: ModelData, values: Mapping[str, float
     if isinstance(data, TiledData):
         left, whole = data.frame.residuals, data.frame.response
     else:
-        left, whole = (
-            np.abs(data.least_squares(values)[1]).max(),
-            np.abs(data.transform.forward(data.y, values)).max(),
-        )
+        left = np.abs(data.least_squares(values)[1]).max()
+        whole = np.abs(data.transform.forward(data.y, values)).max()
     if left <= 1e-12 * whole:
         raise DataError(
             f"The terms of {model.panel.formula!r} reproduce {model.panel.response!r} exactly, so nothing is left "
@@ -179,7 +176,8 @@ def restore(
     if taught is not None:
         lessons = lessons_from(taught, {name: values[name] for name in WEIGHTS}, model.data.sites)
     values = checked_values(_without(values, WEIGHTS), family.parameters, "The fit", complete=True)
-    data, where = model.data, (family, values, options.solver, options.memory)
+    data = model.data
+    where = (family, values, options.solver, options.memory)
     if solver == TILED:
         posterior: Posterior = TiledPosterior(in_tiles(data), family, values, options.memory)
     elif not isinstance(data, PseudoData):

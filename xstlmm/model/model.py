@@ -94,7 +94,8 @@ class Model:
 
     def places(self, target: Target, *, slopes: bool = True) -> Places:
         """A target's places. Without ``slopes``, no lazy covariate is computed, and they are given as zero."""
-        count, matched = len(target.points), target.station >= 0
+        count = len(target.points)
+        matched = target.station >= 0
         ids = np.where(matched, target.station, len(self.panel.network.points) + np.arange(count))
         values = np.zeros((count, len(self._centre)))
         if slopes and self.panel.varying:

@@ -26,7 +26,8 @@ _SPREADS = 10.0
 
 def _isolated(residuals: Array, share: float, apart: float = _APART) -> Array:
     """The indices of the largest residuals, down to the last wide gap within that ``share`` of them."""
-    size, most = np.abs(residuals), int(share * len(residuals))
+    size = np.abs(residuals)
+    most = int(share * len(residuals))
     if len(size) < _FEWEST:
         return np.empty(0, int)
     top = np.sort(np.partition(size, -most - 1)[-most - 1 :])
@@ -39,7 +40,8 @@ def _isolated(residuals: Array, share: float, apart: float = _APART) -> Array:
 def _without_levels(grid: Array) -> Array:
     """(T, S) with NaN in the gaps, less the medians of the times and the stations; NaN where these are unsure."""
     for axis in (1, 0, 1):
-        ordered, count = np.sort(grid, axis), np.isfinite(grid).sum(axis, keepdims=True)
+        ordered = np.sort(grid, axis)
+        count = np.isfinite(grid).sum(axis, keepdims=True)
         middle = sum(np.take_along_axis(ordered, index, axis) for index in ((count - 1) // 2, count // 2))
         grid = grid - np.where(count >= _FEWEST_A_LEVEL, middle / 2, np.nan)
     return grid
@@ -47,7 +49,8 @@ def _without_levels(grid: Array) -> Array:
 
 def _outliers(data: ModelData, values: Values) -> Array:
     """The indices of the values that stand apart from all others, or from their station and their time."""
-    modelled, mask = data.transform.forward(data.y, values), data.sites.mask
+    modelled = data.transform.forward(data.y, values)
+    mask = data.sites.mask
     least, low, fifth, middle, high = np.sort(modelled)[
         (np.array([0, 0.1, 0.2, 0.5, 0.9]) * len(modelled)).astype(int)
     ]
@@ -58,10 +61,8 @@ def _outliers(data: ModelData, values: Values) -> Array:
     if middle == high:
         return np.empty(0, int)
     # A whole station may be in another unit. One that the trend explains, such as a summit, is not.
-    found, rest = (
-        _isolated(modelled - middle, np.clip(1.2 / mask.shape[1], 0.1, 0.2)),
-        data.least_squares(values)[1],
-    )
+    found = _isolated(modelled - middle, np.clip(1.2 / mask.shape[1], 0.1, 0.2))
+    rest = data.least_squares(values)[1]
     found = found[np.abs(rest[mask][found]) > 0.3 * np.abs(modelled[found] - middle)]
     if not found.size:
         found = _isolated(rest[mask], 0.05)
@@ -83,7 +84,9 @@ class _Worst(NamedTuple):
 
 
 def _worst(values: Values, data: ModelData) -> _Worst | None:
-    y, sites, found = data.y, data.sites, _outliers(data, values)
+    y = data.y
+    sites = data.sites
+    found = _outliers(data, values)
     if not found.size or any(map(is_customary_fill, np.unique(y[found]))):
         return None
     time, station = (index[found[0]] for index in np.nonzero(sites.mask))
@@ -94,7 +97,9 @@ def _worst(values: Values, data: ModelData) -> _Worst | None:
 
 def check_outliers(model: Model, values: Values) -> None:
     """Warn of them. A fill value has had its own warning. Data that are not in memory are judged patch by patch."""
-    data, network, job = model.data, model.panel.network, partial(_worst, values)
+    data = model.data
+    network = model.panel.network
+    job = partial(_worst, values)
     parts = (
         data.map([Task(core, job) for core in data.tiling.cores])
         if isinstance(data, StreamedData)

@@ -61,9 +61,11 @@ def rescaled(
     option: str = "fixed=",
 ) -> dict[str, float]:
     """The values in this model's units. What cannot be converted is kept, with a warning."""
-    result, doubts = dict(values), []
+    result = dict(values)
+    doubts = []
     for name in [name for name in parameters if name in origins and values.get(name)]:
-        parameter, (other, unit) = parameters[name], origins[name]
+        parameter = parameters[name]
+        other, unit = origins[name]
         own = unit_of(parameter)
         if parameter.kind is Kind.VARIANCE and other != (transform or ""):
             doubts.append(

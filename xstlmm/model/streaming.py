@@ -84,7 +84,8 @@ class StreamedData(TiledData):
 
     def loaded(self) -> ModelData:
         """The same in memory. Only these stations are read, a tile at a time."""
-        y, X = np.empty(self.sites.count), np.empty((self.sites.count, len(self._panel.columns)))
+        y = np.empty(self.sites.count)
+        X = np.empty((self.sites.count, len(self._panel.columns)))
         for rows, part in in_parts(self):
             y[rows], X[rows] = part.y, part.X
         return replace(self._template, y=y, X=X, transform=self.transform)
@@ -112,7 +113,8 @@ class StreamedData(TiledData):
 
     def transformed(self, name: str | None, fixed: Values) -> "StreamedData":
         """With the named transform, as `transform_for` gives it."""
-        response, transform = self._panel.response, Transform()
+        response = self._panel.response
+        transform = Transform()
         try:
             transform = transform_for(name, self._panel.readings.outer[response], repr(response), fixed)
         except DataError:  # The values that it refuses may be among those that are not used.

@@ -58,7 +58,8 @@ def _as_fitted(panel: Panel, given: xr.Dataset | xr.DataArray) -> xr.Dataset:
 
 def _held(model: FittedModel) -> FitOptions:
     """The options that hold every parameter, as ``fixed=fit.parameters`` does."""
-    options, parameters = model.options, tables.parameters(model)
+    options = model.options
+    parameters = tables.parameters(model)
     return replace(
         options,
         start={},
@@ -72,7 +73,8 @@ def _held(model: FittedModel) -> FitOptions:
 def _require_same_step(model: FittedModel, panel: Panel) -> None:
     for correlation in model.posterior.covariance.components:
         if isinstance(correlation, Arma):
-            step, unit = regular_step(panel.network.times[panel.used.any(axis=1)]), panel.network.time_unit
+            step = regular_step(panel.network.times[panel.used.any(axis=1)])
+            unit = panel.network.time_unit
             if not np.isclose(step, correlation.step, rtol=0.05):
                 raise DataError(
                     f"These data have steps of {step:g} {unit}, but the ARMA coefficients are for steps of "
@@ -82,7 +84,8 @@ def _require_same_step(model: FittedModel, panel: Panel) -> None:
 
 def update(model: FittedModel, given: xr.Dataset | xr.DataArray) -> FittedModel:
     """The model with the same parameters and transform on these data. The coefficients are estimated again."""
-    options, old = _held(model), model.panel
+    options = _held(model)
+    old = model.panel
     panel = options.panel(_as_fitted(old, given), old.formula, old.stated)
     _require_same_step(model, panel)
     return solve(panel, options)

@@ -43,13 +43,12 @@ def filled(batch: Batch, request: Request, gaps: Gaps, progress: bool | None) ->
     grouping, parts = batch.grouping, []
     network, extra, dims = grouping.network, grouping.extra, grouping.dims
     timeline = Timeline.of(network, gaps)
-    added, frame = timeline.added, timeline.frame(network)
+    added = timeline.added
+    frame = timeline.frame(network)
     places = [grouping.frame.sizes[dim] for dim in dims[1:]]
     order = np.arange(len(network.times)) if network.frame.order is None else network.frame.order
-    codes, leading = (
-        grouping.codes_at(added) if len(added) else {},
-        (request.size + 1, *extra.sizes.values()),
-    )
+    codes = grouping.codes_at(added) if len(added) else {}
+    leading = (request.size + 1, *extra.sizes.values())
     for response, outcomes in batch.outcomes.items():
         require_room_for_result(int(np.prod(leading)), len(order) + len(added), len(network.x), batch.memory)
         own, further = (np.full((*leading, len(times), *places), np.nan) for times in (order, added))
@@ -100,13 +99,13 @@ def at_target(
     progress: bool | None,
 ) -> xr.Dataset:
     """Each cell's prediction by the fit of its group. Cells of a failed group are NaN."""
-    assignment, extra, parts = Assignment(batch, given, time), batch.grouping.extra, []
-    target, dims, shape, lazy = (
-        assignment.target,
-        assignment.dims,
-        assignment.shape,
-        wants_lazy(given, chunks),
-    )
+    assignment = Assignment(batch, given, time)
+    extra = batch.grouping.extra
+    parts = []
+    target = assignment.target
+    dims = assignment.dims
+    shape = assignment.shape
+    lazy = wants_lazy(given, chunks)
     if not lazy:
         require_room_for_result(
             len(batch.outcomes) * int(np.prod(list(extra.sizes.values()))) * request.size,
@@ -143,7 +142,9 @@ def aggregated(
     progress: bool | None,
 ) -> xr.Dataset:
     """The reduction of what `at_target` predicts. Each fit is a model of its own, so their errors are independent."""
-    assignment, extra, results = Assignment(batch, given, time), batch.grouping.extra, []
+    assignment = Assignment(batch, given, time)
+    extra = batch.grouping.extra
+    results = []
     for model in batch.models:
         require_room_to_aggregate(model, assignment.target)
     aggregation = Aggregation(assignment.target, assignment.dataset, reduction, batch.grouping.network.clock)

@@ -18,7 +18,8 @@ class Assignment:
 
     def __init__(self, batch: Batch, given: xr.Dataset | xr.DataArray, time: Any) -> None:
         grouping = batch.grouping
-        extra, dataset = grouping.extra, conform.as_dataset(given, *batch.panels)
+        extra = grouping.extra
+        dataset = conform.as_dataset(given, *batch.panels)
         for dim in set(extra.dims) & set(dataset.dims):
             if dim in dataset.coords and np.isin(extra[dim], dataset[dim]).all():
                 dataset = dataset.sel({dim: extra[dim].values})

@@ -74,19 +74,21 @@ class _Job:
         self, places: Places, further: dict[str, Array], read: tuple[Array, Array], part: ModelData
     ) -> Array:
         """The request's stack (k, M, s), from the stations' response and columns, and their patch's data."""
-        (y, columns), timeline = read, self.timeline
+        y, columns = read
+        timeline = self.timeline
         if len(timeline.added):
             shape = len(timeline.added), len(places)
             y = timeline.joined(y, np.full(shape, np.nan), 0)
             columns = timeline.joined(columns, columns_at(self.design, self.scale, further, shape), 0)
-        gaps, stack = np.isnan(y), np.array(self.request.measured(y))
+        gaps = np.isnan(y)
+        stack = np.array(self.request.measured(y))
         with in_task(), collect_warnings() as found:
             if gaps.any():
                 cells = Cells(places, timeline.times, lambda times, index: columns[times, index])
                 predicted = self.on_patch(partial(_predicted, self.request, cells, gaps), part)
                 np.copyto(stack, predicted, where=gaps)
                 self.possible.check(stack[0], gaps)
-            if count := timeline.empty_long_gaps(stack, ~gaps, np.isfinite(places.points).all(axis=1)):
+            if count := timeline.empty_long_gaps(stack, ~gaps, np.isfinite(places.points[:, 0])):
                 self.unfilled.mention(count, at_least=True)
         warn_once(found, told(self.token))
         return stack
@@ -104,11 +106,13 @@ def fill_lazily(model: FittedModel, request: Request, gaps: Gaps) -> xr.Dataset:
     remarks = Possible.of(panel), Unfilled.of([panel], timeline), uuid.uuid4().hex
     job = _Job(request, timeline, panel.design, panel.scale, posterior.on_patch, *remarks)
 
-    places, tiling = model.places(Target.at_fitted(panel)), posterior.data.tiling
+    places = model.places(Target.at_fitted(panel))
+    tiling = posterior.data.tiling
     numbers = np.maximum(tiling.patch_of(places), 0)  # Any patch leaves a place without a position empty.
     stacks, order = [], []
     for number, stations in enumerate(tiling.patches):
-        part, own = delayed_part(posterior.data, stations), np.flatnonzero(numbers == number)
+        part = delayed_part(posterior.data, stations)
+        own = np.flatnonzero(numbers == number)
         for index in (own[run] for run in blocks(len(own), max(len(stations), _CELLS / len(timeline.times)))):
             read = panel.readings.delayed(index, partial(_read, panel.H[:, index]))
             variables = {name: at_stations(values, index) for name, values in further.items()}

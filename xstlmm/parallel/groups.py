@@ -78,10 +78,8 @@ class Grouping:
                 )
         extras = [name for name in names if name in dataset[response].dims and dataset[response].ndim > 2]
         network = Network.of(dataset.isel(dict.fromkeys(extras, 0), drop=True), stated, response)
-        layout, stored = (
-            network.layout,
-            [name for name in names if name in dataset.variables and name not in extras],
-        )
+        layout = network.layout
+        stored = [name for name in names if name in dataset.variables and name not in extras]
         frame = network.frame.coords.assign_coords(
             {name: private(dataset.variables[name]) for name in stored}
         )
@@ -191,7 +189,8 @@ class Grouping:
 
     def fitted_share(self, key: Key) -> Share:
         """The cells that a group is fitted to: its own, and those of stations within the buffer."""
-        share, points = self.own_share(key), self.network.points
+        share = self.own_share(key)
+        points = self.network.points
         placed = np.isfinite(points).all(axis=1)
         if not self.buffer or not (own := share.places.ravel() & placed).any():
             return share
@@ -250,10 +249,8 @@ class Grouping:
                 ]
             else:
                 own = self.codes[axis.by].ravel()
-                usable, known = (
-                    (own >= 0) & np.isfinite(network.points).all(axis=1),
-                    np.isfinite(target.points).all(axis=1),
-                )
+                usable = (own >= 0) & np.isfinite(network.points).all(axis=1)
+                known = np.isfinite(target.points).all(axis=1)
                 codes = np.full(len(known), -1)
                 codes[known] = own[usable][KDTree(network.points[usable]).query(target.points[known])[1]]
                 found[axis.by] = np.where(

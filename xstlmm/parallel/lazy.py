@@ -61,7 +61,8 @@ def chunk_sizes(
 def _factorise(kriging: Kriging, *after: Any) -> tuple[Kriging, Solver | None]:
     """It runs ``after`` all else that chunks need. A chunk is then ready as soon as its stage is, and frees it."""
     with in_task():
-        solver, _ = kriging.solver(), kriging.posterior.gls
+        solver = kriging.solver()
+        _ = kriging.posterior.gls
     return kriging, solver
 
 
@@ -140,10 +141,14 @@ def lazy_stack(
 ) -> da.Array:
     """The request's stack (k, M, *places), from fits that each answer for a share of the Dataset's cells."""
     order_locks_on_cluster()
-    token, count = uuid.uuid4().hex, request.size
-    name, graph = f"stlmm-predict-{token}", dict[Any, Any]()
-    stage_of, needed = np.zeros((len(members), sum(sizes[0])), int), set[Any]()
-    crowded, tiled = False, dict[int, PatchTasks]()
+    token = uuid.uuid4().hex
+    count = request.size
+    name = f"stlmm-predict-{token}"
+    graph = dict[Any, Any]()
+    stage_of = np.zeros((len(members), sum(sizes[0])), int)
+    needed = set[Any]()
+    crowded = False
+    tiled = dict[int, PatchTasks]()
     for index, (model, share) in enumerate(members):
         target = share.target(model, dataset)
         times, position = np.unique(target.times, return_inverse=True)
@@ -186,10 +191,8 @@ def lazy_stack(
         ).data
         for variable in lazy.values()
     ]
-    labels, dataset = (
-        {key: (variable.dims, variable.attrs) for key, variable in lazy.items()},
-        dataset.drop_vars(list(lazy)),
-    )
+    labels = {key: (variable.dims, variable.attrs) for key, variable in lazy.items()}
+    dataset = dataset.drop_vars(list(lazy))
     edges = [[slice(*pair) for pair in pairwise(np.cumsum([0, *axis]).tolist())] for axis in sizes]
     for block in np.ndindex(*map(len, sizes)):
         slices = [axis[number] for axis, number in zip(edges, block, strict=True)]
@@ -200,10 +203,12 @@ def lazy_stack(
             (array.name, *(block[dims.index(dim)] if dim in dims else 0 for dim in own))
             for array, (own, _) in zip(arrays, labels.values(), strict=True)
         ]
-        fits, stages = [(f"stlmm-fit-{token}", index) for index in shares], []
+        fits = [(f"stlmm-fit-{token}", index) for index in shares]
+        stages = []
         for fit, (index, part) in zip(fits, shares.items(), strict=True):
             if index in tiled:
-                key, making = (f"stlmm-patch-{token}", index, *block), partial(_target, piece, labels, part)
+                key = (f"stlmm-patch-{token}", index, *block)
+                making = partial(_target, piece, labels, part)
                 stages.append(tiled[index].add(graph, key, part, slices, making, fit, inputs))
             else:
                 numbers = np.unique(stage_of[index, slices[0]][part.times]).tolist()
@@ -228,10 +233,8 @@ def predict_lazily(
     chunks: Any,
 ) -> xr.Dataset:
     """One fit's predictions, as dask arrays."""
-    sizes, dims = (
-        chunk_sizes(target, given, chunks, model.posterior.memory),
-        (target.time_dim, *target.place_dims),
-    )
+    sizes = chunk_sizes(target, given, chunks, model.posterior.memory)
+    dims = (target.time_dim, *target.place_dims)
     share = Share(dims, np.ones(len(target.times), bool), np.ones([sum(axis) for axis in sizes[1:]], bool))
     with collect_warnings():  # The target has been warned about already.
         stack = lazy_stack([(model, share)], target.dataset, dims, sizes, request)

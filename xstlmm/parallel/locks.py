@@ -18,7 +18,8 @@ def _cluster_first(construct: Callable[..., None]) -> Callable[..., None]:
     def ordered(combined: Any, *arguments: Any, **options: Any) -> None:
         construct(combined, *arguments, **options)
         with suppress(AttributeError, KeyError, TypeError):
-            kind, locks = sys.modules["distributed"].Lock, combined.locks
+            kind = sys.modules["distributed"].Lock
+            locks = combined.locks
             combined.locks = type(locks)(sorted(locks, key=lambda lock: not isinstance(lock, kind)))
 
     return ordered

@@ -51,7 +51,8 @@ def _fit_one(
     dataset: xr.Dataset,
 ) -> Report:
     """Fit one group. A fault in its data is its status; without a formula, its values are only kept."""
-    status, dataset = "no label", dataset.compute()
+    status = "no label"
+    dataset = dataset.compute()
     if not own.all():
         variable = decoded(dataset.variables[response])
         dataset[response] = variable.copy(data=variable.where(xr.Variable(dims[1:], own)).values)
@@ -137,7 +138,8 @@ def fit_many(
     """Check all that can be checked at once, build the graph, and compute its `Batch` if asked."""
     if "variogram" in given:
         raise ModelError("variogram= belongs to one fit. Leave it out, and each group makes its own.")
-    options, models = FitOptions.of(**given), _by_response(dataset, formulas)
+    options = FitOptions.of(**given)
+    models = _by_response(dataset, formulas)
     grouping = Grouping.of(dataset, stated, next(iter(models)), by, buffer)
     layout = grouping.network.layout
     on_stations, on_time = split_varying(options.varying, dataset.variables, layout)
@@ -157,7 +159,9 @@ def fit_many(
             if name not in (POWER, SCALE, *WEIGHTS)
         }
         checked_values(values, parameters, option)
-    parts, token, attrs = pieces(grouping), uuid.uuid4().hex, {}
+    parts = pieces(grouping)
+    token = uuid.uuid4().hex
+    attrs = {}
     reports: dict[str, list[Any]] = {}
     for number, (response, (formula, covariates)) in enumerate(models.items()):
         stored = [name for name in covariates if not is_from_time(name, layout)]
@@ -167,7 +171,8 @@ def fit_many(
         source = source.assign(
             {name: dataset.variables[name] for name in names if name not in source.variables}
         )
-        attrs[response], reports[response] = private(xr.Variable((), 0.0, dataset[response].attrs)).attrs, []
+        attrs[response] = private(xr.Variable((), 0.0, dataset[response].attrs)).attrs
+        reports[response] = []
         for index, piece in enumerate(parts):
             if not piece.own:
                 reports[response].append((Outcome("failed: the group has no stations or no times."), []))

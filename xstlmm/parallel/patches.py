@@ -63,7 +63,9 @@ class PatchTasks:
 
     def __init__(self, model: FittedModel, share: Share, target: Target, kind: str) -> None:
         assert isinstance(model.posterior, TiledPosterior)
-        self._posterior, self._kind, self.parts = model.posterior, kind, dict[int, Any]()
+        self._posterior = model.posterior
+        self._kind = kind
+        self.parts = dict[int, Any]()
         numbers = self._posterior.data.tiling.patch_of(model.places(target, slopes=False))
         self._numbers = np.full(share.places.shape, -1)
         self._numbers[np.ix_(*list(share.box.values())[1:])] = numbers.reshape(share.own.shape)

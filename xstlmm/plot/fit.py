@@ -53,7 +53,8 @@ class FitPlots:
         return axes
 
     def _station(self, station: Any) -> int:
-        wanted, ids = str(as_text(np.ravel(station))[0]), self._panel.network.ids
+        wanted = str(as_text(np.ravel(station))[0])
+        ids = self._panel.network.ids
         if not (found := np.flatnonzero(ids == wanted)).size:
             raise DataError(f"There is no station {wanted!r}. {near_names(wanted, ids.tolist())}")
         return int(found[0])
@@ -85,7 +86,8 @@ class FitPlots:
             ..., index
         ]
         ax = axes_for(ax, 1, (9, 3.6))
-        times, measured = time_axis(ax, network), panel.y[:, index]
+        times = time_axis(ax, network)
+        measured = panel.y[:, index]
         mean, _, lower, upper, _ = arrays
         ax.fill_between(
             times,
@@ -125,10 +127,8 @@ class FitPlots:
         order = np.argsort(score[time, station])
         ranks = np.arange(len(order))
         ranks = ranks[(ranks % -(-len(order) // _MOST_POINTS) == 0) | (np.minimum(ranks, ranks[::-1]) < 500)]
-        cells, style = (
-            (time[order[ranks]], station[order[ranks]]),
-            {"markersize": 2, "alpha": 0.5, "rasterized": True},
-        )
+        cells = (time[order[ranks]], station[order[ranks]])
+        style = {"markersize": 2, "alpha": 0.5, "rasterized": True}
 
         axes = axes_for(ax, 4, (10, 7), rows=2)
         axes[0].plot(special.ndtri((ranks + 0.5) / len(order)), score[cells], ".", **style)

@@ -27,11 +27,9 @@ def draw_map(model: FittedModel, given: xr.Dataset | xr.DataArray, time: Any, ki
     first = target.dataset.isel({target.time_dim: [0]}).compute()
     with collect_warnings():  # The target has been warned about already.
         once = Target.of(panel, first)
-    result, layout, network = (
-        predict(model, once, request, None).isel({target.time_dim: 0}),
-        target.layout,
-        panel.network,
-    )
+    result = predict(model, once, request, None).isel({target.time_dim: 0})
+    layout = target.layout
+    network = panel.network
     shape = [result.sizes[dim] for dim in target.place_dims]
     x, y = (axis.reshape(shape) for axis in read_positions(first, layout))
     x = eastings(x, layout)
@@ -42,7 +40,8 @@ def draw_map(model: FittedModel, given: xr.Dataset | xr.DataArray, time: Any, ki
     reporting = panel.used[network.times == target.times[0]].any(axis=0)
     shown = reporting if reporting.any() else panel.used.any(axis=0)
 
-    name, unit = panel.response, panel.attrs.get("units")
+    name = panel.response
+    unit = panel.attrs.get("units")
     layers: list[tuple[Any, str, str]] = [
         (result[name], "RdYlBu_r", name),
         (np.sqrt(result[f"{name}_variance"]), "magma_r", "standard error"),

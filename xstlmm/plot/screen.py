@@ -17,7 +17,8 @@ def draw_screen(model: FittedModel, flags: xr.Dataset, station: int, axes: Any) 
     def read(name: str) -> np.ndarray:
         return np.broadcast_to(network.read(flags[name]), panel.y.shape)[:, station]
 
-    outlier, size = read("outlier").astype(bool), read("shift_size")[0]
+    outlier = read("outlier").astype(bool)
+    size = read("shift_size")[0]
     shifted = shift_labels(network.time_labels) == read("shift_time")[0]
     for ax, values in zip(axes, (panel.y[:, station], read("score")), strict=True):
         times = time_axis(ax, network)

@@ -55,7 +55,8 @@ def _mark(model: FittedModel, ax: Any, along: str, reach: float) -> None:
     for name, low, high in ((f"{prefix}_nugget", *levels[:2]), (f"{prefix}_variance", *levels[1:])):
         if name in model.posterior.values and high - low > 1e-3 * top and low < top:
             ax.errorbar(1.04 * reach, (low + high) / 2, (high - low) / 2, color="0.2", capsize=3, linewidth=1)
-            text, nugget = f"{name} {high - low:.3g}", name.endswith("nugget")
+            text = f"{name} {high - low:.3g}"
+            nugget = name.endswith("nugget")
             height = (low + min(high, top)) / 2
             ax.text(1.06 * reach, height, text, fontsize="x-small", va="top" if nugget else "center")
     if along == "distance" and "nugget" in model.posterior.values:

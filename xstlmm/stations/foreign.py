@@ -41,7 +41,8 @@ def _without_quantities(ds: xr.Dataset, units: dict[str, str]) -> xr.Dataset:
         if isinstance(quantity := getattr(variable, "_data", None), pint.Quantity):
             unit = format(quantity.units, "C").replace("dimensionless", "1")
             with suppress(KeyError, ValueError, TypeError, AttributeError, pint.PintError):
-                quantity, unit = quantity.to(units[str(name)]), units[str(name)]
+                quantity = quantity.to(units[str(name)])
+                unit = units[str(name)]
             plain[name] = xr.Variable(variable.dims, quantity.magnitude, variable.attrs | {"units": unit})
     if not plain:
         return ds
@@ -99,7 +100,8 @@ def as_given(result: _Labelled) -> _Labelled:
         variable = result.coords[dim].variable
         if _POINTS in variable.attrs:
             result = _with_points(result, dim, *variable.attrs[_POINTS].split())
-    variables, indexes = dict(result.coords.variables), {}
+    variables = dict(result.coords.variables)
+    indexes = {}
     for dim in result.dims:
         if dim in variables and (index := marked_index(marked := variables[dim])) is not None:
             # With the plain type named, the values of zoned times are dates whatever is done with them.

@@ -189,7 +189,8 @@ class Panel:
         lacking: list[str] = []
         for name, values in (*variables.items(), *zip(varying, slopes.T, strict=True)):
             if ((missing := np.asarray(is_missing(values))) & used).any():
-                used, lacking = used & ~missing, [*lacking, name]
+                used = used & ~missing
+                lacking = [*lacking, name]
         _check_response(response, outer[response] if lazy else y[used], used, lacking)
         design = Design.learn(parsed, with_stand_ins(variables, used), used)
         n_used = int(used.sum())

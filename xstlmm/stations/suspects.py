@@ -29,7 +29,8 @@ def check_panel(panel: Panel) -> None:
 
 def at_null_island(x: np.ndarray, y: np.ndarray, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
     """Which of the places x, y are at (0, 0), outside the network of the stations at lon and lat."""
-    there, others = (x == 0) & (y == 0), np.column_stack([(lon + 180) % 360 - 180, lat])
+    there = (x == 0) & (y == 0)
+    others = np.column_stack([(lon + 180) % 360 - 180, lat])
     others = others[np.abs(others).sum(axis=1) > 0]
     if not there.any() or len(others) < 2:
         return there & False
@@ -38,8 +39,12 @@ def at_null_island(x: np.ndarray, y: np.ndarray, lon: np.ndarray, lat: np.ndarra
 
 
 def _check_positions(panel: Panel) -> None:
-    network, fitted = panel.network, panel.used.any(axis=0)
-    layout, points, x, y = network.layout, network.points[fitted], network.x[fitted], network.y[fitted]
+    network = panel.network
+    fitted = panel.used.any(axis=0)
+    layout = network.layout
+    points = network.points[fitted]
+    x = network.x[fitted]
+    y = network.y[fitted]
     if len(layout.place_dims) > 1:
         return
     away = np.linalg.norm(points - np.median(points, axis=0), axis=1)

@@ -60,7 +60,8 @@ class Constant(Profile):
         return np.ones(np.shape(h))
 
 
-WHITE, CONSTANT = White(), Constant("constant", np.ones_like)
+WHITE = White()
+CONSTANT = Constant("constant", np.ones_like)
 
 
 def decayed(x: Array) -> Array:

@@ -159,7 +159,8 @@ class FamilyBuilder:
                 for part, count in zip(("ar", "ma"), order, strict=True)
             )
             return Arma(ar, ma, regular_step(self.times))
-        shape, reach = self.spec.time_correlation, self.declare(reach, Kind.DURATION, guess=guess)
+        shape = self.spec.time_correlation
+        reach = self.declare(reach, Kind.DURATION, guess=guess)
         if shape == "periodic":
             return Decay("exponential", reach, period=self.declare("time_period", Kind.PERIOD))
         smoothness = self.declare("time_smoothness", Kind.SMOOTHNESS) if shape == "matern" else None

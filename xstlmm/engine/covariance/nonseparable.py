@@ -54,9 +54,11 @@ class Gneiting(Interaction):
     def _evaluate(
         self, h: Array, u: Array, values: Values, names: Collection[str]
     ) -> tuple[Array, dict[str, Array]]:
-        decay, beta = self.field.decay, values[NONSEPARABILITY]
+        decay = self.field.decay
+        beta = values[NONSEPARABILITY]
         psi = 1 + np.expm1(2) * u
-        height, shrunk = psi**-1.5, h / psi ** (beta / 2)
+        height = psi**-1.5
+        shrunk = h / psi ** (beta / 2)
         value = height * decay(shrunk, values)
         if not names:
             return value, {}
@@ -75,7 +77,8 @@ class CressieHuang(Interaction):
         self, h: Array, u: Array, values: Values, names: Collection[str]
     ) -> tuple[Array, dict[str, Array]]:
         reach = self.field.decay.range
-        psi, square = 1 + np.expm1(1) * u, np.expm1(1.5) * (h / values[reach]) ** 2
+        psi = 1 + np.expm1(1) * u
+        square = np.expm1(1.5) * (h / values[reach]) ** 2
         total = psi**2 + square
         value = psi / total / total
         if not names:

@@ -99,7 +99,8 @@ class Covariance:
 
     def acting(self, values: Values) -> set[str]:
         """The parameters of the terms whose weight is not zero. The others leave the covariance as it is."""
-        places, lag = Separations(np.ones(1), np.zeros(1)), np.ones(1)
+        places = Separations(np.ones(1), np.zeros(1))
+        lag = np.ones(1)
         live = [term for term in self.terms if term.weight(values)]
         joint = self.interaction is not None and self.interaction[0](values) > 0
         found = set(self.only(live, interaction=joint).derivatives(places, lag, values, values))

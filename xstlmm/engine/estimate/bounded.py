@@ -60,7 +60,8 @@ class Bounded(Warp):
         return np.where(z <= floor, lowest, np.where(z >= ceiling, highest, y))
 
     def moments(self, mean: Array, variance: Array, values: Values) -> tuple[Array, Array]:
-        (floor, ceiling), spread = self.limits(values), np.sqrt(variance)
+        floor, ceiling = self.limits(values)
+        spread = np.sqrt(variance)
         clear = (mean - floor > _CLEAR * spread) & (
             ceiling - mean > (_CLEAR + 2 * spread * self.exponential) * spread
         )

@@ -31,7 +31,8 @@ class Inference:
     """Large-sample inference, given the ``information`` of the estimated parameters that are not on a bound."""
 
     def __init__(self, posterior: Posterior, names: Sequence[str], information: Array) -> None:
-        self.posterior, self.names = posterior, tuple(names)
+        self.posterior = posterior
+        self.names = tuple(names)
         # For a variance whose effect the trend absorbs, the information is rounding noise of either sign.
         scale = np.sqrt(np.where(information.diagonal() > 1e-200, information.diagonal(), np.inf))
         sizes, directions = np.linalg.eigh(np.clip(information / np.outer(scale, scale), -1, 1))
@@ -49,7 +50,8 @@ class Inference:
         """(k, p, p): the derivatives of the coefficients' covariance, in the basis that makes it the identity."""
         if isinstance(self.posterior, TiledPosterior):
             return self.posterior.coefficient_changes(self.names)
-        data, solved = self.posterior.data, self.posterior.gls.solved[1:]
+        data = self.posterior.data
+        solved = self.posterior.gls.solved[1:]
         sigma = self.posterior.sigma(self.names)
         rows = [inner(data.derivative_products(sigma, column), solved) for column in solved]
         return np.array(rows).reshape(len(solved), len(self.names), len(solved)).swapaxes(0, 1)

@@ -36,7 +36,8 @@ def normal_rule(start: Array | float, stop: Array | float, size: int = 64) -> tu
 
 def hermite(x: Array) -> Iterator[Array]:
     """The Hermite polynomials that are orthonormal under the standard normal, from degree 0 on."""
-    previous, current = np.zeros_like(x), np.ones_like(x)
+    previous = np.zeros_like(x)
+    current = np.ones_like(x)
     for degree in count():
         yield current
         previous, current = current, (x * current - np.sqrt(degree) * previous) / np.sqrt(degree + 1)
@@ -49,8 +50,11 @@ def mehler(coefficients: Iterator[Array], variance: Array, rows: slice, correlat
     sum of their squares. What is left of it bounds the rest of the series, so that only the pairs with a kink and
     a high correlation take many terms.
     """
-    total, power, left = np.zeros_like(correlation), correlation.copy(), variance.copy()
-    first, second = np.arange(len(variance))[rows, None], np.arange(len(variance))
+    total = np.zeros_like(correlation)
+    power = correlation.copy()
+    left = variance.copy()
+    first = np.arange(len(variance))[rows, None]
+    second = np.arange(len(variance))
     power[first == second] = 0
     pairs: tuple[Array, ...] | slice = slice(None)
     partial = total

@@ -73,7 +73,9 @@ class SquareRoot(Warp):
     def moments(self, mean: Array, variance: Array, values: Values) -> tuple[Array, Array]:
         """From the second and fourth moments of the smaller side of zero, so that nothing large cancels."""
         far = np.minimum(np.abs(mean) / deviation(variance), 35)
-        square, mass, height = far * far, special.ndtr(-far), density(far)
+        square = far * far
+        mass = special.ndtr(-far)
+        height = density(far)
         second = variance * ((1 + square) * mass - far * height)
         fourth = variance**2 * ((3 + square * (6 + square)) * mass - far * (5 + square) * height)
         whole = mean**2 + variance

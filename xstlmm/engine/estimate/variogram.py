@@ -51,7 +51,8 @@ def empirical_variogram(
     """Half the mean squared difference of ``residuals`` (T, S; zero in the gaps) in each class."""
     space_edges = default_space_edges(sites) if space_edges is None else space_edges
     time_edges = default_time_edges(sites) if time_edges is None else time_edges
-    times, seen = sites.times - sites.times[0], sites.mask.astype(float)
+    times = sites.times - sites.times[0]
+    seen = sites.mask.astype(float)
     residuals = (residuals - residuals.sum() / sites.count) * seen
     moments = np.stack([seen, residuals, residuals**2, seen * times[:, None]])
     # A time's partners in one class are a run of later times, so their sums are differences of running sums.

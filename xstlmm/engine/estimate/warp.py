@@ -122,7 +122,9 @@ class Warp(Transform):
         x, weight = normal_rule(low, high, TERMS + 32)
         x = np.column_stack([low, x, high])
         y = self.inverse(mean[:, None] + spread[:, None] * x, values) - self.inverse(mean, values)[:, None]
-        inside, below, above = weight * y[:, 1:-1], density(low) * y[:, 0], density(high) * y[:, -1]
+        inside = weight * y[:, 1:-1]
+        below = density(low) * y[:, 0]
+        above = density(high) * y[:, -1]
         polynomials = hermite(x)
         previous = next(polynomials)
         for degree, current in enumerate(polynomials, 1):
@@ -157,7 +159,9 @@ class Warp(Transform):
         """Twice the quantile loss, integrated piece by piece between its kinks: the limits and the observation."""
         total = np.zeros(len(y))
         for part in blocks(len(y), _BLOCK):
-            centre, spread, seen = mean[part], deviation(variance[part]), y[part]
+            centre = mean[part]
+            spread = deviation(variance[part])
+            seen = y[part]
             low, high = self._ends(centre, spread, values)
             kink = np.clip((self.forward(seen, values) - centre) / spread, low, high)
             for above, (start, stop, end) in enumerate([(low, kink, low), (kink, high, high)]):

@@ -58,7 +58,8 @@ class Cressie:
             ranges = np.geomspace(span.typical / 2, 8 * span.longest, _GRID)[np.indices((_GRID, _GRID))[axis]]
             grid |= {name: ranges.reshape(-1, 1) for name in self.family.names(kind) if name in self.names}
         # Ranges broadcast, so the whole grid is evaluated at once. The model is linear in the variances.
-        shape, unit = (_GRID**2, len(self.pairs)), self.empirical.mean()
+        shape = (_GRID**2, len(self.pairs))
+        unit = self.empirical.mean()
         model = np.broadcast_to(self.model({**start, **grid, **dict.fromkeys(variances, 0.0)}), shape).copy()
         if variances:
             columns = self.changes({**start, **grid}, variances).reshape(len(variances), -1, shape[1])
@@ -89,7 +90,9 @@ class Misfit:
     """The objective at one point, with its gradient and Gauss-Newton curvature."""
 
     def __init__(self, cressie: Cressie, values: Values) -> None:
-        self._cressie, self.values, self._model = cressie, dict(values), cressie.model(values)
+        self._cressie = cressie
+        self.values = dict(values)
+        self._model = cressie.model(values)
         if not self._model.min() > 1e-30 * cressie.empirical.max():
             raise SingularCovarianceError
         self._ratio = cressie.empirical / self._model

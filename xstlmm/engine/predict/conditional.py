@@ -26,10 +26,12 @@ class _Together:
 
     def __init__(self, posterior: Posterior, covariance: Covariance, target: Places, times: Array) -> None:
         self.posterior, self.covariance, self.values = posterior, covariance, posterior.values
-        sites, both = posterior.sites, posterior.sites.places.join(target)
+        sites = posterior.sites
+        both = posterior.sites.places.join(target)
         _, first, place = np.unique(both.ids, return_index=True, return_inverse=True)
         self.times, time = np.unique(np.concatenate([sites.times, times]), return_inverse=True)
-        self.places, self.tiled = both[first], isinstance(posterior, TiledPosterior)
+        self.places = both[first]
+        self.tiled = isinstance(posterior, TiledPosterior)
         self.data_times, self.target_times = np.split(time, [len(sites.times)])
         self.stations, self.targets = np.split(place, [len(sites.places)])
 
@@ -72,10 +74,13 @@ class _Together:
         self, kernel: Kernel, count: int, memory: float, rng: np.random.Generator
     ) -> Iterator[tuple[slice, Array, Array]]:
         """Blocks of draws of the terms with this kernel. Only the stations are drawn at the data's times."""
-        anchors, values = len(self.stations), self.values
+        anchors = len(self.stations)
+        values = self.values
         order = np.concatenate([self.stations, np.setdiff1d(self.targets, self.stations)])
-        nodes, targets = self.places[order], np.argsort(order)[self.targets]
-        variances, own_times = kernel(Pairs(nodes), values), self.times[self.target_times]
+        nodes = self.places[order]
+        targets = np.argsort(order)[self.targets]
+        variances = kernel(Pairs(nodes), values)
+        own_times = self.times[self.target_times]
         terms = [term for term in self.covariance.terms if term.kernel == kernel and term.weight(values)]
 
         def series(times: Array, draws: int, width: int) -> Array:
@@ -99,7 +104,8 @@ class _Together:
         ):
             draws = part.stop - part.start
             if root is None:
-                measured, spread = series(self.times, draws, anchors), np.sqrt(variances)
+                measured = series(self.times, draws, anchors)
+                spread = np.sqrt(variances)
                 others = series(own_times, draws, len(nodes) - anchors)
                 at_data = measured[:, self.data_times] * spread[:anchors]
                 field = np.concatenate([measured[:, self.target_times], others], axis=-1) * spread
@@ -125,7 +131,8 @@ class _Together:
         self, at_data: Array, at_target: Array, memory: float, rng: np.random.Generator
     ) -> None:
         """A non-separable part is one field whose nodes are cells: the measured ones, and then the target's."""
-        mask, width = self.posterior.sites.mask, len(self.places)
+        mask = self.posterior.sites.mask
+        width = len(self.places)
         measured = (self.data_times[:, None] * width + self.stations)[mask]
         wanted = self.target_times[:, None] * width + self.targets
         cells = np.concatenate([measured, np.setdiff1d(wanted, measured)])
@@ -134,7 +141,8 @@ class _Together:
         places, times = self.places[cells % width], self.times[cells // width]
 
         def between(first: Array, second: Array) -> Array:
-            pairs, lag = Pairs(places[first], places[second]), lags(times[first], times[second])
+            pairs = Pairs(places[first], places[second])
+            lag = lags(times[first], times[second])
             return np.asarray(self.covariance.joint(pairs, lag, self.values))
 
         variances = np.asarray(self.covariance.joint(Pairs(places), np.zeros(len(cells)), self.values))
@@ -157,7 +165,9 @@ def draw_given_data(
     A free draw at the data and the target together is corrected by kriging its misfit to the data; a draw of
     the coefficients adds their uncertainty.
     """
-    sites, values, covariance = posterior.sites, posterior.values, predicted_covariance(posterior, kind)
+    sites = posterior.sites
+    values = posterior.values
+    covariance = predicted_covariance(posterior, kind)
     known = np.flatnonzero(cells.places.known)
     target = cells.places[known]
     together = _Together(posterior, covariance.without_transport(), target, cells.times)

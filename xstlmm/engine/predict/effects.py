@@ -19,7 +19,8 @@ def _carried(covariance: Covariance, places: Places, times: Array, posterior: Po
 
 def _local(posterior: TiledPosterior, covariance: Covariance, places: Places, times: Array) -> Array:
     """By each place's own patch."""
-    groups, result = posterior.data.tiling.by_patch(places), np.empty((len(times), len(places)))
+    groups = posterior.data.tiling.by_patch(places)
+    result = np.empty((len(times), len(places)))
     jobs = [(number, partial(_carried, covariance, places[index], times)) for number, index in groups]
     for (_, index), found in zip(groups, posterior.map(jobs), strict=True):
         result[:, index] = found
@@ -28,7 +29,8 @@ def _local(posterior: TiledPosterior, covariance: Covariance, places: Places, ti
 
 def _averaged(posterior: TiledPosterior, covariance: Covariance, places: Places, times: Array) -> Array:
     """The mean of what all patches make of it."""
-    count, job = len(posterior.data.tiling.cores), partial(_carried, covariance, places, times)
+    count = len(posterior.data.tiling.cores)
+    job = partial(_carried, covariance, places, times)
     return sum(posterior.map((number, job) for number in range(count)), np.zeros((len(times), 1))) / count
 
 
@@ -39,7 +41,8 @@ def predicted_effect(posterior: Posterior, effect: str, places: Places, times: A
     and the differences go to the interaction, or without one to the nugget, so that the effects still add up.
     """
     whole = posterior.covariance
-    terms, joint = [term for term in whole.terms if term.effect == effect], effect == "interaction"
+    terms = [term for term in whole.terms if term.effect == effect]
+    joint = effect == "interaction"
     if not isinstance(posterior, TiledPosterior):
         return _carried(whole.only(terms, interaction=joint), places, times, posterior)
     local = {term.effect for term in whole.terms if isinstance(term.kernel, Field | Own)}

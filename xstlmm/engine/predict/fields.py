@@ -65,24 +65,29 @@ class LargeRoot:
         tiled: bool = False,
     ) -> None:
         self._between, self._points, self._memory = between, points, memory
-        self._floor, self._left = _SPENT * variances.max(), variances.copy()
-        count, self._rank = len(points), 0
+        self._floor = _SPENT * variances.max()
+        self._left = variances.copy()
+        count = len(points)
+        self._rank = 0
         self._first, anchors = (anchors, 0) if tiled else (0, anchors)
         self._require_room(anchors, _NEIGHBOURS)
         spare = memory / 16 / count - anchors - _NEIGHBOURS - _TILE
         self._low = np.empty((count, min(count, anchors + int(np.clip(spare, 0, _SKELETON)))), order="F")
         self._condition_on(np.arange(anchors), anchors)
-        self.measured, self._unexplained = self._rank, np.maximum(self._left, 0)
+        self.measured = self._rank
+        self._unexplained = np.maximum(self._left, 0)
         rng = np.random.default_rng(0)
         while (room := self._low.shape[1] - self._rank) and (live := self._left > self._floor).any():
             chance = self._left * live / self._left[live].sum()
-            offered, before = rng.choice(count, min(512, live.sum()), replace=False, p=chance), self._rank
+            offered = rng.choice(count, min(512, live.sum()), replace=False, p=chance)
+            before = self._rank
             self._condition_on(offered, min(room, 128))
             if self._rank == before:
                 break
         if tiled:
             self.measured = self._rank
-        self.low, self._steps = self._low[:, : self._rank], list[_Tile]()
+        self.low = self._low[:, : self._rank]
+        self._steps = list[_Tile]()
         nodes = np.flatnonzero(self._left > np.maximum(self._floor, _STEADYING * self._unexplained))
         neighbours = _NEIGHBOURS
         while len(nodes):
@@ -107,12 +112,14 @@ class LargeRoot:
 
     def _condition_on(self, offered: Array, most: int) -> None:
         """Add a column for each of the offered nodes that has most left to explain."""
-        rank, residual = self._rank, self._residual(offered, offered, self._rank)
+        rank = self._rank
+        residual = self._residual(offered, offered, self._rank)
         if not len(offered) or residual.diagonal().max() <= self._floor:
             return
         factor, pivots, count, _ = lapack.dpstrf(residual, tol=self._floor, lower=1)
         count = min(count, most)
-        chosen, lower = offered[pivots[:count] - 1], np.tril(factor[:count, :count])
+        chosen = offered[pivots[:count] - 1]
+        lower = np.tril(factor[:count, :count])
         known = self._low[chosen, :rank]
         for part in blocks(len(self._points), 2048):
             cross = self._between(np.arange(part.start, part.stop), chosen) - self._low[part, :rank] @ known.T
@@ -126,7 +133,8 @@ class LargeRoot:
         stages = (part for part in (nodes[nodes < self._first], nodes[nodes >= self._first]) if len(part))
         for tile in (tile for stage in stages for tile in _tiles(self._points, stage)):
             given = self._nearest(tile, earlier, neighbours)
-            both, count = np.concatenate([given, tile]), len(given)
+            both = np.concatenate([given, tile])
+            count = len(given)
             matrix = self._residual(both, both, self._rank)
             matrix[np.diag_indices(len(both))] += _STEADYING * self._unexplained[both] + self._floor
             whitener = invert_lower(np.linalg.cholesky(matrix[:count, :count]))
@@ -157,7 +165,8 @@ class LargeRoot:
 
     def remainder(self, noise: Array, count: int | None = None) -> Array:
         """What ``low`` leaves: from (width, c) to (N, c), or from (leading, c) to the ``count`` anchors."""
-        result, start = np.zeros((count or len(self._points), noise.shape[1])), 0
+        result = np.zeros((count or len(self._points), noise.shape[1]))
+        start = 0
         for nodes, given, weights, root in (tile for tile in self._steps if tile.nodes[0] < len(result)):
             result[nodes] = weights @ result[given] + root @ noise[start : start + root.shape[1]]
             start += root.shape[1]
@@ -168,7 +177,8 @@ class LargeRoot:
 
         Both are shares of what the anchors leave, which is less than any error of prediction has.
         """
-        count, parts = len(self._points), []
+        count = len(self._points)
+        parts = []
         pulled = np.zeros((count, len(probes)))
         pulled[probes, np.arange(len(probes))] = 1
         for nodes, given, weights, root in reversed(self._steps):

@@ -24,7 +24,8 @@ _CACHED = 60_000
 
 def within_places(series: Series, sums: Sums) -> Array:
     """The covariances (P, B), to all orders, between the different times of regions of one place."""
-    result, uncertain = np.zeros(sums.weights.shape), (sums.weights != 0) & (series.precision > 0)
+    result = np.zeros(sums.weights.shape)
+    uncertain = (sums.weights != 0) & (series.precision > 0)
     for row in covariance_rows(series, uncertain.sum(axis=1), later=True):
         columns = np.flatnonzero(uncertain[row.row])
         for own in (columns[part] for part in blocks(len(columns), row.batch)):
@@ -67,15 +68,18 @@ def _row_totals(series: Series, sums: Sums, wanted: Array, sampled: Array, rng: 
             result += _row_totals(local, sums, wanted & (patch == number), sampled, rng)
         return result
     for row in covariance_rows(series, wanted.sum(axis=1)):
-        chosen, depth = np.flatnonzero(wanted[row.row]), len(row.rows)
+        chosen = np.flatnonzero(wanted[row.row])
+        depth = len(row.rows)
         chosen = chosen[np.argsort(sums.region[chosen], kind="stable")]
         for batch in (chosen[part] for part in blocks(len(chosen), row.batch)):
             reduced, solved = row.reduced(batch)
             for region in np.unique(sums.region[batch]):
-                index, others = np.flatnonzero(sums.region[batch] == region), sums.columns[region]
+                index = np.flatnonzero(sums.region[batch] == region)
+                others = sums.columns[region]
                 thin = sampled[sums.period[row.row], region] and _thins(depth, len(others))
                 for some in (index[part] for part in blocks(len(index), 1 if thin else 64)):
-                    own, given = batch[some], (reduced[some], None if solved is None else solved[some])
+                    own = batch[some]
+                    given = (reduced[some], None if solved is None else solved[some])
                     met, rarity = (
                         _thinned(series, own[0], others, rng) if thin else (others, np.ones(len(others)))
                     )
@@ -101,13 +105,15 @@ def _sample(
 def higher_orders(series: Series, sums: Sums, known: Array) -> Array:
     """(P, B): the higher orders between different cells. ``known`` is the rest of each sum's variance."""
     sizes = np.sqrt(series.rest) * (sums.weights != 0)
-    cells, result = sums.pool(sizes > 0), np.zeros(sums.shape)
+    cells = sums.pool(sizes > 0)
+    result = np.zeros(sums.shape)
     depth = np.array([len(rows) for rows in sums.rows])[:, None]
     # With more rows than this, a sample is no quicker than the whole.
     most = (
         cells / 2 * np.where(_thins(depth, sums.sizes), depth * sums.sizes / (_THIN + 8 * _NEAR * depth), 1)
     )
-    counts, waiting = np.full(sums.shape, np.inf if series.exact else _FIRST_SAMPLE), cells > 1
+    counts = np.full(sums.shape, np.inf if series.exact else _FIRST_SAMPLE)
+    waiting = cells > 1
     rng = np.random.default_rng(0)
     while waiting.any():
         sampled = waiting & (counts < most)
@@ -120,7 +126,8 @@ def higher_orders(series: Series, sums: Sums, known: Array) -> Array:
         for rows, columns, _ in samples.values():
             wanted[rows, columns] = True
         totals = _row_totals(series, sums, wanted, sampled, rng)
-        result[whole], waiting[whole] = sums.pool(totals)[whole], False
+        result[whole] = sums.pool(totals)[whole]
+        waiting[whole] = False
         for where, (rows, columns, chance) in samples.items():
             estimates = totals[rows, columns] / chance
             result[where] = estimates.mean()

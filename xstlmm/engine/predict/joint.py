@@ -19,7 +19,8 @@ class Joint:
 
     def __init__(self, posterior: Posterior, cells: Cells, kind: str) -> None:
         self.posterior, self.cells, self.kind = posterior, cells, kind
-        self.covariance, self.solver = predicted_covariance(posterior, kind), posterior.solver()
+        self.covariance = predicted_covariance(posterior, kind)
+        self.solver = posterior.solver()
         self.mean, self.scale = np.empty((2, *cells.shape))
         self.leverage = np.empty((len(posterior.coefficients), *cells.shape))
         for part in blocks(len(cells.places), _BLOCK / len(cells.times) / len(posterior.gls.solved)):
@@ -54,7 +55,8 @@ class Joint:
         places, times = self.cells.places[some_places], self.cells.times[some_times]
         inside = chosen[np.ix_(some_times, some_places)]
         time, place = np.nonzero(inside)
-        leverage, scale = self.leverage[:, chosen], self.scale[chosen]
+        leverage = self.leverage[:, chosen]
+        scale = self.scale[chosen]
         for rows in blocks(len(time), _BLOCK / max(sites.mask.size, inside.size)):
             own, when = places[place[rows]], times[time[rows]]
             prior = self.covariance.between(Pairs(own, places), when[:, None], times[:, None, None], values)
@@ -70,7 +72,8 @@ class Joint:
 
     def subtract_kriged(self, at_data: Array, at_target: Array) -> None:
         """From draws (c, M, g) at the places that are known, take what their draws (c, T, S) at the data predict."""
-        mask, places = self.posterior.sites.mask, self.cells.places[np.flatnonzero(self.cells.places.known)]
+        mask = self.posterior.sites.mask
+        places = self.cells.places[np.flatnonzero(self.cells.places.known)]
         for part in blocks(len(at_data), _BLOCK / max(mask.size, at_target[0].size / 4)):
             solved = self.solver.solve(at_data[part] * mask)
             at_target[part] -= carry(self.posterior, self.covariance, solved, places, self.cells.times)

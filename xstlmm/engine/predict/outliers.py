@@ -34,7 +34,8 @@ class Errors(NamedTuple):
         data = posterior.data
         prediction = data.transform.forward(data.y, posterior.values) - error
         if isinstance(data, PseudoData):
-            limit, error = data.side != 0, error.copy()
+            limit = data.side != 0
+            error = error.copy()
             error[limit] = (
                 variance[limit] * readings.censored(error[limit], variance[limit], data.side[limit]).pull
             )
@@ -43,7 +44,8 @@ class Errors(NamedTuple):
 
 def _errors(posterior: Posterior, aside: Array) -> Errors:
     """With the values that are set ``aside`` predicted, but predicting none."""
-    found, rest = np.empty((2, len(aside))), posterior
+    found = np.empty((2, len(aside)))
+    rest = posterior
     if aside.any():
         rest = posterior.refitted(posterior.data.subset(posterior.data.on_grid(~aside) > 0))
         found[:, aside] = refitted(posterior, np.flatnonzero(aside), rest)
@@ -59,7 +61,8 @@ def _widening(size: Array, mask: Array) -> Array:
     if not (count := np.isfinite(size).sum()):
         return np.ones(len(size))
     whole = max(np.nanquantile(size, 0.9) / special.ndtri(0.95), 1e-3) ** (count / (count + _PRIOR))
-    grid, factor = np.full(mask.shape, np.nan), np.ones(mask.shape)
+    grid = np.full(mask.shape, np.nan)
+    factor = np.ones(mask.shape)
     grid[mask] = size / whole
     for axis in (0, 1):
         counts = np.isfinite(grid).sum(axis, keepdims=True)
@@ -74,7 +77,8 @@ def screened(posterior: Posterior, threshold: float) -> tuple[Errors, Array]:
     """
     data, mask = posterior.data, posterior.sites.mask
     exact, robust = (data.side == 0, data.tail > 0) if isinstance(data, PseudoData) else (True, False)
-    aside, time = np.zeros(len(data.y), bool), np.nonzero(mask)[0]
+    aside = np.zeros(len(data.y), bool)
+    time = np.nonzero(mask)[0]
     alone = ~corroborated(data.sites, data.transform.forward(data.y, posterior.values))
     for done in range(_ROUNDS):
         errors = _errors(posterior, aside)

@@ -53,13 +53,12 @@ class Series:
         self.exact = (sums.pool(sums.weights != 0) ** 2).sum() <= _ALL_PAIRS
         self.negligible = 1e-10 if self.exact else 1e-5
         table: Array = np.zeros((_ORDERS + 1, wanted.size), _storage(wanted.size))
-        index, self.orders = np.flatnonzero(uncertain), 1
+        index = np.flatnonzero(uncertain)
+        self.orders = 1
         for some in (index[part] for part in blocks(len(index), 2000)):
             whole = self.variance.flat[some]
-            left, terms = (
-                whole.copy(),
-                transform.hermite_coefficients(joint.mean.flat[some], spread.flat[some], values),
-            )
+            left = whole.copy()
+            terms = transform.hermite_coefficients(joint.mean.flat[some], spread.flat[some], values)
             for order, coefficient in zip(range(1, _ORDERS + 1), terms, strict=False):
                 table[order - 1, some] = coefficient
                 left -= coefficient**2
@@ -74,7 +73,9 @@ class Series:
         self._use(joint)
 
     def _use(self, joint: Joint) -> None:
-        self.joint, self._features, count = joint, None, len(joint.cells.places)
+        self.joint = joint
+        self._features = None
+        count = len(joint.cells.places)
         if not isinstance(joint, TiledJoint) and 8.0 * joint.basis.size * count < joint.posterior.memory / 4:
             self._features = self.features(np.arange(count))
 
@@ -88,7 +89,8 @@ class Series:
         """(g, K) of some of the cells' places."""
         if self._features is not None:
             return self._features[places]
-        joint, result = self.joint, np.zeros((len(places), self.joint.basis.size))
+        joint = self.joint
+        result = np.zeros((len(places), self.joint.basis.size))
         for part in blocks(len(places), 1024):
             found = joint.basis.features(joint.cells.places[places[part]])
             result[part, : len(found)] = found.T
@@ -104,7 +106,8 @@ class CovarianceRow:
     def __init__(self, series: Series, row: int, rows: Array, count: int, form: Array | None) -> None:
         joint, sums = series.joint, series.sums
         self.series, self.row, self.rows = series, row, rows
-        self.time, self.times = joint.cells.times[sums.times[[row]]], joint.cells.times[sums.times[self.rows]]
+        self.time = joint.cells.times[sums.times[[row]]]
+        self.times = joint.cells.times[sums.times[self.rows]]
         size, data = joint.basis.size, joint.posterior.sites.mask.size
         held = 8.0 * size * (4 * data + 2 * size * len(self.rows))
         if form is None and joint.through_forms and count > size and held < joint.posterior.memory / 2:
@@ -115,7 +118,8 @@ class CovarianceRow:
 
     def reduced(self, columns: Array) -> tuple[Array, Array | None]:
         """For the cells in these columns: ``c' Σ⁻¹`` times the basis (n, m, K), and any ``Σ⁻¹ c`` that was solved."""
-        joint, places = self.series.joint, self.series.sums.places[columns]
+        joint = self.series.joint
+        places = self.series.sums.places[columns]
         shape = len(columns), len(self.rows), joint.basis.size
         if self._form is not None:
             return (self.series.features(places) @ self._form).reshape(shape), None
@@ -150,8 +154,11 @@ class CovarianceRow:
         series, joint, sums = self.series, self.series.joint, self.series.sums
         columns = own if others is None else others
         first, second = sums.places[own], sums.places[columns]
-        near, far, features = joint.cells.places[first], joint.cells.places[second], series.features(second)
-        at_own, at_others = (sums.times[self.row], first), np.ix_(sums.times[self.rows], second)
+        near = joint.cells.places[first]
+        far = joint.cells.places[second]
+        features = series.features(second)
+        at_own = (sums.times[self.row], first)
+        at_others = np.ix_(sums.times[self.rows], second)
         valid = series.precision[np.ix_(self.rows, columns)]
         scale, leverage = (
             np.where(valid > 0, part, 0) * valid
@@ -160,7 +167,8 @@ class CovarianceRow:
         precision = series.precision[self.row, own]
         own_leverage = (joint.leverage[:, *at_own] * precision).T
         if others is None:
-            block, scale = -(reduced @ features[..., None]), scale.T[..., None]
+            block = -(reduced @ features[..., None])
+            scale = scale.T[..., None]
             shared = np.einsum("np,pmn->nm", own_leverage, leverage)[..., None]
         else:
             if solved is None:
@@ -184,13 +192,12 @@ class CovarianceRow:
         series, sums = self.series, self.series.sums
         entries = np.ix_(self.rows, others)
         cells = (sums.times[self.rows, None] * series.mean.shape[1] + sums.places[others]).ravel()
-        weights, rest = (
-            (sums.weights[entries] * inflation).ravel(),
-            (series.rest[entries] * inflation**2).ravel(),
-        )
+        weights = (sums.weights[entries] * inflation).ravel()
+        rest = (series.rest[entries] * inflation**2).ravel()
         own_weights, own_rest = sums.weights[self.row, own], series.rest[self.row, own]
         correlation = correlation.reshape(len(own), -1)
-        power, total = np.abs(correlation), np.zeros(len(own))
+        power = np.abs(correlation)
+        total = np.zeros(len(own))
         size = np.sqrt(series.own[self.row, own]) @ power @ (np.sqrt(series.own[entries]) * inflation).ravel()
         # High powers of these would be subnormal numbers, which slow a processor down.
         correlation[power < 1e-8] = 0

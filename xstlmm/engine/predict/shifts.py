@@ -36,9 +36,11 @@ class _Reference:
     """One station's kriging weights on its nearest ones, for each pattern of those that report."""
 
     def __init__(self, posterior: Posterior, seen: Array, stations: Array) -> None:
-        self.station, self.others = stations[0], stations[1:]
+        self.station = stations[0]
+        self.others = stations[1:]
         self.times = np.flatnonzero(seen[:, self.station] & seen[:, self.others].any(axis=1))
-        places, covariance = posterior.sites.places[stations], posterior.covariance
+        places = posterior.sites.places[stations]
+        covariance = posterior.covariance
         moving = [term for term in covariance.terms if term.correlation != CONSTANT]
         middle = np.full((1, 1), np.median(posterior.sites.times))
         matrix = covariance.only(moving, interaction=True).between(
@@ -75,13 +77,15 @@ def _shift(reference: _Reference, anomalies: Array, seasons: Array) -> Shift:
     design = np.column_stack(
         [np.ones(count), _SEASONS * seasons[reference.times], _LEANING / noise * departures]
     )
-    prior, base = np.diag(np.arange(design.shape[1]) > 0), reference.spread**-2
+    prior = np.diag(np.arange(design.shape[1]) > 0)
+    base = reference.spread**-2
     weight = base = base / base.mean()
     for _ in range(3):
         weighted = design * weight[:, None]
         inverse = np.linalg.inv(weighted.T @ design + prior)
         residuals = difference - design @ (inverse @ (difference @ weighted))
-        crossed, score = _later(weighted), _later(weight * residuals)
+        crossed = _later(weighted)
+        score = _later(weight * residuals)
         information = _later(weight) - row_dots(crossed @ inverse, crossed)
         gain = score**2 / information
         at = gain.argmax()
@@ -108,8 +112,11 @@ def find_shifts(posterior: Posterior, residuals: Array, year: float | None) -> l
 
     The clearest step is taken out of its record first, so that the neighbours are not blamed for it.
     """
-    sites, seen = posterior.sites, np.isfinite(residuals)
-    count, values, levels = len(sites.places), np.nan_to_num(residuals), np.zeros(len(sites.places))
+    sites = posterior.sites
+    seen = np.isfinite(residuals)
+    count = len(sites.places)
+    values = np.nan_to_num(residuals)
+    levels = np.zeros(len(sites.places))
     for _ in range(20):
         common = ((values - levels) * seen).sum(axis=1, keepdims=True) / np.maximum(
             seen.sum(axis=1, keepdims=True), 1

@@ -23,10 +23,8 @@ def draw_series(
     if isinstance(correlation, Profile):
         return correlation.at(times)[:, None] * rng.standard_normal((draws, 1, width))
     if isinstance(correlation, Transport):
-        kept, result = (
-            correlation.between(times[1:], times[:-1], values),
-            rng.standard_normal((draws, len(times), width)),
-        )
+        kept = correlation.between(times[1:], times[:-1], values)
+        result = rng.standard_normal((draws, len(times), width))
         for index, share in enumerate(kept.tolist()):
             result[:, index + 1] = share * result[:, index] + np.sqrt(1 - share**2) * result[:, index + 1]
         return result
@@ -37,7 +35,8 @@ def draw_series(
     steps[0] = 0
     sizes, directions = np.linalg.eigh(model.noise(steps))
     roots = directions * np.sqrt(np.maximum(sizes, 0))[:, None, :]
-    state, result = np.zeros((model.order, draws * width)), np.empty((draws, len(times), width))
+    state = np.zeros((model.order, draws * width))
+    result = np.empty((draws, len(times), width))
     for index, (step, root) in enumerate(zip(steps, roots, strict=True)):
         state = step @ state + root @ rng.standard_normal(state.shape)
         result[:, index] = state[0].reshape(shape)

@@ -27,8 +27,10 @@ _TILE = 256
 
 def linear_variance(joint: Joint, sums: Sums, tick: Tick = silent) -> Array:
     """The variance (P, B) of the sums of the cells' modelled values. Each region ticks once for each period."""
-    scaled, random = sums.scaled(sums.of(joint.scale)), np.zeros(sums.shape)
-    regions, shared = np.flatnonzero(scaled.sizes), _lone_variance(joint, scaled)
+    scaled = sums.scaled(sums.of(joint.scale))
+    random = np.zeros(sums.shape)
+    regions = np.flatnonzero(scaled.sizes)
+    shared = _lone_variance(joint, scaled)
     if shared is not None:
         random[:, sums.region[scaled.lone]] = shared
         regions = np.flatnonzero(scaled.sizes > 1)
@@ -45,8 +47,10 @@ def linear_variance(joint: Joint, sums: Sums, tick: Tick = silent) -> Array:
 
 def _half_product(kernel: Callable[[Pairs], Array], places: Places, weights: Array) -> Array:
     """``weights @ L``, where ``L + L'`` is twice the kernel's matrix. It serves in any symmetric form."""
-    result, parts = np.zeros(weights.shape), list(blocks(len(places), _TILE))
-    tiles, doubled = [places[part] for part in parts], 2 * weights
+    result = np.zeros(weights.shape)
+    parts = list(blocks(len(places), _TILE))
+    tiles = [places[part] for part in parts]
+    doubled = 2 * weights
     for index, (part, tile) in enumerate(zip(parts, tiles, strict=True)):
         result[:, part] += weights[:, part] @ kernel(Pairs(tile, tile))
         for earlier, other in zip(parts[:index], tiles, strict=False):
@@ -70,7 +74,9 @@ class Region:
     """The sums of one region. Rows with equal weights, the usual case, share their work in space."""
 
     def __init__(self, joint: Joint, sums: Sums, region: int) -> None:
-        self.joint, self.rows, self.times = joint, sums.rows, joint.cells.times[sums.times]
+        self.joint = joint
+        self.rows = sums.rows
+        self.times = joint.cells.times[sums.times]
         self.places = joint.cells.places[sums.places[sums.columns[region]]]
         weights = sums.weights[:, sums.columns[region]]
         seen: dict[bytes, int] = {}
@@ -90,7 +96,8 @@ class Region:
     @cached_property
     def _loadings(self) -> Array:
         """What each distinct row weighs a transport's stations by."""
-        moving, parts = self.joint.covariance.transport, blocks(len(self.places), 1024)
+        moving = self.joint.covariance.transport
+        parts = blocks(len(self.places), 1024)
         assert moving is not None
         return np.asarray(
             sum(self.weights[:, part] @ moving.kernel.weights(self.places[part]) for part in parts)
@@ -137,7 +144,8 @@ class Region:
 
     def _interaction(self) -> Array:
         """The non-separable part of `prior`. Each lag has a kernel of its own."""
-        joint, result = self.joint, np.zeros(len(self.rows))
+        joint = self.joint
+        result = np.zeros(len(self.rows))
         apart = [lags(self.times[rows], self.times[rows]) for rows in self.rows]
         for lag in np.unique(np.concatenate([matrix.ravel() for matrix in apart])):
             kernel = partial(joint.covariance.joint, lag=lag, values=joint.posterior.values)
@@ -150,7 +158,8 @@ class Region:
     def with_data(self, rows: Array, in_time: dict[Correlation, Array]) -> Array:
         """v (T, S) for the sum of these rows. ``in_time`` holds their correlations with the data's times."""
         joint, sites = self.joint, self.joint.posterior.sites
-        features, total = self.features[self.which[rows]], np.zeros(sites.mask.shape)
+        features = self.features[self.which[rows]]
+        total = np.zeros(sites.mask.shape)
         for component, basis in joint.basis.rows.items():
             total += in_time[component].T @ (features @ basis)
         if moving := joint.covariance.transport:
@@ -172,7 +181,8 @@ def to_data(joint: Joint, times: Array) -> dict[Correlation, Array]:
 
 def _explained(joint: Joint, sums: Sums, regions: list[Region]) -> Array:
     """``v' Σ⁻¹ v`` (P, regions)."""
-    mask, result = joint.posterior.sites.mask, np.zeros((sums.shape[0], len(regions)))
+    mask = joint.posterior.sites.mask
+    result = np.zeros((sums.shape[0], len(regions)))
     if sums.instantaneous and joint.through_forms and 16 * len(regions) > joint.basis.size:
         features = np.stack([region.features[region.which] for region in regions], axis=-1)
         distinct = np.unique(sums.times)
@@ -207,10 +217,12 @@ def _lone_variance(joint: Joint, sums: Sums) -> Array | None:
         not joint.through_forms or 32.0 * basis.size * posterior.sites.mask.size > posterior.memory
     ):
         return None
-    places, result = joint.cells.places[sums.places[lone]], np.zeros((sums.shape[0], len(lone)))
+    places = joint.cells.places[sums.places[lone]]
+    result = np.zeros((sums.shape[0], len(lone)))
     own = joint.covariance.spatial(Pairs(places), posterior.values)
     for period, rows in enumerate(sums.rows):
-        weights, times = sums.weights[np.ix_(rows, lone)], joint.cells.times[sums.times[rows]]
+        weights = sums.weights[np.ix_(rows, lone)]
+        times = joint.cells.times[sums.times[rows]]
         if not weights.any():
             continue
         profile = weights[:, np.abs(weights).max(axis=0).argmax()]
@@ -238,7 +250,8 @@ def basis_with_data(joint: Joint, times: Array, profile: Array) -> Array:
     """(K, T, S): the covariance with the data of each row of the basis, summed over times with these weights."""
     in_time = to_data(joint, times)
     parts = ((profile @ in_time[part])[:, None] * rows[:, None] for part, rows in joint.basis.rows.items())
-    total, sites = sum(parts), joint.posterior.sites
+    total = sum(parts)
+    sites = joint.posterior.sites
     if moving := joint.covariance.transport:
         at_stations = joint.basis.rows[moving][:, rows_among(sites.places, moving.kernel.stations)]
         loadings = np.linalg.solve(moving.stationary, at_stations.T).T

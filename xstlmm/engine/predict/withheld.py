@@ -33,7 +33,8 @@ def errors_of_readings(posterior: Posterior, labels: Array, tick: Tick = silent)
 
 def _without(posterior: PseudoPosterior, absent: Array) -> PseudoData:
     """Pseudo-values on which the ``absent`` cells had no bearing. Their own come from the other cells alone."""
-    data, values = posterior.data.judged(absent), posterior.values
+    data = posterior.data.judged(absent)
+    values = posterior.values
     trend = data.X @ posterior.coefficients - data.transform.forward(data.y, values)
     blank = Pseudo(trend, np.full(len(absent), posterior.sigma().variance / WEAKEST))
     sweep, settled = posterior.sweep(data.moved(*blank.where(absent, Pseudo(data.shift, data.extra))), absent)
@@ -47,7 +48,8 @@ def _batches(sites: Sites, labels: Array, count: int) -> list[Array]:
     if len(groups) <= count:
         return list(groups[:, None])
     # Each station joins the batch whose nearest member is farthest.
-    points, colours = sites.places.points, np.zeros(len(sites.places), int)
+    points = sites.places.points
+    colours = np.zeros(len(sites.places), int)
     nearest = np.full((count, len(points)), np.inf)
     for place in sites.places.order:
         colour = colours[place] = nearest[:, place].argmax()
@@ -66,7 +68,8 @@ def withhold(posterior: Posterior, labels: Array, tick: Tick = silent) -> tuple[
     if not isinstance(posterior, PseudoPosterior):
         return leave_out(posterior, labels, tick)
     count = max(_FEWEST_BATCHES, int(_SECONDS / (posterior.plans[0].cost.seconds + _OVERHEAD)))
-    pending, found = _batches(posterior.sites, labels, count), np.full((2, len(labels)), np.nan)
+    pending = _batches(posterior.sites, labels, count)
+    found = np.full((2, len(labels)), np.nan)
     while pending:
         absent = np.isin(labels, batch := pending.pop())
         cells = np.flatnonzero(absent)

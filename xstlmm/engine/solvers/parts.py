@@ -34,7 +34,8 @@ class Part(Enum):
 def _kinds(covariance: Covariance, component: Correlation, known: Values) -> set[Part]:
     if component is covariance.transport:
         return {Part.TRANSPORT}
-    order, shared = state_order(component, known), covariance.is_shared(component)
+    order = state_order(component, known)
+    shared = covariance.is_shared(component)
     holds = {
         Part.NUGGET: component == WHITE and covariance.components[component] == {Own()},
         Part.WHITE: component == WHITE,
@@ -55,7 +56,8 @@ def assign(
     """Each component's part: the first in ``takes`` that describes it and has room. Shared ones choose last."""
     found: dict[Correlation, Part | None] = {}
     for component in sorted(covariance.components, key=covariance.is_shared):
-        kinds, used = _kinds(covariance, component, known), Counter(found.values())
+        kinds = _kinds(covariance, component, known)
+        used = Counter(found.values())
         found[component] = next((part for part in takes if part in kinds and used[part] < takes[part]), None)
     return found
 

@@ -32,7 +32,8 @@ def cut(form: Format, data: bytes, options: ReadOptions, source: str) -> tuple[s
     start = line_pattern(form.start).search(head)
     assert start is not None
     preamble = head[: start.start()]
-    above, body = preamble.count("\n"), data[len(preamble.encode()) :]
+    above = preamble.count("\n")
+    body = data[len(preamble.encode()) :]
     if form.end:
         ends = line_pattern(f" ?{form.end}").search(tail := body[-1000:].decode(errors="ignore"))
         if ends is None:
@@ -48,10 +49,8 @@ def cut(form: Format, data: bytes, options: ReadOptions, source: str) -> tuple[s
         ]
     if form.columns:
         separator = separator_of(head[start.start() :].lstrip().partition("\n")[0]).encode()
-        above, body = (
-            above - 1,
-            separator.join(b'"%s"' % name.encode() for name in form.columns) + b"\n" + body,
-        )
+        above = above - 1
+        body = separator.join(b'"%s"' % name.encode() for name in form.columns) + b"\n" + body
     return preamble, read_tables(body, options, source, above=above, ragged=form.ragged)
 
 
@@ -62,7 +61,9 @@ def match_rows(
 
     A `complete` text has such lines and ends with one. In a `strict` one, every line with a digit is one.
     """
-    row, lines, found = line_pattern(f"{pattern} ?$"), [], []
+    row = line_pattern(f"{pattern} ?$")
+    lines = []
+    found = []
     texts = text.split("\n")
     for number, line in enumerate(texts, above + 1):
         if match := row.match(line):

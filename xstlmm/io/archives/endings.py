@@ -9,7 +9,9 @@ from xstlmm.io.tables.header import SPACES, is_comment, separator_of, split_row
 from xstlmm.io.tables.numerals import is_number
 from xstlmm.io.tables.vocabulary import TOTALS, key
 
-_TAIL, _ROWS, _HABIT = 1 << 17, 100, 8
+_TAIL = 1 << 17
+_ROWS = 100
+_HABIT = 8
 """The bytes and the rows that are compared with the last row, and how many rows that agree make a rule."""
 
 

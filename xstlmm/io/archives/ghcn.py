@@ -120,10 +120,12 @@ def _integers(letters: np.ndarray, source: str) -> np.ndarray:
     numbers, negative = np.zeros(letters.shape[:-1], np.int32), np.zeros(letters.shape[:-1], bool)
     for place in np.ascontiguousarray(np.moveaxis(letters, -1, 0)):
         digit = place - np.uint8(ord("0"))
-        minus, known = place == ord("-"), digit < 10
+        minus = place == ord("-")
+        known = digit < 10
         if (wrong := ~(known | minus | (place == ord(" ")))).any():
             raise _damaged(source, int(np.nonzero(wrong)[0][0]) + 1)
-        numbers, negative = 10 * numbers + digit * known, negative | minus
+        numbers = 10 * numbers + digit * known
+        negative = negative | minus
     return np.where(negative, -numbers, numbers)
 
 
@@ -140,7 +142,8 @@ def _texts(letters: np.ndarray) -> tuple[np.ndarray, list[str]]:
 def _read_months(data: bytes, source: str, wanted: tuple[str, ...]) -> tuple[Readings, Counter]:
     """Every day of each month that a .dly file lists. Values stay small integers until they are asked for."""
     letters = _lines(data.upper(), source)
-    (station, ids), (element, names) = _texts(letters[:, :11]), _texts(letters[:, 17:_KEY])
+    station, ids = _texts(letters[:, :11])
+    element, names = _texts(letters[:, 17:_KEY])
     year, month = _integers(letters[:, 11:15], source), _integers(letters[:, 15:17], source)
     if (wrong := (month < 1) | (month > 12) | (year < 1)).any():
         raise _damaged(source, int(wrong.argmax()) + 1)
@@ -156,14 +159,16 @@ def _read_months(data: bytes, source: str, wanted: tuple[str, ...]) -> tuple[Rea
     lines = np.flatnonzero(np.array(asked)[element])
     lines = lines[np.lexsort((row[lines], element[lines]))]
     cells = letters[:, _KEY:].reshape(-1, 31, 8)
-    values, dated = _integers(cells[:, :, :5], source)[lines], real[row[lines]]
+    values = _integers(cells[:, :, :5], source)[lines]
+    dated = real[row[lines]]
     coded = (values == _MISSING) & dated
     failed = (cells[lines, :, 6] != ord(" ")) & dated & ~coded
     kept = dated & ~coded & ~failed
     *counts, sizes = (np.bincount(element[lines], m.sum(axis=1), len(names)) for m in (coded, failed, kept))
     ends = np.cumsum([0, *sizes]).astype(int)
     readings_of = (np.cumsum(real) - 1).astype(np.min_scalar_type(real.size)).reshape(real.shape)
-    rows, values = readings_of[row[lines]][kept], values[kept]
+    rows = readings_of[row[lines]][kept]
+    values = values[kept]
     values = values.astype(np.int16 if np.abs(values).max(initial=0) < 1 << 15 else np.int32)
     spans = {name: slice(*ends[code : code + 2]) for code, name in enumerate(names) if asked[code]}
     removed = Counter[tuple[str, str]]()

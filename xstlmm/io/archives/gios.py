@@ -45,7 +45,8 @@ def _one_row_a_reading(table: Table) -> Table:
     if not {"kods", "wska"} <= set(heads):
         raise LayoutError(f"{table.source} lacks the rows 'Kod stacji' and 'Wskaźnik' above its dates.")
     table, (time, _) = dated_rows(table, [first], ReadOptions())
-    numerals, column = Numerals(table, ReadOptions()), np.repeat(np.arange(len(names)), len(time))
+    numerals = Numerals(table, ReadOptions())
+    column = np.repeat(np.arange(len(names)), len(time))
     values = [read_column(numerals, name, None) for name in names]
     units = heads.get("jedn") or [*map(_usual_unit, heads["wska"], values)]
     stamps = pd.DatetimeIndex(time).round(

@@ -43,7 +43,8 @@ def _described(preamble: str, table: Table) -> dict[str, Element]:
 
 def _best_versions(table: Table) -> Table:
     """Of the rows of one time, those of the checked version 1 and then those of the usual period."""
-    numerals, rank = Numerals(table, ReadOptions()), np.zeros(len(table.rows))
+    numerals = Numerals(table, ReadOptions())
+    rank = np.zeros(len(table.rows))
     times = [name for name in table.names if re.fullmatch(_TIME, name, re.IGNORECASE)]
     if not times:
         return table

@@ -14,7 +14,8 @@ _MISSING = (-999, -9999)
 
 def _located(table: Table) -> Table:
     """Without ids, a location is a position, named after its city."""
-    axes, city = find_axes(table, ReadOptions()), table.find("city")
+    axes = find_axes(table, ReadOptions())
+    city = table.find("city")
     if axes is None or any(name.lower().startswith("location") for name in table.names):
         return table
     places = number_places(*read_pair(table, ReadOptions(), (axes.x, axes.y)))

@@ -112,7 +112,8 @@ class Archives:
         )
 
     def _decoded(self, form: Format, table: Table, elements: Mapping[str, Element], idle: list[str]) -> Table:
-        columns, attrs = {}, dict(table.attrs)
+        columns = {}
+        attrs = dict(table.attrs)
         quantity = columns_like(table, *form.quantity)
         for name in table.names:
             element = lookup(elements, name) if name not in (*idle, *quantity) else None

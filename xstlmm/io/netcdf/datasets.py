@@ -146,13 +146,17 @@ def _is_orthogonal(file: StationFile) -> bool:
 
 def _relabel(file: StationFile, options: ReadOptions) -> xr.Dataset:
     """An orthogonal file under the result's names. Variables keep any further dimensions."""
-    ds, layout, dim = file.ds, file.layout, file.layout.place_dims[0]
-    names, times = {dim: "station"}, None
+    ds = file.ds
+    layout = file.layout
+    dim = file.layout.place_dims[0]
+    names = {dim: "station"}
+    times = None
     if file.time:
         times = time_labels(ds.variables[file.time], file.time)
         names[layout.time_dim] = "time"
         if (np.diff(order := np.argsort(times)) < 0).any():
-            ds, times = ds.isel({layout.time_dim: order}), times[order]
+            ds = ds.isel({layout.time_dim: order})
+            times = times[order]
     if not ds.sizes[dim]:
         raise DataError(f"{file.source} has no stations.")
     ds = ds.squeeze([other for other, size in ds.sizes.items() if size == 1 and other not in names])

@@ -80,7 +80,8 @@ def _decode(raw: xr.Dataset, name: str, options: ReadOptions) -> xr.Variable:
     dims, values, encoding = variable.dims, variable.values, {}
     attrs = {key: value for key, value in variable.attrs.items() if key not in _STORAGE}
     if values.dtype == "S1" and dims and _counts_letters(raw, dims[-1]):
-        dims, values = dims[:-1], np.ascontiguousarray(values).view(f"S{values.shape[-1]}")[..., 0]
+        dims = dims[:-1]
+        values = np.ascontiguousarray(values).view(f"S{values.shape[-1]}")[..., 0]
     if values.dtype.kind in "SUOT":
         return xr.Variable(
             dims, as_text(values.astype(object) if values.dtype.kind == "T" else values), attrs

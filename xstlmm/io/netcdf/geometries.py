@@ -90,24 +90,31 @@ def ragged_index(ds: xr.Dataset, source: str) -> tuple[str, str, xr.Variable] | 
             f"{source} has several ragged levels ({', '.join(name for name, _ in links)}), as profiles do. "
             "Select one level, and save it as stations by times."
         )
-    (name, link), counted = links[0], "sample_dimension" in links[0][1].attrs
-    other = str(link.attrs["sample_dimension" if counted else "instance_dimension"])
-    numbers = np.nan_to_num(pd.to_numeric(link.values, errors="coerce"), nan=0 if counted else -1).astype(int)
+    name, link = links[0]
+    contiguous = "sample_dimension" in links[0][1].attrs
+    other = str(link.attrs["sample_dimension" if contiguous else "instance_dimension"])
+    numbers = np.nan_to_num(pd.to_numeric(link.values, errors="coerce"), nan=0 if contiguous else -1).astype(
+        int
+    )
     if other not in ds.dims or other in link.dims:
         raise LayoutError(
             f"{name!r} in {source} points to the dimension {other!r}, which it cannot. Mend the file."
         )
     size = ds.sizes[other]
-    if (numbers.min(initial=0) < 0 or numbers.sum() > size) if counted else numbers.max(initial=-1) >= size:
+    if (
+        (numbers.min(initial=0) < 0 or numbers.sum() > size)
+        if contiguous
+        else numbers.max(initial=-1) >= size
+    ):
         found = (
             f"counts {counted(numbers.sum(), 'reading(s)')}"
-            if counted
+            if contiguous
             else f"holds the index {numbers.max()}, counted from 0"
         )
         raise DataError(
             f"{name!r} in {source} {found}, but {other!r} has the length {size:,}. Mend the file."
         )
-    if not counted:
+    if not contiguous:
         return name, other, xr.Variable(link.dims, numbers)
     index = np.repeat(np.arange(len(numbers)), numbers)
     return (
@@ -164,7 +171,9 @@ def single_station(ds: xr.Dataset, layout: Layout, fallback: str) -> tuple[xr.Da
 
 def as_readings(file: StationFile, by_position: bool, binned: bool) -> Readings:
     """Every cell of a file that has a station and a time. To be `binned`, a period counts from its start."""
-    ds, layout, dim = file.ds, file.layout, file.layout.place_dims[0]
+    ds = file.ds
+    layout = file.layout
+    dim = file.layout.place_dims[0]
     index = xr.Variable(dim, np.arange(ds.sizes[dim])) if file.index is None else file.index
     time = ds.variables[file.time]
     bounds = ds.variables.get(time.attrs.get("bounds"))
@@ -179,7 +188,10 @@ def as_readings(file: StationFile, by_position: bool, binned: bool) -> Readings:
     keep = (station >= 0) & (times != "" if times.dtype.kind == "U" else ~pd.isna(times))
     if not keep.any():
         raise DataError(f"{file.source} has no readings with a time in {file.time!r}.")
-    properties, values, of_time, lost = {}, {}, set(), []
+    properties = {}
+    values = {}
+    of_time = set()
+    lost = []
     for name, variable in ds.variables.items():
         variable = variable.squeeze([d for d in variable.dims if d not in (dim, *sizes) and ds.sizes[d] == 1])
         if name == file.time or (name == layout.id and name in (dim, "station")) or not variable.ndim:

@@ -89,7 +89,8 @@ def first_rows(groups: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray
 
 def per_station(name: str, values: Any, station: np.ndarray, first: np.ndarray) -> Any:
     """A column's value at each station if it has only one there, else None. `first` are their first rows."""
-    given, named = is_given(values), key(name) in PROPERTIES
+    given = is_given(values)
+    named = key(name) in PROPERTIES
     if not named and (len(first) == len(station) or not given.any()):
         return None
     first = first_rows(station, given) if named else first
@@ -105,7 +106,8 @@ def usual_values(
 
     It is one if it changes only where a station moved, or if its name says so and it holds few values.
     """
-    given, named = is_given(values), key(name) in PROPERTIES
+    given = is_given(values)
+    named = key(name) in PROPERTIES
     if not named and (places is None or places.max() < len(ids) or not given.all()):
         return None
     codes = pd.factorize(values)[0]

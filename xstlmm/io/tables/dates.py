@@ -35,7 +35,9 @@ def read_clock(text: str) -> tuple[float, str]:
     match = _CLOCK.fullmatch(re.sub(r"^(\d\d)(\d\d)(?!\d)", r"\1:\2", text))
     if not match or np.isnan(zone_seconds(match[5])):
         return np.nan, ""
-    hour, minute, second = int(match[1]), int(match[2] or 0), float((match[3] or "0").replace(",", "."))
+    hour = int(match[1])
+    minute = int(match[2] or 0)
+    second = float((match[3] or "0").replace(",", "."))
     if hour > (12 if match[4] else 24) or minute > 59 or second >= 61:
         return np.nan, ""
     if match[4]:
@@ -105,7 +107,9 @@ def _read_fast(labels: list[str]) -> tuple[np.ndarray, list[str]] | None:
     """The dates and zones of labels that all are valid ISO dates, or all digits from the year down."""
     size = len(labels[0])
     if all(len(label) == size and _DIGITS.fullmatch(label) for label in labels):
-        texts, zones, form = labels, [""] * len(labels), "%Y%m%d%H%M"[: size - 2]
+        texts = labels
+        zones = [""] * len(labels)
+        form = "%Y%m%d%H%M"[: size - 2]
     elif all(matches := [*map(_ISO.fullmatch, labels)]):
         texts, zones = ([match[part] for match in matches if match] for part in (1, 2))
         form = "ISO8601"

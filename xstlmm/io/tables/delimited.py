@@ -19,7 +19,8 @@ from xstlmm.io.tables.table import Table, categories, distinct_names
 from xstlmm.io.tables.vocabulary import IDS, TOTALS, key
 from xstlmm.wording import counted
 
-_SAMPLE_LINES, _SAMPLE_BYTES = 1500, 1 << 20
+_SAMPLE_LINES = 1500
+_SAMPLE_BYTES = 1 << 20
 _COMMENT = re.compile(rb"\n(?:#[ #\t][^\n]*|#(?=\n)|```[^\n]*)")
 _EMPTY = ["", "NA", "NaN", "nan", "N/A", "null"]
 
@@ -38,7 +39,9 @@ def read_tables(
         lines = text[:end].decode().split("\n", _SAMPLE_LINES)[:_SAMPLE_LINES]
         return find_header(lines, options.names, source) if above is None else leading_header(lines[:250])
 
-    tables, skipped, header = [], above or 0, header_of(data)
+    tables = []
+    skipped = above or 0
+    header = header_of(data)
     if above is None:
         _check_end(data, header, source)
     for section in _sections(data, header):
@@ -78,7 +81,8 @@ def _sections(data: bytes, header: Header) -> Iterator[bytes]:
     )
     if header.separator == SPACES or header.rows[0] is not header.names:
         opening = b"\n" + names + b"\n"
-    starts, at = [0], sum(map(len, above)) + len(above)
+    starts = [0]
+    at = sum(map(len, above)) + len(above)
     while (at := data.find(opening, at + 1)) >= 0:
         starts.append(at + 1)
     return (data[start:end] for start, end in pairwise([*starts, len(data)]))
@@ -142,7 +146,8 @@ def _float_columns(header: Header, names: list[str], options: ReadOptions) -> tu
         if len(cells) < 50 or key(name) in texts or is_code(name):
             continue
         for mark, columns in found.items():
-            number, sure = rf"-?\d+(?:[{mark}]\d*)?(?:[eE][+-]?\d+)?", rf"[{mark}](?!\d{{3}}$)|^-?0[{mark}]"
+            number = rf"-?\d+(?:[{mark}]\d*)?(?:[eE][+-]?\d+)?"
+            sure = rf"[{mark}](?!\d{{3}}$)|^-?0[{mark}]"
             if all(re.fullmatch(number, cell) for cell in cells) and any(
                 re.search(sure, cell) for cell in cells
             ):

@@ -81,7 +81,8 @@ def read_long(
     taken = [*clock, *(names if len(names) == 1 else []), *([axes.x, axes.y] if axes else [])]
     if not names:
         assert places is not None
-        station, ids = places, ids_of_places(table, places, taken)
+        station = places
+        ids = ids_of_places(table, places, taken)
 
     properties: dict[str, Any] = {}
     if axes:
@@ -89,7 +90,9 @@ def read_long(
         properties[axes.x], properties[axes.y] = usual_positions(
             ids, station, positions[0], positions[1], cure
         )
-    values, numerals, first = {}, Numerals(table, options), first_rows(station)
+    values = {}
+    numerals = Numerals(table, options)
+    first = first_rows(station)
     wanted = [table.find(name) for name in options.variables]
     pair = _quantity_columns(table, spread)
     units = _unit_columns(table, pair)
@@ -187,10 +190,8 @@ def _separated(readings: Readings, table: Table, spread: list[str], units: dict[
                 for own, (numbers, unit) in by_unit(
                     title, part(name, code), table.rows[units[name]].array
                 ).items():
-                    makers[own], attrs[own] = (
-                        numbers.view,
-                        attrs.get(name, {}) | table.attrs.get(title, {}) | unit,
-                    )
+                    makers[own] = numbers.view
+                    attrs[own] = attrs.get(name, {}) | table.attrs.get(title, {}) | unit
             else:
                 makers[title] = partial(part, name, code)
                 attrs[title] = table.attrs.get(title, attrs.get(title, {}))

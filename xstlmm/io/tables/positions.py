@@ -116,7 +116,8 @@ def _in_radians(table: Table, name: str) -> bool:
 
 def read_pair(table: Table, options: ReadOptions, pair: tuple[str, str]) -> tuple[np.ndarray, np.ndarray]:
     """The x and y of each row, with angles in degrees."""
-    numerals, axes = Numerals(table, options), []
+    numerals = Numerals(table, options)
+    axes = []
     for name, names, limits in zip(
         pair, (known.LONGITUDES, known.LATITUDES), (codes.LONGITUDES, codes.LATITUDES), strict=True
     ):
@@ -149,7 +150,8 @@ def usual_positions(
     apart = ~np.isclose(places[["x", "y"]], result[:, places["station"]].T, rtol=2e-7, atol=1e-6).all(axis=1)
     if apart.any():
         moved = places[apart]
-        first, other = moved["station"].iloc[0], moved.iloc[0]
+        first = moved["station"].iloc[0]
+        other = moved.iloc[0]
         warn(
             f"{counted(moved.station.nunique(), 'station(s)')} moved: {str(ids[first])!r} is at "
             f"({result[0, first]:.8g}, {result[1, first]:.8g}) and at ({other['x']:.8g}, {other['y']:.8g}). "

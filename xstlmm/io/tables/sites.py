@@ -44,7 +44,8 @@ def _describe(
         if axes is None:
             raise _no_positions(table)
         columns = dict(zip((axes.x, axes.y), read_pair(table, options, (axes.x, axes.y)), strict=True))
-    numerals, rows = Numerals(table, options), np.arange(len(labels))
+    numerals = Numerals(table, options)
+    rows = np.arange(len(labels))
     for name in table.names:
         if name not in columns and [name] != ids:
             columns[name] = read_column(numerals, name, rows)

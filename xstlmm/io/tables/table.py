@@ -134,7 +134,9 @@ def distinct_names(names: Iterable[str]) -> list[str]:
     ['a', 'flag', 'flag_2']
     """
     names = list(names)
-    taken, counts, result = set(names), dict.fromkeys(names, 0), []
+    taken = set(names)
+    counts = dict.fromkeys(names, 0)
+    result = []
     for name in names:
         counts[name] += 1
         while counts[name] > 1 and f"{name}_{counts[name]}" in taken:
@@ -198,7 +200,9 @@ def stack_tables(tables: Sequence[Table]) -> Table:
     if len(tables) == 1:
         return tables[0]
     spellings: dict[str, str] = {}
-    renamed, attrs, spread = [], dict[str, dict[str, Any]](), dict[str, dict[str, Any]]()
+    renamed = []
+    attrs = dict[str, dict[str, Any]]()
+    spread = dict[str, dict[str, Any]]()
     for table in tables:
         short = [without_series(name) for name in table.names]
         names = [spellings.setdefault(name.casefold(), name) for name in short]
@@ -228,7 +232,8 @@ def merge_attrs(known: dict[str, Any], more: dict[str, Any], name: str, source: 
 def _stack_column(tables: Sequence[Table], name: str) -> Any:
     if not any(name in table.rows and table.is_text(name) for table in tables):
         return pd.concat([table.rows.filter([name]) for table in tables])[name].to_numpy()
-    codes, labels = [], list[str]()
+    codes = []
+    labels = list[str]()
     for table in tables:
         own, texts = table.labels(name) if name in table.rows else (np.zeros(len(table.rows), int), [""])
         codes.append(own + len(labels))

@@ -59,7 +59,8 @@ def _marked_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return encoding
-    even, odd = data[:400:2], data[1:400:2]
+    even = data[:400:2]
+    odd = data[1:400:2]
     for half, other, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
         if half.count(0) > 0.7 * len(half) and not other.count(0):
             return encoding

@@ -139,7 +139,8 @@ def read_time(table: Table, names: list[str], options: ReadOptions) -> Stamps:
         )
     for place, name in enumerate(rest):
         seconds, own = _seconds(numerals, name, place)
-        times, zone = times + from_seconds(seconds), own if zone is None else zone
+        times = times + from_seconds(seconds)
+        zone = own if zone is None else zone
     return Stamps(times, zone)
 
 
@@ -158,14 +159,14 @@ def _from_numbers(table: Table, name: str, values: np.ndarray) -> np.ndarray:
     if _within(values, 1e7, 1e12) and all(map(is_date, filter(None, digits.labels(name)[1]))):
         return read_dates(digits, name, None).time
     if key(name) not in ("time", "times", "timestep", "zeit") and _within(values, 10_000, 80_000):
-        kind, dates = (
-            "a spreadsheet's day numbers",
-            _SPREADSHEET_EPOCH + from_seconds(np.round(values * 86_400)),
-        )
+        kind = "a spreadsheet's day numbers"
+        dates = _SPREADSHEET_EPOCH + from_seconds(np.round(values * 86_400))
     elif _within(values, 3e8, 4e9):
-        kind, dates = "seconds since 1970", _EPOCH + from_seconds(values)
+        kind = "seconds since 1970"
+        dates = _EPOCH + from_seconds(values)
     elif _within(values, 3e11, 4e12):
-        kind, dates = "milliseconds since 1970", _EPOCH + from_seconds(values / 1000)
+        kind = "milliseconds since 1970"
+        dates = _EPOCH + from_seconds(values / 1000)
     else:
         return values
     rows = ~np.isnan(values)
@@ -178,7 +179,8 @@ def _from_numbers(table: Table, name: str, values: np.ndarray) -> np.ndarray:
 
 def _from_parts(numerals: Numerals, years: np.ndarray, names: list[str]) -> tuple[np.ndarray, list[str]]:
     """Dates from a year and a month and day, or a day of the year; and the columns that remain."""
-    table, (year, *rest) = numerals.table, names
+    table = numerals.table
+    year, *rest = names
     if not rest and not (_within(years, 1000, 2999) and _within(years % 1, 0, 0)):
         return years, []
     table.refuse(year, (years < 1000) | (years > 9999) | (years % 1 > 0), "which is no year of four digits.")
@@ -227,7 +229,8 @@ def _seconds(numerals: Numerals, name: str, place: int) -> tuple[np.ndarray, pd.
         seconds = 0 * np.array([*map(zone_seconds, zones)], float)[codes]
     elif bad.any():
         clocks = [read_clock(label.removeprefix("0 days ")) for label in labels]
-        seconds, zones = np.array([clock[0] for clock in clocks])[codes], [clock[1] for clock in clocks]
+        seconds = np.array([clock[0] for clock in clocks])[codes]
+        zones = [clock[1] for clock in clocks]
     elif place == 0 and (
         not _within(values, 0, 24) or any(re.fullmatch(r"\d{4}", label) for label in labels)
     ):

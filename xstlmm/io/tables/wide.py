@@ -67,7 +67,8 @@ def read_wide(table: Table, clock: list[str], sites: Table | None, options: Read
             )
             about = attrs.pop(label)
             for part, (converted, stated) in by_unit(label, values.pop(label), of_rows).items():
-                values[part], attrs[part] = converted, about | stated
+                values[part] = converted
+                attrs[part] = about | stated
     rows = np.tile(np.arange(len(time)), len(names))
     readings = Readings(
         pd.DataFrame(index=ids), None, np.repeat(columns, len(time)), time[rows], values, attrs,
@@ -108,8 +109,10 @@ def stack_times(table: Table, options: ReadOptions) -> tuple[Table, list[str]] |
     if not (names := time_columns(table)):
         return None
     texts = {name: _heading(name) for name in names}
-    year, by_month = table.named(known.DATE_PARTS["year"])[:1], key(names[0]) in known.MONTHS
-    numerals, count = Numerals(table, options), len(table.rows)
+    year = table.named(known.DATE_PARTS["year"])[:1]
+    by_month = key(names[0]) in known.MONTHS
+    numerals = Numerals(table, options)
+    count = len(table.rows)
     values = np.concatenate([read_column(numerals, name, None) for name in names])
     heading = "month" if by_month else "date" if any(is_date(texts[name]) for name in names) else "year"
     rows = table.rows.drop(columns=names).iloc[np.tile(np.arange(count), len(names))]

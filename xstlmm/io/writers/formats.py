@@ -74,7 +74,8 @@ def write(
     progress: bool | None = False,
 ) -> list[Path]:
     """Write a result, chunk by chunk if it is lazy. Returns the files."""
-    form, inputs = format_of(path), list(inputs)
+    form = format_of(path)
+    inputs = list(inputs)
     check_output(path, inputs, result)
     if form != "GeoTIFF":
         with replacing(path, folder=form == "Zarr") as draft:

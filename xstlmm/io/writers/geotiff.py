@@ -54,13 +54,15 @@ def file_names(result: xr.Dataset, path: Path) -> dict[str, Path]:
 
 def write_geotiffs(result: xr.Dataset, paths: Mapping[str, Path], progress: bool | None) -> None:
     """North-up, compressed files of float32, with NaN for nodata and a described band for each time."""
-    rasterio, layout = need("rasterio", "Writing a GeoTIFF"), raster_layout(result)
+    rasterio = need("rasterio", "Writing a GeoTIFF")
+    layout = raster_layout(result)
     row, column = (result.variables[name].dims[0] for name in (layout.y, layout.x))
     east, north = GridCells.of(result, layout, "The result").steps
     result = result.isel(
         {column: slice(None, None, 1 if east > 0 else -1), row: slice(None, None, -1 if north > 0 else 1)}
     )
-    cells, fields = GridCells.of(result, layout, "The result"), result[list(paths)]
+    cells = GridCells.of(result, layout, "The result")
+    fields = result[list(paths)]
     if cells.geographic and cells.x[0] > 180:
         cells = GridCells(cells.x - 360, cells.y, cells.steps, cells.crs)
     layers = {name: [dim for dim in fields[name].dims if dim not in (row, column)] for name in paths}

@@ -26,7 +26,8 @@ def slabs(
         room = room / together if together == count else 1
         cuts[dim] = [slice(int(a), int(b)) for a, b in pairwise([*edges[dim][:-1:together], edges[dim][-1]])]
     parts = [dict(zip(dims, part, strict=True)) for part in product(*(cuts[dim] for dim in dims))]
-    shown, several = progress if chunks else False, len(parts) > 1
+    shown = progress if chunks else False
+    several = len(parts) > 1
     with progress_bar(several and shown, "Predicting", "parts", len(parts)) as tick:
         for part in parts:
             with dask_progress(not several and shown, "Predicting"):

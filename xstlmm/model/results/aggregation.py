@@ -125,11 +125,13 @@ class Aggregation:
 
     def stack(self, parts: Sequence[Part], request: Request, progress: bool | None) -> Array:
         """The request's stack (k, P, B). The errors of different parts are taken as independent."""
-        shape, valid = self.members.shape, np.zeros((len(self.target.times), len(self.target.points)), bool)
+        shape = self.members.shape
+        valid = np.zeros((len(self.target.times), len(self.target.points)), bool)
         result = np.full((request.size, *shape), np.nan)
         if not parts:
             return result
-        title, count = f"Aggregating {parts[0].model.panel.response}", len(parts) * shape[0] * shape[1]
+        title = f"Aggregating {parts[0].model.panel.response}"
+        count = len(parts) * shape[0] * shape[1]
         with progress_bar(progress, title, "results", count) as tick, blas_threads(single=False):
             joints = []
             for model, target, times, places in parts:
@@ -137,13 +139,16 @@ class Aggregation:
                 joints.append((joint_of(model.posterior, cells, request.kind), index))
                 valid[np.ix_(times, places)] |= joints[-1][0].valid[index]
             sums, defined = self._sums(valid)
-            found, heaviest, leader = np.zeros((2, *shape)), np.zeros(shape), np.zeros(shape, int)
+            found = np.zeros((2, *shape))
+            heaviest = np.zeros(shape)
+            leader = np.zeros(shape, int)
             for number, (part, (joint, index)) in enumerate(zip(parts, joints, strict=True)):
                 own = _within(sums, part, index, valid.shape)
                 own = own.scaled(own.of(joint.valid))
                 found += moments(joint, own, tick)
                 weight = own.pool(np.abs(own.weights))
-                leader[weight > heaviest], heaviest = number, np.maximum(weight, heaviest)
+                leader[weight > heaviest] = number
+                heaviest = np.maximum(weight, heaviest)
         result[:2, defined] = found[:, defined]
         # A total is a multiple of a mean, and has its shape.
         scale = sums.pool(sums.weights).round(12) if self.how == "sum" else np.ones(shape)
@@ -159,10 +164,8 @@ class Aggregation:
     def _beyond_moments(
         self, model: FittedModel, request: Request, mean: Array, variance: Array, scale: float
     ) -> Array:
-        transform, values = (
-            Transform() if self.how == "trend" else model.data.transform,
-            model.posterior.values,
-        )
+        transform = Transform() if self.how == "trend" else model.data.transform
+        values = model.posterior.values
         request = replace(request, exceed=tuple(threshold / scale for threshold in request.exceed))
         modelled = transform.matching(mean / scale, variance / scale**2, values)
         stack = np.array(request.beyond_moments(transform, values, *modelled))
@@ -193,7 +196,8 @@ class Aggregation:
     ) -> xr.Dataset:
         """The Dataset of a stack (k, *extra, P, B)."""
         if self.how == "trend":
-            per, title = "year" if self.clock.year else self.clock.unit, attrs.get("long_name", response)
+            per = "year" if self.clock.year else self.clock.unit
+            title = attrs.get("long_name", response)
             known = "units" in attrs and (self.clock.year or self.clock.units)
             attrs = {"long_name": f"trend of {title} per {per.removesuffix('s')}"} | (
                 {"units": f"{attrs['units']} {per}-1"} if known else {}
@@ -208,7 +212,8 @@ class Aggregation:
 def _within(sums: Sums, part: Part, index: Array, shape: tuple[int, ...]) -> Sums:
     """The sums over a part's box, in terms of its cells. ``index`` gives the cells' time for each of its own."""
     time, place = np.full(shape[0], -1), np.full(shape[1], -1)
-    time[part.times], place[part.places] = index, np.arange(len(part.places))
+    time[part.times] = index
+    place[part.places] = np.arange(len(part.places))
     rows, columns = np.flatnonzero(time[sums.times] >= 0), np.flatnonzero(place[sums.places] >= 0)
     return Sums(
         sums.weights[np.ix_(rows, columns)],

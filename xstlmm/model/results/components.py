@@ -17,7 +17,8 @@ def _own_slopes(model: FittedModel, timed: TimeSlope, effect: Array) -> xr.DataA
     """Each station's slopes on a term of time, less the formula's, from their effect (T, S)."""
     network = model.panel.network
     columns = np.column_stack([column.at(network.times) for column in timed.columns])
-    known, dim = np.isfinite(columns).all(axis=1), f"{timed.name}_column"
+    known = np.isfinite(columns).all(axis=1)
+    dim = f"{timed.name}_column"
     slopes = network.label(np.linalg.pinv(columns[known]) @ effect[known], ("place",), (dim,))
     slopes = slopes.assign_coords({dim: [column.name.partition(":")[2] for column in timed.columns]})
     return (slopes if len(timed.columns) > 1 else slopes.isel({dim: 0}, drop=True)).assign_attrs(
@@ -28,7 +29,9 @@ def _own_slopes(model: FittedModel, timed: TimeSlope, effect: Array) -> xr.DataA
 def components(model: FittedModel) -> xr.Dataset:
     """The trend and each effect at all stations and times, on the modelled scale."""
     posterior, panel = model.posterior, model.panel
-    places, times, label = model.places(Target.at_fitted(panel)), panel.network.times, panel.network.label
+    places = model.places(Target.at_fitted(panel))
+    times = panel.network.times
+    label = panel.network.label
 
     def effect(name: str, where: Places, when: Array) -> Array:
         known = np.flatnonzero(np.isfinite(where.points).all(axis=1))

@@ -147,7 +147,8 @@ class Timeline:
     def completed(self, panels: list[Panel], own: Array, further: Array, placed: Array) -> Array:
         """The stack of one response, from its `filled_arrays` and its `added_arrays`."""
         both = self.joined(own, further, -2)
-        stack, state = both[:-1], both[-1]
+        stack = both[:-1]
+        state = both[-1]
         if count := self.empty_long_gaps(stack, state == 1, (state == 0) & placed):
             Unfilled.of(panels, self).mention(count)
         return stack

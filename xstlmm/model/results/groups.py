@@ -53,7 +53,8 @@ def _coded(
     target: Target, name: str, codes: xr.DataArray, size: int, coords: dict[str, xr.Variable]
 ) -> _Axis:
     """The axis of these positions, with -1 for none."""
-    dims, cells = tuple(dim for dim in target.dims if dim in codes.dims), target.read(codes)
+    dims = tuple(dim for dim in target.dims if dim in codes.dims)
+    cells = target.read(codes)
     if dims == (target.time_dim,) or target.time_dim not in dims:
         flat = cells[:, 0] if target.time_dim in dims else cells[0]
         members = np.flatnonzero(flat >= 0)
@@ -67,7 +68,8 @@ def _of_labels(target: Target, labels: xr.DataArray) -> _Axis:
         raise LayoutError(
             "A DataArray in by needs a name, for its dimension. Give it one: labels.rename('zone')."
         )
-    name, values = str(labels.name), plain_labels(labels).ravel()
+    name = str(labels.name)
+    values = plain_labels(labels).ravel()
     if not set(labels.dims) & set(target.dims):
         raise LayoutError(
             f"by names {name!r}, which lies on {labels.dims}. It must lie on some of {target.dims}."
@@ -116,7 +118,8 @@ class Groups:
     def __init__(
         self, target: Target, given: xr.Dataset, dim: str | Sequence[str], by: Any, zone: str | None
     ) -> None:
-        self.target, self.reduced = target, _reduced(target, dim)
+        self.target = target
+        self.reduced = _reduced(target, dim)
         entries = [] if by is None else by if isinstance(by, list | tuple) else [by]
         axes = [_of_entry(target, given, entry, zone) for entry in entries]
         for axis in axes:
@@ -144,7 +147,8 @@ class Groups:
 
     def label(self, stack: Array, extra: xr.Dataset | None = None) -> list[xr.DataArray]:
         """Label each array of a stack (k, *extra, P, B)."""
-        target, extra = self.target, xr.Dataset() if extra is None else extra
+        target = self.target
+        extra = xr.Dataset() if extra is None else extra
         whole = target.label(np.broadcast_to(0.0, (len(target.times), len(target.points))))
         kept = {
             name: coord.variable for name, coord in whole.coords.items() if not self.reduced & set(coord.dims)
@@ -160,11 +164,14 @@ class Groups:
 
 def _crossed(axes: list[_Axis], count: int) -> tuple[Array, Array, Array]:
     """The members, codes and shares of every combination of the axes' positions."""
-    members, codes, shares = np.arange(count), np.zeros(count, int), np.ones((1, count))
+    members = np.arange(count)
+    codes = np.zeros(count, int)
+    shares = np.ones((1, count))
     for axis in axes:
         ours, theirs = (pd.DataFrame({"member": some}).reset_index() for some in (members, axis.members))
         pairs = ours.merge(theirs, on="member")
         first, second = pairs["index_x"].to_numpy(), pairs["index_y"].to_numpy()
-        members, codes = members[first], codes[first] * axis.size + axis.codes[second]
+        members = members[first]
+        codes = codes[first] * axis.size + axis.codes[second]
         shares = shares[:, first] * axis.shares[:, second]
     return members, codes, shares

@@ -25,10 +25,8 @@ def wants_lazy(target: xr.Dataset | xr.DataArray, chunks: Any) -> bool:
 
 def require_room_for_result(arrays: int, times: int, places: int, memory: float) -> None:
     """Refuse a result that should be streamed. A small working budget does not limit it."""
-    job, cure = (
-        f"The result for {counted(places, 'place(s)')} × {counted(times, 'time(s)')}",
-        "Pass chunks= to compute and write it piece by piece",
-    )
+    job = f"The result for {counted(places, 'place(s)')} × {counted(times, 'time(s)')}"
+    cure = "Pass chunks= to compute and write it piece by piece"
     require_room(8.0 * arrays * times * places, max(memory, DEFAULT_BUDGET), job, cure)
 
 
@@ -44,8 +42,10 @@ def predict_arrays(
     shape = (request.size, len(target.times), len(target.points))
     require_room_for_result(*shape, posterior.memory)
     cells, index = model.cells(target, posterior.family)
-    first, result = np.unique(index, return_index=True)[1], np.empty(shape)
-    title, size = f"Predicting {model.panel.response}", cells.shape[0] * cells.shape[1]
+    first = np.unique(index, return_index=True)[1]
+    result = np.empty(shape)
+    title = f"Predicting {model.panel.response}"
+    size = cells.shape[0] * cells.shape[1]
     with (
         progress_bar(progress, title, "cells", size) as tick,
         blas_threads(single=size * len(posterior.sites.places) < 1e6),

@@ -36,7 +36,8 @@ def screen(model: FittedModel, threshold: float) -> xr.Dataset:
     data, mask = posterior.data, posterior.sites.mask
     with blas_threads(single=len(data.y) < 5000):
         (prediction, error, spread), outlier = screened(posterior, threshold)
-    score, residuals = error / spread, np.full(mask.shape, np.nan)
+    score = error / spread
+    residuals = np.full(mask.shape, np.nan)
     kept = ~outlier & np.isfinite(score)
     residuals[mask] = np.where(kept, prediction + error - data.X @ posterior.coefficients, np.nan)
     with blas_threads(single=True):
@@ -46,10 +47,13 @@ def screen(model: FittedModel, threshold: float) -> xr.Dataset:
     fitted = np.flatnonzero(panel.used.any(axis=1))
     for station, step in zip(np.flatnonzero(panel.used.any(axis=0)), steps, strict=True):
         if step.time >= 0:
-            index[station], size[station] = fitted[step.time], step.size
+            index[station] = fitted[step.time]
+            size[station] = step.size
     times = shift_labels(network.time_labels)[index]
     times[index < 0] = None
-    name, label, score = panel.response, network.label, model.on_panel(score)
+    name = panel.response
+    label = network.label
+    score = model.on_panel(score)
     expected = model.on_panel(data.transform.inverse(prediction, posterior.values))
     return xr.Dataset(
         {

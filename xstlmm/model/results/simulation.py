@@ -60,7 +60,8 @@ def simulate_network(
     seed: Any,
 ) -> xr.DataArray:
     """Draws with mean zero at every station and time."""
-    count, rng = 1 if draws is None else whole_number("draws", draws), _generator(seed)
+    count = 1 if draws is None else whole_number("draws", draws)
+    rng = _generator(seed)
     if options.covariance == AUTO:
         raise ModelError("covariance='auto' is no model to draw from. Name the family, such as 'flexible'.")
     network = Network.of(dataset, stated, planar=options.anisotropy)

@@ -42,16 +42,15 @@ def _learned(lessons: Lessons) -> str:
 
 
 def _facts(model: FittedModel) -> list[list[str]]:
-    panel, options, estimate, sites = (
-        model.panel,
-        model.options,
-        model.estimate,
-        model.posterior.sites,
-    )
+    panel = model.panel
+    options = model.options
+    estimate = model.estimate
+    sites = model.posterior.sites
     family, transform = options.covariance, model.data.transform.unbounded
     if family != "independent":
         family += f", {options.space_correlation} in space, {options.time_correlation} in time"
-    (times, stations), missing = sites.mask.shape, 1 - sites.mask.mean()
+    times, stations = sites.mask.shape
+    missing = 1 - sites.mask.mean()
     data = f"{sites.count:,} values at {stations:,} stations × {times:,} times, {missing:.1%} missing"
     ending = "converged" if estimate.converged else "NOT CONVERGED"
     search = (
@@ -116,7 +115,8 @@ def _tables(model: FittedModel) -> list[_Table]:
             strict=True,
         )
     ]
-    errors, shares = tables.standard_errors(model), model.variance_shares
+    errors = tables.standard_errors(model)
+    shares = model.variance_shares
     parameters = [
         [
             name,

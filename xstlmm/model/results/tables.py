@@ -35,7 +35,8 @@ def _by_parameter(model: FittedModel, values: Mapping[str, float]) -> xr.Dataset
 
 def parameters(model: FittedModel) -> xr.Dataset:
     """One scalar a parameter, with its units and status."""
-    found, lessons = _by_parameter(model, model.posterior.values), model.posterior.lessons
+    found = _by_parameter(model, model.posterior.values)
+    lessons = model.posterior.lessons
     for name, weight in (lessons.weights if lessons else {}).items():
         found[name] = (
             (),
@@ -69,8 +70,10 @@ def variance_shares(model: FittedModel) -> xr.Dataset:
 
 def coefficients(model: FittedModel) -> xr.Dataset:
     """GLS estimates with t tests and 95% intervals."""
-    posterior, names = model.posterior, list(model.panel.columns)
-    estimate, error = posterior.coefficients, np.linalg.norm(posterior.coefficient_root, axis=1)
+    posterior = model.posterior
+    names = list(model.panel.columns)
+    estimate = posterior.coefficients
+    error = np.linalg.norm(posterior.coefficient_root, axis=1)
     with blas_threads(single=not posterior.plans[0].cost.threaded):
         df = model.inference.degrees_of_freedom(np.eye(len(names)))
     finite = np.minimum(df, 1e15)

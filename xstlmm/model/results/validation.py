@@ -57,7 +57,8 @@ def _folds(model: FittedModel, by: str | xr.DataArray) -> Array:
 
 def _renumbered(model: FittedModel, labels: Array) -> Array:
     """Folds go in batches by their numbers, which here follow time and position, not the order in the data."""
-    sites, result = model.posterior.sites, np.full(len(labels), -1)
+    sites = model.posterior.sites
+    result = np.full(len(labels), -1)
     time, station = np.nonzero(sites.mask)
     order = np.argsort(time * len(sites.places) + sites.places.rank[station], kind="stable")
     order = order[labels[order] >= 0]
@@ -72,7 +73,9 @@ def _left_out(
     leave_out: Callable[..., tuple[Array, Array]],
 ) -> tuple[Array, Array]:
     """For each observation, on the modelled scale: its error when left out, and the error's variance."""
-    posterior, labels, response = model.posterior, _renumbered(model, _folds(model, by)), model.panel.response
+    posterior = model.posterior
+    labels = _renumbered(model, _folds(model, by))
+    response = model.panel.response
     with (
         progress_bar(progress, f"Validating {response}", "values", int((labels >= 0).sum())) as tick,
         blas_threads(single=len(labels) < 5000),
@@ -96,11 +99,13 @@ def _score_sums(data: ModelData, values: Values, limits: Array, mean: Array, var
 
     Below its detection limit no value can be told from the limit, and so no prediction is.
     """
-    scored, sums = np.isfinite(mean), np.zeros(len(SCORES))
+    scored = np.isfinite(mean)
+    sums = np.zeros(len(SCORES))
     for limit in np.unique(limits[scored]).tolist():
         cells = scored & (limits == limit)
         transform = bounded(data.transform, limit, np.inf)
-        measured, given = data.y[cells], (mean[cells], variance[cells])
+        measured = data.y[cells]
+        given = (mean[cells], variance[cells])
         lower, upper = transform.interval(*given, 0.95, values)
         misses = transform.moments(*given, values)[0] - measured
         inside = (lower <= measured) & (measured <= upper)
@@ -118,7 +123,8 @@ def cross_validate(
     if panel.response in SCORES:
         raise DataError(f"The response {panel.response!r} has the name of a score. Rename it.")
     error, variance = _left_out(model, by, progress, withhold)
-    mean, sums = np.empty(len(error)), np.zeros(len(SCORES))
+    mean = np.empty(len(error))
+    sums = np.zeros(len(SCORES))
     limits = model.limits.detection
     for rows, part in in_parts(posterior.data):
         mean[rows] = part.transform.forward(part.y, posterior.values) - error[rows]

@@ -46,7 +46,8 @@ def _encode(values: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
 
 def _decode(values: np.ndarray, dtype: np.dtype, attrs: dict[str, Any]) -> np.ndarray:
     if dtype.kind in "mMO":
-        units, calendar = attrs.pop("units"), attrs.pop("calendar", None)
+        units = attrs.pop("units")
+        calendar = attrs.pop("calendar", None)
         if dtype.kind == "O":
             return np.asarray(cftime.num2date(values, units, calendar), object)
     if dtype.kind == "S":
@@ -166,7 +167,8 @@ def read_dataset(group: Any, lazy_from: float = math.inf) -> xr.Dataset:
     """What `write_dataset` wrote. A field of ``lazy_from`` numbers or more stays in the file, as a dask array."""
     variables: tuple[dict[str, xr.Variable], ...] = ({}, {})
     for entry in json.loads(group.getncattr("contents")):
-        stored, dtype = group[entry["stored"]], np.dtype(entry["dtype"])
+        stored = group[entry["stored"]]
+        dtype = np.dtype(entry["dtype"])
         if stored.size > _LARGEST or dtype.kind not in "biufmMOUS":
             raise FileError(f"its variable {entry['name']!r} claims {stored.size:,} values of type {dtype}")
         stored.set_auto_maskandscale(False)

@@ -110,7 +110,9 @@ def write_model(group: Any, model: FittedModel) -> None:
     group.setncatts({"formula": panel.formula} | {name: json.dumps(value) for name, value in texts.items()})
     write_dataset(group, tables.parameters(model))
     with unlocked():
-        estimates, root, probes = posterior.coefficients, posterior.coefficient_root, _probes(model)
+        estimates = posterior.coefficients
+        root = posterior.coefficient_root
+        probes = _probes(model)
     coefficients = {
         "estimate": ("term", estimates),
         "std_error": ("term", np.linalg.norm(root, axis=1)),
@@ -157,7 +159,8 @@ def _read_selection(group: Any) -> xr.Dataset:
 def _range_factor(data: xr.Dataset, panel: Panel) -> float:
     """The first release took x and y in a rare unit, such as "100 m", to be in that of their CRS, which it saved
     unchanged beside them. The ranges in such a file are so many times too short."""
-    layout, saved = panel.network.layout, find_crs(data, panel.response)[0]
+    layout = panel.network.layout
+    saved = find_crs(data, panel.response)[0]
     if layout.unit in (*KILOMETRES, RADIAN) or panel.stated.project:
         return 1.0
     return crs_units(replace(layout, crs=saved))

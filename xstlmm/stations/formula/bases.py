@@ -65,7 +65,9 @@ def _powers(x: np.ndarray, degree: int) -> np.ndarray:
 
 
 def _orthogonal(x: np.ndarray, steps: Sequence[tuple[float, float, float]], first: float) -> np.ndarray:
-    before, current, columns = np.zeros_like(x), np.full_like(x, first), []
+    before = np.zeros_like(x)
+    current = np.full_like(x, first)
+    columns = []
     for shift, back, norm in steps:
         before, current = current, ((x - shift) * current - back * before) / norm
         columns.append(current)
@@ -78,13 +80,18 @@ def poly(sample: np.ndarray, degree: int = 1, raw: bool = False) -> Basis:
     if raw:
         return partial(_powers, degree=degree), _numbered(degree)
     x, counts = _distinct(sample, degree + 1)
-    first, norm, steps = sample.size**-0.5, 0.0, []
-    before, current = np.zeros_like(x), np.full_like(x, first)
+    first = sample.size**-0.5
+    norm = 0.0
+    steps = []
+    before = np.zeros_like(x)
+    current = np.full_like(x, first)
     for _ in range(degree):
-        shift, back = np.sum(counts * x * current**2), norm
+        shift = np.sum(counts * x * current**2)
+        back = norm
         following = (x - shift) * current - back * before
         norm = np.sqrt(np.sum(counts * following**2))
-        before, current = current, following / norm
+        before = current
+        current = following / norm
         steps.append((float(shift), float(back), float(norm)))
     return partial(_orthogonal, steps=steps, first=first), _numbered(degree)
 
@@ -120,7 +127,8 @@ def _spline(x: np.ndarray, curve: Any, ends: tuple[float, float] | None) -> np.n
     if ends is None:
         return curve(x)
     inside = np.clip(x, *ends)
-    values, beyond = curve(inside), np.abs(x - inside) > 0
+    values = curve(inside)
+    beyond = np.abs(x - inside) > 0
     values[beyond] += (x - inside)[beyond][:, None] * curve(inside[beyond], 1)
     return values
 

@@ -83,9 +83,12 @@ class Design:
             basis = evaluation.learned.get(ast.dump(factors[label].tree))
             return [f"{label}[{name}]" for name in basis[1]] if basis and basis[1] else [label]
 
-        blocks, columns, terms = [], list[str](), {}
+        blocks = []
+        columns = list[str]()
+        terms = {}
         for term, term_blocks in _blocks(formula, set(levels)).items():
-            start, label = len(columns), ":".join(term) or "Intercept"
+            start = len(columns)
+            label = ":".join(term) or "Intercept"
             for block in term_blocks:
                 parts = [names(*part) for part in block]
                 if len(columns) + math.prod(map(len, parts)) > MAX_COLUMNS:
@@ -116,18 +119,21 @@ class Design:
     def matrix(self, variables: Mapping[str, np.ndarray], shape: tuple[int, int]) -> np.ndarray:
         """The columns as (*shape, p), with a row of NaN wherever one of them is undefined."""
         evaluation = Evaluation(_aliased(self.formula, variables), self.learned)
-        values, undefined = {}, np.zeros((1, 1), bool)
+        values = {}
+        undefined = np.zeros((1, 1), bool)
         for label, factor in self.factors.items():
             value = evaluation.value(_argument(factor))
             if label in self.levels:
                 codes = _codes(value, self.levels[label])
-                value, missing = codes[..., None] == np.arange(len(self.levels[label])), codes < 0
+                value = codes[..., None] == np.arange(len(self.levels[label]))
+                missing = codes < 0
             else:
                 value = value if value.ndim == 3 else value[..., None]
                 missing = np.isnan(value).any(axis=-1)
             values[label] = value
             undefined = undefined | missing if missing.any() else undefined
-        matrix, start = np.empty((*shape, len(self.columns))), 0
+        matrix = np.empty((*shape, len(self.columns)))
+        start = 0
         for block in self.blocks:
             product = np.ones((1, 1, 1))
             for label, skip in block:

@@ -63,7 +63,8 @@ def check(node: ast.expr, outermost: bool = True) -> None:
         case ast.Compare(ops=[op]) if type(op) in _OPERATORS:
             children = [node.left, *node.comparators]
         case ast.Call(func=ast.Name(id=name)) if name in ELEMENTWISE:
-            children, count = node.args, getattr(ELEMENTWISE[name], "nin", 1)
+            children = node.args
+            count = getattr(ELEMENTWISE[name], "nin", 1)
             if node.keywords or len(children) != count:
                 raise ValueError(f"{name}() takes {counted(count, 'argument(s)')}")
         case ast.Call(func=ast.Name(id=name), args=[first, *_]) if name in (*BASES, "C"):
@@ -142,7 +143,8 @@ class Evaluation:
             case ast.BinOp():
                 return _OPERATORS[type(node.op)](self._number(node.left), self._number(node.right))
             case ast.Compare():
-                left, right = self.value(node.left), self.value(node.comparators[0])
+                left = self.value(node.left)
+                right = self.value(node.comparators[0])
                 if is_text(left) != is_text(right):
                     raise ValueError("it compares text with a number")
                 holds = _OPERATORS[type(node.ops[0])](left, right)
@@ -151,7 +153,8 @@ class Evaluation:
         name = called(node) or ""
         if name in ELEMENTWISE:
             return ELEMENTWISE[name](*map(self._number, node.args))
-        x, key = self._number(node.args[0]), ast.dump(node)
+        x = self._number(node.args[0])
+        key = ast.dump(node)
         if key not in self.learned:
             sample = self.sample(x, weighted=name != "harmonics")
             if np.isnan(sample).any():

@@ -41,7 +41,8 @@ class Scale(Centred):
         basis: str | None,
     ) -> "Scale":
         """Learned from the `used` cells, but for the terms that another fit's `basis` holds."""
-        clock, known = network.clock, json.loads(basis or "{}")
+        clock = network.clock
+        known = json.loads(basis or "{}")
         timed = {"time"} if clock.calendar == NUMBERS else {"time", network.layout.time}
         units = {
             name: clock.unit if name in timed else str(labelled[name].attrs.get("units", ""))

@@ -116,9 +116,11 @@ class TimeTerms:
 
     def at(self, times: np.ndarray) -> np.ndarray:
         """(..., q), with NaN where the terms are not defined."""
-        times, network = np.asarray(times), self.network
+        times = np.asarray(times)
+        network = self.network
         rows = np.minimum(np.searchsorted(network.times, times), len(network.times) - 1)
-        found, other = self.known.take(rows, axis=0), network.times[rows] != times
+        found = self.known.take(rows, axis=0)
+        other = network.times[rows] != times
         if self.stored:
             found[other] = np.nan
         elif other.any():
@@ -148,7 +150,8 @@ def _from_labels(formula: Formula, network: Network, labels: np.ndarray) -> dict
 
 def _labels(network: Network, times: np.ndarray) -> np.ndarray:
     """Times on the clock as labels again."""
-    first, elapsed = network.time_labels[:1], times - network.times[0]
+    first = network.time_labels[:1]
+    elapsed = times - network.times[0]
     if network.numeric_time:
         return first + elapsed
     steps = np.rint(elapsed * DAY).astype("m8[us]")

@@ -80,7 +80,8 @@ def find_places(
     ):
         if has_attributes(ds.variables[x], replace(rules.X, standard_names=("grid_longitude",), axis=None)):
             raise LayoutError(f"{x!r} is a rotated longitude without its pole. State it: ds.stlmm(crs=...).")
-        crs, grid_mapping = wgs84(), None
+        crs = wgs84()
+        grid_mapping = None
     elif kilometres(unit) and crs is not None and system(crs).geographic and not stated.crs:
         crs, grid_mapping = None, None
 

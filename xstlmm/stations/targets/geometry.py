@@ -24,7 +24,8 @@ def rounding(layout: Layout, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         metres = 1000 * (
             crs_units(layout) * system(layout.crs).kilometres if layout.crs else kilometres(layout.unit) or 0
         )
-    found, axes = np.zeros(len(x)), np.stack([x, y])
+    found = np.zeros(len(x))
+    axes = np.stack([x, y])
     for digit in 10.0 ** np.arange(-6, 4):
         if 1 <= digit * metres < 1200:
             # Single precision leaves a rounded number a little off its digits.
@@ -47,7 +48,8 @@ def match_stations(
     stations = network.points[placed]
     # Where the unit is unknown, a millionth of the network's extent stands in for the metre.
     reach = 1e-3 if network.space_unit == "km" else 1e-6 * np.ptp(stations, axis=0).max() + 1e-100
-    tree, known = cKDTree(stations), np.flatnonzero(~np.isnan(points[:, 0]))
+    tree = cKDTree(stations)
+    known = np.flatnonzero(~np.isnan(points[:, 0]))
     distances, nearest = tree.query(points[known], k=2, distance_upper_bound=reach)
     count = np.isfinite(distances).sum(axis=1)
     station = np.full(len(points), -1)
@@ -91,7 +93,8 @@ def fitted_positions(
     if fitted.crs is None:
         scale = KILOMETRES.get(layout.unit or "", 1.0) / KILOMETRES.get(fitted.unit or "", 1.0)
     else:
-        (x, y), scale = convert(layout, x, y, fitted.crs), 1 / crs_units(fitted)
+        x, y = convert(layout, x, y, fitted.crs)
+        scale = 1 / crs_units(fitted)
     if fitted.geographic:
         x = unwrap(x, (np.nanmin(network.x) + np.nanmax(network.x)) / 2)
     unit = np.pi / 180 if fitted.geographic and fitted.unit == RADIAN else 1.0

@@ -74,7 +74,8 @@ def make_grid(
 
 
 def _extent(x: np.ndarray, y: np.ndarray, geographic: bool) -> tuple[float, ...]:
-    x, y = np.unique(x[~np.isnan(x)]), y[~np.isnan(y)]
+    x = np.unique(x[~np.isnan(x)])
+    y = y[~np.isnan(y)]
     if not x.size:
         raise DataError("No station has a position, so there is nothing to lay a grid over. Give bounds=.")
     west, east = x[0], x[-1]

@@ -48,7 +48,8 @@ def result_dataset(
     `level` is the probability of the interval. `quantiles` are by probability, and `chances` by threshold.
     No array is computed.
     """
-    what, title = _KINDS.get(kind, kind), str(attrs.get("long_name", response))
+    what = _KINDS.get(kind, kind)
+    title = str(attrs.get("long_name", response))
     units = {"units": str(attrs["units"])} if "units" in attrs else {}
     squared = {key: square_units(text) for key, text in units.items()}
     interval = "interval" if level is None else f"{100 * level:g}% interval"

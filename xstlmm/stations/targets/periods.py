@@ -49,7 +49,8 @@ def requested_times(time: Any, clock: Clock, axis: np.ndarray) -> np.ndarray:
     if not any(local):
         return labels
     axis = np.unique(axis)
-    step, found = Step.of(axis, clock.zone), []
+    step = Step.of(axis, clock.zone)
+    found = []
     for item, label, by_clock in zip(given, labels[:, None], local, strict=True):
         start = in_utc(label, clock.zone) if by_clock and not _ZONED.search(str(item)) else label
         end = _end(item, label, clock)

@@ -27,19 +27,24 @@ def physical_limits(name: str, attrs: Mapping[Any, Any]) -> tuple[float, float]:
     >>> physical_limits("x", {"standard_name": "relative_humidity", "units": "%"})
     (0.0, 100.0)
     """
-    standard, unit = plain(attrs.get("standard_name", "")), str(attrs.get("units", "")).strip().lower()
-    low, high, percent = -np.inf, np.inf, unit in ("%", "percent")
+    standard = plain(attrs.get("standard_name", ""))
+    unit = str(attrs.get("units", "")).strip().lower()
+    low = -np.inf
+    high = np.inf
+    percent = unit in ("%", "percent")
     titles = f"{standard} {plain(attrs.get('long_name', ''))} {plain(name)}".split()
     if not any(map(_CHANGE.search, titles)):
         if _SHARE.search(standard) or (
             percent and (plain(name) in _SHARE_NAMES or any(map(_SHARE.search, titles)))
         ):
-            low, high = 0.0, 100.0 if percent else 1.0 if unit in ("", "1", "m3 m-3") else np.inf
+            low = 0.0
+            high = 100.0 if percent else 1.0 if unit in ("", "1", "m3 m-3") else np.inf
         elif _AMOUNT.search(standard):
             low = 0.0
     valid = np.ravel(attrs.get("valid_range", [attrs.get("valid_min", low), attrs.get("valid_max", high)]))
     if valid.dtype.kind in "fiu" and valid.size == 2:
-        low, high = max(low, float(valid[0])), min(high, float(valid[1]))
+        low = max(low, float(valid[0]))
+        high = min(high, float(valid[1]))
     return low, high
 
 
@@ -53,7 +58,8 @@ class Possible(NamedTuple):
     @classmethod
     def of(cls, panel: Panel) -> "Possible":
         """From its attributes and its values."""
-        values, (low, high) = panel.readings.extremes, physical_limits(panel.response, panel.attrs)
+        values = panel.readings.extremes
+        low, high = physical_limits(panel.response, panel.attrs)
         limits = {
             word: limit
             for word, limit, side in (("min", low, -1), ("max", high, 1))

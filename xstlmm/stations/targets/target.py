@@ -113,7 +113,8 @@ class Target(Framed):
     def at_fitted(cls, panel: Panel) -> "Target":
         """The fitted stations and times, in the panel's order; results are labelled like the input."""
         network = panel.network
-        stations, columns = np.arange(len(network.points)), _Fitted(panel)
+        stations = np.arange(len(network.points))
+        columns = _Fitted(panel)
         return cls(
             network.layout, network.frame, network.points, stations, network.times, panel.data, columns
         )

@@ -30,9 +30,11 @@ class Acceleration:
         """The next pseudo-values, from those that are held and those that a plain update gives."""
         misfit = self._sums(cavities.misfit)
         self._damping[misfit > self._misfit] *= 0.7
-        self._damping, self._misfit = np.maximum(self._damping, 0.2), misfit
+        self._damping = np.maximum(self._damping, 0.2)
+        self._misfit = misfit
         held = _natural(cavities.held)
-        change, damping = _natural(wanted) - held, self._damping[self._groups]
+        change = _natural(wanted) - held
+        damping = self._damping[self._groups]
         found = plain = held + damping * change
         if self._past:
             points, changes = (
@@ -61,7 +63,8 @@ class Updates:
         self._acceleration = Acceleration(groups[self._censored], damping)
 
     def __call__(self, cavities: Cavities, wanted: Pseudo) -> Pseudo:
-        found, cells = Pseudo(*np.array(wanted)), self._censored
+        found = Pseudo(*np.array(wanted))
+        cells = self._censored
         if len(cells):
             found.shift[cells], found.extra[cells] = self._acceleration(
                 cavities.part(cells), wanted.part(cells)

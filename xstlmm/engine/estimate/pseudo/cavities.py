@@ -62,7 +62,8 @@ class Cavities:
     @cached_property
     def noise(self) -> Array:
         """The extra noise that Student's t gives each reading."""
-        found, heavy = np.zeros(len(self.side)), self.tail > 0
+        found = np.zeros(len(self.side))
+        heavy = self.tail > 0
         if heavy.any():
             given = self.error, self.variance, self.tail, self.held.extra
             error, variance, tail, held = (part[heavy] for part in given)
@@ -72,7 +73,8 @@ class Cavities:
     @cached_property
     def evidence(self) -> readings.Evidence:
         """Of the readings themselves."""
-        found, limit = readings.gaussian(self.error, self.variance + self.noise), self.side != 0
+        found = readings.gaussian(self.error, self.variance + self.noise)
+        limit = self.side != 0
         far = self.noise > 0
         found.deviance[far] += readings.tail_cost(self.noise[far], self.tail[far])
         for whole, part in zip(

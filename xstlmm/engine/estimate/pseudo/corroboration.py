@@ -22,7 +22,8 @@ def upper_median(grid: Array, axis: int) -> Array:
 
 def corroborated(sites: Sites, z: Array) -> Array:
     """(n,): whether each value is near those of some neighbours, and far from those of others. NaN is no value."""
-    grid, found = np.full(sites.mask.shape, np.nan), np.zeros(sites.mask.shape, bool)
+    grid = np.full(sites.mask.shape, np.nan)
+    found = np.zeros(sites.mask.shape, bool)
     if len(sites.places) <= 2 * _WITNESSES:
         return found[sites.mask]
     grid[sites.mask] = z

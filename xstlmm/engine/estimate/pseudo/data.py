@@ -48,7 +48,8 @@ class PseudoData(ModelData):
     @classmethod
     def of(cls, data: ModelData, side: Array, tail: float) -> "PseudoData":
         """With every value taken as it stands."""
-        zeros, sites = np.zeros(len(side)), data.sites
+        zeros = np.zeros(len(side))
+        sites = data.sites
         known = zeros if sites.noise is None else sites.noise[sites.mask]
         own = {
             "side": side,

@@ -56,7 +56,8 @@ class PseudoEstimator(Estimator):
         times = sampled_times(data.sites, thresholds.SAMPLED_SHARE)
         if data.sites.count < thresholds.SAMPLED_VALUES or times.sum() < thresholds.SAMPLED_FEWEST:
             return None
-        keep, guide = mask & times[:, None], self.guide(values)
+        keep = mask & times[:, None]
+        guide = self.guide(values)
         trend = (guide.y - guide.least_squares(values)[1][mask])[keep[mask]]
         design = np.vander(trend - trend.mean(), 1 + (np.ptp(trend) > 1e-6 * guide.y.std()))
         part = replace(data.subset(keep), X=design)

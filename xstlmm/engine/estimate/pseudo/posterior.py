@@ -47,7 +47,8 @@ class PseudoPosterior(Posterior):
 
     def at_bounds(self, times: Array, places: Places) -> Array:
         """(M, G): the limit of z where a cell was measured at a bound, which settles its y; elsewhere NaN."""
-        sites, found = self.sites, np.full((len(times), len(places)), np.nan)
+        sites = self.sites
+        found = np.full((len(times), len(places)), np.nan)
         row = np.minimum(sites.times.searchsorted(times), len(sites.times) - 1)
         column = np.minimum(sites.places.ids.searchsorted(places.ids), len(sites.places) - 1)
         rows, columns = sites.times[row] == times, sites.places.ids[column] == places.ids
@@ -57,8 +58,10 @@ class PseudoPosterior(Posterior):
 
     @cached_property
     def _bounds(self) -> Array:
-        data, found = self.data, np.full(self.sites.mask.shape, np.nan)
-        z, (floor, ceiling) = data.transform.forward(data.y, self.values), data.transform.limits(self.values)
+        data = self.data
+        found = np.full(self.sites.mask.shape, np.nan)
+        z = data.transform.forward(data.y, self.values)
+        floor, ceiling = data.transform.limits(self.values)
         found[self.sites.mask] = np.where(
             ((z <= floor) | (z >= ceiling)) & (data.side != 0) & (data.known == 0), z, np.nan
         )

@@ -55,10 +55,12 @@ def extra_noise(error: Array, variance: Array, tail: Array, held: Array, inertia
     The bound has up to two maxima, as an error can be the field's or the instrument's. The one that is further from
     the ``held`` noise must win by the ``inertia``.
     """
-    found, rising = np.zeros(len(error)), error**2 > variance * (1 + DEGREES * (1 - _CORE) * variance / tail)
+    found = np.zeros(len(error))
+    rising = error**2 > variance * (1 + DEGREES * (1 - _CORE) * variance / tail)
     far = np.flatnonzero(rising | (error**2 > variance * (1 + DEGREES * (1 - _CORE))))  # Others have no root.
     # In units of v, the derivative is zero at the roots of a cubic in x = b + extra.
-    square, b = error[far] ** 2 / variance[far], tail[far] / variance[far]
+    square = error[far] ** 2 / variance[far]
+    b = tail[far] / variance[far]
     c, core = 1 - b, _CORE * b
     cubic = [c - square + DEGREES * (2 * c - core), DEGREES * c * (c - 2 * core), -DEGREES * core * c**2]
     companion = np.zeros((len(far), 3, 3)) + np.eye(3, k=-1)

@@ -21,11 +21,15 @@ def _fenced(values: Array, reach: float) -> Array:
 
 def _marginal(data: PseudoData, values: Values) -> tuple[Array, Cavities]:
     """The values without gross errors and with the censored ones at their means, if all were independent."""
-    z, mask, exact = data.transform.forward(data.y, values), data.sites.mask, data.side == 0
+    z = data.transform.forward(data.y, values)
+    mask = data.sites.mask
+    exact = data.side == 0
     if data.tail:
         z = z.copy()
         z[exact] = _fenced(z[exact], 1.0)
-    filled, hidden, none = z, 0.0, Pseudo(0 * z, 0 * z)
+    filled = z
+    hidden = 0.0
+    none = Pseudo(0 * z, 0 * z)
     for _ in range(_ROUNDS if data.side.any() else 1):
         residuals = data.regress(filled)[1][mask]
         variance = np.full(len(z), np.mean(residuals**2) + hidden)
@@ -37,7 +41,8 @@ def _marginal(data: PseudoData, values: Values) -> tuple[Array, Cavities]:
 
 def guide(data: PseudoData, values: Values) -> ModelData:
     """Gaussian data with about the same moments."""
-    filled, sites = _marginal(data, values)[0], data.sites
+    filled = _marginal(data, values)[0]
+    sites = data.sites
     if data.tail:
         # What a value does not share with its time is far smaller than its distance from the trend.
         grid = np.where(sites.mask, data.regress(filled)[1], np.nan)
@@ -53,7 +58,8 @@ def tail_variance(data: ModelData, exact: Array, values: Values) -> float:
     """
     grid = np.full(data.sites.mask.shape, np.nan)
     grid[data.sites.mask] = np.where(exact, data.transform.forward(data.y, values), np.nan)
-    steps, nearest = np.diff(grid, axis=0), data.sites.neighbours.nearest
+    steps = np.diff(grid, axis=0)
+    nearest = data.sites.neighbours.nearest
     # Each by the variance that independent values would give it.
     contrasts = {
         1: grid - np.nanmedian(grid),

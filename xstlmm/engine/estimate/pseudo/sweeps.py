@@ -46,13 +46,15 @@ class _Times:
         self._spans = [slice(*pair) for pair in pairwise([*starts, len(times)])]
         self._blocks = [blocks[time] for time in labels.tolist()]
         total = cavities.variance + cavities.held.extra
-        self._pull, self._precision = (cavities.error + cavities.held.shift) / total, 1 / total
+        self._pull = (cavities.error + cavities.held.shift) / total
+        self._precision = 1 / total
         self._joint: dict[int, tuple[Array, Array]] = {}
         self._first = cavities.held, self._pull.copy()
 
     def _refresh(self, group: int, pseudo: Pseudo) -> None:
         """The pulls and precisions of one time's cells, with new pseudo-values."""
-        span, (held, pull) = self._spans[group], self._first
+        span = self._spans[group]
+        held, pull = self._first
         if group not in self._joint:
             white = whitener(self._blocks[group])[0]
             covariance = white.T @ white
@@ -66,7 +68,8 @@ class _Times:
     def agreed(self, enough: float) -> Pseudo:
         """The pseudo-values at which each time's misfit is below ``enough``."""
         cavities, groups = self._cavities, self._groups
-        updates, going = Updates(cavities.side, groups, 0.9), np.ones(len(self._spans), bool)
+        updates = Updates(cavities.side, groups, 0.9)
+        going = np.ones(len(self._spans), bool)
         for _ in range(_MOST_ROUNDS):
             moving = going[groups] & ~cavities.waiting(groups)
             pseudo = updates(cavities, cavities.wanted).where(moving, cavities.held)
@@ -87,20 +90,21 @@ class Sweep:
     """The Gaussian likelihood of the pseudo-values at one ``point``, and the ``cavities`` that it gives."""
 
     def __init__(self, likelihood: Likelihood, data: PseudoData, values: Values, inertia: float) -> None:
-        self.data, self.point = data, Evaluation(replace(likelihood, data=data), values)
+        self.data = data
+        self.point = Evaluation(replace(likelihood, data=data), values)
         self.scale = data.scale_at(data.scale.values(), values)
-        solved, mask = self.point.gls.solved[:, data.sites.mask], data.sites.mask
+        solved = self.point.gls.solved[:, data.sites.mask]
+        mask = data.sites.mask
         self._leverage = solved[1:] if likelihood.restricted else solved[:0]
-        self._edges, self._room = np.append(0, np.cumsum(mask.sum(axis=1))), likelihood.plan.memory / 16
+        self._edges = np.append(0, np.cumsum(mask.sum(axis=1)))
+        self._room = likelihood.plan.memory / 16
         small = 8.0 * (np.diff(self._edges) ** 2).sum() < self._room
         self._kept = list(self.point.solver.time_blocks()) if small else None
         diagonal = np.empty(data.sites.count)
         for time, block in self._blocks():
             diagonal[self._edges[time] : self._edges[time + 1]] = block.diagonal()
-        self.pull, self.precision = (
-            solved[0],
-            np.maximum(diagonal - (self._leverage**2).sum(axis=0), 1e-9 * diagonal),
-        )
+        self.pull = solved[0]
+        self.precision = np.maximum(diagonal - (self._leverage**2).sum(axis=0), 1e-9 * diagonal)
         held = Pseudo(data.shift / self.scale, data.extra)
         found = Cavities.moments(self.pull, self.precision, held)
         self.cavities = Cavities(*found, held, data.side, data.heavy * data.tail, inertia)
@@ -131,7 +135,8 @@ class Sweep:
 
     def proposal(self, absent: Array) -> Pseudo:
         """The pseudo-values on which the cells of each time agree."""
-        cavities, times = self.cavities, np.nonzero(self.data.sites.mask)[0]
+        cavities = self.cavities
+        times = np.nonzero(self.data.sites.mask)[0]
         active = ((cavities.wanted.extra > 0) | (cavities.held.extra > 0)) & ~absent
         enough = _ROUND_GAIN * cavities.misfit[active].sum() / len(self._edges)
         shift, extra = np.array(cavities.held)
@@ -158,7 +163,8 @@ def settle(
     """
     absent = np.zeros(len(data.y), bool) if absent is None else absent
     updates = Updates(data.side * ~absent, np.zeros(len(absent), int), 1.0)
-    tolerance, done = tolerance_for(len(absent)), 0
+    tolerance = tolerance_for(len(absent))
+    done = 0
     while True:
         sweep = Sweep(likelihood, data, values, (done >= _FREE_SWEEPS) * 2.0 ** (done - _FREE_SWEEPS))
         misfit = sweep.cavities.misfit[~absent].sum()
