@@ -48,7 +48,7 @@ TARGETS = {
     r"'height' reaches 0.9,": SITE.assign(height=0.9),
     r"'s01' lies at \(0, 0\)": at(at(network()[["height"]], "lon", 1, 0), "lat", 1, 0),
     r"values of the response 'z'.*ignored": network(start="2020-03-01"),
-    r"holds 1 values of the response": at(network(), "z", (0, 0), 12),
+    r"holds 1 value of the response": at(network(), "z", (0, 0), 12),
 }
 
 

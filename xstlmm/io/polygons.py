@@ -138,9 +138,10 @@ def cover(polygons: Any, target: Target) -> Cover:
     places, members, shares = map(np.concatenate, zip(*found, strict=True))
     outside = np.setdiff1d(np.arange(len(frame)), members)
     if len(outside) == len(frame):
+        fault = "The polygon misses" if len(frame) == 1 else f"None of the {len(frame):,} polygons meets"
         raise DataError(
-            f"None of the polygons meets the target. They span {frame.total_bounds.round(4).tolist()} "
-            f"in {frame.crs.name if frame.crs else 'no CRS'}. Check their CRS, or use a target that covers them."
+            f"{fault} the target. The extent is {frame.total_bounds.round(4).tolist()} "
+            f"in {frame.crs.name if frame.crs else 'no CRS'}. Check that CRS, or use a target that covers it."
         )
     if len(outside):
         warn(

@@ -1,1 +1,1 @@
-"""dask graphs: many fits, and lazy prediction."""
+"""dask graphs: many fits, lazy prediction and lazy filling."""

@@ -1,4 +1,4 @@
-"""Which dimensions and variables of a Dataset are its stations, times, positions and CRS."""
+"""A Dataset's layout: its stations, times, positions and CRS, and the parts of it that a user states."""
 
 from dataclasses import dataclass, fields
 from typing import Any
