@@ -41,7 +41,7 @@ def require_regular(precision: float, variance: float) -> float:
 
 def cholesky(matrix: Array) -> Array:
     """The lower triangular L with ``L L' = matrix``."""
-    if len(matrix) <= _LEAF:
+    if 0 < len(matrix) <= _LEAF:
         upper, failed = lapack.dpotrf(matrix.T, lower=0, clean=1)
         if failed:
             raise SingularCovarianceError

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from xstlmm.engine.arrays import Array
-from xstlmm.engine.solvers.sequential.sweep import EFFECTS, INCOMING, OUTGOING, SAME, Block, Sweep
+from xstlmm.engine.solvers.sequential.sweep import EFFECTS, INCOMING, OUTGOING, Block, Sweep
 
 
 class Derivatives(NamedTuple):
@@ -22,68 +22,77 @@ class Derivatives(NamedTuple):
     solved: Array
 
 
-def _step_back(
-    block: Block, state: Array, by_state: Array, spread: Array, spare: Array, by_rows: Array
-) -> Array:
-    """Move the derivative by the state to before a block, and fill in those by the block's P, Q and X.
+def _step_back(block: Block, state: Array, by_state: Array, spare: Array, by_rows: Array) -> Array:
+    """Move the derivative by the state to before a block, and fill in half of those by its -P, Q and X.
 
-    Returns twice the derivative by its matrix, which is the covariance of its gaps given the data. ``spread`` is 2Ψ.
-    The state's first J columns are symmetric, and ``by_state`` holds twice the derivative by these.
+    Returns the derivative by its matrix, which is the covariance of its gaps given the data. ``by_state`` is by the
+    symmetric matrix that has the state as its first J rows and ends in ``X' M⁻¹ X``; its lower left part is not kept.
     """
     size, P, solved = len(state), block.P, block.root.T @ block.gain
-    by_right = solved[:, :size] @ by_state
-    by_right[:, :size] += solved[:, size:] @ by_state[:, size:].T
-    by_right[:, size:] -= solved[:, size:] @ spread
-    by_matrix = block.root.T @ block.root - 0.5 * (by_right @ solved.T)
-    by_matrix = by_matrix + by_matrix.T
-    by_right *= block.fade
-    by_rows[:, OUTGOING:] = by_right.reshape(by_rows[:, OUTGOING:].shape)
+    top, by_right = by_state[:size], np.empty(solved.shape)
+    by_outgoing = np.matmul(solved, top.T, out=by_right[:, :size])
+    np.matmul(solved, by_state[:, size:], out=by_right[:, size:])
+    by_matrix = block.root.T @ block.root
+    by_matrix -= by_right @ solved.T
+    if block.fade is not None:
+        by_right *= block.fade
+        top *= block.fade
+        top *= block.fade[:size, None]
+    by_rows[:, size:] = by_right
     through = by_matrix @ P
-    by_right[:, :size] += through
-    np.negative(by_right @ state.T, out=by_rows[:, INCOMING])
+    by_outgoing += through
+    np.matmul(by_right, state.T, out=by_rows[:, :size])
     through *= 0.5
-    by_right[:, :size] -= through
-    by_state *= block.fade
-    by_state *= block.fade[:size, None]
-    by_state -= np.matmul(P.T, by_right, out=spare)
-    by_state[:, :size] -= spare[:, :size].T
+    by_outgoing -= through
+    top -= np.matmul(P.T, by_right, out=spare)
+    top[:, :size] -= spare[:, :size].T
     return by_matrix
+
+
+def _pooling(index: Array, count: int) -> csc_array:
+    """The matrix that adds up the rows with the same index."""
+    return csc_array((np.ones(len(index)), index, np.arange(len(index) + 1)), (count, len(index)))
+
+
+def _through_segment(sweep: Sweep, segment: int, by_state: Array, room: Array) -> tuple[Array, Array, Array]:
+    """For the segment's gaps: half the derivatives by their w; and those by their d and half by their factors."""
+    whole, found = sweep.gaps(sweep.span(segment)), sweep.blocks(segment)
+    w, d, factors = sweep.rows(whole)
+    Q, by_rows = w * factors[:, OUTGOING], np.empty((len(w), sweep.size + sweep.width))
+    within, same = np.zeros(factors[:, :2].shape), np.empty(w.shape)
+    for block, state in zip(found[::-1], sweep.states(segment, found, room)[::-1], strict=True):
+        own = slice(block.gaps.start - whole.start, block.gaps.stop - whole.start)
+        by_matrix = _step_back(block, state, by_state, room[0], by_rows[own])
+        if block.earlier is not None:
+            lower = by_matrix * block.earlier
+            np.matmul(lower, Q[own], out=within[own, INCOMING])
+            np.matmul(lower.T, block.P, out=within[own, OUTGOING])
+            np.copyto(by_matrix, 0.0, where=block.earlier | block.earlier.T)
+        np.dot(by_matrix, w[own], out=same[own])
+    by_rows = by_rows.reshape(factors.shape)
+    np.subtract(within[:, INCOMING], by_rows[:, INCOMING], out=by_rows[:, INCOMING])
+    by_rows[:, OUTGOING] += within[:, OUTGOING]
+    d *= same
+    d += np.einsum("gkj,gkj->gj", by_rows, factors)
+    same *= w
+    by_rows *= w[:, None]
+    return d, same, by_rows.reshape(len(w), sweep.size + sweep.width)
 
 
 def adjoint(sweep: Sweep, spread: Array) -> Derivatives:
     """``spread`` (q, q) is Ψ."""
-    room, spread, by_factors = sweep.room_for_states(), 2 * spread, np.empty(sweep.factors.shape)
-    by_state, spare = np.zeros((2, *room.shape[1:]))
-    spans = [sweep.gaps(sweep.span(segment)) for segment in range(len(sweep.segments))]
-    by_vectors, by_w = (
-        np.zeros((sweep.size,) * 2),
-        np.empty((max(s.stop - s.start for s in spans), sweep.size)),
-    )
-    for segment, whole in reversed(list(enumerate(spans))):
-        found = sweep.blocks(segment)
-        for block, state in zip(found[::-1], sweep.states(segment, found, room)[::-1], strict=True):
-            (w, factors), time, times = sweep.rows(block.gaps), sweep.time[block.gaps], block.times
-            by_rows = np.empty(factors.shape)
-            by_matrix = _step_back(block, state, by_state, spread, spare, by_rows)
-            if times.stop - times.start > 1:
-                lower = by_matrix * (time[:, None] > time)
-                by_rows[:, INCOMING] += lower @ (w[:, 0] * factors[:, OUTGOING])
-                by_rows[:, OUTGOING] += lower.T @ block.P
-                by_matrix *= time[:, None] == time
-            np.matmul(by_matrix, w[:, 0], out=by_rows[:, SAME])
-            np.einsum("gkj,gkj->gj", by_rows, factors, out=by_w[block.gaps.start - whole.start :][: len(w)])
-            by_rows *= w
-            members, flat = (np.arange(times.start, times.stop)[:, None] == time) * 1.0, by_factors[0].size
-            np.matmul(members, by_rows.reshape(len(w), flat), out=by_factors[times].reshape(-1, flat))
-        count = whole.stop - whole.start
-        stations = csc_array(
-            (np.ones(count), sweep.station[whole], np.arange(count + 1)), (sweep.size, count)
-        )
-        by_vectors += stations @ by_w[:count]
-    by_modes = (
-        by_factors[:, SAME] / 2,
-        by_factors[:, INCOMING] * sweep.before,
-        by_factors[:, OUTGOING] / sweep.after,
-    )
-    by_d, by_p, by_q = (part.T.copy() for part in by_modes)
-    return Derivatives(by_vectors, by_d, by_p, by_q, by_factors[:, EFFECTS].transpose(1, 2, 0).copy())
+    size, room = sweep.size, sweep.room_for_states()
+    by_state, by_vectors = np.zeros((sweep.width, sweep.width)), np.zeros((size, size))
+    by_state[size:, size:] = -spread
+    by_d, by_factors = np.empty(sweep.d.shape), np.empty(sweep.factors.shape)
+    for segment in reversed(range(len(sweep.segments))):
+        by_w, by_own_d, by_own_factors = _through_segment(sweep, segment, by_state, room)
+        times = sweep.span(segment)
+        gaps = sweep.gaps(times)
+        by_vectors += _pooling(sweep.station[gaps], size) @ by_w
+        by_time = _pooling(sweep.time[gaps] - times.start, times.stop - times.start)
+        by_d[times] = by_time @ by_own_d
+        np.multiply((by_time @ by_own_factors).reshape(by_factors[times].shape), 2, out=by_factors[times])
+    by_p, by_q = by_factors[:, INCOMING] * sweep.before, by_factors[:, OUTGOING] / sweep.after
+    by_solved = by_factors[:, EFFECTS].transpose(1, 2, 0).copy()
+    return Derivatives(2 * by_vectors, by_d.T.copy(), by_p.T.copy(), by_q.T.copy(), by_solved)

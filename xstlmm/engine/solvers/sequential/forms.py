@@ -38,12 +38,14 @@ def _gathered(block: Block, information: Array) -> Array:
     size, white = len(information), block.root @ block.P
     ahead = block.gain[:, :size] @ information
     middle = (np.eye(len(white)) + ahead[:, :size] @ block.gain[:, :size].T) @ white
-    ahead *= -block.fade
-    ahead[:, :size] += middle / 2
-    ahead[:, size:] += block.gain[:, size:]
+    if block.fade is not None:
+        ahead *= block.fade
+        information = block.fade[:size, None] * information * block.fade
+    ahead[:, :size] -= middle / 2
+    ahead[:, size:] -= block.gain[:, size:]
     change = white.T @ ahead
     change[:, :size] += change[:, :size].T.copy()
-    return change + block.fade[:size, None] * information * block.fade
+    return np.subtract(information, change, out=change)
 
 
 def checkpoints(sweep: Sweep) -> list[Array]:
@@ -72,8 +74,8 @@ def _surroundings(sweep: Sweep, ends: list[Array], steps: Array) -> Iterator[tup
         for block, state in zip(found, sweep.states(segment, found, room), strict=True):
             information, inside = informations.pop(), within(block.times)
             if len(steps[inside]):
-                w, factors = sweep.rows(block.gaps)
-                yield inside, Surroundings(block, w[:, 0], w[:, 0] * factors[:, OUTGOING], state, information)
+                w, _, factors = sweep.rows(block.gaps)
+                yield inside, Surroundings(block, w, w * factors[:, OUTGOING], state, information)
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,9 +152,10 @@ class Quantities:
         yield -earlier, carried[:, :size]
         yield -white, white
 
-        passed = (
-            np.hstack([later, coupled.reshape(len(row), -1)]) - carried
-        ) * block.fade - white @ block.gain
+        passed = np.hstack([later, coupled.reshape(len(row), -1)]) - carried
+        if block.fade is not None:
+            passed *= block.fade
+        passed -= white @ block.gain
         ahead = passed[:, :size] @ information
         yield -passed[:, :size], ahead[:, :size]
 

@@ -1,14 +1,14 @@
 """The Cholesky factor of the gaps' block M of the full grid's precision, from one sweep over time.
 
 A gap at time t has the row w of its station in the modes, so ``M[g, h] = Σ_j w_gj w_hj V_j⁻¹[t_g, t_h]``. Runs of
-times are taken as blocks, within which the products of a are folded into ``P = w p a⋯`` and ``Q = w q / a⋯``. All that
-earlier gaps say about later ones then passes through a *state* of J rows. Its first J columns serve M itself; the
-others carry the q effects, whose columns of the precision at the gaps are X. For each block:
+times are taken as blocks, and the products of a are folded into ``P = w p a⋯`` and ``Q = w q / a⋯``. All that earlier
+gaps say about later ones then passes through a *state* of J rows. Its first J columns serve M itself; the others carry
+the q effects, whose columns of the precision at the gaps are X. For each block:
 
-    root' root = (M_block - P state P')⁻¹,    gain = root ([Q, X] - P state) ∘ fade,
-    state ← decay ∘ state ∘ fade + gain[:, :J]' gain,
+    root' root = (M_block - P state P')⁻¹,    gain = root ([Q, X] - P state),    state ← state + gain[:, :J]' gain.
 
-where ``decay`` (J,) is the product of a over the block, and ``fade`` is that followed by q ones.
+Before the products of a can overflow, they start afresh. The block before that has a ``fade``, J factors and q ones,
+which multiplies the columns of its gain, and the rows and columns of the state.
 """
 
 from collections.abc import Iterator
@@ -18,32 +18,36 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xstlmm.engine.arrays import Array, blocks
-from xstlmm.engine.linalg import whitener
+from xstlmm.engine.arrays import Array
+from xstlmm.engine.linalg import SingularCovarianceError, cholesky, invert_lower
 from xstlmm.engine.solvers.sequential.modes import Modes
 
 _MOST_DECAY = 500.0
-"""A block ends before the logarithm of its decay passes this, so that Q cannot overflow."""
+"""The products of a start afresh before their logarithm has fallen by so much."""
+_CACHED = 50_000
+"""So many numbers in a segment's w keep its rows in the processor's cache."""
 
 
 def block_gaps(modes: int) -> int:
     """About how many gaps make a block: enough for wide products, and few enough to keep its own factor cheap."""
-    return max(48, modes // 3)
+    return max(24, min(modes // 3, 64 + modes // 8))
 
 
 class Block(NamedTuple):
-    """A run of times, its gaps among all, and its factors."""
+    """A run of times, its gaps among all, and its factors. ``earlier`` says which of two gaps' times is the earlier,
+    unless there is only one time."""
 
     times: slice
     gaps: slice
-    fade: Array
+    earlier: Array | None
+    fade: Array | None
     P: Array
     root: Array
     gain: Array
 
 
-INCOMING, SAME, OUTGOING, EFFECTS = 0, 1, 2, slice(3, None)
-"""What a gap's w is multiplied by to give P, its product with gaps of the same time, Q and X."""
+INCOMING, OUTGOING, EFFECTS = 0, 1, slice(2, None)
+"""What a gap's w is multiplied by to give P, Q and X."""
 
 
 class Sweep:
@@ -56,21 +60,26 @@ class Sweep:
     def __init__(self, modes: Modes, vectors: Array, missing: Array, solved: Array, memory: float) -> None:
         self.modes, self.vectors, self.size = modes, vectors, len(vectors)
         self.time, self.station = np.nonzero(missing)
-        self.first_gap = np.append(0, np.cumsum(missing.sum(axis=1)))
+        self._first_gap = np.append(0, np.cumsum(missing.sum(axis=1)))
         effects = len(solved) * self.size
+        self.width = self.size + effects
 
-        runs, a = [slice(*pair) for pair in pairwise(self._edges())], modes.a.T.copy()
-        self.after = np.concatenate([np.cumprod(a[run], axis=0) for run in runs])
-        self.before = self.after / a
-        self.factors = np.stack(
-            [modes.p.T * self.before, modes.d.T, modes.q.T / self.after, *solved.mT], axis=1
-        )
-        self.segments = [runs[part] for part in blocks(len(runs), isqrt(len(runs)) + 1)]
+        edges, fresh = self._edges()
+        a, self._fades = modes.a.T.copy(), dict[int, Array]()
+        self.after = self._products(a, fresh)
+        self.before = np.divide(self.after, a, out=a)
+        for time in fresh[1:-1]:
+            self._fades[time] = np.append(self.after[time - 1] / self.before[time], np.ones(effects))
+        self.d, self.factors = modes.d.T.copy(), np.empty((len(a), 2 + len(solved), self.size))
+        np.multiply(modes.p.T, self.before, out=self.factors[:, INCOMING])
+        np.divide(modes.q.T, self.after, out=self.factors[:, OUTGOING])
+        self.factors[:, EFFECTS] = solved.transpose(2, 0, 1)
+        self.segments = self._segments(edges, memory)
 
         self.log_determinant, self.explained = 0.0, np.zeros((effects, effects))
-        self._states = np.empty((len(self.segments), self.size, self.size + effects))
+        self._states = np.empty((len(self.segments), self.size, self.width))
         self._kept: list[list[Block] | None] = []
-        state, spare = np.zeros((2, *self._states.shape[1:]))
+        state, spare = np.zeros((2, self.size, self.width))
         for index in range(len(self.segments)):
             self._states[index] = state
             found, gains, log_determinant = self._factorise(index, state, spare)
@@ -79,59 +88,87 @@ class Sweep:
             memory -= gains.nbytes + sum(block.P.nbytes + block.root.nbytes for block in found)
             self._kept.append(found if memory > 0 else None)
 
-    def _edges(self) -> list[int]:
-        count, decay = self.first_gap, np.append(0, np.cumsum(-np.log(self.modes.a.min(axis=0))))
-        full = np.searchsorted(count, count + block_gaps(self.size))
-        ends = np.minimum(full, np.searchsorted(decay, decay + _MOST_DECAY) - 1).tolist()
-        edges = [0]
-        while edges[-1] < len(count) - 1:
-            edges.append(ends[edges[-1]])
-        return edges
+    def _edges(self) -> tuple[list[int], list[int]]:
+        """The times at which blocks begin, and those at which the products of a start afresh. Both end with T."""
+        count, decay = self._first_gap, np.append(0, np.cumsum(-np.log(self.modes.a.min(axis=0))))
+        full = np.minimum(np.searchsorted(count, count + block_gaps(self.size)), len(count) - 1)
+        edges, fresh, limit = [0], [], 0
+        while (start := edges[-1]) < len(count) - 1:
+            if full[start] > limit:
+                fresh.append(start)
+                limit = int(decay.searchsorted(decay[start] + _MOST_DECAY)) - 1
+            edges.append(min(int(full[start]), limit))
+        return edges, [*fresh, edges[-1]]
+
+    @staticmethod
+    def _products(a: Array, fresh: list[int]) -> Array:
+        """The running products of a (T, J). Each run passes through one half way, which doubles its reach."""
+        products = np.empty_like(a)
+        for start, stop in pairwise(fresh):
+            run = np.cumprod(a[start:stop], axis=0, out=products[start:stop])
+            run /= np.sqrt(run[-1])
+        return products
+
+    def _segments(self, edges: list[int], memory: float) -> list[list[slice]]:
+        """The blocks' times in about as many segments as each has blocks; in more, where their states fit too."""
+        blocks, gaps = [slice(*pair) for pair in pairwise(edges)], max(2 * self.size, _CACHED // self.size)
+        if 8 * len(self.time) * (self.size + 2 * self.width) > memory:
+            gaps = len(self.time) + 1
+        segments, most = [blocks[:1]], isqrt(len(blocks)) + 1
+        for block in blocks[1:]:
+            held = self._first_gap[block.start] - self._first_gap[segments[-1][0].start]
+            if len(segments[-1]) >= most or held >= gaps:
+                segments.append([])
+            segments[-1].append(block)
+        return segments
 
     def gaps(self, times: slice) -> slice:
         """The gaps of a run of times."""
-        return slice(int(self.first_gap[times.start]), int(self.first_gap[times.stop]))
+        return slice(int(self._first_gap[times.start]), int(self._first_gap[times.stop]))
 
     def span(self, segment: int) -> slice:
         """The times of a segment."""
         return slice(self.segments[segment][0].start, self.segments[segment][-1].stop)
 
-    def rows(self, gaps: slice) -> tuple[Array, Array]:
-        """These gaps' w (g, 1, J), and the factors of their times (g, 3 + r, J)."""
-        return self.vectors.take(self.station[gaps, None], axis=0), self.factors.take(self.time[gaps], axis=0)
+    def rows(self, gaps: slice) -> tuple[Array, Array, Array]:
+        """These gaps' w (g, J), and the d (g, J) and the factors (g, 2 + r, J) of their times."""
+        w, time = self.vectors.take(self.station[gaps], axis=0), self.time[gaps]
+        return w, self.d.take(time, axis=0), self.factors.take(time, axis=0)
 
     def _factorise(self, segment: int, state: Array, spare: Array) -> tuple[list[Block], Array, float]:
         """A segment's blocks, their gains together and their log determinant. The state moves to its end."""
-        whole, size, found, total = self.gaps(self.span(segment)), self.size, [], 0.0
-        kept = np.empty((whole.stop - whole.start, size + state.shape[1]))
+        whole, size, found = self.gaps(self.span(segment)), self.size, []
+        w, weighted, rows = self.rows(whole)
+        weighted *= w
+        rows *= w[:, None]
+        rows, pivots = rows.reshape(len(w), size + self.width), np.empty(len(w))
         for times in self.segments[segment]:
-            gaps, fade = self.gaps(times), np.ones(state.shape[1])
-            (w, rows), time, own = (
-                self.rows(gaps),
-                self.time[gaps],
-                kept[gaps.start - whole.start : gaps.stop - whole.start],
-            )
-            rows *= w
-            P, gain, fade[:size] = own[:, :size], own[:, size:], self.after[times.stop - 1]
-            P[:] = rows[:, INCOMING]
+            gaps, earlier, fade = self.gaps(times), None, self._fades.get(times.stop)
+            own = slice(gaps.start - whole.start, gaps.stop - whole.start)
+            P, gain = rows[own, :size], rows[own, size:]
             carried = P @ state
             # Only the lower triangle is right, and only that is read.
-            matrix = rows[:, SAME] @ w[:, 0].T
+            matrix = weighted[own] @ w[own].T
             if times.stop - times.start > 1:
-                np.copyto(matrix, P @ rows[:, OUTGOING].T, where=time[:, None] > time)
+                earlier = self.time[gaps, None] > self.time[gaps]
+                np.copyto(matrix, P @ gain[:, :size].T, where=earlier)
             matrix -= P @ carried[:, :size].T
-            root, log_determinant = whitener(matrix)
-            np.subtract(rows[:, OUTGOING:].reshape(carried.shape), carried, out=carried)
-            carried *= fade
-            found.append(Block(times, gaps, fade, P, root, np.matmul(root, carried, out=gain)))
+            root = invert_lower(cholesky(matrix))
+            pivots[own] = root.diagonal()
+            np.subtract(gain, carried, out=carried)
+            if fade is not None:
+                carried *= fade
+            found.append(Block(times, gaps, earlier, fade, P, root, np.matmul(root, carried, out=gain)))
             self._advance(found[-1], state, state, spare)
-            total += log_determinant
-        return found, kept[:, size:], total
+        if not (np.isfinite(pivots) & (pivots > 0)).all():
+            raise SingularCovarianceError
+        return found, rows[:, size:], -2 * float(np.log(pivots).sum())
 
     def _advance(self, block: Block, state: Array, result: Array, spare: Array) -> None:
-        np.multiply(state, block.fade, out=result)
-        result *= block.fade[: self.size, None]
-        result += np.matmul(block.gain[:, : self.size].T, block.gain, out=spare)
+        if block.fade is not None:
+            state = np.multiply(state, block.fade, out=result)
+            state *= block.fade[: self.size, None]
+        np.add(state, np.matmul(block.gain[:, : self.size].T, block.gain, out=spare), out=result)
 
     def blocks(self, segment: int) -> list[Block]:
         """Those of a segment."""
@@ -139,14 +176,14 @@ class Sweep:
 
     def room_for_states(self) -> Array:
         """An array that serves `states` for any segment."""
-        return np.empty((len(self.segments[0]) + 1, *self._states[0].shape))
+        return np.empty((max(map(len, self.segments)), self.size, self.width))
 
-    def states(self, segment: int, found: list[Block], room: Array) -> Array:
+    def states(self, segment: int, found: list[Block], room: Array) -> list[Array]:
         """The state before each of a segment's blocks."""
-        room[0] = self._states[segment]
-        for index, block in enumerate(found[:-1]):
-            self._advance(block, room[index], room[index + 1], room[-1])
-        return room[: len(found)]
+        states = [self._states[segment], *room[1 : len(found)]]
+        for block, (state, following) in zip(found, pairwise(states), strict=False):
+            self._advance(block, state, following, room[0])
+        return states
 
     def _in_order(self, order: int) -> Iterator[Block]:
         for segment in range(len(self.segments))[::order]:
@@ -154,19 +191,23 @@ class Sweep:
 
     def whiten(self, columns: Array) -> Array:
         """Overwrite columns (m, c) with ``L⁻¹ columns``, where ``L L' = M``. Returns ``X' M⁻¹ columns`` (q, c)."""
-        size, carried = self.size, np.zeros((self._states[0].shape[1], columns.shape[1]))
-        for block in self._in_order(1):
-            white = np.matmul(
-                block.root, columns[block.gaps] - block.P @ carried[:size], out=columns[block.gaps]
-            )
-            carried *= block.fade[:, None]
-            carried += block.gain.T @ white
-        return carried[size:]
+        carried = np.zeros((self.width, columns.shape[1]))
+        signal = carried[: self.size]
+        for _, gaps, _, fade, P, root, gain in self._in_order(1):
+            own = columns[gaps]
+            np.dot(root, own - P @ signal, out=own)
+            if fade is not None:
+                carried *= fade[:, None]
+            carried += gain.T @ own
+        return carried[self.size :]
 
     def unwhiten(self, white: Array, effects: Array) -> None:
         """Overwrite ``white = L⁻¹ columns`` with ``M⁻¹ (columns - X effects)``."""
-        size, carried = self.size, np.concatenate([np.zeros((self.size, white.shape[1])), effects])
-        for block in self._in_order(-1):
-            solved = np.matmul(block.root.T, white[block.gaps] - block.gain @ carried, out=white[block.gaps])
-            carried *= block.fade[:, None]
-            carried[:size] += block.P.T @ solved
+        carried = np.concatenate([np.zeros((self.size, white.shape[1])), effects])
+        signal = carried[: self.size]
+        for _, gaps, _, fade, P, root, gain in self._in_order(-1):
+            own = white[gaps]
+            np.dot(root.T, own - gain @ carried, out=own)
+            if fade is not None:
+                carried *= fade[:, None]
+            signal += P.T @ own
