@@ -56,7 +56,7 @@ def _pooling(index: Array, count: int) -> csc_array:
 
 def _through_segment(sweep: Sweep, segment: int, by_state: Array, room: Array) -> tuple[Array, Array, Array]:
     """For the segment's gaps: half the derivatives by their w; and those by their d and half by their factors."""
-    whole, found = sweep.gaps(sweep.span(segment)), sweep.blocks(segment)
+    whole, found = sweep.gaps.during(sweep.span(segment)), sweep.blocks(segment)
     w, d, factors = sweep.rows(whole)
     Q, by_rows = w * factors[:, OUTGOING], np.empty((len(w), sweep.size + sweep.width))
     within, same = np.zeros(factors[:, :2].shape), np.empty(w.shape)
@@ -88,9 +88,9 @@ def adjoint(sweep: Sweep, spread: Array) -> Derivatives:
     for segment in reversed(range(len(sweep.segments))):
         by_w, by_own_d, by_own_factors = _through_segment(sweep, segment, by_state, room)
         times = sweep.span(segment)
-        gaps = sweep.gaps(times)
-        by_vectors += _pooling(sweep.station[gaps], size) @ by_w
-        by_time = _pooling(sweep.time[gaps] - times.start, times.stop - times.start)
+        gaps = sweep.gaps.during(times)
+        by_vectors += _pooling(sweep.gaps.station[gaps], size) @ by_w
+        by_time = _pooling(sweep.gaps.time[gaps] - times.start, times.stop - times.start)
         by_d[times] = by_time @ by_own_d
         np.multiply((by_time @ by_own_factors).reshape(by_factors[times].shape), 2, out=by_factors[times])
     by_p, by_q = by_factors[:, INCOMING] * sweep.before, by_factors[:, OUTGOING] / sweep.after

@@ -146,7 +146,7 @@ class Quantities:
 
         earlier *= sweep.before[step]
         later /= sweep.after[step]
-        carried, lag = earlier @ carried, step[:, None] - sweep.time[block.gaps]
+        carried, lag = earlier @ carried, step[:, None] - sweep.gaps.time[block.gaps]
         local = np.where(lag > 0, earlier @ Q.T, np.where(lag < 0, later @ block.P.T, centre @ w.T))
         white = (local - carried[:, :size] @ block.P.T) @ block.root.T
         yield -earlier, carried[:, :size]

@@ -81,14 +81,17 @@ class Modes:
     def _multipliers(self) -> Array:
         return (-self.phi * self.nu * self.inverse).ravel()[:-1]
 
-    def solve(self, columns: Array) -> Array:
-        """``V⁻¹ columns`` for a contiguous stack (c, J, T), which is overwritten."""
-        flat, phi = columns.reshape(len(columns), self.F.size), self.phi.ravel()[:-1]
-        for row in flat:
-            row[1:] -= phi * row[:-1]
-            row[:] = lapack.dpttrs(self.F.ravel(), self._multipliers, row, overwrite_b=1)[0]
-            row[:-1] -= phi * row[1:]
-        return flat.reshape(columns.shape)
+    def solve(self, columns: Array, out: Array | None = None) -> Array:
+        """``V⁻¹ columns`` for a stack (c, J, T). ``out`` must be contiguous, and another array."""
+        result, phi = np.empty(columns.shape) if out is None else out, self.phi.ravel()[:-1]
+        spare = np.empty(len(phi))
+        for column, solved in zip(columns, result, strict=True):
+            given, row = column.ravel(), solved.ravel()
+            row[0] = given[0]
+            np.subtract(given[1:], np.multiply(phi, given[:-1], out=spare), out=row[1:])
+            lapack.dpttrs(self.F.ravel(), self._multipliers, row, overwrite_b=1)
+            row[:-1] -= np.multiply(phi, row[1:], out=spare)
+        return result
 
     def chain(self, by_d: Array, by_p: Array, by_q: Array) -> tuple[Array, Array]:
         """The derivatives of ``ln|V|`` plus a function of V⁻¹ by α (with ν held) and by the rate, each (J,).

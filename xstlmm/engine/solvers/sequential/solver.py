@@ -21,12 +21,14 @@ from xstlmm.engine.solvers.markov.solver import MarkovSolver
 from xstlmm.engine.solvers.parts import Part, assign
 from xstlmm.engine.solvers.sequential import forms
 from xstlmm.engine.solvers.sequential.adjoint import adjoint
+from xstlmm.engine.solvers.sequential.gaps import Gaps
 from xstlmm.engine.solvers.sequential.modes import Modes
 from xstlmm.engine.solvers.sequential.sweep import block_gaps
 from xstlmm.engine.solvers.sequential.system import Effects, System
 
 _TIE = 1e-7
-"""The derivatives divide by the eigenvalues and by their differences. Below this they would keep under nine digits."""
+"""The derivatives divide by the eigenvalues and by their differences. If one of those, times the number of modes that
+share in the result, is below this, they would keep under nine digits."""
 
 
 def _sizes(covariance: Covariance, known: Values, sites: Sites) -> tuple[int, int, Array]:
@@ -93,7 +95,7 @@ class SequentialSolver(Solver):
         self._vectors = np.eye(stations + extra)
         self._vectors[:, :stations] = np.vstack([rotation, -np.outer(self._deviations, rotation.sum(axis=0))])
         self._rotation = rotation = self._vectors[:stations]
-        self._missing = np.hstack([~sites.mask, np.ones((len(sites.times), extra), bool)])
+        self._gaps = Gaps(np.hstack([~sites.mask, np.ones((len(sites.times), extra), bool)]), self._vectors)
         profiles = np.reshape([profile.at(sites.times) for profile in self._profiles], (-1, len(sites.times)))
         priors = [rotation.T @ spatial[profile] @ rotation for profile in self._profiles]
         self._effects = Effects(profiles, np.reshape(priors, (-1, *self._vectors.shape)))
@@ -107,41 +109,40 @@ class SequentialSolver(Solver):
         first, *others = (model.rate for model in self._models)
         rates = np.append(np.full(len(fresh), first), others)
         modes = Modes(np.append(fresh, np.zeros(len(others))), rates, self.sigma.sites.times)
-        return System(modes, self._vectors, self._missing, self._effects, share * self._kept)
+        return System(modes, self._gaps, self._effects, share * self._kept)
 
     @property
     def log_determinant(self) -> float:
         return self._log_determinant
 
-    def _whitened(self, columns: Array) -> tuple[Array, Array, Array]:
-        """The full grid's precision times the columns, the same whitened at the gaps, and ``Z' Σ₀⁻¹ columns``."""
-        system, sweep = self._system, self._system.sweep
-        solved = system.modes.solve(self._rotation.T @ columns.mT)
-        coupled = (solved @ self._effects.profiles.T).T.reshape(len(system.spread), len(columns))
-        plain = solved.mT @ self._vectors.T
-        white = np.ascontiguousarray(plain[:, sweep.time, sweep.station].T)
-        return plain[..., : len(self._rotation)], white, coupled - sweep.whiten(white)
+    def _whitened(self, solved: Array) -> tuple[Array, Array]:
+        """From ``V⁻¹`` times columns in the modes: that at the gaps and whitened, and ``Z' Σ₀⁻¹ columns``."""
+        coupled = (solved @ self._effects.profiles.T).T.reshape(len(self._system.spread), len(solved))
+        white = self._gaps.read(solved)
+        return white, coupled - self._system.sweep.whiten(white)
 
     def gram(self, columns: Array) -> Array:
-        plain, white, coupled = self._whitened(columns)
-        return inner(columns, plain) - white.T @ white - coupled.T @ self._system.spread @ coupled
+        rotated = self._rotation.T @ columns.mT
+        solved = self._system.modes.solve(rotated)
+        white, coupled = self._whitened(solved)
+        return inner(rotated, solved) - white.T @ white - coupled.T @ self._system.spread @ coupled
 
     def solve(self, columns: Array) -> Array:
-        system, sweep, (plain, white, coupled) = self._system, self._system.sweep, self._whitened(columns)
-        effects, filled = system.spread @ coupled, np.zeros((len(columns), *self._missing.shape))
-        sweep.unwhiten(white, effects)
-        filled[:, sweep.time, sweep.station] = white.T
-        rotated = self._vectors.T @ filled.mT
-        effects = effects.reshape(len(self._profiles), sweep.size, len(columns)).T
-        rotated += np.matmul(effects, self._effects.profiles, out=filled.reshape(rotated.shape))
-        result = system.modes.solve(rotated).mT @ self._rotation.T
-        np.subtract(plain, result, out=result)
+        system, rotated = self._system, self._rotation.T @ columns.mT
+        solved = system.modes.solve(rotated)
+        white, coupled = self._whitened(solved)
+        effects = system.spread @ coupled
+        system.sweep.unwhiten(white, effects)
+        by_mode = effects.reshape(len(self._profiles), system.sweep.size, len(columns)).T
+        rotated -= np.einsum("cjr,rt->cjt", by_mode, self._effects.profiles, out=solved)
+        self._gaps.subtract(white, rotated)
+        result = system.modes.solve(rotated, out=solved).mT @ self._rotation.T
         result *= self.sigma.sites.mask
         return result
 
     def sensitivity(self) -> Sensitivity:
         fresh, count = self._fresh, len(self._fresh)
-        if np.diff(fresh, prepend=0).min() > _TIE:
+        if np.linalg.norm(1 / np.maximum(np.diff(fresh, prepend=0), 1e-100)) < count / _TIE:
             return self._derivatives(self._system)
         # The derivatives are smooth in the eigenvalues, so their limit at a tie follows from two points that have
         # none. The step balances the rounding error against the curvature, which grows with R's largest eigenvalue.

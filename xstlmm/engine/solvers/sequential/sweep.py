@@ -20,6 +20,7 @@ import numpy as np
 
 from xstlmm.engine.arrays import Array
 from xstlmm.engine.linalg import SingularCovarianceError, cholesky, invert_lower
+from xstlmm.engine.solvers.sequential.gaps import Gaps
 from xstlmm.engine.solvers.sequential.modes import Modes
 
 _MOST_DECAY = 500.0
@@ -53,14 +54,11 @@ INCOMING, OUTGOING, EFFECTS = 0, 1, slice(2, None)
 class Sweep:
     """Runs once. Blocks are kept as far as ``memory`` allows; the rest are redone from their segment's first state.
 
-    ``vectors`` (J, J) has each station's row, ``missing`` is (T, J), and ``solved`` (r, J, T) is ``V⁻¹u`` for each of
-    the effects' profiles u.
+    ``solved`` (r, J, T) is ``V⁻¹u`` for each of the effects' profiles u.
     """
 
-    def __init__(self, modes: Modes, vectors: Array, missing: Array, solved: Array, memory: float) -> None:
-        self.modes, self.vectors, self.size = modes, vectors, len(vectors)
-        self.time, self.station = np.nonzero(missing)
-        self._first_gap = np.append(0, np.cumsum(missing.sum(axis=1)))
+    def __init__(self, modes: Modes, gaps: Gaps, solved: Array, memory: float) -> None:
+        self.modes, self.gaps, self.size = modes, gaps, len(gaps.vectors)
         effects = len(solved) * self.size
         self.width = self.size + effects
 
@@ -90,7 +88,7 @@ class Sweep:
 
     def _edges(self) -> tuple[list[int], list[int]]:
         """The times at which blocks begin, and those at which the products of a start afresh. Both end with T."""
-        count, decay = self._first_gap, np.append(0, np.cumsum(-np.log(self.modes.a.min(axis=0))))
+        count, decay = self.gaps.first, np.append(0, np.cumsum(-np.log(self.modes.a.min(axis=0))))
         full = np.minimum(np.searchsorted(count, count + block_gaps(self.size)), len(count) - 1)
         edges, fresh, limit = [0], [], 0
         while (start := edges[-1]) < len(count) - 1:
@@ -112,19 +110,15 @@ class Sweep:
     def _segments(self, edges: list[int], memory: float) -> list[list[slice]]:
         """The blocks' times in about as many segments as each has blocks; in more, where their states fit too."""
         blocks, gaps = [slice(*pair) for pair in pairwise(edges)], max(2 * self.size, _CACHED // self.size)
-        if 8 * len(self.time) * (self.size + 2 * self.width) > memory:
-            gaps = len(self.time) + 1
+        if 8 * len(self.gaps) * (self.size + 2 * self.width) > memory:
+            gaps = len(self.gaps) + 1
         segments, most = [blocks[:1]], isqrt(len(blocks)) + 1
         for block in blocks[1:]:
-            held = self._first_gap[block.start] - self._first_gap[segments[-1][0].start]
+            held = self.gaps.first.item(block.start) - self.gaps.first.item(segments[-1][0].start)
             if len(segments[-1]) >= most or held >= gaps:
                 segments.append([])
             segments[-1].append(block)
         return segments
-
-    def gaps(self, times: slice) -> slice:
-        """The gaps of a run of times."""
-        return slice(int(self._first_gap[times.start]), int(self._first_gap[times.stop]))
 
     def span(self, segment: int) -> slice:
         """The times of a segment."""
@@ -132,25 +126,25 @@ class Sweep:
 
     def rows(self, gaps: slice) -> tuple[Array, Array, Array]:
         """These gaps' w (g, J), and the d (g, J) and the factors (g, 2 + r, J) of their times."""
-        w, time = self.vectors.take(self.station[gaps], axis=0), self.time[gaps]
+        w, time = self.gaps.vectors.take(self.gaps.station[gaps], axis=0), self.gaps.time[gaps]
         return w, self.d.take(time, axis=0), self.factors.take(time, axis=0)
 
     def _factorise(self, segment: int, state: Array, spare: Array) -> tuple[list[Block], Array, float]:
         """A segment's blocks, their gains together and their log determinant. The state moves to its end."""
-        whole, size, found = self.gaps(self.span(segment)), self.size, []
+        whole, size, found = self.gaps.during(self.span(segment)), self.size, []
         w, weighted, rows = self.rows(whole)
         weighted *= w
         rows *= w[:, None]
         rows, pivots = rows.reshape(len(w), size + self.width), np.empty(len(w))
         for times in self.segments[segment]:
-            gaps, earlier, fade = self.gaps(times), None, self._fades.get(times.stop)
+            gaps, earlier, fade = self.gaps.during(times), None, self._fades.get(times.stop)
             own = slice(gaps.start - whole.start, gaps.stop - whole.start)
             P, gain = rows[own, :size], rows[own, size:]
             carried = P @ state
             # Only the lower triangle is right, and only that is read.
             matrix = weighted[own] @ w[own].T
             if times.stop - times.start > 1:
-                earlier = self.time[gaps, None] > self.time[gaps]
+                earlier = self.gaps.time[gaps, None] > self.gaps.time[gaps]
                 np.copyto(matrix, P @ gain[:, :size].T, where=earlier)
             matrix -= P @ carried[:, :size].T
             root = invert_lower(cholesky(matrix))

@@ -8,6 +8,7 @@ from scipy.linalg import block_diag
 
 from xstlmm.engine.arrays import Array
 from xstlmm.engine.linalg import SingularCovarianceError
+from xstlmm.engine.solvers.sequential.gaps import Gaps
 from xstlmm.engine.solvers.sequential.modes import Modes
 from xstlmm.engine.solvers.sequential.sweep import Sweep
 
@@ -25,11 +26,11 @@ class System:
     ``information = Z' Σ₀⁻¹ Z``, ``shrink = (I + B information)⁻¹``, and ``spread = shrink B`` is their posterior's.
     """
 
-    def __init__(self, modes: Modes, vectors: Array, missing: Array, effects: Effects, memory: float) -> None:
+    def __init__(self, modes: Modes, gaps: Gaps, effects: Effects, memory: float) -> None:
         self.modes, self.effects = modes, effects
         count, size = effects.priors.shape[:2]
-        self.solved = modes.solve(np.repeat(effects.profiles[:, None], size, axis=1))
-        self.sweep = Sweep(modes, vectors, missing, self.solved, memory)
+        self.solved = modes.solve(np.broadcast_to(effects.profiles[:, None], (count, *modes.F.shape)))
+        self.sweep = Sweep(modes, gaps, self.solved, memory)
         self.information = -self.sweep.explained
         self.paired(self.information)[:] += (self.solved @ effects.profiles.T).swapaxes(1, 2)
         prior = block_diag(np.empty((0, 0)), *effects.priors)
