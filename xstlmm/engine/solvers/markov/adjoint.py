@@ -50,9 +50,7 @@ def adjoint(filtered: Filter, names: Collection[str]) -> Sensitivity:
             totals[part.component] += _weigh(noise, part.runs(information))
             for name, total in carried[part.component].items():
                 found.add(name, -2 * np.vdot(step.update[:, part.span] @ total, step.update))
-                change = information[part.span].copy()
-                part.mix_rows(step.move.lag * part.model.slopes[name].T, change)
-                total += change
+                total += part.mixed(step.move.lag * part.model.slopes[name].T, information[part.span])
                 part.mix_rows(transition.T, total)
                 step.move.columns(total, back=True)
         if shrinking := step.shrinking:

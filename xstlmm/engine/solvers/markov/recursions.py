@@ -104,7 +104,10 @@ class Filter:
 
     def _run(self, segment: slice, state: State, covariance: Array) -> tuple[list[Step], float]:
         steps, total, reduction = [], 0.0, np.empty_like(covariance)
-        for time in range(segment.start, segment.stop):
+        # The system hands out one large array much faster than many small ones.
+        sizes = [len(stations) * (len(stations) + state.size) for stations in self._reporting[segment]]
+        rooms = np.split(np.empty(sum(sizes)), np.cumsum(sizes)[:-1])
+        for time, room in enumerate(rooms, segment.start):
             stations, move = self._reporting[time], state.move(self._lags[time])
             local = state.active.searchsorted(stations)
             state.advance(covariance, move)
@@ -113,8 +116,9 @@ class Filter:
             innovation += self._fresh.take(stations, axis=0).take(stations, axis=1)
             if self._noise is not None:
                 innovation.flat[:: len(local) + 1] += self._noise[time, stations]
-            white, log_determinant = whitener(innovation)
-            update = white @ seen
+            white, update = room[: innovation.size].reshape(innovation.shape), room[innovation.size :]
+            white[:], log_determinant = whitener(innovation)
+            update = np.matmul(white, seen, out=update.reshape(seen.shape))
             covariance -= np.matmul(update.T, update, out=reduction)
             total += log_determinant
             steps.append(Step(time, stations, local, state, self._shrinkings.get(time), move, white, update))

@@ -36,12 +36,18 @@ class Block(NamedTuple):
         """This part's diagonal block of an n × n matrix, as a view (d, width, d, width)."""
         return matrix[self.span, self.span].reshape((self.model.order, self.width) * 2)
 
+    def mixed(self, small: Array, rows: Array) -> Array:
+        """``small ⊗ I`` times the part's own rows."""
+        if len(small) == 1:
+            return small[0, 0] * rows
+        return (small @ rows.reshape(len(small), -1)).reshape(rows.shape)
+
     def mix_rows(self, small: Array, rows: Array) -> None:
-        """Multiply the part's own rows by ``small ⊗ I``, in place."""
+        """The same in place."""
         if len(small) == 1:
             rows *= small[0, 0]
         else:
-            rows[:] = (small @ rows.reshape(len(small), -1)).reshape(rows.shape)
+            rows[:] = self.mixed(small, rows)
 
 
 class Move(NamedTuple):
@@ -146,19 +152,23 @@ class State:
     def _seen(self, time: int) -> Iterator[tuple[Block, float]]:
         return zip(self.parts, self._loadings[time], strict=True)
 
+    def _observed(self, matrix: Array, stations: Array, time: int, axis: int) -> Array:
+        """The sum of the components' observed runs along an axis, -1 or -2, at the stations."""
+        shape, rest = list(matrix.shape), (slice(None),) * (-1 - axis)
+        shape[axis] = self.stations
+        runs = [weighted(weight, matrix[..., part.observed, *rest]) for part, weight in self._seen(time)]
+        total = np.add(*(*runs, 0.0, 0.0)[:2], out=np.empty(shape))
+        for run in runs[2:]:
+            total += run
+        return total if len(stations) == self.stations else total.take(stations, axis=axis)
+
     def observe(self, matrix: Array, stations: Array, time: int) -> Array:
         """``matrix H'``: what the stations see of each row of states."""
-        total = np.zeros((*matrix.shape[:-1], self.stations))
-        for part, weight in self._seen(time):
-            total += weighted(weight, matrix[..., part.observed])
-        return total if len(stations) == self.stations else total.take(stations, axis=-1)
+        return self._observed(matrix, stations, time, -1)
 
     def observe_rows(self, matrix: Array, stations: Array, time: int) -> Array:
         """``H matrix``."""
-        total = np.zeros((self.stations, self.size))
-        for part, weight in self._seen(time):
-            total += weighted(weight, matrix[part.observed])
-        return total if len(stations) == self.stations else total.take(stations, axis=0)
+        return self._observed(matrix, stations, time, -2)
 
     def spread(self, matrix: Array, by_station: Array, time: int) -> None:
         """``matrix += by_station H``, where ``by_station`` has a column for every station."""
@@ -168,11 +178,10 @@ class State:
 
     def spread_rows(self, matrix: Array, rows: Array, stations: Array, time: int) -> None:
         """``matrix += H' rows``."""
-        for part, weight in self._seen(time):
-            if part.shared:
-                matrix[part.observed] += weight * rows.sum(axis=0)
-            else:
-                matrix[part.observed][stations] += weighted(weight, rows)
+        if len(stations) < self.stations:
+            rows, given = np.zeros((self.stations, self.size)), rows
+            rows[stations] = given
+        self.spread(matrix.T, rows.T, time)
 
 
 class Shrinking(NamedTuple):
