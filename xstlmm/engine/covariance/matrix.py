@@ -59,7 +59,8 @@ class CovarianceMatrix:
         return float(joint + np.max(sum(sizes)))
 
     @cached_property
-    def _spatial_derivatives(self) -> dict[tuple[str, Correlation], Array]:
+    def spatial_derivatives(self) -> dict[tuple[str, Correlation], Array]:
+        """Those of the spatial matrices, by parameter and component."""
         return self.covariance.spatial_derivatives(self.sites.pairs, self.values, self.names)
 
     @cached_property
@@ -156,7 +157,7 @@ class CovarianceMatrix:
         rows = dict(zip(self.names, result, strict=True))
         profiles = {k: k.at(self.sites.times) for k in self.spatial if isinstance(k, Profile)}
         smoothed = {k: self.in_time(k, vector[None])[0] for k in self.spatial if k not in profiles}
-        for (name, k), change in self._spatial_derivatives.items():
+        for (name, k), change in self.spatial_derivatives.items():
             rows[name] += (
                 np.outer(profiles[k], profiles[k] @ vector @ change)
                 if k in profiles
@@ -189,6 +190,6 @@ class CovarianceMatrix:
     def gradient(self, sensitivity: Sensitivity) -> Array:
         """The chain rule: derivatives by the parameters in ``names``."""
         total = {name: sensitivity.direct.get(name, 0.0) for name in self.names}
-        for (name, component), change in self._spatial_derivatives.items():
+        for (name, component), change in self.spatial_derivatives.items():
             total[name] += float(np.vdot(sensitivity.spatial[component], change))
         return np.array(list(total.values()))

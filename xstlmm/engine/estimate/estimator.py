@@ -41,13 +41,15 @@ def sampled_times(sites: Sites, share: float) -> Array:
 
 
 def sampled_runs(data: ModelData, values: Values) -> ModelData | None:
-    """The least-squares residuals in such runs, about a constant; None unless the record is long."""
+    """The least-squares residuals in such runs; None unless the record is long."""
     times = sampled_times(data.sites, thresholds.SAMPLED_SHARE)
     if data.sites.count < thresholds.SAMPLED_VALUES or times.sum() < thresholds.SAMPLED_FEWEST:
         return None
     keep = data.sites.mask & times[:, None]
-    residuals = data.least_squares(values)[1][keep]
-    return ModelData(data.sites.subset(keep), residuals, np.ones((len(residuals), 1)))
+    # Errors of the least-squares trend would pass for station effects, so the runs get a trend of their own.
+    basis, sizes, _ = np.linalg.svd(data.design[:, keep].T, full_matrices=False)
+    design = basis[:, sizes > 1e-6 * sizes.max(initial=0)]
+    return ModelData(data.sites.subset(keep), data.least_squares(values)[1][keep], design)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,9 @@ from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.covariance.families import Family
 from xstlmm.engine.covariance.matrix import CovarianceMatrix, Sensitivity
 from xstlmm.engine.covariance.parameters import Kind
+from xstlmm.engine.estimate import thresholds
 from xstlmm.engine.estimate.data import ModelData
+from xstlmm.engine.estimate.excess import excess
 from xstlmm.engine.estimate.gls import Gls
 from xstlmm.engine.estimate.newton.ranges import RangeDerivatives, RangeProducts
 from xstlmm.engine.linalg import DELICATE, inner, require_regular
@@ -75,13 +77,16 @@ class Evaluation:
         return {names.index(name): data.on_grid(h) for name, h in data.scale.items() if name in names}
 
     @cached_property
-    def _sensitivities(self) -> tuple[Sensitivity, Sensitivity]:
-        return self.solver.sensitivity(), self.solver.sigma.quadratic_sensitivity(self._solved)
+    def _sensitivities(self) -> tuple[Sensitivity, Sensitivity, Sensitivity]:
+        """Of ``ln|Σ|``; and of the sums of squares of the solved residuals and of any solved design."""
+        sigma = self.solver.sigma
+        residual, design = map(sigma.quadratic_sensitivity, (self._solved[:1], self._solved[1:]))
+        return self.solver.sensitivity(), residual, design
 
     def gradient(self) -> Array:
         """``tr(P dΣ) - r' Σ⁻¹ dΣ Σ⁻¹ r``, where P is Σ⁻¹ for ML and the REML projection for REML."""
-        trace, quadratic = map(self.solver.sigma.gradient, self._sensitivities)
-        gradient = trace - self._scale * quadratic
+        trace, residual, design = map(self.solver.sigma.gradient, self._sensitivities)
+        gradient = trace - self._scale * (residual + design)
         for index, change in self._response_changes().items():
             gradient[index] = 2 * np.vdot(change, self.gls.solved[0])
         if changes := self._scale_changes():
@@ -105,9 +110,26 @@ class Evaluation:
 
     def ranges(self) -> RangeDerivatives:
         """What else is known here about the spatial ranges."""
-        sigma, (trace, quadratic) = self.solver.sigma, self._sensitivities
-        squares = {component: self._scale * matrix for component, matrix in quadratic.spatial.items()}
+        sigma, (trace, residual, design) = self.solver.sigma, self._sensitivities
+        squares = {k: self._scale * (matrix + design.spatial[k]) for k, matrix in residual.spatial.items()}
         return RangeProducts(sigma.sites, sigma.names, sigma.covariance, sigma.values, trace.spatial, squares)
+
+    def excess(self) -> Array | None:
+        """About what the curvature omits of the Hessian, for a record so long that this is cheap and nearly right."""
+        sigma, (trace, residual, design) = self.solver.sigma, self._sensitivities
+        long = (
+            sigma.sites.count >= thresholds.SAMPLED_VALUES
+            and len(sigma.sites.times) >= thresholds.SAMPLED_TIMES
+        )
+        if not long or sigma.covariance.interaction:
+            return None
+        projections = {k: trace.spatial[k] - self._scale * matrix for k, matrix in design.spatial.items()}
+        derivatives = {k: projections[k] - self._scale * matrix for k, matrix in residual.spatial.items()}
+        found, per_unit = (
+            excess(sigma, self._likelihood.family.parameters, projections, derivatives),
+            self._per_unit(),
+        )
+        return found * np.outer(per_unit, per_unit)
 
     def result(self) -> Gls | None:
         """What outlives the factorisation, if it is accurate enough to predict from."""

@@ -112,5 +112,8 @@ class Misfit:
     def ranges(self) -> None:
         """A variogram has no derivatives by matrices."""
 
+    def excess(self) -> None:
+        """Gauss-Newton's curvature is taken as it is."""
+
     def result(self) -> None:
         """Nothing outlives the search."""

@@ -6,7 +6,9 @@ import numpy as np
 
 from xstlmm.engine.arrays import Array
 from xstlmm.engine.covariance.parameters import Kind, Parameter
+from xstlmm.engine.estimate import thresholds
 
+_STIFFEST = 3
 _UNITS = {Kind.SHARE: 0.25, Kind.ANGLE: 20.0, Kind.COEFFICIENT: 0.2, Kind.SCALE: 0.3, Kind.POWER: 0.3}
 
 
@@ -57,6 +59,27 @@ class Coordinates:
         slopes = gradient * self.point
         along_ridge = bends + slopes @ self._powers**2 + 2 * self._powers.max(axis=0) * slopes
         return np.diag(np.maximum(along_ridge, 0) * (bends != 0) / self._own_slope**2)
+
+    def completed(
+        self, gradient: Array, curvature: Array, excess: Array, inside: Array, least: float
+    ) -> Array:
+        """The curvature with its ``excess``, and with what the bending of these coordinates adds to it.
+
+        Only the parameters ``inside`` their bounds take part, and no direction keeps less than the share ``least``.
+        """
+        slopes, known = gradient * self._own_slope * self._logged, excess.any(axis=0)
+        mixed, jacobian = slopes[:, None] * self._powers, self.jacobian(self.point)
+        bending = np.diag(slopes) + mixed + mixed.T + self._powers.T * (gradient * self.point) @ self._powers
+        added, both = (
+            (jacobian.T @ excess @ jacobian + bending) * np.outer(known, known),
+            np.ix_(inside, inside),
+        )
+        sizes, axes = np.linalg.eigh((jacobian.T @ curvature @ jacobian)[both])
+        firm = sizes > thresholds.FIRST_DAMPING  # Flatter directions are the damping's to steer.
+        axes, roots = axes[:, firm], np.sqrt(sizes[firm])
+        changes, directions = np.linalg.eigh((axes / roots).T @ added[both] @ (axes / roots))
+        back = np.linalg.inv(jacobian)[inside].T @ (axes * roots) @ directions
+        return curvature + back * np.clip(changes, least - 1, _STIFFEST - 1) @ back.T
 
     def step_to(self, point: Array) -> Array:
         """A point's coordinates."""

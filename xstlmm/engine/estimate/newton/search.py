@@ -20,6 +20,8 @@ from xstlmm.engine.estimate.newton.quadratic import boxed_step
 from xstlmm.engine.estimate.newton.ranges import RangeDerivatives
 from xstlmm.engine.linalg import SingularCovarianceError
 
+_NEAR, _SOFTEST = 100, 0.6
+
 
 class Point(Protocol):
     """The objective at one point. ``values`` may be better than those asked for, as after profiling."""
@@ -34,6 +36,9 @@ class Point(Protocol):
 
     def ranges(self) -> RangeDerivatives | None:
         """What else is known about the spatial ranges."""
+
+    def excess(self) -> Array | None:
+        """An estimate of the Hessian less the curvature, if there is one."""
 
     def result(self) -> Any:
         """What to keep of this point if it is the best."""
@@ -91,11 +96,16 @@ class _Quadratic:
             previous.history[-thresholds.REMEMBERED :] if previous else []
         )
         self.ranges, curvature = point.ranges(), self.curvature
-        if self.ranges and previous:
+        self.below, self.above = coordinates.step_to(np.array([region.lower, region.upper]))
+        if (excess := point.excess()) is not None:
+            jacobian, inside = coordinates.jacobian(here), (region.lower < here) & (here < region.upper)
+            self.gradient, self.hessian = gradient @ jacobian, jacobian.T @ curvature @ jacobian
+            least = _SOFTEST if self._step(0.0)[1] < _NEAR else 1.0
+            curvature = coordinates.completed(gradient, curvature, excess, inside, least)
+        elif self.ranges and previous:
             curvature = curvature + coordinates.stiffening(gradient, self.ranges.bends())
         self.history.append((coordinates.point, gradient, curvature))
         self.gradient, self.hessian = self._corrected()
-        self.below, self.above = coordinates.step_to(np.array([region.lower, region.upper]))
         self.shortfall = self._step(0.0)[1]
 
     def _corrected(self) -> tuple[Array, Array]:

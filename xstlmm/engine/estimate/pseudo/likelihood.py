@@ -80,6 +80,9 @@ class PseudoEvaluation:
         """What else is known here about the spatial ranges."""
         return self._sweep.point.ranges()
 
+    def excess(self) -> None:
+        """Unknown, as the pseudo-values move with the parameters."""
+
     def result(self) -> Settled:
         """What to keep of this point if it is the best."""
         return Settled(

@@ -212,6 +212,9 @@ class TiledEvaluation:
         products = {key: pair / [1, self._scale] for key, pair in self._sums.ranges.items()}
         return _SummedRanges(likelihood.data.sites, likelihood.names, products)
 
+    def excess(self) -> None:
+        """The terms keep no matrices to estimate it from."""
+
     def result(self) -> Totals:
         """What the posterior needs."""
         changes = self._changes * self._per_unit[:, None, None]

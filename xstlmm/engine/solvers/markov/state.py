@@ -1,7 +1,7 @@
 """The filter's state: its layout, how it moves in time and how stations observe it."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -153,12 +153,14 @@ class State:
         return zip(self.parts, self._loadings[time], strict=True)
 
     def _observed(self, matrix: Array, stations: Array, time: int, axis: int) -> Array:
-        """The sum of the components' observed runs along an axis, -1 or -2, at the stations."""
-        shape, rest = list(matrix.shape), (slice(None),) * (-1 - axis)
+        """The sum of the components' observed runs along the first or the last axis, at the stations."""
+        shape, runs = list(matrix.shape), list[Any]()
         shape[axis] = self.stations
-        runs = [weighted(weight, matrix[..., part.observed, *rest]) for part, weight in self._seen(time)]
-        total = np.add(*(*runs, 0.0, 0.0)[:2], out=np.empty(shape))
-        for run in runs[2:]:
+        for part, weight in self._seen(time):
+            runs.append(weighted(weight, matrix[part.observed] if axis == 0 else matrix[..., part.observed]))
+        first, second, *others = runs + [0.0] * (2 - len(runs))
+        total = np.add(first, second, out=np.empty(shape))
+        for run in others:
             total += run
         return total if len(stations) == self.stations else total.take(stations, axis=axis)
 
@@ -168,7 +170,7 @@ class State:
 
     def observe_rows(self, matrix: Array, stations: Array, time: int) -> Array:
         """``H matrix``."""
-        return self._observed(matrix, stations, time, -2)
+        return self._observed(matrix, stations, time, 0)
 
     def spread(self, matrix: Array, by_station: Array, time: int) -> None:
         """``matrix += by_station H``, where ``by_station`` has a column for every station."""
