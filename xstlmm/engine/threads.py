@@ -1,17 +1,21 @@
 """BLAS threads: one reference-counted limiter that always restores the user's settings.
 
 The wheels of numpy and scipy each load their own OpenBLAS, and two busy pools fight for the same cores. So
-while xstlmm computes, scipy's pool has one thread. Small jobs are fastest with numpy's at one thread too.
+while xstlmm computes, scipy's pool has one thread. Small jobs are fastest with numpy's at one thread too, and
+then a second core can take whole steps of the work.
 """
 
 import threading
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+_Result = TypeVar("_Result")
 _lock = threading.Lock()
 _users: Counter[bool] = Counter()
 _original: list[int] = []
@@ -48,3 +52,19 @@ def blas_threads(*, single: bool) -> Iterator[None]:
         yield
     finally:
         _count(single, -1)
+
+
+def cores() -> int:
+    """The threads that the user gave numpy's BLAS. Off the main thread it is one: whoever made that shares them out."""
+    if threading.current_thread() is not threading.main_thread():
+        return 1
+    with blas_threads(single=False):
+        return min(_original, default=1)
+
+
+def meanwhile(job: Callable[[], _Result]) -> Callable[[], _Result]:
+    """Start a job on a thread of its own. Returns a function that waits for its result."""
+    pool = ThreadPoolExecutor(1, "xstlmm")
+    started = pool.submit(copy_context().run, job)
+    pool.shutdown(wait=False)
+    return started.result

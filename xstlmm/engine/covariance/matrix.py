@@ -33,6 +33,13 @@ class Sensitivity:
         self.direct[name] = self.direct.get(name, 0.0) + float(change)
 
 
+def _times(rows: Array, matrix: Array) -> Array:
+    """``rows @ matrix``, to be broadcast. That of an own or a shared effect needs no product of matrices."""
+    if np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()):
+        return rows * matrix.diagonal()
+    return rows @ (matrix[:, :1] if matrix.min() == matrix.max() else matrix)
+
+
 class CovarianceMatrix:
     """``Σ = Σ_k temporal(k) ⊗ spatial[k] + diag(cell noise)``, with derivatives by the parameters in ``names``."""
 
@@ -156,12 +163,13 @@ class CovarianceMatrix:
         result = np.zeros((len(self.names), *vector.shape))
         rows = dict(zip(self.names, result, strict=True))
         profiles = {k: k.at(self.sites.times) for k in self.spatial if isinstance(k, Profile)}
-        smoothed = {k: self.in_time(k, vector[None])[0] for k in self.spatial if k not in profiles}
+        smoothed = {
+            k: profiles[k] @ vector if k in profiles else self.in_time(k, vector[None])[0]
+            for k in self.spatial
+        }
         for (name, k), change in self.spatial_derivatives.items():
             rows[name] += (
-                np.outer(profiles[k], profiles[k] @ vector @ change)
-                if k in profiles
-                else smoothed[k] @ change
+                np.outer(profiles[k], smoothed[k] @ change) if k in profiles else _times(smoothed[k], change)
             )
         for component, matrix in self.spatial.items():
             for name, product in self.in_time_derivatives(component, vector[None]).items():

@@ -116,27 +116,45 @@ class Convolution:
             correlation(lag, values) if name is None else correlation.derivatives(lag, values, [name])[name]
         )
         from_start, from_end = transition(since), transition(length - since)
-        self._inside, self._across = inside, transition(offsets[:, -1])
         self._arriving = np.concatenate([from_end @ source, from_start @ source], axis=2).mT
-        self._leaving = np.concatenate([from_start[:, :, output], from_end[:, :, output]], axis=2)
+        self._leaving = np.concatenate([inside, from_start[:, :, output], from_end[:, :, output]], axis=2)
+        across = transition(offsets[:, -1])
+        self._runs, self._reaches = len(across), [_doublings(across[::order][:-1]) for order in (1, -1)]
 
     def __call__(self, columns: Array) -> Array:
         """``K @ columns`` for columns (c, T, S)."""
-        (count, times, width), (runs, size, _) = columns.shape, self._across.shape
-        padded = np.empty((count, runs * _BLOCK, width))
-        padded[:, :times], padded[:, times:] = columns, 0
-        cut = padded.reshape(count, runs, _BLOCK, width)
-        arriving = (self._arriving @ cut).transpose(1, 2, 0, 3).reshape(runs, 2, size, count * width)
-        carried = np.zeros(arriving.shape)
-        for side, order in enumerate((1, -1)):
+        (count, times, width), (kinds, states, _) = columns.shape, self._arriving.shape
+        whole, rest = divmod(times, _BLOCK)
+        # Blocks that are alike lie side by side, so that one product serves them all. Their states follow below.
+        stacked = np.empty((kinds, _BLOCK + states, self._runs // kinds, count, width))
+        given = _by_block(stacked)
+        given[:, :whole, :_BLOCK] = columns[:, : times - rest].reshape(count, whole, _BLOCK, width)
+        given[:, whole:, :rest], given[:, whole:, rest:_BLOCK] = columns[:, None, times - rest :], 0
+        flat = stacked.reshape(kinds, _BLOCK + states, stacked[0, 0].size)
+        np.matmul(self._arriving, flat[:, :_BLOCK], out=flat[:, _BLOCK:])
+        for side, order, reaches in zip(
+            np.split(given[:, :, _BLOCK:], 2, axis=2), (1, -1), self._reaches, strict=True
+        ):
             # A running sum that fades, by doubling the reach of each block's state.
-            state, across, reach = carried[::order, side][1:], self._across[::order][:-1].copy(), 1
-            state[:] = arriving[::order, side][:-1]
-            while reach < len(state) and np.abs(across[reach:]).max() > 1e-40:
-                state[reach:] += across[reach:] @ state[:-reach]
-                across[reach:], reach = across[reach:] @ across[:-reach], 2 * reach
-        result = self._inside @ cut
-        result += np.matmul(
-            self._leaving, carried.reshape(runs, 2 * size, count, width).transpose(2, 0, 1, 3), out=cut
-        )
-        return result.reshape(padded.shape)[:, :times]
+            carried = side.transpose(2, 0, 3, 1)[..., ::order]
+            state = carried[..., :-1].copy()
+            for reach, across in reaches:
+                state[..., reach:] += np.einsum("ijr,jcsr->icsr", across, state[..., :-reach])
+            carried[..., 0], carried[..., 1:] = 0, state
+        result = (self._leaving @ flat).reshape(kinds, _BLOCK, *stacked.shape[2:])
+        return _by_block(result).reshape(count, self._runs * _BLOCK, width)[:, :times]
+
+
+def _by_block(stacked: Array) -> Array:
+    """A view (c, block, row, S) of (kind, row, alike block, c, S), where there is one kind or one of each."""
+    return (stacked[0].swapaxes(0, 1) if len(stacked) == 1 else stacked[:, :, 0]).transpose(2, 0, 1, 3)
+
+
+def _doublings(across: Array) -> list[tuple[int, Array]]:
+    """The transitions (d, d, blocks) over 1, 2, 4, … blocks, as far as they leave a trace."""
+    found, reach, across = [], 1, across.transpose(1, 2, 0).copy()
+    while reach < across.shape[2] and np.abs(across[..., reach:]).max() > 1e-30:
+        found.append((reach, across[..., reach:].copy()))
+        across[..., reach:] = np.einsum("ijr,jkr->ikr", across[..., reach:], across[..., :-reach])
+        reach *= 2
+    return found

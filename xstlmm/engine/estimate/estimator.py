@@ -113,7 +113,8 @@ class Estimator:
 
     def likelihood(self, plan: Plan, *, restricted: bool) -> Likelihood:
         """The objective for REML or ML."""
-        return Likelihood(self.data, self.family, plan, self.names, restricted, self.profiled)
+        eager = bool(self.free) and plan.leaves_a_core()
+        return Likelihood(self.data, self.family, plan, self.names, restricted, self.profiled, eager=eager)
 
     def posterior(self, values: Values, result: Any = None) -> Posterior:
         """The model at these values. ``result`` is what the likelihood kept there."""

@@ -1,11 +1,13 @@
 """The REML and ML objectives, with their gradient and average information."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
+from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.covariance.families import Family
 from xstlmm.engine.covariance.matrix import CovarianceMatrix, Sensitivity
@@ -17,13 +19,17 @@ from xstlmm.engine.estimate.gls import Gls
 from xstlmm.engine.estimate.newton.ranges import RangeDerivatives, RangeProducts
 from xstlmm.engine.linalg import DELICATE, inner, require_regular
 from xstlmm.engine.solvers.planner import Plan
+from xstlmm.engine.threads import meanwhile
+
+_Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
     """-2 log likelihood as a function of the parameters in ``names``.
 
-    With ``profiled``, each evaluation first multiplies all variances by the factor that is best.
+    With ``profiled``, each evaluation first multiplies all variances by the factor that is best. With ``eager``, a
+    second thread starts on the gradient at once.
     """
 
     data: ModelData
@@ -32,9 +38,14 @@ class Likelihood:
     names: Sequence[str]
     restricted: bool
     profiled: bool
+    eager: bool = field(default=False, kw_only=True)
 
     def __call__(self, values: Values) -> "Evaluation":
         return Evaluation(self, values)
+
+
+def _squares(sigma: CovarianceMatrix, solved: Array) -> tuple[Sensitivity, Sensitivity]:
+    return sigma.quadratic_sensitivity(solved[:1]), sigma.quadratic_sensitivity(solved[1:])
 
 
 class Evaluation:
@@ -46,6 +57,7 @@ class Evaluation:
         self.solver = likelihood.plan(
             CovarianceMatrix(family.covariance, values, data.sites, likelihood.names)
         )
+        self._traces = self._deferred(self.solver.sensitivity)
         self._unscaled = self.gls = Gls.of(data, self.solver)
         self.values, self._scale = dict(values), 1.0
         if likelihood.profiled:
@@ -58,6 +70,10 @@ class Evaluation:
         self.variance = self.solver.sigma.variance * self._scale
         self.objective = self.gls.deviance(data, restricted=likelihood.restricted)
         self._solved = self.gls.solved[: None if likelihood.restricted else 1]
+        self._squares = self._deferred(partial(_squares, self.solver.sigma, self._solved))
+
+    def _deferred(self, job: Callable[[], _Result]) -> Callable[[], _Result]:
+        return meanwhile(job) if self._likelihood.eager else job
 
     def _per_unit(self) -> Array:
         """The solver holds the variances from before profiling: derivatives by them shrink by the scale."""
@@ -79,9 +95,7 @@ class Evaluation:
     @cached_property
     def _sensitivities(self) -> tuple[Sensitivity, Sensitivity, Sensitivity]:
         """Of ``ln|Σ|``; and of the sums of squares of the solved residuals and of any solved design."""
-        sigma = self.solver.sigma
-        residual, design = map(sigma.quadratic_sensitivity, (self._solved[:1], self._solved[1:]))
-        return self.solver.sensitivity(), residual, design
+        return self._traces(), *self._squares()
 
     def gradient(self) -> Array:
         """``tr(P dΣ) - r' Σ⁻¹ dΣ Σ⁻¹ r``, where P is Σ⁻¹ for ML and the REML projection for REML."""
@@ -106,7 +120,8 @@ class Evaluation:
 
     def slopes(self) -> tuple[Array, Array]:
         """The gradient and the curvature."""
-        return self.gradient(), self.curvature()
+        curvature = self.curvature()
+        return self.gradient(), curvature
 
     def ranges(self) -> RangeDerivatives:
         """What else is known here about the spatial ranges."""

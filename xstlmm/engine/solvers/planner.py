@@ -17,11 +17,13 @@ from xstlmm.engine.solvers.markov.solver import MarkovSolver
 from xstlmm.engine.solvers.parts import obstacle
 from xstlmm.engine.solvers.sequential.solver import SequentialSolver
 from xstlmm.engine.solvers.spectral import SpectralSolver
-from xstlmm.engine.threads import blas_threads
+from xstlmm.engine.threads import blas_threads, cores
 from xstlmm.errors import ModelError, SizeError, require_one_of
 from xstlmm.memory import format_size
 
 _Result = TypeVar("_Result")
+_WORTH_A_THREAD = 0.02
+"""Seconds. A quicker evaluation is mostly Python, which two threads cannot share."""
 SOLVERS: dict[str, type[Solver]] = {
     solver.name: solver for solver in (SpectralSolver, SequentialSolver, MarkovSolver, DenseSolver)
 }
@@ -42,6 +44,10 @@ class Plan:
     def threads(self) -> AbstractContextManager[None]:
         """The BLAS threads that suit this solver at this size."""
         return blas_threads(single=not self.cost.threaded)
+
+    def leaves_a_core(self) -> bool:
+        """Whether a second thread of our own pays."""
+        return not self.cost.threaded and self.cost.seconds > _WORTH_A_THREAD and cores() > 1
 
 
 def first_that_works(candidates: Sequence[Plan], job: Callable[[Plan], _Result]) -> _Result:

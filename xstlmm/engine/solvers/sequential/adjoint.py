@@ -58,25 +58,25 @@ def _through_segment(sweep: Sweep, segment: int, by_state: Array, room: Array) -
     """For the segment's gaps: half the derivatives by their w; and those by their d and half by their factors."""
     whole, found = sweep.gaps.during(sweep.span(segment)), sweep.blocks(segment)
     w, d, factors = sweep.rows(whole)
-    Q, by_rows = w * factors[:, OUTGOING], np.empty((len(w), sweep.size + sweep.width))
+    Q, flat = w * factors[:, OUTGOING], np.empty((len(w), sweep.size + sweep.width))
     within, same = np.zeros(factors[:, :2].shape), np.empty(w.shape)
     for block, state in zip(found[::-1], sweep.states(segment, found, room)[::-1], strict=True):
         own = slice(block.gaps.start - whole.start, block.gaps.stop - whole.start)
-        by_matrix = _step_back(block, state, by_state, room[0], by_rows[own])
+        by_matrix = _step_back(block, state, by_state, room[0], flat[own])
         if block.earlier is not None:
             lower = by_matrix * block.earlier
             np.matmul(lower, Q[own], out=within[own, INCOMING])
             np.matmul(lower.T, block.P, out=within[own, OUTGOING])
             np.copyto(by_matrix, 0.0, where=block.earlier | block.earlier.T)
         np.dot(by_matrix, w[own], out=same[own])
-    by_rows = by_rows.reshape(factors.shape)
+    by_rows = flat.reshape(factors.shape)
     np.subtract(within[:, INCOMING], by_rows[:, INCOMING], out=by_rows[:, INCOMING])
     by_rows[:, OUTGOING] += within[:, OUTGOING]
     d *= same
     d += np.einsum("gkj,gkj->gj", by_rows, factors)
     same *= w
     by_rows *= w[:, None]
-    return d, same, by_rows.reshape(len(w), sweep.size + sweep.width)
+    return d, same, flat
 
 
 def adjoint(sweep: Sweep, spread: Array) -> Derivatives:

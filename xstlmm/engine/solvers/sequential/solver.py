@@ -26,9 +26,9 @@ from xstlmm.engine.solvers.sequential.modes import Modes
 from xstlmm.engine.solvers.sequential.sweep import block_gaps
 from xstlmm.engine.solvers.sequential.system import Effects, System
 
-_TIE = 1e-7
+_TIE = 3e-9
 """The derivatives divide by the eigenvalues and by their differences. If one of those, times the number of modes that
-share in the result, is below this, they would keep under nine digits."""
+share in the result, is below this, they would keep under seven digits."""
 
 
 def _sizes(covariance: Covariance, known: Values, sites: Sites) -> tuple[int, int, Array]:

@@ -31,7 +31,7 @@ _CACHED = 50_000
 
 def block_gaps(modes: int) -> int:
     """About how many gaps make a block: enough for wide products, and few enough to keep its own factor cheap."""
-    return max(24, min(modes // 3, 64 + modes // 8))
+    return max(32, min(modes // 3, 64 + modes // 8))
 
 
 class Block(NamedTuple):
