@@ -151,6 +151,7 @@ def test_no_left_out_value_reaches_its_own_prediction(by, where):
 
 def test_a_noisy_station_and_a_wind_are_found():
     ds, rng = network(8, 250, missing=0.1).sortby("lon"), np.random.default_rng(0)
+    ds["lat"] = ds.lat.copy(data=47 + (ds.lat.values - 47) / 10)
     wind, field = 0.45 * np.eye(8) + 0.45 * np.eye(8, k=-1), rng.normal(size=(250, 8))
     for time in range(1, 250):
         field[time] += wind @ field[time - 1]
@@ -182,6 +183,35 @@ def test_the_learned_matrix_comes_nearer_to_the_true_one():
         for fit in (plain, ds.stlmm.fit("z", learn=True, fixed={**plain.parameters, TRANSITION: 0}))
     ]
     assert errors[1] < errors[0] / 2
+
+
+def test_departures_between_neighbours_are_learned_best_at_a_middling_weight():
+    ds, rng = network(40, 150, missing=0), np.random.default_rng(0)
+    east, north = ds.lon.values * np.cos(np.radians(47)), ds.lat.values
+    distance = np.hypot(east[:, None] - east, north[:, None] - north)
+    loadings = np.eye(40) + (distance.argsort().argsort() < 3) * rng.normal(size=(40, 40)) / 2
+    ds["z"] = ds.z * 0 + loadings @ rng.normal(size=(40, 150))
+    still = dict.fromkeys(PARAMETERS, 0.0) | {"space_range": 1.0, "time_range": 1.0, "nugget": 1.75}
+    later, truth = ds.time.values[-1] + np.timedelta64(9, "D"), loadings @ loadings.T
+    fits = (ds.stlmm.fit("z", learn=True, fixed=still | {MATRICES: w, TRANSITION: 0}) for w in (0, 0.4, 1))
+    none, some, whole = (f.prediction_covariance(ds[["height"]], time=later).values for f in fits)
+    # No one share for all pairs does as well.
+    uniform = min(np.linalg.norm(none + share * (whole - none) - truth) for share in np.linspace(0, 1, 21))
+    assert np.linalg.norm(some - truth) < 0.9 * uniform
+
+
+@pytest.mark.parametrize("shape", ["exponential", "gaussian"])
+def test_a_partly_trusted_covariance_is_valid_and_validates_alike_when_saved(shape, tmp_path):
+    ds = network(12, 40)
+    ds = ds.assign_coords(
+        {axis: ds[axis].copy(data=ds[axis].values[[0, *range(11)]]) for axis in ("lon", "lat")}
+    )
+    fixed = FAMILY | {"transient_range": 3000.0, MATRICES: 0.4, TRANSITION: 0.0}
+    fit = ds.stlmm.fit("z", covariance="flexible", space_correlation=shape, learn=True, fixed=fixed)
+    matrix = fit.prediction_covariance(grid(5, 6), time=ds.time.values[3:5], kind="signal")
+    assert np.linalg.eigvalsh(matrix)[0] > -1e-8
+    fit.to_netcdf(tmp_path / "fit.nc")
+    same(xstlmm.open_fit(tmp_path / "fit.nc").cross_validate("time"), fit.cross_validate("time"))
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,7 @@ _LEAST_GAIN = 0.003  # Learning slows cross-validation severalfold, so it must g
 _FEWEST_TIMES = 20
 _DEAREST = 8.0  # By the solvers' cost models, for one likelihood; learning takes about twenty.
 _KINDS = ("factors", "departures", "transitions")
+_LOCAL = "local"
 
 
 def _with(estimate: Estimate, posterior: Posterior) -> Estimate:
@@ -58,6 +59,7 @@ def learned_if_better(estimate: Estimate, options: FitOptions, tick: Tick) -> tu
 def lessons_dataset(lessons: Lessons) -> xr.Dataset:
     """The arrays, each named by its kind and its term."""
     arrays = {f"{kind}.{term}": array for kind in _KINDS for term, array in getattr(lessons, kind).items()}
+    arrays |= {_LOCAL: np.ones((), "i1")} if lessons.local else {}
     return xr.Dataset(
         {name: (("station", "other_station")[: array.ndim], array) for name, array in arrays.items()},
         {"station": lessons.stations.ids, "time": lessons.times},
@@ -71,7 +73,8 @@ def lessons_from(stored: xr.Dataset, weights: Values, sites: Sites) -> Lessons:
     if not finite or not np.array_equal(sites.places.ids[rows], stored["station"].values):
         raise FileError("what was learned does not suit its stations")
     found: dict[str, dict[str, np.ndarray]] = {kind: {} for kind in _KINDS}
-    for name, array in stored.items():
+    for name, array in stored.drop_vars(_LOCAL, errors="ignore").items():
         kind, _, term = str(name).partition(".")
         found[kind][term] = array.values
-    return Lessons(sites.places[rows], stored["time"].values, weights=dict(weights), **found)
+    times = stored["time"].values
+    return Lessons(sites.places[rows], times, weights=dict(weights), local=_LOCAL in stored, **found)

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
 
 from xstlmm.engine.arrays import Array, Tick, silent
+from xstlmm.engine.choose.nearness import CONDITION, remoteness, tapered
 from xstlmm.engine.covariance.arma import regular_step
 from xstlmm.engine.covariance.correlations import Correlation
 from xstlmm.engine.covariance.kernels import Own
@@ -23,10 +24,12 @@ from xstlmm.errors import ModelError
 
 _OWN_STEPS, _MATRIX_STEPS = 3, 4  # More change no held-out score by a thousandth.
 _OWN_PRIOR = 10  # The imagined values behind a station's own variance.
-_MATRIX_PRIOR, _TRANSITION_PRIOR = 0.5, 2  # The imagined times behind a matrix, for each station.
+_MATRIX_PRIOR = 0.5  # The imagined times behind a matrix, for each station.
+_TRANSITION_PRIOR = {True: (0.2, 50), False: (2, 0)}
+"""Those behind a transition, for local lessons and for others: for each station, and for each unit of remoteness."""
+_NEIGHBOURS = 20  # A matrix's weight is the share that is kept between neighbours of this rank.
 _TIMES_PER_STATION = 3  # With fewer pairs of times, a transition is noise.
 _DRAWS = 4  # Their error is a fraction of the sampling error of the record itself.
-_CONDITION = 1e8  # A transition needs the inverse of the field's matrix.
 _STABLE = 0.9995
 
 
@@ -69,9 +72,16 @@ def learn_matrices(posterior: Posterior, tick: Tick = silent, *, whole: bool = T
     return lessons
 
 
-def weaker_matrices(lessons: Lessons, weight: float) -> Lessons:
-    """With each matrix this share of the way from the family's to the learned one."""
-    return replace(lessons, departures={name: weight * G for name, G in lessons.departures.items() if weight})
+def weaker_matrices(posterior: Posterior, lessons: Lessons, weight: float) -> Lessons:
+    """With each matrix between the family's (0) and the learned one (1), nearer the latter for neighbours."""
+    if weight in (0, 1) or not lessons.local:
+        return replace(lessons, departures={n: weight * G for n, G in lessons.departures.items() if weight})
+    shares = weight / (weight + (1 - weight) * (1 + remoteness(lessons.stations)) / (1 + _NEIGHBOURS))
+    values, departures = posterior.values, {}
+    for name, terms in groups(posterior.family.covariance, values).items():
+        matrix = lessons.kernel(terms, values).at_stations
+        departures[name] = tapered(lessons.departures[name], matrix, shares, inverse=True)
+    return replace(lessons, departures=departures)
 
 
 def _neighbours(times: Array) -> Array:
@@ -95,7 +105,7 @@ def moving_field(posterior: Posterior, lessons: Lessons) -> str | None:
     changes, step = {}, np.array(regular_step(sites.times))
     for name, terms in groups(family, values).items():
         matrix = lessons.kernel(terms, values).at_stations
-        if state_order(terms[0].correlation, values) == 1 and np.linalg.cond(matrix) < _CONDITION:
+        if state_order(terms[0].correlation, values) == 1 and np.linalg.cond(matrix) < CONDITION:
             changes[name] = matrix.trace() * (1 - terms[0].correlation(step, values) ** 2)
     return max(changes, key=changes.__getitem__, default=None)
 
@@ -146,14 +156,15 @@ def learn_transition(posterior: Posterior, lessons: Lessons, name: str, tick: Ti
     """EM for the named field's transition: the regression of each step's state on the one before."""
     count, before = len(lessons.stations), _neighbours(lessons.times)
     matrix, lagged = _moments(posterior, lessons, name)
-    prior = _TRANSITION_PRIOR * count * np.block([[matrix, lagged.T], [lagged, matrix]])
+    prior, (each, remote) = np.block([[matrix, lagged.T], [lagged, matrix]]), _TRANSITION_PRIOR[lessons.local]
+    shares = len(before) / (len(before) + each * count + remote * remoteness(lessons.stations))
     lessons = _with_moments(posterior, lessons, name, matrix, lagged)
     # A longer record can bear more steps.
     for _ in range(int(np.clip(np.sqrt(len(before) / count), 3, 5))):
         with posterior.plans[0].threads():
             paths = _paths(posterior.taught(lessons))
         pairs = np.concatenate([paths[:, before], paths[:, before + 1]], axis=2).reshape(-1, 2 * count)
-        sums = (pairs.T @ pairs + prior) / (len(before) + _TRANSITION_PRIOR * count)
+        sums = prior + tapered(pairs.T @ pairs / len(before) - prior, prior[:count, :count], shares)
         transition = np.linalg.solve(sums[:count, :count], sums[:count, count:]).T
         if np.abs(np.linalg.eigvals(transition)).max() > _STABLE:
             break

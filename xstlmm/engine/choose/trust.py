@@ -15,7 +15,7 @@ from xstlmm.engine.predict.validation import estimable, leave_out
 from xstlmm.engine.solvers.markov.solver import MarkovSolver
 
 MATRICES, TRANSITION = WEIGHTS = "learned_matrix_weight", "learned_transition_weight"
-_TRIED = {MATRICES: (0.35, 0.7, 1.0), TRANSITION: (0.5, 1.0)}
+_TRIED = {MATRICES: (0.15, 0.4, 0.7, 1.0), TRANSITION: (0.5, 1.0)}
 _LEAST_GAIN = {MATRICES: 0.0, TRANSITION: 0.005}  # A transition makes every later use of the fit slower.
 _HELD_VALUES = 8000  # Cheap folds are added until they hold so many values.
 _DEAREST_TRANSITION = 15.0  # By the Markov solver's cost model. Above it, only a fixed weight gets one.
@@ -31,10 +31,10 @@ class Trust:
     after: Array
 
 
-def taught(posterior: Posterior, weights: Values, tick: Tick = silent) -> Posterior:
+def taught(posterior: Posterior, weights: Values, tick: Tick = silent, *, local: bool = True) -> Posterior:
     """The posterior with what its own data teach, trusted so far."""
     lessons = learning.learn_matrices(posterior, tick, whole=weights[MATRICES] > 0)
-    lessons = learning.weaker_matrices(lessons, weights[MATRICES])
+    lessons = learning.weaker_matrices(posterior, replace(lessons, local=local), weights[MATRICES])
     if weights[TRANSITION] and (name := learning.moving_field(posterior, lessons)):
         learned = learning.learn_transition(posterior, lessons, name, tick)
         lessons = learning.weaker_transition(posterior, lessons, learned, weights[TRANSITION])
@@ -67,7 +67,7 @@ def trust(posterior: Posterior, fixed: Values, tick: Tick = silent) -> Trust:
     before, learned = score([None] * len(some)), [learning.learn_matrices(rest, tick) for rest in rests]
 
     def matrices(weight: float) -> list[Lessons]:
-        return [learning.weaker_matrices(lessons, weight) for lessons in learned]
+        return [learning.weaker_matrices(posterior, lessons, weight) for lessons in learned]
 
     weights = {TRANSITION: fixed.get(TRANSITION, 0.0)}
     weights[MATRICES], after = climb(MATRICES, score(matrices(0.0)), matrices)
@@ -102,7 +102,9 @@ def leave_out_unlearned(posterior: Posterior, labels: Array, tick: Tick = silent
         chosen, own = batches == batch, family
         if estimable(posterior, np.flatnonzero(chosen)):
             rest = family.refitted(data.subset(data.on_grid(chosen) == 0))
-            own = family.taught(taught(rest, posterior.lessons.weights).lessons)
+            own = family.taught(
+                taught(rest, posterior.lessons.weights, local=posterior.lessons.local).lessons
+            )
         found[:, chosen] = np.array(leave_out(own, labels if together else np.where(chosen, labels, -1)))[
             :, chosen
         ]

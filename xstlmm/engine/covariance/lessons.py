@@ -45,7 +45,8 @@ class Lessons:
     """For the ``stations``: the ``factors`` (S,) of own variances, and the ``departures`` (S, S) of `Learned`
     kernels, both by the name of a term. One field may have a ``transition`` (S, S) over the steps of ``times``.
 
-    The ``weights`` say how far the record was trusted.
+    The ``weights`` say how far the record was trusted. Unless the lessons are ``local``, which those of older files
+    are not, distant pairs of stations were trusted as much as near ones.
     """
 
     stations: Places
@@ -54,6 +55,7 @@ class Lessons:
     departures: dict[str, Array] = field(default_factory=dict)
     transitions: dict[str, Array] = field(default_factory=dict)
     weights: dict[str, float] = field(default_factory=dict)
+    local: bool = True
 
     def _kernel(self, term: Term) -> Kernel:
         return OwnSize(self.stations, self.factors[term.name]) if term.name in self.factors else term.kernel
