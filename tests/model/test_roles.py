@@ -48,3 +48,14 @@ def test_a_slope_across_the_network_leaves_the_station_range_off_its_bound():
     assert free.values["station_range"] == search.extent.bounds(search.family.parameters["station_range"])[1]
     assert 0 <= fit.objective - free.objective < 0.05
     assert np.isfinite(fit.parameter_errors.nugget)
+
+
+def test_so_it_does_when_the_search_ends_with_the_axes_exchanged():
+    ds = network(20, 15)
+    stretched = FLEXIBLE | {"space_variance": 0, "anisotropy_ratio": 0.3, "anisotropy_angle": 0.0}
+    ds["z"] = ds.stlmm.simulate(stretched, covariance="flexible", anisotropy=True, seed=1) + 6 * ds.lon
+    start = {"anisotropy_ratio": 3.0, "anisotropy_angle": 90.0}
+    fit = ds.stlmm.fit("z", covariance="flexible", anisotropy=True, start=start)
+    assert fit.converged
+    assert fit.parameters.anisotropy_ratio < 1
+    assert fit.parameters.station_range.status == "estimated"

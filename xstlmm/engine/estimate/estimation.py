@@ -5,9 +5,9 @@ from itertools import islice
 
 import numpy as np
 
-from xstlmm.engine.arrays import Array, Values
+from xstlmm.engine.arrays import Array
 from xstlmm.engine.covariance.families import CovarianceSpec
-from xstlmm.engine.covariance.kernels import ANGLE, RATIO
+from xstlmm.engine.covariance.kernels import RATIO
 from xstlmm.engine.covariance.parameters import Kind
 from xstlmm.engine.estimate import thresholds
 from xstlmm.engine.estimate.estimator import Estimator
@@ -16,7 +16,7 @@ from xstlmm.engine.estimate.likelihood import Likelihood
 from xstlmm.engine.estimate.newton.search import Optimum, minimise
 from xstlmm.engine.estimate.posterior import Posterior
 from xstlmm.engine.estimate.restarts import further_starts, relative_errors
-from xstlmm.engine.estimate.roles import with_finite_stations, with_other_roles, with_slow_drift
+from xstlmm.engine.estimate.roles import upright, with_finite_stations, with_other_roles, with_slow_drift
 from xstlmm.engine.estimate.variogram import Variogram, empirical_variogram
 from xstlmm.engine.estimate.wls import Cressie
 from xstlmm.engine.solvers.planner import Plan, first_that_works
@@ -42,18 +42,6 @@ class Estimate:
     shortfall: float = 0.0
     information: Array | None = None
     singular: bool = False
-
-
-def _upright(values: Values, estimator: Estimator) -> dict[str, float]:
-    """The same anisotropy with its ratio at most 1 and its angle in [0, 180), as far as they were free."""
-    values = dict(values)
-    ranges = estimator.family.names(Kind.DISTANCE)
-    if values.get(RATIO, 0) > 1 and {ANGLE, RATIO, *ranges} <= set(estimator.names):
-        values |= {name: values[name] * values[RATIO] for name in ranges}
-        values |= {RATIO: 1 / values[RATIO], ANGLE: values[ANGLE] + 90}
-    if ANGLE in estimator.names:
-        values[ANGLE] %= 180
-    return values
 
 
 def _start(estimator: Estimator) -> dict[str, float]:
@@ -134,7 +122,7 @@ def maximise_likelihood(estimator: Estimator, *, restricted: bool, further: bool
             return plan, (_refined if further else _reported)(estimator, likelihood, found)
 
     plan, best = first_that_works(candidates, job)
-    values = _upright(best.values, estimator)
+    values = upright(best.values, estimator)
     posterior = estimator.posterior(values, best.result)
     information = best.curvature if values.get(RATIO) == best.values.get(RATIO) else None
     ending = best.converged, best.evaluations, best.shortfall, information, best.singular

@@ -5,6 +5,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from xstlmm.engine.arrays import Values
+from xstlmm.engine.covariance.kernels import ANGLE, RATIO
+from xstlmm.engine.covariance.parameters import Kind
 from xstlmm.engine.estimate import thresholds
 from xstlmm.engine.estimate.estimator import Estimator
 from xstlmm.engine.estimate.likelihood import Likelihood
@@ -104,6 +106,18 @@ def _holding(
     return replace(found, curvature=curvature, evaluations=best.evaluations + found.evaluations + 1)
 
 
+def upright(values: Values, estimator: Estimator) -> dict[str, float]:
+    """The same anisotropy with its ratio at most 1 and its angle in [0, 180), as far as they were free."""
+    values = dict(values)
+    ranges = estimator.family.names(Kind.DISTANCE)
+    if values.get(RATIO, 0) > 1 and {ANGLE, RATIO, *ranges} <= set(estimator.names):
+        values |= {name: values[name] * values[RATIO] for name in ranges}
+        values |= {RATIO: 1 / values[RATIO], ANGLE: values[ANGLE] + 90}
+    if ANGLE in estimator.names:
+        values[ANGLE] %= 180
+    return values
+
+
 def with_slow_drift(estimator: Estimator, likelihood: Likelihood, best: Optimum) -> Optimum:
     """The best optimum at which the drift lasts at least as long as the other evolving field."""
     values, names = (
@@ -161,6 +175,13 @@ def with_finite_stations(
             if found.objective < min(best.objective + thresholds.TIE, ceiling + thresholds.TIE)
             else best
         )
+    if (turned := upright(values, estimator))[name] > upper:
+        # The bound holds for the range that is reported, which is the one along the major axis.
+        start = turned | {name: upper, "space_variance": turned["space_variance"] * upper / turned[name]}
+        found = estimator.search(likelihood, start)
+        if not found.converged or found.objective > ceiling:
+            return best
+        best, values = replace(found, evaluations=best.evaluations + found.evaluations), found.values
     room = min(thresholds.ENDLESS, ceiling - best.objective)
     if values[name] < upper * (1 - 1e-9) or room < thresholds.TIE:
         return best
