@@ -85,13 +85,15 @@ def trial(seed: int, largest: int, family: str, real: bool) -> tuple[float, bool
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--networks", type=int, default=500)
+    parser.add_argument("--first", type=int, default=0, help="the seed of the first network")
     parser.add_argument("--largest", type=int, default=80, help="the most stations, and the most times")
     parser.add_argument("--covariance", choices=["product_sum", "flexible"], default="product_sum")
     parser.add_argument("--real", action="store_true", help="take slices of the Colorado sample")
     given = parser.parse_args()
     job = partial(trial, largest=given.largest, family=given.covariance, real=given.real)
+    seeds = given.first + np.arange(given.networks)
     with ProcessPoolExecutor() as pool:
-        above, warned, evaluations = np.array(list(pool.map(job, range(given.networks)))).T
+        above, warned, evaluations = np.array(list(pool.map(job, seeds))).T
     missed = above > 0.1
     header(
         "networks",
@@ -101,6 +103,7 @@ if __name__ == "__main__":
         "largest miss",
         "not converged",
         "median evaluations",
+        "seeds missed",
     )
     row(
         len(above),
@@ -110,4 +113,5 @@ if __name__ == "__main__":
         above.max(),
         int(warned.sum()),
         int(np.median(evaluations)),
+        " ".join(map(str, seeds[missed])),
     )

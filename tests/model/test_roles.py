@@ -46,7 +46,7 @@ def test_a_slope_across_the_network_leaves_the_station_range_off_its_bound():
     search = Estimator(fit._model.data, CovarianceSpec("flexible"))
     free = search.search(search.likelihood(search.plans[0], restricted=True), fit._model.posterior.values)
     assert free.values["station_range"] == search.extent.bounds(search.family.parameters["station_range"])[1]
-    assert 0 <= fit.objective - free.objective < 0.05
+    assert 0 <= fit.objective - free.objective < 0.02
     assert np.isfinite(fit.parameter_errors.nugget)
 
 

@@ -100,7 +100,11 @@ def _at_least(
     def job(plan: Plan) -> Optimum:
         simpler = inner.likelihood(plan, restricted=likelihood.restricted)
         found = inner.search(simpler, _start(inner), ceiling)
-        return _refined(inner, simpler, found) if found.objective < ceiling.objective else found
+        if found.objective >= ceiling.objective:
+            return found
+        # Its further starts matter only if they come near the larger model's optimum, so they must beat that.
+        level = min(found.objective, best.objective + thresholds.NESTED_RIVAL)
+        return _refined(inner, simpler, replace(found, objective=level))
 
     found = first_that_works(inner.plans, job)
     best = replace(best, evaluations=best.evaluations + found.evaluations)

@@ -1,7 +1,8 @@
 """Fields that can take each other's roles: further starts for them, and one way to report equivalent optima."""
 
-from collections.abc import Iterator
 from dataclasses import replace
+from itertools import cycle
+from math import log
 from typing import NamedTuple
 
 from xstlmm.engine.arrays import Values
@@ -10,8 +11,9 @@ from xstlmm.engine.covariance.parameters import Kind
 from xstlmm.engine.estimate import thresholds
 from xstlmm.engine.estimate.estimator import Estimator
 from xstlmm.engine.estimate.likelihood import Likelihood
-from xstlmm.engine.estimate.newton.search import Optimum
+from xstlmm.engine.estimate.newton.search import Optimum, minimise
 from xstlmm.engine.estimate.restarts import across, relative_errors
+from xstlmm.engine.linalg import SingularCovarianceError
 
 
 class _Role(NamedTuple):
@@ -47,8 +49,11 @@ def _exchanged(values: Values, pairs: dict[str, str], estimator: Estimator) -> d
     return found
 
 
-def _other_roles(best: Optimum, role: _Role, estimator: Estimator) -> Iterator[dict[str, float]]:
-    """With a range middling, short and long, and its variances shared anew with their limits."""
+def _other_roles(best: Optimum, role: _Role, estimator: Estimator) -> list[dict[str, float]]:
+    """With a range middling, short and long, and its variances shared anew with their limits.
+
+    A field that has a variance skips the range that is nearest its own, from which it would only come back.
+    """
     values, parameter = best.values, estimator.family.parameters[role.range]
     pairs = [
         pair for pair in zip(role.variances, role.limits, strict=True) if set(pair) <= set(estimator.names)
@@ -60,37 +65,52 @@ def _other_roles(best: Optimum, role: _Role, estimator: Estimator) -> Iterator[d
         for first, second in pairs
         for name in (first, second)
     }
-    for level in thresholds.ROLE_LEVELS:
-        yield values | shared | {role.range: across(estimator.extent.span(parameter), level)}
+    ranges = [across(estimator.extent.span(parameter), level) for level in thresholds.ROLE_LEVELS]
+    if any(values[name] for name in role.variances):
+        ranges.remove(min(ranges, key=lambda length: abs(log(length / values[role.range]))))
+    return [values | shared | {role.range: length} for length in ranges]
 
 
 def _improved(
     estimator: Estimator, likelihood: Likelihood, best: Optimum, starts: list[dict[str, float]]
 ) -> Optimum:
-    """The best optimum from these starts. One that runs into a singular covariance displaces no true optimum."""
-    found = estimator.improve(likelihood, best, starts)
-    return replace(best, evaluations=found.evaluations) if found.singular and best.converged else found
+    """The best optimum from these starts. One that runs into a singular covariance displaces no true optimum.
+
+    Most end where the best one lies, so each is searched roughly, and to the end only if it has got lower.
+    """
+    rough = max(thresholds.ROUGH, estimator.tolerance), estimator.limit, estimator.tick
+    for start in starts:
+        if best.converged:
+            try:
+                scout = minimise(likelihood, start, estimator.free, estimator.extent, *rough, best)
+            except SingularCovarianceError:
+                continue
+            best = replace(best, evaluations=best.evaluations + scout.evaluations)
+            if scout.objective > best.objective - thresholds.TIE:
+                continue
+            start = scout.values
+        found = estimator.improve(likelihood, best, [start])
+        best = replace(best, evaluations=found.evaluations) if found.singular and best.converged else found
+    return best
 
 
 def with_other_roles(estimator: Estimator, likelihood: Likelihood, best: Optimum) -> Optimum:
     """The best optimum after the two fields have changed places, and each vague range has been tried elsewhere.
 
-    The roles hardly interact, so they are tried one at a time, each from the best optimum so far.
+    The roles hardly interact, so they are tried in turn, each from the best optimum so far, until none gains.
     """
     budget = int(thresholds.ROLE_BUDGET / estimator.effort)
     if (swapped := _exchanged(best.values, _NEW_AND_LASTING, estimator)) != best.values:
         best = _improved(estimator, likelihood, best, [swapped])
-    level = best.objective + 1
-    while best.objective < level - thresholds.FLAT and not best.singular:
+    roles, idle = [role for role in _ROLES if role.range in estimator.names], 0
+    for role in cycle(roles):
+        if idle == len(roles) or budget <= 0 or best.singular:
+            break
         level = best.objective
-        for role in (role for role in _ROLES if role.range in estimator.names):
-            if (
-                budget > 0
-                and relative_errors(best, estimator.free, estimator.extent)[role.range]
-                > thresholds.VAGUE_ROLE
-            ):
-                starts = list(_other_roles(best, role, estimator))[:budget]
-                best, budget = _improved(estimator, likelihood, best, starts), budget - len(starts)
+        if relative_errors(best, estimator.free, estimator.extent)[role.range] > thresholds.VAGUE_ROLE:
+            starts = _other_roles(best, role, estimator)[:budget]
+            best, budget = _improved(estimator, likelihood, best, starts), budget - len(starts)
+        idle = 1 if best.objective < level - thresholds.FLAT else idle + 1
     return best
 
 

@@ -38,6 +38,7 @@ DISTRUST = 5  # this multiple of its promise, which early models understate,
 MARGINS = {3: 0.3, 1: 20.0}  # plus a margin that narrows after so many steps.
 TIE = 1e-3  # Optima that differ by less are one, and a converged one wins.
 NESTED_MARGIN = 10  # A simpler model that settles this far above has no optimum that could win.
+NESTED_RIVAL = 0.1  # One that ends this far above neither wins nor holds back an endless range.
 
 # Where searches start.
 SAMPLED_VALUES = 20_000  # From here on a first fit to a sample costs less than the evaluations that it saves.
@@ -53,15 +54,10 @@ FEWEST_STARTS = 2  # However large the data. Rival optima are a trouble of small
 START_BUDGET = 3e6  # there are as many as this over the values times the stations,
 FEWEST_STATIONS = 30  # which count as so many at least: fewer make a value no cheaper.
 ROLE_BUDGET = 2e7  # The same for the flexible family, whose five ranges have many more rivals.
-ROLE_LEVELS = (
-    0.35,
-    -0.15,
-    0.9,
-)  # Each is tried middling, short and long, from the spacing (0) to thrice the extent (1),
-VAGUE_ROLE = 0.3  # if its logarithm has this standard error.
-ENDLESS = (
-    0.05  # A range that costs less than this, a fifth of a standard error, is as good as an endless one.
-)
+ROLE_LEVELS = 0.35, -0.15, 0.9  # Each is tried at these, from the spacing (0) to thrice the extent (1),
+VAGUE_ROLE = 0.3  # if its logarithm has this standard error,
+ROUGH = 3e-3  # and searched to this tolerance, which is enough to tell whether the optimum is a better one.
+ENDLESS = 0.02  # A range that costs less, a seventh of a standard error, is as good as an endless one.
 KINK_FACTORS = 1.25, 0.8, 1.7, 0.6, 2.5, 0.4  # A kink makes rival optima at such nearby ranges.
 ON_KINK = 0.01  # A stalled tent range within this share of a lag is set on it.
 REVIVAL_RANGES = 12  # Ranges tried for a field of no variance: one for each factor of two or so.
