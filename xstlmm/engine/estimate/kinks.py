@@ -10,6 +10,7 @@ from xstlmm.engine.estimate import thresholds
 from xstlmm.engine.estimate.estimator import Estimator
 from xstlmm.engine.estimate.likelihood import Likelihood
 from xstlmm.engine.estimate.newton.search import Optimum
+from xstlmm.engine.estimate.restarts import holding
 
 
 def _nearest_lag(times: Array, length: float) -> float:
@@ -34,16 +35,14 @@ def settled(estimator: Estimator, likelihood: Likelihood, stuck: Optimum) -> Opt
             kinks[name] = lag
     if not kinks:
         return stuck
-    held = replace(estimator, fixed={**estimator.fixed, **kinks})
-    found = held.search(replace(likelihood, names=held.names), stuck.values | kinks)
-    evaluations = stuck.evaluations + found.evaluations + 2 * len(kinks) + 1
+    found = holding(estimator, likelihood, stuck, stuck.values | kinks, *kinks)
+    found = replace(found, evaluations=found.evaluations + 2 * len(kinks))
     if found.objective > stuck.objective + thresholds.TOLERANCE:
-        return replace(stuck, evaluations=evaluations)
+        return replace(stuck, evaluations=found.evaluations)
 
     def slope(name: str, side: int) -> float:
         beside = likelihood(found.values | {name: kinks[name] * (1 + side * 1e-7)})
         return side * beside.gradient()[estimator.names.index(name)]
 
     rises = all(slope(name, side) >= 0 for name in kinks for side in (-1, 1))
-    found = replace(found, curvature=likelihood(found.values).curvature(), evaluations=evaluations)
     return found if rises else replace(found, converged=False, shortfall=stuck.shortfall)

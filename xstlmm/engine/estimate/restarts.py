@@ -5,6 +5,7 @@ well-determined range of a smooth correlation gets no further start, so large fi
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -14,6 +15,8 @@ from xstlmm.engine.covariance.families import CovarianceSpec
 from xstlmm.engine.covariance.kernels import ANGLE, RATIO
 from xstlmm.engine.covariance.parameters import Extent, Kind, Parameter, Span
 from xstlmm.engine.estimate import thresholds
+from xstlmm.engine.estimate.estimator import Estimator
+from xstlmm.engine.estimate.likelihood import Likelihood
 from xstlmm.engine.estimate.newton.search import Optimum
 
 
@@ -65,3 +68,15 @@ def further_starts(
 def across(span: Span, level: float) -> float:
     """A range between the typical spacing (0) and three times the extent (1)."""
     return float(span.typical * (3 * span.longest / span.typical) ** level)
+
+
+def holding(
+    estimator: Estimator, likelihood: Likelihood, best: Optimum, start: Values, *names: str
+) -> Optimum:
+    """The optimum from a start with some of its values held, as one of the whole search."""
+    held = replace(estimator, fixed={**estimator.fixed, **{name: start[name] for name in names}})
+    found = held.search(
+        replace(likelihood, names=held.names, profiled=held.profiled and likelihood.profiled), start
+    )
+    curvature = likelihood(found.values).curvature()
+    return replace(found, curvature=curvature, evaluations=best.evaluations + found.evaluations + 1)

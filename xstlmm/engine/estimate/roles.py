@@ -12,7 +12,7 @@ from xstlmm.engine.estimate import thresholds
 from xstlmm.engine.estimate.estimator import Estimator
 from xstlmm.engine.estimate.likelihood import Likelihood
 from xstlmm.engine.estimate.newton.search import Optimum, minimise
-from xstlmm.engine.estimate.restarts import across, relative_errors
+from xstlmm.engine.estimate.restarts import across, holding, relative_errors
 from xstlmm.engine.linalg import SingularCovarianceError
 
 
@@ -114,18 +114,6 @@ def with_other_roles(estimator: Estimator, likelihood: Likelihood, best: Optimum
     return best
 
 
-def _holding(
-    estimator: Estimator, likelihood: Likelihood, best: Optimum, start: Values, *names: str
-) -> Optimum:
-    """The optimum from a start with some of its values held, as one of the whole search."""
-    held = replace(estimator, fixed={**estimator.fixed, **{name: start[name] for name in names}})
-    found = held.search(
-        replace(likelihood, names=held.names, profiled=held.profiled and likelihood.profiled), start
-    )
-    curvature = likelihood(found.values).curvature()
-    return replace(found, curvature=curvature, evaluations=best.evaluations + found.evaluations + 1)
-
-
 def upright(values: Values, estimator: Estimator) -> dict[str, float]:
     """The same anisotropy with its ratio at most 1 and its angle in [0, 180), as far as they were free."""
     values = dict(values)
@@ -161,9 +149,9 @@ def with_slow_drift(estimator: Estimator, likelihood: Likelihood, best: Optimum)
         swapped = estimator.search(likelihood, _exchanged(values, _SLOW_AND_FAST, estimator))
         found = [replace(swapped, evaluations=swapped.evaluations + best.evaluations)] * slow(swapped.values)
     if not found or found[0].objective > best.objective + thresholds.TIE:
-        found.append(_holding(estimator, likelihood, best, tied, *names))
+        found.append(holding(estimator, likelihood, best, tied, *names))
         if len(variances) == 2 and "drift_time_range" in names:
-            without = _holding(estimator, likelihood, best, tied | dict.fromkeys(variances, 0.0), *variances)
+            without = holding(estimator, likelihood, best, tied | dict.fromkeys(variances, 0.0), *variances)
             found.append(with_slow_drift(estimator, likelihood, without))
     return min(found, key=lambda optimum: optimum.objective)
 
@@ -189,7 +177,7 @@ def with_finite_stations(
             "space_variance": 0.0,
             "space_nugget": values["space_nugget"] + values["space_variance"],
         }
-        found = _holding(estimator, likelihood, best, start, name, "space_variance")
+        found = holding(estimator, likelihood, best, start, name, "space_variance")
         return (
             found
             if found.objective < min(best.objective + thresholds.TIE, ceiling + thresholds.TIE)
@@ -210,7 +198,7 @@ def with_finite_stations(
     factor = max(1 / (1 + 0.8 * room / max(slope, 1e-9)), estimator.extent.space.longest / upper)
     for shorter in (factor, factor**0.5):
         start = values | {name: upper * shorter, "space_variance": values["space_variance"] * shorter}
-        found = _holding(estimator, likelihood, best, start, name)
+        found = holding(estimator, likelihood, best, start, name)
         if found.converged and found.objective < best.objective + room:
             return found
     return best
