@@ -1,5 +1,6 @@
 """Where the tiled solver's tasks run: on dask's threads, or on the cluster of the active Client."""
 
+import operator
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -59,6 +60,16 @@ class DaskRunner(Runner):
         finally:
             self._held, self._loads = None, {}
 
+    def _shared_out(self, parts: dict[Any, Array], threads: dict[str, int]) -> dict[str | None, list[Any]]:
+        """The keys of the parts that each worker is to hold, so that all have about the same work."""
+        shares: dict[str | None, list[Any]] = {}
+        for key, stations in parts.items():
+            idlest = min(threads, key=lambda name: self._loads.get(name, 0), default=None)
+            if idlest:
+                self._loads[idlest] = self._loads.get(idlest, 0) + len(stations) ** 2 / threads[idlest]
+            shares.setdefault(idlest, []).append(key)
+        return shares
+
     def _on_cluster(self, client: Any, data: TiledData, batch: Sequence[Task]) -> list[Any]:
         held = {} if self._held is None else self._held
         threads = client.nthreads()
@@ -70,14 +81,11 @@ class DaskRunner(Runner):
                 parts = client.compute([delayed_part(data, stations) for stations in new.values()])
                 held |= dict(zip(new, parts, strict=True))
             else:
-                for key, stations in new.items():
-                    idlest = min(threads, key=lambda name: self._loads.get(name, 0), default=None)
-                    if idlest:
-                        self._loads[idlest] = (
-                            self._loads.get(idlest, 0) + len(stations) ** 2 / threads[idlest]
-                        )
-                    where = {"workers": [idlest], "allow_other_workers": True} if idlest else {}
-                    held[key] = client.compute(delayed_part(data, stations), **where)
+                for worker, own in self._shared_out(new, threads).items():
+                    where = {"workers": [worker], "allow_other_workers": True} if worker else {}
+                    readers = [partial(_identity, data.at_stations(new[key])) for key in own]
+                    parts = client.map(operator.call, readers, key="stlmm-tile", pure=False, **where)
+                    held |= dict(zip(own, parts, strict=True))
             jobs = [task.job for task in batch]
             futures = client.map(_call, jobs, [held[key] for key in keys], key="stlmm-term", pure=False)
         return client.gather(futures)
