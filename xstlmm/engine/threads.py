@@ -6,9 +6,9 @@ then a second core can take whole steps of the work.
 """
 
 import threading
-from collections import Counter
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections import Counter, deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
 from functools import cache
@@ -55,8 +55,8 @@ def blas_threads(*, single: bool) -> Iterator[None]:
 
 
 def cores() -> int:
-    """The threads that the user gave numpy's BLAS. Off the main thread it is one: whoever made that shares them out."""
-    if threading.current_thread() is not threading.main_thread():
+    """The threads that the user gave numpy's BLAS; or one, where a caller already shares the cores out."""
+    if threading.current_thread() is not threading.main_thread() or _users[True]:
         return 1
     with blas_threads(single=False):
         return min(_original, default=1)
@@ -68,3 +68,25 @@ def meanwhile(job: Callable[[], _Result]) -> Callable[[], _Result]:
     started = pool.submit(copy_context().run, job)
     pool.shutdown(wait=False)
     return started.result
+
+
+def side_by_side(job: Callable[[Any], _Result], items: Sequence[Any]) -> Iterator[_Result]:
+    """The job's result for each item, in order. Where there are items enough, each core takes whole ones on one
+    BLAS thread, which beats sharing each product."""
+    count = cores()
+    if not 1 < count <= len(items):
+        yield from map(job, items)
+        return
+
+    def alone(item: Any) -> _Result:
+        with blas_threads(single=True):
+            return job(item)
+
+    with ThreadPoolExecutor(count, "xstlmm") as pool:
+        started: deque[Future[_Result]] = deque()
+        for item in items:
+            started.append(pool.submit(copy_context().run, alone, item))
+            if len(started) > count:
+                yield started.popleft().result()
+        while started:
+            yield started.popleft().result()

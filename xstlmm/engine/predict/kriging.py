@@ -22,11 +22,13 @@ from xstlmm.engine.linalg import DELICATE
 from xstlmm.engine.predict.basis import Basis
 from xstlmm.engine.sites import Pairs, Places
 from xstlmm.engine.solvers.base import Cross, Solver
-from xstlmm.engine.threads import blas_threads
+from xstlmm.engine.threads import blas_threads, side_by_side
 from xstlmm.errors import require_one_of
 
 KINDS = ("observation", "signal", "trend")
-_PLACES = 1024
+_PLACES, _TILE = 1024, 512
+_WORTH_THREADS = 2e8
+"""Operations from which the places of a block are shared among threads."""
 _PATCH_DESIGN = 8e6
 """The most numbers in the design of the cells that one task of the tiled solver predicts."""
 
@@ -101,14 +103,22 @@ def quadratic_forms(forms: Array, features: Array) -> Array:
     """``f' form f`` for each symmetric form (..., K, K) and each column f of features (k, G), from one triangle."""
     stack, (size, count) = forms[None] if forms.ndim < 3 else forms, features.shape
     total = np.zeros((len(stack), count))
-    for part in blocks(size, -(-size // max(1, min(8, size // 32)))):
-        # The rows of several forms make one product that is large enough for the threads.
-        for some in blocks(len(stack), _PLACES / 2 / (part.stop - part.start)):
+    for part in blocks(size, -(-size // max(1, min(16, size // 20)))):
+        # The rows of several forms make one product that is large enough to be fast, and small enough for the cache.
+        for some in blocks(len(stack), _TILE / (part.stop - part.start)):
             rows = 2 * stack[some, part, : part.stop]
             rows[..., part] /= 2
-            product = rows.reshape(-1, part.stop) @ features[: part.stop]
-            total[some] += np.einsum("mkg,kg->mg", product.reshape(*rows.shape[:2], count), features[part])
+            for columns in blocks(count, _TILE):
+                product = rows.reshape(-1, part.stop) @ features[: part.stop, columns]
+                product = product.reshape(*rows.shape[:2], -1)
+                total[some, columns] += np.einsum("mkg,kg->mg", product, features[part, columns])
     return total.reshape(*forms.shape[:-2], count)
+
+
+def _even_parts(index: Array) -> list[Array]:
+    """An even number of nearly equal parts that are each narrow enough, or one if that will do."""
+    count = 1 if len(index) <= _TILE else 2 * -(-len(index) // (4 * _PLACES))
+    return np.array_split(index, count) if len(index) else []
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,15 +155,19 @@ class Stage:
             tick((part.stop - part.start) * (len(wanted) - len(rows)))
         return total
 
-    def _block(self, reduced: Array, places: Places, design: Array, explained: Array) -> tuple[Array, Array]:
-        """The mean and variance (M, G). ``explained`` is the forms (M, K, K), or already their values (M, G)."""
+    def _block(
+        self, reduced: Array, places: Places, design: Array, direct: Array | None, index: Array
+    ) -> tuple[Array, Array]:
+        """The mean and variance (M, g) at the indexed places. ``direct`` (M, G) is `_directly`, where that serves."""
         basis, posterior, times = self.basis, self.basis.posterior, self.times[:, None]
+        places, design = places[index], design[:, index]
         features = basis.features(places)
         mean, leverage, scale = mean_and_leverage(
             posterior, design, basis.expand(reduced, features, posterior.gls.solved, places, self.times)
         )
-        if explained.ndim == 3:
-            explained = quadratic_forms(explained, features)
+        explained = (
+            quadratic_forms(np.asarray(self.explained), features) if direct is None else direct[:, index]
+        )
         prior = basis.covariance.between(Pairs(places), times, times, posterior.values)
         variance = np.maximum(prior - explained, 0) * scale**2 + (leverage**2).sum(axis=0)
         if isinstance(posterior, PseudoPosterior) and basis.covariance is posterior.covariance:
@@ -172,7 +186,7 @@ class Stage:
         width = max(_PLACES, self.basis.size) if isinstance(source, Solver) else _PLACES
         # The design is built for wide blocks, which is cheap; the products run on narrow ones, which fit the cache.
         for wide in blocks(len(cells.places), width * max(1, 4e5 // (width * len(self.times)))):
-            places = cells.places[wide]
+            places, direct = cells.places[wide], None
             if isinstance(source, Solver):
                 chosen = np.ones((len(self.times), len(places)), bool) if wanted is None else wanted[:, wide]
                 direct = self._directly(source, places, chosen, tick)
@@ -180,11 +194,13 @@ class Stage:
                 design, stage = cells.design(times, wide), self.part(times)
                 mean, variance = np.full((2, *design.shape[:2]), np.nan)
                 usable = np.flatnonzero(np.isfinite(design).all(axis=2).any(axis=0) & places.known)
-                for index in (usable[part] for part in blocks(len(usable), _PLACES)):
-                    explained = direct[times, index] if isinstance(source, Solver) else source[times]
-                    mean[:, index], variance[:, index] = stage._block(
-                        reduced[:, times], places[index], design[:, index], explained
-                    )
+                parts = _even_parts(usable)
+                job = partial(
+                    stage._block, reduced[:, times], places, design, None if direct is None else direct[times]
+                )
+                heavy = mean.size * self.basis.size**2 > _WORTH_THREADS
+                for index, found in zip(parts, (side_by_side if heavy else map)(job, parts), strict=True):
+                    mean[:, index], variance[:, index] = found
                 if wanted is not None:
                     variance *= wanted[times, wide]
                 tick(0 if isinstance(source, Solver) else mean.size)

@@ -17,6 +17,7 @@ from xstlmm.engine.estimate.tiled.posterior import TiledPosterior
 from xstlmm.engine.linalg import whitener
 from xstlmm.engine.predict.kriging import Cells, krige_whole
 from xstlmm.engine.solvers.base import FLOP
+from xstlmm.engine.threads import cores, side_by_side
 
 _ESTIMABLE = 1e-9
 _SMALL_GROUP = 150
@@ -43,14 +44,21 @@ def leave_out(posterior: Posterior, labels: Array, tick: Tick = silent) -> tuple
         tick(int((labels >= 0).sum()))
         return solved[0] * variance * scale, variance * scale**2
 
+    anew = []
     for group, precision in _precision_blocks(posterior, _groups(labels)):
         if estimable(posterior, group):
             if precision is None:
-                error[group], variance[group] = refitted(posterior, group)
-            else:
-                white = whitener(precision - solved[1:, group].T @ solved[1:, group])[0]
-                error[group] = white.T @ (white @ solved[0, group]) * scale[group]
-                variance[group] = (white**2).sum(axis=0) * scale[group] ** 2
+                anew.append(group)
+                continue
+            white = whitener(precision - solved[1:, group].T @ solved[1:, group])[0]
+            error[group] = white.T @ (white @ solved[0, group]) * scale[group]
+            variance[group] = (white**2).sum(axis=0) * scale[group] ** 2
+        tick(len(group))
+    roomy = cores() * posterior.plans[0].cost.memory < posterior.memory / 2
+    for group, found in zip(
+        anew, (side_by_side if roomy else map)(partial(refitted, posterior), anew), strict=True
+    ):
+        error[group], variance[group] = found
         tick(len(group))
     return error, variance
 

@@ -4,24 +4,30 @@ A predicted quantity meets the gaps as one more gap would: the earlier ones thro
 block directly, and the later ones through the information that a backward pass gathers.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array, blocks
 from xstlmm.engine.linalg import row_dots
-from xstlmm.engine.solvers.sequential.sweep import EFFECTS, OUTGOING, Block, Sweep
+from xstlmm.engine.solvers.sequential.sweep import INCOMING, OUTGOING, Block, Sweep
 from xstlmm.engine.solvers.sequential.system import System
+from xstlmm.engine.threads import side_by_side
 
-_ROWS = 256
+_CELLS = 30_000
+"""The numbers in the rows of the cells that are taken together, which keeps them in the processor's cache."""
+_WIDE = 100
+"""From so many modes on, the products are long enough for threads to share the times."""
 
 
 class Surroundings(NamedTuple):
-    """A block with its gaps' w and Q, the state before it and the information after it."""
+    """The predicted ``times`` in a block, its gaps' w and Q, the state before it and the information after it."""
 
+    times: range
     block: Block
     w: Array
     Q: Array
@@ -58,24 +64,29 @@ def checkpoints(sweep: Sweep) -> list[Array]:
     return found[::-1]
 
 
-def _surroundings(sweep: Sweep, ends: list[Array], steps: Array) -> Iterator[tuple[slice, Surroundings]]:
-    """The increasing steps, block by block. ``ends`` are the `checkpoints`."""
+def _surroundings(sweep: Sweep, ends: list[Array], steps: Array) -> Iterator[list[Surroundings]]:
+    """For each segment, its blocks that hold some of the increasing steps. ``ends`` are the `checkpoints`.
+
+    The next segment overwrites their states.
+    """
     room = sweep.room_for_states()
 
-    def within(times: slice) -> slice:
-        return slice(*np.searchsorted(steps, [times.start, times.stop]).tolist())
+    def within(times: slice) -> range:
+        return range(*steps.searchsorted([times.start, times.stop]).tolist())
 
     for segment, end in enumerate(ends):
-        if not len(steps[within(sweep.span(segment))]):
+        if not within(sweep.span(segment)):
             continue
         found, informations = sweep.blocks(segment), [end]
         for block in found[:0:-1]:
             informations.append(_gathered(block, informations[-1]))
-        for block, state in zip(found, sweep.states(segment, found, room), strict=True):
-            information, inside = informations.pop(), within(block.times)
-            if len(steps[inside]):
+        around = zip(found, sweep.states(segment, found, room), informations[::-1], strict=True)
+        chosen = []
+        for block, state, information in around:
+            if inside := within(block.times):
                 w, _, factors = sweep.rows(block.gaps)
-                yield inside, Surroundings(block, w, w * factors[:, OUTGOING], state, information)
+                chosen.append(Surroundings(inside, block, w, w * factors[:, OUTGOING], state, information))
+        yield chosen
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,67 +110,109 @@ class Quantities:
         return np.maximum(np.searchsorted(self.system.modes.times, self.times, side="right") - 1, 0)
 
     @cached_property
-    def _through_effects(self) -> tuple[Array, Array]:
-        """The effects' rows times the system's ``shrink'`` and its ``precision``: (r, K, q) each."""
-        shape = len(self.effects), self.effects.shape[2], len(self.system.spread)
-        return self.effects @ self.system.shrink.T.reshape(
-            shape
-        ), self.effects @ self.system.precision.reshape(shape)
+    def _of_state(self) -> tuple[Array, Array, Array]:
+        """What is to the state's rows as the sweep's d and factors are to a gap's; and the modes' explained share."""
+        sweep, steps = self.system.sweep, self._steps
+        earlier, centre, later, explained = self.system.modes.of_state(steps, self.times)
+        ends = np.stack([earlier * sweep.before[steps], later / sweep.after[steps]], axis=1)
+        return centre, np.concatenate([ends, self.smoothed], axis=1), explained
+
+    @cached_property
+    def _noisy(self) -> Array:
+        """(M, K): whether a quantity shares noise with a value."""
+        return np.outer(self.times == self.system.modes.times[self._steps], self.noise.any(axis=1))
+
+    def _through_effects(self, matrix: Array) -> Array:
+        """The effects' rows times a q × q matrix, (r, K, q)."""
+        return self.effects @ matrix.reshape(len(self.effects), self.effects.shape[2], len(matrix))
+
+    @cached_property
+    def _shrunk(self) -> Array:
+        return 2 * self._through_effects(self.system.shrink.T)
+
+    def _precise(self) -> Array:
+        """(r, r, K, J), whose products with the effects' rows are the part of the form that the effects alone make."""
+        count, _, size = self.effects.shape
+        return (
+            self._through_effects(self.system.precision)
+            .reshape(count, len(self.state), count, size)
+            .swapaxes(1, 2)
+        )
+
+    def _each(self, job: Callable[[Any], Array], items: Sequence[Any]) -> Iterator[Array]:
+        return side_by_side(job, items) if self.system.sweep.size >= _WIDE else map(job, items)
 
     def forms(self, ends: list[Array]) -> Iterator[Array]:
         """``c' Σ⁻¹ c`` at each time."""
-        for inside, here in _surroundings(self.system.sweep, ends, self._steps):
-            for time in range(inside.start, inside.stop):
-                pairs = self._factors(here, np.array([time]), np.zeros(1, int), np.arange(len(self.state)))
-                left, right = map(np.hstack, zip(*pairs, strict=True))
-                form = left @ right.T
-                yield (form + form.T) / 2
+        steady, rows = self._precise() @ self.effects.mT, np.arange(len(self.state))
+
+        def form(item: tuple[Surroundings, int]) -> Array:
+            here, time = item
+            total = np.tensordot(np.outer(self.loadings[:, time], self.loadings[:, time]), steady)
+            for left, right in self._losses(here, np.array([time]), rows):
+                total -= left @ right.T
+            return (total + total.T) / 2
+
+        for segment in _surroundings(self.system.sweep, ends, self._steps):
+            yield from self._each(form, [(here, time) for here in segment for time in here.times])
 
     def diagonals(self, ends: list[Array], wanted: Array) -> Iterator[Array]:
         """Its diagonal where ``wanted`` (M, K). The cells of a block's times are taken together."""
-        for inside, here in _surroundings(self.system.sweep, ends, self._steps):
-            (time, row), times = np.nonzero(wanted[inside]), np.arange(inside.start, inside.stop)
-            found = np.empty(len(time))
-            for part in blocks(len(time), _ROWS):
-                first, last = time[part][[0, -1]]
-                pairs = self._factors(here, times[first : last + 1], time[part] - first, row[part])
-                found[part] = sum(row_dots(*pair) for pair in pairs)
-            yield from np.split(found, np.cumsum(wanted[inside].sum(axis=1))[:-1])
+        steady, most = row_dots(self._precise(), self.effects), max(_CELLS // self.system.sweep.size, 128)
 
-    def _factors(
-        self, here: Surroundings, times: Array, time: Array, row: Array
-    ) -> Iterator[tuple[Array, Array]]:
-        """Pairs whose products sum to a matrix with the symmetric part ``c' Σ⁻¹ c``, for ``row`` at ``times[time]``."""
-        system, (block, w, Q, carried, information), steps = self.system, here, self._steps[times]
-        sweep, size, state = system.sweep, system.sweep.size, self.state[row]
-        weights, step = system.modes.of_state(steps, self.times[times]), steps[time]
-        earlier, centre, later, whole = (state * part[time] for part in weights)
-        coupled = state[:, None] * self.smoothed[times[time]]
-        noise = self.noise[row] * (self.times[times] == system.modes.times[steps])[time, None]
-        if noise.any():
-            own = system.modes.of_noise(steps)
-            yield 2 * centre + noise * own.centre[time], noise
-            for total, part in zip((earlier, centre, later), own, strict=False):
-                total += noise * part[time]
-            coupled += noise[:, None] * sweep.factors[step, EFFECTS]
-        yield whole, state
+        def diagonal(item: tuple[Surroundings, Array, Array]) -> Array:
+            return sum((row_dots(*pair) for pair in self._losses(*item)), np.zeros(len(item[1])))
 
-        earlier *= sweep.before[step]
-        later /= sweep.after[step]
-        carried, lag = earlier @ carried, step[:, None] - sweep.gaps.time[block.gaps]
-        local = np.where(lag > 0, earlier @ Q.T, np.where(lag < 0, later @ block.P.T, centre @ w.T))
-        white = (local - carried[:, :size] @ block.P.T) @ block.root.T
-        yield -earlier, carried[:, :size]
-        yield -white, white
+        for segment in _surroundings(self.system.sweep, ends, self._steps):
+            span, items = slice(segment[0].times.start, segment[-1].times.stop), []
+            for here in segment:
+                time, row = np.nonzero(wanted[here.times.start : here.times.stop])
+                parts = blocks(len(time), np.ceil(len(time) / (1 + len(time) // most)))
+                items += [(here, time[part] + here.times.start, row[part]) for part in parts]
+            loadings, counts = self.loadings[:, span], np.append(0, wanted[span].sum(axis=1).cumsum())
+            found = np.tensordot(loadings[:, None] * loadings, steady, ((0, 1), (0, 1)))[wanted[span]]
+            found -= np.concatenate([np.empty(0), *self._each(diagonal, items)])
+            yield from (found[start:stop] for start, stop in pairwise(counts.tolist()))
 
-        passed = np.hstack([later, coupled.reshape(len(row), -1)]) - carried
+    def _meeting(self, here: Surroundings, step: Array, centre: Array, rows: Array) -> Array:
+        """The precision between quantities at increasing steps and the gaps of their own block."""
+        block, time = here.block, self.system.sweep.gaps.time[here.block.gaps]
+        first, last, after_first, after_last = time.searchsorted(step[[0, -1, 0, -1]] + [0, 0, 1, 1]).tolist()
+        found, during = np.empty((len(rows), len(time))), slice(first, after_last)
+        found[:, :last] = rows[:, INCOMING] @ here.Q[:last].T
+        later = rows[:, OUTGOING] @ block.P[after_first:].T
+        np.copyto(found[:, after_first:], later, where=step[:, None] < time[after_first:])
+        np.copyto(found[:, during], centre @ here.w[during].T, where=step[:, None] == time[during])
+        return found
+
+    def _losses(self, here: Surroundings, time: Array, row: Array) -> Iterator[tuple[Array, Array]]:
+        """For the quantities ``row`` at the ``time``: pairs whose products sum to a matrix with the symmetric part
+        by which ``c' Σ⁻¹ c`` falls short of what the effects alone make."""
+        sweep, block, step, state = self.system.sweep, here.block, self._steps[time], self.state[row]
+        size, (d, factors, explained) = sweep.size, (part[time] for part in self._of_state)
+        centre, rows = d * state, factors * state[:, None]
+        if (noisy := self._noisy[time, row]).any():
+            noise, own_factors = self.noise[row] * noisy[:, None], sweep.factors[step]
+            own = noise * sweep.d[step]
+            centre += own
+            rows += own_factors * noise[:, None]
+        carried = rows[:, INCOMING] @ here.state
+        yield factors[:, INCOMING] * carried[:, :size] - explained * state, state
+        if noisy.any():
+            yield own_factors[:, INCOMING] * carried[:, :size] - 2 * centre + own, noise
+
+        white = (self._meeting(here, step, centre, rows) - carried[:, :size] @ block.P.T) @ block.root.T
+        yield white, white
+
+        passed = np.subtract(rows[:, OUTGOING:].reshape(carried.shape), carried, out=carried)
         if block.fade is not None:
             passed *= block.fade
         passed -= white @ block.gain
-        ahead = passed[:, :size] @ information
-        yield -passed[:, :size], ahead[:, :size]
+        ahead = passed[:, :size] @ here.information
+        yield passed[:, :size], ahead[:, :size]
 
-        effects, loadings = passed[:, size:] - ahead[:, size:], self.loadings[:, times[time], None]
-        shrunk, precise = ((part[:, row] * loadings).sum(axis=0) for part in self._through_effects)
-        yield 2 * shrunk - effects @ system.spread, effects
-        yield precise, (self.effects[:, row] * loadings).swapaxes(0, 1).reshape(effects.shape)
+        effects = passed[:, size:] - ahead[:, size:]
+        spread = effects @ self.system.spread
+        for shrunk, loading in zip(self._shrunk, self.loadings[:, time], strict=True):
+            spread -= shrunk[row] * loading[:, None]
+        yield spread, effects

@@ -114,11 +114,6 @@ class Modes:
         """``ρ'V⁻¹ρ`` for each time's state, from the values up to that time."""
         return _recur(self.phi**2, self.pi**2 * self.inverse)
 
-    def of_noise(self, steps: Array) -> Weights:
-        """For the noise at these of the times."""
-        centre = self.d.T[steps]
-        return Weights(self.p.T[steps], centre, self.q.T[steps], centre)
-
     def of_state(self, steps: Array, times: Array) -> Weights:
         """For the state at any times; ``steps`` are the last of the data's times up to each, or else the first."""
         known, nu, alpha = self.times, self.nu.T, self.alpha.T
