@@ -72,7 +72,7 @@ def test_a_lazy_fill_tells_once_of_the_gaps_that_stay(ds, lazily):
     assert len(told) == 1
 
 
-@pytest.mark.parametrize("by", ["station", "cell"])
+@pytest.mark.parametrize("by", ["station", "cell", "region"])
 def test_cross_validation_reads_tile_by_tile(ds, lazily, by):
     expected = ds.stlmm.fit(FORMULA, **OPTIONS).cross_validate(by)
     same(lazily(ds).stlmm.fit(FORMULA, **OPTIONS).cross_validate(by), expected)

@@ -127,12 +127,13 @@ class StreamedData(TiledData):
         vars(self)["transform"] = transform
         return self
 
-    def design_rows(self, rows: Array) -> Array:
+    def rows(self, rows: Array) -> tuple[Array, Array]:
         distinct, index = np.unique(rows, return_inverse=True)
         chosen, keep = np.zeros(self.sites.count, bool), np.zeros(self.sites.mask.shape, bool)
         chosen[distinct] = True
         keep[self.sites.mask] = chosen
-        return self._narrowed(keep).loaded().X[index]
+        part = self._narrowed(keep).loaded()
+        return part.y[index], part.X[index]
 
 
 def in_parts(data: ModelData) -> Iterator[tuple[Any, ModelData]]:

@@ -98,9 +98,13 @@ class ModelData:
             self.regress(self.transform.forward(self.y, values)) if self.transform.parameters else self._plain
         )
 
+    def rows(self, rows: Array) -> tuple[Array, Array]:
+        """Some rows of y and of X."""
+        return self.y[rows], self.X[rows]
+
     def design_rows(self, rows: Array) -> Array:
-        """Some rows of X."""
-        return self.X[rows]
+        """Those of X alone."""
+        return self.rows(rows)[1]
 
     def subset(self, keep: Array) -> "ModelData":
         """The observations where ``keep`` (T, S) is true, without the stations and times left empty."""

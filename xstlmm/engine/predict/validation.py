@@ -76,7 +76,7 @@ def estimable(posterior: Posterior, group: Array) -> bool:
 
 def keeps_rank(data: ModelData, group: Array) -> bool:
     """The design is orthonormal, so the other rows keep its rank unless these hold a whole direction."""
-    rows = data.X[group] @ data.to_design
+    rows = data.design_rows(group) @ data.to_design
     return np.linalg.eigvalsh(rows.T @ rows).max(initial=0) < 1 - _ESTIMABLE and len(group) < data.sites.count
 
 
@@ -175,13 +175,15 @@ def refitted(posterior: Posterior, group: Array, rest: Posterior | None = None) 
     sites = data.measured if isinstance(data, PseudoData) else data.sites
     held = np.zeros(sites.mask.shape, bool)
     held[tuple(index[group] for index in np.nonzero(sites.mask))] = True
-    target, columns = sites.subset(held), np.column_stack([data.X, *data.scale.values()])[group]
+    target = sites.subset(held)
+    y, X = data.rows(group)
+    columns = np.column_stack([X, *(column[group] for column in data.scale.values())])
     design = np.zeros((*target.mask.shape, columns.shape[1]))
     design[target.mask] = columns
     cells = Cells(target.places, target.times, lambda times, places: design[times, places])
     rest = rest or posterior.refitted(data.subset(~held))
     mean, variance = (part[target.mask] for part in krige_whole(rest, cells, "observation", target.mask))
     if target.noise is not None:
-        scale = data.scale_at(columns.T[data.X.shape[1] :], posterior.values)
+        scale = data.scale_at(columns.T[X.shape[1] :], posterior.values)
         variance += target.noise[target.mask] * scale**2
-    return data.transform.forward(data.y[group], posterior.values) - mean, variance
+    return data.transform.forward(y, posterior.values) - mean, variance

@@ -117,7 +117,8 @@ class TiledPosterior(Posterior):
         return np.array([self._changes[name] for name in names])
 
     def refitted(self, data: ModelData) -> "TiledPosterior":
-        return TiledPosterior(TiledData.of(data, self.data.runner), self.family, self.values, self.memory)
+        tiled = data if isinstance(data, TiledData) else TiledData.of(data, self.data.runner)
+        return TiledPosterior(tiled, self.family, self.values, self.memory)
 
     @property
     def on_patch(self) -> Callable[[Callable[[Patch], Any], ModelData], Any]:
