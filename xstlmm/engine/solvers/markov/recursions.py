@@ -80,21 +80,31 @@ class Filter:
         self._segments = list(blocks(len(times), segment_length(len(times))))
         self._states: list[State] = []
         self._shrinkings: dict[int, Shrinking] = {}
-        self._kept: list[list[Step] | Array] = []
-        self.log_determinant, self.condition = 0.0, 1.0
-        covariance, needed = state.prior(), still_reporting(mask)
+        needed = still_reporting(mask)
         for segment in self._segments:
             if lean and needed[segment.start].sum() < 0.97 * state.stations:
                 wide, state = state, State(sigma, np.flatnonzero(needed[segment.start]), times)
-                self._shrinkings[segment.start] = shrinking = Shrinking.between(wide, state)
+                self._shrinkings[segment.start] = Shrinking.between(wide, state)
+            self._states.append(state)
+
+        # The steps' memory is claimed at once, while the system still holds the pages that the last filter gave back.
+        pairs = list(zip(self._segments, self._states, strict=True))
+        fitting = (
+            np.cumsum([step_bytes(mask[segment], state.size).sum() for segment, state in pairs]) <= memory
+        )
+        rooms = [self._room(*pair) if fits else None for pair, fits in zip(pairs, fitting, strict=True)]
+
+        self._kept: list[list[Step] | Array] = []
+        self.log_determinant, self.condition = 0.0, 1.0
+        covariance = self.state.prior()
+        for (segment, state), room in zip(pairs, rooms, strict=True):
+            if shrinking := self._shrinkings.get(segment.start):
                 covariance = covariance[np.ix_(shrinking.kept, shrinking.kept)]
-            memory -= step_bytes(mask[segment], state.size).sum()
-            checkpoint = covariance.copy() if memory < 0 else None
-            steps, log_determinant = self._run(segment, state, covariance)
+            checkpoint = None if room else covariance.copy()
+            steps, log_determinant = self._run(segment, state, covariance, room)
             precision = max(row_dots(step.white.T, step.white.T).max() for step in steps)
             self.condition = max(self.condition, require_regular(precision, sigma.variance))
             self.log_determinant += log_determinant
-            self._states.append(state)
             self._kept.append(steps if checkpoint is None else checkpoint)
 
     @property
@@ -102,12 +112,16 @@ class Filter:
         """The state at the last time."""
         return self._states[-1]
 
-    def _run(self, segment: slice, state: State, covariance: Array) -> tuple[list[Step], float]:
-        steps, total, reduction = [], 0.0, np.empty_like(covariance)
-        # The system hands out one large array much faster than many small ones.
+    def _room(self, segment: slice, state: State) -> list[Array]:
+        """For each step's two matrices, a part of one array: large ones come much faster than many small ones."""
         sizes = [len(stations) * (len(stations) + state.size) for stations in self._reporting[segment]]
-        rooms = np.split(np.empty(sum(sizes)), np.cumsum(sizes)[:-1])
-        for time, room in enumerate(rooms, segment.start):
+        return np.split(np.full(sum(sizes), 0.0), np.cumsum(sizes)[:-1])
+
+    def _run(
+        self, segment: slice, state: State, covariance: Array, rooms: list[Array] | None = None
+    ) -> tuple[list[Step], float]:
+        steps, total, reduction = [], 0.0, np.empty_like(covariance)
+        for time, room in enumerate(rooms or self._room(segment, state), segment.start):
             stations, move = self._reporting[time], state.move(self._lags[time])
             local = state.active.searchsorted(stations)
             state.advance(covariance, move)
