@@ -111,9 +111,11 @@ def test_long_axes_which_the_spectral_solver_interpolates(model, times, stations
 
 
 @pytest.mark.parametrize("model", ["product_sum", "periodic", "matern32", "matern52"])
-def test_records_long_enough_for_products_through_the_state(model, monkeypatch):
+@pytest.mark.parametrize(("times", "regular"), [(110, False), (110, True), (128, True)])
+def test_records_long_enough_for_products_through_the_state(model, times, regular, monkeypatch):
     monkeypatch.setattr("xstlmm.engine.covariance.matrix._LONG", 100)
-    check_likelihood(Case(model, "few", times=110, stations=2))
+    case = Case(model, "few", times=times, stations=2, regular=regular)
+    check_likelihood(case, restricted=regular, chosen=case.plans()[:2])
 
 
 @pytest.mark.parametrize("model", ["product_sum", "separable", "periodic", "matern32"])

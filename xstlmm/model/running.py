@@ -16,10 +16,6 @@ _BATCH = 8
 """The most tasks for each thread in one graph, where tasks or their data are not to be all in memory at once."""
 
 
-def _identity(value: Any) -> Any:
-    return value
-
-
 def _call(job: Callable[[Any], Any], part: Any) -> Any:
     return job(part)
 
@@ -27,10 +23,11 @@ def _call(job: Callable[[Any], Any], part: Any) -> Any:
 def delayed_part(data: TiledData, stations: Array, *, shared: bool = False) -> Any:
     """The delayed data of some stations. Unless its task has ``shared`` memory, it carries no other data."""
     import dask
+    from dask.core import literal
 
     if hasattr(data, "delayed"):
         return data.delayed(stations)
-    read = partial(data.at_stations, stations) if shared else partial(_identity, data.at_stations(stations))
+    read = partial(data.at_stations, stations) if shared else literal(data.at_stations(stations))
     return dask.delayed(read, name="stlmm-tile", pure=False)()
 
 
@@ -71,6 +68,8 @@ class DaskRunner(Runner):
         return shares
 
     def _on_cluster(self, client: Any, data: TiledData, batch: Sequence[Task]) -> list[Any]:
+        from dask.core import literal
+
         held = {} if self._held is None else self._held
         threads = client.nthreads()
         keys = [(data, task.stations.tobytes()) for task in batch]
@@ -83,7 +82,7 @@ class DaskRunner(Runner):
             else:
                 for worker, own in self._shared_out(new, threads).items():
                     where = {"workers": [worker], "allow_other_workers": True} if worker else {}
-                    readers = [partial(_identity, data.at_stations(new[key])) for key in own]
+                    readers = [literal(data.at_stations(new[key])) for key in own]
                     parts = client.map(operator.call, readers, key="stlmm-tile", pure=False, **where)
                     held |= dict(zip(own, parts, strict=True))
             jobs = [task.job for task in batch]

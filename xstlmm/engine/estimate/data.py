@@ -4,7 +4,7 @@ Both make the results independent of the units and offsets of the response and t
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +16,11 @@ from xstlmm.engine.covariance.matrix import CovarianceMatrix
 from xstlmm.engine.estimate.warp import Transform
 from xstlmm.engine.linalg import inner
 from xstlmm.engine.sites import Sites
+
+
+def fields_of(instance: Any, kind: type) -> dict[str, Any]:
+    """The fields that a dataclass has from one of its bases, to build another of its kind with."""
+    return {item.name: getattr(instance, item.name) for item in fields(kind)}
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,6 +20,7 @@ from xstlmm.engine.solvers.spectral import SpectralSolver
 from xstlmm.engine.threads import blas_threads, cores
 from xstlmm.errors import ModelError, SizeError, require_one_of
 from xstlmm.memory import format_size
+from xstlmm.wording import counted
 
 _Result = TypeVar("_Result")
 _WORTH_A_THREAD = 0.02
@@ -88,8 +89,8 @@ def plans(covariance: Covariance, known: Values, sites: Sites, requested: str, m
         )
     cures += ["fit shorter periods or smaller regions (fit_many)", "raise memory="]
     raise SizeError(
-        f"{sites.count:,} values at {stations:,} stations × {times:,} times with "
-        f"{sites.mask.size - sites.count:,} gaps "
+        f"{sites.count:,} values at {counted(stations, 'station(s)')} × {counted(times, 'time(s)')} with "
+        f"{counted(sites.mask.size - sites.count, 'gap(s)')} "
         f"do not fit in the memory budget of {format_size(memory)}: {'; '.join(needs)}. "
         f"What would work: {'; or '.join(cures)}."
     )

@@ -1,13 +1,13 @@
 """Data in which some values are pseudo-values."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array, Values
-from xstlmm.engine.estimate.data import ModelData
+from xstlmm.engine.estimate.data import ModelData, fields_of
 from xstlmm.engine.estimate.pseudo.corroboration import corroborated
 from xstlmm.engine.estimate.transforms import POWER
 from xstlmm.engine.sites import Sites
@@ -23,10 +23,6 @@ class _ChangingSites(Sites):
     @cached_property
     def cell_noise(self) -> Array | None:  # type: ignore[override]
         return self.noise
-
-
-def _fields(instance: Any, kind: type) -> dict[str, Any]:
-    return {field.name: getattr(instance, field.name) for field in fields(kind)}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -59,11 +55,11 @@ class PseudoData(ModelData):
             "shift": zeros,
             "extra": zeros,
         }
-        return cls(**_fields(data, ModelData), **own).moved(zeros, zeros).judged()  # type: ignore[arg-type]
+        return cls(**fields_of(data, ModelData), **own).moved(zeros, zeros).judged()  # type: ignore[arg-type]
 
     def moved(self, shift: Array, extra: Array) -> "PseudoData":
         """With other pseudo-values."""
-        sites = _ChangingSites(**_fields(self.sites, Sites) | {"noise": self.on_grid(self.known + extra)})
+        sites = _ChangingSites(**fields_of(self.sites, Sites) | {"noise": self.on_grid(self.known + extra)})
         return replace(self, sites=sites, shift=shift, extra=extra, settled=False)
 
     def judged(self, absent: Array | bool = False) -> "PseudoData":
@@ -77,7 +73,7 @@ class PseudoData(ModelData):
     def measured(self) -> Sites:
         """The sites with the known noise alone."""
         return Sites(
-            **_fields(self.sites, Sites) | {"noise": self.on_grid(self.known) if self.known.any() else None}
+            **fields_of(self.sites, Sites) | {"noise": self.on_grid(self.known) if self.known.any() else None}
         )
 
     @cached_property

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,13 +10,11 @@ import numpy as np
 
 from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array, Values
-from xstlmm.engine.estimate.data import ModelData
+from xstlmm.engine.estimate.data import ModelData, fields_of
 from xstlmm.engine.estimate.tiled.tiles import Tiling
+from xstlmm.engine.estimate.transforms import ANY_POWER
 from xstlmm.engine.sites import Sites
 from xstlmm.engine.threads import blas_threads
-
-_ANY_POWER = 0.37
-"""Stands for a transform's parameters where only the response's rough size matters."""
 
 
 class Task(NamedTuple):
@@ -36,10 +34,6 @@ class Runner:
     def holding(self) -> AbstractContextManager[None]:
         """Within this block the same stations are asked for again and again."""
         return nullcontext()
-
-
-def _fields(data: ModelData) -> dict[str, Any]:
-    return {item.name: getattr(data, item.name) for item in fields(ModelData)}
 
 
 def sites_at(sites: Sites, stations: Array) -> tuple[Sites, Array]:
@@ -88,14 +82,14 @@ def r_factor(rows: Array) -> Array:
 
 
 def _triangle(data: ModelData) -> Array:
-    values = {parameter.name: _ANY_POWER for parameter in data.transform.parameters}
+    values = {parameter.name: ANY_POWER for parameter in data.transform.parameters}
     return r_factor(np.column_stack([data.X, data.transform.forward(data.y, values)]))
 
 
 def in_frame(job: Callable[[LocalData], Any], frame: Frame, data: ModelData) -> Any:
     """Do a job with some stations' data. Its matrices are small, so it takes one BLAS thread."""
     with blas_threads(single=True):
-        return job(LocalData(**_fields(data), frame=frame))
+        return job(LocalData(**fields_of(data, ModelData), frame=frame))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -107,7 +101,7 @@ class TiledData(ModelData):
     @classmethod
     def of(cls, data: ModelData, runner: Runner) -> "TiledData":
         """The same data."""
-        return TiledData(**_fields(data), runner=runner)
+        return TiledData(**fields_of(data, ModelData), runner=runner)
 
     @cached_property
     def tiling(self) -> Tiling:
@@ -132,7 +126,7 @@ class TiledData(ModelData):
             "X": self.X[rows],
             "scale": scale,
         }
-        return ModelData(**_fields(self) | own)
+        return ModelData(**fields_of(self, ModelData) | own)
 
     @cached_property
     def frame(self) -> Frame:

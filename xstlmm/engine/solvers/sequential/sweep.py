@@ -18,15 +18,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xstlmm.engine.arrays import Array
+from xstlmm.engine.arrays import Array, blocks
 from xstlmm.engine.linalg import SingularCovarianceError, cholesky, invert_lower
 from xstlmm.engine.solvers.sequential.gaps import Gaps
 from xstlmm.engine.solvers.sequential.modes import Modes
 
 _MOST_DECAY = 500.0
 """The products of a start afresh before their logarithm has fallen by so much."""
-_CACHED = 50_000
-"""So many numbers in a segment's w keep its rows in the processor's cache."""
 
 
 def block_gaps(modes: int) -> int:
@@ -72,7 +70,8 @@ class Sweep:
         np.multiply(modes.p.T, self.before, out=self.factors[:, INCOMING])
         np.divide(modes.q.T, self.after, out=self.factors[:, OUTGOING])
         self.factors[:, EFFECTS] = solved.transpose(2, 0, 1)
-        self.segments = self._segments(edges, memory)
+        runs = [slice(*pair) for pair in pairwise(edges)]
+        self.segments = [runs[part] for part in blocks(len(runs), isqrt(len(runs)) + 1)]
 
         self.log_determinant, self.explained = 0.0, np.zeros((effects, effects))
         self._states = np.empty((len(self.segments), self.size, self.width))
@@ -94,7 +93,7 @@ class Sweep:
         while (start := edges[-1]) < len(count) - 1:
             if full[start] > limit:
                 fresh.append(start)
-                limit = int(decay.searchsorted(decay[start] + _MOST_DECAY)) - 1
+                limit = max(start + 1, int(decay.searchsorted(decay[start] + _MOST_DECAY)) - 1)
             edges.append(min(int(full[start]), limit))
         return edges, [*fresh, edges[-1]]
 
@@ -106,19 +105,6 @@ class Sweep:
             run = np.cumprod(a[start:stop], axis=0, out=products[start:stop])
             run /= np.sqrt(run[-1])
         return products
-
-    def _segments(self, edges: list[int], memory: float) -> list[list[slice]]:
-        """The blocks' times in about as many segments as each has blocks; in more, where their states fit too."""
-        blocks, gaps = [slice(*pair) for pair in pairwise(edges)], max(2 * self.size, _CACHED // self.size)
-        if 8 * len(self.gaps) * (self.size + 2 * self.width) > memory:
-            gaps = len(self.gaps) + 1
-        segments, most = [blocks[:1]], isqrt(len(blocks)) + 1
-        for block in blocks[1:]:
-            held = self.gaps.first.item(block.start) - self.gaps.first.item(segments[-1][0].start)
-            if len(segments[-1]) >= most or held >= gaps:
-                segments.append([])
-            segments[-1].append(block)
-        return segments
 
     def span(self, segment: int) -> slice:
         """The times of a segment."""
@@ -170,7 +156,7 @@ class Sweep:
 
     def room_for_states(self) -> Array:
         """An array that serves `states` for any segment."""
-        return np.empty((max(map(len, self.segments)), self.size, self.width))
+        return np.empty((len(self.segments[0]), self.size, self.width))
 
     def states(self, segment: int, found: list[Block], room: Array) -> list[Array]:
         """The state before each of a segment's blocks."""
