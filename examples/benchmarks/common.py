@@ -93,7 +93,7 @@ def apart(function: Callable[..., Any], *given: Any) -> Any:
 def machine_rate() -> float:
     """Floating-point operations a second in a product of two 2,000 × 2,000 float64 matrices."""
     matrix = np.random.default_rng(0).random((2000, 2000))
-    return 2 * 2000**3 / timed(lambda: matrix @ matrix)[0]
+    return 2 * 2000**3 / timed(lambda: matrix @ matrix, enough=1)[0]
 
 
 def header(*names: str) -> None:

@@ -1,5 +1,6 @@
 """Whole calls with default options, each in a fresh process: seconds and peak memory."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ OTHERS = {
     "fill": "colorado-1990",
     "validate": "germany",
     "validate-folds": "germany",
+    "validate-folds-noaa": "noaa",
     "variogram-germany": "germany",
     "variogram-noaa": "noaa",
 }
@@ -45,17 +47,32 @@ def other(data: Path, name: str) -> tuple[object, ...]:
         "fill": found.fill,
         "validate": found.cross_validate,
         "validate-folds": lambda: found.cross_validate(folds),
-    }[name]
-    seconds, result = timed(job, enough=0)
+    }[name.removesuffix("-noaa")]
+    seconds, result = timed(job)
     return f"{int(result[found.response].count()):,} cells", seconds, peak_memory() / 1e9
+
+
+def rated(job: Callable[..., tuple[object, ...]], data: Path, name: str) -> tuple[object, ...]:
+    """A job's row, and the machine's rate in GFLOP/s: the mean of just before and just after."""
+    before, cells, after = machine_rate(), apart(job, data, name), machine_rate()
+    return name, *cells, round((before + after) / 2e9)
 
 
 if __name__ == "__main__":
     given = arguments(__doc__, [*FITS, *OTHERS])
-    print(f"Matrix products run at {machine_rate() / 1e9:.0f} GFLOP/s.")
-    header("fit", "values", "solver", "evaluations", "converged", "-2 log likelihood", "seconds", "peak GB")
+    header(
+        "fit",
+        "values",
+        "solver",
+        "evaluations",
+        "converged",
+        "-2 log likelihood",
+        "seconds",
+        "peak GB",
+        "rate",
+    )
     for job in filter(given.jobs.__contains__, FITS):
-        row(job, *apart(fit, given.data, job))
-    header("job", "size", "seconds", "peak GB")
+        row(*rated(fit, given.data, job))
+    header("job", "size", "seconds", "peak GB", "rate")
     for job in filter(given.jobs.__contains__, OTHERS):
-        row(job, *apart(other, given.data, job))
+        row(*rated(other, given.data, job))

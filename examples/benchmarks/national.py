@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from common import NETWORKS, TRUTH, apart, header, peak_memory, row
+from common import NETWORKS, TRUTH, apart, header, machine_rate, peak_memory, row
 from scipy import linalg, signal
 from scipy.spatial.distance import cdist
 
@@ -163,11 +163,14 @@ def within(seconds: float, job, path: Path) -> dict | None:
 def fits(folder: Path, jobs: list[str]) -> None:
     """The table of whole fits, and the growth from 1,000 to 10,000 stations."""
     costs = "fit, s", "evaluations", "converged", f"predict {NEW}, s", "peak GB"
-    header("stations × days", "solver", *costs, "nugget, time range, variance/range", "RMSE", "coverage")
+    header(
+        "stations × days", "solver", *costs, "nugget, time range, variance/range", "RMSE", "coverage", "rate"
+    )
     seconds = {}
     for job in jobs:
         stations, times, share, solver = FITS[job]
-        found = apart(ours, drawn(folder, stations, times, share), solver)
+        path, before = drawn(folder, stations, times, share), machine_rate()
+        found = apart(ours, path, solver)
         seconds[job], errors = found["fit"], ", ".join(f"{error:+.1%}" for error in found["errors"])
         costs = (
             found["fit"],
@@ -176,7 +179,8 @@ def fits(folder: Path, jobs: list[str]) -> None:
             found["predict"],
             found["memory"] / 1e9,
         )
-        row(f"{stations:,} × {times:,}", solver, *costs, errors, found["rmse"], found["coverage"])
+        rate = round((before + machine_rate()) / 2e9)
+        row(f"{stations:,} × {times:,}", solver, *costs, errors, found["rmse"], found["coverage"], rate)
     if {"1000", "10000"} <= set(seconds):
         print(f"\nTen times the stations take {seconds['10000'] / seconds['1000']:.1f} times as long.")
 

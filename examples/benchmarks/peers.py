@@ -8,6 +8,7 @@ import pyproj
 import scipy.linalg
 import xarray as xr
 from common import TRUTH, arguments, header, network, row, simulated, timed
+from national import scores
 
 from xstlmm.engine.arrays import blocks
 from xstlmm.engine.covariance.matrix import CovarianceMatrix
@@ -59,33 +60,43 @@ def against_cholesky() -> None:
         row(len(matrix), build, slow, fast, round((build + slow) / fast), round(slow / fast), difference)
 
 
-def gpboost_fit(ds: xr.Dataset) -> object:
-    """An exponential space-time Matérn with Vecchia's approximation and 20 neighbours."""
-    import gpboost
-
+def gpboost_table(ds: xr.Dataset, plane: pyproj.Proj) -> tuple[np.ndarray, ...]:
+    """Each value's day and position, its row of the design, and itself. GPBoost misreads an array with strides."""
     table = ds.to_dataframe().dropna(subset="tmax").reset_index()
-    plane = pyproj.Proj(proj="aeqd", lon_0=float(ds.lon.mean()), lat_0=float(ds.lat.mean()), units="km")
-    days = (table.time - table.time.min()).dt.days
-    model = gpboost.GPModel(
-        gp_coords=np.column_stack([days, *plane(table.lon, table.lat)]),
-        cov_function="matern_space_time",
-        cov_fct_shape=0.5,
-        gp_approx="vecchia",
-        num_neighbors=20,
-    )
-    model.fit(
-        y=table.tmax.to_numpy(float),
-        X=np.column_stack([np.ones(len(table)), table[["annual_sin", "annual_cos", "lat"]]]),
-    )
-    return model
+    where = np.column_stack([table.time.dt.dayofyear, *plane(table.lon, table.lat)])
+    design = np.column_stack([np.ones(len(table)), table[["annual_sin", "annual_cos", "lat"]]])
+    return tuple(np.ascontiguousarray(part, float) for part in (where, design, table.tmax))
 
 
 def against_gpboost(data: Path) -> None:
-    """Whole fits of NOAA 1993."""
+    """NOAA 1993 without every tenth station, which is then predicted."""
+    import gpboost
+
     ds, formula = network(data, "noaa-1993")
-    fast, slow = timed(lambda: ds.stlmm.fit(formula))[0], timed(lambda: gpboost_fit(ds))[0]
-    header("values", "GPBoost, s", "xstlmm, s", "times faster")
-    row(int(ds.tmax.count()), slow, fast, round(slow / fast))
+    held = np.arange(ds.sizes["station"]) % 10 == 5
+    known, new = ds.isel(station=~held), ds.isel(station=held)
+    header("package", "fit, s", "RMSE", "coverage")
+    for family in ("product_sum", "auto"):
+        seconds, fit = timed(partial(known.stlmm.fit, formula, covariance=family))
+        found = fit.predict(new.drop_vars("tmax"))
+        present = (
+            part.transpose(*new.tmax.dims).values[new.tmax.notnull()]
+            for part in (new.tmax, found.tmax, found.tmax_variance)
+        )
+        row(f"xstlmm, {family}", seconds, *(f"{score:.3f}" for score in scores(*present).values()))
+
+    plane = pyproj.Proj(proj="aeqd", lon_0=float(ds.lon.mean()), lat_0=float(ds.lat.mean()), units="km")
+    (where, design, values), (there, rows, truth) = (gpboost_table(part, plane) for part in (known, new))
+    options = {
+        "cov_function": "matern_space_time",
+        "cov_fct_shape": 0.5,
+        "gp_approx": "vecchia",
+        "num_neighbors": 20,
+    }
+    model = gpboost.GPModel(gp_coords=where, **options)
+    seconds = timed(lambda: model.fit(y=values, X=design))[0]
+    found = model.predict(gp_coords_pred=there, X_pred=rows, predict_var=True)
+    row("GPBoost", seconds, *(f"{score:.3f}" for score in scores(truth, found["mu"], found["var"]).values()))
 
 
 if __name__ == "__main__":

@@ -25,11 +25,11 @@ def task_of(ds: xr.Dataset, formula: str, solver: str = "auto") -> Estimator:
 
 def evaluation(task: Estimator, plan: Plan) -> Callable[[], object]:
     """One iteration of the optimiser: the likelihood, its gradient and its average information."""
-    start = task.first_guess()
+    start, likelihood = task.first_guess(), task.likelihood(plan, restricted=True)
 
     def job() -> object:
         with plan.threads():
-            return task.likelihood(plan, restricted=True)(start).slopes()
+            return likelihood(start).slopes()
 
     return job
 

@@ -176,8 +176,9 @@ def ticks(labels: np.ndarray) -> np.ndarray:
         return labels.astype(f"{labels.dtype.kind}8[us]").astype(np.int64)
     if labels.dtype.kind != "O" or not labels.size:
         return labels.astype(float)
-    epoch = labels[0].replace(year=1970, month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
-    return np.array([label - epoch for label in labels], dtype="m8[us]").astype(np.int64)
+    epoch = labels[0].replace(year=1970, month=1, day=1).toordinal()
+    parts = [(at.toordinal() - epoch, at.hour, at.minute, at.second, at.microsecond) for at in labels]
+    return np.array(parts, np.int64) @ [86_400_000_000, 3_600_000_000, 60_000_000, 1_000_000, 1]
 
 
 def _as_dates(labels: np.ndarray, calendar: str, name: str) -> np.ndarray:
