@@ -7,7 +7,6 @@ Each fit runs in a fresh process. The job "gpboost" needs the package gpboost, a
 
 import argparse
 import multiprocessing
-import os
 import tempfile
 import time
 from pathlib import Path
@@ -15,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 from common import NETWORKS, TRUTH, apart, header, machine_rate, peak_memory, row
+from dask.system import CPU_COUNT
 from scipy import linalg, signal
 from scipy.spatial.distance import cdist
 
@@ -136,7 +136,7 @@ def gpboost(path: Path) -> dict:
         cov_function="matern_space_time",
         cov_fct_shape=0.5,
         gp_approx="vecchia",
-        num_parallel_threads=os.cpu_count(),
+        num_parallel_threads=CPU_COUNT,
     )
     model.fit(z, X=np.ones((len(z), 1)))
     middle = time.perf_counter()

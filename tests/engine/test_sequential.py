@@ -28,15 +28,15 @@ def moved(case, points):
 @pytest.mark.parametrize("mask", ["few", "ragged"])
 @pytest.mark.parametrize(("gaps", "memory"), [(1, 1e9), (7, 1e9), (7, 8000)])
 def test_many_blocks_kept_or_redone(model, mask, gaps, memory, monkeypatch):
-    monkeypatch.setattr("xstlmm.engine.solvers.sequential.sweep.block_gaps", lambda modes: gaps)
+    monkeypatch.setattr("xstlmm.engine.solvers.sequential.runs.block_gaps", lambda modes: gaps)
     check(Case(model, mask, times=30), memory)
 
 
 @pytest.mark.parametrize("model", ["product_sum", "varying"])
 @pytest.mark.parametrize("gaps", [1, 7, 100])
 def test_products_that_start_afresh_every_few_times(model, gaps, monkeypatch):
-    monkeypatch.setattr("xstlmm.engine.solvers.sequential.sweep.block_gaps", lambda modes: gaps)
-    monkeypatch.setattr("xstlmm.engine.solvers.sequential.sweep._MOST_DECAY", 25.0)
+    monkeypatch.setattr("xstlmm.engine.solvers.sequential.runs.block_gaps", lambda modes: gaps)
+    monkeypatch.setattr("xstlmm.engine.solvers.sequential.runs._MOST_DECAY", 25.0)
     case = Case(model, "ragged", times=30)
     sweep = SequentialSolver(CovarianceMatrix(case.covariance, case.values, case.sites), 1e9)._system.sweep
     assert len(sweep._fades) >= 2

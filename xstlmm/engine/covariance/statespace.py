@@ -119,7 +119,8 @@ class Convolution:
         self._arriving = np.concatenate([from_end @ source, from_start @ source], axis=2).mT
         self._leaving = np.concatenate([inside, from_start[:, :, output], from_end[:, :, output]], axis=2)
         across = transition(offsets[:, -1])
-        self._runs, self._reaches = len(across), [_doublings(across[::order][:-1]) for order in (1, -1)]
+        self._runs = len(across)
+        self._reaches = {order: _doublings(across[::order][:-1]) for order in (1, -1)}
 
     def __call__(self, columns: Array) -> Array:
         """``K @ columns`` for columns (c, T, S)."""
@@ -129,12 +130,12 @@ class Convolution:
         stacked = np.empty((kinds, _BLOCK + states, self._runs // kinds, count, width))
         given = _by_block(stacked)
         given[:, :whole, :_BLOCK] = columns[:, : times - rest].reshape(count, whole, _BLOCK, width)
-        given[:, whole:, :rest], given[:, whole:, rest:_BLOCK] = columns[:, None, times - rest :], 0
+        given[:, whole:, :rest] = columns[:, None, times - rest :]
+        given[:, whole:, rest:_BLOCK] = 0
         flat = stacked.reshape(kinds, _BLOCK + states, stacked[0, 0].size)
         np.matmul(self._arriving, flat[:, :_BLOCK], out=flat[:, _BLOCK:])
-        for side, order, reaches in zip(
-            np.split(given[:, :, _BLOCK:], 2, axis=2), (1, -1), self._reaches, strict=True
-        ):
+        sides = np.split(given[:, :, _BLOCK:], 2, axis=2)
+        for side, (order, reaches) in zip(sides, self._reaches.items(), strict=True):
             # A running sum that fades, by doubling the reach of each block's state.
             carried = side.transpose(2, 0, 3, 1)[..., ::order]
             state = carried[..., :-1].copy()

@@ -120,7 +120,7 @@ class Evaluation:
 
     def slopes(self) -> tuple[Array, Array]:
         """The gradient and the curvature."""
-        curvature = self.curvature()
+        curvature = self.curvature()  # First, as another thread may be at the gradient.
         return self.gradient(), curvature
 
     def ranges(self) -> RangeDerivatives:
@@ -131,20 +131,15 @@ class Evaluation:
 
     def excess(self) -> Array | None:
         """About what the curvature omits of the Hessian, for a record so long that this is cheap and nearly right."""
-        sigma, (trace, residual, design) = self.solver.sigma, self._sensitivities
-        long = (
-            sigma.sites.count >= thresholds.SAMPLED_VALUES
-            and len(sigma.sites.times) >= thresholds.SAMPLED_TIMES
-        )
-        if not long or sigma.covariance.interaction:
+        sigma, sites = self.solver.sigma, self.solver.sigma.sites
+        short = sites.count < thresholds.SAMPLED_VALUES or len(sites.times) < thresholds.SAMPLED_TIMES
+        if short or sigma.covariance.interaction:
             return None
+        trace, residual, design = self._sensitivities
         projections = {k: trace.spatial[k] - self._scale * matrix for k, matrix in design.spatial.items()}
         derivatives = {k: projections[k] - self._scale * matrix for k, matrix in residual.spatial.items()}
-        found, per_unit = (
-            excess(sigma, self._likelihood.family.parameters, projections, derivatives),
-            self._per_unit(),
-        )
-        return found * np.outer(per_unit, per_unit)
+        found = excess(sigma, self._likelihood.family.parameters, projections, derivatives)
+        return found * np.outer(self._per_unit(), self._per_unit())
 
     def result(self) -> Gls | None:
         """What outlives the factorisation, if it is accurate enough to predict from."""

@@ -26,7 +26,9 @@ from xstlmm.engine.threads import blas_threads, side_by_side
 from xstlmm.errors import require_one_of
 
 KINDS = ("observation", "signal", "trend")
-_PLACES, _TILE = 1024, 512
+_PLACES = 1024
+_TILE = 512
+"""The rows and the columns of one product in `quadratic_forms`."""
 _WORTH_THREADS = 2e8
 """Operations from which the places of a block are shared among threads."""
 _PATCH_DESIGN = 8e6
@@ -195,9 +197,8 @@ class Stage:
                 mean, variance = np.full((2, *design.shape[:2]), np.nan)
                 usable = np.flatnonzero(np.isfinite(design).all(axis=2).any(axis=0) & places.known)
                 parts = _even_parts(usable)
-                job = partial(
-                    stage._block, reduced[:, times], places, design, None if direct is None else direct[times]
-                )
+                explained = None if direct is None else direct[times]
+                job = partial(stage._block, reduced[:, times], places, design, explained)
                 heavy = mean.size * self.basis.size**2 > _WORTH_THREADS
                 for index, found in zip(parts, (side_by_side if heavy else map)(job, parts), strict=True):
                     mean[:, index], variance[:, index] = found

@@ -67,13 +67,14 @@ class Coordinates:
 
         Only the parameters ``inside`` their bounds take part, and no direction keeps less than the share ``least``.
         """
-        slopes, known = gradient * self._own_slope * self._logged, excess.any(axis=0)
-        mixed, jacobian = slopes[:, None] * self._powers, self.jacobian(self.point)
+        slopes = gradient * self._own_slope * self._logged
+        mixed = slopes[:, None] * self._powers
         bending = np.diag(slopes) + mixed + mixed.T + self._powers.T * (gradient * self.point) @ self._powers
-        added, both = (
-            (jacobian.T @ excess @ jacobian + bending) * np.outer(known, known),
-            np.ix_(inside, inside),
-        )
+        jacobian, known = self.jacobian(self.point), excess.any(axis=0)
+        added = (jacobian.T @ excess @ jacobian + bending) * np.outer(known, known)
+
+        # The eigenvalues of what is added, relative to the curvature, are held within their limits.
+        both = np.ix_(inside, inside)
         sizes, axes = np.linalg.eigh((jacobian.T @ curvature @ jacobian)[both])
         firm = sizes > thresholds.FIRST_DAMPING  # Flatter directions are the damping's to steer.
         axes, roots = axes[:, firm], np.sqrt(sizes[firm])

@@ -28,9 +28,11 @@ def _step_back(block: Block, state: Array, by_state: Array, spare: Array, by_row
     Returns the derivative by its matrix, which is the covariance of its gaps given the data. ``by_state`` is by the
     symmetric matrix that has the state as its first J rows and ends in ``X' M⁻¹ X``; its lower left part is not kept.
     """
-    size, P, solved = len(state), block.P, block.root.T @ block.gain
-    top, by_right = by_state[:size], np.empty(solved.shape)
-    by_outgoing = np.matmul(solved, top.T, out=by_right[:, :size])
+    size, P = len(state), block.P
+    top, solved = by_state[:size], block.root.T @ block.gain
+    by_right = np.empty(solved.shape)
+    by_outgoing = by_right[:, :size]
+    np.matmul(solved, top.T, out=by_outgoing)
     np.matmul(solved, by_state[:, size:], out=by_right[:, size:])
     by_matrix = block.root.T @ block.root
     by_matrix -= by_right @ solved.T
@@ -58,7 +60,9 @@ def _through_segment(sweep: Sweep, segment: int, by_state: Array, room: Array) -
     """For the segment's gaps: half the derivatives by their w; and those by their d and half by their factors."""
     whole, found = sweep.gaps.during(sweep.span(segment)), sweep.blocks(segment)
     w, d, factors = sweep.rows(whole)
-    Q, flat = w * factors[:, OUTGOING], np.empty((len(w), sweep.size + sweep.width))
+    Q = w * factors[:, OUTGOING]
+    flat = np.empty((len(w), sweep.size + sweep.width))
+    # What comes from pairs of gaps in one block: at different times, and at the same time.
     within, same = np.zeros(factors[:, :2].shape), np.empty(w.shape)
     for block, state in zip(found[::-1], sweep.states(segment, found, room)[::-1], strict=True):
         own = slice(block.gaps.start - whole.start, block.gaps.stop - whole.start)
@@ -72,11 +76,10 @@ def _through_segment(sweep: Sweep, segment: int, by_state: Array, room: Array) -
     by_rows = flat.reshape(factors.shape)
     np.subtract(within[:, INCOMING], by_rows[:, INCOMING], out=by_rows[:, INCOMING])
     by_rows[:, OUTGOING] += within[:, OUTGOING]
-    d *= same
-    d += np.einsum("gkj,gkj->gj", by_rows, factors)
-    same *= w
+    by_w = np.einsum("gkj,gkj->gj", by_rows, factors)
+    by_w += np.multiply(d, same, out=d)
     by_rows *= w[:, None]
-    return d, same, flat
+    return by_w, np.multiply(same, w, out=same), flat
 
 
 def adjoint(sweep: Sweep, spread: Array) -> Derivatives:

@@ -133,23 +133,20 @@ class Quantities:
     def _precise(self) -> Array:
         """(r, r, K, J), whose products with the effects' rows are the part of the form that the effects alone make."""
         count, _, size = self.effects.shape
-        return (
-            self._through_effects(self.system.precision)
-            .reshape(count, len(self.state), count, size)
-            .swapaxes(1, 2)
-        )
+        products = self._through_effects(self.system.precision)
+        return products.reshape(count, len(self.state), count, size).swapaxes(1, 2)
 
     def _each(self, job: Callable[[Any], Array], items: Sequence[Any]) -> Iterator[Array]:
         return side_by_side(job, items) if self.system.sweep.size >= _WIDE else map(job, items)
 
     def forms(self, ends: list[Array]) -> Iterator[Array]:
         """``c' Σ⁻¹ c`` at each time."""
-        steady, rows = self._precise() @ self.effects.mT, np.arange(len(self.state))
+        steady = self._precise() @ self.effects.mT
 
         def form(item: tuple[Surroundings, int]) -> Array:
             here, time = item
             total = np.tensordot(np.outer(self.loadings[:, time], self.loadings[:, time]), steady)
-            for left, right in self._losses(here, np.array([time]), rows):
+            for left, right in self._losses(here, np.array([time]), np.arange(len(self.state))):
                 total -= left @ right.T
             return (total + total.T) / 2
 
@@ -158,7 +155,8 @@ class Quantities:
 
     def diagonals(self, ends: list[Array], wanted: Array) -> Iterator[Array]:
         """Its diagonal where ``wanted`` (M, K). The cells of a block's times are taken together."""
-        steady, most = row_dots(self._precise(), self.effects), max(_CELLS // self.system.sweep.size, 128)
+        steady = row_dots(self._precise(), self.effects)
+        most = max(_CELLS // self.system.sweep.size, 128)
 
         def diagonal(item: tuple[Surroundings, Array, Array]) -> Array:
             return sum((row_dots(*pair) for pair in self._losses(*item)), np.zeros(len(item[1])))
@@ -169,14 +167,16 @@ class Quantities:
                 time, row = np.nonzero(wanted[here.times.start : here.times.stop])
                 parts = blocks(len(time), np.ceil(len(time) / (1 + len(time) // most)))
                 items += [(here, time[part] + here.times.start, row[part]) for part in parts]
-            loadings, counts = self.loadings[:, span], np.append(0, wanted[span].sum(axis=1).cumsum())
+            loadings = self.loadings[:, span]
             found = np.tensordot(loadings[:, None] * loadings, steady, ((0, 1), (0, 1)))[wanted[span]]
             found -= np.concatenate([np.empty(0), *self._each(diagonal, items)])
+            counts = np.append(0, wanted[span].sum(axis=1).cumsum())
             yield from (found[start:stop] for start, stop in pairwise(counts.tolist()))
 
     def _meeting(self, here: Surroundings, step: Array, centre: Array, rows: Array) -> Array:
         """The precision between quantities at increasing steps and the gaps of their own block."""
         block, time = here.block, self.system.sweep.gaps.time[here.block.gaps]
+        # Where the gaps of the first and the last step begin, and where they end.
         first, last, after_first, after_last = time.searchsorted(step[[0, -1, 0, -1]] + [0, 0, 1, 1]).tolist()
         found, during = np.empty((len(rows), len(time))), slice(first, after_last)
         found[:, :last] = rows[:, INCOMING] @ here.Q[:last].T
@@ -188,8 +188,9 @@ class Quantities:
     def _losses(self, here: Surroundings, time: Array, row: Array) -> Iterator[tuple[Array, Array]]:
         """For the quantities ``row`` at the ``time``: pairs whose products sum to a matrix with the symmetric part
         by which ``c' Σ⁻¹ c`` falls short of what the effects alone make."""
-        sweep, block, step, state = self.system.sweep, here.block, self._steps[time], self.state[row]
-        size, (d, factors, explained) = sweep.size, (part[time] for part in self._of_state)
+        sweep, block, size = self.system.sweep, here.block, self.system.sweep.size
+        step, state = self._steps[time], self.state[row]
+        d, factors, explained = (part[time] for part in self._of_state)
         centre, rows = d * state, factors * state[:, None]
         if (noisy := self._noisy[time, row]).any():
             noise, own_factors = self.noise[row] * noisy[:, None], sweep.factors[step]

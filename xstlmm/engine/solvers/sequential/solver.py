@@ -23,7 +23,7 @@ from xstlmm.engine.solvers.sequential import forms
 from xstlmm.engine.solvers.sequential.adjoint import adjoint
 from xstlmm.engine.solvers.sequential.gaps import Gaps
 from xstlmm.engine.solvers.sequential.modes import Modes
-from xstlmm.engine.solvers.sequential.sweep import block_gaps
+from xstlmm.engine.solvers.sequential.runs import block_gaps
 from xstlmm.engine.solvers.sequential.system import Effects, System
 
 _TIE = 3e-9

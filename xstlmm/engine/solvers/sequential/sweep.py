@@ -22,14 +22,7 @@ from xstlmm.engine.arrays import Array, blocks
 from xstlmm.engine.linalg import SingularCovarianceError, cholesky, invert_lower
 from xstlmm.engine.solvers.sequential.gaps import Gaps
 from xstlmm.engine.solvers.sequential.modes import Modes
-
-_MOST_DECAY = 500.0
-"""The products of a start afresh before their logarithm has fallen by so much."""
-
-
-def block_gaps(modes: int) -> int:
-    """About how many gaps make a block: enough for wide products, and few enough to keep its own factor cheap."""
-    return max(32, min(modes // 3, 64 + modes // 8))
+from xstlmm.engine.solvers.sequential.runs import Runs
 
 
 class Block(NamedTuple):
@@ -60,18 +53,16 @@ class Sweep:
         effects = len(solved) * self.size
         self.width = self.size + effects
 
-        edges, fresh = self._edges()
-        a, self._fades = modes.a.T.copy(), dict[int, Array]()
-        self.after = self._products(a, fresh)
-        self.before = np.divide(self.after, a, out=a)
-        for time in fresh[1:-1]:
-            self._fades[time] = np.append(self.after[time - 1] / self.before[time], np.ones(effects))
-        self.d, self.factors = modes.d.T.copy(), np.empty((len(a), 2 + len(solved), self.size))
+        runs = Runs(modes.a, gaps.first)
+        self.before, self.after = runs.before, runs.after
+        self._fades = {time: np.append(fade, np.ones(effects)) for time, fade in runs.fades.items()}
+        self.segments = [runs.blocks[part] for part in blocks(len(runs.blocks), isqrt(len(runs.blocks)) + 1)]
+
+        self.d = modes.d.T.copy()
+        self.factors = np.empty((len(self.d), 2 + len(solved), self.size))
         np.multiply(modes.p.T, self.before, out=self.factors[:, INCOMING])
         np.divide(modes.q.T, self.after, out=self.factors[:, OUTGOING])
         self.factors[:, EFFECTS] = solved.transpose(2, 0, 1)
-        runs = [slice(*pair) for pair in pairwise(edges)]
-        self.segments = [runs[part] for part in blocks(len(runs), isqrt(len(runs)) + 1)]
 
         self.log_determinant, self.explained = 0.0, np.zeros((effects, effects))
         self._states = np.empty((len(self.segments), self.size, self.width))
@@ -85,27 +76,6 @@ class Sweep:
             memory -= gains.nbytes + sum(block.P.nbytes + block.root.nbytes for block in found)
             self._kept.append(found if memory > 0 else None)
 
-    def _edges(self) -> tuple[list[int], list[int]]:
-        """The times at which blocks begin, and those at which the products of a start afresh. Both end with T."""
-        count, decay = self.gaps.first, np.append(0, np.cumsum(-np.log(self.modes.a.min(axis=0))))
-        full = np.minimum(np.searchsorted(count, count + block_gaps(self.size)), len(count) - 1)
-        edges, fresh, limit = [0], [], 0
-        while (start := edges[-1]) < len(count) - 1:
-            if full[start] > limit:
-                fresh.append(start)
-                limit = max(start + 1, int(decay.searchsorted(decay[start] + _MOST_DECAY)) - 1)
-            edges.append(min(int(full[start]), limit))
-        return edges, [*fresh, edges[-1]]
-
-    @staticmethod
-    def _products(a: Array, fresh: list[int]) -> Array:
-        """The running products of a (T, J). Each run passes through one half way, which doubles its reach."""
-        products = np.empty_like(a)
-        for start, stop in pairwise(fresh):
-            run = np.cumprod(a[start:stop], axis=0, out=products[start:stop])
-            run /= np.sqrt(run[-1])
-        return products
-
     def span(self, segment: int) -> slice:
         """The times of a segment."""
         return slice(self.segments[segment][0].start, self.segments[segment][-1].stop)
@@ -117,18 +87,20 @@ class Sweep:
 
     def _factorise(self, segment: int, state: Array, spare: Array) -> tuple[list[Block], Array, float]:
         """A segment's blocks, their gains together and their log determinant. The state moves to its end."""
-        whole, size, found = self.gaps.during(self.span(segment)), self.size, []
+        whole, size = self.gaps.during(self.span(segment)), self.size
         w, weighted, rows = self.rows(whole)
         weighted *= w
         rows *= w[:, None]
-        rows, pivots = rows.reshape(len(w), size + self.width), np.empty(len(w))
+        rows = rows.reshape(len(w), size + self.width)
+        found, pivots = [], np.empty(len(w))
         for times in self.segments[segment]:
-            gaps, earlier, fade = self.gaps.during(times), None, self._fades.get(times.stop)
+            gaps, fade = self.gaps.during(times), self._fades.get(times.stop)
             own = slice(gaps.start - whole.start, gaps.stop - whole.start)
             P, gain = rows[own, :size], rows[own, size:]
             carried = P @ state
             # Only the lower triangle is right, and only that is read.
             matrix = weighted[own] @ w[own].T
+            earlier = None
             if times.stop - times.start > 1:
                 earlier = self.gaps.time[gaps, None] > self.gaps.time[gaps]
                 np.copyto(matrix, P @ gain[:, :size].T, where=earlier)
