@@ -56,11 +56,11 @@ def _start(estimator: Estimator) -> dict[str, float]:
             found = minimise(likelihood, start, part.free, part.extent, *thresholds.SAMPLED_SEARCH)
     except StlmmError:
         return start
-    # A sample that leaves one of the main ranges undetermined is no guide to the whole.
+    # Runs that leave the range in time undetermined cannot tell the effects apart, and are no guide to the whole.
     errors = relative_errors(found, part.free, part.extent)
     vague = {p.name for p in part.free if p.kind.logarithmic and errors[p.name] > thresholds.UNDETERMINED}
-    further = set(part.family.names(Kind.DISTANCE, Kind.DURATION)) - set(_TIED_RANGES.values())
-    return start if vague - further else found.values | {name: start[name] for name in vague}
+    dispensable = set(part.family.names(Kind.DISTANCE, Kind.DURATION)) - {"time_range"}
+    return start if vague - dispensable else found.values | {name: start[name] for name in vague}
 
 
 def _refined(estimator: Estimator, likelihood: Likelihood, best: Optimum) -> Optimum:

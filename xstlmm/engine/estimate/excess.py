@@ -25,7 +25,7 @@ def _second_derivatives(sigma: CovarianceMatrix, by: Sensitivity, curved: list[s
     """``tr(G dᵢⱼ)``, by differences along the parameters in which the matrices are ``curved``."""
     found, gradient = np.zeros((len(sigma.names),) * 2), sigma.gradient(by)
     for name in curved:
-        step = _NUDGE * (abs(sigma.values[name]) or 1)
+        step = _NUDGE * (sigma.values[name] or 1)
         values, index = {**sigma.values, name: sigma.values[name] - step}, sigma.names.index(name)
         nudged = CovarianceMatrix(sigma.covariance, values, sigma.sites, sigma.names)
         found[index] = found[:, index] = (gradient - nudged.gradient(by)) / step
@@ -37,10 +37,15 @@ def excess(
     parameters: Mapping[str, Parameter],
     projections: dict[Correlation, Array],
     derivatives: dict[Correlation, Array],
-) -> Array:
-    """By sigma's parameters, from each component's Π and G. It is zero for those that act on no spatial matrix."""
+) -> Array | None:
+    """By sigma's parameters, from each component's Π and G. It is zero for those that act on no spatial matrix.
+
+    None if a smoothness or an anisotropy is searched: their second derivatives cost more than they save.
+    """
     acting = {name for name, _ in sigma.spatial_derivatives}
     curved = [name for name in sigma.names if name in acting and parameters[name].kind is not Kind.VARIANCE]
+    if any(parameters[name].kind not in (Kind.DISTANCE, Kind.SHARE) for name in curved):
+        return None
     found = _second_derivatives(sigma, Sensitivity(derivatives), curved)
     groups: dict[Correlation | None, dict[int, Array]] = {}
     for (name, component), change in sigma.spatial_derivatives.items():

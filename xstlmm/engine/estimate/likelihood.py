@@ -139,7 +139,7 @@ class Evaluation:
         projections = {k: trace.spatial[k] - self._scale * matrix for k, matrix in design.spatial.items()}
         derivatives = {k: projections[k] - self._scale * matrix for k, matrix in residual.spatial.items()}
         found = excess(sigma, self._likelihood.family.parameters, projections, derivatives)
-        return found * np.outer(self._per_unit(), self._per_unit())
+        return None if found is None else found * np.outer(self._per_unit(), self._per_unit())
 
     def result(self) -> Gls | None:
         """What outlives the factorisation, if it is accurate enough to predict from."""

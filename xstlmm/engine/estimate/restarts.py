@@ -43,6 +43,9 @@ def further_starts(
     errors, found = relative_errors(optimum, parameters, extent), optimum.values
     ranges = [p for p in parameters if p.kind in (Kind.DISTANCE, Kind.DURATION)]
     base = {**first, **{p.name: found[p.name] for p in ranges if errors[p.name] <= thresholds.VAGUE}}
+    if extent.sites.count >= thresholds.SAMPLED_VALUES:
+        # So many values would only lead the variances back, at a high price.
+        base |= {p.name: found[p.name] for p in parameters if p.kind is Kind.VARIANCE and found[p.name]}
     if errors.get(ANGLE, 0) > thresholds.VAGUE_ANGLE:
         for turn in (60, 120):
             yield base | {ANGLE: found[ANGLE] + turn} | ({RATIO: 0.5} if RATIO in errors else {})

@@ -22,6 +22,11 @@ SPARE_DAMPING = 0.3  # Damping above the shortfall plus this would hold the weak
 RECOVERY = 0.6  # A second step from a poor point is tried if both together promise this gain.
 SHRINK = 10  # A variance that cannot be zero is tried so many times smaller.
 MOST_MASKING = 1e4  # An effect that the trend absorbs has no curvature: so many variances mask it.
+NEAR = 100  # An estimate of the whole Hessian may lower the curvature once a step promises less,
+SOFTEST = 0.6  # to this share of it,
+STIFFEST = (
+    3.0  # and may always raise it, by up to this factor. Real networks' true Hessians lie about so far off.
+)
 
 # Which past steps correct the curvature.
 REMEMBERED = 10  # About one for each parameter,

@@ -8,7 +8,6 @@ from xstlmm.engine.arrays import Array
 from xstlmm.engine.covariance.parameters import Kind, Parameter
 from xstlmm.engine.estimate import thresholds
 
-_STIFFEST = 3
 _UNITS = {Kind.SHARE: 0.25, Kind.ANGLE: 20.0, Kind.COEFFICIENT: 0.2, Kind.SCALE: 0.3, Kind.POWER: 0.3}
 
 
@@ -80,7 +79,7 @@ class Coordinates:
         axes, roots = axes[:, firm], np.sqrt(sizes[firm])
         changes, directions = np.linalg.eigh((axes / roots).T @ added[both] @ (axes / roots))
         back = np.linalg.inv(jacobian)[inside].T @ (axes * roots) @ directions
-        return curvature + back * np.clip(changes, least - 1, _STIFFEST - 1) @ back.T
+        return curvature + back * np.clip(changes, least - 1, thresholds.STIFFEST - 1) @ back.T
 
     def step_to(self, point: Array) -> Array:
         """A point's coordinates."""

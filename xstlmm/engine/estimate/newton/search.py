@@ -20,8 +20,6 @@ from xstlmm.engine.estimate.newton.quadratic import boxed_step
 from xstlmm.engine.estimate.newton.ranges import RangeDerivatives
 from xstlmm.engine.linalg import SingularCovarianceError
 
-_NEAR, _SOFTEST = 100, 0.6
-
 
 class Point(Protocol):
     """The objective at one point. ``values`` may be better than those asked for, as after profiling."""
@@ -100,7 +98,7 @@ class _Quadratic:
         if (excess := point.excess()) is not None:
             jacobian, inside = coordinates.jacobian(here), (region.lower < here) & (here < region.upper)
             self.gradient, self.hessian = gradient @ jacobian, jacobian.T @ curvature @ jacobian
-            least = _SOFTEST if self._step(0.0)[1] < _NEAR else 1.0
+            least = thresholds.SOFTEST if self._step(0.0)[1] < thresholds.NEAR else 1.0
             curvature = coordinates.completed(gradient, curvature, excess, inside, least)
         elif self.ranges and previous:
             curvature = curvature + coordinates.stiffening(gradient, self.ranges.bends())
