@@ -20,6 +20,7 @@ from xstlmm.errors import SizeError, StlmmError, collect_warnings
 from xstlmm.model.candidates import changed, changes, described
 from xstlmm.model.model import Model
 from xstlmm.model.options import CHOICES, TILED, FitOptions
+from xstlmm.wording import counted
 
 _FEWEST = {"values": 300, "stations": 8, "times": 6}  # With less, held-out scores are noise.
 _DEAR, _DEARER = 3.0, 2.5
@@ -150,7 +151,7 @@ class Selection:
         loss = relative(scores, mean_scores(best.scores[:count]))
         slower = max(np.log2(max(rival.trial_cost, _CHEAP / 3) / max(best.trial_cost, _CHEAP / 3)) - 1, 0)
         kept = bool(loss <= _NOISE * ((rival.aic < best.aic - _DECISIVE) - slower))
-        self.rows.append(Row(name, kept, f"CRPS {loss:+.2%} on {count} folds", rival.aic, scores))
+        self.rows.append(Row(name, kept, f"CRPS {loss:+.2%} on {counted(count, 'fold(s)')}", rival.aic, scores))
         return rival if kept else best
 
     def table(self, options: FitOptions, unit: str) -> xr.Dataset:
