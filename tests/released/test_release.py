@@ -8,7 +8,7 @@ import xarray as xr
 
 import xstlmm
 from tests.networks import network
-from tests.released import version_2
+from tests.released.formats import VERSIONS
 from tests.released.programs import DATA, PROGRAMS, interface, results, run
 
 RELEASE = DATA / "e27f59a"
@@ -25,13 +25,13 @@ def test_a_saved_fit_gives_the_numbers_that_it_gave(name):
         np.testing.assert_allclose(found[key], expected, rtol=1e-7, atol=1e-8, err_msg=key)
 
 
-@pytest.mark.parametrize("name", version_2.PROGRAMS)
-def test_a_fit_of_format_version_2_gives_the_numbers_that_it_gave(name):
-    found = results(xstlmm.open_fit(version_2.FOLDER / f"{name}.nc"))
-    for key, expected in json.loads((version_2.FOLDER / "results.json").read_text())[name].items():
-        if not key.startswith(
-            "draws"
-        ):  # A pivoted root of a matrix, and so a draw, can differ between machines.
+@pytest.mark.parametrize(("version", "name"), [(v, name) for v, names in VERSIONS.items() for name in names])
+def test_a_fit_of_a_later_format_gives_the_numbers_that_it_gave(version, name):
+    folder = DATA / f"version_{version}"
+    found = results(xstlmm.open_fit(folder / f"{name}.nc"))
+    for key, expected in json.loads((folder / "results.json").read_text())[name].items():
+        # A pivoted root of a matrix, and so a draw, can differ between machines.
+        if not key.startswith("draws"):
             np.testing.assert_allclose(found[key], expected, rtol=1e-5, atol=1e-7, err_msg=key)
 
 

@@ -33,7 +33,7 @@ from xstlmm.stations.panel import Panel
 from xstlmm.stations.space import crs_units
 from xstlmm.stations.units import KILOMETRES
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 VERSION, KIND = "xstlmm_format_version", "xstlmm_kind"
 _PROBES = 16
 _LOADED = 16

@@ -1,4 +1,4 @@
-"""Saved fits of format version 2, with all that it adds. ``python -m tests.released.version_2`` wrote them."""
+"""Saved fits with all that each format version adds. ``python -m tests.released.formats`` writes the newest."""
 
 import warnings
 
@@ -7,9 +7,9 @@ import numpy as np
 import xstlmm
 from tests.networks import PARAMETERS, network
 from tests.released.programs import DATA, results, write
+from xstlmm.model.saving.storage import FORMAT_VERSION
 
-FOLDER = DATA / "version_2"
-PROGRAMS = {
+_SECOND = {
     "drift_and_noise": ("z ~ height", {"drift": True, "noise": "error"}),
     "sequential": ("z ~ height", {"solver": "sequential", "varying": ["time"], "scale": "height"}),
     "tiled": ("z ~ height", {"solver": "tiled"}),
@@ -20,16 +20,23 @@ PROGRAMS = {
     "zoned": ("z ~ height", {"fixed": PARAMETERS}),
     "many": (["z ~ height", "rain ~ 1"], {"noise": "error", "fixed": PARAMETERS}),
 }
+_TRUSTED = {"learned_matrix_weight": 0.4, "learned_transition_weight": 0.5}
+_THIRD = {
+    "learned": ("z ~ height", {"learn": True}),
+    "transported": ("z ~ height", {"learn": True, "fixed": _TRUSTED}),
+}
+VERSIONS = {2: _SECOND, 3: _THIRD}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", xstlmm.StlmmWarning)
-    FOLDER.mkdir(exist_ok=True)
+    folder = DATA / f"version_{FORMAT_VERSION}"
+    folder.mkdir(exist_ok=True)
     ds, pinned = network(10, 40), {}
     ds = ds.assign(error=0.2 + 0.1 * np.cos(ds.z), wet=(ds.rain - 0.9).clip(0))
     zoned = ds.assign_coords(time=ds.indexes["time"].tz_localize("Europe/Zurich"))
-    for name, (formula, options) in PROGRAMS.items():
+    for name, (formula, options) in VERSIONS[FORMAT_VERSION].items():
         accessor = (zoned if name == "zoned" else ds).stlmm
         fit = (accessor.fit_many if name == "many" else accessor.fit)(formula, **options)
-        fit.to_netcdf(FOLDER / f"{name}.nc")
+        fit.to_netcdf(folder / f"{name}.nc")
         pinned[name] = results(fit)
-    write(FOLDER / "results.json", pinned)
+    write(folder / "results.json", pinned)
