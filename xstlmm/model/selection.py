@@ -151,7 +151,9 @@ class Selection:
         loss = relative(scores, mean_scores(best.scores[:count]))
         slower = max(np.log2(max(rival.trial_cost, _CHEAP / 3) / max(best.trial_cost, _CHEAP / 3)) - 1, 0)
         kept = bool(loss <= _NOISE * ((rival.aic < best.aic - _DECISIVE) - slower))
-        self.rows.append(Row(name, kept, f"CRPS {loss:+.2%} on {counted(count, 'fold(s)')}", rival.aic, scores))
+        self.rows.append(
+            Row(name, kept, f"CRPS {loss:+.2%} on {counted(count, 'fold(s)')}", rival.aic, scores)
+        )
         return rival if kept else best
 
     def table(self, options: FitOptions, unit: str) -> xr.Dataset:
