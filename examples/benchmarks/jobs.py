@@ -5,7 +5,18 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from common import NETWORKS, apart, arguments, header, machine_rate, network, peak_memory, row, timed
+from common import (
+    NETWORKS,
+    apart,
+    arguments,
+    header,
+    machine_rate,
+    network,
+    peak_memory,
+    row,
+    simulated,
+    timed,
+)
 
 FITS = [*NETWORKS, "simulated"]
 OTHERS = {
@@ -22,6 +33,7 @@ OTHERS = {
 def fit(data: Path, name: str) -> tuple[object, ...]:
     """Product-sum REML, run to convergence."""
     ds, formula = network(data, name)
+    simulated(5, 5, 0.1).stlmm.fit("z ~ 1")  # The first fit of a process imports its libraries.
     seconds, found = timed(lambda: ds.stlmm.fit(formula))
     return (
         found.n_obs,

@@ -10,7 +10,7 @@ from xstlmm.engine.covariance.matrix import CovarianceMatrix
 from xstlmm.engine.covariance.terms import Covariance
 from xstlmm.engine.linalg import SingularCovarianceError
 from xstlmm.engine.sites import Sites
-from xstlmm.engine.solvers.base import Cost, Solver
+from xstlmm.engine.solvers.base import FLOP, Cost, Solver
 from xstlmm.engine.solvers.dense import DenseSolver
 from xstlmm.engine.solvers.diagonal import DiagonalSolver
 from xstlmm.engine.solvers.markov.solver import MarkovSolver
@@ -23,8 +23,8 @@ from xstlmm.memory import format_size
 from xstlmm.wording import counted
 
 _Result = TypeVar("_Result")
-_WORTH_A_THREAD = 0.02
-"""Seconds. A quicker evaluation is mostly Python, which two threads cannot share."""
+_LEAST_SECONDS, _LEAST_IN_PRODUCTS = 0.02, 0.3
+"""An evaluation that is quicker, or has less of its time in products, is mostly Python, which threads cannot share."""
 SOLVERS: dict[str, type[Solver]] = {
     solver.name: solver for solver in (SpectralSolver, SequentialSolver, MarkovSolver, DenseSolver)
 }
@@ -48,7 +48,9 @@ class Plan:
 
     def leaves_a_core(self) -> bool:
         """Whether a second thread of our own pays."""
-        return not self.cost.threaded and self.cost.seconds > _WORTH_A_THREAD and cores() > 1
+        cost = self.cost
+        worth = cost.seconds > _LEAST_SECONDS and cost.flops * FLOP > _LEAST_IN_PRODUCTS * cost.seconds
+        return worth and not cost.threaded and cores() > 1
 
 
 def first_that_works(candidates: Sequence[Plan], job: Callable[[Plan], _Result]) -> _Result:
