@@ -9,6 +9,7 @@ import argparse
 import multiprocessing
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -105,18 +106,20 @@ def ours(path: Path, solver: str) -> dict:
     return seconds | search | scores(new.z.values, found.z.values, found.z_variance.values)
 
 
-def on_workers(path: Path, count: int) -> tuple[float, float]:
-    """The seconds and the objective of a fit on a cluster of single-threaded processes, once they have started."""
+def on_workers(path: Path, count: int) -> tuple[float, float, float]:
+    """A fit on a cluster of single-threaded processes that have started: seconds, their CPU seconds, the objective."""
     import dask
     from distributed import Client
 
     ds = split(path)[0]
     trimming = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
-    with dask.config.set(trimming), Client(n_workers=count, threads_per_worker=1, dashboard_address=None):
+    cluster = partial(Client, n_workers=count, threads_per_worker=1, dashboard_address=None)
+    with dask.config.set(trimming), cluster() as client:
         ds.isel(station=slice(400), time=slice(20)).stlmm.fit("z ~ 1", solver="tiled", fixed=TRUTH)
-        start = time.perf_counter()
+        before, start = sum(client.run(time.process_time).values()), time.perf_counter()
         fit = ds.stlmm.fit("z ~ 1", solver="tiled")
-        return time.perf_counter() - start, fit.objective
+        seconds = time.perf_counter() - start
+        return seconds, sum(client.run(time.process_time).values()) - before, fit.objective
 
 
 def gpboost(path: Path) -> dict:
@@ -187,11 +190,11 @@ def fits(folder: Path, jobs: list[str]) -> None:
 
 def workers(folder: Path) -> None:
     """One worker against two."""
-    header("workers", "fit of 3,000 × 365, s", "-2 log likelihood")
+    header("workers", "fit of 3,000 × 365, s", "workers' CPU, s", "-2 log likelihood")
     path, seconds = drawn(folder, *FITS["3000"][:3]), {}
     for count in (1, 2):
-        seconds[count], objective = apart(on_workers, path, count)
-        row(count, seconds[count], repr(objective))
+        seconds[count], busy, objective = apart(on_workers, path, count)
+        row(count, seconds[count], busy, repr(objective))
     print(f"\nTwo workers are {seconds[1] / seconds[2]:.2f} times as fast as one.")
 
 

@@ -200,3 +200,15 @@ class Sites:
         cells = np.ix_(times, stations)
         noise = None if self.noise is None else self.noise[cells]
         return Sites(self.places[stations], self.times[times], mask[cells], noise)
+
+
+def spread_out(points: Array, count: int, merit: Array | float = 1.0) -> Array:
+    """Indices of points, each as far as can be from those before it. Distances are weighted by ``merit``."""
+    distance = cdist(points, points.mean(axis=0, keepdims=True))[:, 0]
+    chosen = np.empty(min(count, len(points)), int)
+    for step in range(len(chosen)):
+        chosen[step] = best = np.argmax(distance * merit)
+        apart = cdist(points, points[[best]])[:, 0]
+        distance = np.minimum(distance, apart) if step else apart
+        distance[best] = -1
+    return chosen

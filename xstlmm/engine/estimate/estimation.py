@@ -5,7 +5,7 @@ from itertools import islice
 
 import numpy as np
 
-from xstlmm.engine.arrays import Array
+from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.covariance.families import CovarianceSpec
 from xstlmm.engine.covariance.kernels import RATIO
 from xstlmm.engine.covariance.parameters import Kind
@@ -44,23 +44,34 @@ class Estimate:
     singular: bool = False
 
 
+def _roughly(part: Estimator, start: Values) -> Optimum | None:
+    """The optimum for a sample, unless that cannot be fitted."""
+    try:
+        with part.plans[0].threads():
+            likelihood = part.likelihood(part.plans[0], restricted=True)
+            return minimise(likelihood, start, part.free, part.extent, *thresholds.SAMPLED_SEARCH)
+    except StlmmError:
+        return None
+
+
 def _start(estimator: Estimator) -> dict[str, float]:
     """The first guess; for large data, the optimum for a sample."""
     start = estimator.first_guess()
     plain = estimator.spec.covariance == "independent"
     if estimator.start or not estimator.free or plain or (part := estimator.sample(start)) is None:
         return start
-    try:
-        with part.plans[0].threads():
-            likelihood = part.likelihood(part.plans[0], restricted=True)
-            found = minimise(likelihood, start, part.free, part.extent, *thresholds.SAMPLED_SEARCH)
-    except StlmmError:
+    if (found := _roughly(part, start)) is None:
         return start
     # Runs that leave the range in time undetermined cannot tell the effects apart, and are no guide to the whole.
     errors = relative_errors(found, part.free, part.extent)
     vague = {p.name for p in part.free if p.kind.logarithmic and errors[p.name] > thresholds.UNDETERMINED}
     dispensable = set(part.family.names(Kind.DISTANCE, Kind.DURATION)) - {"time_range"}
-    return start if vague - dispensable else found.values | {name: start[name] for name in vague}
+    if vague - dispensable:
+        return start
+    start = found.values | {name: start[name] for name in vague}
+    few = estimator.time_effects(start)
+    better = _roughly(few, start) if few else None
+    return better.values if better else start
 
 
 def _refined(estimator: Estimator, likelihood: Likelihood, best: Optimum) -> Optimum:

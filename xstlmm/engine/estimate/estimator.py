@@ -10,6 +10,7 @@ import numpy as np
 
 from xstlmm.engine.arrays import Array, Tick, Values, silent
 from xstlmm.engine.covariance.families import CovarianceSpec, Family
+from xstlmm.engine.covariance.kernels import Shared
 from xstlmm.engine.covariance.parameters import Extent, Kind, Parameter
 from xstlmm.engine.estimate import thresholds
 from xstlmm.engine.estimate.data import ModelData
@@ -20,7 +21,7 @@ from xstlmm.engine.estimate.starts import starting_values
 from xstlmm.engine.estimate.transforms import POWER
 from xstlmm.engine.estimate.wls import Cressie
 from xstlmm.engine.linalg import SingularCovarianceError
-from xstlmm.engine.sites import Sites
+from xstlmm.engine.sites import Sites, spread_out
 from xstlmm.engine.solvers.planner import Plan, plans
 from xstlmm.memory import DEFAULT_BUDGET
 
@@ -40,16 +41,19 @@ def sampled_times(sites: Sites, share: float) -> Array:
     return np.abs(phase - 0.5) < share / 2
 
 
+def _residuals_at(data: ModelData, keep: Array, values: Values) -> ModelData:
+    """Errors of the least-squares trend would pass for station effects, so a sample gets a trend of its own."""
+    basis, sizes, _ = np.linalg.svd(data.design[:, keep].T, full_matrices=False)
+    design = basis[:, sizes > 1e-6 * sizes.max(initial=0)]
+    return ModelData(data.sites.subset(keep), data.least_squares(values)[1][keep], design)
+
+
 def sampled_runs(data: ModelData, values: Values) -> ModelData | None:
     """The least-squares residuals in such runs; None unless the record is long."""
     times = sampled_times(data.sites, thresholds.SAMPLED_SHARE)
     if data.sites.count < thresholds.SAMPLED_VALUES or times.sum() < thresholds.SAMPLED_FEWEST:
         return None
-    keep = data.sites.mask & times[:, None]
-    # Errors of the least-squares trend would pass for station effects, so the runs get a trend of their own.
-    basis, sizes, _ = np.linalg.svd(data.design[:, keep].T, full_matrices=False)
-    design = basis[:, sizes > 1e-6 * sizes.max(initial=0)]
-    return ModelData(data.sites.subset(keep), data.least_squares(values)[1][keep], design)
+    return _residuals_at(data, data.sites.mask & times[:, None], values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,6 +132,21 @@ class Estimator:
         """The same search on so small a part of the data that it pays to do it first."""
         runs = sampled_runs(self.data, values)
         return None if runs is None else replace(self, data=runs, solver="auto")
+
+    def time_effects(self, values: Values) -> "Estimator | None":
+        """The search for the time effects alone, at a few stations of a wide network, with all else at these values.
+
+        A sample of the times hardly shows them, while a few stations show them nearly as well as all.
+        """
+        sites, terms = self.data.sites, self.family.covariance.terms
+        shared = {term.name for term in terms if term.kernel == Shared()} & set(self.names)
+        if not shared or len(sites.places) < thresholds.WIDE_NETWORK:
+            return None
+        merit = np.sqrt(sites.mask.mean(axis=0))
+        chosen = spread_out(sites.places.points, thresholds.SAMPLED_STATIONS, merit)
+        keep = sites.mask & np.isin(np.arange(len(sites.places)), chosen)
+        fixed = {name: value for name, value in values.items() if name not in shared}
+        return replace(self, data=_residuals_at(self.data, keep, values), fixed=fixed, solver="auto")
 
     def first_guess(self, *, own: bool = False) -> dict[str, float]:
         """Values from the data, overridden by the fixed ones and, unless ``own``, by the user's start."""

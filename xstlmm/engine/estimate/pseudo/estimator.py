@@ -50,6 +50,9 @@ class PseudoEstimator(Estimator):
     def guide(self, values: Values) -> ModelData:
         return starts.guide(self.data, values)
 
+    def time_effects(self, values: Values) -> None:
+        """A limit has no residual to search them with."""
+
     def sample(self, values: Values) -> Estimator | None:
         """A limit has no residual, so the sample keeps the readings, with the whole trend as one covariate."""
         data, mask = self.data, self.data.sites.mask

@@ -56,3 +56,6 @@ class TiledEstimator(Estimator):
             return replace(self, data=guide)
         runs = sampled_runs(guide, values)
         return None if runs is None else replace(self, data=TiledData.of(runs, self.data.runner))
+
+    def time_effects(self, values: Values) -> None:
+        """The sample already has a few tiles at many times."""

@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 
 from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array, blocks
-from xstlmm.engine.sites import Places, Sites
+from xstlmm.engine.sites import Places, Sites, spread_out
 
 TILE = 48  # Stations in a tile. Near the number that it is conditioned on, a station's share of the work is least.
 ANCHORS = 12  # Stations spread over the network. They stand for the time effect and for long ranges.
@@ -32,18 +32,6 @@ class Term(NamedTuple):
 
     stations: Array
     sign: int
-
-
-def spread_out(points: Array, count: int, merit: Array | float = 1.0) -> Array:
-    """Indices of points, each as far as can be from those before it. Distances are weighted by ``merit``."""
-    distance = cdist(points, points.mean(axis=0, keepdims=True))[:, 0]
-    chosen = np.empty(min(count, len(points)), int)
-    for step in range(len(chosen)):
-        chosen[step] = best = np.argmax(distance * merit)
-        apart = cdist(points, points[[best]])[:, 0]
-        distance = np.minimum(distance, apart) if step else apart
-        distance[best] = -1
-    return chosen
 
 
 def compact_groups(points: Array, index: Array, size: int) -> list[Array]:
