@@ -7,6 +7,7 @@ import scipy.optimize
 from tests.engine.cases import MODELS, Case, close
 from xstlmm.engine.covariance.families import CovarianceSpec
 from xstlmm.engine.covariance.parameters import Kind
+from xstlmm.engine.estimate import thresholds
 from xstlmm.engine.estimate.data import ModelData
 from xstlmm.engine.estimate.estimation import maximise_likelihood, weighted_least_squares
 from xstlmm.engine.estimate.estimator import Estimator
@@ -116,8 +117,13 @@ def test_a_fixed_variance_is_held_and_the_rest_still_optimal():
     )
 
 
-def test_a_start_from_a_sample_of_a_long_record_reaches_the_same_optimum():
+@pytest.mark.parametrize("wide", [False, True])
+def test_a_start_from_a_sample_of_a_long_record_reaches_the_same_optimum(wide, monkeypatch):
+    monkeypatch.setattr(thresholds, "WIDE_NETWORK", 30 if wide else 200)
+    monkeypatch.setattr(thresholds, "SAMPLED_STATIONS", 8)
     case = drawn(times=700, stations=32, regular=True)
+    few = Estimator(case.data).time_effects(case.values)
+    assert (few and few.names) == (["time_variance", "time_nugget"] if wide else None)
     sampled, direct = (
         maximise_likelihood(Estimator(case.data, start=start), restricted=True) for start in ({}, case.values)
     )

@@ -5,6 +5,7 @@ derivatives of both. These add up, and generalised least squares is done once, o
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -25,16 +26,21 @@ from xstlmm.errors import SizeError
 
 _AT_ONCE = 4
 """A task plans for this share of the memory where it can, so that several run side by side."""
+_SLOWER = 2
+"""It takes a larger share where the smaller would make it so many times slower."""
 _UNSEEN = 1e-12
 """A term's stations say nothing of a coefficient for which they hold less than this share of their information."""
 
 
 def local_plans(family: Family, known: Values, sites: Any, memory: float) -> list[Plan]:
-    """The exact solvers for the sites of one task."""
-    try:
-        return plans(family.covariance, known, sites, "auto", memory / _AT_ONCE)
-    except SizeError:
-        return plans(family.covariance, known, sites, "auto", memory)
+    """The exact solvers for the sites of one task, in the least share of the memory that leaves it fast."""
+    alone = plans(family.covariance, known, sites, "auto", memory)
+    for count in range(_AT_ONCE, 1, -1):
+        with suppress(SizeError):
+            shared = plans(family.covariance, known, sites, "auto", memory / count)
+            if shared[0].cost.seconds < _SLOWER * alone[0].cost.seconds:
+                return shared
+    return alone
 
 
 def largest_plans(data: TiledData, family: Family, known: Values, memory: float) -> list[Plan]:

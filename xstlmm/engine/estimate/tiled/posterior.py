@@ -12,7 +12,7 @@ from xstlmm.engine.covariance.families import Family
 from xstlmm.engine.estimate.data import ModelData
 from xstlmm.engine.estimate.gls import Gls
 from xstlmm.engine.estimate.posterior import Posterior
-from xstlmm.engine.estimate.tiled.data import Frame, LocalData, Task, TiledData, in_frame
+from xstlmm.engine.estimate.tiled.data import Frame, LocalData, Task, TiledData, in_frame, sites_at
 from xstlmm.engine.estimate.tiled.likelihood import TiledLikelihood, Totals, largest_plans, local_plans
 from xstlmm.engine.linalg import inner, whitener
 from xstlmm.engine.solvers.base import Solver
@@ -134,8 +134,10 @@ class TiledPosterior(Posterior):
     def map(self, jobs: Iterable[tuple[int, Callable[[Patch], Any]]]) -> Iterator[Any]:
         """Each job's result with the patch of that number, in order."""
         on_patch, patches = self.on_patch, self.data.tiling.patches
-        # A patch takes about twice the memory of a term.
-        width = max(1, int(self.memory // (2 * self.plans[0].cost.memory)))
+        largest = sites_at(self.sites, max(patches, key=len))[0]
+        width = max(
+            1, int(self.memory // local_plans(self.family, self.values, largest, self.memory)[0].cost.memory)
+        )
         return self.data.runner.map(
             self.data, (Task(patches[number], partial(on_patch, job)) for number, job in jobs), width
         )
