@@ -63,7 +63,7 @@ def against_cholesky() -> None:
 def gpboost_table(ds: xr.Dataset, plane: pyproj.Proj) -> tuple[np.ndarray, ...]:
     """Each value's day and position, its row of the design, and itself. GPBoost misreads an array with strides."""
     table = ds.to_dataframe().dropna(subset="tmax").reset_index()
-    where = np.column_stack([table.time.dt.dayofyear, *plane(table.lon, table.lat)])
+    where = np.column_stack([table.time.dt.day_of_year, *plane(table.lon, table.lat)])
     design = np.column_stack([np.ones(len(table)), table[["annual_sin", "annual_cos", "lat"]]])
     return tuple(np.ascontiguousarray(part, float) for part in (where, design, table.tmax))
 
@@ -76,14 +76,10 @@ def against_gpboost(data: Path) -> None:
     held = np.arange(ds.sizes["station"]) % 10 == 5
     known, new = ds.isel(station=~held), ds.isel(station=held)
     header("package", "fit, s", "RMSE", "coverage")
-    for family in ("product_sum", "auto"):
-        seconds, fit = timed(partial(known.stlmm.fit, formula, covariance=family))
-        found = fit.predict(new.drop_vars("tmax"))
-        present = (
-            part.transpose(*new.tmax.dims).values[new.tmax.notnull()]
-            for part in (new.tmax, found.tmax, found.tmax_variance)
-        )
-        row(f"xstlmm, {family}", seconds, *(f"{score:.3f}" for score in scores(*present).values()))
+    seconds, fit = timed(partial(known.stlmm.fit, formula))
+    found, measured = fit.predict(new.drop_vars("tmax")).transpose(*new.tmax.dims), new.tmax.notnull().values
+    ours = scores(*(part.values[measured] for part in (new.tmax, found.tmax, found.tmax_variance)))
+    row("xstlmm", seconds, *(f"{score:.3f}" for score in ours.values()))
 
     plane = pyproj.Proj(proj="aeqd", lon_0=float(ds.lon.mean()), lat_0=float(ds.lat.mean()), units="km")
     (where, design, values), (there, rows, truth) = (gpboost_table(part, plane) for part in (known, new))
