@@ -121,6 +121,7 @@ def test_a_fixed_variance_is_held_and_the_rest_still_optimal():
 def test_a_start_from_a_sample_of_a_long_record_reaches_the_same_optimum(wide, monkeypatch):
     monkeypatch.setattr(thresholds, "WIDE_NETWORK", 30 if wide else 200)
     monkeypatch.setattr(thresholds, "SAMPLED_STATIONS", 8)
+    monkeypatch.setattr(thresholds, "SAMPLED_COST", 1)
     case = drawn(times=700, stations=32, regular=True)
     few = Estimator(case.data).time_effects(case.values)
     assert (few and few.names) == (["time_variance", "time_nugget"] if wide else None)

@@ -146,7 +146,10 @@ class Estimator:
         chosen = spread_out(sites.places.points, thresholds.SAMPLED_STATIONS, merit)
         keep = sites.mask & np.isin(np.arange(len(sites.places)), chosen)
         fixed = {name: value for name, value in values.items() if name not in shared}
-        return replace(self, data=_residuals_at(self.data, keep, values), fixed=fixed, solver="auto")
+        few = replace(self, data=_residuals_at(self.data, keep, values), fixed=fixed, solver="auto")
+        return (
+            few if few.plans[0].cost.seconds < thresholds.SAMPLED_COST * self.plans[0].cost.seconds else None
+        )
 
     def first_guess(self, *, own: bool = False) -> dict[str, float]:
         """Values from the data, overridden by the fixed ones and, unless ``own``, by the user's start."""

@@ -24,9 +24,7 @@ SHRINK = 10  # A variance that cannot be zero is tried so many times smaller.
 MOST_MASKING = 1e4  # An effect that the trend absorbs has no curvature: so many variances mask it.
 NEAR = 100  # An estimate of the whole Hessian may lower the curvature once a step promises less,
 SOFTEST = 0.6  # to this share of it,
-STIFFEST = (
-    3.0  # and may always raise it, by up to this factor. Real networks' true Hessians lie about so far off.
-)
+STIFFEST = 3.0  # and may always raise it by this factor. Real networks' Hessians lie within about these.
 
 # Which past steps correct the curvature.
 REMEMBERED = 10  # About one for each parameter,
@@ -52,8 +50,9 @@ SAMPLED_RUNS = 8  # up to this many, which covers the seasons,
 SAMPLED_SHARE = 0.1  # and this share of the values in all,
 SAMPLED_FEWEST = 12  # unless that leaves too few times to show a range.
 SAMPLED_SEARCH = 0.3, 12  # Its tolerance and evaluations: its sampling error is far larger.
-WIDE_NETWORK = 200  # From so many stations on, it costs next to nothing to fit the time effects
-SAMPLED_STATIONS = 32  # to all times at so many.
+WIDE_NETWORK = 200  # From so many stations on, the time effects are then fitted to all times
+SAMPLED_STATIONS = 32  # at so many,
+SAMPLED_COST = 0.05  # if that takes less than this share of an evaluation, by the solvers' cost models.
 UNDETERMINED = 1.0  # A range whose logarithm has this standard error in the sample is no guide.
 VAGUE = 0.55  # With this standard error a range can have a rival optimum, and gets further starts.
 VAGUE_ANGLE = 20  # The same for the anisotropy's angle, in degrees.

@@ -135,9 +135,8 @@ class TiledPosterior(Posterior):
         """Each job's result with the patch of that number, in order."""
         on_patch, patches = self.on_patch, self.data.tiling.patches
         largest = sites_at(self.sites, max(patches, key=len))[0]
-        width = max(
-            1, int(self.memory // local_plans(self.family, self.values, largest, self.memory)[0].cost.memory)
-        )
+        plan = local_plans(self.family, self.values, largest, self.memory)[0]
+        width = max(1, int(self.memory // plan.cost.memory))
         return self.data.runner.map(
             self.data, (Task(patches[number], partial(on_patch, job)) for number, job in jobs), width
         )
