@@ -26,7 +26,7 @@ def test_the_interval_of_a_mean_follows_its_draws(transform):
     fit, ahead = ds.assign(c=ds.rain**2).stlmm.fit("c", transform=transform), {"time": "2021-01-01"}
     cells = grid(2, 2).drop_vars("height")
     mean = fit.aggregate(cells, "space", weights=cells.lat * 0 + 1, interval=0.9, **ahead).squeeze()
-    draws = fit.simulate(cells, draws=20_000, seed=1, **ahead).mean(["lat", "lon"])
+    draws = fit.simulate(cells, draws=100_000, seed=1, **ahead).mean(["lat", "lon"])
     np.testing.assert_allclose(
         [mean.c_lower, mean.c_upper], np.quantile(draws, [0.05, 0.95]), atol=0.1 * float(draws.std())
     )
