@@ -89,7 +89,7 @@ class Modes:
             given, row = column.ravel(), solved.ravel()
             row[0] = given[0]
             np.subtract(given[1:], np.multiply(phi, given[:-1], out=spare), out=row[1:])
-            lapack.dpttrs(self.F.ravel(), self._multipliers, row, overwrite_b=1)
+            row[:] = lapack.dpttrs(self.F.ravel(), self._multipliers, row, overwrite_b=1)[0]
             row[:-1] -= np.multiply(phi, row[1:], out=spare)
         return result
 
