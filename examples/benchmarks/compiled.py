@@ -65,9 +65,11 @@ def sweep(vectors, station, first, d, p, q, a, solved):
 def both(data: Path, name: str) -> tuple[float, ...]:
     """The seconds of each loop, those of numba's import and first call, and how far the results differ."""
     task = task_of(*network(data, name), "sequential")
-    system = task.plans[0](
-        CovarianceMatrix(task.family.covariance, task.first_guess(), task.data.sites)
-    )._system
+    system = (
+        task.plans[0](CovarianceMatrix(task.family.covariance, task.first_guess(), task.data.sites))
+        ._spans[0]
+        .system
+    )
     modes, gaps = system.modes, system.sweep.gaps
     series = [part.T.copy() for part in (modes.d, modes.p, modes.q, modes.a, system.solved[0])]
     given = gaps.vectors, gaps.station, gaps.first, *series

@@ -38,7 +38,11 @@ def test_products_that_start_afresh_every_few_times(model, gaps, monkeypatch):
     monkeypatch.setattr("xstlmm.engine.solvers.sequential.runs.block_gaps", lambda modes: gaps)
     monkeypatch.setattr("xstlmm.engine.solvers.sequential.runs._MOST_DECAY", 25.0)
     case = Case(model, "ragged", times=30)
-    sweep = SequentialSolver(CovarianceMatrix(case.covariance, case.values, case.sites), 1e9)._system.sweep
+    sweep = (
+        SequentialSolver(CovarianceMatrix(case.covariance, case.values, case.sites), 1e9)
+        ._spans[0]
+        .system.sweep
+    )
     assert len(sweep._fades) >= 2
     check(case)
 

@@ -1,4 +1,4 @@
-"""Prediction variances on the sequential solver.
+"""Prediction variances on the sequential solver, with the record as one span.
 
 A predicted quantity meets the gaps as one more gap would: the earlier ones through the sweep's state, those of its own
 block directly, and the later ones through the information that a backward pass gathers.
@@ -14,6 +14,7 @@ import numpy as np
 from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array, blocks
 from xstlmm.engine.linalg import row_dots
+from xstlmm.engine.solvers.sequential.chain import Link
 from xstlmm.engine.solvers.sequential.sweep import INCOMING, OUTGOING, Block, Sweep
 from xstlmm.engine.solvers.sequential.system import System
 from xstlmm.engine.threads import side_by_side
@@ -98,6 +99,7 @@ class Quantities:
     """
 
     system: System
+    link: Link
     times: Array
     state: Array
     noise: Array
@@ -128,12 +130,12 @@ class Quantities:
 
     @cached_property
     def _shrunk(self) -> Array:
-        return 2 * self._through_effects(self.system.shrink.T)
+        return 2 * self._through_effects(self.link.shrink.T)
 
     def _precise(self) -> Array:
         """(r, r, K, J), whose products with the effects' rows are the part of the form that the effects alone make."""
         count, _, size = self.effects.shape
-        products = self._through_effects(self.system.precision)
+        products = self._through_effects(self.link.precision)
         return products.reshape(count, len(self.state), count, size).swapaxes(1, 2)
 
     def _each(self, job: Callable[[Any], Array], items: Sequence[Any]) -> Iterator[Array]:
@@ -213,7 +215,7 @@ class Quantities:
         yield passed[:, :size], ahead[:, :size]
 
         effects = passed[:, size:] - ahead[:, size:]
-        spread = effects @ self.system.spread
+        spread = effects @ self.link.spread
         for shrunk, loading in zip(self._shrunk, self.loadings[:, time], strict=True):
             spread -= shrunk[row] * loading[:, None]
         yield spread, effects

@@ -1,6 +1,7 @@
 """How the sweep cuts up time: into blocks of about so many gaps, and into runs that share one product of a."""
 
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -10,9 +11,9 @@ _MOST_DECAY = 500.0
 """The products of a start afresh before their logarithm has fallen by so much."""
 
 
-def block_gaps(modes: int) -> int:
+def block_gaps(modes: Any) -> Any:
     """About how many gaps make a block: enough for wide products, and few enough to keep its own factor cheap."""
-    return max(32, min(modes // 3, 64 + modes // 8))
+    return np.clip(modes // 3, 32, 64 + modes // 8)
 
 
 def _edges(a: Array, first_gap: Array) -> tuple[list[int], list[int]]:

@@ -1,0 +1,116 @@
+"""What a span takes in operations, seconds and bytes; and where to cut a record into spans."""
+
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xstlmm.engine.arrays import Array
+from xstlmm.engine.solvers.base import FLOP
+from xstlmm.engine.solvers.sequential.runs import block_gaps
+
+_EVEN_CUTS, _SHARP_CUTS = 40, 24
+"""Cuts are looked for at so many evenly spread times, and at so many where the network changes most."""
+_SHORTEST = 4
+"""The times between the evenly spread ones, at least."""
+
+
+class Size(NamedTuple):
+    """Of one span, or of many in arrays. ``block`` is the mean size of a gap's block, and ``joins`` counts the
+    neighbouring spans. ``live`` is the number of rows that a block of the chain's covariance has after it."""
+
+    modes: Any
+    profiles: Any
+    times: Any
+    gaps: Any
+    block: Any
+    joins: Any = 0
+    live: Any = 0
+
+    @classmethod
+    def of(cls, mask: Array, shared: int, profiles: int, joins: int = 0, live: int = 0) -> "Size":
+        """For the mask of a span's own stations, with so many time effects and profiles of low rank."""
+        modes = mask.shape[1] + shared
+        gaps = modes - mask.sum(axis=1)
+        block = float(gaps @ np.maximum(gaps, block_gaps(modes))) / max(gaps.sum(), 1)
+        return cls(modes, profiles, len(mask), float(gaps.sum()), block, joins, live)
+
+    @property
+    def effects(self) -> Any:
+        """q."""
+        return 1.0 * self.modes * (self.profiles + self.joins)
+
+    def work(self, redone: float = 0.0) -> tuple[Any, Any]:
+        """The operations and the seconds of an evaluation, if this share of the blocks is not kept."""
+        modes, _, times, gaps, block, joins, live = self
+        effects, carried = self.effects, (self.profiles + 1.0) * live
+        width, cells = modes + effects, 1.0 * times * modes
+        forward = gaps * (4 * modes * width + effects**2 + block * (6 * modes + 2 * width + block))
+        backward = gaps * (8 * modes * width + 2 * effects * width + block * (8 * modes + 4 * width))
+        chain = 8 * effects**3 + effects * carried * (8 * effects + 5 * carried)
+        flops = forward * (1 + 4 * redone) + backward + 100 * cells * modes + 30.0 * modes**3 + chain
+        blocks = gaps / np.maximum(block, 1) + times / 100
+        passes = 3.5e-7 * cells * (1 + joins / 8) + 3e-8 * gaps * width + 3e-8 * carried**2
+        return flops, 1.5e-3 * (1 + joins) + flops * FLOP + passes + blocks * (2e-4 + 6e-9 * modes * width)
+
+    @property
+    def _segments(self) -> float:
+        return float(np.sqrt(min(self.times, self.gaps / block_gaps(self.modes) + self.times / 12))) + 2
+
+    @property
+    def block_bytes(self) -> float:
+        """Of all its blocks."""
+        return float(8 * self.gaps * (2 * self.modes + self.effects + 2 * self.block) + 1)
+
+    @property
+    def lasting_bytes(self) -> float:
+        """Of all else that it holds."""
+        states = self._segments * self.modes * (self.modes + self.effects)
+        chain = 6 * self.effects**2 + (self.profiles + 1) * self.live * (
+            2 * self.effects + (self.profiles + 1) * self.live
+        )
+        return float(8 * (states + chain + self.times * (50 * self.modes + 6 * self.effects)))
+
+    @property
+    def passing_bytes(self) -> float:
+        """Of what it needs besides while it is worked on."""
+        width = self.modes + self.effects
+        return float(8 * width * (self._segments * (3 * self.modes + 12 * self.block) + 18 * width))
+
+
+def _candidates(mask: Array) -> Array:
+    """Times at which a span might begin, with 0 and T."""
+    times = len(mask)
+    even = np.linspace(0, times, min(_EVEN_CUTS, times // _SHORTEST) + 2).astype(int)
+    ends = np.append(mask.argmax(axis=0), times - mask[::-1].argmax(axis=0))
+    skipped = np.diff(mask, axis=0, prepend=False, append=False).sum(axis=1)
+    change = 4 * np.bincount(ends, minlength=times + 1) + skipped
+    return np.union1d(even, np.argsort(-change, kind="stable")[:_SHARP_CUTS])
+
+
+def cheapest_spans(mask: Array, shared: int, profiles: int) -> list[slice]:
+    """The spans whose evaluation costs least, in the order in which the chain takes them. That is backward in time
+    if the network grows, as the chain then sheds stations."""
+    edges = _candidates(mask)
+    counts = np.cumsum(
+        [np.zeros(mask.shape[1]), *(mask[a:b].sum(axis=0) for a, b in pairwise(edges))], axis=0
+    )
+    stations = np.array([(counts > row).sum(axis=1) for row in counts])
+    backward = (stations[0] ** 2.0).sum() < (stations[:, -1] ** 2.0).sum()
+    modes, values, times = stations + shared, counts.sum(axis=1), np.maximum(edges - edges[:, None], 1)
+    gaps = np.maximum(times * modes - (values - values[:, None]), 0)
+    joins = 1 * (edges[:, None] > 0) + (edges < len(mask))
+    live = stations[0][:, None] if backward else stations[:, -1]
+    block = np.maximum(gaps / times, block_gaps(modes))
+    seconds = Size(modes, profiles, times, gaps, block, joins, live).work()[1]
+    seconds[stations == 0] = np.inf
+
+    best, previous = np.zeros(len(edges)), np.zeros(len(edges), int)
+    for stop in range(1, len(edges)):
+        totals = best[:stop] + seconds[:stop, stop]
+        best[stop], previous[stop] = totals.min(), totals.argmin()
+    spans, stop = [], len(edges) - 1
+    while stop:
+        spans.append(slice(int(edges[previous[stop]]), int(edges[stop])))
+        stop = previous[stop]
+    return spans if backward else spans[::-1]
