@@ -12,10 +12,10 @@ from xstlmm.engine.estimate.data import ModelData
 from xstlmm.engine.solvers.sequential.solver import SequentialSolver
 
 
-def check(case, memory=1e9):
+def check(case, memory=1e9, more_times=()):
     chosen = [lambda sigma: SequentialSolver(sigma, memory)]
     check_likelihood(case, chosen=chosen)
-    check_forms(case, chosen)
+    check_forms(case, chosen, more_times)
 
 
 def moved(case, points):

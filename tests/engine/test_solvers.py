@@ -32,13 +32,15 @@ def check_likelihood(case, restricted=True, chosen=None):
         close(found.curvature(), working @ projection @ working.T)
 
 
-def check_forms(case, chosen=None):
+def check_forms(case, chosen=None, more_times=()):
     sites, rng = case.sites, case.rng
     off_step = 0 if "time_ar1" in case.values else 0.25
     new = Places(rng.uniform(0, 100, (3, 2)), np.arange(100, 103), rng.normal(size=(3, 2)))
     places = new.join(sites.places[:3])
     times = np.unique(
-        np.concatenate([sites.times[[0, 2, 3, -1]], sites.times[[0, 2, 2, -1]] + [-2, 1, off_step, 3]])
+        np.concatenate(
+            [sites.times[[0, 2, 3, -1]], sites.times[[0, 2, 2, -1]] + [-2, 1, off_step, 3], more_times]
+        )
     )
     inverse = np.linalg.inv(case.sigma())
     crossed = [case.between((places, np.full(len(places), time)), case.cells) for time in times]

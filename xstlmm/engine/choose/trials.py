@@ -26,8 +26,7 @@ _TOLERANCE, _EVALUATIONS = 0.5, 15  # A trial's search ends well within the nois
 
 def cost_of(estimator: Estimator) -> float:
     """That of one evaluation."""
-    plan = next(plan for plan in estimator.plans if plan.solver.predicts)
-    return plan.cost.seconds * (_SWEEPS if isinstance(estimator.data, PseudoData) else 1)
+    return estimator.plans[0].cost.seconds * (_SWEEPS if isinstance(estimator.data, PseudoData) else 1)
 
 
 def _some_stations(sites: Sites) -> Array:

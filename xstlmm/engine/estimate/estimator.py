@@ -82,9 +82,7 @@ class Estimator:
     @cached_property
     def plans(self) -> list[Plan]:
         """The solvers that can do it, cheapest first."""
-        return plans(
-            self.family.covariance, self.fixed, self.data.sites, self.solver, self.memory, searching=True
-        )
+        return plans(self.family.covariance, self.fixed, self.data.sites, self.solver, self.memory)
 
     @cached_property
     def free(self) -> list[Parameter]:

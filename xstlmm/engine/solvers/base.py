@@ -53,8 +53,6 @@ class Solver(ABC):
     needs: ClassVar[Part | None] = None
     full_grid = False
     """Whether it starts from the precision of the grid without gaps, which must then be regular too."""
-    predicts = True
-    """Whether its cost holds for forms too. If not, it is planned for searches only."""
     condition = 1.0
     """About how many times rounding errors are magnified."""
 

@@ -15,7 +15,7 @@ from xstlmm.engine.solvers.dense import DenseSolver
 from xstlmm.engine.solvers.diagonal import DiagonalSolver
 from xstlmm.engine.solvers.markov.solver import MarkovSolver
 from xstlmm.engine.solvers.parts import obstacle
-from xstlmm.engine.solvers.sequential.solver import SequentialSolver, SpannedSolver
+from xstlmm.engine.solvers.sequential.solver import SequentialSolver
 from xstlmm.engine.solvers.spectral import SpectralSolver
 from xstlmm.engine.threads import blas_threads, cores
 from xstlmm.errors import ModelError, SizeError, require_one_of
@@ -25,7 +25,6 @@ from xstlmm.wording import counted
 _Result = TypeVar("_Result")
 _LEAST_SECONDS, _LEAST_IN_PRODUCTS = 0.02, 0.3
 """An evaluation that is quicker, or has less of its time in products, is mostly Python, which threads cannot share."""
-_CLEARLY = 0.85
 SOLVERS: dict[str, type[Solver]] = {
     solver.name: solver for solver in (SpectralSolver, SequentialSolver, MarkovSolver, DenseSolver)
 }
@@ -63,25 +62,8 @@ def first_that_works(candidates: Sequence[Plan], job: Callable[[Plan], _Result])
     return job(spare)
 
 
-def _in_spans(whole: Plan, covariance: Covariance, known: Values, sites: Sites) -> list[Plan]:
-    """The sequential solver in spans, if that is clearly cheaper than the ``whole`` record at once."""
-    if whole.solver is not SequentialSolver or whole.cost.seconds < _LEAST_SECONDS:
-        return []
-    cost = SpannedSolver.cost(covariance, known, sites, whole.memory)
-    pays = cost.seconds < _CLEARLY * whole.cost.seconds and cost.memory <= whole.memory
-    return [Plan(SpannedSolver, cost, whole.memory)] if pays else []
-
-
-def plans(
-    covariance: Covariance,
-    known: Values,
-    sites: Sites,
-    requested: str,
-    memory: float,
-    *,
-    searching: bool = False,
-) -> list[Plan]:
-    """The solvers that may and can do the job, cheapest first. Refuses if there is none that can also predict."""
+def plans(covariance: Covariance, known: Values, sites: Sites, requested: str, memory: float) -> list[Plan]:
+    """The solvers that may and can do the job, cheapest first. Refuses if there is none."""
     require_one_of("solver", requested, ("auto", *SOLVERS))
     solvers = dict(SOLVERS)
     if not obstacle(DiagonalSolver.takes, None, covariance, known, sites):
@@ -95,8 +77,6 @@ def plans(
         )
     fitting = [name for name, plan in able.items() if plan.cost.memory <= memory]
     if chosen := [able[name] for name in fitting if requested in ("auto", name)]:
-        if searching and "sequential" in able and requested in ("auto", "sequential"):
-            chosen += _in_spans(able["sequential"], covariance, known, sites)
         return sorted(chosen, key=lambda plan: plan.cost.seconds)
 
     times, stations = sites.mask.shape

@@ -32,14 +32,12 @@ _UNSEEN = 1e-12
 """A term's stations say nothing of a coefficient for which they hold less than this share of their information."""
 
 
-def local_plans(
-    family: Family, known: Values, sites: Any, memory: float, *, searching: bool = False
-) -> list[Plan]:
+def local_plans(family: Family, known: Values, sites: Any, memory: float) -> list[Plan]:
     """The exact solvers for the sites of one task, in the least share of the memory that leaves it fast."""
-    alone = plans(family.covariance, known, sites, "auto", memory, searching=searching)
+    alone = plans(family.covariance, known, sites, "auto", memory)
     for count in range(_AT_ONCE, 1, -1):
         with suppress(SizeError):
-            shared = plans(family.covariance, known, sites, "auto", memory / count, searching=searching)
+            shared = plans(family.covariance, known, sites, "auto", memory / count)
             if shared[0].cost.seconds < _SLOWER * alone[0].cost.seconds:
                 return shared
     return alone
@@ -92,7 +90,7 @@ class _Job:
     span: Span
 
     def __call__(self, data: LocalData) -> tuple[Sums, float]:
-        candidates = local_plans(self.family, self.known, data.sites, self.memory, searching=True)
+        candidates = local_plans(self.family, self.known, data.sites, self.memory)
         return first_that_works(candidates, partial(self._with, data))
 
     def _with(self, data: LocalData, plan: Plan) -> tuple[Sums, float]:

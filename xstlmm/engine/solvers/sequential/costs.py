@@ -1,6 +1,5 @@
-"""What a span takes in operations, seconds and bytes; and where to cut a record into spans."""
+"""What a span takes in operations, seconds and bytes."""
 
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,11 +7,6 @@ import numpy as np
 from xstlmm.engine.arrays import Array
 from xstlmm.engine.solvers.base import FLOP
 from xstlmm.engine.solvers.sequential.runs import block_gaps
-
-_EVEN_CUTS, _SHARP_CUTS = 40, 24
-"""Cuts are looked for at so many evenly spread times, and at so many where the network changes most."""
-_SHORTEST = 4
-"""The times between the evenly spread ones, at least."""
 
 
 class Size(NamedTuple):
@@ -76,41 +70,3 @@ class Size(NamedTuple):
         """Of what it needs besides while it is worked on."""
         width = self.modes + self.effects
         return float(8 * width * (self._segments * (3 * self.modes + 12 * self.block) + 18 * width))
-
-
-def _candidates(mask: Array) -> Array:
-    """Times at which a span might begin, with 0 and T."""
-    times = len(mask)
-    even = np.linspace(0, times, min(_EVEN_CUTS, times // _SHORTEST) + 2).astype(int)
-    ends = np.append(mask.argmax(axis=0), times - mask[::-1].argmax(axis=0))
-    skipped = np.diff(mask, axis=0, prepend=False, append=False).sum(axis=1)
-    change = 4 * np.bincount(ends, minlength=times + 1) + skipped
-    return np.union1d(even, np.argsort(-change, kind="stable")[:_SHARP_CUTS])
-
-
-def cheapest_spans(mask: Array, shared: int, profiles: int) -> list[slice]:
-    """The spans whose evaluation costs least, in the order in which the chain takes them. That is backward in time
-    if the network grows, as the chain then sheds stations."""
-    edges = _candidates(mask)
-    counts = np.cumsum(
-        [np.zeros(mask.shape[1]), *(mask[a:b].sum(axis=0) for a, b in pairwise(edges))], axis=0
-    )
-    stations = np.array([(counts > row).sum(axis=1) for row in counts])
-    backward = (stations[0] ** 2.0).sum() < (stations[:, -1] ** 2.0).sum()
-    modes, values, times = stations + shared, counts.sum(axis=1), np.maximum(edges - edges[:, None], 1)
-    gaps = np.maximum(times * modes - (values - values[:, None]), 0)
-    joins = 1 * (edges[:, None] > 0) + (edges < len(mask))
-    live = stations[0][:, None] if backward else stations[:, -1]
-    block = np.maximum(gaps / times, block_gaps(modes))
-    seconds = Size(modes, profiles, times, gaps, block, joins, live).work()[1]
-    seconds[stations == 0] = np.inf
-
-    best, previous = np.zeros(len(edges)), np.zeros(len(edges), int)
-    for stop in range(1, len(edges)):
-        totals = best[:stop] + seconds[:stop, stop]
-        best[stop], previous[stop] = totals.min(), totals.argmin()
-    spans, stop = [], len(edges) - 1
-    while stop:
-        spans.append(slice(int(edges[previous[stop]]), int(edges[stop])))
-        stop = previous[stop]
-    return spans if backward else spans[::-1]

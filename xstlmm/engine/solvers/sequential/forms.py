@@ -1,4 +1,4 @@
-"""Prediction variances on the sequential solver, with the record as one span.
+"""Prediction variances within one span of the sequential solver.
 
 A predicted quantity meets the gaps as one more gap would: the earlier ones through the sweep's state, those of its own
 block directly, and the later ones through the information that a backward pass gathers.
@@ -14,7 +14,7 @@ import numpy as np
 from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array, blocks
 from xstlmm.engine.linalg import row_dots
-from xstlmm.engine.solvers.sequential.chain import Link
+from xstlmm.engine.solvers.sequential.shadow import Coupling
 from xstlmm.engine.solvers.sequential.sweep import INCOMING, OUTGOING, Block, Sweep
 from xstlmm.engine.solvers.sequential.system import System
 from xstlmm.engine.threads import side_by_side
@@ -92,18 +92,17 @@ def _surroundings(sweep: Sweep, ends: list[Array], steps: Array) -> Iterator[lis
 
 @dataclass(frozen=True, eq=False)
 class Quantities:
-    """K quantities at M increasing ``times``, by the rows in the modes of their covariances with the data.
+    """K quantities at M increasing ``times``, by the rows in the modes of their covariances with a span's data.
 
-    ``state`` and ``noise`` are (K, J). ``effects`` (r, K, J) go with the profiles, whose values at the times are
-    ``loadings`` (r, M). ``smoothed`` (M, r, J) is the state's correlation with the data, times the solved profiles.
+    ``state`` and ``noise`` are (K, J). The ``coupling`` has parts, whose ``loadings`` at the times are (L, M).
+    ``smoothed`` (M, r, J) is the state's correlation with the data, times the solved profiles.
     """
 
     system: System
-    link: Link
+    coupling: Coupling
     times: Array
     state: Array
     noise: Array
-    effects: Array
     loadings: Array
     smoothed: Array
 
@@ -124,26 +123,12 @@ class Quantities:
         """(M, K): whether a quantity shares noise with a value."""
         return np.outer(self.times == self.system.modes.times[self._steps], self.noise.any(axis=1))
 
-    def _through_effects(self, matrix: Array) -> Array:
-        """The effects' rows times a q × q matrix, (r, K, q)."""
-        return self.effects @ matrix.reshape(len(self.effects), self.effects.shape[2], len(matrix))
-
-    @cached_property
-    def _shrunk(self) -> Array:
-        return 2 * self._through_effects(self.link.shrink.T)
-
-    def _precise(self) -> Array:
-        """(r, r, K, J), whose products with the effects' rows are the part of the form that the effects alone make."""
-        count, _, size = self.effects.shape
-        products = self._through_effects(self.link.precision)
-        return products.reshape(count, len(self.state), count, size).swapaxes(1, 2)
-
     def _each(self, job: Callable[[Any], Array], items: Sequence[Any]) -> Iterator[Array]:
         return side_by_side(job, items) if self.system.sweep.size >= _WIDE else map(job, items)
 
     def forms(self, ends: list[Array]) -> Iterator[Array]:
         """``c' Σ⁻¹ c`` at each time."""
-        steady = self._precise() @ self.effects.mT
+        steady = np.ascontiguousarray(self.coupling.steady)
 
         def form(item: tuple[Surroundings, int]) -> Array:
             here, time = item
@@ -157,7 +142,7 @@ class Quantities:
 
     def diagonals(self, ends: list[Array], wanted: Array) -> Iterator[Array]:
         """Its diagonal where ``wanted`` (M, K). The cells of a block's times are taken together."""
-        steady = row_dots(self._precise(), self.effects)
+        steady = self.coupling.steady
         most = max(_CELLS // self.system.sweep.size, 128)
 
         def diagonal(item: tuple[Surroundings, Array, Array]) -> Array:
@@ -215,7 +200,7 @@ class Quantities:
         yield passed[:, :size], ahead[:, :size]
 
         effects = passed[:, size:] - ahead[:, size:]
-        spread = effects @ self.link.spread
-        for shrunk, loading in zip(self._shrunk, self.loadings[:, time], strict=True):
+        spread = effects @ self.coupling.spread
+        for shrunk, loading in zip(self.coupling.shrunk, 2 * self.loadings[:, time], strict=True):
             spread -= shrunk[row] * loading[:, None]
         yield spread, effects

@@ -1,7 +1,6 @@
 """The solver's contract, met by spans of time and the chain that joins them. Most records are one span."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -16,39 +15,16 @@ from xstlmm.engine.sites import Sites
 from xstlmm.engine.solvers.base import Cost, Cross, Solver
 from xstlmm.engine.solvers.markov.solver import MarkovSolver
 from xstlmm.engine.solvers.parts import Part, assign
-from xstlmm.engine.solvers.sequential import forms
 from xstlmm.engine.solvers.sequential.chain import Chain, Member
-from xstlmm.engine.solvers.sequential.costs import Size, cheapest_spans
+from xstlmm.engine.solvers.sequential.forms import Quantities
+from xstlmm.engine.solvers.sequential.layout import Layout
+from xstlmm.engine.solvers.sequential.shadow import couplings
 from xstlmm.engine.solvers.sequential.span import Components, Span, Started
 from xstlmm.engine.threads import cores, side_by_side
 
 _Result = TypeVar("_Result")
 _WIDE, _WIDE_SPANS = 200, 80
 """From so many modes on, threads pay: for one span's products, and for whole spans side by side."""
-
-
-class Layout:
-    """The spans' ``times`` in the chain's order, their ``stations`` and ``sizes``, and the bytes that they hold.
-
-    The ``share`` of their blocks that is kept takes half the budget at most.
-    """
-
-    def __init__(self, covariance: Covariance, known: Values, sites: Sites, memory: float, cut: Any) -> None:
-        parts, mask = list(assign(SequentialSolver.takes, covariance, known).values()), sites.mask
-        counts = parts.count(Part.SHARED_EXPONENTIAL), parts.count(Part.LOW_RANK)
-        self.times: list[slice] = cut(mask, *counts)
-        seen = np.array([mask[times].any(axis=0) for times in self.times]) | (len(self.times) == 1)
-        live = [*np.logical_or.accumulate(seen[::-1]).sum(axis=1)[-2::-1].tolist(), 0]
-        self.stations = [np.flatnonzero(row) for row in seen]
-        self.sizes = [
-            Size.of(mask[times][:, own], *counts, (index > 0) + (later > 0), later)
-            for index, (times, own, later) in enumerate(zip(self.times, seen, live, strict=True))
-        ]
-        self.passing = max(size.passing_bytes for size in self.sizes)
-        working = self.passing + sum(size.lasting_bytes for size in self.sizes)
-        whole = sum(size.block_bytes for size in self.sizes)
-        self.share = float(np.clip(min(memory - working, memory / 2) / whole, 0, 1))
-        self.bytes = working + self.share * whole
 
 
 class SequentialSolver(Solver):
@@ -64,14 +40,15 @@ class SequentialSolver(Solver):
     needs = Part.EXPONENTIAL
     full_grid = True
 
-    @staticmethod
-    def cut(mask: Array, shared: int, profiles: int) -> list[slice]:
-        """The spans' times."""
-        return [slice(0, len(mask))]
+    @classmethod
+    def layout(cls, covariance: Covariance, known: Values, sites: Sites, memory: float) -> Layout:
+        """The spans in which it would work."""
+        parts = list(assign(cls.takes, covariance, known).values())
+        return Layout.of(sites, parts.count(Part.SHARED_EXPONENTIAL), parts.count(Part.LOW_RANK), memory)
 
     @classmethod
     def cost(cls, covariance: Covariance, known: Values, sites: Sites, memory: float) -> Cost:
-        layout = Layout(covariance, known, sites, memory, cls.cut)
+        layout = cls.layout(covariance, known, sites, memory)
         flops, seconds = np.sum([size.work(1 - layout.share) for size in layout.sizes], axis=0).tolist()
         widest = max(size.modes for size in layout.sizes)
         return Cost(flops, seconds, layout.bytes, widest > (_WIDE if len(layout.sizes) == 1 else _WIDE_SPANS))
@@ -86,9 +63,10 @@ class SequentialSolver(Solver):
             {k: model for k in series if (model := state_space(k, sigma.values))},
             [k for k in parts if isinstance(k, Profile)],
         )
-        self._layout = layout = Layout(sigma.covariance, sigma.values, sites, memory, self.cut)
-        backward = layout.times[0].start > 0
-        starts = [float(sites.times[times.stop - 1 if backward else times.start]) for times in layout.times]
+        self._layout = layout = self.layout(sigma.covariance, sigma.values, sites, memory)
+        starts = [
+            float(sites.times[times.stop - 1 if layout.backward else times.start]) for times in layout.times
+        ]
 
         def span(index: int) -> Span:
             own = sigma if len(starts) == 1 else sigma.within(layout.times[index], layout.stations[index])
@@ -151,12 +129,12 @@ class SequentialSolver(Solver):
     def sensitivity(self) -> Sensitivity:
         components, size = self._components, len(self.sigma.sites.places)
         field, *shared = components.series
-        spreads, by_priors, by_stationary, by_rates = self._chain.derivatives()
+        by_priors, by_stationary, by_rates = self._chain.derivatives()
         whole = dict(zip([field, *components.profiles], [by_stationary, *by_priors], strict=True))
         found = Sensitivity({k: matrix[:size, :size] for k, matrix in whole.items()})
         found.spatial |= {k: np.zeros((size, size)) for k in (WHITE, *shared)}
         components.by_parameters(by_rates, self.sigma.names, found)
-        parts = self._each(Span.sensitivity, self._spans, spreads)
+        parts = self._each(Span.sensitivity, self._spans, [found.spread for found in self._chain.hindsight])
         for stations, part in zip(self._layout.stations, parts, strict=True):
             for k in (field, WHITE):
                 found.spatial[k][np.ix_(stations, stations) if len(stations) < size else ...] += part.spatial[
@@ -168,51 +146,41 @@ class SequentialSolver(Solver):
                 found.add(name, change)
         return found
 
-    @cached_property
-    def _checkpoints(self) -> list[Array]:
-        return forms.checkpoints(self._spans[0].system.sweep)
+    def _quantities(
+        self, cross: Cross, times: Array, *, full: bool
+    ) -> Iterator[tuple[Span, Quantities, slice]]:
+        """Each span that some of the increasing times fall to, in the order of time, with these."""
+        components, spans, size = self._components, self._spans, len(self.sigma.sites.places)
+        (field, *shared), absent = components.series, np.zeros((len(cross), size))
+        rows = np.zeros((len(components.profiles) + 1 + len(shared), len(cross), size + len(shared)))
+        for row, component in zip(rows, [*components.profiles, field], strict=False):
+            row[:, :size] = cross.spatial.get(component, absent)
+        for index, (component, deviation) in enumerate(zip(shared, spans[0].deviations, strict=True)):
+            rows[index - len(shared), :, size + index] = (
+                cross.spatial.get(component, absent)[:, 0] / deviation
+            )
+        steady, series = np.split(rows, [len(components.profiles)])
+        found = couplings(self._chain, steady, series, components.rates(1), full=full)
 
-    def _quantities(self, cross: Cross, times: Array) -> forms.Quantities:
-        (span,), (link,), (field, *shared) = self._spans, self._chain.links, self._components.series
-        profiles, stations = self._components.profiles, len(span.rotation)
-        rows = {component: matrix @ span.rotation for component, matrix in cross.spatial.items()}
-        absent = np.zeros((len(cross), len(span.basis)))
-        state, noise = rows.get(field, absent).copy(), rows.get(WHITE, absent)
-        for index, (component, deviation) in enumerate(zip(shared, span.deviations, strict=True)):
-            state[:, stations + index] = cross.spatial.get(component, absent)[:, 0] / deviation
-        effects = np.reshape([rows.get(profile, absent) for profile in profiles], (-1, *absent.shape))
-        loadings = np.reshape([profile.at(times) for profile in profiles], (-1, len(times)))
-        smoothed = self.sigma.in_time(field, np.ascontiguousarray(span.system.solved.mT), times).swapaxes(
-            0, 1
-        )
-        return forms.Quantities(span.system, link, times, state, noise, effects, loadings, smoothed)
+        # A time between two spans falls to the one that the chain takes first.
+        backward, starts = self._layout.backward, [member.start for member in self._chain.members[1:]]
+        edges = [0, *times.searchsorted(sorted(starts), "right" if backward else "left").tolist(), len(times)]
+        parts = list(map(slice, edges, edges[1:]))[:: -1 if backward else 1]
+        last = max((index for index, part in enumerate(parts) if part.stop > part.start), default=-1)
+        each = zip(parts[: last + 1], spans, self._layout.stations, found, strict=False)
+        chosen = (item for item in each if item[0].stop > item[0].start)
+        for part, span, stations, coupling in list(chosen)[::-1] if backward else chosen:
+            own = Cross({component: matrix[:, stations] for component, matrix in cross.spatial.items()})
+            yield span, span.quantities(own, times[part], coupling), part
 
     def forms(self, cross: Cross, times: Array) -> Iterator[Array]:
-        return self._quantities(cross, times).forms(self._checkpoints)
+        for span, quantities, _ in self._quantities(cross, times, full=True):
+            yield from quantities.forms(span.checkpoints)
 
     def diagonals(self, cross: Cross, times: Array, wanted: Array) -> Iterator[Array]:
-        return self._quantities(cross, times).diagonals(self._checkpoints, wanted)
-
-    def _markov(self) -> Solver:
-        sigma = self.sigma
-        return MarkovSolver(CovarianceMatrix(sigma.covariance, sigma.values, sigma.sites), self.memory)
+        for span, quantities, part in self._quantities(cross, times, full=False):
+            yield from quantities.diagonals(span.checkpoints, wanted[part])
 
     def station_blocks(self) -> Iterator[Array]:
         """A station's whole record meets every gap, which the sweep has no shortcut for. The Markov solver has."""
-        return self._markov().station_blocks()
-
-
-class SpannedSolver(SequentialSolver):
-    """The same in several spans, so that stations that are not yet open, or long closed, count as no gaps.
-
-    It is planned for searches only, and leaves any forms to the Markov solver.
-    """
-
-    predicts = False
-    cut = staticmethod(cheapest_spans)
-
-    def forms(self, cross: Cross, times: Array) -> Iterator[Array]:
-        return self._markov().forms(cross, times)
-
-    def diagonals(self, cross: Cross, times: Array, wanted: Array) -> Iterator[Array]:
-        return self._markov().diagonals(cross, times, wanted)
+        return MarkovSolver(self.sigma, self.memory).station_blocks()

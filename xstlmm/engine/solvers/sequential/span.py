@@ -3,19 +3,24 @@
 A time effect with a range of its own is one more mode, and one more station that is missing at every time.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array
 from xstlmm.engine.covariance.correlations import WHITE, Correlation, Profile, decayed
 from xstlmm.engine.covariance.matrix import CovarianceMatrix, Sensitivity
 from xstlmm.engine.covariance.statespace import StateSpace
 from xstlmm.engine.linalg import diagonalise_pair, inner, require_regular, row_dots
+from xstlmm.engine.solvers.base import Cross
 from xstlmm.engine.solvers.sequential.adjoint import adjoint
+from xstlmm.engine.solvers.sequential.forms import Quantities, checkpoints
 from xstlmm.engine.solvers.sequential.gaps import Gaps
 from xstlmm.engine.solvers.sequential.modes import Modes
+from xstlmm.engine.solvers.sequential.shadow import Coupling
 from xstlmm.engine.solvers.sequential.system import System, combined
 
 _TIE = 3e-9
@@ -64,7 +69,7 @@ class Span:
     def __init__(
         self, sigma: CovarianceMatrix, components: Components, anchors: list[float], memory: float
     ) -> None:
-        self.sigma, self.components, self._memory = sigma, components, memory
+        self.sigma, self.components, self._anchors, self._memory = sigma, components, anchors, memory
         spatial, (times, mask) = sigma.spatial, (sigma.sites.times, sigma.sites.mask)
         field, *shared = components.series
         self._fresh, rotation, log_determinant = diagonalise_pair(spatial[field], spatial[WHITE])
@@ -77,14 +82,25 @@ class Span:
         self._vectors[stations:, :stations] = -np.outer(self.deviations, rotation.sum(axis=0))
         self._gaps = Gaps(np.hstack([~mask, np.ones((len(times), len(shared)), bool)]), self._vectors)
 
-        self._lags = np.abs(np.subtract.outer(anchors, times))[:, None]
-        fading = decayed(self._lags * self._rates[: None if shared and anchors else 1, None])
+        fading = self._fading(times, self._rates[: None if shared and anchors else 1])
         steady = np.reshape([profile.at(times) for profile in components.profiles], (-1, 1, len(times)))
         self._profiles = np.concatenate([np.repeat(steady, fading.shape[1], axis=1), fading])
         self.system = self._factorise(self._fresh)
         precision = self.rotation**2 @ self.system.modes.d.mean(axis=1)
         self.condition = require_regular(precision.max(), sigma.variance)
         self.log_determinant = len(times) * log_determinant + self.system.log_determinant
+
+    def _lags(self, times: Array) -> Array:
+        return np.abs(np.subtract.outer(self._anchors, times))[:, None]
+
+    def _fading(self, times: Array, rates: Array) -> Array:
+        """(anchors, rates, times)."""
+        return decayed(self._lags(times) * rates[:, None])
+
+    def _series(self) -> Iterator[tuple[Correlation, slice]]:
+        """Each with its modes."""
+        edges = [0, *range(len(self.rotation), len(self._rates) + 1)]
+        return zip(self.components.series, map(slice, edges, edges[1:]), strict=True)
 
     def _factorise(self, fresh: Array, share: float = 1.0) -> System:
         modes = Modes(np.append(fresh, np.zeros(len(self.deviations))), self._rates, self.sigma.sites.times)
@@ -107,6 +123,28 @@ class Span:
         result = system.modes.solve(rotated, out=solved).mT @ self.rotation.T
         result *= self.sigma.sites.mask
         return result
+
+    @cached_property
+    def checkpoints(self) -> list[Array]:
+        """What the forms need of the sweep, whatever is predicted."""
+        return checkpoints(self.system.sweep)
+
+    def quantities(self, cross: Cross, times: Array, coupling: Coupling) -> Quantities:
+        """For quantities at increasing times, whose covariances ``cross`` are with this span's stations."""
+        components, (field, *shared), stations = self.components, self.components.series, len(self.rotation)
+        absent = np.zeros((len(cross), stations))
+        state, noise = (cross.spatial.get(k, absent) @ self.rotation for k in (field, WHITE))
+        for index, (component, deviation) in enumerate(zip(shared, self.deviations, strict=True)):
+            state[:, stations + index] = cross.spatial.get(component, absent)[:, 0] / deviation
+        steady = np.reshape([profile.at(times) for profile in components.profiles], (-1, len(times)))
+        fading = self._fading(times, self._rates[stations - 1 :]).reshape(-1, len(times))
+        solved = np.ascontiguousarray(self.system.solved.mT)
+        smoothed = np.concatenate(
+            [self.sigma.in_time(k, solved[..., own], times) for k, own in self._series()], axis=2
+        )
+        return Quantities(
+            self.system, coupling, times, state, noise, np.vstack([steady, fading]), smoothed.swapaxes(0, 1)
+        )
 
     def sensitivity(self, spread: Array) -> Sensitivity:
         """The derivatives of ``ln|Σ₀| + tr(spread information)``, with the spread held in terms of the stations."""
@@ -133,13 +171,12 @@ class Span:
         weights, anchored = system.paired(spread), slice(len(self.components.profiles), None)
         solved = system.modes.solve(by.solved + combined(weights, self._profiles))
         by_fading = solved[anchored] + combined(weights[..., anchored], system.solved)
-        by_rates -= (by_fading * self._lags * self._profiles[anchored]).sum(axis=(0, 2))
+        by_rates -= (by_fading * self._lags(sigma.sites.times) * self._profiles[anchored]).sum(axis=(0, 2))
         self.components.by_parameters(by_rates, sigma.names, found)
         left, right = solved.mT, np.ascontiguousarray(system.solved.mT)
         by_alpha = (by_alpha - (left * sigma.in_time(field, right)).sum(axis=(0, 1)))[:stations]
         left = left * system.modes.alpha.T
-        edges = [0, *range(stations, len(self._rates) + 1)]
-        for component, own in zip(self.components.series, map(slice, edges, edges[1:]), strict=True):
+        for component, own in self._series():
             for name, product in sigma.in_time_derivatives(component, right[..., own]).items():
                 found.add(name, -np.vdot(left[..., own], product))
 

@@ -1,0 +1,106 @@
+"""Where a record is cut into spans, so that stations that are not yet open, or long closed, count as no gaps."""
+
+from itertools import pairwise
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from xstlmm.engine.arrays import Array
+from xstlmm.engine.sites import Sites
+from xstlmm.engine.solvers.sequential.costs import Size
+from xstlmm.engine.solvers.sequential.runs import block_gaps
+
+_EVEN_CUTS, _SHARP_CUTS = 40, 24
+"""Cuts are looked for at so many evenly spread times, and at so many where the network changes most."""
+_SHORTEST = 4
+"""The times between the evenly spread ones, at least."""
+_CLEARLY = 0.7
+"""Spans must bring an evaluation down to this share, as they make each predicted value dearer."""
+_LEAST_SECONDS = 0.02
+_known: WeakKeyDictionary[Sites, dict[tuple[int, int], list[slice]]] = WeakKeyDictionary()
+
+
+def _candidates(mask: Array) -> Array:
+    """Times at which a span might begin, with 0 and T."""
+    times = len(mask)
+    even = np.linspace(0, times, min(_EVEN_CUTS, times // _SHORTEST) + 2).astype(int)
+    ends = np.append(mask.argmax(axis=0), times - mask[::-1].argmax(axis=0))
+    skipped = np.diff(mask, axis=0, prepend=False, append=False).sum(axis=1)
+    change = 4 * np.bincount(ends, minlength=times + 1) + skipped
+    return np.union1d(even, np.argsort(-change, kind="stable")[:_SHARP_CUTS])
+
+
+def cheapest_spans(mask: Array, shared: int, profiles: int) -> list[slice]:
+    """The spans whose evaluation costs least, in the order in which the chain takes them. That is backward in time
+    if the network grows, as the chain then sheds stations."""
+    whole = Size.of(mask, shared, profiles)
+    ideal = whole._replace(modes=whole.modes - whole.gaps / whole.times, gaps=0.0)
+    if _CLEARLY * whole.work()[1] < max(_LEAST_SECONDS, ideal.work()[1]):
+        return [slice(0, len(mask))]
+    edges = _candidates(mask)
+    counts = np.cumsum(
+        [np.zeros(mask.shape[1]), *(mask[a:b].sum(axis=0) for a, b in pairwise(edges))], axis=0
+    )
+    stations = np.array([(counts > row).sum(axis=1) for row in counts])
+    backward = (stations[0] ** 2.0).sum() < (stations[:, -1] ** 2.0).sum()
+    modes, values, times = stations + shared, counts.sum(axis=1), np.maximum(edges - edges[:, None], 1)
+    gaps = np.maximum(times * modes - (values - values[:, None]), 0)
+    joins = 1 * (edges[:, None] > 0) + (edges < len(mask))
+    live = stations[0][:, None] if backward else stations[:, -1]
+    block = np.maximum(gaps / times, block_gaps(modes))
+    seconds = Size(modes, profiles, times, gaps, block, joins, live).work()[1]
+    seconds[stations == 0] = np.inf
+
+    best, previous = np.zeros(len(edges)), np.zeros(len(edges), int)
+    for stop in range(1, len(edges)):
+        totals = best[:stop] + seconds[:stop, stop]
+        best[stop], previous[stop] = totals.min(), totals.argmin()
+    if best[-1] > _CLEARLY * seconds[0, -1]:
+        return [slice(0, len(mask))]
+    spans, stop = [], len(edges) - 1
+    while stop:
+        spans.append(slice(int(edges[previous[stop]]), int(edges[stop])))
+        stop = previous[stop]
+    return spans if backward else spans[::-1]
+
+
+class Layout(NamedTuple):
+    """The spans' ``times`` in the chain's order, their ``stations`` and ``sizes``.
+
+    The ``share`` of their blocks that is kept takes half the budget at most. ``bytes`` is all that they hold while
+    one is worked on, and each further one at the same time takes up to ``passing``.
+    """
+
+    times: list[slice]
+    stations: list[Array]
+    sizes: list[Size]
+    share: float
+    bytes: float
+    passing: float
+
+    @classmethod
+    def of(cls, sites: Sites, shared: int, profiles: int, memory: float) -> "Layout":
+        """For a model with so many time effects of their own range, and so many profiles of low rank."""
+        mask, known = sites.mask, _known.setdefault(sites, {})
+        if (shared, profiles) not in known:
+            known[shared, profiles] = cheapest_spans(mask, shared, profiles)
+        spans = known[shared, profiles]
+        seen = np.array([mask[times].any(axis=0) for times in spans])
+        seen[0] |= ~seen.any(axis=0)
+        live = [*np.logical_or.accumulate(seen[::-1]).sum(axis=1)[-2::-1].tolist(), 0]
+        sizes = [
+            Size.of(mask[times].compress(own, axis=1), shared, profiles, (index > 0) + (later > 0), later)
+            for index, (times, own, later) in enumerate(zip(spans, seen, live, strict=True))
+        ]
+        passing, whole = max(size.passing_bytes for size in sizes), sum(size.block_bytes for size in sizes)
+        working = passing + sum(size.lasting_bytes for size in sizes)
+        parts = (profiles + 2 + 2 * shared) * mask.shape[1]  # Prediction may hold each span's coupling.
+        working += sum(8 * parts * (parts + size.effects) for size in sizes[1:])
+        share = float(np.clip(min(memory - working, memory / 2) / whole, 0, 1))
+        return cls(spans, list(map(np.flatnonzero, seen)), sizes, share, working + share * whole, passing)
+
+    @property
+    def backward(self) -> bool:
+        """Whether the chain runs against time."""
+        return self.times[0].start > 0
