@@ -47,6 +47,22 @@ def test_products_that_start_afresh_every_few_times(model, gaps, monkeypatch):
     check(case)
 
 
+@pytest.mark.parametrize("nugget", [1.0, 0.0])
+@pytest.mark.parametrize("gaps", [[0, 1, 38], [17, 18, 59], []])
+def test_runs_without_a_gap_make_no_blocks(nugget, gaps, monkeypatch):
+    monkeypatch.setattr("xstlmm.engine.solvers.sequential.runs._MOST_DECAY", 12.0 if nugget else 200.0)
+    case = Case("product_sum", "full", times=60, stations=3)
+    keep = case.sites.mask.copy()
+    keep[gaps, 1] = False
+    case.data = case.data.subset(keep)
+    case.sites, case.X, case.y = case.data.sites, case.data.X, case.data.y
+    case.values["nugget"] = nugget
+    moved(case, case.rng.uniform(0, 100, (3, 2)))
+    solver = SequentialSolver(CovarianceMatrix(case.covariance, case.values, case.sites), 1e9)
+    assert len(solver._spans[0].system.sweep.runs.blocks) <= 1 + len(gaps)
+    check(case, more_times=case.sites.times[::2])
+
+
 @pytest.mark.parametrize("model", ["product_sum", "flexible"])
 @pytest.mark.parametrize("stretch", [1e-3, 0.1, 1e3])
 def test_time_ranges_far_from_the_step(model, stretch):

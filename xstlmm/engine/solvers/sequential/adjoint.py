@@ -96,6 +96,6 @@ def adjoint(sweep: Sweep, spread: Array) -> Derivatives:
         by_time = _pooling(sweep.gaps.time[gaps] - times.start, times.stop - times.start)
         by_d[times] = by_time @ by_own_d
         np.multiply((by_time @ by_own_factors).reshape(by_factors[times].shape), 2, out=by_factors[times])
-    by_p, by_q = by_factors[:, INCOMING] * sweep.before, by_factors[:, OUTGOING] / sweep.after
+    by_p, by_q = by_factors[:, INCOMING] * sweep.runs.before, by_factors[:, OUTGOING] / sweep.runs.after
     by_solved = by_factors[:, EFFECTS].transpose(1, 2, 0).copy()
     return Derivatives(2 * by_vectors, by_d.T.copy(), by_p.T.copy(), by_q.T.copy(), by_solved)

@@ -115,7 +115,7 @@ class Quantities:
         """What is to the state's rows as the sweep's d and factors are to a gap's; and the modes' explained share."""
         sweep, steps = self.system.sweep, self._steps
         earlier, centre, later, explained = self.system.modes.of_state(steps, self.times)
-        ends = np.stack([earlier * sweep.before[steps], later / sweep.after[steps]], axis=1)
+        ends = np.stack([earlier * sweep.runs.before[steps], later / sweep.runs.after[steps]], axis=1)
         return centre, np.concatenate([ends, self.smoothed], axis=1), explained
 
     @cached_property
@@ -192,9 +192,10 @@ class Quantities:
         white = (self._meeting(here, step, centre, rows) - carried[:, :size] @ block.P.T) @ block.root.T
         yield white, white
 
-        passed = np.subtract(rows[:, OUTGOING:].reshape(carried.shape), carried, out=carried)
         if block.fade is not None:
-            passed *= block.fade
+            carried *= block.fade
+            rows[:, OUTGOING] *= sweep.runs.exits(step)
+        passed = np.subtract(rows[:, OUTGOING:].reshape(carried.shape), carried, out=carried)
         passed -= white @ block.gain
         ahead = passed[:, :size] @ here.information
         yield passed[:, :size], ahead[:, :size]

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array
 
 _MOST_DECAY = 500.0
@@ -34,16 +35,40 @@ class Runs:
     """From the modes' a (J, T), and each time's first gap (T + 1,).
 
     ``blocks`` are slices of the times. ``before`` and ``after`` (T, J) are the products of a within a run, without and
-    with a time's own. At the time where one run gives way to the next, ``fades`` has the ratio (J,) of their products.
+    with a time's own. At the time where one block's run gives way to the next, ``fades`` has the ratio (J,) of their
+    products. A run without a gap is no block, but part of the one before it; and ``before`` goes on from there.
     """
 
     def __init__(self, a: Array, first_gap: Array) -> None:
         blocks, runs = _edges(a, first_gap)
-        self.blocks = [slice(*pair) for pair in pairwise(blocks)]
         by_time = a.T.copy()
         self.after = np.empty_like(by_time)
         for start, stop in pairwise(runs):
-            products = np.cumprod(by_time[start:stop], axis=0, out=self.after[start:stop])
-            products /= np.sqrt(products[-1])  # Passing through one half way doubles a run's reach.
+            np.multiply.accumulate(by_time[start:stop], out=self.after[start:stop])
+        self._edges = edges = np.array(runs)
+        # Passing through one half way doubles a run's reach.
+        self.after /= np.repeat(np.sqrt(self.after[edges[1:] - 1]), np.diff(edges), axis=0)
         self.before = np.divide(self.after, by_time, out=by_time)
-        self.fades = {time: self.after[time - 1] / self.before[time] for time in runs[1:-1]}
+        self._ratios = self.after[edges[1:-1] - 1] / self.before[edges[1:-1]]
+        self._empty = np.diff(first_gap[edges[1:]]) == 0
+
+        faded = self._ratios.copy()
+        for index in np.flatnonzero(self._empty[:-1]).tolist():
+            faded[index + 1] *= faded[index]
+        if self._empty.any():
+            entries = np.vstack([np.ones(len(a)), np.where(self._empty[:, None], faded, 1)])
+            self.before *= np.repeat(entries, np.diff(edges), axis=0)
+        self.fades = dict(zip(edges[1:-1][~self._empty].tolist(), faded[~self._empty], strict=True))
+        joined = set(edges[1:-1][self._empty].tolist())
+        self.blocks = [slice(*pair) for pair in pairwise(edge for edge in blocks if edge not in joined)]
+
+    @cached_property
+    def _exits(self) -> Array:
+        found = np.vstack([self._ratios, np.ones(self.after.shape[1])])
+        for index in np.flatnonzero(self._empty)[::-1].tolist():
+            found[index] *= found[index + 1]
+        return found
+
+    def exits(self, times: Array) -> Array:
+        """The part of its block's fade that lies ahead of each of these times."""
+        return self._exits[self._edges.searchsorted(times, "right") - 1]

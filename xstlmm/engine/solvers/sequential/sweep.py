@@ -27,7 +27,7 @@ from xstlmm.engine.solvers.sequential.runs import Runs
 
 class Block(NamedTuple):
     """A run of times, its gaps among all, and its factors. ``earlier`` says which of two gaps' times is the earlier,
-    unless there is only one time."""
+    unless all have one time."""
 
     times: slice
     gaps: slice
@@ -53,15 +53,14 @@ class Sweep:
         effects = len(solved) * self.size
         self.width = self.size + effects
 
-        runs = Runs(modes.a, gaps.first)
-        self.before, self.after = runs.before, runs.after
+        self.runs = runs = Runs(modes.a, gaps.first)
         self._fades = {time: np.append(fade, np.ones(effects)) for time, fade in runs.fades.items()}
         self.segments = [runs.blocks[part] for part in blocks(len(runs.blocks), isqrt(len(runs.blocks)) + 1)]
 
         self.d = modes.d.T.copy()
         self.factors = np.empty((len(self.d), 2 + len(solved), self.size))
-        np.multiply(modes.p.T, self.before, out=self.factors[:, INCOMING])
-        np.divide(modes.q.T, self.after, out=self.factors[:, OUTGOING])
+        np.multiply(modes.p.T, runs.before, out=self.factors[:, INCOMING])
+        np.divide(modes.q.T, runs.after, out=self.factors[:, OUTGOING])
         self.factors[:, EFFECTS] = solved.transpose(2, 0, 1)
 
         self.log_determinant, self.explained = 0.0, np.zeros((effects, effects))
@@ -95,14 +94,15 @@ class Sweep:
         found, pivots = [], np.empty(len(w))
         for times in self.segments[segment]:
             gaps, fade = self.gaps.during(times), self._fades.get(times.stop)
+            time = self.gaps.time[gaps]
             own = slice(gaps.start - whole.start, gaps.stop - whole.start)
             P, gain = rows[own, :size], rows[own, size:]
             carried = P @ state
             # Only the lower triangle is right, and only that is read.
             matrix = weighted[own] @ w[own].T
             earlier = None
-            if times.stop - times.start > 1:
-                earlier = self.gaps.time[gaps, None] > self.gaps.time[gaps]
+            if len(time) and time[0] < time[-1]:
+                earlier = time[:, None] > time
                 np.copyto(matrix, P @ gain[:, :size].T, where=earlier)
             matrix -= P @ carried[:, :size].T
             root = invert_lower(cholesky(matrix))
