@@ -131,6 +131,13 @@ def test_a_start_from_a_sample_of_a_long_record_reaches_the_same_optimum(wide, m
     assert sampled.objective == pytest.approx(direct.objective, abs=1e-3)
 
 
+def test_a_sampled_start_that_is_singular_for_the_whole_gives_way_to_the_first_guess(monkeypatch):
+    case = drawn()
+    expected = maximise_likelihood(Estimator(case.data), restricted=True).objective
+    monkeypatch.setattr("xstlmm.engine.estimate.estimation._start", lambda _: case.values | {"nugget": 0.0})
+    assert maximise_likelihood(Estimator(case.data), restricted=True).objective == pytest.approx(expected)
+
+
 @pytest.mark.parametrize(
     "model", ["product_sum", "separable", "sum", "flexible", "matern", "periodic", "arma"]
 )

@@ -6,6 +6,7 @@ from itertools import islice
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Values
+from xstlmm.engine.covariance.arma import NonStationaryError
 from xstlmm.engine.covariance.families import CovarianceSpec
 from xstlmm.engine.covariance.kernels import RATIO
 from xstlmm.engine.covariance.parameters import Kind
@@ -19,6 +20,7 @@ from xstlmm.engine.estimate.restarts import further_starts, relative_errors
 from xstlmm.engine.estimate.roles import upright, with_finite_stations, with_other_roles, with_slow_drift
 from xstlmm.engine.estimate.variogram import Variogram, empirical_variogram
 from xstlmm.engine.estimate.wls import Cressie
+from xstlmm.engine.linalg import SingularCovarianceError
 from xstlmm.engine.solvers.planner import Plan, first_that_works
 from xstlmm.engine.threads import blas_threads
 from xstlmm.errors import StlmmError
@@ -44,14 +46,17 @@ class Estimate:
     singular: bool = False
 
 
-def _roughly(part: Estimator, start: Values) -> Optimum | None:
-    """The optimum for a sample, unless that cannot be fitted."""
+def _roughly(part: Estimator, start: Values, tolerance: float) -> Optimum | None:
+    """About the optimum for a sample, unless that cannot be fitted. Its last step is taken on trust."""
     try:
         with part.plans[0].threads():
             likelihood = part.likelihood(part.plans[0], restricted=True)
-            return minimise(likelihood, start, part.free, part.extent, *thresholds.SAMPLED_SEARCH)
+            found = minimise(
+                likelihood, start, part.free, part.extent, tolerance, thresholds.SAMPLED_EVALUATIONS
+            )
     except StlmmError:
         return None
+    return replace(found, values=found.onward) if found.converged and found.onward else found
 
 
 def _start(estimator: Estimator) -> dict[str, float]:
@@ -60,7 +65,7 @@ def _start(estimator: Estimator) -> dict[str, float]:
     plain = estimator.spec.covariance == "independent"
     if estimator.start or not estimator.free or plain or (part := estimator.sample(start)) is None:
         return start
-    if (found := _roughly(part, start)) is None:
+    if (found := _roughly(part, start, thresholds.SAMPLED_TOLERANCE)) is None:
         return start
     # Runs that leave the range in time undetermined cannot tell the effects apart, and are no guide to the whole.
     errors = relative_errors(found, part.free, part.extent)
@@ -70,8 +75,20 @@ def _start(estimator: Estimator) -> dict[str, float]:
         return start
     start = found.values | {name: start[name] for name in vague}
     few = estimator.time_effects(start)
-    better = _roughly(few, start) if few else None
+    better = _roughly(few, start, thresholds.SAMPLED_TIGHT) if few else None
     return better.values if better else start
+
+
+def _first_search(
+    estimator: Estimator, likelihood: Likelihood, start: Values, rival: Optimum | None = None
+) -> Optimum:
+    """From the start; or from the first guess, if a sample has led to a covariance that is not valid for the whole."""
+    try:
+        return estimator.search(likelihood, start, rival)
+    except (SingularCovarianceError, NonStationaryError):
+        if (guess := estimator.first_guess()) == start:
+            raise
+    return estimator.search(likelihood, guess, rival)
 
 
 def _refined(estimator: Estimator, likelihood: Likelihood, best: Optimum) -> Optimum:
@@ -110,7 +127,7 @@ def _at_least(
 
     def job(plan: Plan) -> Optimum:
         simpler = inner.likelihood(plan, restricted=likelihood.restricted)
-        found = inner.search(simpler, _start(inner), ceiling)
+        found = _first_search(inner, simpler, _start(inner), ceiling)
         if found.objective >= ceiling.objective:
             return found
         # Its further starts matter only if they come near the larger model's optimum, so they must beat that.
@@ -133,7 +150,7 @@ def maximise_likelihood(estimator: Estimator, *, restricted: bool, further: bool
     def job(plan: Plan) -> tuple[Plan, Optimum]:
         likelihood = estimator.likelihood(plan, restricted=restricted)
         with plan.threads():
-            found = estimator.search(likelihood, start)
+            found = _first_search(estimator, likelihood, start)
             return plan, (_refined if further else _reported)(estimator, likelihood, found)
 
     plan, best = first_that_works(candidates, job)

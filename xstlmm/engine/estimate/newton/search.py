@@ -44,7 +44,8 @@ class Point(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
-    """Where a search ended. ``shortfall`` is how much more the quadratic model there promises.
+    """Where a search ended. ``shortfall`` is how much more the quadratic model there promises, and ``onward`` is
+    where it would have stepped next.
 
     It is ``singular`` if it did not converge, and was held back by singular covariances.
     """
@@ -57,6 +58,7 @@ class Optimum:
     shortfall: float
     evaluations: int
     singular: bool = False
+    onward: dict[str, float] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,7 +206,7 @@ def minimise(
                 here, damping, levels = there, thresholds.FIRST_DAMPING, []
                 continue
         if converged or ended or (rival and here.loses_to(rival, len(levels))):
-            ending = converged, here.shortfall, evaluations, not converged and walls > 0
+            ending = converged, here.shortfall, evaluations, not converged and walls > 0, values
             return Optimum(here.values, here.objective, here.curvature, here.result, *ending)
 
         there = attempt(values, here)
