@@ -7,11 +7,12 @@ then a second core can take whole steps of the work.
 
 import threading
 from collections import Counter, deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
 from functools import cache
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -70,11 +71,13 @@ def meanwhile(job: Callable[[], _Result]) -> Callable[[], _Result]:
     return started.result
 
 
-def side_by_side(job: Callable[[Any], _Result], items: Sequence[Any]) -> Iterator[_Result]:
+def side_by_side(job: Callable[[Any], _Result], items: Iterable[Any]) -> Iterator[_Result]:
     """The job's result for each item, in order. Where there are items enough, each core takes whole ones on one
     BLAS thread, which beats sharing each product."""
-    count = cores()
-    if not 1 < count <= len(items):
+    count, rest = cores(), iter(items)
+    first = deque(islice(rest, count))
+    enough, items = 1 < count == len(first), chain((first.popleft() for _ in range(len(first))), rest)
+    if not enough:
         yield from map(job, items)
         return
 

@@ -20,17 +20,17 @@ from xstlmm.engine.estimate.pseudo.posterior import PseudoPosterior
 from xstlmm.engine.estimate.tiled.posterior import TiledPosterior
 from xstlmm.engine.linalg import DELICATE
 from xstlmm.engine.predict.basis import Basis
+from xstlmm.engine.predict.quadratic import QuadraticForms
 from xstlmm.engine.sites import Pairs, Places
 from xstlmm.engine.solvers.base import Cross, Solver
 from xstlmm.engine.threads import blas_threads, side_by_side
 from xstlmm.errors import require_one_of
 
 KINDS = ("observation", "signal", "trend")
-_PLACES = 1024
-_TILE = 512
-"""The rows and the columns of one product in `quadratic_forms`."""
+_PLACES, _FEWEST_PLACES = 1024, 256
+"""The most places in one job; and the fewest, when there are too few for two such jobs."""
 _WORTH_THREADS = 2e8
-"""Operations from which the places of a block are shared among threads."""
+"""Operations from which the places are shared among threads."""
 _PATCH_DESIGN = 8e6
 """The most numbers in the design of the cells that one task of the tiled solver predicts."""
 
@@ -101,28 +101,6 @@ def mean_and_leverage(posterior: Posterior, design: Array, carried: Array) -> tu
     return both[0] + carried[0], both[1:] - carried[1:], scale
 
 
-def quadratic_forms(forms: Array, features: Array) -> Array:
-    """``f' form f`` for each symmetric form (..., K, K) and each column f of features (k, G), from one triangle."""
-    stack, (size, count) = forms[None] if forms.ndim < 3 else forms, features.shape
-    total = np.zeros((len(stack), count))
-    for part in blocks(size, -(-size // max(1, min(16, size // 20)))):
-        # The rows of several forms make one product that is large enough to be fast, and small enough for the cache.
-        for some in blocks(len(stack), _TILE / (part.stop - part.start)):
-            rows = 2 * stack[some, part, : part.stop]
-            rows[..., part] /= 2
-            for columns in blocks(count, _TILE):
-                product = rows.reshape(-1, part.stop) @ features[: part.stop, columns]
-                product = product.reshape(*rows.shape[:2], -1)
-                total[some, columns] += np.einsum("mkg,kg->mg", product, features[part, columns])
-    return total.reshape(*forms.shape[:-2], count)
-
-
-def _even_parts(index: Array) -> list[Array]:
-    """An even number of nearly equal parts that are each narrow enough, or one if that will do."""
-    count = 1 if len(index) <= _TILE else 2 * -(-len(index) // (4 * _PLACES))
-    return np.array_split(index, count) if len(index) else []
-
-
 @dataclass(frozen=True, eq=False)
 class Stage:
     """All that prediction needs at some times, for any places. It is plain data, and can go to a worker.
@@ -158,54 +136,75 @@ class Stage:
         return total
 
     def _block(
-        self, reduced: Array, places: Places, design: Array, direct: Array | None, index: Array
-    ) -> tuple[Array, Array]:
-        """The mean and variance (M, g) at the indexed places. ``direct`` (M, G) is `_directly`, where that serves."""
+        self, reduced: Array, places: Places, design: Array, explained: Array | QuadraticForms
+    ) -> Array:
+        """The mean and variance (2, M, g). ``explained`` is the stage's forms, or `_directly` (M, g)."""
         basis, posterior, times = self.basis, self.basis.posterior, self.times[:, None]
+        found = np.full((2, *design.shape[:2]), np.nan)
+        usable = np.isfinite(design).all(axis=2).any(axis=0) & places.known
+        if not usable.any():
+            return found
+        index = slice(None) if usable.all() else np.flatnonzero(usable)
         places, design = places[index], design[:, index]
         features = basis.features(places)
         mean, leverage, scale = mean_and_leverage(
             posterior, design, basis.expand(reduced, features, posterior.gls.solved, places, self.times)
         )
-        explained = (
-            quadratic_forms(np.asarray(self.explained), features) if direct is None else direct[:, index]
-        )
+        explained = explained(features) if isinstance(explained, QuadraticForms) else explained[:, index]
         prior = basis.covariance.between(Pairs(places), times, times, posterior.values)
         variance = np.maximum(prior - explained, 0) * scale**2 + (leverage**2).sum(axis=0)
         if isinstance(posterior, PseudoPosterior) and basis.covariance is posterior.covariance:
             limit = posterior.at_bounds(self.times, places)
             settled = np.isfinite(limit + mean)
             mean[settled], variance[settled] = limit[settled], 0
-        return mean, variance
+        found[0][:, index], found[1][:, index] = mean, variance
+        return found
+
+    def _jobs(
+        self, cells: Cells, wanted: Array | None, tick: Tick
+    ) -> Iterator[tuple[slice, slice, Callable[[], Array]]]:
+        """Times and places, with the job that predicts them. Each is prepared when it is asked for."""
+        columns, source = self.basis.posterior.gls.solved, self.explained
+        reduced = self.basis.reduce(columns, self.times)
+        width = max(_PLACES, self.basis.size) if isinstance(source, Solver) else _PLACES
+        # The design is built for wide blocks, which is cheap; the products run on narrow ones, which fit the cache.
+        breadth = min(width * max(1, 4e5 // (width * len(self.times))), max(len(cells.places), 1))
+        runs = list(blocks(len(self.times), 2e6 / len(columns) / breadth))
+        forms = [] if isinstance(source, Solver) else [QuadraticForms(source[times]) for times in runs]
+        for wide in blocks(len(cells.places), breadth):
+            places = cells.places[wide]
+            if isinstance(source, Solver):
+                chosen = np.ones((len(self.times), len(places)), bool) if wanted is None else wanted[:, wide]
+                direct = self._directly(source, places, chosen, tick)
+            for number, times in enumerate(runs):
+                design, job = cells.design(times, wide), partial(self.part(times)._block, reduced[:, times])
+                for narrow in blocks(
+                    len(places), min(_PLACES, max(_FEWEST_PLACES, len(cells.places) / 2 + 1))
+                ):
+                    explained = forms[number] if forms else direct[times, narrow]
+                    yield (
+                        times,
+                        _within(wide, narrow),
+                        partial(job, places[narrow], design[:, narrow], explained),
+                    )
 
     def predict(self, cells: Cells, wanted: Array | None = None, tick: Tick = silent) -> Iterator[Block]:
         """Blocks of the mean and variance at cells with this stage's times.
 
         Cells that are not ``wanted`` (M, G) get a variance of zero.
         """
-        columns, source = self.basis.posterior.gls.solved, self.explained
-        reduced = self.basis.reduce(columns, self.times)
-        width = max(_PLACES, self.basis.size) if isinstance(source, Solver) else _PLACES
-        # The design is built for wide blocks, which is cheap; the products run on narrow ones, which fit the cache.
-        for wide in blocks(len(cells.places), width * max(1, 4e5 // (width * len(self.times)))):
-            places, direct = cells.places[wide], None
-            if isinstance(source, Solver):
-                chosen = np.ones((len(self.times), len(places)), bool) if wanted is None else wanted[:, wide]
-                direct = self._directly(source, places, chosen, tick)
-            for times in blocks(len(self.times), 2e6 / len(columns) / len(places)):
-                design, stage = cells.design(times, wide), self.part(times)
-                mean, variance = np.full((2, *design.shape[:2]), np.nan)
-                usable = np.flatnonzero(np.isfinite(design).all(axis=2).any(axis=0) & places.known)
-                parts = _even_parts(usable)
-                explained = None if direct is None else direct[times]
-                job = partial(stage._block, reduced[:, times], places, design, explained)
-                heavy = mean.size * self.basis.size**2 > _WORTH_THREADS
-                for index, found in zip(parts, (side_by_side if heavy else map)(job, parts), strict=True):
-                    mean[:, index], variance[:, index] = found
-                if wanted is not None:
-                    variance *= wanted[times, wide]
-                tick(0 if isinstance(source, Solver) else mean.size)
-                yield Block(times, wide, mean, variance)
+        direct = isinstance(self.explained, Solver)
+        heavy = not direct and len(self.times) * len(cells.places) * self.basis.size**2 > _WORTH_THREADS
+        for block in (side_by_side if heavy else map)(_done, self._jobs(cells, wanted, tick)):
+            if wanted is not None:
+                block.variance[:] *= wanted[block.times, block.places]
+            tick(0 if direct else block.mean.size)
+            yield block
+
+
+def _done(item: tuple[slice, slice, Callable[[], Array]]) -> Block:
+    times, places, job = item
+    return Block(times, places, *job())
 
 
 class Kriging:

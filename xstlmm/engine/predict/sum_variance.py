@@ -17,7 +17,7 @@ from xstlmm.engine.covariance.kernels import Kernel, Own, Shared, Slope
 from xstlmm.engine.covariance.learned import rows_among
 from xstlmm.engine.linalg import row_dots
 from xstlmm.engine.predict.joint import Joint
-from xstlmm.engine.predict.kriging import quadratic_forms
+from xstlmm.engine.predict.quadratic import QuadraticForms
 from xstlmm.engine.predict.sums import Sums
 from xstlmm.engine.sites import Pairs, Places, lags
 
@@ -189,7 +189,7 @@ def _explained(joint: Joint, sums: Sums, regions: list[Region]) -> Array:
         forms = joint.solver.forms(joint.basis.cross, joint.cells.times[distinct])
         for time, form in zip(distinct, forms, strict=True):
             for row in np.flatnonzero(sums.times == time):
-                result[sums.period[row]] = quadratic_forms(form, features[row])
+                result[sums.period[row]] = QuadraticForms(form)(features[row])
         return result
 
     def vectors() -> Iterator[Array]:
@@ -237,11 +237,11 @@ def _lone_variance(joint: Joint, sums: Sums) -> Array | None:
                 profile[:, None] * np.eye(len(moving.transition))[:, None], times, times
             )
             for part in blocks(len(lone), 1024):
-                result[period, part] += quadratic_forms(excess, moving.kernel.weights(places[part]).T)
+                result[period, part] += QuadraticForms(excess)(moving.kernel.weights(places[part]).T)
         if basis.size:
             form = joint.solver.gram(basis_with_data(joint, times, profile))
             for part in blocks(len(lone), 1024):
-                result[period, part] -= quadratic_forms(form, basis.features(places[part]))
+                result[period, part] -= QuadraticForms(form)(basis.features(places[part]))
         result[period] *= sizes**2
     return result
 

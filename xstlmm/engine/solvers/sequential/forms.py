@@ -134,7 +134,9 @@ class Quantities:
             here, time = item
             total = np.tensordot(np.outer(self.loadings[:, time], self.loadings[:, time]), steady)
             for left, right in self._losses(here, np.array([time]), np.arange(len(self.state))):
-                total -= left @ right.T
+                used = right.any(axis=1)  # Few quantities share noise with the values.
+                own = np.flatnonzero(used) if used.mean() < 0.5 else slice(None)
+                total[own] -= right[own] @ left.T
             return (total + total.T) / 2
 
         for segment in _surroundings(self.system.sweep, ends, self._steps):
