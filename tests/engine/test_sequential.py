@@ -9,6 +9,7 @@ from tests.engine.cases import Case
 from tests.engine.test_solvers import check_forms, check_likelihood
 from xstlmm.engine.covariance.matrix import CovarianceMatrix
 from xstlmm.engine.estimate.data import ModelData
+from xstlmm.engine.solvers.sequential.gaps import thin_times
 from xstlmm.engine.solvers.sequential.solver import SequentialSolver
 
 
@@ -45,6 +46,33 @@ def test_products_that_start_afresh_every_few_times(model, gaps, monkeypatch):
     )
     assert len(sweep._fades) >= 2
     check(case)
+
+
+@pytest.mark.parametrize("model", ["product_sum", "flexible", "separable", "varying"])
+@pytest.mark.parametrize("share", [0.3, 1])
+@pytest.mark.parametrize(("gaps", "memory", "decay"), [(1, 1e9, 500), (9, 8000, 500), (100, 1e9, 12)])
+def test_any_times_may_be_thin(model, share, gaps, memory, decay, monkeypatch):
+    case = Case(model, "forty", times=30)
+    thin = case.rng.random(len(case.sites.times)) < share
+    thin[[0, -1]], thin[11] = True, False
+    monkeypatch.setattr("xstlmm.engine.solvers.sequential.span.thin_times", lambda *_: thin)
+    monkeypatch.setattr("xstlmm.engine.solvers.sequential.runs.block_gaps", lambda modes: gaps)
+    monkeypatch.setattr("xstlmm.engine.solvers.sequential.runs._MOST_DECAY", decay)
+    check(case, memory, case.sites.times[5:14] + 0.1)
+
+
+@pytest.mark.parametrize("model", ["product_sum", "flexible"])
+@pytest.mark.parametrize(
+    "change",
+    [{"nugget": 0.0}, {"nugget": 1e-9}, {"time_range": 1e-2}, {"time_range": 5e3}, {"time_variance": 0.0}],
+)
+def test_most_stations_report_every_third_time(model, change):
+    case = Case(model, "few", times=30, stations=9)
+    case.data = case.data.subset((np.arange(30)[:, None] % 3 == 1) | (np.arange(9) < 2))
+    case.sites, case.X, case.y = case.data.sites, case.data.X, case.data.y
+    case.values |= change
+    assert thin_times(case.sites.mask.sum(axis=1), 9).sum() == 20
+    check(moved(case, case.rng.uniform(0, 100, (9, 2))))
 
 
 @pytest.mark.parametrize("nugget", [1.0, 0.0])

@@ -74,6 +74,19 @@ def whitener(matrix: Array) -> tuple[Array, float]:
     return invert_lower(lower), log_determinant
 
 
+def signed_whitener(matrix: Array, count: int) -> Array:
+    """The lower triangular W for which ``W matrix W'`` is diagonal, with ``count`` ones and then minus ones.
+
+    The matrix's leading block must be positive definite, and its trailing block negative definite.
+    """
+    white = np.zeros(matrix.shape)
+    first = white[:count, :count] = invert_lower(cholesky(matrix[:count, :count]))
+    link = np.dot(matrix[count:, :count], first.T)
+    second = white[count:, count:] = invert_lower(cholesky(np.dot(link, link.T) - matrix[count:, count:]))
+    np.negative(second.dot(link).dot(first), out=white[count:, :count])
+    return white
+
+
 def diagonalise_pair(first: Array, second: Array) -> tuple[Array, Array, float]:
     """Increasing ν in [0, 1] and W with ``W' first W = diag(1 - ν)`` and ``W' second W = diag(ν)``; and the log
     determinant of their sum, which alone must be regular."""

@@ -9,11 +9,11 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from xstlmm.engine.arrays import Array
-from xstlmm.engine.solvers.sequential.sweep import EFFECTS, INCOMING, OUTGOING, Block, Sweep
+from xstlmm.engine.solvers.sequential.sweep import EFFECTS, INCOMING, OUTGOING, Block, Sweep, signed
 
 
 class Derivatives(NamedTuple):
-    """By the stations' rows (J, J); by the modes' d, p and q (J, T); and by the solved profiles (r, J, T)."""
+    """By the gaps' vectors; by the modes' d, p and q (J, T); and by the solved profiles (r, J, T)."""
 
     vectors: Array
     d: Array
@@ -29,12 +29,13 @@ def _step_back(block: Block, state: Array, by_state: Array, spare: Array, by_row
     symmetric matrix that has the state as its first J rows and ends in ``X' M⁻¹ X``; its lower left part is not kept.
     """
     size, P = len(state), block.P
-    top, solved = by_state[:size], block.root.T @ block.gain
+    root = signed(block.signs, block.root)
+    top, solved = by_state[:size], root.T @ block.gain
     by_right = np.empty(solved.shape)
     by_outgoing = by_right[:, :size]
     np.matmul(solved, top.T, out=by_outgoing)
     np.matmul(solved, by_state[:, size:], out=by_right[:, size:])
-    by_matrix = block.root.T @ block.root
+    by_matrix = root.T @ block.root
     by_matrix -= by_right @ solved.T
     if block.fade is not None:
         by_right *= block.fade
@@ -85,14 +86,14 @@ def _through_segment(sweep: Sweep, segment: int, by_state: Array, room: Array) -
 def adjoint(sweep: Sweep, spread: Array) -> Derivatives:
     """``spread`` (q, q) is Ψ."""
     size, room = sweep.size, sweep.room_for_states()
-    by_state, by_vectors = np.zeros((sweep.width, sweep.width)), np.zeros((size, size))
+    by_state, by_vectors = np.zeros((sweep.width, sweep.width)), np.zeros(sweep.gaps.vectors.shape)
     by_state[size:, size:] = -spread
     by_d, by_factors = np.empty(sweep.d.shape), np.empty(sweep.factors.shape)
     for segment in reversed(range(len(sweep.segments))):
         by_w, by_own_d, by_own_factors = _through_segment(sweep, segment, by_state, room)
         times = sweep.span(segment)
         gaps = sweep.gaps.during(times)
-        by_vectors += _pooling(sweep.gaps.station[gaps], size) @ by_w
+        by_vectors += _pooling(sweep.gaps.station[gaps], len(by_vectors)) @ by_w
         by_time = _pooling(sweep.gaps.time[gaps] - times.start, times.stop - times.start)
         by_d[times] = by_time @ by_own_d
         np.multiply((by_time @ by_own_factors).reshape(by_factors[times].shape), 2, out=by_factors[times])

@@ -6,6 +6,7 @@ import numpy as np
 
 from xstlmm.engine.arrays import Array
 from xstlmm.engine.solvers.base import FLOP
+from xstlmm.engine.solvers.sequential.gaps import thin_times
 from xstlmm.engine.solvers.sequential.runs import block_gaps
 
 
@@ -25,7 +26,8 @@ class Size(NamedTuple):
     def of(cls, mask: Array, shared: int, profiles: int, joins: int = 0, live: int = 0) -> "Size":
         """For the mask of a span's own stations, with so many time effects and profiles of low rank."""
         modes = mask.shape[1] + shared
-        gaps = modes - mask.sum(axis=1)
+        reports = mask.sum(axis=1)
+        gaps = np.where(thin_times(reports, modes), reports, modes - reports)
         block = float(gaps @ np.maximum(gaps, block_gaps(modes))) / max(gaps.sum(), 1)
         return cls(modes, profiles, len(mask), float(gaps.sum()), block, joins, live)
 

@@ -15,7 +15,7 @@ from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array, blocks
 from xstlmm.engine.linalg import row_dots
 from xstlmm.engine.solvers.sequential.shadow import Coupling
-from xstlmm.engine.solvers.sequential.sweep import INCOMING, OUTGOING, Block, Sweep
+from xstlmm.engine.solvers.sequential.sweep import INCOMING, OUTGOING, Block, Sweep, signed
 from xstlmm.engine.solvers.sequential.system import System
 from xstlmm.engine.threads import side_by_side
 
@@ -42,9 +42,9 @@ def _gathered(block: Block, information: Array) -> Array:
     A signal s in the state has the square ``s' information[:, :J] s`` in the later gaps' whitened terms, and its
     products with the effects' are ``s' information[:, J:]``.
     """
-    size, white = len(information), block.root @ block.P
-    ahead = block.gain[:, :size] @ information
-    middle = (np.eye(len(white)) + ahead[:, :size] @ block.gain[:, :size].T) @ white
+    size, plain = len(information), block.root @ block.P
+    white, ahead = signed(block.signs, plain), block.gain[:, :size] @ information
+    middle = plain + ahead[:, :size] @ block.gain[:, :size].T @ white
     if block.fade is not None:
         ahead *= block.fade
         information = block.fade[:size, None] * information * block.fade
@@ -183,6 +183,9 @@ class Quantities:
         centre, rows = d * state, factors * state[:, None]
         if (noisy := self._noisy[time, row]).any():
             noise, own_factors = self.noise[row] * noisy[:, None], sweep.factors[step]
+            # At a thin time the noise is shared with the values there, and not with the grid.
+            beside = noise * (thin := self.system.modes.is_thin[step, None])
+            noise *= ~thin
             own = noise * sweep.d[step]
             centre += own
             rows += own_factors * noise[:, None]
@@ -190,9 +193,11 @@ class Quantities:
         yield factors[:, INCOMING] * carried[:, :size] - explained * state, state
         if noisy.any():
             yield own_factors[:, INCOMING] * carried[:, :size] - 2 * centre + own, noise
+            centre += beside
 
-        white = (self._meeting(here, step, centre, rows) - carried[:, :size] @ block.P.T) @ block.root.T
-        yield white, white
+        plain = (self._meeting(here, step, centre, rows) - carried[:, :size] @ block.P.T) @ block.root.T
+        white = signed(block.signs, plain.T).T
+        yield white, plain
 
         if block.fade is not None:
             carried *= block.fade

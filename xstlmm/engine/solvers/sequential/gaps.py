@@ -1,4 +1,10 @@
-"""The gaps in the order of time, and the passage between values at them and series in the modes."""
+"""The gaps in the order of time, and the passage between values at them and series in the modes.
+
+A *thin* time, at which few stations report, is left out of the full grid. Its values then take the place of its gaps:
+they are added to the grid, where gaps are taken from it, and so they enter every formula with the other sign.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -6,24 +12,58 @@ from xstlmm.engine.arrays import Array
 
 _MOST = 0.3
 """If gaps occur at more than this share of the times, picking out those times costs more than it saves."""
+_LEAST_SAVED = 0.25
+"""Unless thin times remove this share of the gaps, their signs cost more than they save."""
+
+
+def thin_times(reports: Array, modes: int) -> Array:
+    """(T,), from the number of values at each time. The fullest time is never thin."""
+    gaps = modes - reports
+    thin = reports < gaps
+    thin[reports.argmax()] = False
+    return thin & ((gaps - reports)[thin].sum() > _LEAST_SAVED * gaps.sum())
+
+
+class _Grid(NamedTuple):
+    """The ``rows`` and the ``times`` that some ``gaps`` have, and where each lies among their ``cells``."""
+
+    gaps: Array | slice
+    rows: Array
+    times: Array | slice
+    cells: Array
+    shape: tuple[int, int]
 
 
 class Gaps:
-    """``missing`` is (T, J), and ``vectors`` (J, J) has each station's row w in the modes."""
+    """``missing`` is (T, J), and ``vectors`` (J, J) has each station's row w, which takes values to the modes.
 
-    def __init__(self, missing: Array, vectors: Array) -> None:
-        self.vectors = vectors
-        self.time, self.station = np.divmod(np.flatnonzero(missing), len(vectors))
-        counts = np.bincount(self.time, minlength=len(missing))
-        self.first = np.append(0, np.cumsum(counts))
+    If any times are ``thin`` (T,), the rows that take modes to values are put below these.
+    """
 
-        # Products need only the stations and the times that have a gap.
-        stations, times = np.bincount(self.station, minlength=len(vectors)) > 0, counts > 0
-        self._times: Array | slice = np.flatnonzero(times)
-        if times.mean() > _MOST:
-            self._times, times[:] = slice(None), True
-        self._rows, self._shape = vectors[stations], (int(stations.sum()), int(times.sum()))
-        self._cells = (stations.cumsum() - 1)[self.station] * self._shape[1] + (times.cumsum() - 1)[self.time]
+    def __init__(self, missing: Array, vectors: Array, thin: Array) -> None:
+        self.time, self.station = np.divmod(np.flatnonzero(missing != thin[:, None]), len(vectors))
+        self.first = np.append(0, np.cumsum(np.bincount(self.time, minlength=len(missing))))
+        self.vectors, self.added = vectors, thin[self.time]
+        groups: list[Array | slice] = [slice(None)]
+        if thin.any():
+            self.vectors = np.vstack([vectors, np.linalg.inv(vectors).T])
+            self.station += len(vectors) * self.added
+            groups = [np.flatnonzero(~self.added), np.flatnonzero(self.added)]
+        self._grids = [self._grid(group, len(missing)) for group in groups]
+
+    def _grid(self, gaps: Array | slice, count: int) -> _Grid:
+        """Products need only the stations and the times that have a gap."""
+        station, time = self.station[gaps], self.time[gaps]
+        stations, times = (
+            np.bincount(station, minlength=len(self.vectors)) > 0,
+            np.bincount(time, minlength=count) > 0,
+        )
+        times |= times.mean() > _MOST
+        shape = int(stations.sum()), int(times.sum())
+        cells = (stations.cumsum() - 1)[station] * shape[1] + (times.cumsum() - 1)[time]
+        return _Grid(
+            gaps, self.vectors[stations], slice(None) if times.all() else np.flatnonzero(times), cells, shape
+        )
 
     def __len__(self) -> int:
         return len(self.time)
@@ -34,14 +74,16 @@ class Gaps:
 
     def read(self, series: Array) -> Array:
         """What series (c, J, T) in the modes come to at the gaps, (m, c)."""
-        found = np.empty((len(self), len(series)))
-        for column, own in zip(found.T, series, strict=True):
-            column[:] = (self._rows @ own[:, self._times]).take(self._cells)
-        return found
+        found = np.empty((len(series), len(self)))
+        for column, own in zip(found, series, strict=True):
+            for gaps, rows, times, cells, _ in self._grids:
+                column[gaps] = (rows @ own[:, times]).take(cells)
+        return found.T.copy()
 
     def subtract(self, values: Array, series: Array) -> None:
         """The transpose of `read`: take values (m, c) at the gaps from series (c, J, T), in place."""
-        grid = np.zeros(self._shape)
-        for column, own in zip(values.T, series, strict=True):
-            grid.put(self._cells, column)
-            own[:, self._times] -= self._rows.T @ grid
+        for gaps, rows, times, cells, shape in self._grids:
+            grid = np.zeros(shape)
+            for column, own in zip(values.T, series, strict=True):
+                grid.put(cells, column[gaps])
+                own[:, times] -= rows.T @ grid

@@ -35,7 +35,7 @@ def cheapest_spans(mask: Array, shared: int, profiles: int) -> list[slice]:
     """The spans whose evaluation costs least, in the order in which the chain takes them. That is backward in time
     if the network grows, as the chain then sheds stations."""
     whole = Size.of(mask, shared, profiles)
-    ideal = whole._replace(modes=whole.modes - whole.gaps / whole.times, gaps=0.0)
+    ideal = whole._replace(modes=shared + mask.sum() / len(mask), gaps=0.0)
     if _CLEARLY * whole.work()[1] < max(_LEAST_SECONDS, ideal.work()[1]):
         return [slice(0, len(mask))]
     edges = _candidates(mask)
@@ -44,8 +44,9 @@ def cheapest_spans(mask: Array, shared: int, profiles: int) -> list[slice]:
     )
     stations = np.array([(counts > row).sum(axis=1) for row in counts])
     backward = (stations[0] ** 2.0).sum() < (stations[:, -1] ** 2.0).sum()
-    modes, values, times = stations + shared, counts.sum(axis=1), np.maximum(edges - edges[:, None], 1)
-    gaps = np.maximum(times * modes - (values - values[:, None]), 0)
+    modes, totals, times = stations + shared, counts.sum(axis=1), np.maximum(edges - edges[:, None], 1)
+    values = totals - totals[:, None]
+    gaps = np.maximum(np.minimum(times * modes - values, values), 0)
     joins = 1 * (edges[:, None] > 0) + (edges < len(mask))
     live = stations[0][:, None] if backward else stations[:, -1]
     block = np.maximum(gaps / times, block_gaps(modes))
@@ -56,7 +57,7 @@ def cheapest_spans(mask: Array, shared: int, profiles: int) -> list[slice]:
     for stop in range(1, len(edges)):
         totals = best[:stop] + seconds[:stop, stop]
         best[stop], previous[stop] = totals.min(), totals.argmin()
-    if best[-1] > _CLEARLY * seconds[0, -1]:
+    if best[-1] > _CLEARLY * whole.work()[1]:
         return [slice(0, len(mask))]
     spans, stop = [], len(edges) - 1
     while stop:

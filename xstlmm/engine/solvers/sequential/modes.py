@@ -5,6 +5,9 @@ A scalar Kalman filter gives the inverse of each as a product. With φ the corre
 
     V⁻¹[t, t] = d_t,    V⁻¹[t, u] = p_t a_(t-1) ⋯ a_(u+1) q_u  for t > u.
 
+V covers the full times only. The filter passes a thin time without an update, and there the same product gives, both
+with a minus sign, the weights by which the full times predict it, and the covariance of those predictions' errors.
+
 The filters of all J series are laid end to end, which makes each recursion one call of LAPACK. Arrays are (J, T).
 """
 
@@ -17,6 +20,7 @@ from scipy.linalg import lapack
 from xstlmm.engine.arrays import Array
 from xstlmm.engine.covariance.correlations import decayed
 from xstlmm.engine.linalg import SingularCovarianceError
+from xstlmm.engine.solvers.sequential.bridges import Bridges
 
 _NEGLIGIBLE = 1e-17
 """α and a are held at this or more, which changes no digit of V⁻¹ and lets both be divided by."""
@@ -40,6 +44,13 @@ def _earlier(values: Array) -> Array:
     return np.concatenate([values[:, 1:], np.zeros((len(values), 1))], axis=1)
 
 
+def _steps(rates: Array, times: Array) -> tuple[Array, Array]:
+    """φ from each time to the next, and the share of the state's variance that is new at each time."""
+    distinct, which = np.unique(rates, return_inverse=True)
+    exponent = np.outer(distinct, np.diff(times, append=np.inf))
+    return (decayed(exponent) * np.isfinite(exponent))[which], _later(-np.expm1(-2 * exponent), 1.0)[which]
+
+
 class Weights(NamedTuple):
     """``V⁻¹ρ`` for a covariance ρ with something at or after the time l, and before the next. Each part is (M, J).
 
@@ -54,43 +65,71 @@ class Weights(NamedTuple):
 
 
 class Modes:
-    """``fresh`` (J,) is ν, and R is ``exp(-rate × lag)`` for each of the ``rates`` (J,)."""
+    """``fresh`` (J,) is ν, and R is ``exp(-rate × lag)`` for each of the ``rates`` (J,). ``thin`` is (T,)."""
 
-    def __init__(self, fresh: Array, rates: Array, times: Array) -> None:
-        self.times, self.rates = times, rates
+    def __init__(self, fresh: Array, rates: Array, times: Array, thin: Array) -> None:
+        self.times, self.rates, self.is_thin, self.thin = times, rates, thin, np.flatnonzero(thin)
+        self.full: Array | slice = np.flatnonzero(~thin) if len(self.thin) else slice(None)
         self.nu, self.alpha = nu, alpha = fresh[:, None], np.maximum(1 - fresh[:, None], _NEGLIGIBLE)
-        distinct, which = np.unique(rates, return_inverse=True)
-        exponent = np.outer(distinct, np.diff(times, append=np.inf))
-        self.phi = phi = (decayed(exponent) * np.isfinite(exponent))[which]
-        self._renewal = renewal = _later(-np.expm1(-2 * exponent), 1.0)[which]
+        self.phi, self._renewal = phi, renewal = _steps(rates, times)
+        self._bridges = Bridges(times, thin, rates) if len(self.thin) else None
         # Differencing with φ makes V tridiagonal. Its pivots are F, which one pass of the filter then polishes.
-        diagonal = alpha * renewal + nu * (2 - renewal)
-        pivots, _, failed = lapack.dpttrf(diagonal.ravel(), (-nu * phi).ravel()[:-1])
+        own_phi, own_renewal = _steps(rates, times[self.full]) if self._bridges else (phi, renewal)
+        diagonal = alpha * own_renewal + nu * (2 - own_renewal)
+        pivots, _, failed = lapack.dpttrf(diagonal.ravel(), (-nu * own_phi).ravel()[:-1])
         if failed:
             raise SingularCovarianceError
-        self.pi = _recur(phi * phi * nu / pivots.reshape(phi.shape), renewal)
+        factors = phi * phi
+        factors[:, self.full] *= nu / pivots.reshape(diagonal.shape)
+        self.pi = _recur(factors, renewal)
         self.F = alpha * self.pi + nu
+        self.log_determinant = float(np.log(self.F[:, self.full]).sum())
+        variance, self.F[:, self.thin] = self.F[:, self.thin], np.inf
         self.inverse = inverse = 1 / self.F
-        self.a, self.q = np.maximum(phi * nu * inverse, _NEGLIGIBLE), phi * alpha * self.pi * inverse
+        # The share of the state's error that a time leaves, and the weight of what it brings.
+        self._left, self._weight = nu * inverse, inverse.copy()
+        self._left[:, self.thin] = self._weight[:, self.thin] = 1
+        self.a, self.q = np.maximum(phi * self._left, _NEGLIGIBLE), phi * alpha * self.pi * self._weight
         self.n = _earlier(_recur(self.a**2, inverse, back=True))
         reach = self.q * self.n
-        self.d, self.p = inverse + self.q * reach, self.a * reach - inverse
-        self.log_determinant = float(np.log(self.F).sum())
+        self.d, self.p = inverse + self.q * reach, self.a * reach - self._weight
+        self.d[:, self.thin] -= variance
 
     @cached_property
     def _multipliers(self) -> Array:
-        return (-self.phi * self.nu * self.inverse).ravel()[:-1]
+        return (-self.phi * self._left).ravel()[:-1]
 
-    def solve(self, columns: Array, out: Array | None = None) -> Array:
-        """``V⁻¹ columns`` for a stack (c, J, T). ``out`` must be contiguous, and another array."""
-        result, phi = np.empty(columns.shape) if out is None else out, self.phi.ravel()[:-1]
-        spare = np.empty(len(phi))
+    def _divide(self, series: Array, solved: Array) -> None:
+        """``solved ← V⁻¹ series`` at the full times, for series (J, T) that are zero at the thin ones."""
+        given, row, phi = series.ravel(), solved.ravel(), self.phi.ravel()[:-1]
+        row[0], spare = given[0], phi * given[:-1]
+        np.subtract(given[1:], spare, out=row[1:])
+        row[:] = lapack.dpttrs(self.F.ravel(), self._multipliers, row, overwrite_b=1)[0]
+        row[:-1] -= np.multiply(phi, row[1:], out=spare)
+
+    def solve(self, columns: Array) -> Array:
+        """``V⁻¹ columns`` at the full times, for a stack (c, J, T). At thin ones, the columns less what the full
+        times predict of them; and there the given columns are set to zero."""
+        result = np.empty(columns.shape)
         for column, solved in zip(columns, result, strict=True):
-            given, row = column.ravel(), solved.ravel()
-            row[0] = given[0]
-            np.subtract(given[1:], np.multiply(phi, given[:-1], out=spare), out=row[1:])
-            row[:] = lapack.dpttrs(self.F.ravel(), self._multipliers, row, overwrite_b=1)[0]
-            row[:-1] -= np.multiply(phi, row[1:], out=spare)
+            own, column[:, self.thin] = column.take(self.thin, axis=1), 0
+            self._divide(column, solved)
+            if self._bridges:
+                solved[:, self.thin] = own - self._bridges.across(column - self.nu * solved)
+        return result
+
+    def solve_back(self, columns: Array, out: Array | None = None) -> Array:
+        """The transpose of `solve`. It overwrites the columns. ``out`` must be contiguous, and another array."""
+        result = np.empty(columns.shape) if out is None else out
+        for column, solved in zip(columns, result, strict=True):
+            if not self._bridges:
+                self._divide(column, solved)
+                continue
+            own, column[:, self.thin] = column.take(self.thin, axis=1), 0
+            pushed = self._bridges.back(own, len(self.times))
+            self._divide(column + self.nu * pushed, solved)
+            solved -= pushed
+            solved[:, self.thin] = own
         return result
 
     def chain(self, by_d: Array, by_p: Array, by_q: Array) -> tuple[Array, Array]:
@@ -104,9 +143,12 @@ class Modes:
         by_next = _recur(squares, _later(q * (by_d * q + by_p * a)))
         by_q = by_q + n * (2 * by_d * q + by_p * a)
         by_log_a += a * (n * (by_p * q + 2 * by_next * a) - by_q)
-        by_F = _recur(squares, inverse * (1 - by_log_a - inverse * (by_d - by_p + by_next)), back=True)
-        lost = 2 * self.alpha * self.phi**2 * (self.nu * self.pi * inverse - 1)
-        by_log_phi = by_q * self.phi + by_log_a + _earlier(by_F) * lost
+        thin, by_log_phi = np.s_[:, self.thin], by_q * self.phi
+        by_F = inverse * (1 - by_log_a - inverse * (by_d - by_p + by_next))
+        by_F[thin] = by_log_phi[thin] - by_d[thin]
+        by_log_phi[thin] += by_q[thin] * q[thin]
+        by_F = _recur(squares, by_F, back=True)
+        by_log_phi += by_log_a + _earlier(by_F) * (2 * self.alpha * self.phi**2 * (self.pi * self._left - 1))
         return (by_F * self._renewal).sum(axis=1), -by_log_phi[:, :-1] @ np.diff(self.times)
 
     @cached_property
@@ -116,16 +158,17 @@ class Modes:
 
     def of_state(self, steps: Array, times: Array) -> Weights:
         """For the state at any times; ``steps`` are the last of the data's times up to each, or else the first."""
-        known, nu, alpha = self.times, self.nu.T, self.alpha.T
-        pi, inverse, n, a, q = (part.T[steps] for part in (self.pi, self.inverse, self.n, self.a, self.q))
+        known, alpha = self.times, self.alpha.T
+        parts = self.pi, self._left, self._weight, self.n, self.a, self.q
+        pi, left, weight, n, a, q = (part.T[steps] for part in parts)
         following = known[np.minimum(steps + 1, len(known) - 1)]
         lags = times - known[steps], known[0] - times, following - np.maximum(times, known[0])
         past, early, wait = (np.maximum(lag, 0)[:, None] * self.rates for lag in lags)
         since, fading = decayed(past), decayed(early)
-        ahead = (since**2 * pi * nu * inverse - np.expm1(-2 * past)) * decayed(wait)
+        ahead = (since**2 * pi * left - np.expm1(-2 * past)) * decayed(wait)
         return Weights(
-            fading * (since * nu * inverse / alpha - a * ahead * n),
-            fading * (since * pi * inverse - q * ahead * n),
+            fading * (since * left / alpha - a * ahead * n),
+            fading * (since * pi * weight - q * ahead * n),
             -fading * ahead,
             fading**2 * (since**2 * self._filtered.T[steps] + ahead**2 * n),
         )

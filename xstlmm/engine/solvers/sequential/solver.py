@@ -114,8 +114,7 @@ class SequentialSolver(Solver):
         return started, self._chain.effects([part.coupled for part in started])
 
     def gram(self, columns: Array) -> Array:
-        parts = zip(*self._start(columns), strict=True)
-        return np.sum([started.gram() - started.coupled.T @ effects for started, effects in parts], axis=0)
+        return np.sum(list(map(Span.gram, self._spans, *self._start(columns))), axis=0)
 
     def solve(self, columns: Array) -> Array:
         parts = self._each(Span.finish, self._spans, *self._start(columns))

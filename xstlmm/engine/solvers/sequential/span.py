@@ -18,9 +18,10 @@ from xstlmm.engine.linalg import diagonalise_pair, inner, require_regular, row_d
 from xstlmm.engine.solvers.base import Cross
 from xstlmm.engine.solvers.sequential.adjoint import adjoint
 from xstlmm.engine.solvers.sequential.forms import Quantities, checkpoints
-from xstlmm.engine.solvers.sequential.gaps import Gaps
+from xstlmm.engine.solvers.sequential.gaps import Gaps, thin_times
 from xstlmm.engine.solvers.sequential.modes import Modes
 from xstlmm.engine.solvers.sequential.shadow import Coupling
+from xstlmm.engine.solvers.sequential.sweep import signed
 from xstlmm.engine.solvers.sequential.system import System, combined
 
 _TIE = 3e-9
@@ -57,10 +58,6 @@ class Started(NamedTuple):
     white: Array
     coupled: Array
 
-    def gram(self) -> Array:
-        """``columns' Σ₀⁻¹ columns``."""
-        return inner(self.rotated, self.solved) - self.white.T @ self.white
-
 
 class Span:
     """``sigma`` covers the span's own cells. Its effects follow the profiles of low rank, and then one profile that
@@ -80,15 +77,18 @@ class Span:
         self.basis = block_diag(rotation, np.eye(len(shared)))
         self.rotation, self._vectors = self.basis[:stations], self.basis.copy()
         self._vectors[stations:, :stations] = -np.outer(self.deviations, rotation.sum(axis=0))
-        self._gaps = Gaps(np.hstack([~mask, np.ones((len(times), len(shared)), bool)]), self._vectors)
+        self._thin = thin_times(mask.sum(axis=1), len(self.basis))
+        self._gaps = Gaps(
+            np.hstack([~mask, np.ones((len(times), len(shared)), bool)]), self._vectors, self._thin
+        )
 
         fading = self._fading(times, self._rates[: None if shared and anchors else 1])
         steady = np.reshape([profile.at(times) for profile in components.profiles], (-1, 1, len(times)))
         self._profiles = np.concatenate([np.repeat(steady, fading.shape[1], axis=1), fading])
         self.system = self._factorise(self._fresh)
-        precision = self.rotation**2 @ self.system.modes.d.mean(axis=1)
-        self.condition = require_regular(precision.max(), sigma.variance)
-        self.log_determinant = len(times) * log_determinant + self.system.log_determinant
+        precision = self.rotation**2 @ self.system.modes.d[:, self.system.modes.full].mean(axis=1)
+        self.condition = require_regular(max(precision.max(), self.system.sweep.precision), sigma.variance)
+        self.log_determinant = (~self._thin).sum() * log_determinant + self.system.log_determinant
 
     def _lags(self, times: Array) -> Array:
         return np.abs(np.subtract.outer(self._anchors, times))[:, None]
@@ -103,7 +103,8 @@ class Span:
         return zip(self.components.series, map(slice, edges, edges[1:]), strict=True)
 
     def _factorise(self, fresh: Array, share: float = 1.0) -> System:
-        modes = Modes(np.append(fresh, np.zeros(len(self.deviations))), self._rates, self.sigma.sites.times)
+        fresh = np.append(fresh, np.zeros(len(self.deviations)))
+        modes = Modes(fresh, self._rates, self.sigma.sites.times, self._thin)
         return System(modes, self._gaps, self._profiles, share * self._memory)
 
     def start(self, columns: Array) -> Started:
@@ -114,13 +115,18 @@ class Span:
         white = self._gaps.read(solved)
         return Started(rotated, solved, white, coupled - system.sweep.whiten(white))
 
+    def gram(self, started: Started, effects: Array) -> Array:
+        """``columns' Σ₀⁻¹ (columns - Z effects)``."""
+        rotated, solved, white, coupled = started
+        return inner(rotated, solved) - white.T @ signed(self.system.sweep.signs, white) - coupled.T @ effects
+
     def finish(self, started: Started, effects: Array) -> Array:
         """``Σ₀⁻¹ (columns - Z effects)``. It uses up what was started."""
         system, (rotated, solved, white, _) = self.system, started
         system.sweep.unwhiten(white, effects)
-        rotated -= combined(effects.reshape(*system.solved.shape[:2], len(rotated)), self._profiles, solved)
+        rotated -= combined(effects.reshape(*system.solved.shape[:2], len(rotated)), system.profiles, solved)
         self._gaps.subtract(white, rotated)
-        result = system.modes.solve(rotated, out=solved).mT @ self.rotation.T
+        result = system.modes.solve_back(rotated, solved).mT @ self.rotation.T
         result *= self.sigma.sites.mask
         return result
 
@@ -169,7 +175,7 @@ class Span:
         by = adjoint(system.sweep, spread)
         by_alpha, by_rates = system.modes.chain(by.d, by.p, by.q)
         weights, anchored = system.paired(spread), slice(len(self.components.profiles), None)
-        solved = system.modes.solve(by.solved + combined(weights, self._profiles))
+        solved = system.modes.solve_back(by.solved + combined(weights, system.profiles))
         by_fading = solved[anchored] + combined(weights[..., anchored], system.solved)
         by_rates -= (by_fading * self._lags(sigma.sites.times) * self._profiles[anchored]).sum(axis=(0, 2))
         self.components.by_parameters(by_rates, sigma.names, found)
@@ -181,17 +187,21 @@ class Span:
                 found.add(name, -np.vdot(left[..., own], product))
 
         # `turn` is the derivative by E when the modes W become W (I + E).
-        rotation, turn = self.rotation[:, :stations], self._vectors[:, :stations].T @ by.vectors[:, :stations]
+        by_vectors, by_inverse = np.split(by.vectors, [len(self._vectors)])
+        if len(by_inverse):
+            inverse = self._gaps.vectors[len(self._vectors) :]
+            by_vectors = by_vectors - inverse @ by_inverse.T @ inverse
+        rotation, turn = self.rotation[:, :stations], self._vectors[:, :stations].T @ by_vectors[:, :stations]
         for first in range(0, len(spread), len(self._rates)):
             own = slice(first, first + stations)
             turn += 2 * spread[own] @ system.information[:, own]
         alpha, nu = system.modes.alpha[:stations, 0], system.modes.nu[:stations, 0]
         apart = 2 * (nu - nu[:, None]) + np.eye(stations)
-        by_nu = (len(sigma.sites.times) - turn.diagonal() / 2 - alpha * by_alpha) / nu
+        by_nu = ((~self._thin).sum() - turn.diagonal() / 2 - alpha * by_alpha) / nu
         for component, weighted, diagonal in ((field, -turn * nu, by_alpha), (WHITE, turn * alpha, by_nu)):
             matrix = (weighted - weighted.T) / apart + np.diag(diagonal)
             found.spatial[component] = rotation @ matrix @ rotation.T
-        by_logs = row_dots(by.vectors[stations:, :stations], self._vectors[stations:, :stations])
+        by_logs = row_dots(by_vectors[stations:, :stations], self._vectors[stations:, :stations])
         for component, total in zip(shared, by_logs / 2 / self.deviations**2, strict=True):
             found.spatial[component] = np.array(total)
         return found

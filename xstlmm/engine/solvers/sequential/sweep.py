@@ -7,6 +7,9 @@ the q effects, whose columns of the precision at the gaps are X. For each block:
 
     root' root = (M_block - P state P')⁻¹,    gain = root ([Q, X] - P state),    state ← state + gain[:, :J]' gain.
 
+Values at thin times make M indefinite. A block with any has ``signs``, which stand between the two factors of each
+of these products.
+
 Before the products of a can overflow, they start afresh. The block before that has a ``fade``, J factors and q ones,
 which multiplies the columns of its gain, and the rows and columns of the state.
 """
@@ -19,10 +22,15 @@ from typing import NamedTuple
 import numpy as np
 
 from xstlmm.engine.arrays import Array, blocks
-from xstlmm.engine.linalg import SingularCovarianceError, cholesky, invert_lower
+from xstlmm.engine.linalg import SingularCovarianceError, cholesky, invert_lower, signed_whitener
 from xstlmm.engine.solvers.sequential.gaps import Gaps
 from xstlmm.engine.solvers.sequential.modes import Modes
 from xstlmm.engine.solvers.sequential.runs import Runs
+
+
+def signed(signs: Array | None, rows: Array) -> Array:
+    """Rows times their signs (g, 1), if they have any."""
+    return rows if signs is None else signs * rows
 
 
 class Block(NamedTuple):
@@ -36,6 +44,7 @@ class Block(NamedTuple):
     P: Array
     root: Array
     gain: Array
+    signs: Array | None
 
 
 INCOMING, OUTGOING, EFFECTS = 0, 1, slice(2, None)
@@ -45,11 +54,12 @@ INCOMING, OUTGOING, EFFECTS = 0, 1, slice(2, None)
 class Sweep:
     """Runs once. Blocks are kept as far as ``memory`` allows; the rest are redone from their segment's first state.
 
-    ``solved`` (r, J, T) is ``V⁻¹u`` for each of the effects' profiles u.
+    ``solved`` (r, J, T) is ``V⁻¹u`` for each of the effects' profiles u. ``precision`` is the largest of a value at
+    a thin time, given the full grid and the earlier such values.
     """
 
     def __init__(self, modes: Modes, gaps: Gaps, solved: Array, memory: float) -> None:
-        self.modes, self.gaps, self.size = modes, gaps, len(gaps.vectors)
+        self.modes, self.gaps, self.size = modes, gaps, len(modes.rates)
         effects = len(solved) * self.size
         self.width = self.size + effects
 
@@ -63,15 +73,17 @@ class Sweep:
         np.divide(modes.q.T, runs.after, out=self.factors[:, OUTGOING])
         self.factors[:, EFFECTS] = solved.transpose(2, 0, 1)
 
-        self.log_determinant, self.explained = 0.0, np.zeros((effects, effects))
+        self.log_determinant, self.precision, self.explained = 0.0, 0.0, np.zeros((effects, effects))
         self._states = np.empty((len(self.segments), self.size, self.width))
         self._kept: list[list[Block] | None] = []
+        self.signs = np.ones((len(gaps), 1)) if len(modes.thin) else None
         state, spare = np.zeros((2, self.size, self.width))
         for index in range(len(self.segments)):
             self._states[index] = state
             found, gains, log_determinant = self._factorise(index, state, spare)
             self.log_determinant += log_determinant
-            self.explained += gains[:, self.size :].T @ gains[:, self.size :]
+            own = None if self.signs is None else self.signs[gaps.during(self.span(index))]
+            self.explained += gains[:, self.size :].T @ signed(own, gains[:, self.size :])
             memory -= gains.nbytes + sum(block.P.nbytes + block.root.nbytes for block in found)
             self._kept.append(found if memory > 0 else None)
 
@@ -105,22 +117,44 @@ class Sweep:
                 earlier = time[:, None] > time
                 np.copyto(matrix, P @ gain[:, :size].T, where=earlier)
             matrix -= P @ carried[:, :size].T
-            root = invert_lower(cholesky(matrix))
-            pivots[own] = root.diagonal()
+            root, signs = self._root(matrix, gaps, earlier, pivots[own])
             np.subtract(gain, carried, out=carried)
             if fade is not None:
                 carried *= fade
-            found.append(Block(times, gaps, earlier, fade, P, root, np.matmul(root, carried, out=gain)))
+            found.append(
+                Block(times, gaps, earlier, fade, P, root, np.matmul(root, carried, out=gain), signs)
+            )
             self._advance(found[-1], state, state, spare)
         if not (np.isfinite(pivots) & (pivots > 0)).all():
             raise SingularCovarianceError
+        if self.signs is not None:
+            self.precision = pivots[self.signs[whole, 0] < 0].max(initial=self.precision**0.5) ** 2
         return found, rows[:, size:], -2 * float(np.log(pivots).sum())
+
+    def _root(
+        self, matrix: Array, gaps: slice, earlier: Array | None, pivots: Array
+    ) -> tuple[Array, Array | None]:
+        """A block's root and signs. The ``pivots`` are filled in."""
+        if self.signs is None or not (added := self.gaps.added[gaps]).any():
+            root = invert_lower(cholesky(matrix))
+            pivots[:] = root.diagonal()
+            return root, None
+        order, count = added.argsort(kind="stable"), len(added) - int(np.count_nonzero(added))
+        if earlier is not None:
+            matrix = np.where(earlier.T, matrix.T, matrix).take(order, axis=0).take(order, axis=1)
+        root = signed_whitener(matrix, count)
+        pivots[:], self.signs[gaps.start + count : gaps.stop] = root.diagonal(), -1
+        return root.take(order.argsort(), axis=1), self.signs[gaps]
 
     def _advance(self, block: Block, state: Array, result: Array, spare: Array) -> None:
         if block.fade is not None:
             state = np.multiply(state, block.fade, out=result)
             state *= block.fade[: self.size, None]
-        np.add(state, np.matmul(block.gain[:, : self.size].T, block.gain, out=spare), out=result)
+        np.add(
+            state,
+            np.matmul(signed(block.signs, block.gain[:, : self.size]).T, block.gain, out=spare),
+            out=result,
+        )
 
     def blocks(self, segment: int) -> list[Block]:
         """Those of a segment."""
@@ -142,24 +176,24 @@ class Sweep:
             yield from self.blocks(segment)[::order]
 
     def whiten(self, columns: Array) -> Array:
-        """Overwrite columns (m, c) with ``L⁻¹ columns``, where ``L L' = M``. Returns ``X' M⁻¹ columns`` (q, c)."""
+        """Overwrite columns (m, c) with ``L⁻¹ columns``, for ``L signs L' = M``. Returns ``X' M⁻¹ columns`` (q, c)."""
         carried = np.zeros((self.width, columns.shape[1]))
         signal = carried[: self.size]
-        for _, gaps, _, fade, P, root, gain in self._in_order(1):
+        for _, gaps, _, fade, P, root, gain, signs in self._in_order(1):
             own = columns[gaps]
             np.dot(root, own - P @ signal, out=own)
             if fade is not None:
                 carried *= fade[:, None]
-            carried += gain.T @ own
+            carried += gain.T @ signed(signs, own)
         return carried[self.size :]
 
     def unwhiten(self, white: Array, effects: Array) -> None:
         """Overwrite ``white = L⁻¹ columns`` with ``M⁻¹ (columns - X effects)``."""
         carried = np.concatenate([np.zeros((self.size, white.shape[1])), effects])
         signal = carried[: self.size]
-        for _, gaps, _, fade, P, root, gain in self._in_order(-1):
+        for _, gaps, _, fade, P, root, gain, signs in self._in_order(-1):
             own = white[gaps]
-            np.dot(root.T, own - gain @ carried, out=own)
+            np.dot(root.T, signed(signs, own - gain @ carried), out=own)
             if fade is not None:
                 carried *= fade[:, None]
             signal += P.T @ own

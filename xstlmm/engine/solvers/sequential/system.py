@@ -12,13 +12,15 @@ class System:
     """Each of the r ``profiles`` (r, J, T) has one effect in each mode. With Z the columns of these q effects and Σ₀
     the data's covariance without them, the ``information`` is ``Z' Σ₀⁻¹ Z``.
 
-    Profiles that are the same in all modes may be given as (r, 1, T).
+    Profiles that are the same in all modes may be given as (r, 1, T). They are kept, and so is V⁻¹ times them, with
+    zeros at the thin times.
     """
 
     def __init__(self, modes: Modes, gaps: Gaps, profiles: Array, memory: float) -> None:
-        self.modes, self.profiles = modes, profiles
-        self.solved = modes.solve(np.broadcast_to(profiles, (len(profiles), *modes.F.shape)))
+        self.modes, self.profiles = modes, profiles.copy()
+        self.solved = modes.solve(np.broadcast_to(profiles, (len(profiles), *modes.F.shape)).copy())
         self.sweep = Sweep(modes, gaps, self.solved, memory)
+        self.profiles[..., modes.thin] = self.solved[..., modes.thin] = 0
         self.information = -self.sweep.explained
         self.paired(self.information)[:] += self.along_profiles(self.solved)
         self.log_determinant = modes.log_determinant + self.sweep.log_determinant
