@@ -33,7 +33,7 @@ class Sensitivity:
         self.direct[name] = self.direct.get(name, 0.0) + float(change)
 
 
-def _times(rows: Array, matrix: Array) -> Array:
+def times_spatial(rows: Array, matrix: Array) -> Array:
     """``rows @ matrix``, to be broadcast. That of an own or a shared effect needs no product of matrices."""
     if np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()):
         return rows * matrix.diagonal()
@@ -179,7 +179,9 @@ class CovarianceMatrix:
         }
         for (name, k), change in self.spatial_derivatives.items():
             rows[name] += (
-                np.outer(profiles[k], smoothed[k] @ change) if k in profiles else _times(smoothed[k], change)
+                np.outer(profiles[k], smoothed[k] @ change)
+                if k in profiles
+                else times_spatial(smoothed[k], change)
             )
         for component, matrix in self.spatial.items():
             for name, product in self.in_time_derivatives(component, vector[None]).items():

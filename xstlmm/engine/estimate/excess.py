@@ -15,7 +15,7 @@ import numpy as np
 
 from xstlmm.engine.arrays import Array
 from xstlmm.engine.covariance.correlations import Correlation, Profile
-from xstlmm.engine.covariance.matrix import CovarianceMatrix, Sensitivity
+from xstlmm.engine.covariance.matrix import CovarianceMatrix, Sensitivity, times_spatial
 from xstlmm.engine.covariance.parameters import Kind, Parameter
 
 _NUDGE = 1e-5
@@ -51,9 +51,9 @@ def excess(
     for (name, component), change in sigma.spatial_derivatives.items():
         if sigma.values[name] or name in curved:
             group = groups.setdefault(component if isinstance(component, Profile) else None, {})
-            pair = np.array([projections[component] @ change, change @ derivatives[component]])
-            index = sigma.names.index(name)
-            group[index] = group[index] + pair if index in group else pair
+            pair = group.setdefault(sigma.names.index(name), np.zeros((2, *change.shape)))
+            pair[0] += times_spatial(projections[component], change)
+            pair[1] += times_spatial(derivatives[component].T, change).T
     for profile, group in groups.items():
         pairs = np.array(list(group.values())).reshape(len(group), 2, -1)
         products = pairs[:, 0] @ pairs[:, 1].T / (1 if profile else len(sigma.sites.times))

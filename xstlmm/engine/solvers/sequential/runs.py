@@ -14,7 +14,7 @@ _MOST_DECAY = 500.0
 
 def block_gaps(modes: Any) -> Any:
     """About how many gaps make a block: enough for wide products, and few enough to keep its own factor cheap."""
-    return np.clip(modes // 3, 32, 64 + modes // 8)
+    return np.clip(modes // 3, 44, 64 + modes // 8)
 
 
 def _edges(a: Array, first_gap: Array) -> tuple[list[int], list[int]]:
