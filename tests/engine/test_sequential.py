@@ -30,6 +30,7 @@ def moved(case, points):
 @pytest.mark.parametrize(("gaps", "memory"), [(1, 1e9), (7, 1e9), (7, 8000)])
 def test_many_blocks_kept_or_redone(model, mask, gaps, memory, monkeypatch):
     monkeypatch.setattr("xstlmm.engine.solvers.sequential.runs.block_gaps", lambda modes: gaps)
+    monkeypatch.setattr("xstlmm.engine.solvers.sequential.sweep.FEW_MODES", 80 * (mask == "few"))
     check(Case(model, mask, times=30), memory)
 
 

@@ -35,8 +35,8 @@ def _step_back(block: Block, state: Array, by_state: Array, spare: Array, by_row
     by_outgoing = by_right[:, :size]
     np.matmul(solved, top.T, out=by_outgoing)
     np.matmul(solved, by_state[:, size:], out=by_right[:, size:])
-    by_matrix = root.T @ block.root
-    by_matrix -= by_right @ solved.T
+    by_matrix = root.T.dot(block.root)
+    by_matrix -= by_right.dot(solved.T)
     if block.fade is not None:
         by_right *= block.fade
         top *= block.fade
@@ -72,8 +72,9 @@ def _through_segment(sweep: Sweep, segment: int, by_state: Array, room: Array) -
             lower = by_matrix * block.earlier
             np.matmul(lower, Q[own], out=within[own, INCOMING])
             np.matmul(lower.T, block.P, out=within[own, OUTGOING])
-            np.copyto(by_matrix, 0.0, where=block.earlier | block.earlier.T)
-        np.dot(by_matrix, w[own], out=same[own])
+            by_matrix -= lower
+            by_matrix -= lower.T
+        by_matrix.dot(w[own], same[own])
     by_rows = flat.reshape(factors.shape)
     np.subtract(within[:, INCOMING], by_rows[:, INCOMING], out=by_rows[:, INCOMING])
     by_rows[:, OUTGOING] += within[:, OUTGOING]

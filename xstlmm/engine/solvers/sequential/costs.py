@@ -8,6 +8,7 @@ from xstlmm.engine.arrays import Array
 from xstlmm.engine.solvers.base import FLOP
 from xstlmm.engine.solvers.sequential.gaps import thin_times
 from xstlmm.engine.solvers.sequential.runs import block_gaps
+from xstlmm.engine.solvers.sequential.sweep import FEW_MODES
 
 
 class Size(NamedTuple):
@@ -56,7 +57,9 @@ class Size(NamedTuple):
     @property
     def block_bytes(self) -> float:
         """Of all its blocks."""
-        return float(8 * self.gaps * (2 * self.modes + self.effects + 2 * self.block) + 1)
+        width = self.modes + self.effects
+        states = (self.modes <= FEW_MODES) * self._segments**2 * self.modes * width
+        return float(8 * (self.gaps * (self.modes + width + 2 * self.block) + states) + 1)
 
     @property
     def lasting_bytes(self) -> float:

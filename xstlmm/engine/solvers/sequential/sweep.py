@@ -35,7 +35,7 @@ def signed(signs: Array | None, rows: Array) -> Array:
 
 class Block(NamedTuple):
     """A run of times, its gaps among all, and its factors. ``earlier`` says which of two gaps' times is the earlier,
-    unless all have one time."""
+    unless all have one time. The ``state`` before it is kept if the modes are few."""
 
     times: slice
     gaps: slice
@@ -45,10 +45,13 @@ class Block(NamedTuple):
     root: Array
     gain: Array
     signs: Array | None
+    state: Array | None
 
 
 INCOMING, OUTGOING, EFFECTS = 0, 1, slice(2, None)
 """What a gap's w is multiplied by to give P, Q and X."""
+FEW_MODES = 80
+"""Up to so many, a state takes about the memory of a block, and keeping it beats making it again."""
 
 
 class Sweep:
@@ -80,11 +83,14 @@ class Sweep:
         state, spare = np.zeros((2, self.size, self.width))
         for index in range(len(self.segments)):
             self._states[index] = state
-            found, gains, log_determinant = self._factorise(index, state, spare)
-            self.log_determinant += log_determinant
-            own = None if self.signs is None else self.signs[gaps.during(self.span(index))]
-            self.explained += gains[:, self.size :].T @ signed(own, gains[:, self.size :])
+            found, gains, pivots = self._factorise(index, state, spare)
+            self.log_determinant -= 2 * float(np.log(pivots).sum())
+            signs = None if self.signs is None else self.signs[gaps.during(self.span(index))]
+            self.explained += gains[:, self.size :].T @ signed(signs, gains[:, self.size :])
+            if signs is not None:
+                self.precision = (pivots[signs[:, 0] < 0] ** 2).max(initial=self.precision)
             memory -= gains.nbytes + sum(block.P.nbytes + block.root.nbytes for block in found)
+            memory -= (self.size <= FEW_MODES) * len(found) * state.nbytes
             self._kept.append(found if memory > 0 else None)
 
     def span(self, segment: int) -> slice:
@@ -96,8 +102,8 @@ class Sweep:
         w, time = self.gaps.vectors.take(self.gaps.station[gaps], axis=0), self.gaps.time[gaps]
         return w, self.d.take(time, axis=0), self.factors.take(time, axis=0)
 
-    def _factorise(self, segment: int, state: Array, spare: Array) -> tuple[list[Block], Array, float]:
-        """A segment's blocks, their gains together and their log determinant. The state moves to its end."""
+    def _factorise(self, segment: int, state: Array, spare: Array) -> tuple[list[Block], Array, Array]:
+        """A segment's blocks, and their gains and pivots together. The state moves to its end."""
         whole, size = self.gaps.during(self.span(segment)), self.size
         w, weighted, rows = self.rows(whole)
         weighted *= w
@@ -106,12 +112,11 @@ class Sweep:
         found, pivots = [], np.empty(len(w))
         for times in self.segments[segment]:
             gaps, fade = self.gaps.during(times), self._fades.get(times.stop)
-            time = self.gaps.time[gaps]
-            own = slice(gaps.start - whole.start, gaps.stop - whole.start)
+            own, time = slice(gaps.start - whole.start, gaps.stop - whole.start), self.gaps.time[gaps]
             P, gain = rows[own, :size], rows[own, size:]
             carried = P @ state
             # Only the lower triangle is right, and only that is read.
-            matrix = weighted[own] @ w[own].T
+            matrix = weighted[own].dot(w[own].T)
             earlier = None
             if len(time) and time[0] < time[-1]:
                 earlier = time[:, None] > time
@@ -121,40 +126,35 @@ class Sweep:
             np.subtract(gain, carried, out=carried)
             if fade is not None:
                 carried *= fade
-            found.append(
-                Block(times, gaps, earlier, fade, P, root, np.matmul(root, carried, out=gain), signs)
-            )
+            np.matmul(root, carried, out=gain)
+            before = state.copy() if size <= FEW_MODES else None
+            found.append(Block(times, gaps, earlier, fade, P, root, gain, signs, before))
             self._advance(found[-1], state, state, spare)
         if not (np.isfinite(pivots) & (pivots > 0)).all():
             raise SingularCovarianceError
-        if self.signs is not None:
-            self.precision = pivots[self.signs[whole, 0] < 0].max(initial=self.precision**0.5) ** 2
-        return found, rows[:, size:], -2 * float(np.log(pivots).sum())
+        return found, rows[:, size:], pivots
 
     def _root(
         self, matrix: Array, gaps: slice, earlier: Array | None, pivots: Array
     ) -> tuple[Array, Array | None]:
-        """A block's root and signs. The ``pivots`` are filled in."""
-        if self.signs is None or not (added := self.gaps.added[gaps]).any():
+        """A block's root and signs. The rows of the gaps proper come first. The ``pivots`` are filled in."""
+        if self.signs is None or not (count := int(np.count_nonzero(added := self.gaps.added[gaps]))):
             root = invert_lower(cholesky(matrix))
             pivots[:] = root.diagonal()
             return root, None
-        order, count = added.argsort(kind="stable"), len(added) - int(np.count_nonzero(added))
+        order = added.argsort(kind="stable")
         if earlier is not None:
             matrix = np.where(earlier.T, matrix.T, matrix).take(order, axis=0).take(order, axis=1)
-        root = signed_whitener(matrix, count)
-        pivots[:], self.signs[gaps.start + count : gaps.stop] = root.diagonal(), -1
+        root = signed_whitener(matrix, len(order) - count)
+        pivots[:], self.signs[gaps.stop - count : gaps.stop] = root.diagonal(), -1
         return root.take(order.argsort(), axis=1), self.signs[gaps]
 
     def _advance(self, block: Block, state: Array, result: Array, spare: Array) -> None:
         if block.fade is not None:
             state = np.multiply(state, block.fade, out=result)
             state *= block.fade[: self.size, None]
-        np.add(
-            state,
-            np.matmul(signed(block.signs, block.gain[:, : self.size]).T, block.gain, out=spare),
-            out=result,
-        )
+        np.matmul(signed(block.signs, block.gain[:, : self.size]).T, block.gain, out=spare)
+        np.add(state, spare, out=result)
 
     def blocks(self, segment: int) -> list[Block]:
         """Those of a segment."""
@@ -166,6 +166,8 @@ class Sweep:
 
     def states(self, segment: int, found: list[Block], room: Array) -> list[Array]:
         """The state before each of a segment's blocks."""
+        if kept := [block.state for block in found if block.state is not None]:
+            return kept
         states = [self._states[segment], *room[1 : len(found)]]
         for block, (state, following) in zip(found, pairwise(states), strict=False):
             self._advance(block, state, following, room[0])
@@ -179,9 +181,9 @@ class Sweep:
         """Overwrite columns (m, c) with ``L⁻¹ columns``, for ``L signs L' = M``. Returns ``X' M⁻¹ columns`` (q, c)."""
         carried = np.zeros((self.width, columns.shape[1]))
         signal = carried[: self.size]
-        for _, gaps, _, fade, P, root, gain, signs in self._in_order(1):
+        for _, gaps, _, fade, P, root, gain, signs, _ in self._in_order(1):
             own = columns[gaps]
-            np.dot(root, own - P @ signal, out=own)
+            root.dot(own - P @ signal, own)
             if fade is not None:
                 carried *= fade[:, None]
             carried += gain.T @ signed(signs, own)
@@ -191,9 +193,9 @@ class Sweep:
         """Overwrite ``white = L⁻¹ columns`` with ``M⁻¹ (columns - X effects)``."""
         carried = np.concatenate([np.zeros((self.size, white.shape[1])), effects])
         signal = carried[: self.size]
-        for _, gaps, _, fade, P, root, gain, signs in self._in_order(-1):
+        for _, gaps, _, fade, P, root, gain, signs, _ in self._in_order(-1):
             own = white[gaps]
-            np.dot(root.T, signed(signs, own - gain @ carried), out=own)
+            root.T.dot(signed(signs, own - gain @ carried), own)
             if fade is not None:
                 carried *= fade[:, None]
             signal += P.T @ own
