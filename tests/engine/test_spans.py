@@ -7,14 +7,18 @@ import pytest
 
 from tests.engine.cases import Case
 from tests.engine.test_sequential import check, moved
+from xstlmm.engine.covariance.matrix import CovarianceMatrix
+from xstlmm.engine.estimate.data import ModelData
+from xstlmm.engine.estimate.gls import Gls
+from xstlmm.engine.solvers.base import Cross
 from xstlmm.engine.solvers.sequential.layout import cheapest_spans
 from xstlmm.engine.solvers.sequential.solver import SequentialSolver
 
 
 @pytest.fixture
 def check_cut(monkeypatch):
-    def checked(case, inner, order=1, memory=1e9):
-        spans = [slice(*pair) for pair in pairwise([0, *inner, len(case.sites.times)])][::order]
+    def checked(case, inner, memory=1e9):
+        spans = [slice(*pair) for pair in pairwise([0, *inner, len(case.sites.times)])]
         monkeypatch.setattr("xstlmm.engine.solvers.sequential.layout.cheapest_spans", lambda *_: spans)
         assert SequentialSolver.layout(case.covariance, {}, case.sites, memory).times == spans
         times = case.sites.times
@@ -35,10 +39,9 @@ def changing(model, **options):
 
 
 @pytest.mark.parametrize("model", ["product_sum", "flexible", "separable", "varying"])
-@pytest.mark.parametrize("order", [1, -1])
 @pytest.mark.parametrize("inner", [[9], [9, 20], [1, 2, 9, 14, 20, 29]])
-def test_spans_agree_with_dense_algebra(model, order, inner, check_cut):
-    check_cut(changing(model), inner, order)
+def test_spans_agree_with_dense_algebra(model, inner, check_cut):
+    check_cut(changing(model), inner)
 
 
 @pytest.mark.parametrize("model", ["product_sum", "flexible"])
@@ -50,7 +53,7 @@ def test_time_ranges_far_shorter_and_longer_than_a_span(model, stretch, check_cu
         for name in ("time_range", "time_effect_range")
         if name in case.names
     }
-    check_cut(case, [9, 14, 20], -1)
+    check_cut(case, [9, 14, 20])
 
 
 @pytest.mark.parametrize("model", ["product_sum", "flexible"])
@@ -67,9 +70,31 @@ def test_no_nugget(check_cut):
     check_cut(moved(case, case.rng.uniform(0, 100, (9, 2))), [9, 20])
 
 
+def test_a_slow_field_and_a_small_nugget_keep_their_digits(monkeypatch):
+    """Within a span such a field is nearly a station effect, and the effects' information is nearly singular."""
+    case = changing("product_sum", zeros=["time_nugget"])
+    case.values |= {"time_range": 2e4, "nugget": 2e-4}
+    sites = moved(case, case.rng.uniform(0, 100, (9, 2))).sites
+    sigma = case.sigma()
+    lower = np.linalg.cholesky(sigma)
+    case.y = lower @ case.rng.normal(size=sites.count)
+    spans = [slice(0, 9), slice(9, 10), slice(10, 20), slice(20, 30)]
+    monkeypatch.setattr("xstlmm.engine.solvers.sequential.layout.cheapest_spans", lambda *_: spans)
+    solver = SequentialSolver(CovarianceMatrix(case.covariance, case.values, sites), 1e9)
+    assert solver.condition > 5e3
+    found = Gls.of(data := ModelData(sites, case.y, case.X), solver).deviance(data, restricted=True)
+    assert found == pytest.approx(case.deviance(), abs=1e-7)
+
+    cross, times = Cross(solver.sigma.spatial), sites.times[[3, 12, 25]]
+    crossed = [case.between((sites.places, np.full(9, time)), case.cells) for time in times]
+    expected = [(np.linalg.solve(lower, c.T) ** 2).sum(axis=0) for c in crossed]
+    explained = list(solver.diagonals(cross, times, np.ones((3, 9), bool)))
+    np.testing.assert_allclose(explained, expected, rtol=0, atol=1e-6 * case.values["nugget"])
+
+
 def test_little_memory(check_cut):
     case = changing("flexible")
-    check_cut(case, [9, 20], -1, 8000)
+    check_cut(case, [9, 20], 8000)
 
 
 def test_a_steady_network_is_one_span():
@@ -78,8 +103,8 @@ def test_a_steady_network_is_one_span():
 
 
 @pytest.mark.parametrize("order", [1, -1])
-def test_cuts_fall_where_stations_open_or_close_and_the_chain_sheds_stations(order):
+def test_cuts_fall_where_stations_open_or_close(order):
     opening = np.repeat([0, 1013, 2222], 60)
     mask = (np.random.default_rng(0).random((3000, 180)) > 0.01) & (np.arange(3000)[:, None] >= opening)
     spans = cheapest_spans(mask[::order], 0, 1)
-    assert [span.stop - span.start for span in spans] == [3000 - 2222, 2222 - 1013, 1013]
+    assert [span.stop - span.start for span in spans[::order]] == [1013, 2222 - 1013, 3000 - 2222]

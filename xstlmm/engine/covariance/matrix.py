@@ -65,16 +65,6 @@ class CovarianceMatrix:
         sizes = (k.between(times, times, self.values).max() * A.diagonal() for k, A in self.spatial.items())
         return float(joint + np.max(sum(sizes)))
 
-    def within(self, times: slice, stations: Array) -> "CovarianceMatrix":
-        """The part for a run of times and some stations, without any noise in single cells."""
-        sites = Sites(
-            self.sites.places[stations], self.sites.times[times], self.sites.mask[times][:, stations]
-        )
-        part = CovarianceMatrix(self.covariance, self.values, sites, self.names)
-        part.spatial = {k: matrix[np.ix_(stations, stations)] for k, matrix in self.spatial.items()}
-        part.variance = self.variance
-        return part
-
     @cached_property
     def spatial_derivatives(self) -> dict[tuple[str, Correlation], Array]:
         """Those of the spatial matrices, by parameter and component."""

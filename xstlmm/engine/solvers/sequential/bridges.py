@@ -7,15 +7,21 @@ from xstlmm.engine.covariance.correlations import decayed
 
 
 class Bridges:
-    """Only the full times next before and next after count. ``thin`` is (T,), and the series' ``rates`` are (J,)."""
+    """Only the full times next before and next after count. ``thin`` is (T,), and the series' ``rates`` are (J,).
 
-    def __init__(self, times: Array, thin: Array, rates: Array) -> None:
+    They were zero at the time ``since``.
+    """
+
+    def __init__(self, times: Array, thin: Array, rates: Array, since: float) -> None:
         self.thin, full = np.flatnonzero(thin), np.flatnonzero(~thin)
-        place, padded = full.searchsorted(self.thin), np.concatenate([[-np.inf], times[full], [np.inf]])
+        place, padded = full.searchsorted(self.thin), np.concatenate([[since], times[full], [np.inf]])
         distinct, which = np.unique(rates, return_inverse=True)
         lags = np.abs(times[self.thin] - padded[[place, place + 1]])[:, None] * distinct[:, None]
         weights = (
-            decayed(lags) * np.isfinite(lags) * np.expm1(-2 * lags[::-1]) / np.expm1(-2 * lags.sum(axis=0))
+            decayed(lags)
+            * np.array([place > 0, place < len(full)])[:, None]
+            * np.expm1(-2 * lags[::-1])
+            / np.expm1(-2 * lags.sum(axis=0))
         )
         self._sides = list(
             zip(full[np.clip([place - 1, place], 0, len(full) - 1)], weights[:, which], strict=True)

@@ -32,8 +32,7 @@ def _candidates(mask: Array) -> Array:
 
 
 def cheapest_spans(mask: Array, shared: int, profiles: int) -> list[slice]:
-    """The spans whose evaluation costs least, in the order in which the chain takes them. That is backward in time
-    if the network grows, as the chain then sheds stations."""
+    """The spans whose evaluation costs least."""
     whole = Size.of(mask, shared, profiles)
     ideal = whole._replace(modes=shared + mask.sum() / len(mask), gaps=0.0)
     if _CLEARLY * whole.work()[1] < max(_LEAST_SECONDS, ideal.work()[1]):
@@ -43,14 +42,12 @@ def cheapest_spans(mask: Array, shared: int, profiles: int) -> list[slice]:
         [np.zeros(mask.shape[1]), *(mask[a:b].sum(axis=0) for a, b in pairwise(edges))], axis=0
     )
     stations = np.array([(counts > row).sum(axis=1) for row in counts])
-    backward = (stations[0] ** 2.0).sum() < (stations[:, -1] ** 2.0).sum()
     modes, totals, times = stations + shared, counts.sum(axis=1), np.maximum(edges - edges[:, None], 1)
     values = totals - totals[:, None]
     gaps = np.maximum(np.minimum(times * modes - values, values), 0)
     joins = 1 * (edges[:, None] > 0) + (edges < len(mask))
-    live = stations[0][:, None] if backward else stations[:, -1]
     block = np.maximum(gaps / times, block_gaps(modes))
-    seconds = Size(modes, profiles, times, gaps, block, joins, live).work()[1]
+    seconds = Size(modes, profiles, times, gaps, block, joins, stations[:, -1]).work()[1]
     seconds[stations == 0] = np.inf
 
     best, previous = np.zeros(len(edges)), np.zeros(len(edges), int)
@@ -63,11 +60,11 @@ def cheapest_spans(mask: Array, shared: int, profiles: int) -> list[slice]:
     while stop:
         spans.append(slice(int(edges[previous[stop]]), int(edges[stop])))
         stop = previous[stop]
-    return spans if backward else spans[::-1]
+    return spans[::-1]
 
 
 class Layout(NamedTuple):
-    """The spans' ``times`` in the chain's order, their ``stations`` and ``sizes``.
+    """The spans' ``times``, ``stations`` and ``sizes``.
 
     The ``share`` of their blocks that is kept takes half the budget at most. ``bytes`` is all that they hold while
     one is worked on, and each further one at the same time takes up to ``passing``.
@@ -96,12 +93,5 @@ class Layout(NamedTuple):
         ]
         passing, whole = max(size.passing_bytes for size in sizes), sum(size.block_bytes for size in sizes)
         working = passing + sum(size.lasting_bytes for size in sizes)
-        parts = (profiles + 2 + 2 * shared) * mask.shape[1]  # Prediction may hold each span's coupling.
-        working += sum(8 * parts * (parts + size.effects) for size in sizes[1:])
         share = float(np.clip(min(memory - working, memory / 2) / whole, 0, 1))
         return cls(spans, list(map(np.flatnonzero, seen)), sizes, share, working + share * whole, passing)
-
-    @property
-    def backward(self) -> bool:
-        """Whether the chain runs against time."""
-        return self.times[0].start > 0

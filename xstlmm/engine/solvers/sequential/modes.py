@@ -19,7 +19,7 @@ from scipy.linalg import lapack
 
 from xstlmm.engine.arrays import Array
 from xstlmm.engine.covariance.correlations import decayed
-from xstlmm.engine.linalg import SingularCovarianceError
+from xstlmm.engine.linalg import SingularCovarianceError, row_dots
 from xstlmm.engine.solvers.sequential.bridges import Bridges
 
 _NEGLIGIBLE = 1e-17
@@ -34,9 +34,9 @@ def _recur(factors: Array, terms: Array, *, back: bool = False) -> Array:
     return lapack.dtbtrs(band, terms.ravel(), uplo="L", trans="NT"[back], diag="U")[0].reshape(terms.shape)
 
 
-def _later(values: Array, first: float = 0.0) -> Array:
+def _later(values: Array) -> Array:
     """Each time's value at the next one."""
-    return np.concatenate([np.full((len(values), 1), first), values[:, :-1]], axis=1)
+    return np.concatenate([np.zeros((len(values), 1)), values[:, :-1]], axis=1)
 
 
 def _earlier(values: Array) -> Array:
@@ -44,11 +44,18 @@ def _earlier(values: Array) -> Array:
     return np.concatenate([values[:, 1:], np.zeros((len(values), 1))], axis=1)
 
 
-def _steps(rates: Array, times: Array) -> tuple[Array, Array]:
+def renewed(rates: Array, lags: Array | float) -> tuple[Array, Array]:
+    """The share of a series' variance that is new after a lag, which may be endless; and its slope in the rate."""
+    exponent = np.minimum(2 * rates * lags, 150.0)
+    return -np.expm1(-exponent), exponent * np.exp(-exponent) / rates
+
+
+def _steps(rates: Array, times: Array, since: float) -> tuple[Array, Array]:
     """φ from each time to the next, and the share of the state's variance that is new at each time."""
     distinct, which = np.unique(rates, return_inverse=True)
-    exponent = np.outer(distinct, np.diff(times, append=np.inf))
-    return (decayed(exponent) * np.isfinite(exponent))[which], _later(-np.expm1(-2 * exponent), 1.0)[which]
+    phi = decayed(np.outer(distinct, np.diff(times, append=np.inf)))
+    phi[:, -1] = 0
+    return phi[which], renewed(distinct[:, None], np.diff(times, prepend=since))[0][which]
 
 
 class Weights(NamedTuple):
@@ -65,17 +72,22 @@ class Weights(NamedTuple):
 
 
 class Modes:
-    """``fresh`` (J,) is ν, and R is ``exp(-rate × lag)`` for each of the ``rates`` (J,). ``thin`` is (T,)."""
+    """``fresh`` (J,) is ν, and R is ``exp(-rate × lag)`` for each of the ``rates`` (J,). ``thin`` is (T,).
 
-    def __init__(self, fresh: Array, rates: Array, times: Array, thin: Array) -> None:
+    The series start from zero at the time ``since``, and are stationary if that is -∞.
+    """
+
+    def __init__(self, fresh: Array, rates: Array, times: Array, thin: Array, since: float) -> None:
+        self.since = since
         self.times, self.rates, self.is_thin, self.thin = times, rates, thin, np.flatnonzero(thin)
         self.full: Array | slice = np.flatnonzero(~thin) if len(self.thin) else slice(None)
         self.nu, self.alpha = nu, alpha = fresh[:, None], np.maximum(1 - fresh[:, None], _NEGLIGIBLE)
-        self.phi, self._renewal = phi, renewal = _steps(rates, times)
-        self._bridges = Bridges(times, thin, rates) if len(self.thin) else None
+        self.phi, self._renewal = phi, renewal = _steps(rates, times, since)
+        self._bridges = Bridges(times, thin, rates, since) if len(self.thin) else None
         # Differencing with φ makes V tridiagonal. Its pivots are F, which one pass of the filter then polishes.
-        own_phi, own_renewal = _steps(rates, times[self.full]) if self._bridges else (phi, renewal)
+        own_phi, own_renewal = _steps(rates, times[self.full], since) if self._bridges else (phi, renewal)
         diagonal = alpha * own_renewal + nu * (2 - own_renewal)
+        diagonal[:, :1] = alpha * own_renewal[:, :1] + nu
         pivots, _, failed = lapack.dpttrf(diagonal.ravel(), (-nu * own_phi).ravel()[:-1])
         if failed:
             raise SingularCovarianceError
@@ -132,24 +144,49 @@ class Modes:
             solved[:, self.thin] = own
         return result
 
-    def chain(self, by_d: Array, by_p: Array, by_q: Array) -> tuple[Array, Array]:
-        """The derivatives of ``ln|V|`` plus a function of V⁻¹ by α (with ν held) and by the rate, each (J,).
+    def _sums(self, series: Array) -> tuple[Array, Array]:
+        """``R series``, and the decayed sums of the series from each time on, of which that is made."""
+        later = _recur(self.phi, series, back=True)
+        return _recur(self.phi, self._renewal * later), later
+
+    def smoothed(self, series: Array, times: Array) -> Array:
+        """The state's correlation at any times with the data's, times series (J, T). The result is (M, J)."""
+        product, later = (part.T for part in self._sums(series))
+        following, padded = (
+            self.times.searchsorted(times, "right"),
+            np.hstack([self.since, self.times, np.inf]),
+        )
+        past, wait = (times - padded[following])[:, None], (padded[following + 1] - times)[:, None]
+        before = decayed(self.rates * past) * product[following - 1] * (following > 0)[:, None]
+        after = decayed(self.rates * wait) * later[following % len(later)] * np.isfinite(wait)
+        return before + renewed(self.rates, past)[0] * after
+
+    def chain(self, by_d: Array, by_p: Array, by_q: Array, left: Array, right: Array) -> tuple[Array, Array]:
+        """The derivatives by α (with ν held) and by the rate, each (J,), of ``ln|V|`` plus a function of V⁻¹, less
+        ``Σ left' V right`` with these stacks (r, J, T) held.
 
         The function's derivatives by d, p and q are given. Those by a follow: scaling one a is the same as scaling
         all later p, and dividing all q from that time on.
         """
-        a, q, n, inverse, squares = self.a, self.q, self.n, self.inverse, self.a**2
+        a, q, n, phi, inverse, squares = self.a, self.q, self.n, self.phi, self.inverse, self.a**2
         by_log_a = np.cumsum((_earlier(by_p * self.p) - by_q * q)[:, ::-1], axis=1)[:, ::-1]
         by_next = _recur(squares, _later(q * (by_d * q + by_p * a)))
         by_q = by_q + n * (2 * by_d * q + by_p * a)
         by_log_a += a * (n * (by_p * q + 2 * by_next * a) - by_q)
-        thin, by_log_phi = np.s_[:, self.thin], by_q * self.phi
+        thin, by_log_phi = np.s_[:, self.thin], by_q * phi
         by_F = inverse * (1 - by_log_a - inverse * (by_d - by_p + by_next))
         by_F[thin] = by_log_phi[thin] - by_d[thin]
         by_log_phi[thin] += by_q[thin] * q[thin]
-        by_F = _recur(squares, by_F, back=True)
-        by_log_phi += by_log_a + _earlier(by_F) * (2 * self.alpha * self.phi**2 * (self.pi * self._left - 1))
-        return (by_F * self._renewal).sum(axis=1), -by_log_phi[:, :-1] @ np.diff(self.times)
+        by_new = _recur(squares, by_F, back=True)
+        onward = 2 * phi * self.pi * self._left * _earlier(by_new)
+        for (first, first_later), (second, second_later) in zip(
+            map(self._sums, left), map(self._sums, right), strict=True
+        ):
+            by_new -= first_later * second_later
+            onward -= first * _earlier(second_later) + second * _earlier(first_later)
+        by_log_phi += by_log_a + self.alpha * phi * (onward - 2 * phi * _earlier(by_new))
+        at_first = self.alpha[:, 0] * by_new[:, 0] * renewed(self.rates, self.times[0] - self.since)[1]
+        return row_dots(by_new, self._renewal), at_first - by_log_phi[:, :-1] @ np.diff(self.times)
 
     @cached_property
     def _filtered(self) -> Array:
@@ -164,7 +201,10 @@ class Modes:
         following = known[np.minimum(steps + 1, len(known) - 1)]
         lags = times - known[steps], known[0] - times, following - np.maximum(times, known[0])
         past, early, wait = (np.maximum(lag, 0)[:, None] * self.rates for lag in lags)
-        since, fading = decayed(past), decayed(early)
+        grown = (
+            renewed(self.rates, np.minimum(times, known[0])[:, None] - self.since)[0] / self._renewal[:, 0]
+        )
+        since, fading = decayed(past), decayed(early) * grown
         ahead = (since**2 * pi * left - np.expm1(-2 * past)) * decayed(wait)
         return Weights(
             fading * (since * left / alpha - a * ahead * n),

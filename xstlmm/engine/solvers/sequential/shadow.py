@@ -2,7 +2,7 @@
 
 The predicted quantities ride along the chain as rows of its covariance that nothing observes. A quantity at a time in
 a span is made of *parts* with known loadings: one for each profile of low rank; for each series one that decays from
-the span's start; and for each series one that leads on to the next span.
+the end of the span before; and for each series one that leads on to the span's own end.
 """
 
 from collections.abc import Iterator
@@ -13,6 +13,7 @@ import numpy as np
 from xstlmm.engine.arrays import Array
 from xstlmm.engine.covariance.correlations import decayed
 from xstlmm.engine.solvers.sequential.chain import Chain
+from xstlmm.engine.solvers.sequential.modes import renewed
 
 
 class Coupling(NamedTuple):
@@ -37,7 +38,7 @@ def _pairs(left: Array, right: Array, count: int, *, full: bool) -> Array:
 
 
 def couplings(chain: Chain, steady: Array, series: Array, rates: Array, *, full: bool) -> Iterator[Coupling]:
-    """One for each span, in the chain's order.
+    """One for each span.
 
     ``steady`` (r, K, n) and ``series`` (s, K, n) are the quantities' covariances with each effect of low rank and
     with each series, over all stations and time effects. ``rates`` (s,) are the series'.
@@ -49,32 +50,34 @@ def couplings(chain: Chain, steady: Array, series: Array, rates: Array, *, full:
     for index, (member, link, here) in enumerate(
         zip(chain.members, chain.links, chain.hindsight, strict=True)
     ):
-        arrived, effects = profiles + len(series) * (index > 0), len(link.information)
-        parts = arrived + len(series) * (index < len(chain.passages))
-        seen = np.zeros((effects, parts * count))
-        seen[link.incoming, : arrived * count] = chain.observed(index, crossed)
-        shrunk, precise = link.passed(seen), link.precision @ seen
-        total = _pairs(seen, precise, count, full=full)
+        arrived, effects = profiles + len(series) * (index > 0), link.white.shape[1]
+        parts, known = arrived + len(series) * (index < len(chain.passages)), slice(arrived * count)
+        shrunk = np.zeros((effects, parts * count))
+        shrunk[link.incoming, known] = chain.observed(index, crossed)
+        rest = white = link.white[:, link.incoming] @ shrunk[link.incoming]
+        total = _pairs(white, white, count, full=full)
         total[:arrived, :arrived] += explained[:arrived, :arrived]
         if index < len(chain.passages):
             passage, live = chain.passages[index], chain.live[index + 1]
-            onward = -passage.reach @ precise
-            passage.onto(onward[:, : arrived * count], crossed)
-            onward[-len(live) :, arrived * count :] = series[..., live].reshape(-1, len(live)).T
+            onward, new = -passage.update.T @ white, series[..., live].reshape(-1, len(live)).T
+            passage.onto(onward[:, known], crossed)
+            onward[-len(live) :, known.stop :] = new
             informed = chain.hindsight[index + 1].by_carried @ onward
-            shrunk -= link.passed(passage.reach.T @ informed)
+            shrunk -= passage.reach.T @ informed
+            rest = white - passage.update @ informed
             total += _pairs(onward, informed, count, full=full)
 
-            # On to the next start, where the series' parts have decayed and taken in the span's own.
-            decay = np.append(np.ones(profiles), decayed(rates * passage.lag))
-            scale = np.repeat(decay[:arrived], count)
-            reach = np.zeros((effects, carrying * count))
-            reach[:, : len(scale)] = scale * seen[:, : len(scale)]
-            own = series[..., member.rows].reshape(-1, len(member.rows))
-            reach[link.incoming.stop :, profiles * count :] = (own @ member.basis).T
-            precise = link.precision @ reach
+            # On to the span's end, where the series' parts have decayed and taken in the span's own.
+            decay = np.append(np.ones(profiles), decayed(rates * member.lag))
+            scale, ended = np.repeat(decay[:arrived], count), np.zeros((len(white), carrying * count))
+            own = (series[..., member.rows].reshape(-1, len(member.rows)) @ member.basis).T
+            ended[:, profiles * count :] = last = link.white[:, link.incoming.stop :] @ own
+            ended[:, known] += scale * white[:, known]
             explained.T[:] *= np.outer(decay, decay)
-            explained += _pairs(reach, precise, count, full=full)
-            crossed, before = -passage.reach @ precise, crossed
-            passage.onto(crossed[:, : len(scale)], scale * before)
+            explained += _pairs(ended, ended, count, full=full)
+            crossed = np.zeros((len(onward), carrying * count))
+            crossed[:, profiles * count :] = -passage.update.T @ last
+            crossed[-len(live) :, profiles * count :] += np.repeat(renewed(rates, member.lag)[0], count) * new
+            crossed[:, known] += scale * onward[:, known]
+        shrunk -= link.update.T @ rest
         yield Coupling(here.spread, shrunk.T.reshape(parts, count, effects), total)

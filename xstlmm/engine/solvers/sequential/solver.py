@@ -1,6 +1,8 @@
 """The solver's contract, met by spans of time and the chain that joins them. Most records are one span."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import pairwise
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -64,28 +66,21 @@ class SequentialSolver(Solver):
             [k for k in parts if isinstance(k, Profile)],
         )
         self._layout = layout = self.layout(sigma.covariance, sigma.values, sites, memory)
-        starts = [
-            float(sites.times[times.stop - 1 if layout.backward else times.start]) for times in layout.times
-        ]
-
-        def span(index: int) -> Span:
-            own = sigma if len(starts) == 1 else sigma.within(layout.times[index], layout.stations[index])
-            kept = layout.share * layout.sizes[index].block_bytes
-            return Span(own, components, starts[max(index, 1) : index + 2], kept)
-
-        self._spans = self._each(span, range(len(starts)))
+        kept = [layout.share * size.block_bytes for size in layout.sizes]
+        self._spans = self._each(partial(Span, sigma, components), layout.times, layout.stations, kept)
         stations, shared = len(sites.places), len(series) - 1
-        self._chain = Chain(
-            [
-                Member(
-                    np.append(own, stations + np.arange(shared)), span.basis, span.system.information, start
-                )
-                for own, span, start in zip(layout.stations, self._spans, starts, strict=True)
-            ],
-            [np.pad(sigma.spatial[profile], (0, shared)) for profile in components.profiles],
-            block_diag(sigma.spatial[series[0]], np.eye(shared)),
-            components.rates(stations),
-        )
+        members = [
+            Member(
+                np.append(own, stations + np.arange(shared)),
+                span.basis,
+                span.evidence,
+                sites.times[times.stop - 1] - span.since,
+            )
+            for times, own, span in zip(layout.times, layout.stations, self._spans, strict=True)
+        ]
+        priors = [np.pad(sigma.spatial[profile], (0, shared)) for profile in components.profiles]
+        stationary = block_diag(sigma.spatial[series[0]], np.eye(shared))
+        self._chain = Chain(members, priors, stationary, components.rates(stations))
         self.condition = max(span.condition for span in self._spans)
 
     def _each(self, job: Callable[..., _Result], *given: Sequence[Any]) -> list[_Result]:
@@ -148,7 +143,7 @@ class SequentialSolver(Solver):
     def _quantities(
         self, cross: Cross, times: Array, *, full: bool
     ) -> Iterator[tuple[Span, Quantities, slice]]:
-        """Each span that some of the increasing times fall to, in the order of time, with these."""
+        """Each span that some of the increasing times fall to, with these."""
         components, spans, size = self._components, self._spans, len(self.sigma.sites.places)
         (field, *shared), absent = components.series, np.zeros((len(cross), size))
         rows = np.zeros((len(components.profiles) + 1 + len(shared), len(cross), size + len(shared)))
@@ -161,16 +156,12 @@ class SequentialSolver(Solver):
         steady, series = np.split(rows, [len(components.profiles)])
         found = couplings(self._chain, steady, series, components.rates(1), full=full)
 
-        # A time between two spans falls to the one that the chain takes first.
-        backward, starts = self._layout.backward, [member.start for member in self._chain.members[1:]]
-        edges = [0, *times.searchsorted(sorted(starts), "right" if backward else "left").tolist(), len(times)]
-        parts = list(map(slice, edges, edges[1:]))[:: -1 if backward else 1]
-        last = max((index for index, part in enumerate(parts) if part.stop > part.start), default=-1)
-        each = zip(parts[: last + 1], spans, self._layout.stations, found, strict=False)
-        chosen = (item for item in each if item[0].stop > item[0].start)
-        for part, span, stations, coupling in list(chosen)[::-1] if backward else chosen:
-            own = Cross({component: matrix[:, stations] for component, matrix in cross.spatial.items()})
-            yield span, span.quantities(own, times[part], coupling), part
+        edges = times.searchsorted([span.since for span in spans], "right").tolist()
+        parts = [slice(*pair) for pair in pairwise([*edges, len(times)]) if pair[0] < len(times)]
+        for part, span, stations, coupling in zip(parts, spans, self._layout.stations, found, strict=False):
+            if part.stop > part.start:
+                own = Cross({component: matrix[:, stations] for component, matrix in cross.spatial.items()})
+                yield span, span.quantities(own, times[part], coupling), part
 
     def forms(self, cross: Cross, times: Array) -> Iterator[Array]:
         for span, quantities, _ in self._quantities(cross, times, full=True):

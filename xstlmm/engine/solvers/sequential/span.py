@@ -3,7 +3,6 @@
 A time effect with a range of its own is one more mode, and one more station that is missing at every time.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +18,8 @@ from xstlmm.engine.solvers.base import Cross
 from xstlmm.engine.solvers.sequential.adjoint import adjoint
 from xstlmm.engine.solvers.sequential.forms import Quantities, checkpoints
 from xstlmm.engine.solvers.sequential.gaps import Gaps, thin_times
-from xstlmm.engine.solvers.sequential.modes import Modes
+from xstlmm.engine.solvers.sequential.link import Evidence
+from xstlmm.engine.solvers.sequential.modes import Modes, renewed
 from xstlmm.engine.solvers.sequential.shadow import Coupling
 from xstlmm.engine.solvers.sequential.sweep import signed
 from xstlmm.engine.solvers.sequential.system import System, combined
@@ -60,56 +60,66 @@ class Started(NamedTuple):
 
 
 class Span:
-    """``sigma`` covers the span's own cells. Its effects follow the profiles of low rank, and then one profile that
-    decays from each of the ``anchors``, the times at which it is joined to other spans."""
+    """It covers some of sigma's ``times`` and ``stations``. Its effects follow the profiles of low rank; then, if a
+    span comes before it, the profile that decays from that one's end; and if one comes after, that of its own end."""
 
     def __init__(
-        self, sigma: CovarianceMatrix, components: Components, anchors: list[float], memory: float
+        self, sigma: CovarianceMatrix, components: Components, times: slice, stations: Array, memory: float
     ) -> None:
-        self.sigma, self.components, self._anchors, self._memory = sigma, components, anchors, memory
-        spatial, (times, mask) = sigma.spatial, (sigma.sites.times, sigma.sites.mask)
+        self._components, self._memory, self._names = components, memory, sigma.names
+        self._times, self._mask = sigma.sites.times[times], sigma.sites.mask[times].take(stations, axis=1)
+        self.since = float(sigma.sites.times[times.start - 1]) if times.start else -np.inf
+        self._joins = [times.start > 0, times.stop < len(sigma.sites.times)]
         field, *shared = components.series
-        self._fresh, rotation, log_determinant = diagonalise_pair(spatial[field], spatial[WHITE])
-        stations, self._rates = len(rotation), components.rates(len(rotation))
+        pair = (sigma.spatial[k].take(stations, axis=0).take(stations, axis=1) for k in (field, WHITE))
+        self._fresh, rotation, log_determinant = diagonalise_pair(*pair)
+        count, self._rates = len(rotation), components.rates(len(rotation))
 
         # A time effect's variance has a derivative at zero too, which the smallest trace of that effect reveals.
-        self.deviations = np.sqrt([max(spatial[k][0, 0], 1e-30 * sigma.variance) for k in shared])
+        self.deviations = np.sqrt([max(sigma.spatial[k][0, 0], 1e-30 * sigma.variance) for k in shared])
         self.basis = block_diag(rotation, np.eye(len(shared)))
-        self.rotation, self._vectors = self.basis[:stations], self.basis.copy()
-        self._vectors[stations:, :stations] = -np.outer(self.deviations, rotation.sum(axis=0))
-        self._thin = thin_times(mask.sum(axis=1), len(self.basis))
-        self._gaps = Gaps(
-            np.hstack([~mask, np.ones((len(times), len(shared)), bool)]), self._vectors, self._thin
+        self._rotation, self._vectors = self.basis[:count], self.basis.copy()
+        self._vectors[count:, :count] = -np.outer(self.deviations, rotation.sum(axis=0))
+        self._thin = thin_times(self._mask.sum(axis=1), len(self.basis))
+        missing = np.pad(~self._mask, ((0, 0), (0, len(shared))), constant_values=True)
+        self._gaps = Gaps(missing, self._vectors, self._thin)
+
+        fading, self._slopes = self._fading(
+            self._times, self._rates[: None if shared and any(self._joins) else 1]
         )
+        steady = np.repeat(self._steady(self._times)[:, None], fading.shape[1], axis=1)
+        self._profiles = np.concatenate([steady, fading])
+        self.system = system = self._factorise(self._fresh)
+        self.evidence = Evidence(system.information, system.sizes)
+        precision = self._rotation**2 @ system.modes.d[:, system.modes.full].mean(axis=1)
+        self.condition = require_regular(max(precision.max(), system.sweep.precision), sigma.variance)
+        self.log_determinant = (~self._thin).sum() * log_determinant + system.log_determinant
 
-        fading = self._fading(times, self._rates[: None if shared and anchors else 1])
-        steady = np.reshape([profile.at(times) for profile in components.profiles], (-1, 1, len(times)))
-        self._profiles = np.concatenate([np.repeat(steady, fading.shape[1], axis=1), fading])
-        self.system = self._factorise(self._fresh)
-        precision = self.rotation**2 @ self.system.modes.d[:, self.system.modes.full].mean(axis=1)
-        self.condition = require_regular(max(precision.max(), self.system.sweep.precision), sigma.variance)
-        self.log_determinant = (~self._thin).sum() * log_determinant + self.system.log_determinant
+    def _steady(self, times: Array) -> Array:
+        """The profiles of low rank, (r, M)."""
+        return np.reshape([profile.at(times) for profile in self._components.profiles], (-1, len(times)))
 
-    def _lags(self, times: Array) -> Array:
-        return np.abs(np.subtract.outer(self._anchors, times))[:, None]
-
-    def _fading(self, times: Array, rates: Array) -> Array:
-        """(anchors, rates, times)."""
-        return decayed(self._lags(times) * rates[:, None])
-
-    def _series(self) -> Iterator[tuple[Correlation, slice]]:
-        """Each with its modes."""
-        edges = [0, *range(len(self.rotation), len(self._rates) + 1)]
-        return zip(self.components.series, map(slice, edges, edges[1:]), strict=True)
+    def _fading(self, times: Array, rates: Array) -> tuple[Array, Array]:
+        """The profiles of the joins (up to 2, rates, M), and their slopes in the rate."""
+        rates, past, wait = rates[:, None], times - self.since, self._times[-1] - times
+        found = []
+        if self._joins[0]:
+            start = decayed(rates * past)
+            found.append((start, -past * start))
+        if self._joins[1]:
+            (share, slope), end = renewed(rates, past), decayed(rates * wait)
+            found.append((share * end, (slope - wait * share) * end))
+        both = np.reshape(found, (-1, 2, len(rates), len(times)))
+        return both[:, 0], both[:, 1]
 
     def _factorise(self, fresh: Array, share: float = 1.0) -> System:
         fresh = np.append(fresh, np.zeros(len(self.deviations)))
-        modes = Modes(fresh, self._rates, self.sigma.sites.times, self._thin)
+        modes = Modes(fresh, self._rates, self._times, self._thin, self.since)
         return System(modes, self._gaps, self._profiles, share * self._memory)
 
     def start(self, columns: Array) -> Started:
         """The first half of a solve, for columns (c, T, S)."""
-        system, rotated = self.system, self.rotation.T @ columns.mT
+        system, rotated = self.system, self._rotation.T @ columns.mT
         solved = system.modes.solve(rotated)
         coupled = system.along_profiles(solved).reshape(len(system.information), len(columns))
         white = self._gaps.read(solved)
@@ -126,8 +136,8 @@ class Span:
         system.sweep.unwhiten(white, effects)
         rotated -= combined(effects.reshape(*system.solved.shape[:2], len(rotated)), system.profiles, solved)
         self._gaps.subtract(white, rotated)
-        result = system.modes.solve_back(rotated, solved).mT @ self.rotation.T
-        result *= self.sigma.sites.mask
+        result = system.modes.solve_back(rotated, solved).mT @ self._rotation.T
+        result *= self._mask
         return result
 
     @cached_property
@@ -137,19 +147,17 @@ class Span:
 
     def quantities(self, cross: Cross, times: Array, coupling: Coupling) -> Quantities:
         """For quantities at increasing times, whose covariances ``cross`` are with this span's stations."""
-        components, (field, *shared), stations = self.components, self.components.series, len(self.rotation)
+        system, (field, *shared), stations = self.system, self._components.series, len(self._rotation)
         absent = np.zeros((len(cross), stations))
-        state, noise = (cross.spatial.get(k, absent) @ self.rotation for k in (field, WHITE))
+        state, noise = (cross.spatial.get(k, absent) @ self._rotation for k in (field, WHITE))
         for index, (component, deviation) in enumerate(zip(shared, self.deviations, strict=True)):
             state[:, stations + index] = cross.spatial.get(component, absent)[:, 0] / deviation
-        steady = np.reshape([profile.at(times) for profile in components.profiles], (-1, len(times)))
-        fading = self._fading(times, self._rates[stations - 1 :]).reshape(-1, len(times))
-        solved = np.ascontiguousarray(self.system.solved.mT)
-        smoothed = np.concatenate(
-            [self.sigma.in_time(k, solved[..., own], times) for k, own in self._series()], axis=2
-        )
+        fading = self._fading(times, self._rates[stations - 1 :])[0].reshape(-1, len(times))
+        smoothed = np.empty((len(times), *system.solved.shape[:2]))
+        for index, series in enumerate(system.solved):
+            smoothed[:, index] = system.modes.smoothed(series, times)
         return Quantities(
-            self.system, coupling, times, state, noise, np.vstack([steady, fading]), smoothed.swapaxes(0, 1)
+            system, coupling, times, state, noise, np.vstack([self._steady(times), fading]), smoothed
         )
 
     def sensitivity(self, spread: Array) -> Sensitivity:
@@ -159,8 +167,7 @@ class Span:
             return self._derivatives(self.system, spread)
         # The derivatives are smooth in the eigenvalues, so their limit at a tie follows from two points that have
         # none. The step balances the rounding error against the curvature, which grows with R's largest eigenvalue.
-        ones = np.ones((1, len(self.sigma.sites.times), 1))
-        largest = self.sigma.in_time(next(iter(self.components.series)), ones).max()
+        largest = decayed(self._rates[0] * np.abs(self._times - np.median(self._times))).sum().clip(1)
         step = (1e-16 * count / largest**2) ** (1 / 3) * (np.arange(1, count + 1) / (count + 1) - fresh)
         near, far = (self._derivatives(self._factorise(fresh + k * step, 0.5), spread) for k in (1, 2))
         return Sensitivity(
@@ -170,32 +177,32 @@ class Span:
 
     def _derivatives(self, system: System, spread: Array) -> Sensitivity:
         """Back through the gaps, the modes' filters and the eigenproblem."""
-        sigma, stations, found = self.sigma, len(self.rotation), Sensitivity()
-        field, *shared = self.components.series
-        by = adjoint(system.sweep, spread)
-        by_alpha, by_rates = system.modes.chain(by.d, by.p, by.q)
-        weights, anchored = system.paired(spread), slice(len(self.components.profiles), None)
-        solved = system.modes.solve_back(by.solved + combined(weights, system.profiles))
-        by_fading = solved[anchored] + combined(weights[..., anchored], system.solved)
-        by_rates -= (by_fading * self._lags(sigma.sites.times) * self._profiles[anchored]).sum(axis=(0, 2))
-        self.components.by_parameters(by_rates, sigma.names, found)
-        left, right = solved.mT, np.ascontiguousarray(system.solved.mT)
-        by_alpha = (by_alpha - (left * sigma.in_time(field, right)).sum(axis=(0, 1)))[:stations]
-        left = left * system.modes.alpha.T
-        for component, own in self._series():
-            for name, product in sigma.in_time_derivatives(component, right[..., own]).items():
-                found.add(name, -np.vdot(left[..., own], product))
+        stations, found, (field, *shared) = len(self._rotation), Sensitivity(), self._components.series
+        by, weights = adjoint(system.sweep, spread), system.paired(spread)
+        left = system.modes.solve_back(by.solved + combined(weights, system.profiles))
+        by_alpha, by_rates = system.modes.chain(by.d, by.p, by.q, left, system.solved)
+        joins = slice(len(self._components.profiles), None)
+        by_fading = left[joins] + combined(weights[..., joins], system.solved)
+        by_rates += (by_fading * self._slopes).sum(axis=(0, 2))
+        self._components.by_parameters(by_rates, self._names, found)
 
         # `turn` is the derivative by E when the modes W become W (I + E).
         by_vectors, by_inverse = np.split(by.vectors, [len(self._vectors)])
         if len(by_inverse):
             inverse = self._gaps.vectors[len(self._vectors) :]
             by_vectors = by_vectors - inverse @ by_inverse.T @ inverse
-        rotation, turn = self.rotation[:, :stations], self._vectors[:, :stations].T @ by_vectors[:, :stations]
+        rotation, turn = (
+            self._rotation[:, :stations],
+            self._vectors[:, :stations].T @ by_vectors[:, :stations],
+        )
         for first in range(0, len(spread), len(self._rates)):
             own = slice(first, first + stations)
             turn += 2 * spread[own] @ system.information[:, own]
-        alpha, nu = system.modes.alpha[:stations, 0], system.modes.nu[:stations, 0]
+        alpha, nu, by_alpha = (
+            system.modes.alpha[:stations, 0],
+            system.modes.nu[:stations, 0],
+            by_alpha[:stations],
+        )
         apart = 2 * (nu - nu[:, None]) + np.eye(stations)
         by_nu = ((~self._thin).sum() - turn.diagonal() / 2 - alpha * by_alpha) / nu
         for component, weighted, diagonal in ((field, -turn * nu, by_alpha), (WHITE, turn * alpha, by_nu)):

@@ -11,6 +11,7 @@ from xstlmm.engine.solvers.sequential.sweep import Sweep
 class System:
     """Each of the r ``profiles`` (r, J, T) has one effect in each mode. With Z the columns of these q effects and Σ₀
     the data's covariance without them, the ``information`` is ``Z' Σ₀⁻¹ Z``.
+    Its diagonal comes from terms of the ``sizes`` (q,).
 
     Profiles that are the same in all modes may be given as (r, 1, T). They are kept, and so is V⁻¹ times them, with
     zeros at the thin times.
@@ -22,7 +23,9 @@ class System:
         self.sweep = Sweep(modes, gaps, self.solved, memory)
         self.profiles[..., modes.thin] = self.solved[..., modes.thin] = 0
         self.information = -self.sweep.explained
-        self.paired(self.information)[:] += self.along_profiles(self.solved)
+        whole = self.along_profiles(self.solved)
+        self.sizes = np.abs(self.information.diagonal()) + np.einsum("kjk->kj", whole).ravel()
+        self.paired(self.information)[:] += whole
         self.log_determinant = modes.log_determinant + self.sweep.log_determinant
 
     def paired(self, matrix: Array) -> Array:
