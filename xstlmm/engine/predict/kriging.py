@@ -127,11 +127,11 @@ class Stage:
                 self.basis.covariance.spatial(Pairs(some, posterior.sites.places), posterior.values), some
             )
             chosen = wanted[np.ix_(rows, index)]
-            for row, diagonal in zip(
-                rows, solver.diagonals(cross, self.times[rows], chosen) if len(rows) else (), strict=True
-            ):
-                total[row, index[wanted[row, index]]] = diagonal
+            found, (time, place) = [np.empty(0)], np.nonzero(chosen)
+            for diagonal in solver.diagonals(cross, self.times[rows], chosen) if len(rows) else ():
+                found.append(diagonal)
                 tick(part.stop - part.start)
+            total[rows[time], index[place]] = np.concatenate(found)
             tick((part.stop - part.start) * (len(wanted) - len(rows)))
         return total
 

@@ -58,7 +58,7 @@ class Size(NamedTuple):
     def block_bytes(self) -> float:
         """Of all its blocks."""
         width = self.modes + self.effects
-        states = (self.modes <= FEW_MODES) * self._segments**2 * self.modes * width
+        states = 2 * (self.modes <= FEW_MODES) * self._segments**2 * self.modes * width
         return float(8 * (self.gaps * (self.modes + width + 2 * self.block) + states) + 1)
 
     @property

@@ -15,7 +15,7 @@ from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array, blocks
 from xstlmm.engine.linalg import row_dots
 from xstlmm.engine.solvers.sequential.shadow import Coupling
-from xstlmm.engine.solvers.sequential.sweep import INCOMING, OUTGOING, Block, Sweep, signed
+from xstlmm.engine.solvers.sequential.sweep import FEW_MODES, INCOMING, OUTGOING, Block, Sweep, signed
 from xstlmm.engine.solvers.sequential.system import System
 from xstlmm.engine.threads import side_by_side
 
@@ -55,17 +55,26 @@ def _gathered(block: Block, information: Array) -> Array:
     return np.subtract(information, change, out=change)
 
 
-def checkpoints(sweep: Sweep) -> list[Array]:
-    """The information after each segment."""
-    found = [np.zeros((sweep.size, sweep.size + len(sweep.explained)))]
+def _informations(found: list[Block], known: list[Array]) -> list[Array]:
+    """The information after each of a segment's blocks, given that after the last few."""
+    known = known[::-1]
+    for block in found[len(found) - len(known) : 0 : -1]:
+        known.append(_gathered(block, known[-1]))
+    return known[::-1]
+
+
+def checkpoints(sweep: Sweep) -> list[list[Array]]:
+    """For each segment, the information after its last block; or after every block, if the modes are few."""
+    kept, information = [], np.zeros((sweep.size, sweep.width))
     for segment in range(len(sweep.segments) - 1, 0, -1):
-        found.append(found[-1])
-        for block in sweep.blocks(segment)[::-1]:
-            found[-1] = _gathered(block, found[-1])
-    return found[::-1]
+        found = sweep.blocks(segment)
+        informations = _informations(found, [information])
+        kept.append(informations if sweep.size <= FEW_MODES else [information])
+        information = _gathered(found[0], informations[0])
+    return [[information], *kept[::-1]]
 
 
-def _surroundings(sweep: Sweep, ends: list[Array], steps: Array) -> Iterator[list[Surroundings]]:
+def _surroundings(sweep: Sweep, ends: list[list[Array]], steps: Array) -> Iterator[list[Surroundings]]:
     """For each segment, its blocks that hold some of the increasing steps. ``ends`` are the `checkpoints`.
 
     The next segment overwrites their states.
@@ -78,10 +87,8 @@ def _surroundings(sweep: Sweep, ends: list[Array], steps: Array) -> Iterator[lis
     for segment, end in enumerate(ends):
         if not within(sweep.span(segment)):
             continue
-        found, informations = sweep.blocks(segment), [end]
-        for block in found[:0:-1]:
-            informations.append(_gathered(block, informations[-1]))
-        around = zip(found, sweep.states(segment, found, room), informations[::-1], strict=True)
+        found = sweep.blocks(segment)
+        around = zip(found, sweep.states(segment, found, room), _informations(found, end), strict=True)
         chosen = []
         for block, state, information in around:
             if inside := within(block.times):
@@ -126,7 +133,7 @@ class Quantities:
     def _each(self, job: Callable[[Any], Array], items: Sequence[Any]) -> Iterator[Array]:
         return side_by_side(job, items) if self.system.sweep.size >= _WIDE else map(job, items)
 
-    def forms(self, ends: list[Array]) -> Iterator[Array]:
+    def forms(self, ends: list[list[Array]]) -> Iterator[Array]:
         """``c' Σ⁻¹ c`` at each time."""
         steady = np.ascontiguousarray(self.coupling.steady)
 
@@ -142,7 +149,7 @@ class Quantities:
         for segment in _surroundings(self.system.sweep, ends, self._steps):
             yield from self._each(form, [(here, time) for here in segment for time in here.times])
 
-    def diagonals(self, ends: list[Array], wanted: Array) -> Iterator[Array]:
+    def diagonals(self, ends: list[list[Array]], wanted: Array) -> Iterator[Array]:
         """Its diagonal where ``wanted`` (M, K). The cells of a block's times are taken together."""
         steady = self.coupling.steady
         most = max(_CELLS // self.system.sweep.size, 128)

@@ -141,7 +141,7 @@ class Span:
         return result
 
     @cached_property
-    def checkpoints(self) -> list[Array]:
+    def checkpoints(self) -> list[list[Array]]:
         """What the forms need of the sweep, whatever is predicted."""
         return checkpoints(self.system.sweep)
 
