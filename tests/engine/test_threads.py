@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from tests.engine.cases import Case, close
-from tests.engine.test_solvers import check_forms
+from tests.engine.test_solvers import check_forms, check_likelihood
 from xstlmm.engine import threads
 from xstlmm.engine.estimate.likelihood import Likelihood
 from xstlmm.engine.estimate.posterior import Posterior
@@ -50,6 +50,14 @@ def test_forms_shared_by_time(two_cores, monkeypatch):
     monkeypatch.setattr("xstlmm.engine.solvers.sequential.forms._WIDE", 1)
     monkeypatch.setattr("xstlmm.engine.solvers.sequential.runs.block_gaps", lambda modes: 4)
     check_forms(Case("flexible", "ragged", times=30), [lambda sigma: SequentialSolver(sigma, 1e9)])
+
+
+def test_spans_side_by_side(two_cores, monkeypatch):
+    spans = [slice(0, 4), slice(4, 19), slice(19, 29)]
+    monkeypatch.setattr("xstlmm.engine.solvers.sequential.layout.cheapest_spans", lambda *_: spans)
+    check_likelihood(
+        Case("flexible", "ragged", times=30), chosen=[lambda sigma: SequentialSolver(sigma, 1e9)]
+    )
 
 
 def test_a_map_shared_by_place(two_cores, monkeypatch):

@@ -29,7 +29,7 @@ def absorbed(family: Family, data: ModelData, columns: int) -> list[str]:
         return []
     random = np.random.default_rng(0)
     effects = np.column_stack([_effect(term, data, random) for term in terms])
-    span = np.linalg.qr(data.design_rows(np.arange(data.sites.count)))[0]
+    span = np.linalg.qr(data.rows(np.arange(data.sites.count))[1])[0]
     left = np.linalg.norm(effects - span @ (span.T @ effects), axis=0) / np.linalg.norm(effects, axis=0)
     outside = {term.name for term, share in zip(terms, left, strict=True) if share > 1e-8}
     return [name for name in dict.fromkeys(term.name for term in terms) if name not in outside]

@@ -107,10 +107,6 @@ class ModelData:
         """Some rows of y and of X."""
         return self.y[rows], self.X[rows]
 
-    def design_rows(self, rows: Array) -> Array:
-        """Those of X alone."""
-        return self.rows(rows)[1]
-
     def subset(self, keep: Array) -> "ModelData":
         """The observations where ``keep`` (T, S) is true, without the stations and times left empty."""
         rows = keep[self.sites.mask]

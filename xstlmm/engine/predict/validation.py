@@ -76,7 +76,7 @@ def estimable(posterior: Posterior, group: Array) -> bool:
 
 def keeps_rank(data: ModelData, group: Array) -> bool:
     """The design is orthonormal, so the other rows keep its rank unless these hold a whole direction."""
-    rows = data.design_rows(group) @ data.to_design
+    rows = data.rows(group)[1] @ data.to_design
     return np.linalg.eigvalsh(rows.T @ rows).max(initial=0) < 1 - _ESTIMABLE and len(group) < data.sites.count
 
 

@@ -93,7 +93,7 @@ def is_saved_fit(path: Path) -> bool:
 
 def _probes(model: FittedModel) -> np.ndarray:
     data = model.posterior.data
-    return data.design_rows(np.linspace(0, data.sites.count - 1, _PROBES).astype(int))
+    return data.rows(np.linspace(0, data.sites.count - 1, _PROBES).astype(int))[1]
 
 
 def write_model(group: Any, model: FittedModel) -> None:

@@ -65,9 +65,8 @@ class Size(NamedTuple):
     def lasting_bytes(self) -> float:
         """Of all else that it holds."""
         states = self._segments * self.modes * (self.modes + self.effects)
-        chain = 6 * self.effects**2 + (self.profiles + 1) * self.live * (
-            2 * self.effects + (self.profiles + 1) * self.live
-        )
+        carried = (self.profiles + 1) * self.live
+        chain = 6 * self.effects**2 + carried * (2 * self.effects + carried)
         return float(8 * (states + chain + self.times * (50 * self.modes + 6 * self.effects)))
 
     @property

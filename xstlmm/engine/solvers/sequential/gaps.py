@@ -72,6 +72,13 @@ class Gaps:
         """The gaps of a run of times."""
         return slice(self.first.item(times.start), self.first.item(times.stop))
 
+    def by_own_vectors(self, by_vectors: Array) -> Array:
+        """The derivative by the vectors that were given, from that by these and any below them."""
+        size = self.vectors.shape[1]
+        if len(by_vectors) == size:
+            return by_vectors
+        return by_vectors[:size] - self.vectors[size:] @ by_vectors[size:].T @ self.vectors[size:]
+
     def read(self, series: Array) -> Array:
         """What series (c, J, T) in the modes come to at the gaps, (m, c)."""
         found = np.empty((len(series), len(self)))

@@ -18,7 +18,9 @@ _SHORTEST = 4
 _CLEARLY = 0.7
 """Spans must bring an evaluation down to this share, as they make each predicted value dearer."""
 _LEAST_SECONDS = 0.02
+"""Below this, looking for cuts would cost more than they can save."""
 _known: WeakKeyDictionary[Sites, dict[tuple[int, int], list[slice]]] = WeakKeyDictionary()
+"""Every evaluation of a search asks for the same spans."""
 
 
 def _candidates(mask: Array) -> Array:
@@ -38,9 +40,8 @@ def cheapest_spans(mask: Array, shared: int, profiles: int) -> list[slice]:
     if _CLEARLY * whole.work()[1] < max(_LEAST_SECONDS, ideal.work()[1]):
         return [slice(0, len(mask))]
     edges = _candidates(mask)
-    counts = np.cumsum(
-        [np.zeros(mask.shape[1]), *(mask[a:b].sum(axis=0) for a, b in pairwise(edges))], axis=0
-    )
+    counts = np.cumsum([mask[start:stop].sum(axis=0) for start, stop in pairwise([0, *edges])], axis=0)
+    # From here on, entry [i, j] is for the span from edge i to edge j.
     stations = np.array([(counts > row).sum(axis=1) for row in counts])
     modes, totals, times = stations + shared, counts.sum(axis=1), np.maximum(edges - edges[:, None], 1)
     values = totals - totals[:, None]

@@ -47,9 +47,7 @@ def couplings(chain: Chain, steady: Array, series: Array, rates: Array, *, full:
     # As columns over C: the covariances of the parts that are carried. And how much of them the past has explained.
     crossed = np.einsum("rki,rl->rilk", steady, np.eye(profiles)).reshape(profiles * size, profiles * count)
     explained = np.zeros((carrying, carrying, *(count,) * (1 + full)))
-    for index, (member, link, here) in enumerate(
-        zip(chain.members, chain.links, chain.hindsight, strict=True)
-    ):
+    for index, (member, link) in enumerate(zip(chain.members, chain.links, strict=True)):
         arrived, effects = profiles + len(series) * (index > 0), link.white.shape[1]
         parts, known = arrived + len(series) * (index < len(chain.passages)), slice(arrived * count)
         shrunk = np.zeros((effects, parts * count))
@@ -80,4 +78,4 @@ def couplings(chain: Chain, steady: Array, series: Array, rates: Array, *, full:
             crossed[-len(live) :, profiles * count :] += np.repeat(renewed(rates, member.lag)[0], count) * new
             crossed[:, known] += scale * onward[:, known]
         shrunk -= link.update.T @ rest
-        yield Coupling(here.spread, shrunk.T.reshape(parts, count, effects), total)
+        yield Coupling(chain.hindsight[index].spread, shrunk.T.reshape(parts, count, effects), total)

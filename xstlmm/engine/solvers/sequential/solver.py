@@ -30,7 +30,7 @@ _WIDE, _WIDE_SPANS = 200, 80
 
 
 class SequentialSolver(Solver):
-    """Costs O(m S²) for m gaps, and O(T S²) besides."""
+    """Costs O(m S²) for m gaps, and O(T S²) besides. Within a span, S counts only the stations that report in it."""
 
     name = "sequential"
     takes: ClassVar = {
@@ -58,9 +58,8 @@ class SequentialSolver(Solver):
     def __init__(self, sigma: CovarianceMatrix, memory: float) -> None:
         super().__init__(sigma, memory)
         sites, parts = sigma.sites, assign(self.takes, sigma.covariance, sigma.values)
-        series = [
-            k for part in (Part.EXPONENTIAL, Part.SHARED_EXPONENTIAL) for k in parts if parts[k] is part
-        ]
+        series = [k for k in parts if parts[k] is Part.EXPONENTIAL]
+        series += [k for k in parts if parts[k] is Part.SHARED_EXPONENTIAL]
         self._components = components = Components(
             {k: model for k in series if (model := state_space(k, sigma.values))},
             [k for k in parts if isinstance(k, Profile)],
@@ -70,13 +69,8 @@ class SequentialSolver(Solver):
         self._spans = self._each(partial(Span, sigma, components), layout.times, layout.stations, kept)
         stations, shared = len(sites.places), len(series) - 1
         members = [
-            Member(
-                np.append(own, stations + np.arange(shared)),
-                span.basis,
-                span.evidence,
-                sites.times[times.stop - 1] - span.since,
-            )
-            for times, own, span in zip(layout.times, layout.stations, self._spans, strict=True)
+            Member(np.append(own, stations + np.arange(shared)), span.basis, span.evidence, span.lag)
+            for own, span in zip(layout.stations, self._spans, strict=True)
         ]
         priors = [np.pad(sigma.spatial[profile], (0, shared)) for profile in components.profiles]
         stationary = block_diag(sigma.spatial[series[0]], np.eye(shared))
@@ -128,12 +122,11 @@ class SequentialSolver(Solver):
         found = Sensitivity({k: matrix[:size, :size] for k, matrix in whole.items()})
         found.spatial |= {k: np.zeros((size, size)) for k in (WHITE, *shared)}
         components.by_parameters(by_rates, self.sigma.names, found)
-        parts = self._each(Span.sensitivity, self._spans, [found.spread for found in self._chain.hindsight])
+        parts = self._each(Span.sensitivity, self._spans, [each.spread for each in self._chain.hindsight])
         for stations, part in zip(self._layout.stations, parts, strict=True):
+            own = np.ix_(stations, stations) if len(stations) < size else np.s_[:, :]
             for k in (field, WHITE):
-                found.spatial[k][np.ix_(stations, stations) if len(stations) < size else ...] += part.spatial[
-                    k
-                ]
+                found.spatial[k][own] += part.spatial[k]
             for k in shared:
                 found.spatial[k] += part.spatial[k] / size**2
             for name, change in part.direct.items():
@@ -144,24 +137,29 @@ class SequentialSolver(Solver):
         self, cross: Cross, times: Array, *, full: bool
     ) -> Iterator[tuple[Span, Quantities, slice]]:
         """Each span that some of the increasing times fall to, with these."""
-        components, spans, size = self._components, self._spans, len(self.sigma.sites.places)
-        (field, *shared), absent = components.series, np.zeros((len(cross), size))
-        rows = np.zeros((len(components.profiles) + 1 + len(shared), len(cross), size + len(shared)))
-        for row, component in zip(rows, [*components.profiles, field], strict=False):
-            row[:, :size] = cross.spatial.get(component, absent)
-        for index, (component, deviation) in enumerate(zip(shared, spans[0].deviations, strict=True)):
-            rows[index - len(shared), :, size + index] = (
-                cross.spatial.get(component, absent)[:, 0] / deviation
-            )
-        steady, series = np.split(rows, [len(components.profiles)])
-        found = couplings(self._chain, steady, series, components.rates(1), full=full)
+        components, spans = self._components, self._spans
+        (field, *shared), (count, size) = components.series, (len(cross), len(self.sigma.sites.places))
+        # The covariances with each component, over the stations and then the time effects, whose variance is one.
+        rows = {
+            k: np.zeros((count, size + len(shared))) for k in (*components.profiles, field, *shared, WHITE)
+        }
+        for component, matrix in cross.spatial.items():
+            if component in shared:
+                index = shared.index(component)
+                rows[component][:, size + index] = matrix[:, 0] / spans[0].deviations[index]
+            else:
+                rows[component][:, :size] = matrix
+        steady, series, (noise,) = np.split(np.array(list(rows.values())), [len(components.profiles), -1])
+        found, state = (
+            couplings(self._chain, steady, series, components.rates(1), full=full),
+            series.sum(axis=0),
+        )
 
         edges = times.searchsorted([span.since for span in spans], "right").tolist()
         parts = [slice(*pair) for pair in pairwise([*edges, len(times)]) if pair[0] < len(times)]
-        for part, span, stations, coupling in zip(parts, spans, self._layout.stations, found, strict=False):
+        for part, span, (own, *_), coupling in zip(parts, spans, self._chain.members, found, strict=False):
             if part.stop > part.start:
-                own = Cross({component: matrix[:, stations] for component, matrix in cross.spatial.items()})
-                yield span, span.quantities(own, times[part], coupling), part
+                yield span, span.quantities(times[part], state[:, own], noise[:, own], coupling), part
 
     def forms(self, cross: Cross, times: Array) -> Iterator[Array]:
         for span, quantities, _ in self._quantities(cross, times, full=True):

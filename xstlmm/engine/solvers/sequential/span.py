@@ -3,6 +3,7 @@
 A time effect with a range of its own is one more mode, and one more station that is missing at every time.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,6 @@ from xstlmm.engine.covariance.correlations import WHITE, Correlation, Profile, d
 from xstlmm.engine.covariance.matrix import CovarianceMatrix, Sensitivity
 from xstlmm.engine.covariance.statespace import StateSpace
 from xstlmm.engine.linalg import diagonalise_pair, inner, require_regular, row_dots
-from xstlmm.engine.solvers.base import Cross
 from xstlmm.engine.solvers.sequential.adjoint import adjoint
 from xstlmm.engine.solvers.sequential.forms import Quantities, checkpoints
 from xstlmm.engine.solvers.sequential.gaps import Gaps, thin_times
@@ -61,7 +61,10 @@ class Started(NamedTuple):
 
 class Span:
     """It covers some of sigma's ``times`` and ``stations``. Its effects follow the profiles of low rank; then, if a
-    span comes before it, the profile that decays from that one's end; and if one comes after, that of its own end."""
+    span comes before it, the profile that decays from that one's end; and if one comes after, that of its own end.
+
+    The span before ended at the time ``since``, which is -∞ for the first, and this one ends a ``lag`` later.
+    """
 
     def __init__(
         self, sigma: CovarianceMatrix, components: Components, times: slice, stations: Array, memory: float
@@ -69,6 +72,7 @@ class Span:
         self._components, self._memory, self._names = components, memory, sigma.names
         self._times, self._mask = sigma.sites.times[times], sigma.sites.mask[times].take(stations, axis=1)
         self.since = float(sigma.sites.times[times.start - 1]) if times.start else -np.inf
+        self.lag = float(self._times[-1]) - self.since
         self._joins = [times.start > 0, times.stop < len(sigma.sites.times)]
         field, *shared = components.series
         pair = (sigma.spatial[k].take(stations, axis=0).take(stations, axis=1) for k in (field, WHITE))
@@ -84,9 +88,8 @@ class Span:
         missing = np.pad(~self._mask, ((0, 0), (0, len(shared))), constant_values=True)
         self._gaps = Gaps(missing, self._vectors, self._thin)
 
-        fading, self._slopes = self._fading(
-            self._times, self._rates[: None if shared and any(self._joins) else 1]
-        )
+        rates = self._rates if shared and any(self._joins) else self._rates[:1]  # Or one serves all modes.
+        fading, self._slopes = self._fading(self._times, rates)
         steady = np.repeat(self._steady(self._times)[:, None], fading.shape[1], axis=1)
         self._profiles = np.concatenate([steady, fading])
         self.system = system = self._factorise(self._fresh)
@@ -145,23 +148,21 @@ class Span:
         """What the forms need of the sweep, whatever is predicted."""
         return checkpoints(self.system.sweep)
 
-    def quantities(self, cross: Cross, times: Array, coupling: Coupling) -> Quantities:
-        """For quantities at increasing times, whose covariances ``cross`` are with this span's stations."""
-        system, (field, *shared), stations = self.system, self._components.series, len(self._rotation)
-        absent = np.zeros((len(cross), stations))
-        state, noise = (cross.spatial.get(k, absent) @ self._rotation for k in (field, WHITE))
-        for index, (component, deviation) in enumerate(zip(shared, self.deviations, strict=True)):
-            state[:, stations + index] = cross.spatial.get(component, absent)[:, 0] / deviation
+    def quantities(self, times: Array, state: Array, noise: Array, coupling: Coupling) -> Quantities:
+        """For quantities at increasing times, from their covariances (K, J) with the span's series and its noise."""
+        system, stations = self.system, len(self._rotation)
         fading = self._fading(times, self._rates[stations - 1 :])[0].reshape(-1, len(times))
         smoothed = np.empty((len(times), *system.solved.shape[:2]))
         for index, series in enumerate(system.solved):
             smoothed[:, index] = system.modes.smoothed(series, times)
-        return Quantities(
-            system, coupling, times, state, noise, np.vstack([self._steady(times), fading]), smoothed
-        )
+        loadings = np.vstack([self._steady(times), fading])
+        return Quantities(system, coupling, times, state @ self.basis, noise @ self.basis, loadings, smoothed)
 
     def sensitivity(self, spread: Array) -> Sensitivity:
-        """The derivatives of ``ln|Σ₀| + tr(spread information)``, with the spread held in terms of the stations."""
+        """The derivatives of ``ln|Σ₀| + tr(spread information)``, with the spread held in terms of the stations.
+
+        A time effect's is one number, by its variance.
+        """
         fresh, count = self._fresh, len(self._fresh)
         if np.linalg.norm(1 / np.maximum(np.diff(fresh, prepend=0), 1e-100)) < count / _TIE:
             return self._derivatives(self.system, spread)
@@ -176,9 +177,8 @@ class Span:
         )
 
     def _derivatives(self, system: System, spread: Array) -> Sensitivity:
-        """Back through the gaps, the modes' filters and the eigenproblem."""
-        stations, found, (field, *shared) = len(self._rotation), Sensitivity(), self._components.series
-        by, weights = adjoint(system.sweep, spread), system.paired(spread)
+        """Back through the gaps and the modes' filters, and then through the eigenproblem."""
+        by, weights, found = adjoint(system.sweep, spread), system.paired(spread), Sensitivity()
         left = system.modes.solve_back(by.solved + combined(weights, system.profiles))
         by_alpha, by_rates = system.modes.chain(by.d, by.p, by.q, left, system.solved)
         joins = slice(len(self._components.profiles), None)
@@ -186,29 +186,22 @@ class Span:
         by_rates += (by_fading * self._slopes).sum(axis=(0, 2))
         self._components.by_parameters(by_rates, self._names, found)
 
-        # `turn` is the derivative by E when the modes W become W (I + E).
-        by_vectors, by_inverse = np.split(by.vectors, [len(self._vectors)])
-        if len(by_inverse):
-            inverse = self._gaps.vectors[len(self._vectors) :]
-            by_vectors = by_vectors - inverse @ by_inverse.T @ inverse
-        rotation, turn = (
-            self._rotation[:, :stations],
-            self._vectors[:, :stations].T @ by_vectors[:, :stations],
-        )
+        stations, (field, *shared) = len(self._rotation), self._components.series
+        by_vectors = self._gaps.by_own_vectors(by.vectors)[:, :stations]
+        turn = self._vectors[:, :stations].T @ by_vectors
         for first in range(0, len(spread), len(self._rates)):
             own = slice(first, first + stations)
             turn += 2 * spread[own] @ system.information[:, own]
-        alpha, nu, by_alpha = (
-            system.modes.alpha[:stations, 0],
-            system.modes.nu[:stations, 0],
-            by_alpha[:stations],
-        )
-        apart = 2 * (nu - nu[:, None]) + np.eye(stations)
-        by_nu = ((~self._thin).sum() - turn.diagonal() / 2 - alpha * by_alpha) / nu
-        for component, weighted, diagonal in ((field, -turn * nu, by_alpha), (WHITE, turn * alpha, by_nu)):
-            matrix = (weighted - weighted.T) / apart + np.diag(diagonal)
-            found.spatial[component] = rotation @ matrix @ rotation.T
-        by_logs = row_dots(by_vectors[stations:, :stations], self._vectors[stations:, :stations])
-        for component, total in zip(shared, by_logs / 2 / self.deviations**2, strict=True):
-            found.spatial[component] = np.array(total)
+        found.spatial[field], found.spatial[WHITE] = self._by_pair(system.modes, turn, by_alpha[:stations])
+        by_logs = row_dots(by_vectors[stations:], self._vectors[stations:, :stations])
+        found.spatial |= zip(shared, by_logs / 2 / self.deviations**2, strict=True)
         return found
+
+    def _by_pair(self, modes: Modes, turn: Array, by_alpha: Array) -> Iterator[Array]:
+        """The derivatives by A and by N. ``turn`` is that by E when the modes W become ``W (I + E)``."""
+        own = slice(len(turn))
+        rotation, alpha, nu = self._rotation[:, own], modes.alpha[own, 0], modes.nu[own, 0]
+        apart = 2 * (nu - nu[:, None]) + np.eye(len(nu))
+        by_nu = ((~self._thin).sum() - turn.diagonal() / 2 - alpha * by_alpha) / nu
+        for weighted, diagonal in ((-turn * nu, by_alpha), (turn * alpha, by_nu)):
+            yield rotation @ ((weighted - weighted.T) / apart + np.diag(diagonal)) @ rotation.T
