@@ -82,6 +82,8 @@ def test_gradient_matches_finite_differences(model):
         up, down = (case.deviance(found.values | {name: found.values[name] + h}) for h in (step, -step))
         assert slope == pytest.approx((up - down) / (2 * step), rel=1e-5, abs=1e-6), name
     assert found.objective == pytest.approx(case.deviance(found.values), rel=1e-11)
+    unprofiled = Likelihood(case.data, case.family, case.plans()[0], case.names, True, False)(found.values)
+    close(found.curvature(), unprofiled.curvature())
 
 
 @pytest.mark.parametrize("seed", range(12))

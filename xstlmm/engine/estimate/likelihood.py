@@ -75,11 +75,13 @@ class Evaluation:
     def _deferred(self, job: Callable[[], _Result]) -> Callable[[], _Result]:
         return meanwhile(job) if self._likelihood.eager else job
 
+    def _is_variance(self) -> Array:
+        parameters = self._likelihood.family.parameters
+        return np.array([parameters[name].kind is Kind.VARIANCE for name in self._likelihood.names], bool)
+
     def _per_unit(self) -> Array:
         """The solver holds the variances from before profiling: derivatives by them shrink by the scale."""
-        parameters = self._likelihood.family.parameters
-        variance = [parameters[name].kind is Kind.VARIANCE for name in self._likelihood.names]
-        return np.where(variance, 1 / self._scale, 1)
+        return np.where(self._is_variance(), 1 / self._scale, 1)
 
     def _response_changes(self) -> dict[int, Array]:
         data, names = self._likelihood.data, self._likelihood.names
@@ -108,14 +110,31 @@ class Evaluation:
             gradient[list(changes)] = [2 * np.vdot(h, 1 - shares) for h in changes.values()]
         return gradient * self._per_unit()
 
+    def _projected(self, working: Array) -> Array:
+        """``working' P working``. If profiled, the variances' columns add up to the residuals, whose products are
+        known. So the column with the largest share in these needs no solve."""
+        products = inner(working, self._unscaled.solved)
+        with_residuals, explained = products[:, 0], products[:, 1:] @ products[:, 1:].T
+        if not self._likelihood.profiled or len(working) < 2:
+            return self.solver.gram(working) - explained
+        sigma = self.solver.sigma
+        weights = self._is_variance() * np.array([sigma.values[name] for name in sigma.names])
+        spared = int(np.argmax(weights * with_residuals))
+        others = np.arange(len(working))
+        others[spared], working[spared] = others[-1], working[-1]
+        found, both = np.zeros(explained.shape), np.ix_(others[:-1], others[:-1])
+        found[both] = self.solver.gram(working[:-1]) - explained[both]
+        found[spared] = found[:, spared] = (with_residuals - weights @ found) / weights[spared]
+        found[spared, spared] = 0
+        found[spared, spared] = (with_residuals[spared] - weights @ found[spared]) / weights[spared]
+        return found
+
     def curvature(self) -> Array:
         """The average of the observed and the expected Hessian: ``w' P w`` for ``w = dΣ Σ⁻¹ r``."""
         working = self._likelihood.data.derivative_products(self.solver.sigma, self._unscaled.solved[0])
         for index, change in self._response_changes().items():
             working[index] = -2 * change
-        explained = inner(working, self._unscaled.solved[1:])
-        information = (self.solver.gram(working) - explained @ explained.T) / self._scale
-        per_unit = self._per_unit()
+        information, per_unit = self._projected(working) / self._scale, self._per_unit()
         return (information + information.T) / 2 * np.outer(per_unit, per_unit)
 
     def slopes(self) -> tuple[Array, Array]:

@@ -146,9 +146,11 @@ class Chain:
     def effects(self, coupled: Sequence[Array]) -> list[Array]:
         """From each span's ``Z' Σ₀⁻¹ y`` (q, c): the effects e with which ``Σ⁻¹ y`` is ``Σ₀⁻¹ (y - Z e)`` there.
 
-        Σ₀⁻¹ magnifies any error in e, so they are refined once.
+        Σ₀⁻¹ magnifies any error in e, and several spans make larger ones, so these are refined once.
         """
         found, solved = self._smooth(coupled)
+        if not self.passages:
+            return found
         parts = zip(self.members, coupled, found, solved, strict=True)
         missed = [
             given - member.evidence.information @ effects - own for member, given, effects, own in parts

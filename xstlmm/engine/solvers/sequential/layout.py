@@ -19,7 +19,8 @@ _CLEARLY = 0.7
 """Spans must bring an evaluation down to this share, as they make each predicted value dearer."""
 _LEAST_SECONDS = 0.02
 """Below this, looking for cuts would cost more than they can save."""
-_known: WeakKeyDictionary[Sites, dict[tuple[int, int], list[slice]]] = WeakKeyDictionary()
+_Spans = tuple[list[slice], list[Array], list[Size]]
+_known: WeakKeyDictionary[Sites, dict[tuple[int, int], _Spans]] = WeakKeyDictionary()
 """Every evaluation of a search asks for the same spans."""
 
 
@@ -64,6 +65,18 @@ def cheapest_spans(mask: Array, shared: int, profiles: int) -> list[slice]:
     return spans[::-1]
 
 
+def _spans(mask: Array, shared: int, profiles: int) -> _Spans:
+    times = cheapest_spans(mask, shared, profiles)
+    seen = np.array([mask[own].any(axis=0) for own in times])
+    seen[0] |= ~seen.any(axis=0)
+    live = [*np.logical_or.accumulate(seen[::-1]).sum(axis=1)[-2::-1].tolist(), 0]
+    sizes = [
+        Size.of(mask[own].compress(stations, axis=1), shared, profiles, (index > 0) + (later > 0), later)
+        for index, (own, stations, later) in enumerate(zip(times, seen, live, strict=True))
+    ]
+    return times, list(map(np.flatnonzero, seen)), sizes
+
+
 class Layout(NamedTuple):
     """The spans' ``times``, ``stations`` and ``sizes``.
 
@@ -81,18 +94,11 @@ class Layout(NamedTuple):
     @classmethod
     def of(cls, sites: Sites, shared: int, profiles: int, memory: float) -> "Layout":
         """For a model with so many time effects of their own range, and so many profiles of low rank."""
-        mask, known = sites.mask, _known.setdefault(sites, {})
+        known = _known.setdefault(sites, {})
         if (shared, profiles) not in known:
-            known[shared, profiles] = cheapest_spans(mask, shared, profiles)
-        spans = known[shared, profiles]
-        seen = np.array([mask[times].any(axis=0) for times in spans])
-        seen[0] |= ~seen.any(axis=0)
-        live = [*np.logical_or.accumulate(seen[::-1]).sum(axis=1)[-2::-1].tolist(), 0]
-        sizes = [
-            Size.of(mask[times].compress(own, axis=1), shared, profiles, (index > 0) + (later > 0), later)
-            for index, (times, own, later) in enumerate(zip(spans, seen, live, strict=True))
-        ]
+            known[shared, profiles] = _spans(sites.mask, shared, profiles)
+        times, stations, sizes = known[shared, profiles]
         passing, whole = max(size.passing_bytes for size in sizes), sum(size.block_bytes for size in sizes)
         working = passing + sum(size.lasting_bytes for size in sizes)
         share = float(np.clip(min(memory - working, memory / 2) / whole, 0, 1))
-        return cls(spans, list(map(np.flatnonzero, seen)), sizes, share, working + share * whole, passing)
+        return cls(times, stations, sizes, share, working + share * whole, passing)
