@@ -19,6 +19,8 @@ from xstlmm.engine.solvers.markov.recursions import Filter, Step
 from xstlmm.engine.solvers.markov.state import Move, State, loadings, weighted
 from xstlmm.engine.solvers.markov.transported import Transported
 
+_ONE = np.ones((1, 1))
+
 
 class _Shadow:
     """The unobserved state of K quantities: r runs of K numbers each.
@@ -60,11 +62,13 @@ class _Shadow:
         if not self.parts:
             return
         steps = {part.component: step for part, step, _ in move.steps}
-        small = block_diag(*(steps.get(part.component, 1.0) for part in self.parts))
-        if len(small) == len(self.parts):
-            link *= small.diagonal()[:, None, None]
-            explained.T[:] *= np.outer(small.diagonal(), small.diagonal())
+        blocks = [steps.get(part.component, _ONE) for part in self.parts]
+        if len(link) == len(self.parts):
+            factors = np.concatenate(blocks)
+            link *= factors[:, None]
+            explained.T[:] *= factors * factors.T
         else:
+            small = block_diag(*blocks)
             link[:] = np.tensordot(small, link, 1)
             explained[:] = np.tensordot(np.einsum("ac,bd->abcd", small, small), explained, 2)
         move.columns(link)

@@ -1,6 +1,5 @@
 """The filter's state: its layout, how it moves in time and how stations observe it."""
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -98,7 +97,11 @@ class State:
         self.active, self.stations = active, len(active)
         self.parts: list[Block] = []
         self.size = 0
-        for component in (component for component in sigma.spatial if component != WHITE):
+        # Several effects of low rank come last, where one product serves them all.
+        together = [k for k in sigma.spatial if isinstance(k, Profile) and not sigma.covariance.is_shared(k)]
+        together = together if len(together) > 1 else []
+        alone = [component for component in sigma.spatial if component not in (WHITE, *together)]
+        for component in alone + together:
             model = state_space(component, sigma.values) or _STILL
             shared = sigma.covariance.is_shared(component)
             width = 1 if shared else self.stations
@@ -107,7 +110,9 @@ class State:
             self.parts.append(Block(component, model, spatial, width, span, shared))
             self.size = span.stop
         self.moving = [part for part in self.parts if not isinstance(part.component, Profile)]
-        self._loadings = loadings([part.component for part in self.parts], times)
+        self._alone = [(part.observed, part.shared) for part in self.parts[: len(alone)]]
+        self._loadings, self._weights = loadings(alone, times), np.array(loadings([*together], times))
+        self._together = slice(self.size - len(together) * self.stations, self.size) if together else None
         self._moves: dict[tuple[float, int], Move] = {}
         self._transport, self._places = sigma.covariance.transport, sigma.sites.places
 
@@ -149,15 +154,21 @@ class State:
             else:
                 part.runs(covariance)[:] += noise[:, None, :, None] * part.spatial[:, None]
 
-    def _seen(self, time: int) -> Iterator[tuple[Block, float]]:
-        return zip(self.parts, self._loadings[time], strict=True)
+    def _by_effect(self, matrix: Array) -> Array:
+        """A view (..., r, S) of the columns of the effects that are taken together."""
+        return matrix[..., self._together].reshape(*matrix.shape[:-1], self._weights.shape[1], self.stations)
 
     def _observed(self, matrix: Array, stations: Array, time: int, axis: int) -> Array:
         """The sum of the components' observed runs along the first or the last axis, at the stations."""
         shape, runs = list(matrix.shape), list[Any]()
         shape[axis] = self.stations
-        for part, weight in self._seen(time):
-            runs.append(weighted(weight, matrix[part.observed] if axis == 0 else matrix[..., part.observed]))
+        for (observed, _), weight in zip(self._alone, self._loadings[time], strict=True):
+            runs.append(weighted(weight, matrix[observed] if axis == 0 else matrix[..., observed]))
+        if self._together and axis == 0:
+            weights = self._weights[time]
+            runs.append((weights @ matrix[self._together].reshape(len(weights), -1)).reshape(shape))
+        elif self._together:
+            runs.append(self._weights[time] @ self._by_effect(matrix))
         first, second, *others = runs + [0.0] * (2 - len(runs))
         total = np.add(first, second, out=np.empty(shape))
         for run in others:
@@ -174,9 +185,11 @@ class State:
 
     def spread(self, matrix: Array, by_station: Array, time: int) -> None:
         """``matrix += by_station H``, where ``by_station`` has a column for every station."""
-        for part, weight in self._seen(time):
-            summed = by_station.sum(axis=-1, keepdims=True) if part.shared else by_station
-            matrix[..., part.observed] += weighted(weight, summed)
+        for (observed, shared), weight in zip(self._alone, self._loadings[time], strict=True):
+            summed = by_station.sum(axis=-1, keepdims=True) if shared else by_station
+            matrix[..., observed] += weighted(weight, summed)
+        if self._together:
+            self._by_effect(matrix)[:] += self._weights[time, :, None] * by_station[..., None, :]
 
     def spread_rows(self, matrix: Array, rows: Array, stations: Array, time: int) -> None:
         """``matrix += H' rows``."""
