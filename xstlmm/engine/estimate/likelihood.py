@@ -111,13 +111,14 @@ class Evaluation:
         return gradient * self._per_unit()
 
     def _projected(self, working: Array) -> Array:
-        """``working' P working``. If profiled, the variances' columns add up to the residuals, whose products are
-        known. So the column with the largest share in these needs no solve."""
+        """``working' P working``. If all of Σ scales with the searched variances, their columns add up to the
+        residuals, whose products are known. So the column with the largest share in these needs no solve."""
         products = inner(working, self._unscaled.solved)
         with_residuals, explained = products[:, 0], products[:, 1:] @ products[:, 1:].T
-        if not self._likelihood.profiled or len(working) < 2:
+        sigma, variances = self.solver.sigma, self._likelihood.family.names(Kind.VARIANCE)
+        held = any(sigma.values[name] for name in variances if name not in sigma.names)
+        if held or not self._likelihood.profiled or len(working) < 2:
             return self.solver.gram(working) - explained
-        sigma = self.solver.sigma
         weights = self._is_variance() * np.array([sigma.values[name] for name in sigma.names])
         spared = int(np.argmax(weights * with_residuals))
         others = np.arange(len(working))
