@@ -17,9 +17,9 @@ from xstlmm.engine.threads import blas_threads
 JOBS = ["ahccd", "beijing", "germany", "noaa"]
 
 
-def sweep(vectors, station, first, d, p, q, a, solved):
+def sweep(vectors, station, first, signs, d, p, q, a, solved):
     """The recursion of `Sweep` for one profile, with its gains kept."""
-    size = len(vectors)
+    size = d.shape[1]
     state, gains = np.zeros((size, 2 * size)), np.empty((len(station), 2 * size))
     P, carried, lower = np.empty((size, size)), np.empty((size, 2 * size)), np.empty((size, size))
     total = 0.0
@@ -39,7 +39,7 @@ def sweep(vectors, station, first, d, p, q, a, solved):
             for h in range(g + 1):
                 entry, other = 0.0, vectors[station[first[t] + h]]
                 for j in range(size):
-                    entry += own[j] * other[j]
+                    entry += signs[t] * own[j] * other[j]
                 for k in range(h):
                     entry -= lower[g, k] * lower[h, k]
                 lower[g, h] = entry / lower[h, h] if h < g else np.sqrt(entry)
@@ -56,7 +56,7 @@ def sweep(vectors, station, first, d, p, q, a, solved):
                 line[k] *= a[t, j] * a[t, k]
                 line[size + k] *= a[t, j]
             for g in range(first[t], first[t + 1]):
-                weight, gain = gains[g, j], gains[g]
+                weight, gain = signs[t] * gains[g, j], gains[g]
                 for k in range(2 * size):
                     line[k] += weight * gain[k]
     return total
@@ -72,7 +72,7 @@ def both(data: Path, name: str) -> tuple[float, ...]:
     )
     modes, gaps = system.modes, system.sweep.gaps
     series = [part.T.copy() for part in (modes.d, modes.p, modes.q, modes.a, system.solved[0])]
-    given = gaps.vectors, gaps.station, gaps.first, *series
+    given = gaps.vectors, gaps.station, gaps.first, 1.0 - 2 * modes.is_thin, *series
     start = time.perf_counter()
     import numba
 
