@@ -73,7 +73,8 @@ def _start(estimator: Estimator) -> dict[str, float]:
     dispensable = set(part.family.names(Kind.DISTANCE, Kind.DURATION)) - {"time_range"}
     if vague - dispensable:
         return start
-    start = found.values | {name: start[name] for name in vague}
+    # All times show the main range in space alike. If it is vague, that is for want of stations, in the whole too.
+    start = found.values | {name: start[name] for name in vague - {"space_range"}}
     few = estimator.time_effects(start)
     better = _roughly(few, start, thresholds.SAMPLED_TIGHT) if few else None
     return better.values if better else start
