@@ -205,14 +205,15 @@ def _as_dates(labels: np.ndarray, calendar: str, name: str) -> np.ndarray:
     return np.array([kind(*_date_parts(date)) for date in dates])
 
 
-def _date_parts(label: Any) -> tuple[Any, ...]:
+def _date_parts(label: Any) -> tuple[int, int, int, int, int, int, int]:
     if isinstance(label, str | bytes):
         text = (label.decode() if isinstance(label, bytes) else label).strip()
         text = re.sub(r"^(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d$", r"\1", text)  # as pandas shows a week
         if match := _ISO.fullmatch(text):
             *whole, fraction = match.groups()
             parts = (int(part or default) for part, default in zip(whole, "111000", strict=True))
-            return (*parts, int((fraction or ".")[1:7].ljust(6, "0")))
+            year, month, day, hour, minute, second = parts
+            return (year, month, day, hour, minute, second, int((fraction or ".")[1:7].ljust(6, "0")))
         label = pd.Period(text) if _QUARTER.fullmatch(text) else datetime.datetime.fromisoformat(text)
     if not hasattr(label, "calendar"):
         if not isinstance(label, datetime.date | np.datetime64 | pd.Period):

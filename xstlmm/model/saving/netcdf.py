@@ -38,7 +38,7 @@ def _encode(values: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
         return values.astype(np.int64), attrs
     if kind == "O":
         attrs = {"units": f"microseconds {_EPOCH}", "calendar": values.flat[0].calendar}
-        return np.asarray(cftime.date2num(values, **attrs), np.int64), attrs
+        return np.asarray(cftime.date2num(values, attrs["units"], attrs["calendar"]), np.int64), attrs
     if kind in "US":
         return (np.char.decode(values, "latin-1") if kind == "S" else values).astype(object), {}
     return values.astype({"b1": "i1", "f2": "f4"}.get(values.dtype.str[1:], values.dtype.str[1:])), {}
