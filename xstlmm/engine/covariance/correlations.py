@@ -69,6 +69,13 @@ def decayed(x: Array) -> Array:
     return np.exp(-np.minimum(x, 150.0))
 
 
+def renewed(rates: Array, lags: Array | float) -> tuple[Array, Array]:
+    """The share of an exponential series' variance that is new after a lag, even an endless one; and its slope
+    in the rate."""
+    exponent = np.minimum(2 * rates * lags, 150.0)
+    return -np.expm1(-exponent), exponent * np.exp(-exponent) / rates
+
+
 class Shape(NamedTuple):
     """A correlation of ``x = h / range``, and its derivative with respect to the log of the range."""
 

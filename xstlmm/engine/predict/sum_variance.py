@@ -187,9 +187,9 @@ def _explained(joint: Joint, sums: Sums, regions: list[Region]) -> Array:
         features = np.stack([region.features[region.which] for region in regions], axis=-1)
         distinct = np.unique(sums.times)
         forms = joint.solver.forms(joint.basis.cross, joint.cells.times[distinct])
-        for time, form in zip(distinct, forms, strict=True):
+        for time, form in zip(distinct, map(QuadraticForms, forms), strict=True):
             for row in np.flatnonzero(sums.times == time):
-                result[sums.period[row]] = QuadraticForms(form)(features[row])
+                result[sums.period[row]] = form(features[row])
         return result
 
     def vectors() -> Iterator[Array]:
@@ -236,12 +236,13 @@ def _lone_variance(joint: Joint, sums: Sums) -> Array | None:
             excess = profile @ moving.spread(
                 profile[:, None] * np.eye(len(moving.transition))[:, None], times, times
             )
+            form = QuadraticForms(excess)
             for part in blocks(len(lone), 1024):
-                result[period, part] += QuadraticForms(excess)(moving.kernel.weights(places[part]).T)
+                result[period, part] += form(moving.kernel.weights(places[part]).T)
         if basis.size:
-            form = joint.solver.gram(basis_with_data(joint, times, profile))
+            form = QuadraticForms(joint.solver.gram(basis_with_data(joint, times, profile)))
             for part in blocks(len(lone), 1024):
-                result[period, part] -= QuadraticForms(form)(basis.features(places[part]))
+                result[period, part] -= form(basis.features(places[part]))
         result[period] *= sizes**2
     return result
 

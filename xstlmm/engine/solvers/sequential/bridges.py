@@ -3,7 +3,7 @@
 import numpy as np
 
 from xstlmm.engine.arrays import Array
-from xstlmm.engine.covariance.correlations import decayed
+from xstlmm.engine.covariance.correlations import decayed, renewed
 
 
 class Bridges:
@@ -13,19 +13,16 @@ class Bridges:
     """
 
     def __init__(self, times: Array, thin: Array, rates: Array, since: float) -> None:
-        self.thin, full = np.flatnonzero(thin), np.flatnonzero(~thin)
-        place, padded = full.searchsorted(self.thin), np.concatenate([[since], times[full], [np.inf]])
+        full = np.flatnonzero(~thin)
+        place, padded = full.searchsorted(np.flatnonzero(thin)), np.hstack([since, times[full], np.inf])
         distinct, which = np.unique(rates, return_inverse=True)
-        lags = np.abs(times[self.thin] - padded[[place, place + 1]])[:, None] * distinct[:, None]
-        weights = (
-            decayed(lags)
-            * np.array([place > 0, place < len(full)])[:, None]
-            * np.expm1(-2 * lags[::-1])
-            / np.expm1(-2 * lags.sum(axis=0))
-        )
-        self._sides = list(
-            zip(full[np.clip([place - 1, place], 0, len(full) - 1)], weights[:, which], strict=True)
-        )
+        distinct = distinct[:, None]
+        lags = np.abs(times[thin] - padded[[place, place + 1]])[:, None]
+        shares = renewed(distinct, lags[::-1])[0] / renewed(distinct, lags.sum(axis=0))[0]
+        weights = decayed(distinct * lags) * np.array([place > 0, place < len(full)])[:, None] * shares
+        ends = full[np.clip([place - 1, place], 0, len(full) - 1)]
+        self._sides = list(zip(ends, weights[:, which], strict=True))
+        self._groups = [np.unique(side, return_index=True) for side in ends]
 
     def across(self, series: Array) -> Array:
         """From (J, T), of which the full times are read, to (J, thin times)."""
@@ -35,7 +32,6 @@ class Bridges:
     def back(self, values: Array, count: int) -> Array:
         """The transpose, onto so many times."""
         found = np.zeros((len(values), count))
-        for ends, weights in self._sides:
-            distinct, first = np.unique(ends, return_index=True)
+        for (_, weights), (distinct, first) in zip(self._sides, self._groups, strict=True):
             found[:, distinct] += np.add.reduceat(weights * values, first, axis=1)
         return found

@@ -18,10 +18,9 @@ from scipy.linalg import block_diag
 
 from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array
-from xstlmm.engine.covariance.correlations import decayed
+from xstlmm.engine.covariance.correlations import decayed, renewed
 from xstlmm.engine.linalg import row_dots
 from xstlmm.engine.solvers.sequential.link import Evidence, Link
-from xstlmm.engine.solvers.sequential.modes import renewed
 
 
 class Member(NamedTuple):

@@ -18,7 +18,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from xstlmm.engine.arrays import Array
-from xstlmm.engine.covariance.correlations import decayed
+from xstlmm.engine.covariance.correlations import decayed, renewed
 from xstlmm.engine.linalg import SingularCovarianceError, row_dots
 from xstlmm.engine.solvers.sequential.bridges import Bridges
 
@@ -42,12 +42,6 @@ def _later(values: Array) -> Array:
 def _earlier(values: Array) -> Array:
     """Each time's value at the one before."""
     return np.concatenate([values[:, 1:], np.zeros((len(values), 1))], axis=1)
-
-
-def renewed(rates: Array, lags: Array | float) -> tuple[Array, Array]:
-    """The share of a series' variance that is new after a lag, which may be endless; and its slope in the rate."""
-    exponent = np.minimum(2 * rates * lags, 150.0)
-    return -np.expm1(-exponent), exponent * np.exp(-exponent) / rates
 
 
 def _steps(rates: Array, times: Array, since: float) -> tuple[Array, Array]:

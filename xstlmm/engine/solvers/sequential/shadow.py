@@ -11,9 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from xstlmm.engine.arrays import Array
-from xstlmm.engine.covariance.correlations import decayed
+from xstlmm.engine.covariance.correlations import decayed, renewed
 from xstlmm.engine.solvers.sequential.chain import Chain
-from xstlmm.engine.solvers.sequential.modes import renewed
 
 
 class Coupling(NamedTuple):

@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 
 from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array
-from xstlmm.engine.covariance.correlations import WHITE, Correlation, Profile, decayed
+from xstlmm.engine.covariance.correlations import WHITE, Correlation, Profile, decayed, renewed
 from xstlmm.engine.covariance.matrix import CovarianceMatrix, Sensitivity
 from xstlmm.engine.covariance.statespace import StateSpace
 from xstlmm.engine.linalg import diagonalise_pair, inner, require_regular, row_dots
@@ -19,7 +19,7 @@ from xstlmm.engine.solvers.sequential.adjoint import adjoint
 from xstlmm.engine.solvers.sequential.forms import Quantities, checkpoints
 from xstlmm.engine.solvers.sequential.gaps import Gaps, thin_times
 from xstlmm.engine.solvers.sequential.link import Evidence
-from xstlmm.engine.solvers.sequential.modes import Modes, renewed
+from xstlmm.engine.solvers.sequential.modes import Modes
 from xstlmm.engine.solvers.sequential.shadow import Coupling
 from xstlmm.engine.solvers.sequential.sweep import signed
 from xstlmm.engine.solvers.sequential.system import System, combined
