@@ -23,7 +23,7 @@ from xstlmm.model.results import (
     tables,
     validation,
 )
-from xstlmm.model.results.aggregation import Reduction
+from xstlmm.model.results.groups import Reduction
 from xstlmm.model.results.request import Request
 from xstlmm.model.tiling import is_exact, marking
 from xstlmm.stations.foreign import as_given
@@ -303,6 +303,7 @@ class Fit:
         dim: str | Sequence[str],
         *,
         by: Any = None,
+        freq: str | None = None,
         how: str = "mean",
         weights: xr.DataArray | str | None = None,
         time: Any = None,
@@ -323,6 +324,9 @@ class Fit:
         by : optional
             Groups, which replace those dimensions: a time group such as ``"time.year"``, a variable of the target,
             polygons as a GeoDataFrame or a path (the dimension ``region``), or a list of these.
+        freq : str, optional
+            One result for each period, labelled as by xarray's ``resample``: ``"QS-DEC"`` gives seasons whose winter
+            spans the new year. Time is then reduced, whether or not ``dim`` names it.
         how : str
             ``"mean"``, ``"sum"`` or ``"trend"``, the least-squares slope per year. A sum or a trend over time is
             that of the area's mean. Without time in ``dim``, a sum adds up the weighted places.
@@ -338,8 +342,8 @@ class Fit:
             As from `predict`, on the groups and the remaining dimensions.
         """
         request = Request.of(kind, interval, quantiles, exceed)
-        reduction = Reduction(dim, by, how, weights)
-        resolved = self._target(target, time)
+        reduction = Reduction(dim, by, how, weights, freq)
+        resolved = self._target(target, reduction.times(self._model.panel, target, time))
         return as_given(aggregation.aggregate(self._model, target, resolved, reduction, request, progress))
 
     def simulate(

@@ -12,8 +12,8 @@ from xstlmm.errors import ModelError
 from xstlmm.fit import Fit
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.results import tables, validation
-from xstlmm.model.results.aggregation import Reduction
 from xstlmm.model.results.filling import Gaps
+from xstlmm.model.results.groups import Reduction
 from xstlmm.model.results.request import Request
 from xstlmm.model.saving.storage import KIND, SavedModel, opening, reading
 from xstlmm.model.tiling import is_exact, marking
@@ -209,6 +209,7 @@ class Fits:
         dim: str | Sequence[str],
         *,
         by: Any = None,
+        freq: str | None = None,
         how: str = "mean",
         weights: xr.DataArray | str | None = None,
         time: Any = None,
@@ -222,7 +223,7 @@ class Fits:
 
         Parameters
         ----------
-        target, dim, by, how, weights, time, kind, interval, quantiles, exceed, progress
+        target, dim, by, freq, how, weights, time, kind, interval, quantiles, exceed, progress
             As for `Fit.aggregate`.
 
         Returns
@@ -231,7 +232,7 @@ class Fits:
             As from `Fit.aggregate` for each response, with any extra dimensions first.
         """
         request = Request.of(kind, interval, quantiles, exceed)
-        reduction = Reduction(dim, by, how, weights)
+        reduction = Reduction(dim, by, how, weights, freq)
         return as_given(assembly.aggregated(self._batch, target, time, reduction, request, progress))
 
     def cross_validate(self, by: str = "station", *, progress: bool | None = None) -> xr.Dataset:

@@ -7,8 +7,9 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.errors import LayoutError, warning_once
-from xstlmm.model.results.aggregation import Aggregation, Part, Reduction, require_room_to_aggregate
+from xstlmm.model.results.aggregation import Aggregation, Part, require_room_to_aggregate
 from xstlmm.model.results.filling import Gaps, Timeline, added_arrays, filled_arrays
+from xstlmm.model.results.groups import Reduction
 from xstlmm.model.results.prediction import predict_arrays, require_room_for_result, wants_lazy
 from xstlmm.model.results.request import Request
 from xstlmm.parallel.assignment import Assignment
@@ -142,7 +143,7 @@ def aggregated(
     progress: bool | None,
 ) -> xr.Dataset:
     """The reduction of what `at_target` predicts. Each fit is a model of its own, so their errors are independent."""
-    assignment = Assignment(batch, given, time)
+    assignment = Assignment(batch, given, reduction.times(batch.grouping.panel, given, time))
     extra = batch.grouping.extra
     results = []
     for model in batch.models:

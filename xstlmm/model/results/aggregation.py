@@ -1,7 +1,7 @@
 """Means, totals and trends of predictions: each is a weighted sum of cells, and only the weights differ."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,31 +14,16 @@ from xstlmm.engine.predict.series import room_for_series
 from xstlmm.engine.predict.sums import Sums
 from xstlmm.engine.predict.warped import moments
 from xstlmm.engine.threads import blas_threads
-from xstlmm.errors import DataError, ModelError, require_one_of
+from xstlmm.errors import DataError, ModelError
 from xstlmm.memory import require_room
 from xstlmm.model.fitted import FittedModel
-from xstlmm.model.results.groups import Groups
+from xstlmm.model.results.groups import Groups, Reduction
 from xstlmm.model.results.request import Request
 from xstlmm.progress import progress_bar
 from xstlmm.stations.clock import Clock
 from xstlmm.stations.frame import position_attrs
 from xstlmm.stations.targets.conform import as_dataset
 from xstlmm.stations.targets.target import Target
-
-HOWS = ("mean", "sum", "trend")
-
-
-@dataclass(frozen=True, eq=False)
-class Reduction:
-    """What to aggregate over, and how, as the user gave it."""
-
-    dim: str | Sequence[str]
-    by: Any
-    how: str
-    weights: xr.DataArray | str | None
-
-    def __post_init__(self) -> None:
-        require_one_of("how", self.how, HOWS)
 
 
 class Part(NamedTuple):
@@ -67,7 +52,7 @@ class Aggregation:
 
     def __init__(self, target: Target, given: xr.Dataset, reduction: Reduction, clock: Clock) -> None:
         self.target, self.how, self.clock = target, reduction.how, clock
-        self.groups = Groups(target, given, reduction.dim, reduction.by, clock.zone)
+        self.groups = Groups(target, given, reduction, clock.zone)
         self.over_time = target.time_dim in self.groups.reduced
         self.along = [dim for dim in target.place_dims if dim in self.groups.reduced]
         if self.how == "trend" and not (self.over_time and np.ptp(target.times)):

@@ -1,8 +1,9 @@
-"""What ``dim=`` and ``by=`` mean in `aggregate`: which cells of a target make each result, and its labels."""
+"""What ``dim=``, ``by=`` and ``freq=`` mean in `aggregate`: which cells make each result, and its labels."""
 
 import math
 import os
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,12 +13,44 @@ import xarray as xr
 
 from xstlmm.engine.arrays import Array
 from xstlmm.engine.predict.sums import Sums
-from xstlmm.errors import DataError, LayoutError
+from xstlmm.errors import DataError, LayoutError, require_one_of
 from xstlmm.io.polygons import REGION, cover, is_polygons
-from xstlmm.stations.clock import labels_named
+from xstlmm.model.results.periods import resampled, times_to_reduce
+from xstlmm.stations.clock import labels_named, time_labels
+from xstlmm.stations.panel import Panel
 from xstlmm.stations.targets.target import Target
-from xstlmm.stations.values import plain_labels
+from xstlmm.stations.values import ZONE, plain_labels, time_marks
 from xstlmm.wording import near_names
+
+HOWS = ("mean", "sum", "trend")
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """What to aggregate over, and how, as the user gave it."""
+
+    dim: str | Sequence[str]
+    by: Any
+    how: str
+    weights: xr.DataArray | str | None
+    freq: Any = None
+
+    def __post_init__(self) -> None:
+        require_one_of("how", self.how, HOWS)
+
+    @property
+    def dims(self) -> list[Any]:
+        """The names in ``dim``."""
+        return list(self.dim) if np.iterable(self.dim) and not isinstance(self.dim, str) else [self.dim]
+
+    @property
+    def entries(self) -> list[Any]:
+        """The entries of ``by``."""
+        return [] if self.by is None else list(self.by) if isinstance(self.by, list | tuple) else [self.by]
+
+    def times(self, panel: Panel, given: xr.Dataset | xr.DataArray, time: Any) -> Any:
+        """The ``time=`` to predict at: the user's, with any absent steps that a total needs."""
+        return times_to_reduce(panel, given, time, self.dims, self.entries, self.weights, self.freq, self.how)
 
 
 class _Axis(NamedTuple):
@@ -35,8 +68,7 @@ class _Axis(NamedTuple):
     coords: dict[str, xr.Variable]
 
 
-def _reduced(target: Target, dim: str | Sequence[str]) -> set[str]:
-    names = [dim] if isinstance(dim, str) else list(dim) if np.iterable(dim) else [dim]
+def _reduced(target: Target, names: list[Any]) -> set[str]:
     found: set[str] = set()
     for name in names:
         if name not in (*target.dims, "space"):
@@ -88,6 +120,15 @@ def _of_labels(target: Target, labels: xr.DataArray) -> _Axis:
     return axis._replace(size=len(used), codes=codes, coords={name: xr.Variable(name, kept, attrs)})
 
 
+def _of_periods(target: Target, freq: Any, zone: str | None) -> _Axis:
+    name = target.layout.time
+    variable = target.frame.coords.variables[name]
+    zone = zone or time_marks(variable).get(ZONE)
+    periods, codes = resampled(time_labels(variable, name), zone, freq)
+    coords = {name: xr.Variable(name, periods, {ZONE: zone} if zone else {})}
+    return _coded(target, name, xr.DataArray(codes, dims=target.time_dim), len(periods), coords)
+
+
 def _of_entry(target: Target, given: xr.Dataset, entry: Any, zone: str | None) -> _Axis:
     if isinstance(entry, xr.DataArray):
         return _of_labels(target, entry)
@@ -115,13 +156,13 @@ def _of_entry(target: Target, given: xr.Dataset, entry: Any, zone: str | None) -
 class Groups:
     """The results of an aggregation. ``members`` has a sum for each, whose weights are each cell's share in it."""
 
-    def __init__(
-        self, target: Target, given: xr.Dataset, dim: str | Sequence[str], by: Any, zone: str | None
-    ) -> None:
+    def __init__(self, target: Target, given: xr.Dataset, reduction: Reduction, zone: str | None) -> None:
         self.target = target
-        self.reduced = _reduced(target, dim)
-        entries = [] if by is None else by if isinstance(by, list | tuple) else [by]
-        axes = [_of_entry(target, given, entry, zone) for entry in entries]
+        self.reduced = _reduced(target, reduction.dims)
+        axes = [_of_entry(target, given, entry, zone) for entry in reduction.entries]
+        if reduction.freq is not None:
+            self.reduced.add(target.time_dim)
+            axes.insert(0, _of_periods(target, reduction.freq, zone))
         for axis in axes:
             if lacking := [dim for dim in axis.dims if dim not in self.reduced]:
                 raise LayoutError(
