@@ -1,5 +1,6 @@
 """Threads, clusters and the memory budget. What could hang or crash runs in a process of its own."""
 
+import inspect
 import itertools
 import subprocess
 import sys
@@ -10,6 +11,7 @@ from pathlib import Path
 import distributed
 import pandas as pd
 import pytest
+import xarray as xr
 from xarray.backends import locks
 
 import xstlmm
@@ -66,6 +68,21 @@ def test_the_lock_of_a_file_is_taken_first_and_an_unknown_xarray_is_left_alone(m
     assert Unknown(given).parts is given
     monkeypatch.delattr(locks, "CombinedLock")
     order_locks()
+
+
+def test_xarray_still_combines_the_locks_of_a_write_where_they_are_ordered(monkeypatch, tmp_path):
+    made, construct = [], locks.CombinedLock.__init__
+    own = threading.Lock()
+
+    def record(combined, *arguments):
+        construct(combined, *arguments)
+        made.append(combined.locks)
+
+    monkeypatch.setattr(locks.CombinedLock, "__init__", record)
+    monkeypatch.setattr("xarray.backends.netCDF4_.get_write_lock", lambda _: own)
+    grid().to_netcdf(tmp_path / "grid.nc", engine="netcdf4")
+    assert any(own in held_together and len(held_together) > 1 for held_together in made)
+    assert "lock" not in inspect.signature(xr.Dataset.to_netcdf).parameters  # If it is, use that instead.
 
 
 def traced(work):

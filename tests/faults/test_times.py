@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from xarray.indexes import PandasIndex
 
 import xstlmm
 from tests.faults.helpers import SITE, fronts, held, strict, told
 from tests.networks import PARAMETERS, network, same
 from xstlmm.engine.sites import Places, Sites
+from xstlmm.stations import time_indexes
 from xstlmm.stations.clock import Clock
 
 pytestmark = strict
@@ -82,6 +84,35 @@ def test_parts_of_such_results_align_and_can_be_written(axis, tmp_path):
         assert found.indexes["time"].equals(labels[2:6])
     assert int(ds.assign(filled=part.z).filled.count()) == 6 * 4
     xr.align(part, ds.isel(time=slice(2, 6)), join="exact")
+
+
+@pytest.mark.parametrize("zone", ["Europe/Zurich", "America/Denver", "+10:00"])
+def test_zoned_results_resample_like_their_input(zone, tmp_path):
+    ds = network(6, missing=0).assign_coords(
+        time=pd.date_range("2020-03-25 20:00", periods=12, freq="21h", tz=zone)
+    )
+    fit = held(ds)
+    for found in (
+        fit.fill(),
+        fit.predict(ds, chunks=12).compute(),
+        fit.fill().z.chunk().compute().isel(time=slice(None)).to_dataset(),
+        pickle.loads(pickle.dumps(fit.fill())).drop_encoding(),
+    ):
+        for freq in ("D", "MS"):
+            xr.testing.assert_allclose(
+                *(each.z.resample(time=freq).mean().reset_coords(drop=True) for each in (found, ds))
+            )
+        assert found.time.dt.hour.values.tolist() == ds.indexes["time"].tz_convert(None).hour.tolist()
+        found.isel(time=0).to_netcdf(tmp_path / "first.nc")
+    fit.fill().to_zarr(tmp_path / "result.zarr", zarr_format=2)
+
+
+@pytest.mark.parametrize("axis", ["1D", "3MS"])
+def test_xarray_still_needs_and_allows_the_patch_of_its_time_indexes(axis, tmp_path):
+    assert all(hasattr(PandasIndex, name) for name in (*time_indexes._DERIVING, "create_variables"))
+    assert hasattr(PandasIndex(AXES[axis], "time"), "__dict__")
+    with pytest.raises((TypeError, ValueError)):  # If this can be written, remove the patch.
+        xr.Dataset(coords={"time": AXES[axis]}).to_netcdf(tmp_path / "axis.nc")
 
 
 def test_periods_as_text_are_their_first_days():

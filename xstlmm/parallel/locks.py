@@ -3,7 +3,7 @@
 Each write takes the library's locks and the cluster's lock of the file. xarray orders them by their addresses in
 memory, and the file's lock is a new object in every task, so two threads can each hold what the other waits for.
 `to_netcdf` takes no lock and no order of locks, so the order is set where xarray combines them. A version of xarray
-that combines them in some other way is left as it is.
+that combines them in some other way is left as it is, and fails a test in ``tests/faults/test_threads.py``.
 """
 
 import sys

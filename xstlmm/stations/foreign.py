@@ -108,7 +108,7 @@ def as_given(result: _Labelled) -> _Labelled:
             dtype = marked.dtype if marked.dtype.kind == "M" else None
             indexes[dim] = over_plain_values(PandasIndex(index, dim, dtype))
             attrs = {key: value for key, value in marked.attrs.items() if key not in (ZONE, PERIOD)}
-            variables[dim] = xr.Variable((dim,), marked.values, attrs)
+            variables |= indexes[dim].create_variables({dim: xr.Variable((dim,), marked.values, attrs)})
     if not indexes:
         return result
     coords = xr.Coordinates(variables, {**result.xindexes, **indexes})

@@ -1,12 +1,19 @@
-"""Indexes of zoned times and of periods, which xarray aligns by but cannot write."""
+"""Indexes of zoned times and of periods, which xarray aligns by but cannot write.
+
+A result must align with its input, resample by the same clock, and be writable by ``to_netcdf``. No public route of
+xarray gives all three, so this module alone reaches into its indexes. ``tests/faults/test_times.py`` fails if the
+parts that it relies on change, or if xarray learns to write such axes and the module is no longer needed.
+"""
 
 import inspect
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 import xarray as xr
+from xarray.core.indexing import PandasIndexingAdapter
 from xarray.indexes import PandasIndex
 
 from xstlmm.stations.values import PERIOD, ZONE, plain_values
@@ -34,13 +41,41 @@ def marked_index(variable: xr.Variable) -> pd.Index | None:
     return None
 
 
+class _InUtc(PandasIndexingAdapter):
+    """A zoned index that ``resample`` sees as such, and that gives every other reader plain times in UTC."""
+
+    __slots__ = ()
+
+    def __array__(self, dtype: Any = None, /, *, copy: bool | None = None) -> np.ndarray:
+        return np.array(pd.DatetimeIndex(self.array).tz_convert(None).to_numpy(), dtype)
+
+    def get_duck_array(self) -> np.ndarray:
+        return np.asarray(self)
+
+
+class _Kept(xr.Variable):
+    """A coordinate whose data stay as they are. xarray's IndexVariable would do, but ``.dt`` fails on a zoned one."""
+
+    __slots__ = ()
+
+    def load(self, **options: Any) -> Self:
+        return self
+
+    def chunk(self, *arguments: Any, **options: Any) -> Self:
+        return self.copy(deep=False)
+
+
+def _plain_variable(index: pd.Index, made: xr.Variable) -> xr.Variable:
+    if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
+        return _Kept(made.dims, _InUtc(index, f"M8[{index.unit}]"), made.attrs, made.encoding)
+    return xr.Variable(made.dims, plain_values(made), made.attrs, made.encoding)
+
+
 def _plain_variables(
     index: PandasIndex, variables: Mapping[Any, xr.Variable] | None = None
 ) -> dict[Any, Any]:
-    return {
-        name: xr.Variable(made.dims, plain_values(made), made.attrs, made.encoding)
-        for name, made in PandasIndex.create_variables(index, variables).items()
-    }
+    made = PandasIndex.create_variables(index, variables)
+    return {name: _plain_variable(index.index, variable) for name, variable in made.items()}
 
 
 def _derived(index: PandasIndex, method: str, *arguments: Any, **options: Any) -> PandasIndex:
