@@ -1,4 +1,4 @@
-"""Likely mistakes in data that are about to be fitted: stray stations, staggered stamps and compass directions."""
+"""Likely mistakes in data that are about to be fitted: stray or copied stations, staggered stamps and directions."""
 
 import re
 
@@ -10,11 +10,13 @@ from xstlmm.stations.clock import show_time
 from xstlmm.stations.panel import Panel
 from xstlmm.stations.recognition.rules import plain
 from xstlmm.stations.units import RADIANS
-from xstlmm.wording import counted
+from xstlmm.wording import counted, listed
 
 _STRAY = 10
 """A station is stray at this many times the distance from the middle within which three quarters lie."""
 _STRAY_KM = 500
+_NEAR = 0.05
+"""The share of the stations' mean spacing within which a copied record would pass for a lack of noise."""
 _DIRECTION = re.compile(
     r"(^|_)(direction|dir|wdir|wd|winddir|winddirection|wdf\d|drct|mwd|azimuth|bearing|heading)(_|\d|$)"
 )
@@ -23,6 +25,7 @@ _DIRECTION = re.compile(
 def check_panel(panel: Panel) -> None:
     """Warn of all these."""
     _check_positions(panel)
+    _check_copies(panel)
     _check_stamps(panel)
     _check_direction(panel)
 
@@ -63,6 +66,51 @@ def _check_positions(panel: Panel) -> None:
             f"{layout.x!r} and {layout.y!r} for a lost sign, a swap or a mark of an unknown position, and correct "
             "them or leave those stations out."
         )
+
+
+def _check_copies(panel: Panel) -> None:
+    """Warn of close stations that have one record between them."""
+    network = panel.network
+    fitted = np.flatnonzero(panel.used.any(axis=0))
+    if len(network.layout.place_dims) > 1:
+        return
+    points = network.points[fitted]
+    reach = _NEAR * np.linalg.norm(np.ptp(points, axis=0)) / np.sqrt(len(points))
+    distance, nearest = KDTree(points).query(points, 4, distance_upper_bound=reach + 1e-9)
+    own, rank = np.nonzero(np.isfinite(distance) & (nearest != np.arange(len(points))[:, None]))
+    if not own.size:
+        return
+    pairs = np.unique(np.sort(fitted[np.column_stack([own, nearest[own, rank]])]), axis=0)
+    stations, columns = np.unique(pairs.ravel(), return_inverse=True)
+    records = np.where(panel.used[:, stations], panel.readings.at(stations), np.nan).T
+    copies = pairs[[_same_record(records[a], records[b]) for a, b in columns.reshape(-1, 2)]]
+    if len(copies):
+        first, second = copies[0]
+        counts = panel.used.sum(axis=0)
+        shorter = np.unique([min(b, a, key=lambda station: counts[station]) for a, b in copies])
+        warn(
+            f"{counted(len(copies), 'pair(s) of close stations (has|have)')} identical values of "
+            f"{panel.response!r}, such as {str(network.ids[first])!r} and {str(network.ids[second])!r}, "
+            f"{np.linalg.norm(network.points[first] - network.points[second]):.2g} {network.space_unit} apart. A copy "
+            "of a record passes for a measurement without noise, which makes the nugget and the intervals too "
+            f"small. Leave out one of each pair: {listed(network.ids[shorter].tolist(), 20)}.",
+            topic=f"copies of {panel.response}",
+        )
+
+
+def _same_record(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two series agree at nearly all their shared times, up to rounding. Dry days agree anyway."""
+    shared = ~np.isnan(first + second) & ((first != 0) | (second != 0))
+    first, second = first[shared], second[shared]
+    if len(np.unique(first)) < 5:
+        return False
+    slack = 1e-6 * np.abs(first)
+    agrees = np.abs(first - second) <= slack
+    for fine, coarse in ((first, second), (second, first)):
+        for decimals in (1, 2, 3):
+            if 0.1**decimals < 0.2 * fine.std():
+                agrees |= np.abs(fine.round(decimals) - coarse) <= slack
+    return bool(agrees.mean() >= 0.9)
 
 
 def _check_stamps(panel: Panel) -> None:

@@ -9,8 +9,10 @@ from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.covariance.correlations import Correlation
 from xstlmm.errors import ModelError
 
-_SLACK = 0.1
+_SLACK = 0.15
 """How far, in steps, a time may lie from its step. Calendar months and years stay within it."""
+_YEARS = (365.2425, 365, 366)
+"""The mean days in a year of the calendars whose months differ in length."""
 
 
 class NonStationaryError(ModelError):
@@ -21,9 +23,25 @@ def regular_step(times: Array) -> float:
     """The step of increasing times that lie on a regular sequence, perhaps with holes."""
     gaps = np.diff(times)
     step = gaps[gaps < 1.5 * gaps.min()].mean()
-    step = float((times[-1] - times[0]) / np.rint(gaps / step).sum())
+    step = _mean_months(times, step) or float((times[-1] - times[0]) / np.rint(gaps / step).sum())
     require_on_steps(times, times[0], step)
     return step
+
+
+def _mean_months(times: Array, guess: float) -> float | None:
+    """The calendar's own mean step, if the times are days that lie whole months apart.
+
+    The mean gap of a short record differs from it, and would drift away from the months that follow.
+    """
+    months = round(guess * 12 / _YEARS[0])
+    elapsed = times - times[0]
+    if not months or np.ptp(np.diff(times)) < 0.1:
+        return None
+    years = _YEARS if elapsed[-1] > 4 * 366 else _YEARS[:1]  # a shorter record may lack a leap day
+    steps = (months * year / 12 for year in years)
+    spreads = {step: np.ptp(elapsed - step * np.rint(elapsed / step)) for step in steps}
+    step = min(spreads, key=lambda step: spreads[step])
+    return step if spreads[step] < 4 else None
 
 
 def require_on_steps(times: Array, origin: float, step: float) -> None:

@@ -70,6 +70,8 @@ class Search:
     def position(self, rule: Rule) -> str | None:
         """The variable with a role in the position."""
         numeric = {name: value for name, value in self.variables.items() if value.dtype.kind in "fiuOUS"}
+        drifting = self._drifting([n for n, value in numeric.items() if has_role(n, value, rule)], rule)
+        numeric = {name: value for name, value in numeric.items() if name not in drifting}
         by_attributes = [name for name, value in numeric.items() if has_attributes(value, rule)]
         by_name = [name for name in numeric if plain(name) in rule.names]
         known = [name for name in numeric if name == self.known.get(rule.role)]
@@ -77,6 +79,23 @@ class Search:
         tiers = [known, self._without_derived(by_attributes, by_name), by_name]
         tiers = [[name for name in tier if numeric[name].ndim] for tier in tiers] + tiers
         return self._choose(tiers, rule.role, "x" if rule in (rules.LONGITUDE, rules.X) else "y")
+
+    def _drifting(self, names: list[str], rule: Rule) -> list[str]:
+        """The positions that change in time, where a nominal one stands beside them, as on a mooring."""
+        if len(names) < 2:
+            return []
+        times = [v for v in self.variables.values() if holds_dates(v) or has_attributes(v, rules.TIME)]
+        axes = [set(time.dims) for time in times if time.ndim]
+        moving = [name for name in names if any(axis <= set(self.variables[name].dims) for axis in axes)]
+        renamed = not any(plain(name) in rule.names for name in moving)
+        nominal = any(
+            "axis" in (attrs := self.variables[name].attrs)
+            or "nominal" in plain(f"{name} {attrs.get('long_name')}")
+            or (renamed and plain(name) in rule.names)
+            for name in names
+            if name not in moving
+        )
+        return [name for name in moving if nominal and name != self.known.get(rule.role)]
 
     def _without_derived(self, marked: list[str], named: list[str]) -> list[str]:
         """Arithmetic keeps attributes, so a covariate made from a position looks like another. Beside the one that
