@@ -30,7 +30,7 @@ def writable(path: str | os.PathLike[str], *, folder: bool = False) -> Path:
 def replacing(path: str | os.PathLike[str], *, folder: bool = False) -> Iterator[Path]:
     """A path beside the file, to write to. It takes the file's place only if the block ends without error."""
     target = writable(path, folder=folder)
-    draft, old = (target.with_name(f".{uuid.uuid4().hex[:12]}{target.suffix}") for _ in range(2))
+    draft, old = (target.with_name(f".{uuid.uuid4().hex[:12]}{Path(path).suffix}") for _ in range(2))
     try:
         yield draft
         if target.exists():

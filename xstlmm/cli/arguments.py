@@ -119,6 +119,10 @@ GRID: dict[str, dict[str, Any]] = {
         "help": "the part to map, in the grid's CRS",
     },
     "grid_crs": {"metavar": "CRS", "help": "the CRS of the grid, in place of the raster's"},
+    "resampling": _several(
+        "[NAME=]METHOD",
+        "how all rasters, or one, are put on other cells: mean, mode, nearest, linear or circular",
+    ),
 }
 _RUNNING: dict[str, dict[str, Any]] = {
     "scheduler": {"metavar": "ADDRESS", "help": "a dask cluster's address, or threads or synchronous"},

@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,7 @@ from xstlmm.fit import Fit
 from xstlmm.fits import Fits, open_fit
 from xstlmm.io.files import find_files
 from xstlmm.io.opening import open_stations, open_target
-from xstlmm.io.rasters import is_raster, open_grid
+from xstlmm.io.rasters import is_raster, open_grid, open_grid_for
 from xstlmm.io.sampling import sample
 from xstlmm.io.writers.formats import check_place
 from xstlmm.model.options import FitOptions
@@ -30,6 +30,8 @@ from xstlmm.model.results.request import Request
 from xstlmm.model.results.screening import THRESHOLD, check_threshold
 from xstlmm.model.results.validation import SCORES
 from xstlmm.model.saving.storage import is_saved_fit
+from xstlmm.stations.formula.parse import parse
+from xstlmm.stations.formula.uses import uses
 from xstlmm.stations.layout import Stated
 from xstlmm.stations.recognition.finder import find_places
 from xstlmm.wording import counted
@@ -42,9 +44,9 @@ _AT_ONCE = 3e8
 def _chosen(given: Namespace, names: Iterable[str]) -> dict[str, Any]:
     """The flags among these that were given, as keyword arguments."""
     found = {name: value for name in names if (value := getattr(given, name, None)) is not None}
-    if "how" in found:
-        pairs = [text.rpartition("=") for text in found["how"]]
-        found["how"] = pairs[0][2] if len(pairs) == 1 and not pairs[0][0] else {n: how for n, _, how in pairs}
+    for name in found.keys() & {"how", "resampling"}:
+        pairs = [text.rpartition("=") for text in found[name]]
+        found[name] = pairs[0][2] if len(pairs) == 1 and not pairs[0][0] else {n: how for n, _, how in pairs}
     return {name: dict(value) if name in ("start", "fixed") else value for name, value in found.items()}
 
 
@@ -144,8 +146,14 @@ def fit(given: Namespace) -> None:
     print(model if given.output is None else f"{model}\n\nWrote {given.output}")
 
 
-def _grid(given: Namespace, source: Any) -> xr.Dataset:
-    return open_grid(source, spacing=given.spacing, bounds=given.extent, crs=given.grid_crs)
+def _grid(given: Namespace, source: Any, formulas: Iterable[str]) -> xr.Dataset:
+    """Each raster is resampled as suits its use in the formulas, unless ``--resampling`` says otherwise."""
+    parsed = []
+    for formula in formulas:
+        with suppress(FormulaError):  # The fit says what is wrong with it.
+            parsed.append(parse(f"y ~ {formula.rpartition('~')[2]}"))
+    resampling = _chosen(given, ["resampling"]).get("resampling")
+    return open_grid_for(uses(*parsed), source, given.spacing, given.extent, given.grid_crs, resampling)
 
 
 def predict(given: Namespace) -> None:
@@ -157,7 +165,8 @@ def predict(given: Namespace) -> None:
     model = open_fit(given.fit)
     check_output(given)
     if not targets or is_raster(targets[0]) or _chosen(given, GRID):
-        target = _grid(given, rasters(given) or given.target)
+        formulas = [model.formula] if isinstance(model, Fit) else [p.formula for p in model._batch.panels]
+        target = _grid(given, rasters(given) or given.target, formulas)
     else:
         target = open_target(targets, **_chosen(given, READING))
     check_output(given, target)
@@ -186,7 +195,8 @@ def make_map(given: Namespace) -> None:
             raise ModelError("--picture draws one fit. Leave it out, or give one formula and no --by.")
         figure = new_figure(given.picture)
         check_place(given.picture, [*read_files(given), Path(given.output).expanduser()])
-    grid = _grid(given, rasters(given)) if given.raster else None
+    terms = [*split_inputs(given.inputs)[1], *(given.varying or ()), given.scale or "1"]
+    grid = _grid(given, rasters(given), terms) if given.raster else None
     dataset = _stations(given)
     if grid is None:
         grid = dataset.stlmm(project=given.project).grid(

@@ -15,6 +15,6 @@ def in_flags(message: str) -> str:
     flags = [
         f"--{name.replace('_', '-')}"
         for name in named
-        if name in {*READING, *MODEL, "by", "buffer", "chunks", "project", "spacing", "max_gap"}
+        if name in {*READING, *MODEL, "by", "buffer", "chunks", "project", "spacing", "resampling", "max_gap"}
     ]
     return f"{message} (On the command line: {', '.join(flags)}.)" if flags else message

@@ -9,8 +9,10 @@ import xarray as xr
 
 from xstlmm.errors import DataError, FileError, LayoutError, warn
 from xstlmm.extras import need
-from xstlmm.stations.crs import system, to_wkt, transform, wgs84
+from xstlmm.io.globe import crosses_antimeridian, in_degrees
+from xstlmm.stations.crs import system, to_wkt, wgs84
 from xstlmm.stations.space import convert, read_positions, unwrap
+from xstlmm.stations.targets.size import require_room_for_places
 from xstlmm.stations.targets.target import Target
 from xstlmm.stations.values import as_text
 from xstlmm.wording import agreeing
@@ -18,6 +20,8 @@ from xstlmm.wording import agreeing
 REGION = "region"
 _SLIVER = 1e-9
 """A smaller share of a cell is rounding along a common edge."""
+_WIDE = 10
+"""A cell of a projected grid that spans more degrees of longitude lies near a pole, and its edges are curved."""
 
 
 class Cover(NamedTuple):
@@ -40,7 +44,9 @@ def _read(path: str | os.PathLike[str]) -> Any:
         raise FileError(f"by names the file {str(path)!r}, which does not exist.")
     geopandas = need("geopandas", "Reading polygons")
     try:
-        found = geopandas.read_parquet(file) if "parquet" in file.suffix else geopandas.read_file(file)
+        found = (
+            geopandas.read_parquet(file) if "parquet" in file.suffix.lower() else geopandas.read_file(file)
+        )
     except (RuntimeError, OSError, ValueError) as error:
         raise FileError(f"{str(path)!r} cannot be read as polygons: {error}") from error
     if not is_polygons(found):
@@ -88,6 +94,23 @@ def _outlines(target: Target, crs: str | None) -> np.ndarray:
     return np.stack([x, y], axis=-1)
 
 
+def _cells(target: Target, crs: str | None) -> tuple[np.ndarray, np.ndarray]:
+    """The places that have a position, and their cells or points as geometries in this CRS."""
+    import shapely
+
+    require_room_for_places(len(target.points), 700, "Laying polygons over the target")
+    outlines = _outlines(target, crs)
+    known = np.flatnonzero(np.isfinite(outlines).all(axis=(1, 2)))
+    if outlines.shape[1] == 1:
+        return known, shapely.points(outlines[known, 0])
+    cells, own = shapely.polygons(outlines[known]), target.layout.crs
+    if own and own != crs and (not system(own).geographic or system(own).rotated):
+        wide = np.ptp(outlines[known, :, 0], axis=1) > _WIDE
+        if wide.any():
+            cells[wide] = in_degrees(shapely.polygons(_outlines(target, own)[known[wide]]), own)
+    return known, cells
+
+
 def _shapes(frame: Any, target: Target) -> tuple[np.ndarray, str | None]:
     """The polygons and a CRS for both: the target's if they share it, else longitude and latitude."""
     import shapely
@@ -105,11 +128,11 @@ def _shapes(frame: Any, target: Target) -> tuple[np.ndarray, str | None]:
         )
     shapes = np.array(frame.geometry.values)
     crs = target.layout.crs
-    if crs and not frame.crs.equals(crs, ignore_axis_order=True):
-        own = to_wkt(frame.crs)
-        crs = wgs84()
-        shapes = shapely.segmentize(shapes, np.nan_to_num(shapely.length(shapes)) / 400 + 1e-9)
-        shapes = shapely.transform(shapes, lambda xy: np.column_stack(transform(own, wgs84(), *xy.T)))
+    if crs and (
+        not frame.crs.equals(crs, ignore_axis_order=True)
+        or (frame.crs.is_geographic and crosses_antimeridian(shapes))
+    ):
+        shapes, crs = in_degrees(shapes, to_wkt(frame.crs)), wgs84()
     return shapely.make_valid(shapes), crs
 
 
@@ -119,10 +142,9 @@ def cover(polygons: Any, target: Target) -> Cover:
     import shapely
 
     shapes, crs = _shapes(frame, target)
-    outlines = _outlines(target, crs)
-    known = np.flatnonzero(np.isfinite(outlines).all(axis=(1, 2)))
-    points = outlines.shape[1] == 1
-    cells = shapely.points(outlines[known, 0]) if points else shapely.polygons(outlines[known])
+    known, cells = _cells(target, crs)
+    points = not shapely.get_dimensions(cells).any()
+    projected = crs != target.layout.crs and not target.layout.geographic
     tree = shapely.STRtree(cells)
     found = []
     for turn in (0, -360, 360) if crs and system(crs).geographic else (0,):
@@ -133,9 +155,16 @@ def cover(polygons: Any, target: Target) -> Cover:
         if not points:
             cut = ~shapely.contains_properly(turned[polygon], cells[cell])
             edge = shapely.make_valid(cells[cell[cut]])
-            shares[cut] = shapely.area(shapely.intersection(turned[polygon[cut]], edge)) / shapely.area(edge)
+            parts = np.stack([shapely.intersection(turned[polygon[cut]], edge), edge])
+            if projected:  # Degrees would give too much weight to the poleward side of its cells.
+                parts = shapely.transform(parts, lambda xy: np.c_[xy[:, 0], np.sin(np.radians(xy[:, 1]))])
+            shares[cut] = np.divide(*shapely.area(parts))
         found.append([part[shares > _SLIVER] for part in (known[cell], polygon, shares)])
     places, members, shares = map(np.concatenate, zip(*found, strict=True))
+    # A place on the antimeridian meets a polygon on both sides of it.
+    pairs, pair = np.unique(members * len(target.points) + places, return_inverse=True)
+    members, places = np.divmod(pairs, len(target.points))
+    shares = np.bincount(pair, shares).clip(max=1)
     outside = np.setdiff1d(np.arange(len(frame)), members)
     if len(outside) == len(frame):
         fault = "The polygon misses" if len(frame) == 1 else f"None of the {len(frame):,} polygons meets"

@@ -2,6 +2,7 @@
 
 import math
 import threading
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,21 +11,37 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xstlmm.errors import LayoutError
+from xstlmm.errors import LayoutError, SizeError
 from xstlmm.extras import need
 from xstlmm.io.cells import GridCells
+from xstlmm.io.kinds import KIND, full_turn
+from xstlmm.stations.formula.uses import CLASSES, DIRECTION, QUANTITY
 from xstlmm.stations.layout import Layout
+from xstlmm.stations.targets.conform import RESAMPLED
 from xstlmm.stations.values import private
 
 _BLOCK, _WINDOW = 1024, 4096
 """The most cells along a block of the result, and about the most along the part of the source that it reads."""
+_MOST_READ, _MOST_IN_A_CELL, _MOST_BLOCKS = 1e11, 2.5e8, 100_000
+"""Limits on the source's cells that are read for one time, on those under one new cell, and on a field's tasks."""
+METHODS = {"mean": "average", "mode": "mode", "nearest": "nearest", "linear": "bilinear", "circular": ""}
+"""Each with GDAL's name for it."""
+_DEFAULTS = {QUANTITY: ("linear", "mean"), CLASSES: ("nearest", "mode"), DIRECTION: ("circular", "circular")}
+"""For finer or like cells, and for coarser ones."""
+_FLAT = -1
+"""The aspect that GIS programs give to level ground."""
 _WARPING = threading.Lock()
 """rasterio changes the filters of warnings while it warps, which two threads must not do at once."""
 _UNKNOWN = 'LOCAL_CS["unknown",UNIT["metre",1]]'
 
 
-def resample(ds: xr.Dataset, layout: Layout, cells: GridCells, title: str) -> xr.Dataset:
-    """The fields of a grid on `cells.dims`, without coordinates there. Cells that coincide keep their values."""
+def resample(
+    ds: xr.Dataset, layout: Layout, cells: GridCells, title: str, methods: Mapping[str, str]
+) -> xr.Dataset:
+    """The fields of a grid on `cells.dims`, without coordinates there. Cells that coincide keep their values.
+
+    A field that `methods` does not name gets the default of its kind.
+    """
     own = GridCells.of(ds, layout, title)
     dims = (*ds.variables[layout.y].dims, *ds.variables[layout.x].dims)
     rows, columns = (_same(own, cells, axis) for axis in (1, 0))
@@ -36,10 +53,16 @@ def resample(ds: xr.Dataset, layout: Layout, cells: GridCells, title: str) -> xr
             data = data[..., rows, :][..., columns]
         else:
             need("rasterio", f"Putting {title} on other cells")
-            classes = (
-                field.encoding.get("classes") or "flag_values" in field.attrs or data.dtype.itemsize == 1
-            )
-            data = _warped(data, own, cells, bool(classes), title)
+            if data.dtype.kind not in "fiub":
+                raise LayoutError(
+                    f"{name!r} of {title} holds no numbers, so it cannot be put on other cells. Drop it, or give "
+                    "its classes whole numbers."
+                )
+            stated = methods.get(str(name))
+            choices = (stated, stated) if stated else _DEFAULTS[field.attrs.get(KIND, QUANTITY)]
+            data, method = _warped(data, own, cells, choices, full_turn(field.attrs), title)
+            variable.attrs.pop(RESAMPLED, None)
+            variable.attrs |= {} if stated else {RESAMPLED: method}
         fields[name] = xr.Variable((*variable.dims[:-2], *cells.dims), data, variable.attrs)
     others = {
         n: c.variable for n, c in ds.coords.items() if not {*c.dims} & {*dims} and n != layout.grid_mapping
@@ -62,7 +85,23 @@ def _same(own: GridCells, cells: GridCells, axis: int) -> Any:
     return slice(index[0], index[-1] + 1) if (np.diff(index) == 1).all() else index
 
 
-def _warped(data: da.Array, own: GridCells, cells: GridCells, classes: bool, title: str) -> da.Array:
+def _check_size(read: float, ratio: float, blocks: int, title: str) -> None:
+    for count, most, what in (
+        (read, _MOST_READ, "cells to be read"),
+        (min(ratio**2, read), _MOST_IN_A_CELL, "of its cells in each new one"),
+        (blocks, _MOST_BLOCKS, "blocks"),
+    ):
+        if count > most:
+            raise SizeError(
+                f"Putting {title} on other cells needs {count:,.0f} {what}, more than {most:,.0f}. Take a part, "
+                "with bounds= or fewer times, or coarsen it first, as with gdalwarp."
+            )
+
+
+def _warped(
+    data: da.Array, own: GridCells, cells: GridCells, choices: tuple[str, str], turn: float, title: str
+) -> tuple[da.Array, str]:
+    """The values on the cells, and the method: the first of the `choices`, or the second if the cells are coarser."""
     own = replace(own, crs=own.crs or cells.crs)
     cells = replace(cells, crs=cells.crs or own.crs)
     west, south, east, north = cells.box(own.crs)
@@ -74,12 +113,15 @@ def _warped(data: da.Array, own: GridCells, cells: GridCells, classes: bool, tit
             own = replace(own, steps=(abs(own.steps[0]), own.steps[1]))
             data = data[..., order]
         own = replace(own, x=x)
-    if _window(own, cells) is None:
+    if (under := _window(own, cells)) is None:
         raise LayoutError(f"{title} does not overlap the grid. Check its CRS and the bounds.")
     area = (east - west) * (north - south) / abs(own.steps[0] * own.steps[1])
     ratio = math.sqrt(area / (cells.x.size * cells.y.size)) if math.isfinite(area) else 1
-    method = (("bilinear", "average"), ("nearest", "mode"))[classes][ratio > 1.2]
+    method = choices[ratio > 1.2]
+    gdal = METHODS[method] or METHODS[_DEFAULTS[QUANTITY][ratio > 1.2]]
     size = int(np.clip(_WINDOW / ratio, 1, _BLOCK))
+    blocks = math.prod(data.numblocks[:-2]) * math.ceil(cells.x.size / size) * math.ceil(cells.y.size / size)
+    _check_size(math.prod(int(part.stop - part.start) for part in under), ratio, blocks, title)
     dtype = np.result_type(data.dtype, np.float32)
 
     def block(layer: da.Array, row: int, column: int) -> da.Array:
@@ -87,20 +129,20 @@ def _warped(data: da.Array, own: GridCells, cells: GridCells, classes: bool, tit
         shape = (*layer.shape[:-2], part.y.size, part.x.size)
         if (window := _window(own, part)) is None:
             return da.full(shape, np.nan, dtype=dtype)
-        task = dask.delayed(_warp, pure=True)(
-            layer[(..., *window)].astype(dtype), _placed(own.part(*window)), _placed(part), shape, method
-        )
+        given = layer[(..., *window)].astype(dtype), _placed(own.part(*window)), _placed(part), shape, gdal
+        if method == "circular":
+            task = dask.delayed(_warp_directions, pure=True)(turn, *given)
+        else:
+            task = dask.delayed(_warp, pure=True)(*given)
         return da.from_delayed(task, shape, dtype)
 
     def whole(layer: da.Array) -> da.Array:
         rows, columns = (range(0, axis.size, size) for axis in (cells.y, cells.x))
         return da.block([[block(layer, row, column) for column in columns] for row in rows])
 
-    return (
-        whole(data)
-        if data.ndim == 2
-        else da.concatenate([whole(data.blocks[at]) for at in range(data.numblocks[0])])
-    )
+    if data.ndim == 2:
+        return whole(data), method
+    return da.concatenate([whole(data.blocks[at]) for at in range(data.numblocks[0])]), method
 
 
 def _window(own: GridCells, cells: GridCells) -> tuple[slice, slice] | None:
@@ -134,12 +176,26 @@ def _warp(
     from affine import Affine
     from rasterio.warp import Resampling, reproject
 
+    # Without XSCALE and YSCALE, GDAL widens a linear kernel by each block's own ratio of cells.
     result = np.full(shape, np.nan, values.dtype)
     for at in np.ndindex(shape[:-2]):  # one by one, since GDAL joins the nodata of bands
         with _WARPING:
             reproject(
                 np.ascontiguousarray(values[at]), result[at], src_transform=Affine(*source[0]), src_crs=source[1],
                 dst_transform=Affine(*target[0]), dst_crs=target[1], src_nodata=np.nan, dst_nodata=np.nan,
-                resampling=Resampling[method],
+                resampling=Resampling[method], XSCALE=1, YSCALE=1,
             )  # fmt: skip
     return result
+
+
+def _warp_directions(turn: float, values: np.ndarray, *placing: Any) -> np.ndarray:
+    """The direction of the mean unit vector. Level cells do not count, and stay level where there are no others."""
+    signed = ((values < 0) & (values != _FLAT)).any()
+    flat = (values == _FLAT) & ~signed
+    angles = np.where(flat, np.nan, values.astype(float) * (2 * np.pi / turn))
+    found = np.arctan2(_warp(np.sin(angles), *placing), _warp(np.cos(angles), *placing)) * (turn / 2 / np.pi)
+    found = (found if signed else found.round(9) % turn).astype(values.dtype)
+    if flat.any():
+        level = _warp(np.where(flat, values, np.nan), *placing)
+        found[np.isnan(found) & ~np.isnan(level)] = _FLAT
+    return found

@@ -13,6 +13,7 @@ from xstlmm.stations.clock import Clock, show_time, time_labels
 from xstlmm.stations.layout import Layout, Stated
 from xstlmm.stations.recognition.finder import find_places
 from xstlmm.stations.space import convert, crs_units, read_positions, unwrap
+from xstlmm.stations.targets.voids import without_voids
 from xstlmm.stations.units import kilometres
 from xstlmm.stations.values import as_text, private
 from xstlmm.wording import agreeing, counted, listed
@@ -44,7 +45,7 @@ def sample(ds: xr.Dataset, stated: Stated, grid: Any) -> xr.Dataset:
         raise DataError("The grid has no variables to sample. Open a raster with open_grid.")
     for name in map(str, fields):
         field = grid.variables[name].isel({dim: xr.Variable("_place", at) for dim, at in index.items()})
-        field = private(field.compute()).transpose("_place", ...)
+        field = private(without_voids(field.compute(), name)).transpose("_place", ...)
         field = field.where(xr.Variable("_place", inside), "" if field.dtype.kind == "U" else np.nan)
         check_values(name, field.values)
         empty = field.isnull().values.reshape(x.size, -1).all(axis=1) & inside

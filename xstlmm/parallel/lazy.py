@@ -1,5 +1,6 @@
 """Lazy prediction: one task factorises, a few reduce Σ⁻¹ for runs of times, and one a chunk predicts."""
 
+import math
 import uuid
 from collections.abc import Mapping, Sequence
 from functools import lru_cache, partial
@@ -15,7 +16,7 @@ from dask.highlevelgraph import HighLevelGraph
 from xstlmm.engine.arrays import blocks
 from xstlmm.engine.predict.kriging import Cells, Kriging, Stage
 from xstlmm.engine.solvers.base import Solver
-from xstlmm.errors import LayoutError, collect_warnings, warn_once
+from xstlmm.errors import LayoutError, SizeError, collect_warnings, warn_once
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.results.request import Request
 from xstlmm.model.tiling import is_exact
@@ -29,6 +30,8 @@ from xstlmm.stations.targets.target import Target
 
 Member = tuple[FittedModel, Share]
 _CHUNK = 32e6
+_MOST_CHUNKS = 500_000
+"""Each takes about 8 kB and a millisecond in the graph."""
 _MERGED = 32
 """Chunks of a tiled prediction are worked out together, up to this share of the memory budget."""
 
@@ -49,13 +52,18 @@ def chunk_sizes(
         chunks if isinstance(chunks, Mapping) else {} if chunks is None else dict.fromkeys(sizes, chunks)
     )
     try:
-        return da.core.normalize_chunks(
+        found = da.core.normalize_chunks(
             tuple(wanted.values()), [sizes[dim] for dim in wanted], int(min(_CHUNK, memory / 32)), float
         )
     except (ValueError, TypeError, ZeroDivisionError, NotImplementedError) as error:
         raise LayoutError(
             f"chunks={chunks!r} will not do ({error}). Give sizes, as in chunks={{'time': 12}}."
         ) from None
+    if (count := math.prod(map(len, found))) > _MOST_CHUNKS:
+        raise SizeError(
+            f"The result would have {count:,} chunks, more than {_MOST_CHUNKS:,}. Give larger chunks=, or fewer times."
+        )
+    return found
 
 
 def _factorise(kriging: Kriging, *after: Any) -> tuple[Kriging, Solver | None]:

@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -78,7 +79,8 @@ def system(wkt: str) -> System:
     import pyproj
 
     crs = pyproj.CRS.from_wkt(wkt)
-    with warnings.catch_warnings():
+    cf: dict[str, Any] = {}
+    with warnings.catch_warnings(), suppress(KeyError):  # pyproj wants every parameter of a rotated pole
         warnings.simplefilter("ignore")  # about parameters that CF cannot hold, which crs_wkt keeps
         cf = {key: value for key, value in crs.to_cf().items() if value is not None}
     axis = crs.axis_info[0]

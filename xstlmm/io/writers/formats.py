@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from functools import partial
@@ -27,7 +28,7 @@ _FORMATS = {
 _MODULES = {"GeoTIFF": "rasterio", "Parquet": "pyarrow", "Zarr": "zarr"}
 _OTHERS = re.compile(
     r"\.(txt|xlsx?|ods|json|geojson|gpkg|shp|kml|asc|img|grd|grib2?|grb2?|png|jpe?g|pdf|svg|html?|zip|gz|bz2|xz|tar|"
-    r"pkl|pickle|npy|npz|mat|rds|feather|arrow|db|sqlite)"
+    r"tgz|zst|lz4|7z|rar|pkl|pickle|npy|npz|mat|rds|feather|arrow|db|sqlite)"
 )
 
 
@@ -84,13 +85,26 @@ def write(
     paths = file_names(result, Path(path))
     for each in paths.values():
         check_place(each, inputs)
-    with ExitStack() as stack:
-        drafts = {name: stack.enter_context(replacing(each)) for name, each in paths.items()}
-        write_geotiffs(result, drafts, progress)
-    for each in paths.values():  # GDAL would show the statistics and overviews of the earlier file
-        for ending in (".aux.xml", ".ovr"):
-            Path(f"{each}{ending}").expanduser().unlink(missing_ok=True)
-    return list(paths.values())
+    with ExitStack() as tidying:
+        with ExitStack() as stack:
+            drafts = {name: stack.enter_context(replacing(each)) for name, each in paths.items()}
+            # A CRS that GeoTIFF's keys cannot hold, such as a rotated pole, goes into a file beside it.
+            notes = {name: Path(f"{draft}.aux.xml") for name, draft in drafts.items()}
+            for note in notes.values():
+                tidying.callback(note.unlink, missing_ok=True)
+            write_geotiffs(result, drafts, progress)
+        written = []
+        for name, each in paths.items():
+            for ending in (
+                ".aux.xml",
+                ".ovr",
+            ):  # GDAL would show the statistics and overviews of the earlier file
+                Path(f"{each}{ending}").expanduser().unlink(missing_ok=True)
+            written.append(each)
+            if notes[name].exists():
+                written.append(Path(f"{each}.aux.xml"))
+                shutil.move(notes[name], written[-1].expanduser())
+    return written
 
 
 _WRITERS: dict[str, Callable[[xr.Dataset, Path, bool | None], None]] = {

@@ -14,6 +14,7 @@ import xarray as xr
 from xstlmm.errors import FileError, LayoutError
 from xstlmm.extras import need
 from xstlmm.io.cells import GridCells
+from xstlmm.io.kinds import KIND
 from xstlmm.io.writers.slabs import slabs
 from xstlmm.stations.clock import show_time
 from xstlmm.stations.layout import Layout, Stated
@@ -67,6 +68,7 @@ def write_geotiffs(result: xr.Dataset, paths: Mapping[str, Path], progress: bool
         cells = GridCells(cells.x - 360, cells.y, cells.steps, cells.crs)
     layers = {name: [dim for dim in fields[name].dims if dim not in (row, column)] for name in paths}
     with ExitStack() as stack:
+        stack.enter_context(rasterio.Env(GDAL_PAM_ENABLED="YES"))  # or a rotated pole's CRS would be lost
         files = {}
         for name, path in paths.items():
             count = math.prod(fields.sizes[dim] for dim in layers[name])
@@ -101,5 +103,5 @@ def _describe(file: Any, name: str, fields: xr.Dataset, dims: list, layout: Layo
     file.descriptions = [" ".join(parts) or name for parts in product(*labels)]
     file.units = [str(attrs.get("units", ""))] * file.count
     file.update_tags(
-        variable=name, **{key: str(attrs[key]) for key in ("long_name", "comment") if key in attrs}
+        variable=name, **{key: str(attrs[key]) for key in ("long_name", "comment", KIND) if key in attrs}
     )

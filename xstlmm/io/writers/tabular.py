@@ -1,6 +1,7 @@
 """Results as tables, with a row for each cell."""
 
 import gzip
+import io
 import json
 import re
 from collections.abc import Iterator
@@ -83,7 +84,12 @@ def write_text(result: xr.Dataset, path: Path, progress: bool | None, separator:
     ]
     exact = {unit: all(((v == v.astype(f"M8[{unit}]")) | np.isnat(v)).all() for v in dates) for unit in "Ds"}
     form = "%Y-%m-%d" if exact["D"] else "%Y-%m-%d %H:%M:%S" + ("" if exact["s"] else ".%f")
-    with (gzip.open if path.suffix == ".gz" else open)(path, "wt", encoding="utf-8", newline="") as file:
+    with (
+        path.open("wb") as raw,
+        # Without a name, so that `gunzip -N` does not restore that of the hidden draft.
+        gzip.GzipFile("", "wb", fileobj=raw) if path.suffix.lower() == ".gz" else raw as stream,
+        io.TextIOWrapper(stream, encoding="utf-8", newline="") as file,
+    ):
         for count, frame in enumerate(_frames(result, progress)):
             for name in frame.select_dtypes(
                 exclude=["number", "bool", "datetime", "datetimetz", "timedelta"]

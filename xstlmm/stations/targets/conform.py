@@ -1,5 +1,6 @@
 """A user's target brought into one form: with a CRS, a time axis, and the covariates that a fit needs."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from xstlmm.stations.clock import NUMBERS, show_time, time_labels
 from xstlmm.stations.covariates import is_from_time
 from xstlmm.stations.crs import system, wgs84
 from xstlmm.stations.foreign import plain_dataset
+from xstlmm.stations.formula.uses import CLASSES, DIRECTION, QUANTITY, uses
 from xstlmm.stations.layout import DEGREES, Layout, Stated
 from xstlmm.stations.network import Network
 from xstlmm.stations.panel import Panel
@@ -18,9 +20,19 @@ from xstlmm.stations.recognition.finder import find_places
 from xstlmm.stations.recognition.search import Search
 from xstlmm.stations.space import could_be_degrees, read_positions, unwrap
 from xstlmm.stations.targets.periods import requested_times, warn_if_naive
+from xstlmm.stations.targets.size import require_room_for_places
+from xstlmm.stations.targets.voids import without_voids
 from xstlmm.stations.units import KILOMETRES, known_unit, same_units
 from xstlmm.stations.values import PERIOD, RANGES, ZONE, time_marks
 from xstlmm.wording import counted, near_names
+
+RESAMPLED = "stlmm_resampled"
+"""The attribute in which `open_grid` records a method of resampling that it chose itself."""
+_SUITED = {
+    CLASSES: ("mode", "nearest"),
+    DIRECTION: ("circular", "nearest"),
+    QUANTITY: ("mean", "linear", "nearest", "circular"),
+}
 
 
 def as_dataset(target: xr.Dataset | xr.DataArray, *panels: Panel) -> xr.Dataset:
@@ -41,6 +53,7 @@ def place(panel: Panel, ds: xr.Dataset) -> tuple[xr.Dataset, Layout]:
     """The target with at least one place dimension, and its layout in terms that the fit can measure."""
     fitted = panel.network.layout
     layout = find_places(ds, Stated(), like=fitted)
+    require_room_for_places(math.prod(ds.sizes[dim] for dim in layout.place_dims))
     if not layout.place_dims:
         dim = fitted.place_dims[0] if len(fitted.place_dims) == 1 else "station"
         ds = ds.set_coords([layout.x, layout.y])
@@ -191,7 +204,9 @@ def covariates(panel: Panel, ds: xr.Dataset, layout: Layout, times: np.ndarray) 
     for name in needed(panel):
         fitted = panel.data.variables[name]
         if name in ds.variables:
-            found[name] = ds.variables[name]
+            on_grid = len(layout.place_dims) == 2 and fitted.dtype.kind not in "US"
+            found[name] = without_voids(ds.variables[name], name) if on_grid else ds.variables[name]
+            _check_resampling(panel, name, found[name].attrs.get(RESAMPLED))
             _check_units(name, fitted.attrs.get("units"), found[name].attrs.get("units"))
         elif name in _on_time_only(panel):
             rows = match_times(network.times, times)
@@ -209,6 +224,19 @@ def covariates(panel: Panel, ds: xr.Dataset, layout: Layout, times: np.ndarray) 
                 f"predict. Add it, target.assign({name}=...). {near_names(name, ds.variables)}"
             )
     return found
+
+
+def _check_resampling(panel: Panel, name: str, method: str | None) -> None:
+    use = uses(panel.design.formula).get(name) if method else None
+    if use and method not in _SUITED[use]:
+        done = (
+            "took it for classes, and kept the most frequent" if method == "mode" else "averaged its values"
+        )
+        warn(
+            f"The formula takes {name!r} as {'' if use == CLASSES else 'a '}{use}, but open_grid {done} in each "
+            f"cell. Open it with resampling={{{name!r}: {_SUITED[use][0]!r}}}.",
+            topic=f"resampling of {name}",
+        )
 
 
 def _check_units(name: str, fitted: object, given: object) -> None:
