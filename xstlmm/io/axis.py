@@ -47,9 +47,7 @@ class TimeAxis:
         """The times that occur, or their bins. Bins of whole days follow the local clock."""
         local = readings.time
         station = readings.station.astype(int, copy=False)
-        shift = (
-            None if readings.zone is None else offsets(readings.zone, readings.longitudes[readings.station])
-        )
+        shift = None if readings.zone is None else offsets(readings.zone, local, station, readings.longitudes)
         moment, moments = pd.factorize(local if shift is None else local - shift, sort=True)
         exact = cls(station, moments, moment, moments, moment)
         if not freq:
@@ -72,15 +70,20 @@ class TimeAxis:
         return cls(station, moments, moment, times, step, widths)
 
     @cached_property
-    def _elapsed(self) -> np.ndarray:
+    def elapsed(self) -> np.ndarray:
+        """The seconds from the first moment to each."""
         return _seconds(self.moments, self.moments[:1])
+
+    def cells(self, rows: np.ndarray) -> np.ndarray:
+        """The flat places of some readings in an array on (station, time)."""
+        return self.station[rows] * len(self.times) + self.step[rows]
 
     def rhythm(self, rows: np.ndarray | slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
         """Each station's usual seconds between some readings, and whether half of its steps are that long."""
         cells = np.sort(self.station[rows] * len(self.moments) + self.moment[rows])
         station, moment = np.divmod(cells, len(self.moments))
         follows = (np.diff(station) == 0) & (np.diff(moment) > 0)
-        steps = pd.Series(np.diff(self._elapsed[moment])[follows])
+        steps = pd.Series(np.diff(self.elapsed[moment])[follows])
         owners = station[1:][follows]
         every = range(self.station.max() + 1)
         usual = steps.groupby(owners).quantile(0.5, "lower").reindex(every).fillna(steps.median()).to_numpy()
@@ -100,7 +103,7 @@ class TimeAxis:
         """Warn if stamps that differ a little make several times of one."""
         if self.moments.dtype.kind not in "MO" or len(self.moments) < 4:
             return
-        gaps = np.diff(self._elapsed)
+        gaps = np.diff(self.elapsed)
         if gaps.min() > _CLOSE * gaps.max() or len(self.station) > 0.7 * len(gaps) * (self.station.max() + 1):
             return
         usual = self.rhythm(np.flatnonzero(self.station % (self.station.max() // 200 + 1) == 0))[0]

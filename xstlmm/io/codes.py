@@ -1,5 +1,7 @@
 """Numbers that stand for "missing": those that the user lists, and those that nothing else can be."""
 
+from typing import Any
+
 import numpy as np
 
 from xstlmm.errors import warn
@@ -46,13 +48,23 @@ def without_stray_fills(values: np.ndarray, options: ReadOptions, limits: tuple[
     return np.where(coded & (values >= low) & (values <= high), values, masked)
 
 
-def without_unlisted_fills(name: str, values: np.ndarray, options: ReadOptions) -> np.ndarray:
-    """Measurements with NaN for codes such as -999 that nobody listed, unless `missing=` is an empty list."""
+def without_unlisted_fills(name: str, values: Any, options: ReadOptions) -> Any:
+    """A column with NaN for codes such as -999 that nobody listed, unless `missing=` is an empty list.
+
+    Codes are a few numbers far below all others: with a customary one among them, or whole and repeated.
+    """
+    if options.keep_codes or values.dtype.kind != "f":
+        return values
     coded = values < _CERTAIN
-    if options.keep_codes or not coded.any() or (values[~coded] < _CERTAIN / 4).any():
+    if not coded.any() or (values[~coded] < _CERTAIN / 4).any():
         return values
     codes = np.unique(values[coded]).tolist()
-    if len(codes) > 4 or np.isinf(codes[0]) or not np.isclose(np.c_[codes], FILL_VALUES, rtol=2e-7).any():
+    if len(codes) > 10 or np.isinf(codes[0]):
+        return values
+    customary = len(codes) <= 4 and np.isclose(np.c_[codes], FILL_VALUES, rtol=2e-7).any()
+    rest = values[values >= _CERTAIN]
+    repeated = all(map(float.is_integer, codes)) and 2 * len(codes) <= coded.sum() < len(rest)
+    if not (customary or (repeated and np.ptp(rest) < (rest.min() - codes[-1]) / 4)):
         return values
     warn(
         f"{name!r} holds {' and '.join(f'{code:g}' for code in codes)} ({counted(coded.sum(), 'time(s)')}), "

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from xstlmm.errors import LayoutError
+from xstlmm.io.readings import LIMIT
 from xstlmm.io.tables.positions import Axes
 from xstlmm.io.tables.table import distinct_names
 from xstlmm.stations.crs import system, wgs84
@@ -30,7 +31,7 @@ def chosen(measured: Sequence[str], others: Sequence[str], wanted: Sequence[str]
         if not matches:
             raise LayoutError(f"variables={name!r} is not in the data. {near_names(name, names)}")
         found += matches
-    return [name for name in measured if name in found or not wanted]
+    return [name for name in measured if name in found or name.removesuffix(LIMIT) in found or not wanted]
 
 
 def station_variables(stations: pd.DataFrame, attrs: Mapping[str, dict[str, Any]]) -> dict[str, xr.Variable]:

@@ -15,7 +15,7 @@ from xstlmm.io.options import ReadOptions
 from xstlmm.io.readings import join_readings
 from xstlmm.io.tables.shapes import from_tables, table_readings
 from xstlmm.io.tables.sites import id_columns, with_sites
-from xstlmm.io.tables.table import Table, stack_tables
+from xstlmm.io.tables.table import SINCE, Table, stack_tables
 from xstlmm.io.unstack import unstack
 
 Source: TypeAlias = str | os.PathLike | Sequence[str | os.PathLike] | pd.DataFrame
@@ -147,7 +147,7 @@ def _open(path: Source, options: ReadOptions, *, target: bool) -> xr.Dataset:
     if found.datasets and (tables or archives.formats):
         raise _no_table(found.datasets[0].name)
     stated = options.sites is not None
-    sites = _sites(options) if stated else stack_tables(lists) if lists else None
+    sites = _sites(options, lists) if stated else stack_tables(lists) if lists else None
     options = replace(options, sites=sites)
     if found.datasets:
         result = from_netcdf(found.datasets, options, target=target)
@@ -164,13 +164,14 @@ def _open(path: Source, options: ReadOptions, *, target: bool) -> xr.Dataset:
     return result.assign_attrs(skipped_files=", ".join(found.skipped)) if found.skipped else result
 
 
-def _sites(options: ReadOptions) -> Table:
+def _sites(options: ReadOptions, beside: list[Table]) -> Table:
+    """The table that `sites=` names. The histories `beside` the readings outrank an archive's list of latest places."""
     found = gather(options.sites, replace(options, sites=None, station=(), time=(), variables=()))
     if found.datasets:
         raise _no_table(found.datasets[0].name)
     if not (tables := found.lists or found.tables):
         raise FileError(f"sites={options.sites!r} holds readings. Give the archive's list of stations.")
-    return stack_tables(tables)
+    return stack_tables([*tables, *(table for table in beside if found.lists and SINCE in table.names)])
 
 
 def _no_table(name: str) -> FileError:

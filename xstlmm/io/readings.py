@@ -8,11 +8,16 @@ import numpy as np
 import pandas as pd
 
 from xstlmm.errors import DataError, LayoutError
-from xstlmm.io.tables.positions import Axes, usual_positions
+from xstlmm.io.tables.positions import Axes, usual_rows
 from xstlmm.io.tables.table import categories, merge_attrs
 from xstlmm.io.zones import as_zones
 from xstlmm.stations.crs import system, transform, wgs84
 from xstlmm.stations.units import kilometres
+
+LIMIT = "_detection_limit"
+"""The suffix of the variable that holds another's detection limits."""
+CALM, EXTREME = "stlmm_calm", "stlmm_extreme"
+"""Attributes of an archive's element that no result keeps: a direction's code for a calm, and "min" or "max"."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +44,10 @@ class Readings:
         The (N,) time zones, unless all are UTC or unknown.
     remarks : frozenset
         The names in `values` that are flags or codes, of which a cell keeps the first.
+    period : ndarray or None
+        The (N,) seconds that the readings cover from their times: negative if these are the ends, NaN if unknown.
+    advice : str
+        What else may tell repeated readings apart.
     """
 
     stations: pd.DataFrame
@@ -51,6 +60,8 @@ class Readings:
     of_time: frozenset[str] = field(default_factory=frozenset)
     zone: pd.Categorical | None = None
     remarks: frozenset[str] = frozenset()
+    period: np.ndarray | None = None
+    advice: str = ""
 
     @property
     def longitudes(self) -> np.ndarray:
@@ -136,13 +147,10 @@ def join_readings(parts: Sequence[Readings], sources: Sequence[str]) -> Readings
     )
     codes, ids = pd.factorize(listed.index.to_numpy(object))
     own = np.split(codes, np.cumsum([len(part.stations) for part in parts])[:-1])
-    stations = listed.groupby(codes).first().set_axis(ids)
-    if axes:
-        counts = np.concatenate([np.bincount(p.station, minlength=len(p.stations)) + 1 for p in parts])
-        stations[axes.x], stations[axes.y] = usual_positions(
-            ids, codes, listed[axes.x].to_numpy(float), listed[axes.y].to_numpy(float),
-            "Give it another id in the later files to keep the places apart.", counts,
-        )  # fmt: skip
+    counts = np.concatenate([np.bincount(p.station, minlength=len(p.stations)) + 1 for p in parts])
+    cure = "Give it another id in the later files to keep the places apart."
+    stations = usual_rows(ids, codes, listed, axes, counts, cure).set_axis(ids)
+    periods = (np.full(len(part.time), np.nan) if part.period is None else part.period for part in parts)
     ends = np.cumsum([len(part.time) for part in parts])
 
     def where(row: int) -> str:
@@ -161,6 +169,8 @@ def join_readings(parts: Sequence[Readings], sources: Sequence[str]) -> Readings
         of_time=frozenset.union(*(part.of_time for part in parts)),
         zone=_join_zones(parts),
         remarks=frozenset.union(*(part.remarks for part in parts)),
+        period=np.concatenate(list(periods)) if any(part.period is not None for part in parts) else None,
+        advice="".join(dict.fromkeys(part.advice for part in parts)),
     )
 
 

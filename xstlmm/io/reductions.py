@@ -1,13 +1,13 @@
 """What a variable's readings stand for, and one value from several of them."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from xstlmm.io.tables.vocabulary import bracketed, words
+from xstlmm.io.tables.vocabulary import bare, bracketed, is_flag, key, words
 from xstlmm.stations.recognition.rules import plain
 from xstlmm.stations.units import known_unit
 
@@ -29,8 +29,13 @@ _OTHER_WORDS = {
     *("qc", "quality", "attributes", "cum", "cumulative", "ph", "anomaly", "mean", "avg", "max", "min"),
 }
 _DIRECTION_WORDS = re.compile(
-    r"(wind|wave)?(dir|direction|richtung|direccion|direcao)|wdir|wd|drct|bearing|azimuth"
+    r"(w[ie]nd|vind|wave)?(dir|direction|richtung|richting|riktning|retning|direccion|direcao|direzione)|wdir|wd|"
+    r"wdf\d|mwd|drct|bearing|azimuth"
 )
+_SPEED_WORDS = re.compile(
+    r"(w[ie]nd|vind)?(speed|spd|geschwindigkeit|snelheid|hastighet)|ws|wspd?|sknt|ff?|velocidade?|velocita|vitesse"
+)
+_GUST_WORDS = {"gust", "max", "maximum", "peak", "rajada"}
 
 
 def implied(name: str, attrs: Mapping[str, Any]) -> tuple[str, bool]:
@@ -72,12 +77,49 @@ def full_turn(name: str, attrs: Mapping[str, Any], values: np.ndarray) -> float 
         *words(str(attrs.get("long_name", ""))),
         *words(str(attrs.get("standard_name", ""))),
     ]
-    if not any(map(_DIRECTION_WORDS.fullmatch, said)) or {"std", "stddev", "deviation", "spread"} & set(said):
+    spread = {"std", "stddev", "deviation", "spread", "sd", "sd1", "sigma"} & set(said)
+    coded = key(name) == "dd" and bool((values > 36).any())  # the symbol in synoptic reports, but also a day
+    if spread or not (coded or any(map(_DIRECTION_WORDS.fullmatch, said))):
         return None
     if unit.startswith("rad"):
         return 2 * np.pi
+    if points := re.search(r"compass of (\d+)", str(attrs.get("long_name"))):
+        return float(points[1])
+    if re.search(r"\b(10'?s?|tens)( of)? ?(deg|°)", f"{unit} {name.replace('_', ' ').lower()}"):
+        return 36.0
     in_degrees = not unit or (unit.startswith(("deg", "°", "grad")) and not known_unit(unit))
-    return 360.0 if in_degrees and not (np.abs(values) > 360).any() else None
+    beyond = np.abs(values[np.abs(values) > 360])
+    return 360.0 if in_degrees and (len(np.unique(beyond)) <= 3 or beyond.max() <= 540) else None
+
+
+def speed_of(name: str, names: Sequence[str]) -> str | None:
+    """The wind speed that belongs to a direction: of several, the one whose name has most in common with it."""
+    own = set(words(bare(name)))
+    if not (key(name) in ("d", "dd") or any(map(_DIRECTION_WORDS.fullmatch, own))):
+        return None
+    if any(word.startswith(("wave", "mwd", "swell")) for word in own):
+        return None
+    speeds = {other: set(words(bare(other))) for other in names if other != name and not is_flag(other)}
+    fitting = [
+        other
+        for other, said in speeds.items()
+        if any(map(_SPEED_WORDS.fullmatch, said)) and bool(said & _GUST_WORDS) == bool(own & _GUST_WORDS)
+        if not said & {"unit", "id", "std", "min"} and ("current" in said) == ("current" in own)
+    ]
+    return max(fitting, key=lambda other: len(speeds[other] & own), default=None)
+
+
+def extreme(name: str) -> str | None:
+    """Whether a name is that of a "max" or a "min".
+
+    >>> extreme("AirT_Max"), extreme("tmin"), extreme("temp 10 min"), extreme("max_gust_dir")
+    ('max', 'min', None, None)
+    """
+    said = words(re.sub(r"\d[ _-]?min", "", name.split("(")[0], flags=re.IGNORECASE))
+    if any(_DIRECTION_WORDS.fullmatch(word) or word.endswith("time") for word in said) or is_flag(name):
+        return None
+    found = {match[1] for word in said if (match := re.fullmatch(r"t?(max|min)(im(um|a|o|ale?))?", word))}
+    return found.pop() if len(found) == 1 else None
 
 
 def combine(values: np.ndarray, cells: np.ndarray, how: str, turn: float | None) -> tuple[np.ndarray, ...]:

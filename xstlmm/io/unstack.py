@@ -1,7 +1,9 @@
 """Readings put on one time axis."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
 
 import dask
 import dask.array as da
@@ -9,12 +11,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xstlmm.errors import DataError, LayoutError, SizeError, warn
+from xstlmm.errors import DataError, LayoutError, SizeError, collect_warnings, warn
 from xstlmm.io.axis import TimeAxis
+from xstlmm.io.binning import Series, binned, longer_than_days, usual_method, without_overlaps
 from xstlmm.io.labels import chosen, label, station_variables
 from xstlmm.io.options import ReadOptions
-from xstlmm.io.readings import Readings, SparseColumns
-from xstlmm.io.reductions import CELL_METHODS, combine, full_turn, implied
+from xstlmm.io.readings import CALM, EXTREME, LIMIT, Columns, Readings, SparseColumns
+from xstlmm.io.reductions import CELL_METHODS, combine, full_turn, speed_of
 from xstlmm.io.tables.columns import is_given
 from xstlmm.io.tables.vocabulary import key
 from xstlmm.memory import format_size
@@ -39,10 +42,19 @@ def unstack(readings: Readings, options: ReadOptions, *, lean: bool = False) -> 
     axis = TimeAxis.of(readings, options.freq)
     _check_size((len(readings.stations), len(axis.times)), len(measured), len(axis.step), options)
     lean &= 8 * len(readings.stations) * len(axis.times) * len(measured) > _LARGE
-    variables = {}
-    for name in known:
-        if name in measured or name in readings.of_time:
-            variables[name] = _variable(readings, name, axis, asked.get(name), options, measured, lean)
+    days = cache(lambda: TimeAxis.of(readings, "1D"))
+    variables: dict[str, xr.Variable] = {}
+
+    def made(readings: Readings, name: str) -> xr.Variable:
+        return _variable(readings, name, axis, days, asked.get(name), options, measured, lean)
+
+    for name in sorted(known, key=lambda name: name.endswith(LIMIT)):
+        owner = name.removesuffix(LIMIT)
+        if name in measured and owner in variables and (options.freq or options.duplicates):
+            variables[name] = _limits(readings, owner, variables[owner], made)
+        elif name in measured or name in readings.of_time:
+            variables[name] = made(readings, name)
+    variables = {name: variables[name] for name in known if name in variables}
     coords = station_variables(readings.stations, readings.attrs)
     return label(coords, readings.axes, variables, axis.times)
 
@@ -73,19 +85,31 @@ def _check_size(shape: tuple[int, int], variables: int, count: int, options: Rea
 
 
 def _variable(
-    readings: Readings, name: str, axis: TimeAxis, asked: str | None, options: ReadOptions, measured: list[str],
-    lean: bool,
+    readings: Readings, name: str, axis: TimeAxis, days: Callable[[], TimeAxis], asked: str | None,
+    options: ReadOptions, measured: list[str], lean: bool,
 ) -> xr.Variable:  # fmt: skip
     """One variable, with repeats settled and then bins filled. Text and dates take a cell's first reading."""
     attrs = dict(readings.attrs.get(name, {}))
+    calm, declared = attrs.pop(CALM, None), attrs.pop(EXTREME, None)
     placed = name in measured
     rows, values, text = _given(readings, name)
     values = values if values.dtype.kind in "fMmO" else values.astype(float)
     numbers = values.dtype.kind == "f" and (asked is not None or name not in readings.remarks)
     turn = full_turn(name, attrs, values) if numbers else None
+    period = None if readings.period is None or not (placed and numbers) else readings.period[rows]
+    series = Series(name, rows, values, None if period is None or np.isnan(period).any() else period)
     if placed and numbers:
         check_values(name, values)
-    cells = axis.moment[rows] + (axis.station[rows] * len(axis.moments) if placed else 0)
+    how = "first"
+    if options.freq and numbers:
+        how = asked or usual_method(series, attrs, axis, bool(declared))
+        how = "first" if how == "mean" and not asked and options.duplicates == "first" else how
+    series = without_overlaps(series, axis, how == "sum")
+    cells = axis.moment[series.rows] + (axis.station[series.rows] * len(axis.moments) if placed else 0)
+    if turn and (how == "mean" or options.duplicates == "mean"):
+        averaged = np.full(len(cells), True) if how == "mean" else pd.Index(cells).duplicated(keep=False)
+        kept = ~(averaged & _without_direction(readings, series, turn, calm))
+        series, cells = series.at(kept), cells[kept]
     if not ((cells[1:] > cells[:-1]).all() or pd.Index(cells).is_unique):
         if placed and options.duplicates is None and name not in readings.remarks:
             _refuse_repeats(
@@ -93,22 +117,23 @@ def _variable(
                 [other for other in measured if other not in readings.remarks],
                 axis.station * len(axis.moments) + axis.moment,
             )
-        rows = combine(rows, cells, "first", None)[0]
-        values, cells, _ = combine(
-            values, cells, (options.duplicates or "mean") if numbers else "first", turn
-        )
+        values = combine(series.values, cells, (options.duplicates or "mean") if numbers else "first", turn)[
+            0
+        ]
+        series = replace(series.at(combine(np.arange(len(cells)), cells, "first", None)[0]), values=values)
     if options.freq:
-        how = _method(name, attrs, asked, axis, rows, options) if numbers else "first"
-        order = np.argsort(cells, kind="stable")
-        values, rows = values[order], rows[order]
-        cells = axis.step[rows] + (axis.station[rows] * len(axis.times) if placed else 0)
-        values, cells, counts = combine(values, cells, how, turn)
-        if how == "sum" and placed:
-            values = _whole_sums(name, values, cells, counts, axis, rows, keep=asked is not None)
+        if declared and not asked and (np.diff(axis.elapsed) < 86_000).any():
+            if longer_than_days(axis):  # the mean of the days' extremes, as daily files give it
+                series = binned(series, days(), declared, None, placed=placed, keep=False)
+                series = series.at(~np.isnan(series.values))
+            else:
+                how = declared
+        series = binned(series, axis, how, turn, placed=placed, keep=asked is not None)
         if how != "first" and (how != "mean" or "cell_methods" in attrs):
             methods = str(attrs.get("cell_methods", ""))
             last = f"time: {CELL_METHODS[how]}"
             attrs["cell_methods"] = methods if methods.endswith(last) else f"{methods} {last}".strip()
+    values, cells = series.values, axis.cells(series.rows) if placed else axis.step[series.rows]
     sizes = {"station": len(readings.stations)} if placed else {}
     shape = (*sizes.values(), len(axis.times))
     blank = "" if text else None
@@ -137,59 +162,58 @@ def _scattered(
     return cube
 
 
-def _method(
-    name: str,
-    attrs: dict[str, Any],
-    asked: str | None,
-    axis: TimeAxis,
-    rows: np.ndarray,
-    options: ReadOptions,
-) -> str:
-    """How a variable's readings fill a bin, with a warning where that is in doubt."""
-    if asked:
-        return asked
-    how, sure = implied(name, attrs)
-    if how == "mean":
-        return "first" if options.duplicates == "first" else how
-    if axis.widths is not None and rows.size and (not sure or how != "sum"):
-        step = np.median(axis.rhythm(rows)[0])
-        if not sure and step < 0.75 * axis.widths.min():
-            warn(
-                f"{name!r} was summed in each bin, because its name is that of an amount. "
-                f"Confirm that with how={{{name!r}: 'sum'}}, or if it is none pass how={{{name!r}: 'mean'}}."
-            )
-        elif sure and 86_000 < step < 0.75 * axis.widths.min():
-            warn(
-                f"{name!r} is a {CELL_METHODS[how]}, so each bin holds its {CELL_METHODS[how]}. Confirm that "
-                f"with how={{{name!r}: {how!r}}}, or for the mean of the readings pass how={{{name!r}: 'mean'}}."
-            )
-    return how
-
-
-def _whole_sums(
-    name: str, sums: np.ndarray, cells: np.ndarray, counts: np.ndarray, axis: TimeAxis, rows: np.ndarray,
-    *, keep: bool,
-) -> np.ndarray:  # fmt: skip
-    """Sums without those that lack readings of a station that reports at even steps, unless told to `keep`."""
-    assert axis.widths is not None
-    steps, even = axis.rhythm(rows)
-    station, step = np.divmod(cells, len(axis.times))
-    short = even[station] & ((counts + 0.5) * steps[station] < axis.widths[step])
-    if not short.any():
-        return sums
-    at = int(short.argmax())
-    warn(
-        f"{short.sum():,} of {counted(len(sums), 'sum(s)')} of {name!r} "
-        f"{agreeing(short.sum(), '(is|are)')} incomplete: one from "
-        f"{show_time(axis.times[step[at]])} has {counts[at]} of {axis.widths[step[at]] / steps[station[at]]:.0f} "
-        + (
-            "readings. Such sums are kept, and are too low unless an absent reading means zero. To avoid them, fill "
-            "the gaps before adding up."
-            if keep
-            else f"readings. Such partial sums are left missing. To keep them, pass how={{{name!r}: 'sum'}}."
+def _without_direction(readings: Readings, series: Series, turn: float, calm: float | None) -> np.ndarray:
+    """Which readings of a direction are calms, or codes beyond the circle such as 990 for a variable wind."""
+    values = series.values
+    coded = np.abs(values) > 1.5 * turn
+    if coded.any():
+        warn(
+            f"{series.name!r} is a direction, but holds {values[coded][0]:g}. Such values were left out of its "
+            f"means. Confirm that with missing=[{values[coded][0]:g}]."
         )
+    if (
+        turn == 360
+        and len(values) > 20
+        and (values % 1 == 0).all()
+        and 18 < np.ptp(values) <= values.max() <= 36
+    ):
+        warn(
+            f"{series.name!r} was averaged as a direction in degrees, but never exceeds {values.max():g}. If it is in "
+            "tens of degrees, end its name with (10s deg)."
+        )
+    coded |= values == (0 if turn in (32, 36) else calm)
+    in_tens = (values == turn).any() and (values % 10 == 0).all()  # north is 360, which leaves 0 for a calm
+    speed = speed_of(series.name, list(readings.values))
+    speeds = None if speed is None else readings.values[speed]
+    if speeds is None or speeds.dtype.kind not in "fiu":
+        return coded | (in_tens & (values == 0))
+    return coded | (speeds[series.rows] == 0)
+
+
+def _limits(
+    readings: Readings, name: str, combined: xr.Variable, made: Callable[[Readings, str], xr.Variable]
+) -> xr.Variable:
+    """The detection limits of values that combine several readings.
+
+    A non-detect entered at its limit, so a result is an upper bound. It is a non-detect itself if limits make
+    up more than half of it.
+    """
+    values, limits = readings.values[name], readings.values[name + LIMIT]
+    if {values.dtype.kind, limits.dtype.kind} - set("fiu"):
+        return made(readings, name + LIMIT)
+    lowest = np.where(values <= limits, values - np.abs(values), values)
+    columns = Columns(list(readings.values), lambda own: lowest if own == name else readings.values[own])
+    with collect_warnings():
+        doubt = combined.values - made(replace(readings, values=columns), name).values
+    below = doubt > 0.5 * np.abs(combined.values)
+    if partly := int(((doubt > 0) & ~below).sum()):
+        warn(
+            f"{counted(partly, 'value(s)')} of {name!r} {agreeing(partly, '(combines|combine)')} detected values "
+            "with non-detects, which entered at their limit. Such values count as detected, and are somewhat too high."
+        )
+    return xr.Variable(
+        combined.dims, np.where(below, combined.values, np.nan), readings.attrs.get(name + LIMIT)
     )
-    return sums if keep else np.where(short, np.nan, sums)
 
 
 def _refuse_repeats(readings: Readings, names: list[str], cells: np.ndarray) -> None:
@@ -209,5 +233,5 @@ def _refuse_repeats(readings: Readings, names: list[str], cells: np.ndarray) -> 
         f"{str(readings.stations.index[readings.station[second]])!r} at "
         f"{show_time(time)} ({readings.where(first)} and {readings.where(second)}), where "
         f"{'; '.join(differences[:3]) or 'the values agree'}. Pass duplicates='mean' or duplicates='first'; or, "
-        "if another column tells them apart, list it in station= or time= too."
+        f"if another column tells them apart, list it in station= or time= too.{readings.advice}"
     )

@@ -1,6 +1,8 @@
 """Time zones as tables write them, and the instants that clock readings in them stand for."""
 
 import re
+import zoneinfo
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +51,22 @@ _HOURS = {
     "AKST": -9,
     "AKDT": -8,
     "HST": -10,
+    "HDT": -9,
+    "HAST": -10,
+    "HADT": -9,
+    "CHST": 10,
+    "ART": -3,
+    "CLT": -4,
+    "CLST": -3,
+    "COT": -5,
+    "PET": -5,
+    "ICT": 7,
+    "MYT": 8,
+    "PHT": 8,
+    "WITA": 8,
+    "WIT": 9,
+    "NPT": 5.75,
+    "TRT": 3,
 }
 # Names that several zones share: the hours of each, and a longitude at which it is used.
 _SHARED: dict[str, dict[float, float]] = {
@@ -58,9 +76,11 @@ _SHARED: dict[str, dict[float, float]] = {
     "CST": {-6: -92, 8: 110, 9.5: 135},
     "EDT": {-4: -78, 11: 148},
     "EST": {-5: -78, 10: 148},
+    "GST": {4: 55, 10: 145, -2: -37},
     "IST": {5.5: 80, 2: 35, 1: -8},
     "MST": {-7: -110, 8: 105},
     "PST": {-8: -120, 8: 122, 5: 70},
+    "SST": {-11: -170, 8: 104},
 }
 _FAR = 60
 """Degrees of longitude beyond which a zone is not that of a place."""
@@ -75,6 +95,8 @@ class Stamps(NamedTuple):
 
 def zone_seconds(text: str) -> float:
     """The offset from UTC of a zone such as "EST" or "+05:30"; NaN if it is unknown."""
+    if re.fullmatch(r"[+-]?(\d|1[0-4])([.,](0+|50*|75))?", text):
+        return 3600 * float(text.replace(",", "."))
     match = re.fullmatch(r"([A-Z]*) ?(?:([+-])(\d\d?):?(\d\d)?)?", text.upper())
     if not match or (match[1] and match[1] not in _HOURS and match[1] not in _SHARED):
         return np.nan
@@ -83,21 +105,52 @@ def zone_seconds(text: str) -> float:
     return 3600 * (next(iter(_SHARED[match[1]])) if match[1] in _SHARED else _HOURS.get(match[1], 0))
 
 
+@cache
+def _regions() -> dict[str, str]:
+    """The names in the time zone database, such as Europe/Rome, by their capitals."""
+    return {name.upper(): name for name in zoneinfo.available_timezones() if "/" in name}
+
+
+def is_zone(text: str) -> bool:
+    """Whether a text is an offset, a known abbreviation or a region."""
+    return text.upper() in _regions() if "/" in text else not np.isnan(zone_seconds(text))
+
+
 def as_zones(codes: np.ndarray, labels: list[str]) -> pd.Categorical | None:
     """The zones of rows, from codes into their names."""
-    if not any(map(zone_seconds, set(labels))):
+    if all(zone_seconds(label) == 0 for label in set(labels)):
         return None
     merged, distinct = pd.factorize(np.array([label.upper() for label in labels], dtype=object))
     return pd.Categorical.from_codes(merged[codes], pd.Index(distinct, dtype=object))
 
 
-def offsets(zone: pd.Categorical, longitude: np.ndarray) -> np.ndarray:
-    """The offset from UTC of each reading. Its longitude, which may be NaN, settles a name such as CST."""
-    seconds = [
-        _nearest(name, longitude[zone.codes == code]) if name in _SHARED else zone_seconds(name)
+def offsets(
+    zone: pd.Categorical, time: np.ndarray, station: np.ndarray, longitudes: np.ndarray
+) -> np.ndarray:
+    """The offset from UTC of each reading. Its station's longitude, which may be NaN, settles a name such as CST."""
+    fixed = [
+        _nearest(name, longitudes[station[zone.codes == code]]) if name in _SHARED else zone_seconds(name)
         for code, name in enumerate(zone.categories)
     ]
-    return np.array(seconds, int).astype("m8[s]")[zone.codes]
+    shift = np.nan_to_num(fixed).astype(int).astype("m8[s]")[zone.codes]
+    for code in np.flatnonzero(np.isnan(fixed)):
+        rows = zone.codes == code
+        shift[rows] = _by_rules(_regions()[zone.categories[code]], time[rows], station[rows])
+    return shift
+
+
+def _by_rules(region: str, time: np.ndarray, station: np.ndarray) -> np.ndarray:
+    """The offsets in a region. A station's earlier rows of an hour that comes twice are in summer time."""
+    local = pd.DatetimeIndex(time)
+    same = pd.Series(station).groupby([station, time])
+    summer = (2 * same.cumcount() < same.transform("size")).to_numpy()
+    shift = local - local.tz_localize(region, summer, "NaT").tz_convert(None)
+    if (skipped := shift.isna()).any():
+        warn(
+            f"The clocks of {region} skipped {local[skipped][0]}, so the times may not follow them. They were "
+            "converted all the same. If they are in UTC or in standard time, name only their own column in time=."
+        )
+    return shift.fillna(shift.min() if not skipped.all() else pd.Timedelta(0)).to_numpy()
 
 
 def _nearest(name: str, longitudes: np.ndarray) -> float:

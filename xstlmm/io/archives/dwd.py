@@ -3,10 +3,8 @@
 import re
 from dataclasses import replace
 
-import numpy as np
-
 from xstlmm.io.archives.format import DIRECTION, NUMBER, Element, Format, columns_like, naming
-from xstlmm.io.tables.table import Table, categories
+from xstlmm.io.tables.table import SINCE, Table, categories
 
 _PLACES = {
     "lon": "Geo(gr.)?Laenge",
@@ -21,7 +19,11 @@ _ELEMENTS = {
     r"(P|VP)_STD": Element("hPa", missing=(-99.9,)),
     "RF_STD": Element("%", missing=(-99.9,)),
     "ABSF_STD": Element("g m-3", missing=(-99.9,)),
-    r"T[MXNG]K|TT|TT_(TU|10|TER)|TD(_10)?|TF_TER|T[MXN]5_10|T[XN]_10|V_TE\d+M?|(MO|JA)_T[TXN]|(MX|JA_MX)_T[XN]|"
+    r"TX5?_10": Element("degC", kind="max"),
+    r"TN5?_10": Element("degC", kind="min"),
+    r"FX_(10|911(_[36])?)|FMX_10": Element("m s-1", kind="max"),
+    r"FNX_10": Element("m s-1", kind="min"),
+    r"T[MXNG]K|TT|TT_(TU|10|TER)|TD(_10)?|TF_TER|TM5_10|V_TE\d+M?|(MO|JA)_T[TXN]|(MX|JA_MX)_T[XN]|"
     r"(TT5?|STRAHL)_ST_10|LUFTTEMP\w*|ERDBT_\d+": Element("degC"),
     r"RSK|RS|R1|RWS_10|R[STW]H?_0[15]|(MO|JA)_RR|NIEDERSCHLAGSHOEHE": Element("mm", kind="amount"),
     r"(JA_)?MX_RS|WASH_6|WAAS_6": Element("mm"),
@@ -30,7 +32,7 @@ _ELEMENTS = {
     r"SDK|SD_(10|ST_10|STRAHL)|(MO|JA)_SD_S": Element("h", kind="amount"),
     r"SD_(SO|LBERG)|RWS_DAU_10|STUNDENSUMME_SONNENSCHEIN": Element("min", kind="amount"),
     "SONNENSCHEINDAUER": Element(kind="amount"),  # hours in a day, but minutes in an hour
-    r"F|F[FXM]|F[FXN]_(10|ST_10|911(_[36])?)|F[MN]X_10|(JA_)?MX_FX|WINDGESCHWINDIGKEIT|WINDSPITZE_MAXIMUM": (
+    r"F|F[FXM]|F[FXN]_(10|ST_10|911(_[36])?)|(JA_)?MX_FX|WINDGESCHWINDIGKEIT|WINDSPITZE_MAXIMUM": (
         Element("m s-1")
     ),
     r"D|DD|D[DX]_(ST_)?10|WINDRICHTUNG": replace(DIRECTION, missing=(990,)),  # 990 is a variable wind
@@ -47,8 +49,11 @@ _ELEMENTS = {
 }
 
 
-def _latest(table: Table) -> Table:
-    return table.select(np.arange(len(table.rows)) == len(table.rows) - 1)
+def _without_zeros(table: Table) -> Table:
+    """The lists pad their ids with zeros, and the histories do not."""
+    (name,) = columns_like(table, "station|Stations_id")
+    codes, ids = table.labels(name)
+    return table.with_columns(**{name: categories(codes, (text.lstrip("0") for text in ids))})
 
 
 def _without_quality_codes(table: Table) -> Table:
@@ -79,7 +84,10 @@ FORMATS = (
         mend=lambda table: _zoned(_without_quality_codes(table)),
         station=("STATIONS_ID",),
         time=(_TIME, "tz_cd"),
-        ending=lambda table: bool(columns_like(table, "R1|RWS_10|MESS_DATUM_WOZ")),
+        ending=lambda table: (
+            bool(columns_like(table, "R1|RWS_10|MESS_DATUM_WOZ"))
+            or (bool(columns_like(table, "RS_0[15]")) and not columns_like(table, "MESS_DATUM_BEGINN"))
+        ),
         elements=_ELEMENTS,
         missing=(-999,),
         dropped="eor|STRUKTUR_VERSION|MESS_DATUM_(ENDE|WOZ)",
@@ -91,19 +99,21 @@ FORMATS = (
         row=rf"(?P<station>\d+)(?:\.0)?(?: \d{{8}}(?:\.0)?){{0,2}} "
         rf"(?P<elevation>{NUMBER}) (?P<lat>{NUMBER}) (?P<lon>{NUMBER}) "
         r'(?P<name>.*?) (?P<state>[^\s,;|"]+)(?<!Frei)(?: Frei)?',
+        mend=_without_zeros,
         places={},
     ),
     Format(
         "a station list of the DWD",
         start=naming("Stations_id", "geoBreite", "geoLaenge") + r"(?=.*[,;\t|])",
+        mend=_without_zeros,
         station=("Stations_id",),
         places=_PLACES,
     ),
     Format(
         "a station history of the DWD",
         start=naming("Stations_id", "Geogr.Breite", "Geogr.Laenge"),
-        mend=_latest,
+        mend=_without_zeros,
         station=("Stations_id",),
-        places=_PLACES,
+        places=_PLACES | {SINCE: "von_datum"},
     ),
 )

@@ -1,6 +1,6 @@
 """The European Climate Assessment & Dataset, after the preambles of its files."""
 
-from xstlmm.io.archives.format import DIRECTION, NUMBER, Element, Flag, Format, naming
+from xstlmm.io.archives.format import DIRECTION_OR_CALM, NUMBER, Element, Flag, Format, naming
 
 _ANGLE = r"[+-]?\d+:\d+:\d+"
 
@@ -18,7 +18,7 @@ FORMATS = (
             "PP": Element("hPa", 10),
             "SS": Element("h", 10, "amount"),
             "FG|FX": Element("m s-1", 10),
-            "DD": DIRECTION,
+            "DD": DIRECTION_OR_CALM,
             "HU": Element("%"),
             "CC": Element("okta"),
             "SD": Element("cm"),

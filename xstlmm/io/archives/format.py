@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from xstlmm.io.readings import Readings
+from xstlmm.io.readings import CALM, EXTREME, Readings
 from xstlmm.io.tables.table import Table
 
 NUMBER = r"[+-]?\d+(?:[.,]\d+)?"
@@ -50,7 +50,9 @@ class Element:
     """A measured quantity.
 
     The file holds `divisor` times its value in `units`, or one of the codes `missing`, or the code `trace` for
-    an amount too small to measure. `kind` is "amount" for what adds up over time, or "direction".
+    an amount too small to measure. `kind` is "amount" for what adds up over time, "direction", or "min" or "max".
+    A direction may have a code for a `calm`. An element with `hours` covers so many before its stamp, whatever the
+    rest of its row does; NaN stands for one step.
     """
 
     units: str = ""
@@ -59,13 +61,18 @@ class Element:
     missing: tuple[float, ...] = ()
     trace: float | None = None
     title: str = ""
+    calm: float | None = None
+    hours: float | None = None
 
     @property
-    def attrs(self) -> dict[str, str]:
-        """The CF attributes."""
+    def attrs(self) -> dict[str, Any]:
+        """The CF attributes, and those that guide the binning."""
         attrs = {"units": self.units, "long_name": self.title or self.kind * (self.kind == "direction")}
         attrs["cell_methods"] = "time: sum" if self.kind == "amount" else ""
-        return {name: text for name, text in attrs.items() if text}
+        attrs[EXTREME] = self.kind if self.kind in ("min", "max") else ""
+        return {name: text for name, text in attrs.items() if text} | (
+            {} if self.calm is None else {CALM: self.calm}
+        )
 
     def physical(self, stored: np.ndarray) -> np.ndarray:
         """Stored numbers in `units`."""
@@ -73,6 +80,8 @@ class Element:
 
 
 DIRECTION = Element("degree", kind="direction")
+DIRECTION_OR_CALM = Element("degree", kind="direction", calm=0)
+"""A direction in which north is 360."""
 
 
 def lookup(elements: Mapping[str, Element], name: str) -> Element | None:
@@ -124,6 +133,10 @@ class Format:
         Patterns for the time's columns, as far as they are there. Without any, they are found as in any table.
     ending : callable
         Whether a table's times are the ends of the periods that were measured.
+    hours : str
+        The pattern of the column that gives the length of those periods.
+    instrument : str
+        The pattern of a dropped column that tells a station's instruments apart.
     quantity : tuple of str
         Patterns for the column that names the element of each row, and for that of its value.
     keeps_value : bool
@@ -163,6 +176,8 @@ class Format:
     digits: tuple[int, ...] = ()
     time: tuple[str, ...] = ()
     ending: Callable[[Table], bool] | None = None
+    hours: str = ""
+    instrument: str = ""
     quantity: tuple[str, ...] = ()
     keeps_value: bool = False
     elements: Mapping[str, Element] = field(default_factory=dict)

@@ -4,21 +4,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from xstlmm.io.archives.format import DIRECTION, NUMBER, Element, Format, naming
+from xstlmm.io.archives.format import DIRECTION_OR_CALM, NUMBER, Element, Format, naming
 from xstlmm.io.options import ReadOptions
 from xstlmm.io.tables.numerals import Numerals
 from xstlmm.io.tables.table import Table
 
-_RAIN = Element("mm", 10, "amount", trace=-1)
+_RAIN = Element("mm", 10, "amount", trace=-1, hours=1)
 _HOURLY = {
     "Air Temperature": Element("degC", 10),
     "Dew Point Temperature": Element("degC", 10),
     "Sea Level Pressure": Element("hPa", 10),
-    "Wind Direction": DIRECTION,
+    "Wind Direction": DIRECTION_OR_CALM,
     "Wind Speed Rate": Element("m s-1", 10),
     "Sky Condition Total Coverage Code": Element("1"),
     "Liquid Precipitation Depth Dimension - One Hour Duration": _RAIN,
-    "Liquid Precipitation Depth Dimension - Six Hour Duration": _RAIN,
+    "Liquid Precipitation Depth Dimension - Six Hour Duration": replace(_RAIN, hours=6),
 }
 _DAILY = {
     "TEMP|DEWP|MAX|MIN": Element("degF", missing=(9999.9,)),

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from xstlmm.io.archives.format import DIRECTION, NUMBER, Element, Format, columns_like, naming
+from xstlmm.io.archives.format import DIRECTION_OR_CALM, NUMBER, Element, Format, columns_like, naming
 
 FORMATS = (
     Format(
@@ -15,14 +15,16 @@ FORMATS = (
         ending=lambda table: bool(columns_like(table, "HH?")),
         dropped="(HH?|YYYYMMDD)_2",  # a request for all elements repeats them
         elements={
-            "T|T[GNXD]|T10N?": Element("degC", 10),
+            "T|T[GNXD]|T10": Element("degC", 10),
+            "T10N": Element("degC", 10, "min"),
             "RH": Element("mm", 10, "amount", trace=-1),
             "RHX": Element("mm", 10, trace=-1),
             "RD|EV24": Element("mm", 10, "amount"),
             "SQ": Element("h", 10, "amount", trace=-1),
             "DR": Element("h", 10, "amount"),
-            "F[FGHX]|FHVEC|FH[XN]|FXX": Element("m s-1", 10),
-            "DD|DDVEC": replace(DIRECTION, missing=(990,)),  # 990 is a variable wind
+            "FX": Element("m s-1", 10, "max"),
+            "F[FGH]|FHVEC|FH[XN]|FXX": Element("m s-1", 10),
+            "DD|DDVEC": replace(DIRECTION_OR_CALM, missing=(990,)),  # 990 is a variable wind
             "P|P[GXN]": Element("hPa", 10),
             "U|U[GXN]|SP": Element("%"),
             "Q": Element("J cm-2", kind="amount"),

@@ -18,6 +18,7 @@ from xstlmm.io.archives.format import (
     naming,
 )
 from xstlmm.io.options import ReadOptions
+from xstlmm.io.tables.ids import read_ids
 from xstlmm.io.tables.numerals import Numerals
 from xstlmm.io.tables.table import Table
 from xstlmm.wording import agreeing, counted
@@ -42,7 +43,7 @@ def _described(preamble: str, table: Table) -> dict[str, Element]:
 
 
 def _best_versions(table: Table) -> Table:
-    """Of the rows of one time, those of the checked version 1 and then those of the usual period."""
+    """Of a gauge's rows of one time, those of the checked version 1 and then those of the usual period."""
     numerals = Numerals(table, ReadOptions())
     rank = np.zeros(len(table.rows))
     times = [name for name in table.names if re.fullmatch(_TIME, name, re.IGNORECASE)]
@@ -53,7 +54,10 @@ def _best_versions(table: Table) -> Table:
     for name in filter(None, map(table.find, ("ob_hour_count", "ob_day_cnt"))):
         codes = table.labels(name)[0]
         rank += codes == np.bincount(codes).argmax()
-    time = table.labels(times[0])[0]
+    gauges = (
+        columns_like(table, "id") if table.rows[columns_like(table, "id_type")].nunique().sum() < 2 else []
+    )
+    time = read_ids(table, [times[0], *gauges])[0]
     best = np.zeros(time.max() + 1)
     np.maximum.at(best, time, rank)
     return table.select(rank == best[time])
@@ -62,7 +66,7 @@ def _best_versions(table: Table) -> Table:
 def _checked(table: Table) -> Table:
     """The table as it is, with a warning of values that do not compare with the others."""
     numerals = Numerals(table, ReadOptions())
-    for rain, period in pairwise(columns_like(table, "prcp_amt", "ob_hour_count|ob_day_cnt")):
+    for rain, period in pairwise(columns_like(table, "prcp_amt", "ob_day_cnt")):
         if (longer := (numerals.read(period)[0] > 1) & ~np.isnan(numerals.read(rain)[0])).any():
             warn(
                 f"{table.cell(period, longer)}: {counted(longer.sum(), 'value(s)')} of {rain!r} "
@@ -94,6 +98,8 @@ FORMATS = (
         station=("src_id",),
         time=(_TIME,),
         ending=lambda table: bool(columns_like(table, "ob_end_time")),
+        hours="ob_hour_count",
+        instrument="id",
         described=_described,
         flag=Flag("{}_q", r"\d*1\d\d(\.0)?"),  # of the digits MESQL, the status S is 1 for a suspect value
         dropped=_BOOKKEEPING,

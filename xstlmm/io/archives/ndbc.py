@@ -46,7 +46,8 @@ FORMATS = (
             "ATMP|WTMP|DEWP|OTMP": Element("degC", missing=(99, 999)),
             "VIS": Element("nautical_mile", missing=(99,)),
             "TIDE": Element("ft", missing=(99,)),
-            "ACCUM": Element("mm", kind="amount", missing=(99, 999)),
+            "ACCUM": Element("mm", kind="amount", missing=(99, 999), hours=1),
+            "GMN": Element(missing=(99, 999, 9999)),  # the minute of the gust
             "SRAD1|SWRAD": Element("W m-2", missing=(9999,)),
             "LWRAD": Element("W m-2", missing=(999, 9999)),
             "SAL|COND|O2PPM|CLCON|TURB|PH|EH": Element(missing=(99, 999)),

@@ -42,6 +42,7 @@ FORMATS = (
         quantity=("parameter", "value"),
         keeps_value=True,
         missing=_MISSING,
+        instrument="sensors?_id",
         dropped="(datetime)?utc|attribution|sensors?_id",
     ),
     Format(

@@ -14,20 +14,26 @@ import xarray as xr
 from xstlmm.errors import LayoutError, warn
 from xstlmm.io.archives.cutting import cut, match_rows
 from xstlmm.io.archives.format import COUNTS, Element, Format, columns_like, line_pattern, lookup, spells
+from xstlmm.io.bins import bin_starts, parse_freq
 from xstlmm.io.options import ReadOptions
-from xstlmm.io.readings import Columns, Readings
+from xstlmm.io.readings import EXTREME, LIMIT, Columns, Readings
+from xstlmm.io.reductions import extreme
 from xstlmm.io.tables.columns import holds_numbers, read_column
 from xstlmm.io.tables.ids import read_ids
 from xstlmm.io.tables.long import dated_rows, read_long
+from xstlmm.io.tables.marks import unmarked
 from xstlmm.io.tables.numerals import Numerals, is_number
+from xstlmm.io.tables.periods import from_starts, read_periods
 from xstlmm.io.tables.positions import Axes, find_axes, read_pair
-from xstlmm.io.tables.table import Table, categories, stack_tables, without_series
+from xstlmm.io.tables.table import NONDETECT, PERIOD, Table, categories, stack_tables, without_series
 from xstlmm.io.tables.times import find_time
 from xstlmm.io.tables.vocabulary import HEIGHTS, LATITUDES, LONGITUDES, key
 from xstlmm.io.unpacking import Content
+from xstlmm.io.zones import Stamps
 from xstlmm.stations.crs import wgs84
 
 _ZONE = "tz_cd"
+_NO_HEIGHT = (-999.9, -999, -9999)
 _USUAL = {"lon": LONGITUDES, "lat": LATITUDES, "elevation": (*HEIGHTS, "height")}
 
 
@@ -41,6 +47,9 @@ class Archives:
         self._parts: list[Readings] = []
         self._removed: Counter[tuple[str, str]] = Counter()
         self._spellings: dict[str, str] = {}
+        self._measured: set[str] = set()
+        self._advice = ""
+        self._first_bins: list[np.datetime64] = []
 
     def accompanied_by(self, name: str) -> bool:
         """Whether a file is one of those that the producers put beside their data."""
@@ -85,15 +94,20 @@ class Archives:
         )
         if not clock:
             raise LayoutError(f"{table.source} lacks the times that {form.name} has. Name them with time=.")
-        table, (time, zone) = dated_rows(table, clock, options)
+        table, stamps = dated_rows(table, clock, options)
+        (time, period), zone = _periods(form, table, clock, stamps, options), stamps.zone
         ids = table.require(options.station, "station") or _id_columns(form, table)
-        if options.freq and time.dtype.kind == "M" and form.ending and form.ending(table):
-            time = time - _period(time)  # a reading belongs to the bin in which its period starts
         own: dict[str, Any] = {"station": _ids(form, table, ids), "time": time}
+        self._note_instruments(form, table, ids, time)
+        if period is not None:
+            own[PERIOD] = period
         if zone is not None:
             own[_ZONE] = categories(zone.codes, zone.categories)
         if axes := find_axes(table, options):
             own["lon"], own["lat"] = read_pair(table, options, (axes.x, axes.y))
+        for name in table.named(HEIGHTS):
+            heights = read_column(Numerals(table, options), name, None)
+            own[name] = np.where(np.isin(heights, _NO_HEIGHT), np.nan, heights)
         idle = [
             *clock,
             *ids,
@@ -103,13 +117,29 @@ class Archives:
         elements |= {
             pattern: element for pattern, element in form.elements.items() if pattern not in elements
         }
-        table = self._decoded(form, table, elements, [*idle, *own])
+        quantity = columns_like(table, *form.quantity)
+        table = unmarked(table, [n for n in table.names if n in quantity[1:] or lookup(elements, n)], options)
+        marks = [name for name in table.names if name.endswith(NONDETECT)]
+        table = self._decoded(form, table, elements, [*idle, *own, *marks])
         units = {"elevation": {"units": "m"}} if "elevation" in table.names else {}
         idle += [name for name in table.names if table.is_text(name) and table.labels(name)[1] == [""]]
         kept = table.rows.drop(columns=idle).assign(**own)
-        return replace(
-            table, rows=kept, attrs=units | {n: a for n, a in table.attrs.items() if n not in idle}
-        )
+        attrs = units | {name: known for name, known in table.attrs.items() if name not in idle}
+        table = replace(table, rows=kept, attrs=attrs, preamble=())
+        if not options.freq or time.dtype.kind != "M":
+            return table
+        self._first_bins.append(bin_starts(time.min(keepdims=True), options.freq)[0])
+        return _by_period(table, elements, options.freq)
+
+    def _note_instruments(self, form: Format, table: Table, ids: list[str], time: np.ndarray) -> None:
+        """Remember the column of instruments, if two of them report at one station and time."""
+        for name in columns_like(table, form.instrument) if form.instrument else ():
+            keys = table.rows[[*ids, *columns_like(table, *form.quantity)[:1]]].assign(**{PERIOD: time})
+            if name not in ids and keys.duplicated().sum() > keys.join(table.rows[name]).duplicated().sum():
+                self._advice = (
+                    f" In {table.source} the column {name!r} tells a station's instruments apart: to make each a "
+                    f"station, pass station={[*ids, name]}."
+                )
 
     def _decoded(self, form: Format, table: Table, elements: Mapping[str, Element], idle: list[str]) -> Table:
         columns = {}
@@ -118,6 +148,7 @@ class Archives:
         for name in table.names:
             element = lookup(elements, name) if name not in (*idle, *quantity) else None
             if element and (element.units or _holds_values(form, table, name)):
+                element = replace(element, kind=element.kind or extreme(name) or "")
                 columns[name] = self._values(form, table, name, name, element)
                 attrs[name] = attrs.get(name, {}) | element.attrs
         if len(quantity) == 2:
@@ -159,6 +190,9 @@ class Archives:
             return self._parts
         table = stack_tables(self._renamed())
         self._tables.clear()
+        if _ZONE in table.names:  # the files without a zone are in UTC
+            codes, zones = table.labels(_ZONE)
+            table = table.with_columns(**{_ZONE: categories(codes, (zone or "UTC" for zone in zones))})
         axes = Axes("lon", "lat", self.options.crs or wgs84()) if "lon" in table.names else None
         options = replace(self.options, station=("station",))
         found = {form: columns_like(table, *form.quantity) for form in self.formats}
@@ -173,17 +207,17 @@ class Archives:
                 and labels[0] in readings.values
             ):
                 readings = self._twice(readings, labels[0], value)
-        measured = {*table.measured, *(name for name, _ in self._removed)}
+        measured = self._measured = {*table.measured, *(name for name, _ in self._removed)}
         remarks = (name for name in readings.values if name not in measured and not readings.attrs.get(name))
-        return [*self._parts, replace(readings, remarks=frozenset(remarks))]
+        return [*self._parts, replace(readings, remarks=frozenset(remarks), advice=self._advice)]
 
     def _twice(self, readings: Readings, name: str, other: str) -> Readings:
         """The readings with a variable under another name too."""
         self._removed.update({(other, kind): self._removed[name, kind] for kind in COUNTS})
-        values = Columns(
-            [other, *readings.values], lambda own: readings.values[name if own == other else own]
-        )
-        return replace(readings, values=values, attrs=readings.attrs | {other: readings.attrs[name]})
+        same = {other + end: name + end for end in ("", LIMIT) if name + end in readings.values}
+        values = Columns([*same, *readings.values], lambda own: readings.values[same.get(own, own)])
+        attrs = {new: readings.attrs[old] for new, old in same.items()}
+        return replace(readings, values=values, attrs=readings.attrs | attrs)
 
     def _renamed(self) -> list[Table]:
         present = {name for table in self._tables for name in table.names}
@@ -202,6 +236,12 @@ class Archives:
 
     def described(self, ds: xr.Dataset) -> xr.Dataset:
         """The Dataset, with the formats that were found and the counts of what was removed."""
+        if self._first_bins and not self._parts and ds.time[0] < min(self._first_bins) <= ds.time[-1]:
+            # The first total began before the first row. Its bin goes if it was left missing.
+            empty = all(
+                value.isel(time=0).isnull().all() for name, value in ds.items() if name in self._measured
+            )
+            ds = ds.isel(time=slice(int(empty), None))
         for (name, kind), count in self._removed.items():
             name = name if name in ds.data_vars else without_series(name)
             if name in ds.data_vars and count:
@@ -211,9 +251,46 @@ class Archives:
         )
 
 
-def _period(time: np.ndarray) -> np.timedelta64:
-    """The time that each reading covers: the step between them, or an hour if that is shorter."""
-    return np.append(np.diff(np.unique(time)), np.timedelta64(1, "h")).min()
+def _periods(
+    form: Format, table: Table, clock: list[str], stamps: Stamps, options: ReadOptions
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The times and periods of the rows. A reading belongs to the bin in which its period starts."""
+    if stamps.time.dtype.kind != "M" or not (form.ending and form.ending(table)):
+        return read_periods(table, clock, stamps, options)
+    period = None
+    for name in columns_like(table, form.hours) if form.hours else ():
+        hours = Numerals(table, ReadOptions()).read(name)[0]
+        period = np.where(hours > 0, -3600 * hours, np.nan)
+    return from_starts(stamps.time, period) if options.freq else (stamps.time, period)
+
+
+def _by_period(table: Table, elements: Mapping[str, Element], freq: str) -> Table:
+    """The table with further rows for the elements that have a period of their own, and so another bin."""
+    time = table.rows["time"].to_numpy()
+    seconds, months = parse_freq(freq)
+    moved = {}
+    for name in (name for name in table.names if name in table.measured):
+        element = lookup(elements, name)
+        if element and element.hours is not None:
+            starts, period = from_starts(time, np.full(len(time), 3600 * element.hours))
+            moved[name] = {"time": starts, PERIOD: period}
+        elif (
+            table.attrs.get(name, {}).get(EXTREME) == "min"
+            and PERIOD in table.rows
+            and (months or seconds >= 86_400)
+        ):
+            # A day of observation ends at 09:00, and its minimum, which comes near dawn, has the date of that end.
+            moved[name] = {"time": time + np.timedelta64(15, "h") * (table.rows[PERIOD].to_numpy() >= 43_200)}
+    shared = [name for name in table.names if name not in table.measured]
+    parts = [
+        table.rows[[*shared, name]].assign(**own)[table.rows[name].notna()] for name, own in moved.items()
+    ]
+    if not any(map(len, parts)):
+        return table
+    rest = table.rows[: 0 if len(moved) == len(table.measured) else None].assign(
+        **dict.fromkeys(moved, np.nan)
+    )
+    return replace(table, rows=pd.concat([rest, *parts]))
 
 
 def _ids(form: Format, table: Table, names: list[str]) -> pd.Categorical:

@@ -1,5 +1,6 @@
 """The tab-delimited files (RDB) of the US Geological Survey, whose preamble describes each series."""
 
+import math
 import re
 
 from xstlmm.io.archives.format import Element, Format, line_pattern, naming
@@ -40,7 +41,9 @@ def _series(preamble: str, _: Table) -> dict[str, Element]:
         unit = list(_UNITS.values())[named.lastindex - 1] if named and named.lastindex else ""
         kind = "amount" if statistic == "00006" or (parameter == "00045" and not statistic) else ""
         name = rf"\d+_{parameter}" + (f"_{statistic}" if statistic else "")
-        found[name] = Element(unit, kind=kind, title=title.strip(' \t,;"'))
+        found[name] = Element(
+            unit, kind=kind, hours=math.nan if kind and not statistic else None, title=title.strip(' \t,;"')
+        )
     return found
 
 

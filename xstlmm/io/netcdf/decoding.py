@@ -10,10 +10,13 @@ import xarray as xr
 
 from xstlmm.errors import DataError, FileError, SizeError, warn
 from xstlmm.io import codes
+from xstlmm.io.flags import MOST_LEVELS, flags_of, without_failed
 from xstlmm.io.netcdf.stores import open_stored
 from xstlmm.io.netcdf.times import decode_times
 from xstlmm.io.options import ReadOptions
-from xstlmm.io.tables.vocabulary import HEIGHTS, key
+from xstlmm.io.readings import LIMIT
+from xstlmm.io.reductions import speed_of
+from xstlmm.io.tables.vocabulary import HEIGHTS, is_flag, key
 from xstlmm.io.unpacking import Content
 from xstlmm.memory import format_size
 from xstlmm.stations.recognition import rules
@@ -50,6 +53,8 @@ def open_netcdf(path: Content, options: ReadOptions) -> xr.Dataset:
         raise
     except (OSError, RuntimeError, ValueError, TypeError, AttributeError, LookupError) as error:
         raise FileError(f"{path.name} cannot be read as NetCDF or Zarr: {error}. Is it complete?") from error
+    if not options.keep_codes:
+        _apply_flags(variables)
     listed = {
         name
         for attrs in (raw.attrs, *(variable.attrs for variable in raw.variables.values()))
@@ -62,9 +67,45 @@ def open_netcdf(path: Content, options: ReadOptions) -> xr.Dataset:
     return xr.Dataset(variables, attrs=raw.attrs).set_coords(sorted(listed))
 
 
+def _apply_flags(variables: dict[Any, xr.Variable]) -> None:
+    """Blank the values that a flag rejects: an ancillary variable, or one that is named as a column of flags."""
+    flags = [
+        str(name) for name, value in variables.items() if is_flag(str(name)) or "flag_meanings" in value.attrs
+    ]
+    for name, variable in variables.items():
+        if not flags or name in flags or variable.dtype.kind != "f" or variable.dims in ((), (name,)):
+            continue
+        alike = [
+            str(other)
+            for other, value in variables.items()
+            if value.dims == variable.dims and not _role(value, str(other), ReadOptions())
+        ]
+        measured = [other for other in alike if variables[other].dtype.kind == "f"]
+        own = str(variable.attrs.get("ancillary_variables", "")).split() or flags_of(name, alike, measured)
+        for flag in (flag for flag in own if flag in flags and flag in alike and name in alike):
+            attrs = variables[flag].attrs
+            codes, levels = pd.factorize(variables[flag].values.ravel(), use_na_sentinel=False)
+            meanings = dict(
+                zip(
+                    _numbers(attrs.get("flag_values", [])),
+                    str(attrs.get("flag_meanings", "")).split(),
+                    strict=False,
+                )
+            )
+            if len(levels) <= MOST_LEVELS:
+                labels = [
+                    meanings.get(level, text)
+                    for level, text in zip(levels, as_text(levels).tolist(), strict=True)
+                ]
+                variable.values = without_failed(name, variable.values.ravel(), flag, codes, labels).reshape(
+                    variable.shape
+                )
+
+
 def _unwanted(raw: xr.Dataset, wanted: tuple[str, ...]) -> list[str]:
     """Variables that can only be measurements: of the shape of a wanted one, and with no other role."""
     shapes = {raw.variables[name].dims for name in wanted if name in raw.variables}
+    speeds = {speed_of(name, list(map(str, raw.variables))) for name in wanted}
     roles = (rules.LONGITUDE, rules.LATITUDE, rules.X, rules.Y, rules.TIME)
     return [
         str(name)
@@ -72,6 +113,8 @@ def _unwanted(raw: xr.Dataset, wanted: tuple[str, ...]) -> list[str]:
         if name not in wanted and variable.ndim > 1 and variable.dims in shapes
         if not any(has_role(name, variable, rule) for rule in roles)
         if " since " not in str(variable.attrs.get("units"))
+        if not (is_flag(str(name)) or "flag_meanings" in variable.attrs or str(name).endswith(LIMIT))
+        if name not in speeds
     ]
 
 

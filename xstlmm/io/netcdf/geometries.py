@@ -158,9 +158,10 @@ def single_station(ds: xr.Dataset, layout: Layout, fallback: str) -> tuple[xr.Da
     texts = (as_text(scalars[name].values).item() for name in marked + named)
     attributes = (str(ds.attrs[role]) for role in ("station_id", "station", "site_id") if role in ds.attrs)
     id_ = next((text for text in (*texts, *attributes) if text), fallback)
+    bounds = ds.variables[layout.time].attrs.get("bounds") if layout.time else None
     variables = {
         name: value
-        if name in (layout.time, layout.grid_mapping)
+        if name in (layout.time, layout.grid_mapping, bounds)
         else value.set_dims(("station", *value.dims))
         for name, value in ds.variables.items()
         if name != "station" and (value.dims != (name,) or name == layout.time)
@@ -177,8 +178,12 @@ def as_readings(file: StationFile, by_position: bool, binned: bool) -> Readings:
     index = xr.Variable(dim, np.arange(ds.sizes[dim])) if file.index is None else file.index
     time = ds.variables[file.time]
     bounds = ds.variables.get(time.attrs.get("bounds"))
+    period = None
     if binned and bounds is not None and bounds.dims[:-1] == time.dims and bounds.dtype == time.dtype:
         time = xr.Variable(time.dims, bounds.values.min(axis=-1), encoding=time.encoding)
+        if time.dtype.kind == "M":
+            seconds = np.ptp(bounds.values, axis=-1) / np.timedelta64(1, "s")
+            period = xr.Variable(time.dims, np.where(seconds > 0, seconds, np.nan))
     sizes = {**index.sizes, **time.sizes}
 
     def flat(variable: xr.Variable) -> np.ndarray:
@@ -236,4 +241,5 @@ def as_readings(file: StationFile, by_position: bool, binned: bool) -> Readings:
         lambda _: file.source,
         frozenset(of_time),
         zone,
+        period=None if period is None else flat(period)[keep],
     )

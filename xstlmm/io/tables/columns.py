@@ -11,11 +11,36 @@ from xstlmm.errors import warn
 from xstlmm.io.codes import LAND
 from xstlmm.io.tables.numerals import Numerals, is_code, is_number
 from xstlmm.io.tables.table import Table, categories
-from xstlmm.io.tables.vocabulary import HEIGHTS, MISSING, PROPERTIES, bracketed, key
+from xstlmm.io.tables.vocabulary import (
+    HEIGHTS,
+    MISSING,
+    PROPERTIES,
+    VALUES,
+    bare,
+    bracketed,
+    is_flag,
+    key,
+    quantities,
+    words,
+)
 from xstlmm.stations.units import known_unit
 from xstlmm.wording import counted
 
 _PADDED = re.compile(r"0\d+|\d{16,}")
+# Words that make a property of what would be a quantity, as in annual_rain or sensor_height.
+_OF_A_PLACE = {
+    "annual",
+    "normal",
+    "clim",
+    "height",
+    "depth",
+    "z",
+    "distance",
+    "dist",
+    "offset",
+    "limit",
+    "poc",
+}
 
 
 def read_column(numerals: Numerals, name: str, station: np.ndarray | None) -> Any:
@@ -99,12 +124,34 @@ def per_station(name: str, values: Any, station: np.ndarray, first: np.ndarray) 
     return values[first] if same.all() else None
 
 
+def stays_measured(table: Table, name: str, constant: Any, wanted: bool) -> bool:
+    """Whether a column with one number at each station is a measurement all the same, as rain is in a dry spell."""
+    if constant.dtype.kind != "f" or key(name) in PROPERTIES or is_code(name) or is_flag(name):
+        return False
+    given = constant[~np.isnan(constant)]
+    attrs = table.attrs.get(name, {})
+    named = quantities(f"{bare(name)} {attrs.get('standard_name', '')}") or key(name) in VALUES
+    if _OF_A_PLACE & set(words(name)) and not any(word.startswith("snow") for word in quantities(name)):
+        return False
+    if named or (wanted and len(np.unique(given)) == 1 < len(given)):
+        return bool(
+            wanted or (given == 0).any() or len(np.unique(given)) == 1 or len(table.rows) <= 3 * len(constant)
+        )
+    return not given.any()
+
+
 def usual_values(
-    name: str, values: Any, station: np.ndarray, places: np.ndarray | None, ids: np.ndarray
+    name: str,
+    values: Any,
+    station: np.ndarray,
+    places: np.ndarray | None,
+    ids: np.ndarray,
+    settled: np.ndarray,
 ) -> Any:
     """Each station's most frequent value, if a column is a property that changed now and then; else None.
 
-    It is one if it changes only where a station moved, or if its name says so and it holds few values.
+    It is one if it changes only where a station moved, or if its name says so and it holds few values. The rows
+    that are `settled`, at the station's usual position, decide.
     """
     given = is_given(values)
     named = key(name) in PROPERTIES
@@ -117,7 +164,9 @@ def usual_values(
     if not named and places is not None and (codes != codes[first_rows(places)][places]).any():
         return None
     pairs = counts.index.to_frame(index=False)
-    usual = pairs.drop_duplicates("station").set_index("station")["value"].reindex(range(len(ids)))
+    there = pd.DataFrame({"station": station, "value": codes})[given & settled].value_counts()
+    ranked = pd.concat([there.index.to_frame(index=False), pairs])
+    usual = ranked.drop_duplicates("station").set_index("station")["value"].reindex(range(len(ids)))
     result = values[first_rows(station, codes == usual.to_numpy()[station])]
     if values.dtype.kind == "f" and len(changed := pairs["station"][pairs["station"].duplicated()]):
         warn(

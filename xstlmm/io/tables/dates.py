@@ -10,7 +10,8 @@ import pandas as pd
 from xstlmm.errors import DataError, warn
 from xstlmm.io.tables.table import Table
 from xstlmm.io.tables.vocabulary import MISSING, MONTHS, words
-from xstlmm.io.zones import Stamps, as_zones, zone_seconds
+from xstlmm.io.zones import Stamps, as_zones, is_zone, zone_seconds
+from xstlmm.wording import counted
 
 _ZONE = r"(?:[A-Za-z]{1,4})?(?: ?[+-]\d\d?(?::?\d\d)?)?"
 _CLOCK = re.compile(rf"(\d\d?)(?:[:h](\d\d)(?::(\d\d(?:[.,]\d+)?))?)? ?(?:([AaPp])\.?[Mm]\.?)? ?({_ZONE})")
@@ -123,7 +124,7 @@ def read_dates(table: Table, name: str, dayfirst: bool | None) -> Stamps:
     """A column of text as dates, with NaT in empty cells."""
     codes, labels = table.labels(name)
     if fast := _read_fast(labels):
-        return Stamps(fast[0][codes], as_zones(codes, fast[1]))
+        return Stamps(fast[0][codes], checked_zones(table, name, codes, fast[1]))
     days, clocks = zip(*map(_split, labels), strict=True)
     fields = [_fields(day) for day in days]
     if dayfirst is None:
@@ -135,6 +136,8 @@ def read_dates(table: Table, name: str, dayfirst: bool | None) -> Stamps:
     bad = np.isnat(dates) & [label.lower() not in MISSING for label in labels]
     ordered = any(field and field[3] != "md" for field in fields)
     order = f" with the {'day' if dayfirst else 'month'} first (see dayfirst=)" if ordered else ""
+    zoned = [bool(re.search(r":\d\d ?[A-Za-z]{3,5}$", clock)) for clock in clocks] & np.isnan(of_day)
+    table.refuse(name, (bad & zoned)[codes], "whose time zone is not known. Write its offset, as in -09:00.")
     table.refuse(name, bad[codes], f"which is no date{order}. {_ADVICE}")
     short = np.array([bool(field) and len(field[0]) == 2 for field in fields])  # type: ignore[index]
     if short.any():
@@ -142,7 +145,23 @@ def read_dates(table: Table, name: str, dayfirst: bool | None) -> Stamps:
             f"{table.cell(name, short[codes])}, which was read as {dates[short][0].astype('M8[D]')}: a year of "
             "two digits is taken to come last and to lie in 1969 to 2068. If that is wrong, write four digits."
         )
-    return Stamps(dates[codes], as_zones(codes, list(zones)))
+    stated = ["UTC" if undated else zone for zone, undated in zip(zones, np.isnat(dates), strict=True)]
+    return Stamps(dates[codes], checked_zones(table, name, codes, stated))
+
+
+def checked_zones(table: Table, name: str, codes: np.ndarray, labels: list[str]) -> pd.Categorical | None:
+    """The zones of rows, with a warning of those whose zone is unknown, or absent where others have one."""
+    known = {label: is_zone(label) for label in set(labels)}
+    zones = as_zones(codes, [label if known[label] else "" for label in labels])
+    rows = np.array([not known[label] or (not label and zones is not None) for label in labels])[codes]
+    if rows.any():
+        warn(
+            f"{table.cell(name, rows)}, which gives no known time zone. "
+            f"{counted(rows.sum(), 'such time(s) (was|were)')} kept as written"
+            f"{'' if zones is None else ', while the others became UTC'}. Write the zone's offset, as in -09:00, "
+            "or its region, as in America/Anchorage."
+        )
+    return zones
 
 
 def _find_order(table: Table, name: str, codes: np.ndarray, fields: list) -> bool:

@@ -16,12 +16,14 @@ from xstlmm.io.tables.dates import is_date
 from xstlmm.io.tables.header import SPACES, Header, find_header, is_comment, leading_header, split_row
 from xstlmm.io.tables.numerals import is_code, is_number
 from xstlmm.io.tables.table import Table, categories, distinct_names
-from xstlmm.io.tables.vocabulary import IDS, TOTALS, key
+from xstlmm.io.tables.vocabulary import IDS, MISSING, TOTALS, key
 from xstlmm.wording import counted
 
 _SAMPLE_LINES = 1500
 _SAMPLE_BYTES = 1 << 20
 _COMMENT = re.compile(rb"\n(?:#[ #\t][^\n]*|#(?=\n)|```[^\n]*)")
+_REMARK = 12
+"""The most words in a remark at the end of a row whose cells are set apart by spaces."""
 _EMPTY = ["", "NA", "NaN", "nan", "N/A", "null"]
 
 
@@ -44,10 +46,15 @@ def read_tables(
     header = header_of(data)
     if above is None:
         _check_end(data, header, source)
+    preamble = tuple(
+        line.decode(errors="ignore") for line in data[:_SAMPLE_BYTES].split(b"\n")[: header.line]
+    )
     for section in _sections(data, header):
         own = header if len(section) == len(data) else header_of(section)
         table = _parse(section, own, skipped, options, source, ragged)
-        tables += [table] if len(table.rows) else []
+        tables += [replace(table, preamble=preamble)] if len(table.rows) else []
+        remarks = re.search(rb"(\n#.*)+\n$", section[-10_000:])  # they stand above the next header
+        preamble = tuple(remarks[0].decode(errors="ignore").strip().split("\n")) if remarks else preamble
         skipped += section.count(b"\n")
     if not tables:
         raise DataError(f"{source} has a header, but no rows of data.")
@@ -103,6 +110,9 @@ def _parse(
     ) and header.sample[0][-1]:  # fmt: skip
         names, heads = ["", *names], [["", *row] for row in heads]  # R writes no name above its row numbers
     width = max([len(names), *map(len, header.sample)]) + 1
+    width += _REMARK * (
+        header.separator == SPACES and bool(re.search(rb"[a-z] +[A-Za-z]+ *\n", data[offset:]))
+    )
     first = skipped + header.start + 1
     mark, floats = _float_columns(header, names, options)
     try:
@@ -200,7 +210,12 @@ def _trimmed(table: Table, names: list[str], separator: str, ragged: bool) -> Ta
     notes = []
     for row in np.flatnonzero(keep)[:0:-1][:30]:
         cell = next(str(rows[name].iloc[row]) for name in rows if filled[name][row])
-        if not (key(cell) in TOTALS or (counts[row] == 1 and not is_number(cell) and not is_date(cell))):
+        worded = separator == SPACES and counts[row] < len(names)
+        worded = worded and not re.search(r"\d", " ".join(map(str, rows.iloc[row])))
+        if not (
+            key(cell) in TOTALS
+            or ((counts[row] == 1 or worded) and not is_number(cell) and not is_date(cell))
+        ):
             break
         keep[row] = False
         notes.append(f"{cell[:40]!r} in {table.where(row)}")
@@ -208,10 +223,12 @@ def _trimmed(table: Table, names: list[str], separator: str, ragged: bool) -> Ta
         warn(
             f"{counted(len(notes), 'row(s) of totals or notes below the data (was|were)')} left out, from {notes[-1]}."
         )
-    for name in table.names[len(names) :]:
+    beyond = table.names[len(names) :]
+    remarks = _remarks(table, len(names), keep) if separator == SPACES and filled[beyond[0]].any() else None
+    for name in beyond:
         table.refuse(
             name,
-            filled[name] & keep,
+            filled[name] & keep & (True if remarks is None else remarks == ""),
             f"beyond the last column of the header. Put text and numbers that hold {separator!r} in double quotes.",
         )
     if separator == SPACES and not ragged and (short := keep & (counts < sum(map(bool, names)))).any():
@@ -220,4 +237,25 @@ def _trimmed(table: Table, names: list[str], separator: str, ragged: bool) -> Ta
             "missing. Write NA in empty cells, or separate them by commas."
         )
     named = [label for label, name in zip(table.names, names, strict=False) if name or filled[label].any()]
-    return replace(table, rows=rows[named]).select(keep)
+    more = {} if remarks is None else {distinct_names([*named, "remark"])[-1]: remarks}
+    return replace(table, rows=rows[named].assign(**more)).select(keep)
+
+
+def _remarks(table: Table, width: int, keep: np.ndarray) -> pd.Categorical | None:
+    """The words, such as "Provisional", that follow the last column. None if text has shifted the cells instead."""
+    rows = table.rows
+    extra = rows.iloc[:, width:].astype(str)
+    noted = (extra.iloc[:, 0] != "").to_numpy() & keep
+    for name in filter(table.is_text, table.names[:width]):
+        worded = (
+            rows[name].map(lambda cell: cell[:1].isalpha() and cell.lower() not in MISSING).to_numpy(bool)
+        )
+        if (worded & noted).any() and not (worded & keep & ~noted).any():
+            return None
+    if not noted.any() or any(
+        re.match(r"[-+.\d]", cell) or cell.lower() in MISSING for cell in extra.iloc[noted, 0]
+    ):
+        return None
+    texts = np.full(len(rows), "", object)
+    texts[noted] = [" ".join(cells).strip() for cells in extra[noted].to_numpy()]
+    return categories(*pd.factorize(texts))

@@ -10,9 +10,11 @@ from xstlmm.io.tables.dates import is_date
 from xstlmm.io.tables.numerals import is_number
 from xstlmm.io.tables.table import tidy
 from xstlmm.io.tables.text import NoTableError
-from xstlmm.io.tables.vocabulary import MISSING, ROLES, key
+from xstlmm.io.tables.vocabulary import DATE_PARTS, DATES, MISSING, ROLES, key
 
 SPACES = " "
+LOGGER = "TOA5"
+"""The first cell of a Campbell logger's file, in a line that describes the station."""
 _SEPARATORS = ("\t", ";", "|", ",", SPACES)
 _COMMENTS = ("#", "```")
 _UNITS_LIKE_NUMBERS = ("1", "1e-3", "0.001", "1e-6")
@@ -57,7 +59,8 @@ def find_header(lines: list[str], stated: tuple[str, ...], source: str) -> Heade
         merits = {line: _merit(rows[line], lines[line], width, known) for line in _candidates(lines)}
         line = max(merits, key=lambda line: merits[line])
         score = (merits[line][0], separator != SPACES, widths[width] / len(body))
-        if merits[line][1] and (best is None or score > best[0]):
+        divided = separator == SPACES and len(re.findall("[;|]", lines[line])) > 1
+        if merits[line][1] and not divided and (best is None or score > best[0]):
             best = score, separator, line, rows
     if best is None:
         shown = next((line.strip()[:60] for line in lines if line.strip()), None)
@@ -69,7 +72,35 @@ def find_header(lines: list[str], stated: tuple[str, ...], source: str) -> Heade
     (roles, *_), separator, line, rows = best
     if not roles and sum(map(is_date, rows[line])) == 1:
         raise FileError(f"{source} has data in line {line + 1}, but no column names above. Add a header.")
-    return _surroundings(separator, line, rows, lines)
+    return _surroundings(separator, _below_preamble(line, rows, lines), rows, lines)
+
+
+def _below_preamble(line: int, rows: list[Row], lines: list[str]) -> int:
+    """The line of names above the dated rows, if `line` has known names only because it describes the station."""
+
+    def timed(at: int) -> bool:
+        return any(key(cell) in (*DATES, *DATE_PARTS["year"]) for cell in rows[at])
+
+    def width(at: int) -> int:
+        return max((place + 1 for place, cell in enumerate(rows[at]) if cell), default=0)
+
+    def dated(at: int) -> bool:
+        return width(at) > 1 and (is_date(rows[at][0]) or bool(re.fullmatch(r"(1[6-9]|20)\d\d", rows[at][0])))
+
+    starts = [at for at in range(line + 2, min(line + 80, len(rows))) if dated(at) and not dated(at - 1)]
+    for start in [] if timed(line) else starts[::-1]:
+        worded = [
+            at
+            for at in range(max(start - 2, line + 1), start)
+            if width(at) >= width(start)
+            and width(at) != width(line)
+            and rows[at][0] not in ("", rows[line][0])
+            if not any(is_number(cell) or is_date(cell) for cell in rows[at]) and not is_comment(lines[at])
+            if any(len(row) != len(rows[line]) or not any(row) for row in rows[line : at + 1])
+        ]
+        if worded:
+            return max(worded, key=lambda at: (timed(at), -abs(width(at) - width(start))))
+    return line
 
 
 def leading_header(lines: list[str]) -> Header:
@@ -107,7 +138,7 @@ def split_row(line: str, separator: str) -> Row:
 def _merit(row: Row, line: str, width: int, known: set[str]) -> tuple[int, bool, bool]:
     """How well a row would name the columns: its known names, whether it is wide enough, and if it is full."""
     filled = sum(map(bool, row))
-    if filled < 2 or len(row) < width - 1 or (line.startswith("#") and len(row) != width):
+    if filled < 2 or len(row) < width - 1 or (line.startswith("#") and len(row) != width) or row[0] == LOGGER:
         return 0, False, False
     roles = len(
         {key(cell) for cell in row[:40] + row[40:][-10:] if cell[:1] and not cell[0].isdigit()} & known
@@ -131,11 +162,25 @@ def _surroundings(separator: str, line: int, rows: list[Row], lines: list[str]) 
         rows[below[heads]], [rows[at] for at in below[heads + 1 :][:20]]
     ):
         heads += 1
-    more = [rows[at] for at in below[:heads]]
+    more = [
+        _under(lines[at], lines[line], rows[at]) if separator == SPACES else rows[at] for at in below[:heads]
+    ]
     units = next((row for row in more if not all(re.fullmatch(r"\d+[sdn]", cell) for cell in row)), [])
     start = below[heads - 1] + 1 if heads else line + 1
     sample = [rows[at] for at in below[heads:]]
     return Header(separator, names, units, [*rows[first : line + 1], *more], line, start, sample)
+
+
+def _under(line: str, names: str, row: Row) -> Row:
+    """The cells of a row, each put under the nearest name if spaces leave some of them out."""
+    own, above = ([sum(word.span()) for word in re.finditer(r"[^\s#]+", text)] for text in (line, names))
+    if len(own) != len(row) or len(row) >= len(above):
+        return row
+    places = {
+        min(range(len(above)), key=lambda at: abs(above[at] - middle)): cell
+        for middle, cell in zip(own, row, strict=True)
+    }
+    return [places.get(at, "") for at in range(len(above))] if len(places) == len(row) else row
 
 
 def is_comment(line: str) -> bool:

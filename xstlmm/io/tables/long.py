@@ -10,8 +10,10 @@ import pandas as pd
 
 from xstlmm.errors import DataError, LayoutError, warn
 from xstlmm.io.codes import without_unlisted_fills
+from xstlmm.io.flags import MOST_LEVELS, below_limit, flags_of, without_failed
 from xstlmm.io.options import ReadOptions
-from xstlmm.io.readings import Columns, Readings
+from xstlmm.io.readings import LIMIT, Columns, Readings
+from xstlmm.io.reductions import speed_of
 from xstlmm.io.tables import vocabulary as known
 from xstlmm.io.tables.columns import (
     column_attrs,
@@ -19,15 +21,18 @@ from xstlmm.io.tables.columns import (
     holds_numbers,
     per_station,
     read_column,
+    stays_measured,
     usual_values,
 )
 from xstlmm.io.tables.ids import find_ids, ids_of_places, number_places, read_ids
+from xstlmm.io.tables.marks import nondetects, unmarked, with_limits
 from xstlmm.io.tables.mixed_units import by_unit
 from xstlmm.io.tables.numerals import Numerals
+from xstlmm.io.tables.periods import read_periods
 from xstlmm.io.tables.positions import Axes, read_pair, usual_positions
 from xstlmm.io.tables.sites import id_columns, with_sites
-from xstlmm.io.tables.table import Table
-from xstlmm.io.tables.times import read_time
+from xstlmm.io.tables.table import NONDETECT, PERIOD, Table
+from xstlmm.io.tables.times import check_counter, read_time
 from xstlmm.io.zones import Stamps
 from xstlmm.wording import agreeing, counted
 
@@ -64,7 +69,8 @@ def read_long(
 
     A column that names several quantities gives a variable for each; with `spread`, also if it names only one.
     """
-    table, (time, zone) = dated_rows(table, clock, options)
+    table, stamps = dated_rows(table, clock, options)
+    (time, period), zone = read_periods(table, clock, stamps, options), stamps.zone
     positions = np.array(read_pair(table, options, (axes.x, axes.y))) if axes else np.empty((0, len(time)))
     places = number_places(*positions) if axes else None
     names = find_ids(table, options, places) or (
@@ -78,42 +84,57 @@ def read_long(
     if not placed.all():
         table = _only(table, placed, f"station in {names[0]!r}" if names else "position")
         return read_long(table, clock, axes, sites, options, spread=spread)
-    taken = [*clock, *(names if len(names) == 1 else []), *([axes.x, axes.y] if axes else [])]
+    regions = [
+        name for name in clock[1:] if known.key(name) in known.ZONES and "/" in table.labels(name)[1][0]
+    ]
+    taken = [
+        *(name for name in clock if name not in regions),
+        *(names if len(names) == 1 else []),
+        *([axes.x, axes.y] if axes else []),
+    ]
     if not names:
         assert places is not None
         station = places
         ids = ids_of_places(table, places, taken)
 
+    check_counter(table, clock[0], time, station, options)
+
     properties: dict[str, Any] = {}
+    settled = np.ones(len(station), bool)
     if axes:
         cure = f"To make each place a station of its own, pass station={[*names, axes.x, axes.y]}."
-        properties[axes.x], properties[axes.y] = usual_positions(
-            ids, station, positions[0], positions[1], cure
-        )
+        usual = usual_positions(ids, station, positions[0], positions[1], cure)
+        properties[axes.x], properties[axes.y] = usual
+        settled = ((positions == usual[:, station]) | np.isnan(positions)).all(axis=0)
     values = {}
-    numerals = Numerals(table, options)
     first = first_rows(station)
-    wanted = [table.find(name) for name in options.variables]
     pair = _quantity_columns(table, spread)
     units = _unit_columns(table, pair)
+    others = [name for name in table.names if name not in (*taken, PERIOD) and not name.endswith(NONDETECT)]
+    wanted = _wanted(table, others, options)
+    read = [
+        name
+        for name in others
+        if not wanted
+        or name in (*wanted, *pair, *units, *units.values())
+        or _may_be_property(table, name, station, first)
+    ]
+    table = unmarked(table, [name for name in read if name not in pair[:1]], options)
+    numerals = Numerals(table, options)
     measured = {*table.measured, *pair, *units, *units.values()}
-    for name in table.names:
-        if name in taken or (
-            wanted
-            and name not in (*wanted, *pair, *units, *units.values())
-            and not _may_be_property(table, name, station, first)
-        ):
-            continue
+    for name in read:
         column = read_column(numerals, name, None if name in table.measured else station)
         constant = None if name in measured else per_station(name, column, station, first)
-        if constant is None and name not in measured:
-            constant = usual_values(name, column, station, places, ids)
-        if constant is not None:
-            properties[name] = constant
-        elif column.dtype.kind == "f":
-            values[name] = without_unlisted_fills(name, column, options)
-        else:
+        if constant is not None and stays_measured(table, name, constant, name in wanted):
+            constant = None
+        elif constant is None and name not in measured:
+            constant = usual_values(name, column, station, places, ids, settled)
+        if constant is None:
             values[name] = column
+        else:
+            properties[name] = without_unlisted_fills(name, constant, options)
+    below = _apply_flags(table, others, values, options)
+    values = {name: without_unlisted_fills(name, column, options) for name, column in values.items()}
     attrs = {name: column_attrs(table, name) for name in (*properties, *values)}
     for name in {*table.named(known.VALUES)[:1]} & {*values}:
         for attribute, keys in (("long_name", known.QUANTITIES), ("units", known.UNITS)):
@@ -121,9 +142,44 @@ def read_long(
             if len(texts) == 1:
                 attrs[name].setdefault(attribute, texts[0])
     stations = pd.DataFrame(properties, index=range(len(ids))).set_axis(ids)
-    readings = Readings(stations, axes, station, time, values, attrs, table.where, zone=zone)
-    readings = _separated(readings, table, pair, units)
+    period = table.rows[PERIOD].to_numpy() if PERIOD in table.rows else period
+    readings = Readings(stations, axes, station, time, values, attrs, table.where, zone=zone, period=period)
+    readings, sources = _separated(readings, table, pair, units)
+    readings = with_limits(readings, {name: below[own] for name, own in sources.items() if own in below})
     return with_sites(readings, sites, options) if sites else readings
+
+
+def _wanted(table: Table, names: list[str], options: ReadOptions) -> list[str | None]:
+    """The columns that `variables=` names, and those that are needed to read them."""
+    wanted = [table.find(own) for name in options.variables for own in {name, name.removesuffix(LIMIT)}]
+    speeds = [speed_of(name, names) for name in wanted if name and (options.freq or options.duplicates)]
+    return [*wanted, *filter(None, speeds), *(f"{name}{LIMIT}" for name in wanted)]
+
+
+def _apply_flags(
+    table: Table, names: list[str], values: dict[str, Any], options: ReadOptions
+) -> dict[str, np.ndarray]:
+    """Blank the `values` that a flag among the columns `names` rejects. Gives the rows of the non-detects."""
+    below: dict[str, np.ndarray] = {}
+    numeric = [name for name, column in values.items() if column.dtype.kind == "f"]
+    flags = [name for name in names if known.is_flag(name) and table.rows[name].nunique() <= MOST_LEVELS]
+    measured = [
+        n for n in names if flags and (n in numeric or (n not in values and _varies(table, n, options)))
+    ]
+    for name in numeric:
+        rows = nondetects(table, [name])
+        for flag in filter(flags.__contains__, flags_of(name, names, measured) if flags else ()):
+            codes, labels = table.labels(flag)
+            rows |= below_limit(codes, labels)
+            if not options.keep_codes:
+                values[name] = without_failed(name, values[name], flag, codes, labels)
+        below |= {name: rows} if rows.any() else {}
+    return below
+
+
+def _varies(table: Table, name: str, options: ReadOptions) -> bool:
+    """Whether a column that `variables=` left unread may be a measurement."""
+    return bool(options.variables) and known.key(name) not in known.PROPERTIES and holds_numbers(table, name)
 
 
 def _may_be_property(table: Table, name: str, station: np.ndarray, first: np.ndarray) -> bool:
@@ -166,10 +222,15 @@ def _unit_columns(table: Table, pair: list[str]) -> dict[str, str]:
     return found
 
 
-def _separated(readings: Readings, table: Table, spread: list[str], units: dict[str, str]) -> Readings:
-    """One variable for each quantity and kind of unit, and one for each flag or other column of a quantity."""
+def _separated(
+    readings: Readings, table: Table, spread: list[str], units: dict[str, str]
+) -> tuple[Readings, dict[str, str]]:
+    """One variable for each quantity and kind of unit, and one for each flag or other column of a quantity.
+
+    Also gives the column that each variable came from.
+    """
     if not (spread or units):
-        return readings
+        return readings, {name: name for name in readings.values}
     quantity, value = spread or (None, None)
     codes, labels = table.labels(quantity) if quantity else (np.zeros(len(table.rows), int), [""])
     if len(labels) > 200:
@@ -181,6 +242,7 @@ def _separated(readings: Readings, table: Table, spread: list[str], units: dict[
         return own
 
     makers: dict[str, Callable[[], Any]] = {}
+    sources = {}
     attrs = dict(readings.attrs)
     for code, label in enumerate(labels):
         stem = label or value
@@ -190,9 +252,9 @@ def _separated(readings: Readings, table: Table, spread: list[str], units: dict[
                 for own, (numbers, unit) in by_unit(
                     title, part(name, code), table.rows[units[name]].array
                 ).items():
-                    makers[own] = numbers.view
+                    makers[own], sources[own] = numbers.view, name
                     attrs[own] = attrs.get(name, {}) | table.attrs.get(title, {}) | unit
             else:
-                makers[title] = partial(part, name, code)
+                makers[title], sources[title] = partial(part, name, code), name
                 attrs[title] = table.attrs.get(title, attrs.get(title, {}))
-    return replace(readings, values=Columns(list(makers), lambda name: makers[name]()), attrs=attrs)
+    return replace(readings, values=Columns(list(makers), lambda name: makers[name]()), attrs=attrs), sources

@@ -23,6 +23,14 @@ _SCALES: dict[str, tuple[str, float, float]] = {
     }.items()
     for unit, factor in factors.items()
 }
+_OTHER_KINDS = {
+    "share": r"% ?(rh)?|percent",
+    "angle": r"°|deg(rees?)?(_true|t)?",
+    "radiation": r"[kM]?[wj][/ ]m\^?-?[2²]",
+    "discharge": r"(m\^?[3³]|l|ft3)/s|cfs",
+    "voltage": r"m?v|volts?",
+    "duration": r"hours|minutes|days",
+}
 _SPELLINGS = {
     r"[µμ]|micro(?=g)": "u",
     r"milli(?=g)": "m",
@@ -51,6 +59,16 @@ def usual_unit(text: str) -> str:
 def is_unit(text: str) -> bool:
     """Whether a text spells one of the units that can be converted."""
     return usual_unit(text) in _SCALES
+
+
+def unit_kind(text: str) -> str | None:
+    """What a unit measures, with all concentrations as one kind; None if it is not known."""
+    unit = usual_unit(text)
+    if unit in _SCALES:
+        return {"dissolved": "concentration", "fraction": "concentration"}.get(
+            _SCALES[unit][0], _SCALES[unit][0]
+        )
+    return next((kind for kind, pattern in _OTHER_KINDS.items() if re.fullmatch(pattern, unit)), None)
 
 
 def by_unit(

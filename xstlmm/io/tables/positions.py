@@ -45,7 +45,10 @@ def _candidates(table: Table, rule: rules.Rule, keys: tuple[str, ...]) -> list[s
         or plain(table.attrs.get(name, {}).get("units") or bracketed(name)) in rule.units
     ]
     worded = [name for name in table.names if rule.units and rule.role in words(name)]
-    return marked or [name for name in table.names if key(name) in keys] or worded
+    found = marked or [name for name in table.names if key(name) in keys] or worded
+    return [
+        name for name in found if "precise" not in words(name)
+    ] or found  # a mooring drifts about its place
 
 
 def find_axes(table: Table, options: ReadOptions) -> Axes | None:
@@ -130,6 +133,40 @@ def read_pair(table: Table, options: ReadOptions, pair: tuple[str, str]) -> tupl
     x, y = axes
     coded = np.isin(x, options.missing_numbers) & (np.isin(y, options.missing_numbers) | np.isnan(y))
     return np.where(coded, np.nan, x), np.where(coded, np.nan, y)
+
+
+def usual_rows(
+    ids: np.ndarray,
+    station: np.ndarray,
+    rows: pd.DataFrame,
+    axes: Axes | None,
+    weights: np.ndarray,
+    cure: str,
+) -> pd.DataFrame:
+    """One row for each station that has any, by its number: that of the place with the greatest weight.
+
+    Other rows fill its gaps, but give no height of another place. Those without weight raise no warning.
+    """
+    rows = rows.reset_index(drop=True)
+    there = np.ones(len(rows), bool)
+    if axes:
+        x, y = (rows[name].to_numpy(float) for name in (axes.x, axes.y))
+        counts = weights > 0
+        usual = usual_positions(ids, station[counts], x[counts], y[counts], cure, weights[counts])[:, station]
+        there = (np.isclose([x, y], usual, rtol=2e-7, atol=1e-6) | np.isnan([x, y]) | np.isnan(usual)).all(
+            axis=0
+        )
+    for name in (name for name in rows if key(name) in known.HEIGHTS and rows[name].dtype.kind == "f"):
+        rows[name] = rows[name].where(there)
+        spread = rows[name][weights > 0].groupby(station[weights > 0]).agg(["min", "max"])
+        if len(changed := spread[spread["max"] - spread["min"] > 1]):
+            warn(
+                f"{name!r} changes at {counted(len(changed), 'station(s)')}, such as {str(ids[changed.index[0]])!r}, "
+                f"between {changed['min'].iloc[0]:g} and {changed['max'].iloc[0]:g}. Each station keeps the value "
+                f"at most of its readings. {cure}"
+            )
+    order = np.lexsort((-weights, ~there))
+    return rows.iloc[order].groupby(station[order]).first()
 
 
 def usual_positions(

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
 import xarray as xr
 
 from xstlmm.errors import LayoutError, warn
@@ -15,7 +14,8 @@ from xstlmm.io.tables.ids import find_ids
 from xstlmm.io.tables.long import listed_column, read_long
 from xstlmm.io.tables.numerals import read_alike
 from xstlmm.io.tables.positions import find_axes
-from xstlmm.io.tables.sites import id_columns, read_places
+from xstlmm.io.tables.single import as_stations
+from xstlmm.io.tables.sites import read_places
 from xstlmm.io.tables.table import Table, stack_tables
 from xstlmm.io.tables.times import find_time
 from xstlmm.io.tables.wide import read_wide, stack_times, time_columns
@@ -54,23 +54,13 @@ def _as_places(tables: Sequence[Table], options: ReadOptions) -> xr.Dataset | No
 
 def table_readings(tables: Sequence[Table], sites: Table | None, options: ReadOptions) -> Readings:
     """The readings of some tables."""
-    tables = _named_by_file(tables, sites, options)
     if _is_wide(tables[0], sites, options):
-        parts = [read_wide(table, _clock(table, options), sites, options) for table in tables]
-        return join_readings(parts, [table.source for table in tables])
+        single = as_stations(tables, find_time(tables[0], options) or tables[0].names[:1], sites, options)
+        if single is None:
+            parts = [read_wide(table, _clock(table, options), sites, options) for table in tables]
+            return join_readings(parts, [table.source for table in tables])
+        tables, sites = single
     return _read_long(stack_tables(tables if options.decimal else read_alike(tables)), sites, options)
-
-
-def _named_by_file(tables: Sequence[Table], sites: Table | None, options: ReadOptions) -> Sequence[Table]:
-    """Tables without ids or positions get the name of their file or sheet as the id, if `sites` lists these."""
-    if sites is None or names_places(tables[0], options):
-        return tables
-    stems = [table.source.rpartition("/")[2].partition(".")[0] for table in tables]
-    if 2 * id_columns(sites, np.array(stems, object), options)[1] <= len(stems):
-        return tables
-    if id_columns(sites, np.array(tables[0].names, object), options)[1]:
-        return tables
-    return [table.with_constants(station=stem) for table, stem in zip(tables, stems, strict=True)]
 
 
 def from_tables(

@@ -1,19 +1,23 @@
 """Tables with one row for each place."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from xstlmm.errors import LayoutError, warn
+from xstlmm.errors import DataError, LayoutError, collect_warnings, warn
+from xstlmm.io.codes import without_unlisted_fills
 from xstlmm.io.options import ReadOptions
 from xstlmm.io.readings import Readings
 from xstlmm.io.tables.columns import column_attrs, read_column
 from xstlmm.io.tables.ids import find_ids, ids_of_places, match_ids, read_ids
 from xstlmm.io.tables.numerals import Numerals
-from xstlmm.io.tables.positions import Axes, find_axes, read_pair, usual_positions
-from xstlmm.io.tables.table import Table, distinct_names
+from xstlmm.io.tables.positions import Axes, find_axes, read_pair, usual_rows
+from xstlmm.io.tables.table import SINCE, Table, distinct_names
+from xstlmm.io.tables.times import read_time
+from xstlmm.io.tables.vocabulary import END_WORDS, START_WORDS, words
 from xstlmm.wording import agreeing, counted
 
 
@@ -47,8 +51,8 @@ def _describe(
     numerals = Numerals(table, options)
     rows = np.arange(len(labels))
     for name in table.names:
-        if name not in columns and [name] != ids:
-            columns[name] = read_column(numerals, name, rows)
+        if name not in (*columns, SINCE) and [name] != ids:
+            columns[name] = without_unlisted_fills(name, read_column(numerals, name, rows), options)
     stations = pd.DataFrame(columns, index=rows).set_axis(labels)
     return SiteList(stations, axes, {name: column_attrs(table, name) for name in columns})
 
@@ -80,7 +84,7 @@ def with_sites(readings: Readings, sites: Table, options: ReadOptions) -> Readin
     """The readings with the positions and other properties that they lack, from a site table."""
     own, axes = readings.stations, readings.axes
     unplaced = axes is not None and own[axes.x].isna().any() and find_axes(sites, options) is not None
-    listed = _look_up(sites, own.index.to_numpy(), options, None if unplaced else axes)
+    listed = _look_up(sites, readings, options, None if unplaced else axes)
     more = {name: column.array for name, column in listed.stations.items() if name not in readings.attrs}
     if axes and unplaced and (listed.axes.crs, listed.axes.unit) == (axes.crs, axes.unit):
         for ours, theirs in ((axes.x, listed.axes.x), (axes.y, listed.axes.y)):
@@ -89,8 +93,44 @@ def with_sites(readings: Readings, sites: Table, options: ReadOptions) -> Readin
     return replace(readings, stations=own.assign(**more), axes=axes or listed.axes, attrs=attrs)
 
 
-def _look_up(sites: Table, ids: np.ndarray, options: ReadOptions, axes: Axes | None = None) -> SiteList:
+def _readings_by_row(sites: Table, owners: np.ndarray, places: np.ndarray, readings: Readings) -> np.ndarray:
+    """How many readings each row of a station's history stands for, by the dates of the rows; without dates, 1.
+
+    `owners` numbers the station of each row, and `places` gives that number to each station of the readings.
+    """
+    weights = np.ones(len(owners))
+    several = np.bincount(owners)[owners] > 1
+    if not several.any() or readings.time.dtype.kind != "M" or not (changes := _dates_of_change(sites)):
+        return weights
+    dates, starts = changes
+    own = pd.Series(readings.time).groupby(places[readings.station]).indices
+    for owner in np.unique(owners[several & ~np.isnat(dates)]):
+        rows = np.flatnonzero((owners == owner) & ~(starts & np.isnat(dates)))
+        rows = rows[np.argsort(dates[rows], kind="stable")]  # a period that has not ended comes last
+        edges = dates[rows[1:]] if starts else dates[rows[:-1]] + np.timedelta64(1, "D")
+        if owner in own:
+            weights[owners == owner] = 0
+            weights[rows] = np.bincount(
+                np.searchsorted(edges, readings.time[own[owner]], "right"), minlength=len(rows)
+            )
+    return weights
+
+
+def _dates_of_change(sites: Table) -> tuple[np.ndarray, bool] | None:
+    """The dates at which the rows of a history start, or else end; and whether they are the starts."""
+    for side in (START_WORDS | {"opened"}, END_WORDS | {"closed"}):
+        for name in (name for name in sites.names if side & set(words(name))):
+            with suppress(DataError), collect_warnings():
+                column = sites.with_columns(year=sites.rows[name])
+                dates = read_time(column, ["year"], ReadOptions()).time
+                if dates.dtype.kind == "M" and not np.isnat(dates).all():
+                    return dates, "opened" in side
+    return None
+
+
+def _look_up(sites: Table, readings: Readings, options: ReadOptions, axes: Axes | None = None) -> SiteList:
     """The rows of a site table for the given stations; `axes` are the readings' own positions, if any."""
+    ids = readings.stations.index.to_numpy()
     names, count = id_columns(sites, ids, options)
     codes, labels = read_ids(sites, names)
     if not count:
@@ -101,13 +141,13 @@ def _look_up(sites: Table, ids: np.ndarray, options: ReadOptions, axes: Axes | N
     places = match_ids(ids, labels)
     used = np.isin(codes, places)
     found = _describe(sites.select(used), options, names, codes[used], axes)
-    stations = found.stations[~found.stations.index.duplicated()]
-    if axes is None:
-        x, y = (found.stations[name].to_numpy() for name in (found.axes.x, found.axes.y))
-        x, y = usual_positions(labels, codes[used], x, y, f"Keep one row for it in {sites.source}.")[
-            :, stations.index
-        ]
-        stations = stations.assign(**{found.axes.x: x, found.axes.y: y})
+    weights = _readings_by_row(sites.select(used), codes[used], places, readings)
+    rows = found.stations
+    texts = {name: rows[name].where(rows[name] != "") for name in rows.select_dtypes("category")}
+    cure = "To keep the places apart, read their periods separately, or give each an id of its own."
+    stations = usual_rows(
+        labels, codes[used], rows.assign(**texts), None if axes else found.axes, weights, cure
+    )
     if lacking := len(ids) - count:
         warn(
             f"{counted(lacking, 'station(s)')}, such as {str(ids[places < 0][0])!r}, "

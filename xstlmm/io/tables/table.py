@@ -17,8 +17,11 @@ from xstlmm.stations.values import as_text
 from xstlmm.wording import near_names
 
 _FILE = 1 << 40
+NONDETECT, PERIOD, SINCE = " nondetect", "stlmm period", "stlmm since"
+"""Columns that the readers add: the suffix of one that marks non-detects, the seconds that a row covers, and the
+date from which a row of a station's history holds."""
 # USGS puts the number of a site's series before the codes of the parameter and the statistic.
-_SERIES = re.compile(r"^\d+_(?=\d{5}(_\d{5})?(_cd)?$)")
+_SERIES = re.compile(rf"^\d+_(?=\d{{5}}(_\d{{5}})?(_cd|{NONDETECT})?$)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +31,7 @@ class Table:
     The index of `rows` is the line number, plus `_FILE` times the place of the file in `sources`. `heads`
     are all rows of the header, cell by column, and `decimal` the decimal mark of the columns that are
     numbers already. `measured` names columns that are known to hold measurements, even if they are constant.
+    `preamble` holds the lines above the header.
     """
 
     rows: pd.DataFrame
@@ -37,6 +41,7 @@ class Table:
     decimal: str | None = None
     line: str = "line"
     measured: frozenset[str] = frozenset()
+    preamble: tuple[str, ...] = ()
 
     @property
     def names(self) -> list[str]:

@@ -10,16 +10,19 @@ from xstlmm.io.netcdf.times import decode_times
 from xstlmm.io.options import ReadOptions
 from xstlmm.io.tables import vocabulary as known
 from xstlmm.io.tables.dates import (
+    checked_zones,
     day_number,
     from_seconds,
     is_date,
     read_clock,
     read_dates,
 )
+from xstlmm.io.tables.ids import find_ids
 from xstlmm.io.tables.numerals import Numerals, is_code, is_number
 from xstlmm.io.tables.table import Table
-from xstlmm.io.tables.vocabulary import key, words
-from xstlmm.io.zones import Stamps, as_zones, zone_seconds
+from xstlmm.io.tables.vocabulary import bracketed, key, words
+from xstlmm.io.zones import Stamps, is_zone
+from xstlmm.stations.units import known_unit
 
 _EPOCH = np.datetime64(0, "us")
 _SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "us")
@@ -29,7 +32,8 @@ def find_time(table: Table, options: ReadOptions, *, by_content: bool = True) ->
     """The columns that give the time, from the largest unit to the smallest; none if there is no time."""
     if options.time:
         return table.require(options.time, "time")
-    dated = [name for name in table.named(known.DATES) if _holds_dates(table, name)]
+    spelt = [name for name in table.names if known.DIGITS_OF_DATE.fullmatch(key(name))]
+    dated = [name for name in (*table.named(known.DATES), *spelt) if _holds_dates(table, name)]
     if dated:
         choices = [[name, *_clock(table, name)] for name in dated]
         # Local times repeat when summer time ends; local days are what daily values refer to.
@@ -42,9 +46,29 @@ def find_time(table: Table, options: ReadOptions, *, by_content: bool = True) ->
         return [*year, *(dayofyear or day), *_clock(table, year[0])]
     if by_content and (name := _by_content(table)):
         return [name, *_clock(table, name)]
-    return (
-        year or table.named(known.COUNTERS) or [n for n in table.named(known.DATES) if key(n) != "datum"]
-    )[:1]
+    counters = [name for name in table.named(known.COUNTERS) if not _is_temperature(table, name)]
+    return (year or counters or [n for n in table.named(known.DATES) if key(n) != "datum"])[:1]
+
+
+def _is_temperature(table: Table, name: str) -> bool:
+    return known_unit(table.attrs.get(name, {}).get("units") or bracketed(name)) in ("degC", "degF", "K")
+
+
+def check_counter(
+    table: Table, name: str, time: np.ndarray, station: np.ndarray, options: ReadOptions
+) -> None:
+    """Warn if a column T, taken for the time, has values that the stations neither share nor pass in order."""
+    if options.time or key(name) != "t" or time.dtype.kind != "f":
+        return
+    order = np.argsort(station, kind="stable")
+    steps = np.diff(time[order])[np.diff(station[order]) == 0]
+    ordered = ((steps >= 0).all() or (steps <= 0).all()) and (name == "t" or (time % 1 == 0).all())
+    cells = len(np.unique(time)) * (station.max() + 1)
+    if not ordered and not (station.any() and 0.6 * cells < len(time) <= cells):
+        warn(
+            f"{name!r} was taken as the time, since no column of {table.source} holds dates. Confirm that with "
+            f"time={name!r}; if it is a temperature, name the time's columns with time=."
+        )
 
 
 def _sample(table: Table, name: str) -> list[str]:
@@ -71,11 +95,8 @@ def _is_utc(name: str) -> bool:
 
 def _clock(table: Table, date: str) -> list[str]:
     """The columns that add the time of day and the time zone to a column of dates."""
-    zones = [
-        name
-        for name in table.named(known.ZONES)
-        if not _is_utc(date) and not any(np.isnan(zone_seconds(text)) for text in _sample(table, name))
-    ][:1]
+    zones = [] if _is_utc(date) else [name for name in table.named(known.ZONES) if _names_zones(table, name)]
+    zones = sorted(zones, key=lambda name: not all(map(is_zone, _sample(table, name))))[:1]
     if _has_clock(table, date):
         marked = any(re.search(r":\d\d[\d.]* ?(?:[+-]\d|Z|[A-Z]{3})", text) for text in _sample(table, date))
         return [] if marked else zones
@@ -87,18 +108,48 @@ def _clock(table: Table, date: str) -> list[str]:
     clocks = sorted(clocks, key=lambda name: _is_utc(name) != _is_utc(date))[:1]
     if not clocks:
         return []
-    minutes = table.named(known.MINUTES)[:1] if all(map(is_number, _sample(table, clocks[0]))) else []
-    return [*clocks, *minutes, *zones]
+    finer = _minutes(table, clocks[0]) if all(map(is_number, _sample(table, clocks[0]))) else []
+    return [*clocks, *finer, *([] if _is_utc(clocks[0]) else zones)]
+
+
+def _names_zones(table: Table, name: str) -> bool:
+    return any(key(text) not in ("local", "lst", "ldt", "lt", "time") for text in _sample(table, name))
+
+
+def _minutes(table: Table, hour: str) -> list[str]:
+    """The columns of minutes and seconds. Only its place after the hour tells mm or min from a measurement."""
+    names = table.names
+    at = names.index(hour) + 1
+    short = {"mm": key(hour) == "hh" or "MM" in names, "min": not table.named(("max",))}
+    minutes = table.named(known.MINUTES)[:1] or [
+        name
+        for name in names[at : at + 1]
+        if short.get(key(name.removesuffix("_2")))
+        and all(re.fullmatch(r"[0-5]?\d(\.0)?", text) for text in _sample(table, name))
+    ]
+    after = [names[place + 1] for place, name in enumerate(names[:-1]) if name in minutes]
+    return [*minutes, *(name for name in after if key(name) in known.SECONDS)]
 
 
 def _by_content(table: Table) -> str | None:
-    found = [
+    captions = table.names[: len(table.heads) > 1]  # those of a header's rows stand above the dates
+    captions = [name for name in captions if not any(map(is_number, _sample(table, name)))]
+    dated = [
         name
         for name in table.names[:200]
-        if not is_code(name) and key(name) not in known.IDS and _holds_dates(table, name)
-        if not all(map(is_number, _sample(table, name))) or {"date", "time"} & set(words(name))
+        if (name in captions or not (is_code(name) or key(name) in known.IDS)) and _holds_dates(table, name)
     ]
-    starts = [name for name in found if known.START_WORDS & set(words(name))]
+    found = [
+        name
+        for name in dated
+        if not all(map(is_number, _sample(table, name))) or {"date", "time", "timestamp"} & set(words(name))
+    ] or [name for name in dated if _runs_through_dates(table, name)]
+    starts, ends = (
+        [n for n in found if side & set(words(n))] for side in (known.START_WORDS, known.END_WORDS)
+    )
+    others = [name for name in found if name not in starts + ends]
+    if len(starts) == len(ends) == len(others) == 1:  # the day or month that a period stands for
+        return others[0]
     if (
         len(found) == 2
         and len(starts) == 1
@@ -111,6 +162,36 @@ def _by_content(table: Table) -> str | None:
             f"Choose one: time={found[0]!r}."
         )
     return found[0] if found else None
+
+
+def _runs_through_dates(table: Table, name: str) -> bool:
+    """Whether a column of digits holds only dates, and several at one station, as an id or a position would not."""
+    cells = table.rows[[*find_ids(table, ReadOptions())[:1], name]].drop_duplicates()
+    several = cells.iloc[:, 0].duplicated().any() if cells.shape[1] > 1 else len(cells) > 1
+    return bool(several) and all(is_date(text) and not float(text) % 1 for text in _sample(table, name))
+
+
+def other_end(table: Table, clock: list[str]) -> list[str]:
+    """The column with the end of each row's period if the time is its start, or the reverse."""
+    for own, other in ((known.START_WORDS, known.END_WORDS), (known.END_WORDS, known.START_WORDS)):
+        if len(clock) == 1 and own & set(words(clock[0])):
+            return [
+                n for n in table.names if n not in clock and other & set(words(n)) and _holds_dates(table, n)
+            ][:1]
+    return []
+
+
+def marks_ends(table: Table, clock: list[str]) -> bool:
+    """Whether the times close their periods: by their name, or because the hours run from 1 to 24."""
+    if any({"end", "ending", "ende"} & set(words(name)) for name in clock):
+        return True
+    hours = [name for name in clock[1:] if key(name) in known.CLOCKS] or clock[:1]
+    if not table.is_text(hours[0]) and hours == clock[:1]:
+        return False
+    hour = r"(?:.*[ T]){0}:00(:00)?" if hours == clock[:1] else r"{0}(:?00){{0,2}}"
+    labels = table.labels(hours[0])[1][:3000]
+    last, first = (any(map(re.compile(hour.format(n)).fullmatch, labels)) for n in ("24", "00?"))
+    return last and not first
 
 
 def read_time(table: Table, names: list[str], options: ReadOptions) -> Stamps:
@@ -226,11 +307,11 @@ def _seconds(numerals: Numerals, name: str, place: int) -> tuple[np.ndarray, pd.
     zones = [""] * len(labels)
     if key(name) in known.ZONES:
         zones = ["" if label.lower() in known.MISSING else label for label in labels]
-        seconds = 0 * np.array([*map(zone_seconds, zones)], float)[codes]
+        seconds = np.zeros(len(codes))
     elif bad.any():
         clocks = [read_clock(label.removeprefix("0 days ")) for label in labels]
         seconds = np.array([clock[0] for clock in clocks])[codes]
-        zones = [clock[1] for clock in clocks]
+        zones = ["UTC" if np.isnan(clock[0]) else clock[1] for clock in clocks]
     elif place == 0 and (
         not _within(values, 0, 24) or any(re.fullmatch(r"\d{4}", label) for label in labels)
     ):
@@ -243,4 +324,4 @@ def _seconds(numerals: Numerals, name: str, place: int) -> tuple[np.ndarray, pd.
         np.isnan(seconds) & ~empty,
         "which is no time of day, such as 14:30. Mend it, or name the time's columns with time=.",
     )
-    return seconds, as_zones(codes, zones)
+    return seconds, checked_zones(table, name, codes, zones)

@@ -25,13 +25,18 @@ def bracketed(name: str) -> str:
     return match[1].strip('" ') if match else ""
 
 
+def bare(name: str) -> str:
+    """A name without those brackets."""
+    return _BRACKETS.sub("", name)
+
+
 def key(name: str) -> str:
     """A name as it is compared, without the words that only give a unit, a datum or a time zone.
 
     >>> key("Site Latitude (°N)"), key("dateTimeUTC"), key("lon_wgs84")
     ('sitelatitude', 'datetime', 'lon')
     """
-    first, *rest = words(_BRACKETS.sub("", name))
+    first, *rest = words(bare(name))
     kept = [word for word in rest if word not in _QUALIFIERS]
     return "".join(kept if first in UTC_WORDS | {"local"} and kept else [first, *kept])
 
@@ -65,22 +70,44 @@ PROPERTIES = _keys("elevation elev altitude alt", _NAMES)
 HEIGHTS = _keys("elevation elev altitude alt")
 # Last words of the names of columns that hold codes and not quantities.
 CODE_WORDS = {"id", "code", "cd", "fips", "zip", "name", "flag", "flags", "attributes", "qualifier", "wban"}
+# Words in the names of columns that tell the quality of another.
+FLAG_WORDS = {
+    *(
+        "flag",
+        "flags",
+        "qc",
+        "qa",
+        "q",
+        "quality",
+        "validity",
+        "valid",
+        "status",
+        "qualifier",
+        "remark",
+        "cd",
+    ),
+    *("kvalitet", "qualite", "qualitat", "qualitaet", "calidad"),
+}
 
 DATES = _keys(
     "datetime timestamp date time valid_time valid observation_time observation_date obs_time obs_date "
     "sample_date timestep times dates datum mess_datum fecha data zeit zeitstempel yyyymmdd"
 )
-CLOCKS = _keys("time hour hr hh hhmm hrmn time_of_day uhrzeit zeit stunde heure hora ora")
+CLOCKS = _keys("time hour hr hh hhmm hrmn time_of_day uhrzeit zeit stunde heure hora ora tid tijd")
 COUNTERS = _keys("timestep", rules.TIME_NAMES)
 ZONES = _keys("tz_cd tz time_zone")
 DATE_PARTS = {
-    "year": _keys("year yr yyyy yy jahr annee ano anno"),
-    "month": _keys("month mon mo mm monat mois mes mese"),
-    "day": _keys("day dy dd da day_of_month tag jour dia giorno"),
+    "year": _keys("year yr yyyy yy aaaa jjjj jahr jaar annee an ano anno"),
+    "month": _keys("month mon mo mm monat maand manad mois mes mese"),
+    "day": _keys("day dy dd da day_of_month tag dag jj jour dia giorno"),
     "dayofyear": _keys("doy day_of_year yday jday julian_day"),
 }
 MINUTES = _keys("minute minutes mn mi")
-START_WORDS = {"start", "begin", "from", "debut"}
+SECONDS = _keys("second seconds sec ss")
+START_WORDS = {"start", "begin", "beginn", "from", "since", "debut", "von", "fran", "inicio"}
+END_WORDS = {"end", "ending", "ende", "to", "until", "stop", "fin", "bis", "till"}
+# A name that spells the digits of a date, in English, French or German.
+DIGITS_OF_DATE = re.compile(r"(yyyy|aaaa|jjjj|year)(mm|mo)((dd|jj|tt|da)(hh(mm|mn|mi)?(ss)?)?)?")
 
 # Tables with one column that names the quantity and one that holds its value.
 QUANTITIES = _keys("parameter parameter_name variable element datatype pollutant")
@@ -89,7 +116,23 @@ UNITS = _keys("unit units units_of_measure unit_of_measure unit_of_measurement u
 
 MISSING = {
     *("", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "missing", "<na>", "\\n"),
-    *("-", "--", "---", "–", "—", ".", "?", "#n/a", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "#name?"),
+    *(
+        "-",
+        "--",
+        "---",
+        "--:--",
+        "–",
+        "—",
+        ".",
+        "?",
+        "#n/a",
+        "#nv",
+        "#div/0!",
+        "#value!",
+        "#num!",
+        "#ref!",
+        "#name?",
+    ),
 }
 TOTALS = _keys("total totals grand_total sum mean average summe gesamt mittelwert")
 
@@ -106,5 +149,48 @@ MONTHS = {
     for length in (3, 4, None)
     if name[:length] != "jui"
 }
+
+_MEASURED = re.compile(
+    r"(?:(?:air|soil|water|luft|sea)?temp(?:eratur[ea]?)?|t(?:max|min|mean|avg|air|soil|a|c|d|g|m|n|x|2m)|[aw]tmp|air|"
+    r"dew|dewpoint|dewp|rh|rhum|relhum|humidity|hum|feuchte|pressure|press?|bp|baro|slp|mslp|luftdruck|wind|"
+    r"windspeed|winddir|ws|wspd|wd|wdir|ff|dd|speed|direction|gust|rain|rainfall|precip|precipitation|prcp|prec|ppt|rr|"
+    r"niederschlag|neerslag|pluie|lluvia|pioggia|chuva|snow|snowfall|snowdepth|snwd|swe|sun|sunshine|solar|radiation|"
+    r"irradiance|ghi|cloud|visibility|evap|evaporation|discharge|flow|streamflow|runoff|level|stage|moisture|vwc|"
+    r"salinity|conductivity|turbidity|oxygen|nitrate|ph|ozone|pm|battery|batt|voltage)\d*|o3|no[23x]|so2|co2"
+)
+_STATISTICS = {
+    "max",
+    "maximum",
+    "min",
+    "minimum",
+    "mean",
+    "avg",
+    "total",
+    "tot",
+    "depth",
+    "soil",
+    "water",
+    "dir",
+}
+
+
+def quantities(name: str) -> tuple[str, ...]:
+    """The words of a name that tell what was measured; none if it names no common quantity.
+
+    >>> quantities("Temp_max (°C)"), quantities("rain_2"), quantities("Windsor")
+    (('temp', 'max'), ('rain',), ())
+    """
+    said = [key(name)] if _MEASURED.fullmatch(key(name)) else words(bare(name))
+    found = [word if word[:2] == "pm" else re.sub(r"(?<=[a-z]{3})\d+$", "", word) for word in said]
+    own = [word for word in found if _MEASURED.fullmatch(word)]
+    return tuple(word for word in found if word in own or word in _STATISTICS) if own else ()
+
+
+def is_flag(name: str) -> bool:
+    """Whether a column's name is that of a flag. Q alone is a discharge."""
+    said = words(re.sub(r"(?<=[a-z])_\d$", "", bare(name)))
+    ends = {said[0], said[-2 if said[-1] == "code" and len(said) > 1 else -1]}
+    return bool(ends & (FLAG_WORDS - ({"q", "cd"} if len(said) == 1 else set())))
+
 
 ROLES = {*LONGITUDES, *LATITUDES, *XS, *YS, *IDS, *DATES, *COUNTERS, *DATE_PARTS["year"]}

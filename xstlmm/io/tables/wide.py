@@ -14,10 +14,13 @@ from xstlmm.io.tables import vocabulary as known
 from xstlmm.io.tables.columns import read_column
 from xstlmm.io.tables.dates import is_date
 from xstlmm.io.tables.long import dated_rows
+from xstlmm.io.tables.marks import nondetects, unmarked, with_limits
 from xstlmm.io.tables.mixed_units import by_unit, is_unit
 from xstlmm.io.tables.numerals import Numerals
+from xstlmm.io.tables.periods import read_periods
 from xstlmm.io.tables.sites import id_columns, with_sites
-from xstlmm.io.tables.table import Table, categories, from_frame
+from xstlmm.io.tables.table import NONDETECT, Table, categories, from_frame
+from xstlmm.io.tables.times import check_counter, other_end
 from xstlmm.io.tables.vocabulary import bracketed, key
 from xstlmm.stations.units import known_unit
 
@@ -27,9 +30,11 @@ _POSITIONS = {*known.LONGITUDES, *known.LATITUDES, *known.XS, *known.YS, "elevat
 
 def read_wide(table: Table, clock: list[str], sites: Table | None, options: ReadOptions) -> Readings:
     """The readings of a table with a row for each time and a column for each station."""
-    table, (time, zone) = dated_rows(table, clock, options)
+    table, stamps = dated_rows(table, clock, options)
+    (time, period), zone = read_periods(table, clock, stamps, options), stamps.zone
+    check_counter(table, clock[0], time, np.zeros(len(time), int), options)
     counter = table.names[0] if table.names[0] == "column_1" else None  # unnamed row numbers
-    names = [name for name in table.names if name not in (*clock, counter)]
+    names = [name for name in table.names if name not in (*clock, counter, *other_end(table, clock))]
     if not names:
         raise DataError(f"{table.source} has times, but no columns of stations.")
     heads = [np.array([head.get(name, "") for name in names], dtype=object) for head in table.heads]
@@ -39,12 +44,16 @@ def read_wide(table: Table, clock: list[str], sites: Table | None, options: Read
     if not others:
         raise LayoutError(f"No row of the header of {table.source} names the stations. Add one.")
     matches = [id_columns(sites, pd.unique(head), options)[1] if sites else len(set(head)) for head in others]
-    header = others.pop(int(np.argmax(matches)))
+    titled = [key(caption) in known.IDS for caption in captions if caption not in own]
+    header = others.pop(
+        int(np.argmax(np.multiply(matches, titled) if any(titled) and not sites else matches))
+    )
     if sites is None and len(own) >= 2:
         sites = from_frame(pd.DataFrame({"station": header, **own}), f"the header of {table.source}")
     columns, ids = pd.factorize(header)
 
     labels = _labels(others, header, options.name, table.source)
+    table = unmarked(table, names, options)
     numerals = Numerals(table, options)
     numbers = np.concatenate([read_column(numerals, name, None) for name in names])
     numbers = without_unlisted_fills(options.name or _VALUE, numbers, options)
@@ -73,8 +82,9 @@ def read_wide(table: Table, clock: list[str], sites: Table | None, options: Read
     readings = Readings(
         pd.DataFrame(index=ids), None, np.repeat(columns, len(time)), time[rows], values, attrs,
         lambda row: f"column {names[row // len(time)]!r} in {table.where(row % len(time))}",
-        zone=None if zone is None else zone[rows],
+        zone=None if zone is None else zone[rows], period=None if period is None else period[rows],
     )  # fmt: skip
+    readings = with_limits(readings, dict.fromkeys(values, nondetects(table, names)))
     return with_sites(readings, sites, options) if sites else readings
 
 
@@ -111,17 +121,24 @@ def stack_times(table: Table, options: ReadOptions) -> tuple[Table, list[str]] |
     texts = {name: _heading(name) for name in names}
     year = table.named(known.DATE_PARTS["year"])[:1]
     by_month = key(names[0]) in known.MONTHS
+    table = unmarked(table, names, options)
     numerals = Numerals(table, options)
     count = len(table.rows)
     values = np.concatenate([read_column(numerals, name, None) for name in names])
     heading = "month" if by_month else "date" if any(is_date(texts[name]) for name in names) else "year"
-    rows = table.rows.drop(columns=names).iloc[np.tile(np.arange(count), len(names))]
+    value = options.name or _VALUE
+    rows = table.rows.drop(columns=[*names, *(name + NONDETECT for name in names)], errors="ignore")
+    rows = rows.iloc[np.tile(np.arange(count), len(names))]
     added = {
         heading: categories(np.repeat(np.arange(len(names)), count), (texts[name] for name in names)),
-        options.name or _VALUE: values,
+        value: values,
+        value + NONDETECT: nondetects(table, names).astype(float),
     }
     if taken := [name for name in added if name in rows]:
         raise LayoutError(
             f"{table.source} has a column for each time, and one called {taken[0]!r}. Rename that."
         )
-    return replace(table, rows=rows.assign(**added)), [*year, heading] if by_month else [heading]
+    return replace(table, rows=rows.assign(**added), measured=frozenset({value})), [
+        *year,
+        heading,
+    ] if by_month else [heading]

@@ -1,0 +1,89 @@
+"""Flags beside measurements, in a table or NetCDF file of no known archive."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from xstlmm.errors import warn
+from xstlmm.io.tables.vocabulary import FLAG_WORDS, VALUES, is_flag, key, words
+from xstlmm.stations.checks import is_customary_fill
+from xstlmm.stations.recognition.rules import plain
+from xstlmm.wording import counted
+
+MOST_LEVELS = 30
+"""A column with more distinct values is no flag."""
+_FAILED = re.compile(
+    r"invalid|not_valid|bad(_data|_value)?|fail(ed|ure)?|reject(ed)?|erroneous|missing(_\w+)?"
+)
+_GENERAL = {"data", "value", "result", "code", "control", "is", "measurement"}
+_BELOW = re.compile(r"(\w+[:, ] ?)?(<=?|≤|LT)")
+
+
+def flags_of(name: str, columns: Sequence[str], measured: Sequence[str]) -> list[str]:
+    """The columns that flag a measurement: by its name, as ``v_qc`` does, or without naming any.
+
+    One flag without a name stands for the column of values, or else for the row. Of several, each stands for
+    the measurement before it.
+    """
+    stems = {
+        flag: [word for word in words(re.sub(r"(?<=[a-z])_\d$", "", flag)) if word not in FLAG_WORDS]
+        for flag in columns
+        if is_flag(flag)
+    }
+    if name in stems:
+        return []
+    bare = [flag for flag, stem in stems.items() if set(stem) <= _GENERAL]
+    others = [other for other in measured if other not in stems]
+    owners = {
+        flag: [other for other in others if columns.index(other) < columns.index(flag)][-1:] for flag in bare
+    }
+    if len({tuple(owner) for owner in owners.values()}) < 2:
+        owners = dict.fromkeys(bare, [other for other in others if key(other) in VALUES][:1] or others)
+    return [
+        flag for flag, stem in stems.items() if name in owners.get(flag, ()) or "".join(stem) == key(name)
+    ]
+
+
+def without_failed(
+    name: str, values: np.ndarray, flag: str, codes: np.ndarray, labels: list[str]
+) -> np.ndarray:
+    """Measurements with NaN where a flag, given as codes into its labels, says that they are none."""
+    given = ~np.isnan(values)
+    failed = np.array([_says_failed(flag, label, labels) for label in labels])[codes] & given
+    usual = np.bincount(codes[given & ~failed], minlength=len(labels)).argmax()
+    sound = values[given & (codes == usual)]
+    for code in range(len(labels)):
+        if code != usual and _are_codes(values[rows := given & (codes == code)], sound):
+            failed |= rows
+    if not failed.any():
+        return values
+    first = int(failed.argmax())
+    warn(
+        f"{counted(failed.sum(), 'value(s)')} of {name!r} that {flag!r} marks as not valid, such as "
+        f"{values[first]:g} with the flag {labels[codes[first]]!r}, became NaN. To keep them, pass missing=[]."
+    )
+    return np.where(failed, np.nan, values)
+
+
+def below_limit(codes: np.ndarray, labels: list[str]) -> np.ndarray:
+    """The rows in which a flag is the sign <."""
+    return np.array([bool(_BELOW.fullmatch(label)) for label in labels])[codes]
+
+
+def _says_failed(flag: str, label: str, labels: list[str]) -> bool:
+    if not {"valid", "validity"} & set(words(flag)):
+        return bool(_FAILED.fullmatch(plain(label)))
+    if label == "0":  # where all are 0, that is the code of a sound value
+        return sum(other.isdecimal() and other != "0" for other in labels) > 0 and "1" in labels
+    return bool(re.fullmatch(r"-\d+|f|false|n|no", label.lower()) or _FAILED.fullmatch(plain(label)))
+
+
+def _are_codes(values: np.ndarray, sound: np.ndarray) -> bool:
+    """Whether the values under one flag are a few codes, far from those under the usual flag."""
+    distinct = np.unique(values)
+    if not (sound.size and 0 < distinct.size <= 10):
+        return False
+    room = 3 * np.ptp(sound)
+    coded = [is_customary_fill(value) or (value <= -90 and value % 1 == 0) for value in distinct]
+    return bool((coded & ((distinct < sound.min() - room) | (distinct > sound.max() + room))).all())
