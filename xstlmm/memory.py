@@ -2,6 +2,9 @@
 
 import math
 import numbers
+import os
+from contextlib import suppress
+from pathlib import Path
 
 from xstlmm.errors import ModelError, SizeError
 
@@ -40,10 +43,32 @@ def format_size(size: float) -> str:
     return f"{size:.3g} PB"
 
 
+def usable_memory() -> float:
+    """The bytes that this process may have: the machine's, or less by its container's or its own limit."""
+    limits = [math.inf]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(ValueError, OSError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    with suppress(ImportError):
+        import resource
+
+        if (allowed := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
+            with suppress(OSError):  # The libraries have taken some of the address space.
+                allowed -= int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+            limits.append(allowed)
+    return min(limits) if min(limits) < math.inf else 32e9
+
+
 def require_room(size: float, budget: float, job: str, cure: str) -> None:
-    """Refuse a job whose estimated size in bytes is over the budget."""
+    """Refuse a job whose estimated size in bytes is over the budget, or more than the machine has."""
     if size > budget:
         raise SizeError(
             f"{job} would take about {format_size(size)}, over the memory budget of {format_size(budget)}. "
             f"{cure}, or raise memory=."
+        )
+    if size > 1e9 and size > (room := usable_memory()):
+        raise SizeError(
+            f"{job} would take about {format_size(size)}, and this process can have {format_size(room)}. {cure}."
         )

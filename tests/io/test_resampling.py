@@ -194,6 +194,17 @@ def test_corners_of_a_rotated_raster_and_masked_cells_are_missing(tmp_path, dtyp
     np.testing.assert_array_equal(open_grid(masked, crs=UTM).b, np.where(np.eye(20), np.nan, 40))
 
 
+@pytest.mark.parametrize("method", ["mean", "linear", "nearest", "circular"])
+@pytest.mark.parametrize("spacing", [0.9, 5])
+def test_the_sources_chunks_do_not_matter(method, spacing):
+    field = layer(heights() % 360).expand_dims(member=3) + xr.DataArray([0, 1, 2], dims="member")
+    whole, chunked = (
+        open_grid(given.assign_attrs(crs=UTM), spacing=spacing, resampling=method)
+        for given in (field, field.chunk(member=2, x=7, y=11))
+    )
+    xr.testing.assert_equal(whole, chunked)
+
+
 def virtual(folder, side):
     path = folder / "huge.vrt"
     path.write_text(
@@ -203,13 +214,21 @@ def virtual(folder, side):
     return path
 
 
-def test_a_huge_raster_is_cut_or_refused(tmp_path):
-    path = virtual(tmp_path, 400_000)
-    assert open_grid(path, bounds=(7.5, 47, 7.501, 47.001)).huge.values.shape == (200, 200)
+def test_a_huge_raster_is_cut_or_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr("xstlmm.io.resampling._MOST_READ", 1e9)
+    path = virtual(tmp_path, 40_000)
+    assert open_grid(path, bounds=(7.5, 47, 7.501, 47.001)).huge.values.shape == (20, 20)
+    assert open_grid(path, spacing=1, bounds=(7, 47.5, 7.5, 48)).huge.data.npartitions > 4
     with pytest.raises(SizeError, match=r"cells to be read.*bounds="):
         open_grid(path, spacing=1)
     with pytest.raises(SizeError, match="too many to open"):
         open_grid(virtual(tmp_path, 2_000_000_000))
+    with netCDF4.Dataset(tmp_path / "huge.nc", "w") as file:
+        file.createVariable(
+            "a", "f4", [file.createDimension(dim, 10**7) for dim in "yx"], chunksizes=(99, 99)
+        )
+    with pytest.raises(SizeError, match="too many to open"):
+        open_grid(tmp_path / "huge.nc")
 
 
 def test_a_target_beyond_the_machines_memory_is_refused(monkeypatch):
@@ -228,6 +247,10 @@ def test_a_target_beyond_the_machines_memory_is_refused(monkeypatch):
     ):
         with pytest.raises(SizeError, match="10,000,000,000 places"):
             call()
+    with pytest.raises(SizeError, match="this process can have"):
+        ds.stlmm.fit("t", fixed=PARAMETERS, memory="1 PB").predict(
+            huge.thin(100), time=np.repeat(ds.time.values, 10**5)
+        )
     with pytest.raises(SizeError, match="640,000 chunks"):
         fit.predict(huge.thin(250), chunks=1)
 

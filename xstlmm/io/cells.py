@@ -11,7 +11,7 @@ import xarray as xr
 from xstlmm.errors import LayoutError
 from xstlmm.io.labels import axis_attrs, crs_variable
 from xstlmm.io.tables.positions import Axes
-from xstlmm.stations.crs import system
+from xstlmm.stations.crs import system, transformer
 from xstlmm.stations.layout import Layout
 from xstlmm.stations.space import crs_units
 from xstlmm.stations.targets.grid import (
@@ -85,11 +85,7 @@ class GridCells:
         box = self.x.min() - dx, self.y.min() - dy, self.x.max() + dx, self.y.max() + dy
         if crs is None or self.crs is None or crs == self.crs:
             return box
-        import pyproj
-
-        west, south, east, north = pyproj.Transformer.from_crs(
-            self.crs, crs, always_xy=True
-        ).transform_bounds(*box)
+        west, south, east, north = transformer(self.crs, crs).transform_bounds(*box)
         return west, south, east + 360 * (east < west), north
 
     def part(self, rows: slice | np.ndarray, columns: slice | np.ndarray) -> "GridCells":

@@ -8,7 +8,7 @@ import numpy as np
 from xstlmm.errors import LayoutError, warn
 from xstlmm.stations.crs import system, transform, wgs84
 
-_SEGMENTS = 1000
+_SEGMENTS = 500
 """A ring is cut into about so many pieces, since a straight edge is curved in another CRS."""
 _JUMP = 300
 """An edge over more degrees of longitude than this is meant to go the short way, unless it ends on the map's rim."""

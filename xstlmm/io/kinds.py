@@ -51,8 +51,8 @@ def kind_of(field: xr.Variable, name: str, use: str | None = None) -> str:
     angular = unit.startswith(("deg", "°", "rad")) or (not unit and not (whole and stored.itemsize == 1))
     if use == CLASSES or (unitless and {"flag_values", "flag_masks", "flag_meanings"} & set(attrs)):
         return CLASSES
-    if DIRECTION in (use, attrs.get(KIND)) or (
-        angular and says(_DIRECTION_WORDS) and not says(_NO_ANGLE_WORDS)
+    if use == DIRECTION or (
+        (attrs.get(KIND) == DIRECTION or (angular and says(_DIRECTION_WORDS))) and not says(_NO_ANGLE_WORDS)
     ):
         return DIRECTION
     if use or not unitless or says(_SHARE_WORDS):

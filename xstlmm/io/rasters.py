@@ -170,9 +170,16 @@ def _field(variable: xr.Variable, own: str, name: str, uses: Mapping[str, str]) 
 
 
 def _open_netcdf(path: Path) -> xr.Dataset:
+    content = Content(path.name, "dataset", path=path.resolve())
     try:
-        return open_stored(Content(path.name, "dataset", path=path.resolve()), decode_cf=True, chunks="auto")
-    except FileError:
+        with open_stored(content) as stored:
+            cells = sum(math.prod(variable.shape) for variable in stored.variables.values())
+        if cells > _MOST_CHUNKS * (4 * _CHUNK) ** 2:
+            raise SizeError(
+                f"{path.name} has {cells:,} cells, which is too many to open. Cut out a part first."
+            )
+        return open_stored(content, decode_cf=True, chunks="auto")
+    except (FileError, SizeError):
         raise
     except (OSError, ValueError, RuntimeError) as error:
         raise FileError(f"{path.name} cannot be read as NetCDF or Zarr: {error}. Is it complete?") from error
@@ -230,11 +237,12 @@ def _chunk_side(file: Any, path: Path) -> int:
 
 
 def _upright(file: Any) -> Any:
-    """The file's name; or a view of it, north-up and with NaN where it is masked, if it is rotated or has a mask."""
+    """The file's name, or else a view of it that is north-up and has NaN where the file is masked."""
     from rasterio.vrt import WarpedVRT
 
     rotated = file.transform.b or file.transform.d
-    if not rotated and not any(flag.name == "per_dataset" for flag in file.mask_flag_enums[0]):
+    masked = any(flag.name == "per_dataset" for flag in file.mask_flag_enums[0])
+    if not (rotated or masked):
         return file.name
     same = {} if rotated else {"transform": file.transform, "width": file.width, "height": file.height}
     return WarpedVRT(file, nodata=np.nan, dtype=np.result_type(*file.dtypes, np.float32).name, **same)

@@ -2,14 +2,17 @@
 
 import math
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
+from itertools import product
 from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
+from dask.highlevelgraph import HighLevelGraph
 
 from xstlmm.errors import LayoutError, SizeError
 from xstlmm.extras import need
@@ -124,25 +127,63 @@ def _warped(
     _check_size(math.prod(int(part.stop - part.start) for part in under), ratio, blocks, title)
     dtype = np.result_type(data.dtype, np.float32)
 
-    def block(layer: da.Array, row: int, column: int) -> da.Array:
-        part = cells.part(slice(row, row + size), slice(column, column + size))
-        shape = (*layer.shape[:-2], part.y.size, part.x.size)
-        if (window := _window(own, part)) is None:
-            return da.full(shape, np.nan, dtype=dtype)
-        given = layer[(..., *window)].astype(dtype), _placed(own.part(*window)), _placed(part), shape, gdal
-        if method == "circular":
-            task = dask.delayed(_warp_directions, pure=True)(turn, *given)
-        else:
-            task = dask.delayed(_warp, pure=True)(*given)
-        return da.from_delayed(task, shape, dtype)
+    warp = partial(_warp_directions, turn) if method == "circular" else _warp
+    rows, columns = (
+        [slice(at, at + size) for at in range(0, axis.size, size)] for axis in (cells.y, cells.x)
+    )
+    edges = [np.cumsum([0, *sizes]) for sizes in data.chunks[-2:]]
+    name = (
+        f"stlmm-resample-{tokenize(data.name, _placed(own), _placed(cells), cells.x, cells.y, method, turn)}"
+    )
+    # The graph is written out, since slicing a large dask array for each block takes minutes.
+    graph: dict[Any, Any] = {}
+    for (row, some_rows), (column, some_columns) in product(enumerate(rows), enumerate(columns)):
+        part = cells.part(some_rows, some_columns)
+        window = _window(own, part)
+        down, across = map(_pieces, edges, window) if window else ({}, {})
+        for layer in np.ndindex(data.numblocks[:-2]):
+            shape = (
+                *(sizes[at] for sizes, at in zip(data.chunks, layer, strict=False)),
+                part.y.size,
+                part.x.size,
+            )
+            if window is None:
+                graph[name, *layer, row, column] = (partial(np.full, shape, np.nan, dtype),)
+                continue
+            placing = _placed(own.part(*window)), _placed(part), shape, gdal
+            graph[name, *layer, row, column] = (
+                partial(_block, warp, placing, list(down.values()), list(across.values()), dtype),
+                [[(data.name, *layer, i, j) for j in across] for i in down],
+            )
+    sizes = [
+        tuple(axis[part].size for part in parts) for axis, parts in ((cells.y, rows), (cells.x, columns))
+    ]
+    layers = HighLevelGraph.from_collections(name, graph, [data])  # type: ignore[list-item]
+    return da.Array(layers, name, (*data.chunks[:-2], *sizes), meta=np.empty((0,) * data.ndim, dtype)), method
 
-    def whole(layer: da.Array) -> da.Array:
-        rows, columns = (range(0, axis.size, size) for axis in (cells.y, cells.x))
-        return da.block([[block(layer, row, column) for column in columns] for row in rows])
 
-    if data.ndim == 2:
-        return whole(data), method
-    return da.concatenate([whole(data.blocks[at]) for at in range(data.numblocks[0])]), method
+def _pieces(edges: np.ndarray, window: slice) -> dict[int, slice]:
+    """The part of each chunk along an axis that lies in a window."""
+    first, last = np.searchsorted(edges, [window.start, window.stop - 1], "right") - 1
+    return {
+        at: slice(int(max(window.start - edges[at], 0)), int(window.stop - edges[at]))
+        for at in range(first, last + 1)
+    }
+
+
+def _block(
+    warp: Callable[..., np.ndarray],
+    placing: tuple,
+    down: list[slice],
+    across: list[slice],
+    dtype: np.dtype,
+    chunks: list[list[np.ndarray]],
+) -> np.ndarray:
+    pieces = [
+        [np.asarray(chunk)[..., rows, columns] for chunk, columns in zip(line, across, strict=True)]
+        for line, rows in zip(chunks, down, strict=True)
+    ]
+    return warp(np.block(pieces).astype(dtype, copy=False), *placing)
 
 
 def _window(own: GridCells, cells: GridCells) -> tuple[slice, slice] | None:

@@ -122,7 +122,8 @@ def in_unit(wkt: str, ratio: float) -> str:
 
 
 @lru_cache(maxsize=64)
-def _transformer(source: str, target: str) -> Any:
+def transformer(source: str, target: str) -> Any:
+    """pyproj's, with x before y."""
     import pyproj
 
     return pyproj.Transformer.from_crs(source, target, always_xy=True)
@@ -139,7 +140,7 @@ def transform(source: str, target: str, *axes: np.ndarray) -> tuple[np.ndarray, 
     # pyproj reads an array of one element as a scalar, which numpy deprecates.
     given = [axis[known].tolist() if known.sum() == 1 else axis[known] for axis in axes]
     try:
-        result[:, known] = _transformer(source, target).transform(*given, errcheck=True)
+        result[:, known] = transformer(source, target).transform(*given, errcheck=True)
     except pyproj.exceptions.ProjError as error:
         raise LayoutError(
             f"Positions such as ({axes[0][known][:1].sum():g}, {axes[1][known][:1].sum():g}) cannot be taken "

@@ -1,33 +1,10 @@
 """The largest target. The positions of all its places are held at once, even for a lazy result."""
 
-import math
-import os
-from contextlib import suppress
-from pathlib import Path
-
 from xstlmm.errors import SizeError
-from xstlmm.memory import format_size
+from xstlmm.memory import format_size, usable_memory
 
 BYTES_A_PLACE = 200
 """At the peak, while positions are converted and matched with the stations."""
-
-
-def usable_memory() -> float:
-    """The bytes that this process may have: the machine's, or less by its container's or its own limit."""
-    limits = [math.inf]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(ValueError, OSError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    with suppress(ImportError):
-        import resource
-
-        if (allowed := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
-            with suppress(OSError):  # The libraries have taken some of the address space.
-                allowed -= int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
-            limits.append(allowed)
-    return min(limits) if min(limits) < math.inf else 32e9
 
 
 def require_room_for_places(count: int, each: float = BYTES_A_PLACE, job: str = "Placing the target") -> None:
