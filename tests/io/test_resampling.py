@@ -142,6 +142,7 @@ def test_undeclared_voids_are_missing_and_named(tmp_path, form, dtype, code):
 def test_real_values_that_equal_a_code_stay_and_doubtful_ones_are_named():
     depths = np.where(PATTERN == 90, -999, -950).astype("i2")
     np.testing.assert_array_equal(open_grid(layer(depths)).a, depths)
+    np.testing.assert_array_equal(open_grid(layer(heights() * 1e17)).a, heights() * 1e17)
     shares = np.where(PATTERN == 90, 255, np.arange(42)).astype("u1")
     assert open_grid(layer(shares, units="%")).a.max() == 41
     with pytest.warns(DataWarning, match="255, far above"):

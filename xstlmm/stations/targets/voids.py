@@ -96,6 +96,7 @@ class _Masking:
         if not (low <= -99 or high >= 9999):
             return
         huge = np.isfinite(stored) & (np.abs(stored) >= HUGE_FILL)
+        huge &= len(np.unique(stored[huge])) <= 3  # More are measured, as are molecules in a column of air.
         coded = huge | _is(stored, _CODES)
         rest = stored[~coded & ~np.isnan(stored)]
         low, high = float(rest.min(initial=0)), float(rest.max(initial=0))
