@@ -12,6 +12,8 @@ from tests.networks import PARAMETERS, grid, network
 MONTHS = pd.date_range("2019-12-01", periods=24, freq="MS")
 TARGET = grid(2, 2).fillna(900)
 
+pytestmark = pytest.mark.filterwarnings("error::xstlmm.errors.StlmmWarning")
+
 
 def record(times):
     ds = network().isel(time=0, drop=True)
@@ -52,11 +54,13 @@ def test_a_winter_has_the_variance_of_its_own_months_in_one_fit_and_in_many():
 
 
 def test_an_incomplete_first_total_is_named():
-    with pytest.warns(xstlmm.DataWarning, match="period labelled 2019-12-01, so"):
+    with pytest.warns(xstlmm.DataWarning, match="steps before 2020-01-01, so"):
         fitted(record(MONTHS[1:])).aggregate(TARGET, "space", freq="QS-DEC", how="sum")
+    with pytest.warns(xstlmm.DataWarning, match="steps after 2021-11-01, so"):
+        fitted(record(MONTHS[1:])).aggregate(TARGET, "time", by="time.year", how="sum")
 
 
-@pytest.mark.parametrize("groups", [{}, {"by": "time.year"}, {"freq": "YS-DEC"}])
+@pytest.mark.parametrize("groups", [{}, {"by": "time.season"}, {"freq": "YS-DEC"}])
 @pytest.mark.parametrize("zone", [None, "Asia/Tokyo"])
 def test_a_total_includes_the_steps_that_the_fitted_axis_skips(groups, zone):
     ds = record(MONTHS.tz_localize(zone))
@@ -76,7 +80,7 @@ def test_steps_that_cannot_be_added_are_named():
         (fitted(holed), TARGET, {"how": "sum", "weights": holed.time.dt.days_in_month}),
         (fitted(holed), TARGET, {"by": "time.year"}),
         (fitted(ds), TARGET.assign_coords(time=holed.time), {"how": "sum"}),
-        (fitted(ds.sel(time=ds.time.dt.month != 5)), TARGET, {"how": "sum", "by": "time.year"}),
+        (fitted(ds.sel(time=ds.time.dt.month != 5)), TARGET, {"how": "sum", "freq": "YS-DEC"}),
     ):
         with pytest.warns(xstlmm.DataWarning, match="skips . steps?, such as 2020-05-01"):
             fit.aggregate(target, "time", **options)

@@ -13,7 +13,7 @@ from xstlmm.stations.panel import Panel
 from xstlmm.stations.steps import Step
 from xstlmm.stations.targets import conform
 from xstlmm.stations.values import ZONE, plain_values, time_marks
-from xstlmm.wording import counted
+from xstlmm.wording import agreeing, counted
 
 _MOST_PERIODS = 1_000_000
 
@@ -84,21 +84,24 @@ def _omitted(
     return np.where(seasonal, joins.all(axis=0), joins.any(axis=0)), seasonal
 
 
-def _check_ends(labels: np.ndarray, step: Step, zone: str | None, freq: Any) -> None:
-    """Warn if the first or the last period reaches beyond the axis."""
-    periods, _ = resampled(labels, zone, freq)
-    first, last = ticks(labels[[0, -1]])
-    before = step.labels(labels, first - 1.5 * step.size, first - 0.5 * step.size)[-1:]
-    after = step.labels(labels, last + 0.5 * step.size, last + 1.5 * step.size)[:1]
-    cut: dict[str, None] = {}
-    for beyond, end in ((before, 0), (after, -1)):
-        longer, codes = resampled(np.concatenate([labels, beyond.astype(labels.dtype)]), zone, freq)
-        if len(beyond) and longer[codes[-1]] == periods[end]:
-            cut[show_time(wall_clock(periods[[end]], zone)[0])] = None
+def _check_ends(labels: np.ndarray, step: Step, zone: str | None, freq: Any, parts: list[str]) -> None:
+    """Warn if the first or the last period, of `freq` and these `parts` of dates, reaches beyond the axis."""
+    cut = []
+    for end, side in ((0, -1), (-1, 1)):
+        near, far = ticks(labels)[end] + side * step.size * np.array([0.5, 1.5])
+        beyond = step.labels(labels, min(near, far), max(near, far))[:1].astype(labels.dtype)
+        both = np.concatenate([labels[[end]], beyond])
+        keys = [key for part in parts if (key := _part(both, zone, part)) is not None]
+        if freq is not None:
+            periods = resampled(labels, zone, freq)[0]
+            longer, codes = resampled(np.concatenate([labels, beyond]), zone, freq)
+            keys.append(np.array([periods[end], longer[codes[-1]]]))
+        if keys and all(key[0] == key[-1] for key in keys) and not _out_of_season(labels, beyond, zone).all():
+            cut.append(f"{'before' if side < 0 else 'after'} {show_time(wall_clock(both, zone)[0])}")
     if cut:
         warn(
-            f"The time axis lacks a part of the period labelled {' and of that labelled '.join(cut)}, so its total is "
-            "incomplete. Drop that result, or give time= the whole period.",
+            f"The time axis lacks the steps {' and '.join(cut)}, so the {agreeing(len(cut), 'total(s) (is|are)')} "
+            "for only a part of the period. Drop such a result, or give time= the whole period.",
             topic="incomplete periods",
         )
 
@@ -136,8 +139,8 @@ def times_to_reduce(
     step = Step.of(labels, zone)
     if step is None or how == "trend" or (how == "mean" and freq is None and not parts):
         return time
-    if how == "sum" and freq is not None:
-        _check_ends(labels, step, zone, freq)
+    if how == "sum" and (freq is not None or time is None):
+        _check_ends(labels, step, zone, freq, parts)
     absent = labels[:0]
     with suppress(SizeError):
         absent = step.lacking(labels).astype(labels.dtype)
