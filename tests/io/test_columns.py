@@ -38,6 +38,9 @@ def clock(ds, form="%H:%M"):
         (["date,a,b", ",degC,%"], ["a", "b"]),
         (["date,Inner (°C),Outer (hPa)"], ["Inner (°C)", "Outer (hPa)"]),
         (["date,tmax,tmin"], ["tmax", "tmin"]),
+        (["date,a_degC,b_hPa"], ["a_degC", "b_hPa"]),
+        (["date,a [NTU],b [µS/cm]"], ["a [NTU]", "b [µS/cm]"]),
+        (["date,Température,Humidité"], ["Température", "Humidité"]),
         (["date,T,RH"], ["T", "RH"]),
         (["date,PM10,PM2.5"], ["PM10", "PM2.5"]),
         (["date,AirTemp_Avg,Rain_Tot"], ["AirTemp_Avg", "Rain_Tot"]),
@@ -182,6 +185,9 @@ def test_prose_above_the_readings_and_remarks_beside_them(read):
     equal(read(*HISTORIC, *rows, missing=["*", "#"]).tmax, [[18, NAN, 9]])
     with pytest.warns(DataWarning, match="notes below the data"):
         assert read(*HISTORIC, rows[1] + " and checked later", "Site closed").sizes["time"] == 2
+    equal(read(*HISTORIC, rows[0][:47], missing="*").rain, [[37.4, 77.8]])
+    with pytest.raises(FileError, match="too few cells"):
+        read(*HISTORIC, rows[0].replace("4.2", "   "))
     with pytest.raises((DataError, FileError), match=r"cells|beyond"):
         read("station date v", "a 2020-01-01 1", "New York 2020-01-01 2")
 
@@ -315,6 +321,23 @@ def test_flags_reject_no_more_than_they_say(read, tmp_path):
         equal(open_stations(tmp_path / "a.nc").w, [[5, NAN, 90]])
 
 
+def test_flags_beside_the_stations_of_a_wide_table(read):
+    with pytest.warns(DataWarning, match="'a' that 'a_flag' marks"):
+        ds = read("date,a,a_flag,b,b_qc", *daily("1,ok,2,0", "7,bad,3,1"))
+    equal(ds.value, [[1, NAN], [2, 3]])
+    equal(ds.value_flag, [["ok", "bad"], ["0", "1"]])
+    assert read("date,007,012", "name,Oslo,Rome", *daily("1,2", "3,4")).station.values.tolist() == [
+        "007",
+        "012",
+    ]
+
+
+def test_a_unit_in_every_cell(read):
+    ds = read("id,date,v,mast", *(f"a,{row}" for row in daily("1.5 °C,2m", "NA,10m", "-2 °C,2m")))
+    equal(ds.v, [[1.5, NAN, -2]])
+    assert (ds.v.units, ds.mast.values.tolist()) == ("°C", [["2m", "10m", "2m"]])
+
+
 def test_a_family_of_codes_without_a_flag(read):
     with pytest.warns(DataWarning, match="-5009 and -5003"):
         ds = read("id,date,v", *(f"a,{row}" for row in daily(*[1, 2, -5003, 3, -5009] * 2)))
@@ -329,6 +352,8 @@ LIMITED = {
     "wide": (["date,a", *daily("<0.8", 0.5, "<1")], {"name": "no3"}),
     "dates": (["id,2020-01-01,2020-01-02,2020-01-03", "a,<0.8,0.5,<1"], {"name": "no3"}),
     "remark": (["date,id,remark,no3", *daily("a,<,0.8", "a,,0.5", "a,<,1")], {}),
+    "listed": (["date,id,no3,MDL", *daily("a,ND,0.8", "a,0.5,0.2", "a,<LOD,1")], {}),
+    "counted": (["id,step,no3", "a,1,<0.8", "a,2,0.5", "a,3,<1"], {}),
     "parameters": (
         ["date,id,parameter,value,unit", *daily("a,no3,<0.8,mg/l", "a,no3,0.5,mg/l", "a,no3,<1000,ug/l"),
          *daily("a,po4,3,mg/l")],

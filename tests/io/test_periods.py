@@ -36,7 +36,7 @@ def test_a_days_total_beside_its_hours(read):
     equal(read(*rows, freq="1D").glbl_irad_amt, [[2400, 2002, 2003]])
     with (
         pytest.warns(DataWarning, match="2 values.*left out"),
-        pytest.warns(DataWarning, match="mixes values of 1 hours"),
+        pytest.warns(DataWarning, match="mixes values of 1 h"),
     ):
         assert read(*rows).glbl_irad_amt.count() == 48
 
@@ -51,7 +51,7 @@ def test_half_days_and_whole_days_give_the_same_days(read):
     month = read(*rows, freq="MS")
     assert (month.max_air_temp.item(), month.min_air_temp.item()) == (25, 7)
     assert read(*rows, freq="MS", how="max").max_air_temp.item() == 29
-    with pytest.warns(DataWarning, match="mixes values of 12 hours with 1 value of 24"):
+    with pytest.warns(DataWarning, match="mixes values of 12 h with 1 value of 24"):
         read(*rows)
     with pytest.warns(DataWarning, match="extremes of 'max_air_temp' is incomplete"):
         equal(read(*rows[:5], *rows[6:], freq="1D", variables="max_air_temp").max_air_temp[0, :2], [NAN, 25])

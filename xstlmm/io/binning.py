@@ -113,7 +113,7 @@ def _without_longer(series: Series, station: np.ndarray, start: np.ndarray, axis
     if doubled.any():
         at = int(doubled.argmax())
         warn(
-            f"{counted(doubled.sum(), 'value(s)')} of {series.name!r}, such as that of {length[at] / 3600:g} hours at "
+            f"{counted(doubled.sum(), 'value(s)')} of {series.name!r}, such as that of {length[at] / 3600:g} h at "
             f"{show_time(axis.moments[axis.moment[series.rows[at]]])}, "
             f"{agreeing(doubled.sum(), '(covers|cover) shorter periods of the same station and (was|were)')} left "
             "out. To use whichever periods fill a day best, pass freq='1D'."
@@ -132,8 +132,8 @@ def _check_lengths(series: Series, axis: TimeAxis) -> None:
         at = odd.argmax()
         when = show_time(axis.moments[axis.moment[series.rows[first[at]]]])
         warn(
-            f"{series.name!r} mixes values of {usual / 3600:g} hours with {counted(counts[at], 'value(s)')} of "
-            f"{lengths[at] / 3600:g} hours, such as that at {when}. "
+            f"{series.name!r} mixes values of {usual / 3600:g} h with {counted(counts[at], 'value(s)')} of "
+            f"{lengths[at] / 3600:g} h, such as that at {when}. "
             "Totals and extremes of different periods do not compare. Put them into common bins, as with freq='1D'."
         )
 

@@ -1,7 +1,7 @@
 """Flags beside measurements, in a table or NetCDF file of no known archive."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -17,32 +17,32 @@ _FAILED = re.compile(
     r"invalid|not_valid|bad(_data|_value)?|fail(ed|ure)?|reject(ed)?|erroneous|missing(_\w+)?"
 )
 _GENERAL = {"data", "value", "result", "code", "control", "is", "measurement"}
-_BELOW = re.compile(r"(\w+[:, ] ?)?(<=?|≤|LT)")
 
 
-def flags_of(name: str, columns: Sequence[str], measured: Sequence[str]) -> list[str]:
-    """The columns that flag a measurement: by its name, as ``v_qc`` does, or without naming any.
+def flags_of(columns: Sequence[str], measured: Collection[str]) -> dict[str, list[str]]:
+    """The columns that flag each measurement: by its name, as ``v_qc`` does, or without naming any.
 
     One flag without a name stands for the column of values, or else for the row. Of several, each stands for
     the measurement before it.
     """
-    stems = {
-        flag: [word for word in words(re.sub(r"(?<=[a-z])_\d$", "", flag)) if word not in FLAG_WORDS]
-        for flag in columns
-        if is_flag(flag)
-    }
-    if name in stems:
-        return []
-    bare = [flag for flag, stem in stems.items() if set(stem) <= _GENERAL]
-    others = [other for other in measured if other not in stems]
-    owners = {
-        flag: [other for other in others if columns.index(other) < columns.index(flag)][-1:] for flag in bare
-    }
-    if len({tuple(owner) for owner in owners.values()}) < 2:
-        owners = dict.fromkeys(bare, [other for other in others if key(other) in VALUES][:1] or others)
-    return [
-        flag for flag, stem in stems.items() if name in owners.get(flag, ()) or "".join(stem) == key(name)
-    ]
+    found: dict[str, list[str]] = {}
+    named: dict[str, list[str]] = {}
+    bare = {}
+    for name in columns:
+        if is_flag(name):
+            stem = [word for word in words(re.sub(r"(?<=[a-z])_\d+$", "", name)) if word not in FLAG_WORDS]
+            if set(stem) <= _GENERAL:
+                bare[name] = next(reversed(found), "")
+            else:
+                named.setdefault("".join(stem), []).append(name)
+        elif name in measured:
+            found[name] = []
+    row = [name for name in found if key(name) in VALUES][:1] or list(found)
+    several = len(set(bare.values())) > 1
+    for flag, before in bare.items():
+        for name in filter(None, [before] if several else row):
+            found[name].append(flag)
+    return {name: own + named.get(key(name), []) for name, own in found.items()}
 
 
 def without_failed(
@@ -64,11 +64,6 @@ def without_failed(
         f"{values[first]:g} with the flag {labels[codes[first]]!r}, became NaN. To keep them, pass missing=[]."
     )
     return np.where(failed, np.nan, values)
-
-
-def below_limit(codes: np.ndarray, labels: list[str]) -> np.ndarray:
-    """The rows in which a flag is the sign <."""
-    return np.array([bool(_BELOW.fullmatch(label)) for label in labels])[codes]
 
 
 def _says_failed(flag: str, label: str, labels: list[str]) -> bool:

@@ -150,7 +150,8 @@ def _check_direction(panel: Panel) -> None:
     if not angle:
         return
     values = panel.readings.extremes if panel.readings.lazy else panel.y[panel.used]
-    turn = 2 * np.pi if unit in RADIANS else 360
+    tens = any(re.search(r"(^|_)(10_?s?|tens)(_of)?_deg", plain(text)) for text in (unit, panel.response))
+    turn = 2 * np.pi if unit in RADIANS else 36 if tens else 360
     if 0.75 * turn < np.ptp(values) <= 1.001 * turn:
         warn(
             f"{panel.response!r} looks like a direction, with values from {values.min():.4g} to {values.max():.4g}. "

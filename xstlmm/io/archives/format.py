@@ -133,8 +133,6 @@ class Format:
         Patterns for the time's columns, as far as they are there. Without any, they are found as in any table.
     ending : callable
         Whether a table's times are the ends of the periods that were measured.
-    hours : str
-        The pattern of the column that gives the length of those periods.
     instrument : str
         The pattern of a dropped column that tells a station's instruments apart.
     quantity : tuple of str
@@ -176,7 +174,6 @@ class Format:
     digits: tuple[int, ...] = ()
     time: tuple[str, ...] = ()
     ending: Callable[[Table], bool] | None = None
-    hours: str = ""
     instrument: str = ""
     quantity: tuple[str, ...] = ()
     keeps_value: bool = False

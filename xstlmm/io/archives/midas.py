@@ -98,7 +98,6 @@ FORMATS = (
         station=("src_id",),
         time=(_TIME,),
         ending=lambda table: bool(columns_like(table, "ob_end_time")),
-        hours="ob_hour_count",
         instrument="id",
         described=_described,
         flag=Flag("{}_q", r"\d*1\d\d(\.0)?"),  # of the digits MESQL, the status S is 1 for a suspect value

@@ -29,7 +29,6 @@ from xstlmm.io.tables.table import NONDETECT, PERIOD, Table, categories, stack_t
 from xstlmm.io.tables.times import find_time
 from xstlmm.io.tables.vocabulary import HEIGHTS, LATITUDES, LONGITUDES, key
 from xstlmm.io.unpacking import Content
-from xstlmm.io.zones import Stamps
 from xstlmm.stations.crs import wgs84
 
 _ZONE = "tz_cd"
@@ -49,7 +48,8 @@ class Archives:
         self._spellings: dict[str, str] = {}
         self._measured: set[str] = set()
         self._advice = ""
-        self._first_bins: list[np.datetime64] = []
+        self._bins: list[np.ndarray] = []
+        self._moved = False
 
     def accompanied_by(self, name: str) -> bool:
         """Whether a file is one of those that the producers put beside their data."""
@@ -95,7 +95,8 @@ class Archives:
         if not clock:
             raise LayoutError(f"{table.source} lacks the times that {form.name} has. Name them with time=.")
         table, stamps = dated_rows(table, clock, options)
-        (time, period), zone = _periods(form, table, clock, stamps, options), stamps.zone
+        ending = bool(form.ending and form.ending(table))
+        (time, period), zone = read_periods(table, clock, stamps, options, ending=ending), stamps.zone
         ids = table.require(options.station, "station") or _id_columns(form, table)
         own: dict[str, Any] = {"station": _ids(form, table, ids), "time": time}
         self._note_instruments(form, table, ids, time)
@@ -128,7 +129,8 @@ class Archives:
         table = replace(table, rows=kept, attrs=attrs, preamble=())
         if not options.freq or time.dtype.kind != "M":
             return table
-        self._first_bins.append(bin_starts(time.min(keepdims=True), options.freq)[0])
+        self._bins.append(np.unique(bin_starts(np.unique(time), options.freq)))
+        self._moved |= any(element.hours is not None for element in elements.values())
         return _by_period(table, elements, options.freq)
 
     def _note_instruments(self, form: Format, table: Table, ids: list[str], time: np.ndarray) -> None:
@@ -236,12 +238,16 @@ class Archives:
 
     def described(self, ds: xr.Dataset) -> xr.Dataset:
         """The Dataset, with the formats that were found and the counts of what was removed."""
-        if self._first_bins and not self._parts and ds.time[0] < min(self._first_bins) <= ds.time[-1]:
-            # The first total began before the first row. Its bin goes if it was left missing.
-            empty = all(
-                value.isel(time=0).isnull().all() for name, value in ds.items() if name in self._measured
+        if self._moved and not self._parts:  # a total that began before the first row adds no empty bin
+            added = np.flatnonzero(~np.isin(ds.time, np.concatenate(self._bins)))
+            given = [
+                ds[name][:, added].notnull().any("station") for name in self._measured & set(ds.data_vars)
+            ]
+            ds = (
+                ds.drop_isel(time=added[~np.any(given, axis=0)])
+                if given and len(added) < ds.time.size
+                else ds
             )
-            ds = ds.isel(time=slice(int(empty), None))
         for (name, kind), count in self._removed.items():
             name = name if name in ds.data_vars else without_series(name)
             if name in ds.data_vars and count:
@@ -249,19 +255,6 @@ class Archives:
         return ds.assign_attrs(
             source="; ".join(f"{form.name}, {n:,} file(s)" for form, n in self.formats.items())
         )
-
-
-def _periods(
-    form: Format, table: Table, clock: list[str], stamps: Stamps, options: ReadOptions
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """The times and periods of the rows. A reading belongs to the bin in which its period starts."""
-    if stamps.time.dtype.kind != "M" or not (form.ending and form.ending(table)):
-        return read_periods(table, clock, stamps, options)
-    period = None
-    for name in columns_like(table, form.hours) if form.hours else ():
-        hours = Numerals(table, ReadOptions()).read(name)[0]
-        period = np.where(hours > 0, -3600 * hours, np.nan)
-    return from_starts(stamps.time, period) if options.freq else (stamps.time, period)
 
 
 def _by_period(table: Table, elements: Mapping[str, Element], freq: str) -> Table:

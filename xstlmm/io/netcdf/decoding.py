@@ -69,37 +69,36 @@ def open_netcdf(path: Content, options: ReadOptions) -> xr.Dataset:
 
 def _apply_flags(variables: dict[Any, xr.Variable]) -> None:
     """Blank the values that a flag rejects: an ancillary variable, or one that is named as a column of flags."""
-    flags = [
-        str(name) for name, value in variables.items() if is_flag(str(name)) or "flag_meanings" in value.attrs
-    ]
-    for name, variable in variables.items():
-        if not flags or name in flags or variable.dtype.kind != "f" or variable.dims in ((), (name,)):
-            continue
-        alike = [
-            str(other)
-            for other, value in variables.items()
-            if value.dims == variable.dims and not _role(value, str(other), ReadOptions())
+    flags = {
+        name for name, value in variables.items() if is_flag(str(name)) or "flag_meanings" in value.attrs
+    }
+    for dims in {variables[flag].dims for flag in flags} - {()}:
+        alike = [name for name, value in variables.items() if value.dims == dims and name not in dims]
+        measured = [
+            name
+            for name in alike
+            if variables[name].dtype.kind == "f"
+            and name not in flags
+            and not _role(variables[name], name, ReadOptions())
         ]
-        measured = [other for other in alike if variables[other].dtype.kind == "f"]
-        own = str(variable.attrs.get("ancillary_variables", "")).split() or flags_of(name, alike, measured)
-        for flag in (flag for flag in own if flag in flags and flag in alike and name in alike):
-            attrs = variables[flag].attrs
-            codes, levels = pd.factorize(variables[flag].values.ravel(), use_na_sentinel=False)
-            meanings = dict(
-                zip(
-                    _numbers(attrs.get("flag_values", [])),
-                    str(attrs.get("flag_meanings", "")).split(),
-                    strict=False,
-                )
-            )
-            if len(levels) <= MOST_LEVELS:
-                labels = [
-                    meanings.get(level, text)
-                    for level, text in zip(levels, as_text(levels).tolist(), strict=True)
-                ]
-                variable.values = without_failed(name, variable.values.ravel(), flag, codes, labels).reshape(
-                    variable.shape
-                )
+        for name, named in flags_of(alike, measured).items():
+            variable = variables[name]
+            for flag in str(variable.attrs.get("ancillary_variables", "")).split() or named:
+                if flag in flags and flag in alike and (levels := _levels(variables[flag])):
+                    kept = without_failed(name, variable.values.ravel(), flag, *levels)
+                    variable.values = kept.reshape(variable.shape)
+
+
+def _levels(flag: xr.Variable) -> tuple[np.ndarray, list[str]] | None:
+    """A flag as codes into its labels, which are its ``flag_meanings`` if it has any; None if they are many."""
+    codes, levels = pd.factorize(flag.values.ravel(), use_na_sentinel=False)
+    if not 0 < len(levels) <= MOST_LEVELS:
+        return None
+    words = str(flag.attrs.get("flag_meanings", "")).split()
+    meanings = dict(zip(_numbers(flag.attrs.get("flag_values", [])), words, strict=False))
+    return codes, [
+        meanings.get(level, text) for level, text in zip(levels, as_text(levels).tolist(), strict=True)
+    ]
 
 
 def _unwanted(raw: xr.Dataset, wanted: tuple[str, ...]) -> list[str]:

@@ -30,6 +30,7 @@ _PADDED = re.compile(r"0\d+|\d{16,}")
 # Words that make a property of what would be a quantity, as in annual_rain or sensor_height.
 _OF_A_PLACE = {
     "annual",
+    "mean",
     "normal",
     "clim",
     "height",
@@ -133,11 +134,13 @@ def stays_measured(table: Table, name: str, constant: Any, wanted: bool) -> bool
     named = quantities(f"{bare(name)} {attrs.get('standard_name', '')}") or key(name) in VALUES
     if _OF_A_PLACE & set(words(name)) and not any(word.startswith("snow") for word in quantities(name)):
         return False
-    if named or (wanted and len(np.unique(given)) == 1 < len(given)):
-        return bool(
-            wanted or (given == 0).any() or len(np.unique(given)) == 1 or len(table.rows) <= 3 * len(constant)
-        )
-    return not given.any()
+    same = len(np.unique(given)) == 1
+    if named:
+        return bool(wanted or same or (given == 0).any() or len(table.rows) <= 3 * len(constant))
+    if wanted:
+        return same and (len(given) > 1 or not given.any())
+    cell = table.rows[name].iloc[0]  # an indicator is written 0, and an amount 0.0
+    return not given.any() and bool(re.search(r"[.,]", str(cell)))
 
 
 def usual_values(

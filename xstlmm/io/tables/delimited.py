@@ -110,9 +110,8 @@ def _parse(
     ) and header.sample[0][-1]:  # fmt: skip
         names, heads = ["", *names], [["", *row] for row in heads]  # R writes no name above its row numbers
     width = max([len(names), *map(len, header.sample)]) + 1
-    width += _REMARK * (
-        header.separator == SPACES and bool(re.search(rb"[a-z] +[A-Za-z]+ *\n", data[offset:]))
-    )
+    if header.separator == SPACES and re.search(rb"[a-z] +[A-Za-z]+ *\n", data[offset:]):
+        width += _REMARK
     first = skipped + header.start + 1
     mark, floats = _float_columns(header, names, options)
     try:
@@ -130,9 +129,8 @@ def _parse(
         for at, label in enumerate(labels)
     }
     rows = pd.DataFrame(columns, index=pd.RangeIndex(first, first + len(frame)), copy=False)
-    table = _trimmed(
-        Table(rows, (source,), decimal=mark if floats else None), names, header.separator, ragged
-    )
+    table = Table(rows, (source,), decimal=mark if floats else None)
+    table = _trimmed(table, names, header.separator, None if ragged else data[offset + 1 :])
     units = dict(zip(labels, header.units, strict=False))
     return replace(
         table,
@@ -199,8 +197,11 @@ def _read(
         ) from error
 
 
-def _trimmed(table: Table, names: list[str], separator: str, ragged: bool) -> Table:
-    """The table without empty rows, empty unnamed columns, and the notes and totals below the data."""
+def _trimmed(table: Table, names: list[str], separator: str, text: bytes | None) -> Table:
+    """The table without empty rows, empty unnamed columns, and the notes and totals below the data.
+
+    Rows that lack cells are judged by their `text`, if that is given.
+    """
     rows = table.rows
     filled = {
         name: (rows[name] != "" if table.is_text(name) else rows[name].notna()).to_numpy() for name in rows
@@ -231,7 +232,8 @@ def _trimmed(table: Table, names: list[str], separator: str, ragged: bool) -> Ta
             filled[name] & keep & (True if remarks is None else remarks == ""),
             f"beyond the last column of the header. Put text and numbers that hold {separator!r} in double quotes.",
         )
-    if separator == SPACES and not ragged and (short := keep & (counts < sum(map(bool, names)))).any():
+    short = keep & (counts < sum(map(bool, names))) & (separator == SPACES)
+    if text is not None and short.any() and not _aligned(text.split(b"\n"), short, keep & ~short):
         raise FileError(
             f"There are too few cells in {table.where(short.argmax())}, and spaces do not tell which are "
             "missing. Write NA in empty cells, or separate them by commas."
@@ -239,6 +241,18 @@ def _trimmed(table: Table, names: list[str], separator: str, ragged: bool) -> Ta
     named = [label for label, name in zip(table.names, names, strict=False) if name or filled[label].any()]
     more = {} if remarks is None else {distinct_names([*named, "remark"])[-1]: remarks}
     return replace(table, rows=rows[named].assign(**more)).select(keep)
+
+
+def _aligned(lines: list[bytes], short: np.ndarray, full: np.ndarray) -> bool:
+    """Whether cells stand in fixed columns, which shows that the short rows lack only their last ones."""
+
+    def ends(row: int) -> list[int]:
+        return [cell.end() for cell in re.finditer(rb"[^\s*#]+", lines[row])]
+
+    if not full.any() or b"  " not in lines[full.argmax()]:
+        return False
+    usual = ends(int(full.argmax()))
+    return all((own := ends(row)) == usual[: len(own)] for row in np.flatnonzero(short).tolist())
 
 
 def _remarks(table: Table, width: int, keep: np.ndarray) -> pd.Categorical | None:

@@ -59,7 +59,7 @@ def find_header(lines: list[str], stated: tuple[str, ...], source: str) -> Heade
         merits = {line: _merit(rows[line], lines[line], width, known) for line in _candidates(lines)}
         line = max(merits, key=lambda line: merits[line])
         score = (merits[line][0], separator != SPACES, widths[width] / len(body))
-        divided = separator == SPACES and len(re.findall("[;|]", lines[line])) > 1
+        divided = separator == SPACES and len(re.findall('[;|]|","', lines[line])) > 1
         if merits[line][1] and not divided and (best is None or score > best[0]):
             best = score, separator, line, rows
     if best is None:
@@ -84,22 +84,24 @@ def _below_preamble(line: int, rows: list[Row], lines: list[str]) -> int:
     def width(at: int) -> int:
         return max((place + 1 for place, cell in enumerate(rows[at]) if cell), default=0)
 
-    def dated(at: int) -> bool:
-        return width(at) > 1 and (is_date(rows[at][0]) or bool(re.fullmatch(r"(1[6-9]|20)\d\d", rows[at][0])))
+    def worded(at: int) -> bool:
+        return not any(is_number(cell) or is_date(cell) for cell in rows[at][:40])
 
-    starts = [at for at in range(line + 2, min(line + 80, len(rows))) if dated(at) and not dated(at - 1)]
-    for start in [] if timed(line) else starts[::-1]:
-        worded = [
+    for start in [] if timed(line) else range(min(line + 80, len(rows) - 1), line + 1, -1):
+        if worded(start) or not worded(start - 1) or width(start) < 2:
+            continue
+        dated = any(map(is_date, rows[start][:40]))
+        above = [
             at
             for at in range(max(start - 2, line + 1), start)
             if width(at) >= width(start)
             and width(at) != width(line)
             and rows[at][0] not in ("", rows[line][0])
-            if not any(is_number(cell) or is_date(cell) for cell in rows[at]) and not is_comment(lines[at])
+            if worded(at) and (dated or timed(at)) and not is_comment(lines[at])
             if any(len(row) != len(rows[line]) or not any(row) for row in rows[line : at + 1])
         ]
-        if worded:
-            return max(worded, key=lambda at: (timed(at), -abs(width(at) - width(start))))
+        if above:
+            return max(above, key=lambda at: (timed(at), -abs(width(at) - width(start))))
     return line
 
 
@@ -194,7 +196,7 @@ def _is_head(row: Row, following: list[Row]) -> bool:
         return False
     if key(row[0]) in ROLES and is_date(following[-1][0]):
         return True
-    if any(is_number(cell) and cell not in _UNITS_LIKE_NUMBERS for cell in row):
+    if any(is_number(cell.lstrip("<>=≤≥ ").rstrip("*#")) and cell not in _UNITS_LIKE_NUMBERS for cell in row):
         return False
     if row[0].lower() not in MISSING and is_date(following[-1][0]):
         return True

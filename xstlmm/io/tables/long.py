@@ -10,7 +10,7 @@ import pandas as pd
 
 from xstlmm.errors import DataError, LayoutError, warn
 from xstlmm.io.codes import without_unlisted_fills
-from xstlmm.io.flags import MOST_LEVELS, below_limit, flags_of, without_failed
+from xstlmm.io.flags import flags_of
 from xstlmm.io.options import ReadOptions
 from xstlmm.io.readings import LIMIT, Columns, Readings
 from xstlmm.io.reductions import speed_of
@@ -25,7 +25,7 @@ from xstlmm.io.tables.columns import (
     usual_values,
 )
 from xstlmm.io.tables.ids import find_ids, ids_of_places, number_places, read_ids
-from xstlmm.io.tables.marks import nondetects, unmarked, with_limits
+from xstlmm.io.tables.marks import unmarked, with_flags, with_limits
 from xstlmm.io.tables.mixed_units import by_unit
 from xstlmm.io.tables.numerals import Numerals
 from xstlmm.io.tables.periods import read_periods
@@ -70,7 +70,11 @@ def read_long(
     A column that names several quantities gives a variable for each; with `spread`, also if it names only one.
     """
     table, stamps = dated_rows(table, clock, options)
-    (time, period), zone = read_periods(table, clock, stamps, options), stamps.zone
+    time, zone = stamps
+    if PERIOD in table.rows:  # an archive's rows, whose periods are settled
+        period: np.ndarray | None = table.rows[PERIOD].to_numpy()
+    else:
+        time, period = read_periods(table, clock, stamps, options)
     positions = np.array(read_pair(table, options, (axes.x, axes.y))) if axes else np.empty((0, len(time)))
     places = number_places(*positions) if axes else None
     names = find_ids(table, options, places) or (
@@ -119,6 +123,9 @@ def read_long(
         or name in (*wanted, *pair, *units, *units.values())
         or _may_be_property(table, name, station, first)
     ]
+    read = [
+        name for name in read if not (known.key(name) in known.CLOCKS and table.labels(name)[1] == ["--:--"])
+    ]
     table = unmarked(table, [name for name in read if name not in pair[:1]], options)
     numerals = Numerals(table, options)
     measured = {*table.measured, *pair, *units, *units.values()}
@@ -142,8 +149,8 @@ def read_long(
             if len(texts) == 1:
                 attrs[name].setdefault(attribute, texts[0])
     stations = pd.DataFrame(properties, index=range(len(ids))).set_axis(ids)
-    period = table.rows[PERIOD].to_numpy() if PERIOD in table.rows else period
     readings = Readings(stations, axes, station, time, values, attrs, table.where, zone=zone, period=period)
+    readings = replace(readings, remarks=frozenset(table.named(known.PERIOD_HOURS)))
     readings, sources = _separated(readings, table, pair, units)
     readings = with_limits(readings, {name: below[own] for name, own in sources.items() if own in below})
     return with_sites(readings, sites, options) if sites else readings
@@ -160,24 +167,16 @@ def _apply_flags(
     table: Table, names: list[str], values: dict[str, Any], options: ReadOptions
 ) -> dict[str, np.ndarray]:
     """Blank the `values` that a flag among the columns `names` rejects. Gives the rows of the non-detects."""
-    below: dict[str, np.ndarray] = {}
+    below = {}
     numeric = [name for name, column in values.items() if column.dtype.kind == "f"]
-    flags = [name for name in names if known.is_flag(name) and table.rows[name].nunique() <= MOST_LEVELS]
-    measured = [
-        n for n in names if flags and (n in numeric or (n not in values and _varies(table, n, options)))
-    ]
+    unread = [name for name in names if name not in values and _may_vary(table, name, options)]
+    flags = flags_of(names, {*numeric, *unread})
     for name in numeric:
-        rows = nondetects(table, [name])
-        for flag in filter(flags.__contains__, flags_of(name, names, measured) if flags else ()):
-            codes, labels = table.labels(flag)
-            rows |= below_limit(codes, labels)
-            if not options.keep_codes:
-                values[name] = without_failed(name, values[name], flag, codes, labels)
-        below |= {name: rows} if rows.any() else {}
+        values[name], below[name] = with_flags(table, name, values[name], flags.get(name, []), options)
     return below
 
 
-def _varies(table: Table, name: str, options: ReadOptions) -> bool:
+def _may_vary(table: Table, name: str, options: ReadOptions) -> bool:
     """Whether a column that `variables=` left unread may be a measurement."""
     return bool(options.variables) and known.key(name) not in known.PROPERTIES and holds_numbers(table, name)
 

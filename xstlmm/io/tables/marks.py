@@ -8,18 +8,25 @@ from typing import Any
 import numpy as np
 
 from xstlmm.errors import warn
+from xstlmm.io.flags import MOST_LEVELS, without_failed
 from xstlmm.io.options import ReadOptions
 from xstlmm.io.readings import LIMIT, Columns, Readings
 from xstlmm.io.reductions import implied
+from xstlmm.io.tables.mixed_units import unit_kind
 from xstlmm.io.tables.numerals import is_code, is_number
 from xstlmm.io.tables.table import NONDETECT, Table, categories
-from xstlmm.io.tables.vocabulary import MISSING, PROPERTIES, key, quantities
+from xstlmm.io.tables.vocabulary import LIMITS, MISSING, PROPERTIES, key, quantities
 from xstlmm.wording import counted
 
 _BELOW = re.compile(r"(?:<=?|[≤＜]) ?(.+)")
+_BELOW_FLAG = re.compile(r"(\w+[:, ] ?)?(<=?|≤|LT)")
 _TRACE = re.compile(r"t|tr\.?|traces?|ip", re.IGNORECASE)
 _NOTED = re.compile(r"(.+?) ?([*#†$]+)")
-_ANY = re.compile(r"^(?:[<≤＜]|(?:t|tr\.?|traces?|ip)$)|\d ?[*#†$]+$", re.IGNORECASE | re.MULTILINE)
+_UNDETECTED = re.compile(r"n\.?d\.?|bdl|bld|not detected|non-?detect|< ?[a-z]{2,3}", re.IGNORECASE)
+_WITH_UNIT = re.compile(r"([+-]?[\d.,]+) ?([^\d\s.,].*)")
+_ANY = re.compile(
+    rf"^(?:[<≤＜]|(?:{_TRACE.pattern}|{_UNDETECTED.pattern})$)|\d ?[*#†$]+$", re.IGNORECASE | re.MULTILINE
+)
 _CLASS = re.compile(r"[\d.,]+ ?(?:-|–|to) ?[\d.,]+")
 
 
@@ -33,8 +40,11 @@ def unmarked(table: Table, names: Iterable[str], options: ReadOptions) -> Table:
     for name in names:
         if not table.is_text(name) or is_code(name) or key(name) in PROPERTIES:
             continue
+        table = _without_unit(table, name)
         if not _ANY.search("\n".join(table.rows[name].cat.categories)):
             continue
+        if any(map(_UNDETECTED.fullmatch, table.rows[name].cat.categories)):
+            table = _with_listed_limits(table, name, options)
         codes, labels = table.labels(name)
         traces = _may_hold_traces(options.name or name, labels)
         cells, marks = zip(*(_split(label, traces, options.missing) for label in labels), strict=True)
@@ -55,6 +65,36 @@ def unmarked(table: Table, names: Iterable[str], options: ReadOptions) -> Table:
         )
     limited = {name.removesuffix(NONDETECT) for name in columns if name.endswith(NONDETECT)}
     return replace(table.with_columns(**columns), measured=table.measured | limited) if columns else table
+
+
+def _without_unit(table: Table, name: str) -> Table:
+    """The table with the unit that every cell of a measurement repeats, as in 12.5 °C, among its attributes."""
+    given = (label for label in table.rows[name].cat.categories if label.lower() not in MISSING)
+    if not _WITH_UNIT.fullmatch(next(given, "")):
+        return table
+    codes, labels = table.labels(name)
+    parts = {label: _WITH_UNIT.fullmatch(label) for label in labels if label.lower() not in MISSING}
+    units = {match and match[2] for match in parts.values()}
+    numbers = {label: match[1] for label, match in parts.items() if match}
+    measured = quantities(name) or any(re.search(r"[.,]", number) for number in numbers.values())
+    if len(units) != 1 or not (unit := units.pop()) or not (measured and unit_kind(unit)):
+        return table  # such as the classes 2m and 10m
+    table = table.with_columns(**{name: categories(codes, (numbers.get(label, "") for label in labels))})
+    return replace(table, attrs=table.attrs | {name: table.attrs.get(name, {}) | {"units": unit}})
+
+
+def _with_listed_limits(table: Table, name: str, options: ReadOptions) -> Table:
+    """The table with each "ND" or "<LOD" as below the limit that another column gives in its row."""
+    own = (other for other in table.names if key(other) in (key(name) + limit for limit in LIMITS))
+    for limit in [other for other in (*own, *table.named(LIMITS)) if other != name][:1]:
+        (codes, labels), (of_limit, limits) = table.labels(name), table.labels(limit)
+        named = [bool(_UNDETECTED.fullmatch(label)) and label not in options.missing for label in labels]
+        rows = np.array(named)[codes] & np.array([*map(is_number, limits)])[of_limit]
+        cells = categories(
+            np.where(rows, len(labels) + of_limit, codes), [*labels, *(f"<{text}" for text in limits)]
+        )
+        return table.with_columns(**{name: cells})
+    return table
 
 
 def _split(label: str, traces: bool, missing: tuple[str, ...]) -> tuple[str, str]:
@@ -92,7 +132,7 @@ def _holds_measurements(name: str, cells: tuple[str, ...], marks: tuple[str, ...
     if not (numbers & (np.array(marks) == "")).any():
         bounded = any(_CLASS.fullmatch(text) or text[0] in ">≥" for text in texts)
         return not bounded and (bool(set(marks) - {"T", ""}) or _is_amount(name))
-    return len(texts) <= 3 or bool(numbers[codes].mean() > 0.5)
+    return len(texts) <= (3 if "<" in marks or _is_amount(name) else 1) or bool(numbers[codes].mean() > 0.5)
 
 
 def nondetects(table: Table, names: Iterable[str]) -> np.ndarray:
@@ -100,6 +140,19 @@ def nondetects(table: Table, names: Iterable[str]) -> np.ndarray:
     return np.concatenate(
         [table.rows.get(name + NONDETECT, np.zeros(len(table.rows))) == 1 for name in names]
     )
+
+
+def with_flags(
+    table: Table, name: str, values: np.ndarray, flags: Iterable[str], options: ReadOptions
+) -> tuple[np.ndarray, np.ndarray]:
+    """A column's values without those that its flags reject, and the rows of its non-detects."""
+    below = nondetects(table, [name])
+    for flag in flags:
+        codes, labels = table.labels(flag)
+        if len(labels) <= MOST_LEVELS:
+            below |= np.array([bool(_BELOW_FLAG.fullmatch(label)) for label in labels])[codes]
+            values = values if options.keep_codes else without_failed(name, values, flag, codes, labels)
+    return values, below
 
 
 def with_limits(readings: Readings, below: Mapping[str, np.ndarray]) -> Readings:

@@ -24,12 +24,16 @@ _SCALES: dict[str, tuple[str, float, float]] = {
     for unit, factor in factors.items()
 }
 _OTHER_KINDS = {
-    "share": r"% ?(rh)?|percent",
+    "share": r"% ?(rh)?|percent|pct",
     "angle": r"°|deg(rees?)?(_true|t)?",
-    "radiation": r"[kM]?[wj][/ ]m\^?-?[2²]",
+    "radiation": r"[km]?[wj][/ ]m\^?-?[2²]",
     "discharge": r"(m\^?[3³]|l|ft3)/s|cfs",
     "voltage": r"m?v|volts?",
     "duration": r"hours|minutes|days",
+    "conductivity": r"[umd]?s/c?m",
+    "turbidity": r"[nf][tn]u",
+    "salinity": r"psu",
+    "photons": r"umol[/ ].*",
 }
 _SPELLINGS = {
     r"[µμ]|micro(?=g)": "u",

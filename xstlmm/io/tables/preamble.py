@@ -17,7 +17,12 @@ from xstlmm.io.tables.vocabulary import bracketed, key
 
 _NAMES = ("stationname", "sitename", "stationsnamn", "stationsname", "name", "station", "site")
 _KEYS = {
-    "station": ("grdcno", "stationsnummer", "klimatnummer", *(k for k in known.IDS if k not in _NAMES)),
+    "station": (
+        "grdcno",
+        "stationsnummer",
+        "klimatnummer",
+        *(k for k in known.IDS if k not in (*_NAMES, "location")),
+    ),
     "name": _NAMES,
     "units": (*known.UNITS, "enhet"),
     "lon": known.LONGITUDES,
@@ -74,7 +79,8 @@ class Preamble:
                 *((bracketed(named[axis]), cells[named[axis]]) for axis in ("lon", "lat")),
                 (bracketed(height), cells.get(height, "")),
             )
-            self.places += [own | {SINCE: next(filter(is_date, cells.values()), "")} for own in place]
+            since = min(filter(is_date, cells.values()), default="")
+            self.places += [own | {SINCE: since} for own in place]
 
     @property
     def located(self) -> bool:

@@ -14,7 +14,11 @@ from xstlmm.io.tables.mixed_units import unit_kind
 from xstlmm.io.tables.preamble import Preamble
 from xstlmm.io.tables.sites import id_columns
 from xstlmm.io.tables.table import Table, from_frame
+from xstlmm.io.tables.times import other_end
 from xstlmm.io.tables.wide import time_columns
+
+_SAMPLE = 60
+"""The columns by which a table is judged."""
 
 
 def as_stations(
@@ -58,7 +62,9 @@ def _stem(table: Table) -> str:
 
 
 def _numeric(table: Table, taken: list[str]) -> list[str]:
-    names = [name for name in table.names if name not in (*taken, "column_1") and not known.is_flag(name)]
+    names = [
+        name for name in table.names[:_SAMPLE] if name not in (*taken, "column_1") and not known.is_flag(name)
+    ]
     return [name for name in names if holds_numbers(table, name)]
 
 
@@ -71,8 +77,8 @@ def _holds_quantities(table: Table, clock: list[str], preamble: Preamble, option
     flagged = any(map(known.is_flag, names))
     if options.name or captioned or not (distinct or flagged):
         return False
-    numeric = _numeric(table, clock)
-    kinds = {unit_kind(str(column_attrs(table, name).get("units", ""))) for name in numeric} - {None}
+    numeric = _numeric(table, [*clock, *other_end(table, clock)])
+    kinds = {_kind(table, name) for name in numeric} - {None}
     said = [known.quantities(name) for name in numeric]
     if len(kinds) > 1 or "logger" in preamble.facts or table.named(known.VALUES):
         return True
@@ -86,6 +92,13 @@ def _holds_quantities(table: Table, clock: list[str], preamble: Preamble, option
     return any(said) and (
         several or (len(numeric) == 1 and len(known.words(known.bare(numeric[0]))) <= len(said[0]))
     )
+
+
+def _kind(table: Table, name: str) -> str | None:
+    """What a column measures, by its unit: in the header, in brackets, or as the last word of its name."""
+    last = re.split(r"[_ ]", name)[1:][-1:]
+    stated = [str(table.attrs.get(name, {}).get("units", "")), known.bracketed(name)]
+    return next(filter(None, map(unit_kind, [*stated, *(word for word in last if len(word) > 1)])), None)
 
 
 def _with_unit(table: Table, taken: list[str], preamble: Preamble) -> Table:

@@ -62,9 +62,10 @@ def check_counter(
         return
     order = np.argsort(station, kind="stable")
     steps = np.diff(time[order])[np.diff(station[order]) == 0]
-    ordered = ((steps >= 0).all() or (steps <= 0).all()) and (name == "t" or (time % 1 == 0).all())
+    ordered = (steps >= 0).all() or (steps <= 0).all()
     cells = len(np.unique(time)) * (station.max() + 1)
-    if not ordered and not (station.any() and 0.6 * cells < len(time) <= cells):
+    shared = station.any() and 0.6 * cells < len(time) <= cells
+    if not (shared or (ordered and (name == "t" or (not station.any() and (time % 1 == 0).all())))):
         warn(
             f"{name!r} was taken as the time, since no column of {table.source} holds dates. Confirm that with "
             f"time={name!r}; if it is a temperature, name the time's columns with time=."
@@ -165,10 +166,14 @@ def _by_content(table: Table) -> str | None:
 
 
 def _runs_through_dates(table: Table, name: str) -> bool:
-    """Whether a column of digits holds only dates, and several at one station, as an id or a position would not."""
+    """Whether a column of digits holds only dates, and is no property of stations, as an id or a position is."""
+    sample = _sample(table, name)
+    if not all(is_date(text) and text.removesuffix(".0").isdecimal() for text in sample):
+        return False
     cells = table.rows[[*find_ids(table, ReadOptions())[:1], name]].drop_duplicates()
-    several = cells.iloc[:, 0].duplicated().any() if cells.shape[1] > 1 else len(cells) > 1
-    return bool(several) and all(is_date(text) and not float(text) % 1 for text in _sample(table, name))
+    if cells.shape[1] == 1 or len(cells) == len(table.rows) > 1 == len(set(sample)):
+        return len(cells) > 1
+    return bool(cells.iloc[:, 0].duplicated().any())
 
 
 def other_end(table: Table, clock: list[str]) -> list[str]:

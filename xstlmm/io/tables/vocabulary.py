@@ -6,6 +6,7 @@ Names are compared as keys: without letter case, accents, separators and a unit 
 import re
 import unicodedata
 from collections.abc import Iterable
+from functools import lru_cache
 
 from xstlmm.stations.recognition import rules
 
@@ -30,6 +31,7 @@ def bare(name: str) -> str:
     return _BRACKETS.sub("", name)
 
 
+@lru_cache(maxsize=1 << 14)
 def key(name: str) -> str:
     """A name as it is compared, without the words that only give a unit, a datum or a time zone.
 
@@ -113,6 +115,10 @@ DIGITS_OF_DATE = re.compile(r"(yyyy|aaaa|jjjj|year)(mm|mo)((dd|jj|tt|da)(hh(mm|m
 QUANTITIES = _keys("parameter parameter_name variable element datatype pollutant")
 VALUES = _keys("value data_value result arithmetic_mean sample_measurement concentration")
 UNITS = _keys("unit units units_of_measure unit_of_measure unit_of_measurement uom einheit unite unidad")
+LIMITS = _keys("detection_limit method_detection_limit reporting_limit limit_of_detection mdl lod loq dl rl")
+PERIOD_HOURS = _keys(
+    "ob_hour_count hour_count period_hours period_h duration_hours duration_h accumulation_hours"
+)
 
 MISSING = {
     *("", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "missing", "<na>", "\\n"),
@@ -151,11 +157,13 @@ MONTHS = {
 }
 
 _MEASURED = re.compile(
-    r"(?:(?:air|soil|water|luft|sea)?temp(?:eratur[ea]?)?|t(?:max|min|mean|avg|air|soil|a|c|d|g|m|n|x|2m)|[aw]tmp|air|"
+    r"(?:(?:air|soil|water|luft|sea)?temp(?:eratur[ea]?|eratuur)?|t(?:max|min|mean|avg|air|soil|a|c|d|g|m|n|x|2m)|[aw]tmp|air|"
     r"dew|dewpoint|dewp|rh|rhum|relhum|humidity|hum|feuchte|pressure|press?|bp|baro|slp|mslp|luftdruck|wind|"
     r"windspeed|winddir|ws|wspd|wd|wdir|ff|dd|speed|direction|gust|rain|rainfall|precip|precipitation|prcp|prec|ppt|rr|"
     r"niederschlag|neerslag|pluie|lluvia|pioggia|chuva|snow|snowfall|snowdepth|snwd|swe|sun|sunshine|solar|radiation|"
     r"irradiance|ghi|cloud|visibility|evap|evaporation|discharge|flow|streamflow|runoff|level|stage|moisture|vwc|"
+    r"humidite|humedad|umidita|umidade|luftfeuchte|pression|pressione|presion|pressao|vent|viento|vento|"
+    r"precipitacion|precipitazione|precipitacao|sw|lw|netrad|vpd|debit|abfluss|caudal|pegel|"
     r"salinity|conductivity|turbidity|oxygen|nitrate|ph|ozone|pm|battery|batt|voltage)\d*|o3|no[23x]|so2|co2"
 )
 _STATISTICS = {
@@ -187,10 +195,10 @@ def quantities(name: str) -> tuple[str, ...]:
 
 
 def is_flag(name: str) -> bool:
-    """Whether a column's name is that of a flag. Q alone is a discharge."""
-    said = words(re.sub(r"(?<=[a-z])_\d$", "", bare(name)))
+    """Whether a column's name is that of a flag. Q alone is a discharge, and Cd is cadmium."""
+    said = words(re.sub(r"(?<=[a-z])_\d+$", "", bare(name)))
     ends = {said[0], said[-2 if said[-1] == "code" and len(said) > 1 else -1]}
-    return bool(ends & (FLAG_WORDS - ({"q", "cd"} if len(said) == 1 else set())))
+    return said != ["q"] and bool((ends & FLAG_WORDS) - ({"cd"} if said[0] == "cd" else set()))
 
 
 ROLES = {*LONGITUDES, *LATITUDES, *XS, *YS, *IDS, *DATES, *COUNTERS, *DATE_PARTS["year"]}

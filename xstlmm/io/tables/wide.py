@@ -8,13 +8,14 @@ import pandas as pd
 
 from xstlmm.errors import DataError, LayoutError
 from xstlmm.io.codes import without_unlisted_fills
+from xstlmm.io.flags import flags_of
 from xstlmm.io.options import ReadOptions
 from xstlmm.io.readings import Readings
 from xstlmm.io.tables import vocabulary as known
 from xstlmm.io.tables.columns import read_column
 from xstlmm.io.tables.dates import is_date
 from xstlmm.io.tables.long import dated_rows
-from xstlmm.io.tables.marks import nondetects, unmarked, with_limits
+from xstlmm.io.tables.marks import nondetects, unmarked, with_flags, with_limits
 from xstlmm.io.tables.mixed_units import by_unit, is_unit
 from xstlmm.io.tables.numerals import Numerals
 from xstlmm.io.tables.periods import read_periods
@@ -35,6 +36,9 @@ def read_wide(table: Table, clock: list[str], sites: Table | None, options: Read
     check_counter(table, clock[0], time, np.zeros(len(time), int), options)
     counter = table.names[0] if table.names[0] == "column_1" else None  # unnamed row numbers
     names = [name for name in table.names if name not in (*clock, counter, *other_end(table, clock))]
+    flags = flags_of(names, set(names))
+    attached = {flag for own in flags.values() for flag in own}
+    names = [name for name in names if name not in attached]
     if not names:
         raise DataError(f"{table.source} has times, but no columns of stations.")
     heads = [np.array([head.get(name, "") for name in names], dtype=object) for head in table.heads]
@@ -44,10 +48,8 @@ def read_wide(table: Table, clock: list[str], sites: Table | None, options: Read
     if not others:
         raise LayoutError(f"No row of the header of {table.source} names the stations. Add one.")
     matches = [id_columns(sites, pd.unique(head), options)[1] if sites else len(set(head)) for head in others]
-    titled = [key(caption) in known.IDS for caption in captions if caption not in own]
-    header = others.pop(
-        int(np.argmax(np.multiply(matches, titled) if any(titled) and not sites else matches))
-    )
+    titled = [at for at, head in enumerate(others) if key(clock[0]) in known.IDS and head[0] == names[0]]
+    header = others.pop(titled[0] if titled and not sites else int(np.argmax(matches)))
     if sites is None and len(own) >= 2:
         sites = from_frame(pd.DataFrame({"station": header, **own}), f"the header of {table.source}")
     columns, ids = pd.factorize(header)
@@ -55,7 +57,8 @@ def read_wide(table: Table, clock: list[str], sites: Table | None, options: Read
     labels = _labels(others, header, options.name, table.source)
     table = unmarked(table, names, options)
     numerals = Numerals(table, options)
-    numbers = np.concatenate([read_column(numerals, name, None) for name in names])
+    flagged = [with_flags(table, n, read_column(numerals, n, None), flags.get(n, []), options) for n in names]
+    numbers, below = map(np.concatenate, zip(*flagged, strict=True))
     numbers = without_unlisted_fills(options.name or _VALUE, numbers, options)
     units = next((head for head in others if all(is_unit(bracketed(t) or t) for t in head)), None)
     values, attrs = {}, {}
@@ -79,12 +82,23 @@ def read_wide(table: Table, clock: list[str], sites: Table | None, options: Read
                 values[part] = converted
                 attrs[part] = about | stated
     rows = np.tile(np.arange(len(time)), len(names))
+    limited = dict.fromkeys(values, below)
+    if attached:
+        marks = (
+            table.labels(flags[name][0]) if flags.get(name) else (0 * rows[: len(time)], [""])
+            for name in names
+        )
+        texts = np.concatenate([np.array(levels, object)[codes] for codes, levels in marks])
+        for label in dict.fromkeys(labels):
+            values[f"{label}_flag"] = categories(
+                *pd.factorize(np.where(np.repeat(labels == label, len(time)), texts, ""))
+            )
     readings = Readings(
         pd.DataFrame(index=ids), None, np.repeat(columns, len(time)), time[rows], values, attrs,
         lambda row: f"column {names[row // len(time)]!r} in {table.where(row % len(time))}",
         zone=None if zone is None else zone[rows], period=None if period is None else period[rows],
     )  # fmt: skip
-    readings = with_limits(readings, dict.fromkeys(values, nondetects(table, names)))
+    readings = with_limits(readings, limited)
     return with_sites(readings, sites, options) if sites else readings
 
 
