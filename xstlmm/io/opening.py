@@ -79,7 +79,8 @@ def open_stations(
         Whether 01/02/2020 is in February. Needed only if no date in the table has a day above 12.
     missing : number, str or list of these, optional
         Further values that mean missing, such as ``[-9999, "M"]``. In a table, a code such as -999 far below
-        all other values is taken as missing with a warning, unless this list is empty.
+        all other values is taken as missing with a warning, and so is a value that a flag rejects, unless this
+        list is empty.
     decimal : {".", ","}, optional
         The decimal mark. Needed only if every number could be read both ways, as 1,234 can.
     encoding : str, optional
@@ -92,6 +93,7 @@ def open_stations(
     xarray.Dataset
         A CF timeSeries in memory, on ``(station, time)``, with ids as text, sorted times, and the coordinates
         ``lon`` and ``lat``, or ``x`` and ``y``, if positions are known. A gridded file keeps its own dimensions.
+        A cell such as ``<0.8`` gives its limit as the value, and in ``<name>_detection_limit``.
 
     Raises
     ------
