@@ -19,7 +19,7 @@ _LISTS = ("station", "time", "variables", "missing")
 class ReadOptions:
     """The keywords of `open_stations`, with lists as tuples of text, `crs` as WKT and `memory` in bytes.
 
-    `keep_codes` says that `missing` was given as an empty list.
+    `keep_codes` says that `missing` was given as an empty list, or as the empty text that a command line can pass.
     """
 
     station: tuple[str, ...] = ()
@@ -50,7 +50,7 @@ class ReadOptions:
         given = {key: _checked(key, value) for key, value in values.items() if value is not None}
         if "how" in given and "freq" not in given:
             raise ModelError("how= says what a bin of times holds. Give its width too, as in freq='1D'.")
-        return cls(**given, keep_codes=given.get("missing") == ())
+        return cls(**given, keep_codes=given.get("missing") in ((), ("",)))
 
     @property
     def names(self) -> tuple[str, ...]:

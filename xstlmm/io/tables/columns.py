@@ -9,7 +9,7 @@ import pandas as pd
 
 from xstlmm.errors import warn
 from xstlmm.io.codes import LAND
-from xstlmm.io.tables.numerals import Numerals, is_code, is_number
+from xstlmm.io.tables.numerals import Numerals, is_code, is_marked_number
 from xstlmm.io.tables.table import Table, categories
 from xstlmm.io.tables.vocabulary import (
     HEIGHTS,
@@ -78,11 +78,12 @@ def read_column(numerals: Numerals, name: str, station: np.ndarray | None) -> An
 
 
 def holds_numbers(table: Table, name: str) -> bool:
-    """Whether most of the distinct cells of a column are numbers."""
+    """Whether most of the distinct cells of a column are numbers, with or without a mark."""
     if not table.is_text(name):
         return table.rows[name].dtype.kind in "fiu"
     labels = [label for label in table.rows[name].cat.categories[:200] if label.lower() not in MISSING]
-    return 2 * sum(map(is_number, labels)) > len(labels)
+    labels = [label for label in labels if label.lower() not in ("t", "tr", "trace")]
+    return 2 * sum(map(is_marked_number, labels)) > len(labels)
 
 
 def _holds_codes(name: str, codes: np.ndarray, labels: list[str], station: np.ndarray) -> bool:

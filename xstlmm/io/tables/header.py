@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from xstlmm.errors import FileError
 from xstlmm.io.tables.dates import is_date
-from xstlmm.io.tables.numerals import is_number
+from xstlmm.io.tables.numerals import is_marked_number, is_number
 from xstlmm.io.tables.table import tidy
 from xstlmm.io.tables.text import NoTableError
 from xstlmm.io.tables.vocabulary import DATE_PARTS, DATES, MISSING, ROLES, key
@@ -196,7 +196,7 @@ def _is_head(row: Row, following: list[Row]) -> bool:
         return False
     if key(row[0]) in ROLES and is_date(following[-1][0]):
         return True
-    if any(is_number(cell.lstrip("<>=≤≥ ").rstrip("*#")) and cell not in _UNITS_LIKE_NUMBERS for cell in row):
+    if any(is_marked_number(cell) and cell not in _UNITS_LIKE_NUMBERS for cell in row):
         return False
     if row[0].lower() not in MISSING and is_date(following[-1][0]):
         return True

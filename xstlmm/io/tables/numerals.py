@@ -45,6 +45,11 @@ def is_number(text: str) -> bool:
     return not (np.isnan(read_number(text, ".")) and np.isnan(read_number(text, ",")))
 
 
+def is_marked_number(text: str) -> bool:
+    """The same, but it may have a sign such as those in <0.8 and 9.4*."""
+    return is_number(text.lstrip("<>=≤≥ ").rstrip("*#"))
+
+
 def read_angle(text: str) -> float:
     """Degrees from a text with a hemisphere, or with minutes and seconds; NaN if it is none.
 
