@@ -397,7 +397,7 @@ def test_classes_and_listed_marks_are_no_non_detects(read):
 @pytest.mark.parametrize("mark", ["T", "tr", "Trace", "Ip"])
 def test_a_trace_is_zero(read, mark):
     equal(read("id,date,PRCP", *(f"a,{row}" for row in daily(mark, mark, 1.5))).PRCP, [[0, 0, 1.5]])
-    equal(read("date,a,b", *daily(f"{mark},2", "1,3")).value, [[0, 1], [2, 3]])
+    equal(read("date,a,b", *daily(f"{mark},2", f"{mark},3")).value, [[0, 0], [2, 3]])
     equal(read("date,a,b", *daily(f"{mark},2", "1,3"), missing=mark).value, [[NAN, 1], [2, 3]])
 
 

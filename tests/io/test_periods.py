@@ -146,6 +146,14 @@ def test_calms_have_no_direction(tmp_path, columns, mean):
     np.testing.assert_allclose(open_stations(rows.assign(time=HOURS[0]), duplicates="mean")[name], [[mean]])
 
 
+def test_a_calm_in_a_table_of_parameters_and_under_an_archives_names(read):
+    rows = winds(wind_direction=[0, 0, 0, 180], wind_speed=[0, 0, 0, 2])
+    stacked = rows.melt(["id", "lon", "lat", "time"], var_name="parameter")
+    assert open_stations(stacked, freq="1D").wind_direction.item() == 180
+    rows = [f"44;202001010{hour}00;3;{hour // 3};{180 * (hour // 3)}" for hour in range(4)]
+    assert read("STATIONS_ID;MESS_DATUM;QN;FF_10;DD_10", *rows, freq="1D").DD_10.item() == 180
+
+
 def test_codes_among_directions(read):
     with pytest.warns(DataWarning, match="holds 990"):
         assert open_stations(winds(wind_dir=[350, 990, 30, 10]), freq="1D").wind_dir.item() == 10
@@ -158,6 +166,13 @@ HISTORY = lines(
     " 44; 420.00; 48.1000; 11.1000;19500101;20201231;Dorf",
     " 44; 760.00; 48.2000; 11.2500;20210101;        ;Dorf",
 )
+
+
+def test_an_archives_codes_for_an_unknown_height_and_minute(read):
+    text = CASES["ghcn stations"].files["GME00000001.csv"].replace("112.0", "-999.9")
+    equal(read(text.strip()).ELEVATION, [NAN])
+    rows = ["YYYY MM DD hh mm DIR SPD GMN", "2003 04 01 00 40 120 5.1 99", "2003 04 01 00 50 125 5.3 12"]
+    equal(read(*rows).GMN, [[NAN, 12]])
 
 
 def test_an_archives_history_outranks_its_list(tmp_path):

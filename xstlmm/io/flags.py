@@ -70,7 +70,7 @@ def _says_failed(flag: str, label: str, labels: list[str]) -> bool:
     if not {"valid", "validity"} & set(words(flag)):
         return bool(_FAILED.fullmatch(plain(label)))
     if label == "0":  # where all are 0, that is the code of a sound value
-        return sum(other.isdecimal() and other != "0" for other in labels) > 0 and "1" in labels
+        return any(other.isdecimal() and other != "0" for other in labels)
     return bool(re.fullmatch(r"-\d+|f|false|n|no", label.lower()) or _FAILED.fullmatch(plain(label)))
 
 

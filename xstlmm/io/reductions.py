@@ -33,7 +33,7 @@ _DIRECTION_WORDS = re.compile(
     r"wdf\d|mwd|drct|bearing|azimuth"
 )
 _SPEED_WORDS = re.compile(
-    r"(w[ie]nd|vind)?(speed|spd|geschwindigkeit|snelheid|hastighet)|ws|wspd?|sknt|ff?|velocidade?|velocita|vitesse"
+    r"(w[ie]nd|vind)?(speed|spd|geschwindigkeit|snelheid|hastighet)|ws|wspd?|sknt|awnd|ff?|velocidade?|velocita|vitesse"
 )
 _GUST_WORDS = {"gust", "max", "maximum", "peak", "rajada"}
 
@@ -66,6 +66,8 @@ def implied(name: str, attrs: Mapping[str, Any]) -> tuple[str, bool]:
         return "sum", bool(unit) and not any(word.startswith("acc") for word in said)  # or a running total
     if said & _SYMBOLS and not said & _OTHER_WORDS and known_unit(unit) in ("mm", "inch"):
         return "sum", False
+    if not unit and re.fullmatch(r"rr\d*", key(name)):
+        return "sum", False
     return "mean", True
 
 
@@ -95,7 +97,7 @@ def full_turn(name: str, attrs: Mapping[str, Any], values: np.ndarray) -> float 
 def speed_of(name: str, names: Sequence[str]) -> str | None:
     """The wind speed that belongs to a direction: of several, the one whose name has most in common with it."""
     own = set(words(bare(name)))
-    if not (key(name) in ("d", "dd") or any(map(_DIRECTION_WORDS.fullmatch, own))):
+    if not (own & {"d", "dd", "awdr"} or any(map(_DIRECTION_WORDS.fullmatch, own))):
         return None
     if any(word.startswith(("wave", "mwd", "swell")) for word in own):
         return None

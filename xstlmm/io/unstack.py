@@ -108,7 +108,7 @@ def _variable(
     cells = axis.moment[series.rows] + (axis.station[series.rows] * len(axis.moments) if placed else 0)
     if turn and (how == "mean" or options.duplicates == "mean"):
         averaged = np.full(len(cells), True) if how == "mean" else pd.Index(cells).duplicated(keep=False)
-        kept = ~(averaged & _without_direction(readings, series, turn, calm))
+        kept = ~(averaged & _without_direction(readings, series, axis, turn, calm))
         series, cells = series.at(kept), cells[kept]
     if not ((cells[1:] > cells[:-1]).all() or pd.Index(cells).is_unique):
         if placed and options.duplicates is None and name not in readings.remarks:
@@ -162,7 +162,9 @@ def _scattered(
     return cube
 
 
-def _without_direction(readings: Readings, series: Series, turn: float, calm: float | None) -> np.ndarray:
+def _without_direction(
+    readings: Readings, series: Series, axis: TimeAxis, turn: float, calm: float | None
+) -> np.ndarray:
     """Which readings of a direction are calms, or codes beyond the circle such as 990 for a variable wind."""
     values = series.values
     coded = np.abs(values) > 1.5 * turn
@@ -187,7 +189,11 @@ def _without_direction(readings: Readings, series: Series, turn: float, calm: fl
     speeds = None if speed is None else readings.values[speed]
     if speeds is None or speeds.dtype.kind not in "fiu":
         return coded | (in_tens & (values == 0))
-    return coded | (speeds[series.rows] == 0)
+    cells = (
+        axis.station * len(axis.moments) + axis.moment
+    )  # a table of parameters has the speed in another row
+    own = speeds[series.rows]
+    return coded | (own == 0) | (np.isnan(own) & np.isin(cells[series.rows], cells[speeds == 0]))
 
 
 def _limits(

@@ -30,15 +30,16 @@ _ANY = re.compile(
 _CLASS = re.compile(r"[\d.,]+ ?(?:-|–|to) ?[\d.,]+")
 
 
-def unmarked(table: Table, names: Iterable[str], options: ReadOptions) -> Table:
+def unmarked(table: Table, names: Iterable[str], options: ReadOptions, variable: str | None = None) -> Table:
     """The table with plain numbers in the given columns, but for marks that `missing=` lists.
 
     A trace becomes 0, and a non-detect its limit. A further column, named with `NONDETECT`, is 1 in its rows.
+    The columns of a wide table are all known to hold one `variable`.
     """
     columns: dict[str, Any] = {}
     notes = {}
     for name in names:
-        if not table.is_text(name) or is_code(name) or key(name) in PROPERTIES:
+        if not table.is_text(name) or (not variable and (is_code(name) or key(name) in PROPERTIES)):
             continue
         table = _without_unit(table, name)
         if not _ANY.search("\n".join(table.rows[name].cat.categories)):
@@ -46,9 +47,9 @@ def unmarked(table: Table, names: Iterable[str], options: ReadOptions) -> Table:
         if any(map(_UNDETECTED.fullmatch, table.rows[name].cat.categories)):
             table = _with_listed_limits(table, name, options)
         codes, labels = table.labels(name)
-        traces = _may_hold_traces(options.name or name, labels)
+        traces = _may_hold_traces(variable or name, labels)
         cells, marks = zip(*(_split(label, traces, options.missing) for label in labels), strict=True)
-        if not any(marks) or not _holds_measurements(options.name or name, cells, marks, codes):
+        if not any(marks) or not (variable or _holds_measurements(name, cells, marks, codes)):
             continue
         columns[name] = categories(codes, cells)
         if "<" in marks:

@@ -55,7 +55,7 @@ def read_wide(table: Table, clock: list[str], sites: Table | None, options: Read
     columns, ids = pd.factorize(header)
 
     labels = _labels(others, header, options.name, table.source)
-    table = unmarked(table, names, options)
+    table = unmarked(table, names, options, options.name or _VALUE)
     numerals = Numerals(table, options)
     flagged = [with_flags(table, n, read_column(numerals, n, None), flags.get(n, []), options) for n in names]
     numbers, below = map(np.concatenate, zip(*flagged, strict=True))
@@ -135,7 +135,7 @@ def stack_times(table: Table, options: ReadOptions) -> tuple[Table, list[str]] |
     texts = {name: _heading(name) for name in names}
     year = table.named(known.DATE_PARTS["year"])[:1]
     by_month = key(names[0]) in known.MONTHS
-    table = unmarked(table, names, options)
+    table = unmarked(table, names, options, options.name or _VALUE)
     numerals = Numerals(table, options)
     count = len(table.rows)
     values = np.concatenate([read_column(numerals, name, None) for name in names])
