@@ -1,6 +1,6 @@
 """Small programs whose saved fits and results are pinned in ``tests/data/<commit>``.
 
-To pin a release, check it out and run ``python -m tests.released.programs <commit>``.
+To pin a release, list its programs in `RELEASES`, check it out and run ``python -m tests.released.programs <commit>``.
 """
 
 import argparse
@@ -18,7 +18,7 @@ from tests.networks import PARAMETERS, grid, network
 
 DATA = Path(__file__).parents[1] / "data"
 FAMILIES = ["product_sum", "separable", "sum", "independent", "flexible", "gneiting", "cressie_huang"]
-PROGRAMS = {
+_FIRST = {
     **{family: ("z ~ height", {"covariance": family}) for family in FAMILIES},
     "numeric_time": ("z ~ height + time", {}),
     "noleap_time": ("z ~ harmonics(time, 7, 1)", {"time_correlation": "periodic"}),
@@ -29,10 +29,27 @@ PROGRAMS = {
     "wls": ("z ~ height", {"method": "wls"}),
     "many": (["z ~ height", "rain ~ 1"], {"by": "region", "fixed": PARAMETERS}),
 }
+_SECOND = {
+    "censored": ("wet ~ 1", {"transform": "boxcox", "bounds": (0, None)}),
+    "non_detects": ("rain ~ height", {"transform": "log", "detection_limit": 0.7, "scale": "height"}),
+    "robust": ("spoiled ~ height", {"robust": True}),
+    "tiled": ("z ~ height", {"solver": "tiled"}),
+    "tiled_boxcox": ("rain ~ height", {"solver": "tiled", "transform": "boxcox", "scale": "height"}),
+    "learned": ("z ~ height", {"learn": True}),
+    "auto": ("z ~ height", {"covariance": "auto"}),
+    "drift": ("z ~ height", {"drift": True}),
+    "noise": ("z ~ height", {"noise": "error"}),
+    "scale": ("z ~ height", {"scale": "height + time"}),
+}
+RELEASES = {"e27f59a": _FIRST, "588231f": _SECOND}
 
 
-def run(name, ds):
-    formula, options = PROGRAMS[name]
+def run(release, name, ds):
+    formula, options = RELEASES[release][name]
+    if release != "e27f59a":
+        ds = network(130, 5) if name.startswith("tiled") else network(12, 36)
+        gross = (ds.station == "s03") & (ds.time == ds.time[2])
+        ds = ds.assign(error=0.2 + 0.1 * np.cos(ds.z), wet=(ds.rain - 0.9).clip(0), spoiled=ds.z + 30 * gross)
     if name == "numeric_time":
         ds = ds.assign_coords(time=np.cumsum(1 + np.arange(12.0) % 3))
     if name == "noleap_time":
@@ -108,11 +125,10 @@ def write(path, entries):
 
 
 if __name__ == "__main__":
-    folder, ds, pinned = DATA / sys.argv[1], network(), {}
+    folder, pinned = DATA / sys.argv[1], {}
     folder.mkdir(exist_ok=True)
-    ds.to_netcdf(folder / "network.nc")
-    for name in PROGRAMS:
-        fit = run(name, ds)
+    for name in RELEASES[sys.argv[1]]:
+        fit = run(sys.argv[1], name, network())
         fit.to_netcdf(folder / f"{name}.nc")
         pinned[name] = results(fit)
     write(folder / "results.json", pinned)

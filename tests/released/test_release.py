@@ -9,20 +9,23 @@ import xarray as xr
 import xstlmm
 from tests.networks import network
 from tests.released.formats import VERSIONS
-from tests.released.programs import DATA, PROGRAMS, interface, results, run
+from tests.released.programs import DATA, RELEASES, interface, results, run
 
-RELEASE = DATA / "e27f59a"
-
-
-def pinned(name):
-    return json.loads((RELEASE / f"{name}.json").read_text())
+PROGRAMS = [(release, name) for release, programs in RELEASES.items() for name in programs]
+NETWORK = DATA / "e27f59a" / "network.nc"
 
 
-@pytest.mark.parametrize("name", PROGRAMS)
-def test_a_saved_fit_gives_the_numbers_that_it_gave(name):
-    found = results(xstlmm.open_fit(RELEASE / f"{name}.nc"))
-    for key, expected in pinned("results")[name].items():
-        np.testing.assert_allclose(found[key], expected, rtol=1e-7, atol=1e-8, err_msg=key)
+def pinned(release, name):
+    return json.loads((DATA / release / f"{name}.json").read_text())
+
+
+@pytest.mark.parametrize(("release", "name"), PROGRAMS)
+def test_a_saved_fit_gives_the_numbers_that_it_gave(release, name):
+    found = results(xstlmm.open_fit(DATA / release / f"{name}.nc"))
+    for key, expected in pinned(release, "results")[name].items():
+        # A pivoted root of a matrix, and so a draw of the later models, can differ between machines.
+        if release == "e27f59a" or not key.startswith("draws"):
+            np.testing.assert_allclose(found[key], expected, rtol=1e-7, atol=1e-8, err_msg=key)
 
 
 @pytest.mark.parametrize(("version", "name"), [(v, name) for v, names in VERSIONS.items() for name in names])
@@ -35,9 +38,10 @@ def test_a_fit_of_a_later_format_gives_the_numbers_that_it_gave(version, name):
             np.testing.assert_allclose(found[key], expected, rtol=1e-5, atol=1e-7, err_msg=key)
 
 
-@pytest.mark.parametrize("name", PROGRAMS)
-def test_a_program_reaches_the_same_optimum_or_a_better_one(name):
-    found, expected = results(run(name, xr.load_dataset(RELEASE / "network.nc"))), pinned("results")[name]
+@pytest.mark.parametrize(("release", "name"), [pair for pair in PROGRAMS if pair[1] != "auto"])
+def test_a_program_reaches_the_same_optimum_or_a_better_one(release, name):
+    """A new fit with ``covariance="auto"`` may choose another model."""
+    found, expected = results(run(release, name, xr.load_dataset(NETWORK))), pinned(release, "results")[name]
     gain = expected.get("likelihood.objective", [0])[0] - found.get("likelihood.objective", [0])[0]
     assert gain > -1e-4
     for key in expected:
@@ -46,12 +50,13 @@ def test_a_program_reaches_the_same_optimum_or_a_better_one(name):
 
 
 def test_a_seed_gives_the_draws_that_it_gave():
-    xr.testing.assert_allclose(network(), xr.load_dataset(RELEASE / "network.nc"))
+    xr.testing.assert_allclose(network(), xr.load_dataset(NETWORK))
 
 
-def test_every_call_takes_the_arguments_that_it_took():
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_call_takes_the_arguments_that_it_took(release):
     calls = interface()["calls"]
-    for name, arguments in pinned("calls").items():
+    for name, arguments in pinned(release, "calls").items():
         positional = [argument for argument in arguments if argument[1] == "POSITIONAL_OR_KEYWORD"]
         assert calls[name][: len(positional)] == positional, name
         assert all(argument in calls[name] for argument in arguments), name
@@ -59,7 +64,8 @@ def test_every_call_takes_the_arguments_that_it_took():
         assert all(default or kind.startswith("VAR") for _, kind, default in added), name
 
 
-def test_every_command_takes_the_flags_that_it_took():
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_command_takes_the_flags_that_it_took(release):
     flags = interface()["flags"]
-    for command, expected in pinned("flags").items():
+    for command, expected in pinned(release, "flags").items():
         assert set(expected) <= set(flags[command]), command
