@@ -24,13 +24,17 @@ LAYERS = {
         "__init__ __main__",
     ],
     "xstlmm.engine": [
-        "arrays threads",
+        "arrays threads thresholds",
         "linalg sites",
         "covariance",
-        "solvers",
+        "solvers observation",
+        "data",
+        "gls partition",
+        "likelihood posterior",
+        "optimize",
         "estimate",
         "predict",
-        "choose",
+        "validate",
     ],
 }
 

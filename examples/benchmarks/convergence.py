@@ -11,7 +11,7 @@ from common import header, row
 
 import xstlmm
 from xstlmm.engine.covariance.families import CovarianceSpec
-from xstlmm.engine.estimate.estimator import Estimator
+from xstlmm.engine.optimize.estimator import Estimator
 from xstlmm.engine.threads import blas_threads
 
 VARIANCES = (

@@ -12,7 +12,7 @@ from national import scores
 
 from xstlmm.engine.arrays import blocks
 from xstlmm.engine.covariance.matrix import CovarianceMatrix
-from xstlmm.engine.estimate.gls import Gls
+from xstlmm.engine.gls import Gls
 
 SIZES = [(36, 28), (50, 41), (72, 70), (101, 100), (123, 123)]
 

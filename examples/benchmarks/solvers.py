@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from common import NETWORKS, TRUTH, apart, arguments, header, machine_rate, network, row, simulated, timed
 
-from xstlmm.engine.estimate.estimator import Estimator
+from xstlmm.engine.optimize.estimator import Estimator
 from xstlmm.engine.solvers.planner import Plan
 from xstlmm.model.model import Model
 from xstlmm.model.options import FitOptions
@@ -29,7 +29,7 @@ def evaluation(task: Estimator, plan: Plan) -> Callable[[], object]:
 
     def job() -> object:
         with plan.threads():
-            return likelihood(start).slopes()
+            return likelihood(start).derivatives()
 
     return job
 

@@ -10,8 +10,8 @@ import numpy as np
 
 import xstlmm
 from tests.networks import grid, network
-from xstlmm.engine.choose.trust import WEIGHTS
-from xstlmm.engine.estimate.tiled import tiles
+from xstlmm.engine.partition import vecchia
+from xstlmm.engine.validate.shrinkage import WEIGHTS
 
 FORMULA = "rain ~ height"
 LOW, HIGH = 0.6, 2.2
@@ -68,7 +68,7 @@ def in_miniature():
     """Tiles so small that the network has several, and no warning but that of a search cut short."""
     sizes = {"TILE": 4, "ANCHORS": 2, "NEIGHBOURS": 3}
     with (
-        mock.patch.multiple(tiles, **sizes),
+        mock.patch.multiple(vecchia, **sizes),
         dask.config.set(scheduler="synchronous"),
         warnings.catch_warnings(),
     ):

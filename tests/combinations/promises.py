@@ -11,7 +11,7 @@ import xarray as xr
 import xstlmm
 from tests.combinations.cases import FORMULA, HIGH, LOW, fitted, target
 from tests.networks import same
-from xstlmm.engine.choose.trust import WEIGHTS
+from xstlmm.engine.validate.shrinkage import WEIGHTS
 
 ASKED = {"interval": 0.8, "quantiles": [0.1, 0.9], "exceed": [1.1]}
 DRAWS = 4000

@@ -5,7 +5,7 @@ import numpy as np
 from tests.engine import oracle
 from xstlmm.engine.covariance.families import CovarianceSpec
 from xstlmm.engine.covariance.parameters import Kind
-from xstlmm.engine.estimate.data import ModelData
+from xstlmm.engine.data import ModelData
 from xstlmm.engine.sites import Places, Sites
 from xstlmm.engine.solvers.planner import plans
 

@@ -7,20 +7,20 @@ import pytest
 
 from tests.engine import oracle
 from tests.engine.cases import DRAWN, MASKS, as_cells, close, random_sites
-from xstlmm.engine.covariance.correlations import CONSTANT, WHITE, Correlation, Decay, Profile
+from xstlmm.engine.covariance.correlations import CONSTANT, WHITE, Correlation, Decay, RankOne
 from xstlmm.engine.covariance.families import CovarianceSpec, FamilyBuilder
-from xstlmm.engine.covariance.kernels import Field, Own, Shared, Slope
+from xstlmm.engine.covariance.kernels import ConstantKernel, Field, Slope, WhiteKernel
 from xstlmm.engine.covariance.parameters import Kind, Parameter
-from xstlmm.engine.estimate.data import ModelData
-from xstlmm.engine.estimate.likelihood import Likelihood
-from xstlmm.engine.estimate.posterior import Posterior
+from xstlmm.engine.data import ModelData
+from xstlmm.engine.likelihood.objective import Likelihood
+from xstlmm.engine.posterior import Posterior
 from xstlmm.engine.predict.joint import Joint
 from xstlmm.engine.predict.kriging import Cells, krige_whole
 from xstlmm.engine.predict.sum_variance import linear_variance
 from xstlmm.engine.predict.sums import Sums
-from xstlmm.engine.predict.validation import leave_out
 from xstlmm.engine.sites import Places
 from xstlmm.engine.solvers.planner import SOLVERS, plans
+from xstlmm.engine.validate.leave_out import leave_out
 from xstlmm.errors import ModelError
 
 IN_TIME = ["white", "constant", "trend", "cycle", *["exponential a"] * 3, "exponential b", "matern c"]
@@ -41,10 +41,10 @@ def built(terms, times):
                 model.declare(f"period{label}", Kind.PERIOD) if shape == "periodic" else None,
             )
         else:
-            correlation = {"white": WHITE, "constant": CONSTANT}.get(shape) or Profile(
+            correlation = {"white": WHITE, "constant": CONSTANT}.get(shape) or RankOne(
                 shape, oracle.PROFILES[shape]
             )
-        plain = {"own": Own(), "shared": Shared(), "slope": Slope(0)}
+        plain = {"own": WhiteKernel(), "shared": ConstantKernel(), "slope": Slope(0)}
         kernel = plain.get(space) or Field(Decay(space, model.declare(f"s{i}", Kind.DISTANCE)))
         model.add(f"v{i}", "effect", correlation, kernel)
     return model.finish()
@@ -96,7 +96,7 @@ def test_likelihood_gradient_and_precision(seed):
         found = Likelihood(case.data, case.family, plan, names, restricted, False)(case.values)
         close(found.objective, oracle.deviance(sigma, case.X, case.y, restricted), 1e-11)
         close(found.gradient(), gradient)
-        close(found.curvature(), working @ projection @ working.T)
+        close(found.information(), working @ projection @ working.T)
         squares = np.exp(2 * case.values.get("scale", 0) * case.h)
         close(found.solver.precision_diagonal() / squares, inverse.diagonal())
 
@@ -132,7 +132,7 @@ def test_left_out_errors(seed, monkeypatch):
     case = Drawn(seed)
     projection = oracle.projection(case.sigma(case.values), case.X)
     time, station = np.nonzero(case.sites.mask)
-    monkeypatch.setattr("xstlmm.engine.predict.validation._SMALL_GROUP", [5, 150][seed % 4 // 2])
+    monkeypatch.setattr("xstlmm.engine.validate.leave_out._SMALL_GROUP", [5, 150][seed % 4 // 2])
     for labels in (np.arange(len(time)), time, station, (time + station) % 3):
         inverse = np.linalg.inv(projection * (labels[:, None] == labels))
         for posterior in case.posteriors():
@@ -161,6 +161,6 @@ def test_a_correlation_of_an_unknown_kind_goes_only_to_solvers_that_take_any():
 
     sites = random_sites(np.random.default_rng(0))
     model = FamilyBuilder(CovarianceSpec(), sites.times)
-    model.add("variance", "effect", Cauchy(), Own())
+    model.add("variance", "effect", Cauchy(), WhiteKernel())
     found = plans(model.finish().covariance, {}, sites, "auto", 1e9)
     assert {plan.solver.name for plan in found} == {"spectral", "dense"}

@@ -7,9 +7,9 @@ import pytest
 
 from xstlmm.engine.covariance.families import CovarianceSpec
 from xstlmm.engine.covariance.matrix import CovarianceMatrix
-from xstlmm.engine.estimate.data import ModelData
-from xstlmm.engine.estimate.posterior import Posterior
+from xstlmm.engine.data import ModelData
 from xstlmm.engine.linalg import SingularCovarianceError
+from xstlmm.engine.posterior import Posterior
 from xstlmm.engine.predict.kriging import Cells, krige_whole
 from xstlmm.engine.predict.simulation import draw
 from xstlmm.engine.sites import Pairs, Places, Sites, lags

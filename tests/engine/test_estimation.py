@@ -5,15 +5,15 @@ import pytest
 import scipy.optimize
 
 from tests.engine.cases import MODELS, Case, close
+from xstlmm.engine import thresholds
 from xstlmm.engine.covariance.families import CovarianceSpec
 from xstlmm.engine.covariance.parameters import Kind
-from xstlmm.engine.estimate import thresholds
-from xstlmm.engine.estimate.data import ModelData
-from xstlmm.engine.estimate.estimation import maximise_likelihood, weighted_least_squares
-from xstlmm.engine.estimate.estimator import Estimator
-from xstlmm.engine.estimate.newton.quadratic import boxed_step
-from xstlmm.engine.estimate.variogram import empirical_variogram
-from xstlmm.engine.estimate.wls import Cressie
+from xstlmm.engine.data import ModelData
+from xstlmm.engine.optimize.estimation import maximise_likelihood, weighted_least_squares
+from xstlmm.engine.optimize.estimator import Estimator
+from xstlmm.engine.optimize.newton.quadratic import boxed_step
+from xstlmm.engine.optimize.variogram import empirical_variogram
+from xstlmm.engine.optimize.wls import Cressie
 from xstlmm.engine.predict.simulation import draw
 
 
@@ -134,7 +134,7 @@ def test_a_start_from_a_sample_of_a_long_record_reaches_the_same_optimum(wide, m
 def test_a_sampled_start_that_is_singular_for_the_whole_gives_way_to_the_first_guess(monkeypatch):
     case = drawn()
     expected = maximise_likelihood(Estimator(case.data), restricted=True).objective
-    monkeypatch.setattr("xstlmm.engine.estimate.estimation._start", lambda _: case.values | {"nugget": 0.0})
+    monkeypatch.setattr("xstlmm.engine.optimize.estimation._start", lambda _: case.values | {"nugget": 0.0})
     assert maximise_likelihood(Estimator(case.data), restricted=True).objective == pytest.approx(expected)
 
 

@@ -8,7 +8,7 @@ import pytest
 from tests.engine.cases import Case
 from tests.engine.test_solvers import check_forms, check_likelihood
 from xstlmm.engine.covariance.matrix import CovarianceMatrix
-from xstlmm.engine.estimate.data import ModelData
+from xstlmm.engine.data import ModelData
 from xstlmm.engine.solvers.sequential.gaps import thin_times
 from xstlmm.engine.solvers.sequential.solver import SequentialSolver
 

@@ -6,10 +6,10 @@ import pytest
 from tests.engine import oracle
 from tests.engine.cases import MASKS, MODELS, Case, close
 from xstlmm.engine.covariance.matrix import CovarianceMatrix
-from xstlmm.engine.estimate.likelihood import Likelihood
+from xstlmm.engine.likelihood.objective import Likelihood
 from xstlmm.engine.linalg import SingularCovarianceError
 from xstlmm.engine.sites import Pairs, Places
-from xstlmm.engine.solvers.base import Cross
+from xstlmm.engine.solvers.base import CrossCovariance
 from xstlmm.engine.solvers.markov.solver import MarkovSolver
 from xstlmm.engine.solvers.planner import plans
 from xstlmm.errors import ModelError, SizeError
@@ -29,7 +29,7 @@ def check_likelihood(case, restricted=True, chosen=None):
         close(found.objective, deviance, 1e-11)
         close(found.gls.solved[0][case.sites.mask], u)
         np.testing.assert_allclose(found.gradient(), gradient, rtol=1e-8, atol=1e-9 * np.abs(gradient).max())
-        close(found.curvature(), working @ projection @ working.T)
+        close(found.information(), working @ projection @ working.T)
 
 
 def check_forms(case, chosen=None, more_times=()):
@@ -45,20 +45,20 @@ def check_forms(case, chosen=None, more_times=()):
     inverse = np.linalg.inv(case.sigma())
     crossed = [case.between((places, np.full(len(places), time)), case.cells) for time in times]
     expected = np.array([c @ inverse @ c.T for c in crossed])
-    cross = Cross(case.covariance.spatial(Pairs(places, sites.places), case.values), places)
+    cross = CrossCovariance(case.covariance.spatial(Pairs(places, sites.places), case.values), places)
     wanted = rng.random((len(times), len(places))) < 0.6
     wanted[1] = False
     time, station = np.nonzero(sites.mask)
     for plan in chosen or case.plans():
         solver = plan(CovarianceMatrix(case.covariance, case.values, sites))
-        close(list(solver.forms(cross, times)), expected)
+        close(list(solver.quadratic_forms(cross, times)), expected)
         close(
             np.concatenate(list(solver.diagonals(cross, times, wanted))), expected.diagonal(0, 1, 2)[wanted]
         )
         close(solver.precision_diagonal(), inverse.diagonal())
         for index, block in zip(range(len(sites.places)), solver.station_blocks(), strict=True):
             close(block, inverse[np.ix_(station == index, station == index)])
-        for index, block in enumerate(solver.forms(solver.own_cells(), sites.times)):
+        for index, block in enumerate(solver.quadratic_forms(solver.own_cells(), sites.times)):
             close(
                 block[np.ix_(sites.mask[index], sites.mask[index])],
                 inverse[np.ix_(time == index, time == index)],
@@ -83,7 +83,7 @@ def test_gradient_matches_finite_differences(model):
         assert slope == pytest.approx((up - down) / (2 * step), rel=1e-5, abs=1e-6), name
     assert found.objective == pytest.approx(case.deviance(found.values), rel=1e-11)
     unprofiled = Likelihood(case.data, case.family, case.plans()[0], case.names, True, False)(found.values)
-    close(found.curvature(), unprofiled.curvature())
+    close(found.information(), unprofiled.information())
 
 
 @pytest.mark.parametrize("seed", range(12))

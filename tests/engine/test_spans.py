@@ -8,9 +8,9 @@ import pytest
 from tests.engine.cases import Case
 from tests.engine.test_sequential import check, moved
 from xstlmm.engine.covariance.matrix import CovarianceMatrix
-from xstlmm.engine.estimate.data import ModelData
-from xstlmm.engine.estimate.gls import Gls
-from xstlmm.engine.solvers.base import Cross
+from xstlmm.engine.data import ModelData
+from xstlmm.engine.gls import Gls
+from xstlmm.engine.solvers.base import CrossCovariance
 from xstlmm.engine.solvers.sequential.layout import cheapest_spans
 from xstlmm.engine.solvers.sequential.solver import SequentialSolver
 
@@ -85,7 +85,7 @@ def test_a_slow_field_and_a_small_nugget_keep_their_digits(monkeypatch):
     found = Gls.of(data := ModelData(sites, case.y, case.X), solver).deviance(data, restricted=True)
     assert found == pytest.approx(case.deviance(), abs=1e-7)
 
-    cross, times = Cross(solver.sigma.spatial), sites.times[[3, 12, 25]]
+    cross, times = CrossCovariance(solver.sigma.spatial), sites.times[[3, 12, 25]]
     crossed = [case.between((sites.places, np.full(9, time)), case.cells) for time in times]
     expected = [(np.linalg.solve(lower, c.T) ** 2).sum(axis=0) for c in crossed]
     explained = list(solver.diagonals(cross, times, np.ones((3, 9), bool)))

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from tests.engine.cases import MODELS, Case, close
-from xstlmm.engine.estimate.data import ModelData
-from xstlmm.engine.estimate.estimator import Estimator
-from xstlmm.engine.estimate.newton.coordinates import Coordinates
-from xstlmm.engine.estimate.newton.ranges import RangeDerivatives
+from xstlmm.engine.data import ModelData
+from xstlmm.engine.likelihood.ranges import RangeDerivatives
+from xstlmm.engine.optimize.estimator import Estimator
+from xstlmm.engine.optimize.newton.coordinates import Coordinates
 from xstlmm.engine.predict.simulation import draw
 
 
@@ -21,7 +21,10 @@ def test_the_coordinates_are_invertible_and_know_their_derivatives(model):
     case = Case(model)
     estimator, point = evaluated(case, model)
     coordinates = Coordinates(
-        estimator.free, np.array([point.values[name] for name in estimator.names]), point.curvature(), np.inf
+        estimator.free,
+        np.array([point.values[name] for name in estimator.names]),
+        point.information(),
+        np.inf,
     )
     step, nudges = case.rng.uniform(-0.1, 0.5, len(estimator.names)), 1e-6 * np.eye(len(estimator.names))
     close(coordinates.step_to(coordinates.after(step)), step)
@@ -32,7 +35,7 @@ def test_the_coordinates_are_invertible_and_know_their_derivatives(model):
 
 
 @pytest.mark.parametrize("model", ["product_sum", "flexible", "separable", "gaussian", "anisotropic"])
-def test_bends_equal_dense_algebra(model):
+def test_second_derivatives_equal_dense_algebra(model):
     case = Case(model)
     estimator, point = evaluated(case, model)
     inverse = np.linalg.inv(case.sigma(point.values))
@@ -47,10 +50,14 @@ def test_bends_equal_dense_algebra(model):
         return np.vdot(slope, low - 2 * middle + high) / h**2
 
     spatial = ("space_range", "station_range", "transient_range")
-    close(point.ranges().bends(), [bend(name) if name in spatial else 0 for name in estimator.names], 1e-3)
+    close(
+        point.ranges().second_derivatives(),
+        [bend(name) if name in spatial else 0 for name in estimator.names],
+        1e-3,
+    )
 
 
-def test_a_field_without_variance_is_revived_at_another_range(monkeypatch):
+def test_a_field_without_variance_is_tried_at_another_range(monkeypatch):
     case = Case("flexible", times=40, stations=40)
     absent = dict.fromkeys(["space_variance", "time_variance", "time_nugget", "interaction_nugget"], 0.0)
     truth = case.values | absent | {"transient_range": 10.0, "transient_variance": 1.0, "nugget": 0.1}
@@ -61,7 +68,7 @@ def test_a_field_without_variance_is_revived_at_another_range(monkeypatch):
     estimator = Estimator(ModelData(sites, y, case.X), MODELS["flexible"], fixed=held)
     likelihood = estimator.likelihood(estimator.plans[0], restricted=True)
     start = truth | {"transient_variance": 0.0, "transient_range": 1e4, "nugget": 1.0}
-    best, revived = estimator.search(likelihood, truth), estimator.search(likelihood, start)
-    assert revived.objective == pytest.approx(best.objective, abs=0.01)
-    monkeypatch.setattr(RangeDerivatives, "revivals", lambda self, span: {})
+    best, checked = estimator.search(likelihood, truth), estimator.search(likelihood, start)
+    assert checked.objective == pytest.approx(best.objective, abs=0.01)
+    monkeypatch.setattr(RangeDerivatives, "boundary_check", lambda self, span: {})
     assert estimator.search(likelihood, start).objective > best.objective + 10

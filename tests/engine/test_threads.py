@@ -8,8 +8,8 @@ import pytest
 from tests.engine.cases import Case, close
 from tests.engine.test_solvers import check_forms, check_likelihood
 from xstlmm.engine import threads
-from xstlmm.engine.estimate.likelihood import Likelihood
-from xstlmm.engine.estimate.posterior import Posterior
+from xstlmm.engine.likelihood.objective import Likelihood
+from xstlmm.engine.posterior import Posterior
 from xstlmm.engine.predict.kriging import Cells, krige_whole
 from xstlmm.engine.sites import Places
 from xstlmm.engine.solvers.sequential.solver import SequentialSolver
@@ -41,7 +41,7 @@ def test_an_eager_gradient_is_the_same(model):
     case = Case(model, "forty")
     for plan in case.plans():
         given = case.data, case.family, plan, case.names, True, True
-        plain, eager = (Likelihood(*given, eager=eager)(case.values).slopes() for eager in (False, True))
+        plain, eager = (Likelihood(*given, eager=eager)(case.values).derivatives() for eager in (False, True))
         for found, expected in zip(eager, plain, strict=True):
             close(found, expected, 1e-12)
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from xstlmm.engine.estimate.transforms import POWER, BoxCox, Log, SquareRoot
-from xstlmm.engine.estimate.warp import Warp
+from xstlmm.engine.observation.transforms import POWER, BoxCox, Log, SquareRoot
+from xstlmm.engine.observation.warp import Warp
 
 
 class Clipped(Warp):

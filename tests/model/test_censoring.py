@@ -110,7 +110,7 @@ def test_scores_under_a_detection_limit_are_those_of_the_limited_values(ds):
 
 @pytest.mark.parametrize("by", ["station", "time", "cell"])
 def test_no_left_out_value_bears_on_its_own_prediction(by, monkeypatch):
-    monkeypatch.setattr("xstlmm.engine.predict.withheld._SECONDS", 0)
+    monkeypatch.setattr("xstlmm.engine.validate.cross_validation._SECONDS", 0)
     ds = rainy(14, 12)
     group = {"station": {"station": [3]}, "time": {"time": [5]}, "cell": {"station": [3], "time": [5]}}[by]
     other, without = ds.copy(deep=True), ds.copy(deep=True)

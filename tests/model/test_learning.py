@@ -29,11 +29,11 @@ def record():
 
 def dense(fit, ds):
     """The learned covariance, written out from the arrays that a saved fit holds."""
-    lessons, stations = fit._model.posterior.lessons, cells(ds.isel(time=[0]))
+    empirical, stations = fit._model.posterior.empirical, cells(ds.isel(time=[0]))
     nothing, memory = dict.fromkeys(PARAMETERS, 0.0) | {"time_range": 1.0}, np.exp(-3 / FAMILY["time_range"])
 
     def own(a, b, name):
-        factors = a.station.map(dict(zip(stations.station, lessons.factors[name], strict=True))).fillna(1.0)
+        factors = a.station.map(dict(zip(stations.station, empirical.factors[name], strict=True))).fillna(1.0)
         return (
             FAMILY[name]
             * factors.to_numpy()[:, None]
@@ -48,7 +48,7 @@ def dense(fit, ds):
         return field + own(a, b, "interaction_nugget") if name == "interaction_variance" else field
 
     def learned(a, b, name):
-        return family(a, b, name) + family(a, stations, name) @ lessons.departures[name] @ family(
+        return family(a, b, name) + family(a, stations, name) @ empirical.departures[name] @ family(
             stations, b, name
         )
 
@@ -57,7 +57,7 @@ def dense(fit, ds):
         fresh = learned(a, b, "transient_variance") + nugget * learned(a, b, "nugget")
         learnt = dict.fromkeys([name, "interaction_nugget", "transient_variance"], 0.0)
         total = covariance(a, b, p | learnt, False) + fresh * (ahead == 0)
-        if not lessons.transitions:
+        if not empirical.transitions:
             return total + learned(a, b, name) * memory ** np.abs(ahead)
         steps = (np.rint(a.day.to_numpy())[:, None] - np.rint(b.day.to_numpy())).astype(int)
         near, far = (
@@ -65,7 +65,7 @@ def dense(fit, ds):
         )
         state = learned(stations, stations, name)
         for step in np.unique(steps):
-            moved = np.linalg.matrix_power(lessons.transitions[name], abs(step)) @ state
+            moved = np.linalg.matrix_power(empirical.transitions[name], abs(step)) @ state
             rest = memory ** abs(step) * (learned(a, b, name) - near @ state @ far.T)
             total = total + (steps == step) * (near @ (moved if step > 0 else moved.T) @ far.T + rest)
         return total
@@ -86,7 +86,7 @@ def dense(fit, ds):
 def test_predictions_agree_with_dense_algebra(transition, kind, where):
     ds = record()
     fit, data = fitted(ds, transition), cells(ds, "z")
-    assert bool(fit._model.posterior.covariance.transport) == bool(transition)
+    assert bool(fit._model.posterior.covariance.autoregression) == bool(transition)
     target = {"stations": ds[["height"]], "few places": grid(2, 2), "many places": grid(5, 6)}[where].fillna(
         900.0
     )
@@ -161,10 +161,10 @@ def test_a_noisy_station_and_a_wind_are_found():
     fixed |= {"interaction_variance": 0.5, "interaction_nugget": 1.3, "nugget": 0.4, "time_range": 5.0}
     plain = ds.stlmm.fit("z", covariance="flexible", fixed=fixed)
     fit = ds.stlmm.fit("z", covariance="flexible", learn=True, fixed=fixed | {MATRICES: 0.0})
-    lessons = fit._model.posterior.lessons
-    (found,) = lessons.transitions.values()
+    empirical = fit._model.posterior.empirical
+    (found,) = empirical.transitions.values()
     assert np.diag(found, -1).mean() > 0.25 > 3 * abs(np.diag(found, 1).mean())
-    assert lessons.factors["nugget"].argmax() == 3
+    assert empirical.factors["nugget"].argmax() == 3
     later = {"time": ds.time.values[-1] + np.timedelta64(1, "D")}
     assert (
         fit.predict(ds[["height"]], **later).z_variance.mean()

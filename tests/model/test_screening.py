@@ -8,7 +8,7 @@ import xarray as xr
 import xstlmm
 from tests.networks import PARAMETERS, grid, network, same
 from xstlmm.cli import main
-from xstlmm.engine.predict.shifts import find_shifts
+from xstlmm.engine.validate.breakpoints import find_shifts
 from xstlmm.model.results import screening
 
 FORMULA = "z ~ height"

@@ -5,7 +5,7 @@ import xarray as xr
 
 import xstlmm
 from tests.networks import PARAMETERS, grid, network, same
-from xstlmm.engine.estimate.posterior import Posterior
+from xstlmm.engine.posterior import Posterior
 
 
 def refuse(*arguments, **options):

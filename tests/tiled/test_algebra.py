@@ -8,7 +8,7 @@ import xstlmm
 from tests.model.oracle import agree, cells, covariance, flat
 from tests.networks import PARAMETERS, grid, network
 from xstlmm.engine.estimate.tiled.estimator import TiledEstimator
-from xstlmm.engine.estimate.tiled.tiles import Tiling
+from xstlmm.engine.partition.vecchia import Tiling
 from xstlmm.engine.sites import Places, Sites
 
 TRUTH = PARAMETERS
@@ -44,8 +44,8 @@ class Dense:
             covariance(table, other, TRUTH, kind == "observation") for other in (self.data, table)
         )
         weights = np.zeros_like(cross)
-        for core, patch in zip(self.tiling.cores, self.tiling.patches, strict=True):
-            weights[np.isin(nearest, core)] = cross[np.isin(nearest, core)] @ self.inverse(patch)
+        for core, neighbourhood in zip(self.tiling.cores, self.tiling.neighbourhoods, strict=True):
+            weights[np.isin(nearest, core)] = cross[np.isin(nearest, core)] @ self.inverse(neighbourhood)
         new = table[["one", "height"]].to_numpy()
         leverage, mixed = new - weights @ self.X, weights @ cross.T
         errors = (
@@ -85,7 +85,7 @@ def test_the_gradient_is_that_of_the_objective(ds, formula, options, restricted)
     estimator = TiledEstimator(model.data, model.options.spec)
     likelihood = estimator.likelihood(estimator.plans[0], restricted=restricted)
     here = likelihood(estimator.first_guess())
-    gradient, curvature = here.slopes()
+    gradient, curvature = here.derivatives()
     steps = (
         1e-4 * np.random.default_rng(0).uniform(0.5, 1, len(gradient)) / np.sqrt(curvature.diagonal() + 1e-2)
     )

@@ -89,7 +89,7 @@ def test_the_summary_and_compare_read_tile_by_tile(ds, lazily):
 
 
 def test_auto_reads_only_its_sample(lazily, monkeypatch):
-    monkeypatch.setattr("xstlmm.engine.choose.trials._STATIONS", 12)
+    monkeypatch.setattr("xstlmm.engine.validate.trials._STATIONS", 12)
     ds = network(30, 13, missing=0.1)
     ds["cloud"] = np.cos(ds.height + xr.DataArray(np.arange(13), dims="time"))
     stated = {"space_correlation": "exponential", "time_correlation": "exponential", "anisotropy": False}

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Values
-from xstlmm.engine.estimate.bounded import bounded
-from xstlmm.engine.estimate.data import ModelData
+from xstlmm.engine.data import ModelData
 from xstlmm.engine.estimate.pseudo.data import PseudoData
 from xstlmm.engine.estimate.pseudo.starts import tail_variance
-from xstlmm.engine.estimate.transforms import POWER, transform_for
+from xstlmm.engine.observation.bounded import bounded
+from xstlmm.engine.observation.transforms import POWER, transform_for
 from xstlmm.errors import DataError, FormulaError, ModelError
 from xstlmm.stations.clock import show_time
 from xstlmm.stations.formula.rank import check_rank

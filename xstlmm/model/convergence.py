@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from xstlmm.engine.estimate.estimation import Estimate
 from xstlmm.engine.estimate.pseudo.data import PseudoData
 from xstlmm.engine.estimate.pseudo.sweeps import UNSETTLED
+from xstlmm.engine.optimize.estimation import Estimate
 from xstlmm.model.model import Model
 from xstlmm.wording import counted
 
@@ -39,6 +39,6 @@ def why_not_converged(model: Model, estimate: Estimate) -> str:
         )
     return (
         f"{start}: after {counted(estimate.evaluations, 'evaluation(s)')} its objective could still fall by about "
-        f"{estimate.shortfall:.2g}. Try start=fit.parameters or a larger max_iterations=, a simpler covariance, or "
-        "hold a weakly determined parameter with fixed=."
+        f"{estimate.predicted_reduction:.2g}. Try start=fit.parameters or a larger max_iterations=, a simpler "
+        "covariance, or hold a weakly determined parameter with fixed=."
     )

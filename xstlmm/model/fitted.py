@@ -7,10 +7,10 @@ import xarray as xr
 
 from xstlmm.caching import cached_property
 from xstlmm.engine.covariance.parameters import Extent, Kind
-from xstlmm.engine.estimate.data import ModelData
-from xstlmm.engine.estimate.estimation import Estimate
+from xstlmm.engine.data import ModelData
 from xstlmm.engine.estimate.inference import Inference, average_information
-from xstlmm.engine.estimate.posterior import Posterior
+from xstlmm.engine.optimize.estimation import Estimate
+from xstlmm.engine.posterior import Posterior
 from xstlmm.engine.sites import Pairs
 from xstlmm.model.model import Model
 

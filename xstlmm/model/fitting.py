@@ -8,14 +8,8 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.engine.arrays import Tick, Values
-from xstlmm.engine.choose.trust import WEIGHTS
 from xstlmm.engine.covariance.parameters import checked_values
-from xstlmm.engine.estimate.absorbed import absorbed
-from xstlmm.engine.estimate.data import ModelData
-from xstlmm.engine.estimate.estimation import Estimate, maximise_likelihood, weighted_least_squares
-from xstlmm.engine.estimate.estimator import Estimator, family_of
-from xstlmm.engine.estimate.posterior import Posterior
-from xstlmm.engine.estimate.pseudo.cavities import Pseudo
+from xstlmm.engine.data import ModelData
 from xstlmm.engine.estimate.pseudo.data import PseudoData
 from xstlmm.engine.estimate.pseudo.estimator import PseudoEstimator
 from xstlmm.engine.estimate.pseudo.posterior import PseudoPosterior
@@ -23,11 +17,17 @@ from xstlmm.engine.estimate.pseudo.starts import started
 from xstlmm.engine.estimate.tiled.data import TiledData
 from xstlmm.engine.estimate.tiled.estimator import TiledEstimator
 from xstlmm.engine.estimate.tiled.posterior import TiledPosterior
-from xstlmm.engine.estimate.transforms import ANY_POWER, POWER, SCALE
+from xstlmm.engine.observation.cavities import SiteParameters
+from xstlmm.engine.observation.transforms import ANY_POWER, POWER, SCALE
+from xstlmm.engine.optimize.absorbed import absorbed
+from xstlmm.engine.optimize.estimation import Estimate, maximise_likelihood, weighted_least_squares
+from xstlmm.engine.optimize.estimator import Estimator, family_of
+from xstlmm.engine.posterior import Posterior
+from xstlmm.engine.validate.shrinkage import WEIGHTS
 from xstlmm.errors import ConvergenceWarning, DataError, ModelError, warn
 from xstlmm.model.convergence import why_not_converged
 from xstlmm.model.fitted import FittedModel
-from xstlmm.model.learning import learned, learned_if_better, lessons_from
+from xstlmm.model.learning import empirical_from, learned, learned_if_better
 from xstlmm.model.model import Model
 from xstlmm.model.options import AUTO, TILED, FitOptions
 from xstlmm.model.outliers import check_outliers
@@ -162,9 +162,9 @@ def restore(
     objective: float,
     converged: bool,
     evaluations: int,
-    taught: xr.Dataset | None = None,
+    with_empirical: xr.Dataset | None = None,
     selection: xr.Dataset | None = None,
-    pseudo: Pseudo | None = None,
+    pseudo: SiteParameters | None = None,
 ) -> FittedModel:
     """The model with these parameters and this record of its search. Nothing is factorised until it is needed.
 
@@ -172,16 +172,16 @@ def restore(
     """
     model = Model(panel, options)
     family = family_of(options.spec, model.data)
-    lessons = None
-    if taught is not None:
-        lessons = lessons_from(taught, {name: values[name] for name in WEIGHTS}, model.data.sites)
+    empirical = None
+    if with_empirical is not None:
+        empirical = empirical_from(with_empirical, {name: values[name] for name in WEIGHTS}, model.data.sites)
     values = checked_values(_without(values, WEIGHTS), family.parameters, "The fit", complete=True)
     data = model.data
     where = (family, values, options.solver, options.memory)
     if solver == TILED:
         posterior: Posterior = TiledPosterior(in_tiles(data), family, values, options.memory)
     elif not isinstance(data, PseudoData):
-        posterior = Posterior(data, *where, None, lessons)
+        posterior = Posterior(data, *where, None, empirical)
     elif pseudo is None:
         posterior = PseudoPosterior(data, *where).refitted(started(data, values))
     else:

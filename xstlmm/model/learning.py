@@ -6,12 +6,12 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.engine.arrays import Tick, Values
-from xstlmm.engine.choose.holdout import relative
-from xstlmm.engine.choose.trust import WEIGHTS, taught, trust
-from xstlmm.engine.covariance.lessons import Lessons
-from xstlmm.engine.estimate.estimation import Estimate
-from xstlmm.engine.estimate.posterior import Posterior
+from xstlmm.engine.covariance.empirical import EmpiricalCovariance
+from xstlmm.engine.optimize.estimation import Estimate
+from xstlmm.engine.posterior import Posterior
 from xstlmm.engine.sites import Sites
+from xstlmm.engine.validate.holdout import relative
+from xstlmm.engine.validate.shrinkage import WEIGHTS, choose_shrinkage, with_empirical
 from xstlmm.errors import FileError, StlmmError
 from xstlmm.model.options import TILED, FitOptions
 from xstlmm.model.selection import Row
@@ -24,15 +24,15 @@ _LOCAL = "local"
 
 
 def _with(estimate: Estimate, posterior: Posterior) -> Estimate:
-    solver = posterior.plans[0].solver.name if posterior.covariance.transport else estimate.solver
+    solver = posterior.plans[0].solver.name if posterior.covariance.autoregression else estimate.solver
     return replace(estimate, posterior=posterior, solver=solver)
 
 
 def learned(estimate: Estimate, fixed: Values, tick: Tick) -> Estimate:
     """The estimate with what its record teaches. Weights that are not ``fixed`` are chosen by held-out data."""
     posterior = estimate.posterior
-    weights = fixed if set(WEIGHTS) <= set(fixed) else trust(posterior, fixed, tick).weights
-    return _with(estimate, taught(posterior, weights, tick))
+    weights = fixed if set(WEIGHTS) <= set(fixed) else choose_shrinkage(posterior, fixed, tick).weights
+    return _with(estimate, with_empirical(posterior, weights, tick))
 
 
 def learned_if_better(estimate: Estimate, options: FitOptions, tick: Tick) -> tuple[Estimate, Row]:
@@ -46,9 +46,13 @@ def learned_if_better(estimate: Estimate, options: FitOptions, tick: Tick) -> tu
             raise StlmmError("too slow for data of this size")
         if len(posterior.sites.times) < _FEWEST_TIMES:
             raise StlmmError(f"fewer than {_FEWEST_TIMES} times")
-        found = trust(posterior, options.weights, tick)
+        found = choose_shrinkage(posterior, options.weights, tick)
         loss = relative(found.after, found.before)
-        better = _with(estimate, taught(posterior, found.weights, tick)) if loss < -_LEAST_GAIN else estimate
+        better = (
+            _with(estimate, with_empirical(posterior, found.weights, tick))
+            if loss < -_LEAST_GAIN
+            else estimate
+        )
     except StlmmError as error:
         return estimate, Row(name, False, f"not tried: {error}")
     before = " and ".join(f"{score:.4g}" for score in found.before)
@@ -56,17 +60,17 @@ def learned_if_better(estimate: Estimate, options: FitOptions, tick: Tick) -> tu
     return better, Row(name, better is not estimate, note, np.nan, found.after)
 
 
-def lessons_dataset(lessons: Lessons) -> xr.Dataset:
+def empirical_dataset(empirical: EmpiricalCovariance) -> xr.Dataset:
     """The arrays, each named by its kind and its term."""
-    arrays = {f"{kind}.{term}": array for kind in _KINDS for term, array in getattr(lessons, kind).items()}
-    arrays |= {_LOCAL: np.ones((), "i1")} if lessons.local else {}
+    arrays = {f"{kind}.{term}": array for kind in _KINDS for term, array in getattr(empirical, kind).items()}
+    arrays |= {_LOCAL: np.ones((), "i1")} if empirical.local else {}
     return xr.Dataset(
         {name: (("station", "other_station")[: array.ndim], array) for name, array in arrays.items()},
-        {"station": lessons.stations.ids, "time": lessons.times},
+        {"station": empirical.stations.ids, "time": empirical.times},
     )
 
 
-def lessons_from(stored: xr.Dataset, weights: Values, sites: Sites) -> Lessons:
+def empirical_from(stored: xr.Dataset, weights: Values, sites: Sites) -> EmpiricalCovariance:
     """The reverse, for a fit at these sites."""
     rows = np.searchsorted(sites.places.ids, stored["station"].values)
     finite = all(np.isfinite(array).all() for array in stored.values())
@@ -77,4 +81,6 @@ def lessons_from(stored: xr.Dataset, weights: Values, sites: Sites) -> Lessons:
         kind, _, term = str(name).partition(".")
         found[kind][term] = array.values
     times = stored["time"].values
-    return Lessons(sites.places[rows], times, weights=dict(weights), local=_LOCAL in stored, **found)
+    return EmpiricalCovariance(
+        sites.places[rows], times, weights=dict(weights), local=_LOCAL in stored, **found
+    )

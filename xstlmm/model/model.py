@@ -9,10 +9,10 @@ import numpy as np
 from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array
 from xstlmm.engine.covariance.arma import Arma, require_on_steps
-from xstlmm.engine.covariance.correlations import Profile
+from xstlmm.engine.covariance.correlations import RankOne
 from xstlmm.engine.covariance.families import Family, TimeSlope
 from xstlmm.engine.covariance.parameters import Kind, Parameter
-from xstlmm.engine.estimate.data import ModelData
+from xstlmm.engine.data import ModelData
 from xstlmm.engine.predict.kriging import Cells
 from xstlmm.engine.sites import Places, Sites
 from xstlmm.errors import DataError
@@ -43,7 +43,7 @@ def time_slopes(terms: Sequence[TimeTerms], on_stations: Sequence[str]) -> tuple
         TimeSlope(
             name,
             entry.source,
-            tuple(Profile(f"{name}:{entry.centred.columns[k]}", partial(entry.column, k)) for k in columns),
+            tuple(RankOne(f"{name}:{entry.centred.columns[k]}", partial(entry.column, k)) for k in columns),
         )
         for name, (entry, columns) in slope_names(terms, on_stations).items()
     )

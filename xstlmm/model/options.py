@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xstlmm.engine.choose.trust import WEIGHTS
 from xstlmm.engine.covariance.families import NONSEPARABLE, CovarianceSpec
 from xstlmm.engine.covariance.parameters import plain_values
-from xstlmm.engine.estimate.transforms import TRANSFORMS
+from xstlmm.engine.observation.transforms import TRANSFORMS
 from xstlmm.engine.solvers.planner import SOLVERS
+from xstlmm.engine.validate.shrinkage import WEIGHTS
 from xstlmm.errors import ModelError, require_one_of
 from xstlmm.memory import DEFAULT_BUDGET, parse_budget
 from xstlmm.model.censoring import Bounds, checked_bounds, checked_limit

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from xstlmm.engine.arrays import Array, Values
-from xstlmm.engine.estimate.data import ModelData
+from xstlmm.engine.data import ModelData
 from xstlmm.engine.estimate.tiled.data import Task
 from xstlmm.errors import warn
 from xstlmm.model.model import Model

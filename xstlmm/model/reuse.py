@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from xstlmm.engine.covariance.parameters import Kind, Parameter
-from xstlmm.engine.estimate.transforms import POWER, SCALE
+from xstlmm.engine.observation.transforms import POWER, SCALE
 from xstlmm.errors import ModelError, warn
 from xstlmm.stations.formula.scale import BASIS
 from xstlmm.stations.units import conversion

@@ -9,13 +9,13 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.engine.arrays import Array, Tick, Values
-from xstlmm.engine.choose.holdout import FOLDS, mean_scores, relative
-from xstlmm.engine.choose.trials import Sample, cost_of, trial
 from xstlmm.engine.covariance.parameters import Kind
-from xstlmm.engine.estimate.estimator import Estimator
-from xstlmm.engine.estimate.newton.search import Optimum
 from xstlmm.engine.estimate.pseudo.data import PseudoData
 from xstlmm.engine.estimate.pseudo.estimator import PseudoEstimator
+from xstlmm.engine.optimize.estimator import Estimator
+from xstlmm.engine.optimize.newton.search import Optimum
+from xstlmm.engine.validate.holdout import FOLDS, mean_scores, relative
+from xstlmm.engine.validate.trials import Sample, cost_of, trial
 from xstlmm.errors import SizeError, StlmmError, collect_warnings
 from xstlmm.model.candidates import changed, changes, described
 from xstlmm.model.model import Model

@@ -9,10 +9,10 @@ import numpy as np
 
 from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array, Values
-from xstlmm.engine.estimate.data import ModelData
+from xstlmm.engine.data import ModelData
 from xstlmm.engine.estimate.tiled.data import Task, TiledData, sites_at
-from xstlmm.engine.estimate.transforms import SCALE, BoxCox, transform_for
-from xstlmm.engine.estimate.warp import Transform
+from xstlmm.engine.observation.transforms import SCALE, BoxCox, transform_for
+from xstlmm.engine.observation.warp import Transform
 from xstlmm.errors import DataError
 from xstlmm.model.running import DaskRunner
 from xstlmm.stations.panel import Panel

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xstlmm.engine.arrays import Values
 from xstlmm.engine.covariance.families import Family
-from xstlmm.engine.estimate.data import ModelData
+from xstlmm.engine.data import ModelData
 from xstlmm.engine.estimate.tiled.data import TiledData
 from xstlmm.engine.estimate.tiled.likelihood import largest_plans
 from xstlmm.engine.solvers.planner import plans

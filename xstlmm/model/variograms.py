@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.covariance.kernels import ANGLE
 from xstlmm.engine.estimate.pseudo.posterior import PseudoPosterior
-from xstlmm.engine.estimate.transforms import POWER
-from xstlmm.engine.estimate.variogram import Variogram, empirical_variogram
+from xstlmm.engine.observation.transforms import POWER
+from xstlmm.engine.optimize.variogram import Variogram, empirical_variogram
 from xstlmm.engine.sites import Separations
 from xstlmm.engine.threads import blas_threads
 from xstlmm.errors import DataError, ModelError

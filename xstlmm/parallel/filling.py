@@ -12,9 +12,9 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.engine.arrays import Array, blocks
-from xstlmm.engine.estimate.data import ModelData
-from xstlmm.engine.estimate.posterior import Posterior
+from xstlmm.engine.data import ModelData
 from xstlmm.engine.estimate.tiled.posterior import TiledPosterior
+from xstlmm.engine.posterior import Posterior
 from xstlmm.engine.predict.kriging import Cells, krige_whole
 from xstlmm.engine.sites import Places
 from xstlmm.errors import collect_warnings, warn_once
@@ -53,8 +53,8 @@ def _read(scale_columns: Array, y: Array, matrix: Callable[[Any], Array]) -> tup
     return y, np.concatenate([matrix(y.shape), scale_columns], axis=2)
 
 
-def _predicted(request: Request, cells: Cells, wanted: Array, patch: Posterior) -> list[Array]:
-    return request.predicted(patch, *krige_whole(patch, cells, request.kind, wanted))
+def _predicted(request: Request, cells: Cells, wanted: Array, neighbourhood: Posterior) -> list[Array]:
+    return request.predicted(neighbourhood, *krige_whole(neighbourhood, cells, request.kind, wanted))
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +65,7 @@ class _Job:
     timeline: Timeline
     design: Design
     scale: Centred | None
-    on_patch: Callable[..., Any]
+    on_neighbourhood: Callable[..., Any]
     possible: Possible
     unfilled: Unfilled
     token: str
@@ -85,7 +85,7 @@ class _Job:
         with in_task(), collect_warnings() as found:
             if gaps.any():
                 cells = Cells(places, timeline.times, lambda times, index: columns[times, index])
-                predicted = self.on_patch(partial(_predicted, self.request, cells, gaps), part)
+                predicted = self.on_neighbourhood(partial(_predicted, self.request, cells, gaps), part)
                 np.copyto(stack, predicted, where=gaps)
                 self.possible.check(stack[0], gaps)
             if count := timeline.empty_long_gaps(stack, ~gaps, np.isfinite(places.points[:, 0])):
@@ -104,13 +104,15 @@ def fill_lazily(model: FittedModel, request: Request, gaps: Gaps) -> xr.Dataset:
     order_locks_on_cluster()
     further = _variables_at(panel, timeline.added) if len(timeline.added) else {}
     remarks = Possible.of(panel), Unfilled.of([panel], timeline), uuid.uuid4().hex
-    job = _Job(request, timeline, panel.design, panel.scale, posterior.on_patch, *remarks)
+    job = _Job(request, timeline, panel.design, panel.scale, posterior.on_neighbourhood, *remarks)
 
     places = model.places(Target.at_fitted(panel))
     tiling = posterior.data.tiling
-    numbers = np.maximum(tiling.patch_of(places), 0)  # Any patch leaves a place without a position empty.
+    numbers = np.maximum(
+        tiling.neighbourhood_of(places), 0
+    )  # Any patch leaves a place without a position empty.
     stacks, order = [], []
-    for number, stations in enumerate(tiling.patches):
+    for number, stations in enumerate(tiling.neighbourhoods):
         part = delayed_part(posterior.data, stations)
         own = np.flatnonzero(numbers == number)
         for index in (own[run] for run in blocks(len(own), max(len(stations), _CELLS / len(timeline.times)))):

@@ -21,7 +21,7 @@ from xstlmm.model.fitted import FittedModel
 from xstlmm.model.results.request import Request
 from xstlmm.model.tiling import is_exact
 from xstlmm.parallel.locks import order_locks_on_cluster
-from xstlmm.parallel.patches import Kriged, PatchTasks, merged
+from xstlmm.parallel.patches import Kriged, NeighbourhoodTasks, merged
 from xstlmm.parallel.schedulers import in_task
 from xstlmm.parallel.shares import Share, label
 from xstlmm.stations.targets.conform import as_dataset
@@ -156,7 +156,7 @@ def lazy_stack(
     stage_of = np.zeros((len(members), sum(sizes[0])), int)
     needed = set[Any]()
     crowded = False
-    tiled = dict[int, PatchTasks]()
+    tiled = dict[int, NeighbourhoodTasks]()
     for index, (model, share) in enumerate(members):
         target = share.target(model, dataset)
         times, position = np.unique(target.times, return_inverse=True)
@@ -164,7 +164,7 @@ def lazy_stack(
         needed |= set(target.dataset.variables)
         graph[f"stlmm-fit-{token}", index] = (literal(model),)
         if not is_exact(model):
-            tiled[index] = PatchTasks(model, share, target, request.kind)
+            tiled[index] = NeighbourhoodTasks(model, share, target, request.kind)
             continue
         kriging = Kriging(model.posterior, request.kind, model.places(target, slopes=False))
         stage_of[index, share.times] = position // kriging.stage_length

@@ -11,9 +11,9 @@ import dask
 import numpy as np
 import xarray as xr
 
-from xstlmm.engine.choose.trust import WEIGHTS
 from xstlmm.engine.covariance.parameters import checked_values
-from xstlmm.engine.estimate.transforms import POWER, SCALE
+from xstlmm.engine.observation.transforms import POWER, SCALE
+from xstlmm.engine.validate.shrinkage import WEIGHTS
 from xstlmm.errors import (
     ConvergenceWarning,
     DataWarning,

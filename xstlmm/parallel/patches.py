@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xstlmm.engine.arrays import Array, blocks
-from xstlmm.engine.estimate.data import ModelData
-from xstlmm.engine.estimate.posterior import Posterior
+from xstlmm.engine.data import ModelData
 from xstlmm.engine.estimate.tiled.posterior import TiledPosterior
+from xstlmm.engine.posterior import Posterior
 from xstlmm.engine.predict.kriging import Cells, krige_whole
 from xstlmm.errors import collect_warnings
 from xstlmm.model.fitted import FittedModel
@@ -38,8 +38,8 @@ def merged(sizes: Sizes, cells: float) -> Sizes:
     return tuple(found)
 
 
-def _krige(cells: Cells, index: Array, kind: str, patch: Posterior) -> Kriged:
-    return Kriged(index, *krige_whole(patch, cells.at(index), kind))
+def _krige(cells: Cells, index: Array, kind: str, neighbourhood: Posterior) -> Kriged:
+    return Kriged(index, *krige_whole(neighbourhood, cells.at(index), kind))
 
 
 def _cells(
@@ -52,13 +52,13 @@ def _cells(
 
 
 def _one(
-    on_patch: Callable[..., Any], kind: str, number: int, found: tuple[Cells, Array], part: ModelData
+    on_neighbourhood: Callable[..., Any], kind: str, number: int, found: tuple[Cells, Array], part: ModelData
 ) -> Kriged:
     cells, numbers = found
-    return on_patch(partial(_krige, cells, np.flatnonzero(numbers == number), kind), part)
+    return on_neighbourhood(partial(_krige, cells, np.flatnonzero(numbers == number), kind), part)
 
 
-class PatchTasks:
+class NeighbourhoodTasks:
     """Builds those tasks. ``parts`` are the delayed data that they need."""
 
     def __init__(self, model: FittedModel, share: Share, target: Target, kind: str) -> None:
@@ -66,7 +66,7 @@ class PatchTasks:
         self._posterior = model.posterior
         self._kind = kind
         self.parts = dict[int, Any]()
-        numbers = self._posterior.data.tiling.patch_of(model.places(target, slopes=False))
+        numbers = self._posterior.data.tiling.neighbourhood_of(model.places(target, slopes=False))
         self._numbers = np.full(share.places.shape, -1)
         self._numbers[np.ix_(*list(share.box.values())[1:])] = numbers.reshape(share.own.shape)
 
@@ -82,10 +82,12 @@ class PatchTasks:
         graph[key] = (partial(_cells, numbers, making[0]), *making[1:])
         for number in np.unique(numbers[numbers >= 0]).tolist():
             if number not in self.parts:
-                self.parts[number] = delayed_part(posterior.data, posterior.data.tiling.patches[number])
+                self.parts[number] = delayed_part(
+                    posterior.data, posterior.data.tiling.neighbourhoods[number]
+                )
             keys.append((*key, number))
             graph[keys[-1]] = (
-                partial(_one, posterior.on_patch, self._kind, number),
+                partial(_one, posterior.on_neighbourhood, self._kind, number),
                 key,
                 self.parts[number].key,
             )

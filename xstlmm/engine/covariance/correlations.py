@@ -37,7 +37,7 @@ class White(Correlation):
 
 
 @dataclass(frozen=True)
-class Profile(Correlation):
+class RankOne(Correlation):
     """``u(t) u(t')``, of rank one: an effect that is drawn once and then follows the known function u of time.
 
     It has no value by lag alone, so it adds nothing to a variogram.
@@ -53,7 +53,7 @@ class Profile(Correlation):
         return self.at(first) * self.at(second)
 
 
-class Constant(Profile):
+class Constant(RankOne):
     """The same value at all times."""
 
     def __call__(self, h: Array, values: Values) -> Array:

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 from xstlmm.engine.arrays import Array
 from xstlmm.engine.covariance.arma import Arma, regular_step
-from xstlmm.engine.covariance.correlations import CONSTANT, WHITE, Correlation, Decay, Profile
-from xstlmm.engine.covariance.kernels import ANGLE, RATIO, Field, Kernel, Own, Shared, Slope
+from xstlmm.engine.covariance.correlations import CONSTANT, WHITE, Correlation, Decay, RankOne
+from xstlmm.engine.covariance.kernels import ANGLE, RATIO, ConstantKernel, Field, Kernel, Slope, WhiteKernel
 from xstlmm.engine.covariance.nonseparable import NONSEPARABILITY, CressieHuang, Gneiting, Interaction
 from xstlmm.engine.covariance.parameters import Kind, Parameter
 from xstlmm.engine.covariance.terms import Covariance, Term, Weight
@@ -40,7 +40,7 @@ class TimeSlope:
 
     name: str
     source: str
-    columns: tuple[Profile, ...]
+    columns: tuple[RankOne, ...]
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ class CovarianceSpec:
         if self.drift:
             slow = Decay("exponential", builder.declare("drift_time_range", Kind.DURATION, guess=30.0))
             builder.add("drift_variance", "drift", slow, builder.field("drift_space_range"))
-            builder.add("drift_nugget", "drift", slow, Own())
+            builder.add("drift_nugget", "drift", slow, WhiteKernel())
         return builder.finish()
 
     @property
@@ -134,7 +134,7 @@ class FamilyBuilder:
         """For each column, a field of slopes and each station's own slope."""
         effect = f"{slope.name}_slope"
         square = sum(float((column.at(self.times) ** 2).mean()) for column in slope.columns)
-        for part, kernel in {"variance": self.field(f"{effect}_range"), "nugget": Own()}.items():
+        for part, kernel in {"variance": self.field(f"{effect}_range"), "nugget": WhiteKernel()}.items():
             name = f"{effect}_{part}"
             for column in slope.columns:
                 self.add(name, effect, column, kernel)
@@ -174,14 +174,14 @@ class FamilyBuilder:
 
 
 def _independent(model: FamilyBuilder) -> None:
-    model.add("nugget", "nugget", WHITE, Own())
+    model.add("nugget", "nugget", WHITE, WhiteKernel())
 
 
 def _main_effects(model: FamilyBuilder, in_space: Field, in_time: Correlation) -> None:
     model.add("space_variance", "station", CONSTANT, in_space)
-    model.add("space_nugget", "station", CONSTANT, Own())
-    model.add("time_variance", "time", in_time, Shared())
-    model.add("time_nugget", "time", WHITE, Shared())
+    model.add("space_nugget", "station", CONSTANT, WhiteKernel())
+    model.add("time_variance", "time", in_time, ConstantKernel())
+    model.add("time_nugget", "time", WHITE, ConstantKernel())
 
 
 def _sum(model: FamilyBuilder) -> None:
@@ -200,7 +200,7 @@ def _flexible(model: FamilyBuilder) -> None:
     # Station effects are usually more local than the evolving field, and common time effects last longer.
     _main_effects(model, model.field("station_range", 1 / 3), model.in_time("time_effect_range", 3.0))
     model.add("interaction_variance", "interaction", evolving, field)
-    model.add("interaction_nugget", "interaction", evolving, Own())
+    model.add("interaction_nugget", "interaction", evolving, WhiteKernel())
     model.add("transient_variance", "interaction", WHITE, model.field("transient_range", 2 / 3))
     _independent(model)
 
@@ -211,9 +211,11 @@ def _separable(model: FamilyBuilder) -> None:
     field, evolving = model.field(), model.in_time()
     model.terms += [
         Term("interaction_variance", "interaction", Weight((variance,), (space, time)), evolving, field),
-        Term("interaction_nugget", "interaction", Weight((variance, space), (time,)), evolving, Own()),
+        Term(
+            "interaction_nugget", "interaction", Weight((variance, space), (time,)), evolving, WhiteKernel()
+        ),
         Term("transient_variance", "interaction", Weight((variance, time), (space,)), WHITE, field),
-        Term("nugget", "nugget", Weight((variance, space, time)), WHITE, Own()),
+        Term("nugget", "nugget", Weight((variance, space, time)), WHITE, WhiteKernel()),
     ]
 
 

@@ -32,7 +32,7 @@ class Kernel:
 
 
 @dataclass(frozen=True)
-class Own(Kernel):
+class WhiteKernel(Kernel):
     """A station's own effect: 1 with itself, 0 with any other station however near."""
 
     def __call__(self, pairs: Pairs, values: Values) -> Array:
@@ -40,7 +40,7 @@ class Own(Kernel):
 
 
 @dataclass(frozen=True)
-class Shared(Kernel):
+class ConstantKernel(Kernel):
     """An effect common to all places."""
 
     def __call__(self, pairs: Pairs, values: Values) -> Array:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Values
-from xstlmm.engine.covariance.kernels import Kernel, Own
+from xstlmm.engine.covariance.kernels import Kernel, WhiteKernel
 from xstlmm.engine.linalg import row_dots
 from xstlmm.engine.sites import Pairs, Places
 
@@ -19,7 +19,7 @@ def rows_among(stations: Places, places: Places) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class OwnSize(Own):
+class ScaledWhiteKernel(WhiteKernel):
     """A station's own effect, whose variance is multiplied by its entry of ``factors``; elsewhere by one."""
 
     stations: Places

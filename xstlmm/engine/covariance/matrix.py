@@ -11,10 +11,10 @@ from typing import SupportsFloat
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Values, blocks
-from xstlmm.engine.covariance.correlations import WHITE, Correlation, Profile
+from xstlmm.engine.covariance.autoregression import VectorAutoregression
+from xstlmm.engine.covariance.correlations import WHITE, Correlation, RankOne
 from xstlmm.engine.covariance.statespace import Convolution, state_space
 from xstlmm.engine.covariance.terms import Covariance
-from xstlmm.engine.covariance.transport import Transport
 from xstlmm.engine.sites import Pairs, Sites, lags
 
 _LONG = 200
@@ -81,7 +81,7 @@ class CovarianceMatrix:
 
     def temporal(self, component: Correlation) -> Array:
         """A component's T × T correlation."""
-        if isinstance(component, Profile):
+        if isinstance(component, RankOne):
             return component.between(self.sites.times[:, None], self.sites.times, self.values)
         if component not in self._temporal:
             lag, spread = self._lags
@@ -120,10 +120,10 @@ class CovarianceMatrix:
     def in_time(self, component: Correlation, columns: Array, targets: Array | None = None) -> Array:
         """A component's correlation between target times (the sites' own by default) and the sites', times columns."""
         times = self.sites.times
-        if isinstance(component, Profile):
+        if isinstance(component, RankOne):
             summed = component.at(times) @ columns
             return component.at(times if targets is None else targets)[:, None] * summed[:, None]
-        if isinstance(component, Transport):
+        if isinstance(component, VectorAutoregression):
             return component.in_time(columns, self.sites, times if targets is None else targets)
         if component == WHITE:
             if targets is None:
@@ -162,7 +162,7 @@ class CovarianceMatrix:
         """``dΣ/dθ @ vector`` for each parameter θ: from (T, S) to (len(names), T, S)."""
         result = np.zeros((len(self.names), *vector.shape))
         rows = dict(zip(self.names, result, strict=True))
-        profiles = {k: k.at(self.sites.times) for k in self.spatial if isinstance(k, Profile)}
+        profiles = {k: k.at(self.sites.times) for k in self.spatial if isinstance(k, RankOne)}
         smoothed = {
             k: profiles[k] @ vector if k in profiles else self.in_time(k, vector[None])[0]
             for k in self.spatial
@@ -185,7 +185,7 @@ class CovarianceMatrix:
         """The derivatives of ``Σ_c column_c' Σ column_c`` with the columns held."""
         found, stations = Sensitivity(), columns.shape[2]
         for component in self.spatial:
-            if isinstance(component, Profile):
+            if isinstance(component, RankOne):
                 left = right = component.at(self.sites.times) @ columns
             else:
                 left, right = columns, self.in_time(component, columns)

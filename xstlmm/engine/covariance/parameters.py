@@ -91,7 +91,7 @@ def checked_values(
 
 
 @dataclass(frozen=True)
-class Span:
+class Spacing:
     """The shortest, the typical nearest and the longest separation in space or in time."""
 
     shortest: float
@@ -99,7 +99,7 @@ class Span:
     longest: float
 
     @classmethod
-    def of(cls, nearest: Array, longest: float) -> "Span":
+    def of(cls, nearest: Array, longest: float) -> "Spacing":
         """From each point's distance to its nearest distinct neighbour."""
         nearest = nearest[np.isfinite(nearest)]
         if not len(nearest):
@@ -114,16 +114,16 @@ class Extent:
     sites: Sites
 
     @cached_property
-    def space(self) -> Span:
+    def space(self) -> Spacing:
         """In km."""
-        return Span.of(self.sites.neighbours.apart, self.sites.neighbours.longest)
+        return Spacing.of(self.sites.neighbours.apart, self.sites.neighbours.longest)
 
     @cached_property
-    def time(self) -> Span:
+    def time(self) -> Spacing:
         """In the unit of time."""
-        return Span.of(np.diff(self.sites.times), float(np.ptp(self.sites.times)))
+        return Spacing.of(np.diff(self.sites.times), float(np.ptp(self.sites.times)))
 
-    def span(self, parameter: Parameter) -> Span:
+    def span(self, parameter: Parameter) -> Spacing:
         """The span that a range is measured against."""
         return self.space if parameter.kind is Kind.DISTANCE else self.time
 

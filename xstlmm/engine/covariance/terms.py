@@ -11,11 +11,11 @@ from math import prod
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Values
+from xstlmm.engine.covariance.autoregression import VectorAutoregression
 from xstlmm.engine.covariance.correlations import WHITE, Correlation
-from xstlmm.engine.covariance.kernels import Kernel, Own, Shared
+from xstlmm.engine.covariance.kernels import ConstantKernel, Kernel, WhiteKernel
 from xstlmm.engine.covariance.learned import Learned
 from xstlmm.engine.covariance.nonseparable import Interaction
-from xstlmm.engine.covariance.transport import Transport
 from xstlmm.engine.sites import Pairs, Separations
 
 
@@ -52,7 +52,7 @@ class Term:
         kernels = (
             [part for _, part in self.kernel.parts] if isinstance(self.kernel, Learned) else [self.kernel]
         )
-        return self.correlation == WHITE and all(isinstance(kernel, Own) for kernel in kernels)
+        return self.correlation == WHITE and all(isinstance(kernel, WhiteKernel) for kernel in kernels)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,13 +71,13 @@ class Covariance:
         }
 
     @cached_property
-    def transport(self) -> Transport | None:
+    def autoregression(self) -> VectorAutoregression | None:
         """The one component, if any, that is more than a correlation times a matrix."""
-        return next((part for part in self.components if isinstance(part, Transport)), None)
+        return next((part for part in self.components if isinstance(part, VectorAutoregression)), None)
 
-    def without_transport(self) -> "Covariance":
+    def without_autoregression(self) -> "Covariance":
         """With only the remainder of any transported field. Such a covariance serves for draws alone."""
-        if (moving := self.transport) is None:
+        if (moving := self.autoregression) is None:
             return self
         terms = (
             replace(term, kernel=moving.remainder) if term.correlation is moving else term
@@ -87,7 +87,7 @@ class Covariance:
 
     def is_shared(self, component: Correlation) -> bool:
         """Whether a component is one series, common to all places."""
-        return self.components.get(component) == {Shared()}
+        return self.components.get(component) == {ConstantKernel()}
 
     def only(self, terms: Collection[Term], *, interaction: bool) -> "Covariance":
         """The covariance of some of the effects."""
@@ -155,7 +155,7 @@ class Covariance:
         total = self.joint(pairs, np.abs(first - second), values) + 0 * pairs.same + 0 * (first - second)
         for component, matrix in self.spatial(pairs, values).items():
             total = total + component.between(first, second, values) * matrix
-        return total + self.transport.excess(pairs, first, second) if self.transport else total
+        return total + self.autoregression.excess(pairs, first, second) if self.autoregression else total
 
     def __call__(self, pairs: Pairs, lag: Array, values: Values) -> Array:
         """The covariance by lag, with pairs and lags broadcast together."""

@@ -6,10 +6,10 @@ import numpy as np
 
 from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array
-from xstlmm.engine.estimate.likelihood import Likelihood
-from xstlmm.engine.estimate.posterior import Posterior
 from xstlmm.engine.estimate.tiled.posterior import TiledPosterior
+from xstlmm.engine.likelihood.objective import Likelihood
 from xstlmm.engine.linalg import inner
+from xstlmm.engine.posterior import Posterior
 from xstlmm.engine.solvers.planner import Plan, first_that_works
 
 
@@ -22,7 +22,7 @@ def average_information(posterior: Posterior, names: Sequence[str]) -> Array:
         with plan.threads():
             return Likelihood(posterior.data, posterior.family, plan, names, True, False)(
                 posterior.values
-            ).curvature()
+            ).information()
 
     return first_that_works(posterior.plans, job) if names else np.zeros((0, 0))
 

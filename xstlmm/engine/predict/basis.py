@@ -8,15 +8,15 @@ import numpy as np
 
 from xstlmm.engine.arrays import Array, blocks
 from xstlmm.engine.covariance.correlations import Correlation
-from xstlmm.engine.covariance.kernels import Kernel, Own
+from xstlmm.engine.covariance.kernels import Kernel, WhiteKernel
 from xstlmm.engine.covariance.terms import Covariance
-from xstlmm.engine.estimate.posterior import Posterior
+from xstlmm.engine.posterior import Posterior
 from xstlmm.engine.sites import Pairs, Places
-from xstlmm.engine.solvers.base import Cross
+from xstlmm.engine.solvers.base import CrossCovariance
 
 
 def _is_own(kernel: Kernel) -> bool:
-    return isinstance(kernel, Own)
+    return isinstance(kernel, WhiteKernel)
 
 
 class Basis:
@@ -45,9 +45,9 @@ class Basis:
             )
 
     @property
-    def cross(self) -> Cross:
+    def cross(self) -> CrossCovariance:
         """The rows, for a solver."""
-        return Cross(self.rows)
+        return CrossCovariance(self.rows)
 
     def features(self, places: Places) -> Array:
         """(k, G) with k ≤ K: trailing features that are zero for all these places are left off."""
@@ -81,7 +81,7 @@ class Basis:
         return total
 
 
-def carry(
+def cross_product(
     posterior: Posterior, covariance: Covariance, columns: Array, places: Places, times: Array
 ) -> Array:
     """``Σ_target,data @ columns`` without forming that matrix: from (c, T, S) to (c, M, G)."""

@@ -5,14 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from xstlmm.engine.arrays import Array, blocks
-from xstlmm.engine.covariance.kernels import Kernel, Own
+from xstlmm.engine.covariance.kernels import Kernel, WhiteKernel
 from xstlmm.engine.covariance.terms import Covariance
-from xstlmm.engine.estimate.posterior import Posterior
 from xstlmm.engine.estimate.pseudo.posterior import PseudoPosterior
 from xstlmm.engine.estimate.tiled.posterior import TiledPosterior
+from xstlmm.engine.posterior import Posterior
 from xstlmm.engine.predict.fields import LargeRoot
 from xstlmm.engine.predict.kriging import Cells, predicted_covariance
-from xstlmm.engine.predict.patchwork import joint_of
+from xstlmm.engine.predict.local_joint import joint_of
 from xstlmm.engine.predict.simulation import bytes_to_draw, draw, draw_series
 from xstlmm.engine.sites import Pairs, Places, lags
 from xstlmm.memory import require_room
@@ -96,7 +96,7 @@ class _Together:
 
         root = (
             None
-            if isinstance(kernel, Own)
+            if isinstance(kernel, WhiteKernel)
             else LargeRoot(between, variances, nodes.points, anchors, memory, self.tiled)
         )
         for part in blocks(
@@ -170,9 +170,9 @@ def draw_given_data(
     covariance = predicted_covariance(posterior, kind)
     known = np.flatnonzero(cells.places.known)
     target = cells.places[known]
-    together = _Together(posterior, covariance.without_transport(), target, cells.times)
+    together = _Together(posterior, covariance.without_autoregression(), target, cells.times)
     at_data, at_target = together.draws(draws, rng)
-    if moving := covariance.transport:
+    if moving := covariance.autoregression:
         state = moving.draw(together.times, draws, rng)
         at_data += state[:, together.data_times] @ moving.kernel.weights(sites.places).T
         for part in blocks(len(target), 1024):

@@ -5,21 +5,21 @@ from functools import partial
 import numpy as np
 
 from xstlmm.engine.arrays import Array
-from xstlmm.engine.covariance.kernels import Field, Own
+from xstlmm.engine.covariance.kernels import Field, WhiteKernel
 from xstlmm.engine.covariance.terms import Covariance
-from xstlmm.engine.estimate.posterior import Posterior
 from xstlmm.engine.estimate.tiled.posterior import TiledPosterior
-from xstlmm.engine.predict.basis import carry
+from xstlmm.engine.posterior import Posterior
+from xstlmm.engine.predict.basis import cross_product
 from xstlmm.engine.sites import Places
 
 
 def _carried(covariance: Covariance, places: Places, times: Array, posterior: Posterior) -> Array:
-    return carry(posterior, covariance, posterior.gls.solved[:1], places, times)[0]
+    return cross_product(posterior, covariance, posterior.gls.solved[:1], places, times)[0]
 
 
 def _local(posterior: TiledPosterior, covariance: Covariance, places: Places, times: Array) -> Array:
     """By each place's own patch."""
-    groups = posterior.data.tiling.by_patch(places)
+    groups = posterior.data.tiling.by_neighbourhood(places)
     result = np.empty((len(times), len(places)))
     jobs = [(number, partial(_carried, covariance, places[index], times)) for number, index in groups]
     for (_, index), found in zip(groups, posterior.map(jobs), strict=True):
@@ -45,7 +45,7 @@ def predicted_effect(posterior: Posterior, effect: str, places: Places, times: A
     joint = effect == "interaction"
     if not isinstance(posterior, TiledPosterior):
         return _carried(whole.only(terms, interaction=joint), places, times, posterior)
-    local = {term.effect for term in whole.terms if isinstance(term.kernel, Field | Own)}
+    local = {term.effect for term in whole.terms if isinstance(term.kernel, Field | WhiteKernel)}
     local |= {"interaction"} if whole.interaction else set()
     if effect not in local and not terms:
         return np.zeros((len(times), len(places)))

@@ -7,7 +7,7 @@ until its standard error is small enough, or until all rows are quicker.
 import numpy as np
 
 from xstlmm.engine.arrays import Array, blocks
-from xstlmm.engine.predict.patchwork import TiledJoint
+from xstlmm.engine.predict.local_joint import TiledJoint
 from xstlmm.engine.predict.series import (
     Series,
     covariance_rows,
@@ -62,10 +62,10 @@ def _row_totals(series: Series, sums: Sums, wanted: Array, sampled: Array, rng: 
     """
     result = np.zeros(wanted.shape)
     if isinstance(series.joint, TiledJoint):
-        patch = series.joint.patch[sums.places]
-        for number in np.unique(patch[wanted.any(axis=0)]).tolist():
+        neighbourhood = series.joint.neighbourhood[sums.places]
+        for number in np.unique(neighbourhood[wanted.any(axis=0)]).tolist():
             local = series.under(series.joint.seen_from(number))
-            result += _row_totals(local, sums, wanted & (patch == number), sampled, rng)
+            result += _row_totals(local, sums, wanted & (neighbourhood == number), sampled, rng)
         return result
     for row in covariance_rows(series, wanted.sum(axis=1)):
         chosen = np.flatnonzero(wanted[row.row])

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from xstlmm.engine.arrays import Array, blocks
-from xstlmm.engine.estimate.posterior import Posterior
 from xstlmm.engine.linalg import DELICATE
-from xstlmm.engine.predict.basis import Basis, carry
+from xstlmm.engine.posterior import Posterior
+from xstlmm.engine.predict.basis import Basis, cross_product
 from xstlmm.engine.predict.kriging import Cells, mean_and_leverage, predicted_covariance
 from xstlmm.engine.sites import Pairs, Places
 
@@ -24,7 +24,9 @@ class Joint:
         self.mean, self.scale = np.empty((2, *cells.shape))
         self.leverage = np.empty((len(posterior.coefficients), *cells.shape))
         for part in blocks(len(cells.places), _BLOCK / len(cells.times) / len(posterior.gls.solved)):
-            carried = carry(posterior, self.covariance, posterior.gls.solved, cells.places[part], cells.times)
+            carried = cross_product(
+                posterior, self.covariance, posterior.gls.solved, cells.places[part], cells.times
+            )
             design = cells.design(slice(0, len(cells.times)), part)
             found = mean_and_leverage(posterior, design, carried)
             self.mean[:, part], self.leverage[..., part], self.scale[:, part] = found
@@ -33,7 +35,7 @@ class Joint:
         self.basis = Basis(posterior, self.covariance, cells.places)
 
     @property
-    def through_forms(self) -> bool:
+    def through_quadratic_forms(self) -> bool:
         """Whether ``c' Σ⁻¹ c`` may be reduced once for the basis, and then shared by all places."""
         return bool(self.basis.size) and not self.covariance.interaction and self.solver.condition <= DELICATE
 
@@ -60,7 +62,7 @@ class Joint:
         for rows in blocks(len(time), _BLOCK / max(sites.mask.size, inside.size)):
             own, when = places[place[rows]], times[time[rows]]
             prior = self.covariance.between(Pairs(own, places), when[:, None], times[:, None, None], values)
-            explained = carry(posterior, self.covariance, self.solved(own, when), places, times)
+            explained = cross_product(posterior, self.covariance, self.solved(own, when), places, times)
             block = (prior.swapaxes(0, 1) - explained)[:, inside]
             block = block * np.outer(scale[rows], scale) + leverage[:, rows].T @ leverage
             yield rows, self._on_original_scale(chosen, variance, rows, block)
@@ -76,4 +78,6 @@ class Joint:
         places = self.cells.places[np.flatnonzero(self.cells.places.known)]
         for part in blocks(len(at_data), _BLOCK / max(mask.size, at_target[0].size / 4)):
             solved = self.solver.solve(at_data[part] * mask)
-            at_target[part] -= carry(self.posterior, self.covariance, solved, places, self.cells.times)
+            at_target[part] -= cross_product(
+                self.posterior, self.covariance, solved, places, self.cells.times
+            )

@@ -15,14 +15,14 @@ import numpy as np
 
 from xstlmm.engine.arrays import Array, Tick, blocks, silent
 from xstlmm.engine.covariance.terms import Covariance
-from xstlmm.engine.estimate.posterior import Posterior
 from xstlmm.engine.estimate.pseudo.posterior import PseudoPosterior
 from xstlmm.engine.estimate.tiled.posterior import TiledPosterior
 from xstlmm.engine.linalg import DELICATE
+from xstlmm.engine.posterior import Posterior
 from xstlmm.engine.predict.basis import Basis
 from xstlmm.engine.predict.quadratic import QuadraticForms
 from xstlmm.engine.sites import Pairs, Places
-from xstlmm.engine.solvers.base import Cross, Solver
+from xstlmm.engine.solvers.base import CrossCovariance, Solver
 from xstlmm.engine.threads import blas_threads, side_by_side
 from xstlmm.errors import require_one_of
 
@@ -72,7 +72,7 @@ def _within(outer: slice, inner: slice) -> slice:
     return slice(outer.start + inner.start, outer.start + inner.stop)
 
 
-class Block(NamedTuple):
+class PredictedBlock(NamedTuple):
     """The mean and variance of some times and places, on the transformed scale."""
 
     times: slice
@@ -123,7 +123,7 @@ class Stage:
         for part in blocks(len(places), max(_PLACES, self.basis.size)):
             index = np.flatnonzero(wanted[:, part].any(axis=0) & places[part].known) + part.start
             rows, some = np.flatnonzero(wanted[:, index].any(axis=1)), places[index]
-            cross = Cross(
+            cross = CrossCovariance(
                 self.basis.covariance.spatial(Pairs(some, posterior.sites.places), posterior.values), some
             )
             chosen = wanted[np.ix_(rows, index)]
@@ -188,7 +188,9 @@ class Stage:
                         partial(job, places[narrow], design[:, narrow], explained),
                     )
 
-    def predict(self, cells: Cells, wanted: Array | None = None, tick: Tick = silent) -> Iterator[Block]:
+    def predict(
+        self, cells: Cells, wanted: Array | None = None, tick: Tick = silent
+    ) -> Iterator[PredictedBlock]:
         """Blocks of the mean and variance at cells with this stage's times.
 
         Cells that are not ``wanted`` (M, G) get a variance of zero.
@@ -202,9 +204,9 @@ class Stage:
             yield block
 
 
-def _done(item: tuple[slice, slice, Callable[[], Array]]) -> Block:
+def _done(item: tuple[slice, slice, Callable[[], Array]]) -> PredictedBlock:
     times, places, job = item
-    return Block(times, places, *job())
+    return PredictedBlock(times, places, *job())
 
 
 class Kriging:
@@ -232,7 +234,7 @@ class Kriging:
         elif self._few or solver.condition > DELICATE:
             yield slice(0, len(times)), Stage(self.basis, times, solver)
         else:
-            forms = solver.forms(self.basis.cross, times)
+            forms = solver.quadratic_forms(self.basis.cross, times)
             for part in blocks(len(times), self.stage_length):
                 count = part.stop - part.start
                 held = np.fromiter(islice(forms, count), (float, (size, size)), count)
@@ -241,11 +243,11 @@ class Kriging:
 
 def _by_patch(
     posterior: TiledPosterior, cells: Cells, kind: str, wanted: Array | None, tick: Tick
-) -> Iterator[Block]:
+) -> Iterator[PredictedBlock]:
     """Each place is kriged by its own patch. Places where nothing is wanted get a mean of NaN."""
     times, needed = slice(0, len(cells.times)), np.array(wanted is None or wanted.any(axis=0))
     most = _PATCH_DESIGN / len(cells.times) / (1 + len(posterior.coefficients))
-    groups = posterior.data.tiling.by_patch(cells.places, needed, most)
+    groups = posterior.data.tiling.by_neighbourhood(cells.places, needed, most)
 
     def job(index: Array) -> Callable[[Posterior], tuple[Array, Array]]:
         some = None if wanted is None else wanted[:, index]
@@ -258,12 +260,12 @@ def _by_patch(
         tick(found[0].size)
     tick(len(cells.times) * (len(cells.places) - sum(len(index) for _, index in groups)))
     for places in blocks(len(cells.places), 1e6 / len(cells.times)):
-        yield Block(times, places, mean[:, places], variance[:, places])
+        yield PredictedBlock(times, places, mean[:, places], variance[:, places])
 
 
 def krige(
     posterior: Posterior, cells: Cells, kind: str, wanted: Array | None = None, tick: Tick = silent
-) -> Iterator[Block]:
+) -> Iterator[PredictedBlock]:
     """Blocks that cover the cells."""
     if isinstance(posterior, TiledPosterior):
         yield from _by_patch(posterior, cells, kind, wanted, tick)

@@ -7,10 +7,10 @@ from itertools import repeat
 import numpy as np
 
 from xstlmm.engine.arrays import Array, blocks
-from xstlmm.engine.estimate.warp import Warp
+from xstlmm.engine.observation.warp import Warp
 from xstlmm.engine.predict.joint import Joint
 from xstlmm.engine.predict.kriging import krige_whole
-from xstlmm.engine.predict.patchwork import TiledJoint
+from xstlmm.engine.predict.local_joint import TiledJoint
 from xstlmm.engine.predict.sum_variance import basis_with_data
 from xstlmm.engine.predict.sums import Sums
 from xstlmm.engine.sites import Pairs
@@ -110,7 +110,12 @@ class CovarianceRow:
         self.times = joint.cells.times[sums.times[self.rows]]
         size, data = joint.basis.size, joint.posterior.sites.mask.size
         held = 8.0 * size * (4 * data + 2 * size * len(self.rows))
-        if form is None and joint.through_forms and count > size and held < joint.posterior.memory / 2:
+        if (
+            form is None
+            and joint.through_quadratic_forms
+            and count > size
+            and held < joint.posterior.memory / 2
+        ):
             solved = joint.solver.solve(basis_with_data(joint, self.time, np.ones(1)))
             form = joint.basis.reduce(solved, self.times)
         self._form = None if form is None else form.reshape(size, -1)
@@ -135,9 +140,9 @@ class CovarianceRow:
         in_time = np.array([component.between(self.time, self.times, values) for component in spatial])
         stacked = np.stack([matrix.reshape(len(matrix), -1) for matrix in spatial.values()], axis=1)
         prior = in_time.T @ stacked
-        if covariance.transport:
+        if covariance.autoregression:
             when = self.times.reshape(-1, *[1] * pairs.same.ndim)
-            excess = covariance.transport.excess(pairs, self.time, when) + np.zeros(
+            excess = covariance.autoregression.excess(pairs, self.time, when) + np.zeros(
                 (len(when), *pairs.same.shape)
             )
             prior += excess.swapaxes(0, 1).reshape(prior.shape)
@@ -220,9 +225,15 @@ def covariance_rows(series: Series, counts: Array, *, later: bool = False) -> It
     joint, sums = series.joint, series.sums
     distinct = np.unique(sums.times[counts > 0])
     shared = (
-        sums.instantaneous and joint.through_forms and 16 * counts.sum() > len(distinct) * joint.basis.size
+        sums.instantaneous
+        and joint.through_quadratic_forms
+        and 16 * counts.sum() > len(distinct) * joint.basis.size
     )
-    forms = joint.solver.forms(joint.basis.cross, joint.cells.times[distinct]) if shared else repeat(None)
+    forms = (
+        joint.solver.quadratic_forms(joint.basis.cross, joint.cells.times[distinct])
+        if shared
+        else repeat(None)
+    )
     for time, form in zip(distinct, forms, strict=False):
         for row in np.flatnonzero((sums.times == time) & (counts > 0)):
             rows = sums.rows[sums.period[row]]

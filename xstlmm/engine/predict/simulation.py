@@ -3,10 +3,10 @@
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Values
-from xstlmm.engine.covariance.correlations import WHITE, Correlation, Profile
+from xstlmm.engine.covariance.autoregression import VectorAutoregression
+from xstlmm.engine.covariance.correlations import WHITE, Correlation, RankOne
 from xstlmm.engine.covariance.statespace import state_order, state_space
 from xstlmm.engine.covariance.terms import Covariance
-from xstlmm.engine.covariance.transport import Transport
 from xstlmm.engine.linalg import square_root
 from xstlmm.engine.sites import Pairs, Places, lags
 from xstlmm.memory import require_room
@@ -20,9 +20,9 @@ def draw_series(
     draws, width = shape
     if correlation == WHITE:
         return rng.standard_normal((draws, len(times), width))
-    if isinstance(correlation, Profile):
+    if isinstance(correlation, RankOne):
         return correlation.at(times)[:, None] * rng.standard_normal((draws, 1, width))
-    if isinstance(correlation, Transport):
+    if isinstance(correlation, VectorAutoregression):
         kept = correlation.between(times[1:], times[:-1], values)
         result = rng.standard_normal((draws, len(times), width))
         for index, share in enumerate(kept.tolist()):
@@ -47,7 +47,7 @@ def bytes_to_draw(covariance: Covariance, values: Values, times: int, places: in
     """The bytes that `draw` takes."""
     held = (len(covariance.components) + 5.0) * places**2 + 4.0 * draws * times * places
     if not all(
-        k == WHITE or isinstance(k, Profile | Transport) or state_order(k, values)
+        k == WHITE or isinstance(k, RankOne | VectorAutoregression) or state_order(k, values)
         for k in covariance.components
     ):
         held += 4.0 * times**2

@@ -13,7 +13,7 @@ import numpy as np
 from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array, Tick, Values, blocks, silent
 from xstlmm.engine.covariance.correlations import Correlation
-from xstlmm.engine.covariance.kernels import Kernel, Own, Shared, Slope
+from xstlmm.engine.covariance.kernels import ConstantKernel, Kernel, Slope, WhiteKernel
 from xstlmm.engine.covariance.learned import rows_among
 from xstlmm.engine.linalg import row_dots
 from xstlmm.engine.predict.joint import Joint
@@ -60,11 +60,11 @@ def _half_product(kernel: Callable[[Pairs], Array], places: Places, weights: Arr
 
 def spread_by(kernel: Kernel, values: Values, places: Places, weights: Array) -> Array:
     """`_half_product`, with no pairs for the kernels that need none."""
-    if isinstance(kernel, Own):
+    if isinstance(kernel, WhiteKernel):
         station = np.unique(places.ids, return_inverse=True)[1]
         pooled = np.array([np.bincount(station, row)[station] for row in weights])
         return pooled * kernel(Pairs(places), values)
-    if isinstance(kernel, Shared | Slope):
+    if isinstance(kernel, ConstantKernel | Slope):
         rows = kernel.basis(places)
         return weights @ rows.T @ rows
     return _half_product(partial(kernel, values=values), places, weights)
@@ -96,7 +96,7 @@ class Region:
     @cached_property
     def _loadings(self) -> Array:
         """What each distinct row weighs a transport's stations by."""
-        moving = self.joint.covariance.transport
+        moving = self.joint.covariance.autoregression
         parts = blocks(len(self.places), 1024)
         assert moving is not None
         return np.asarray(
@@ -124,11 +124,11 @@ class Region:
             spread = term.weight(values) * spreads[term.kernel]
             components[term.correlation] = components.get(term.correlation, 0) + spread
         result = self._interaction() if covariance.interaction else np.zeros(len(self.rows))
-        for period, rows in enumerate(self.rows if covariance.transport else ()):
-            if covariance.transport and len(rows) > 1:
+        for period, rows in enumerate(self.rows if covariance.autoregression else ()):
+            if covariance.autoregression and len(rows) > 1:
                 loadings = self._loadings[self.which[rows]]
                 result[period] += np.vdot(
-                    loadings, covariance.transport.spread(loadings[None], times[rows], times[rows])
+                    loadings, covariance.autoregression.spread(loadings[None], times[rows], times[rows])
                 )
         for component, spread in components.items():
             own = component.between(times, times, values) * row_dots(spread, self.weights)[self.which]
@@ -162,7 +162,7 @@ class Region:
         total = np.zeros(sites.mask.shape)
         for component, basis in joint.basis.rows.items():
             total += in_time[component].T @ (features @ basis)
-        if moving := joint.covariance.transport:
+        if moving := joint.covariance.autoregression:
             total += moving.with_data(self._loadings[None, self.which[rows]], self.times[rows], sites)[0]
         for part in blocks(len(self.places) if joint.covariance.interaction else 0, 1e6 / total.size):
             pairs = Pairs(self.places[part], sites.places)
@@ -183,10 +183,10 @@ def _explained(joint: Joint, sums: Sums, regions: list[Region]) -> Array:
     """``v' Σ⁻¹ v`` (P, regions)."""
     mask = joint.posterior.sites.mask
     result = np.zeros((sums.shape[0], len(regions)))
-    if sums.instantaneous and joint.through_forms and 16 * len(regions) > joint.basis.size:
+    if sums.instantaneous and joint.through_quadratic_forms and 16 * len(regions) > joint.basis.size:
         features = np.stack([region.features[region.which] for region in regions], axis=-1)
         distinct = np.unique(sums.times)
-        forms = joint.solver.forms(joint.basis.cross, joint.cells.times[distinct])
+        forms = joint.solver.quadratic_forms(joint.basis.cross, joint.cells.times[distinct])
         for time, form in zip(distinct, map(QuadraticForms, forms), strict=True):
             for row in np.flatnonzero(sums.times == time):
                 result[sums.period[row]] = form(features[row])
@@ -214,7 +214,7 @@ def _lone_variance(joint: Joint, sums: Sums) -> Array | None:
     if len(lone) < 4 or joint.covariance.interaction:
         return None
     if basis.size and (
-        not joint.through_forms or 32.0 * basis.size * posterior.sites.mask.size > posterior.memory
+        not joint.through_quadratic_forms or 32.0 * basis.size * posterior.sites.mask.size > posterior.memory
     ):
         return None
     places = joint.cells.places[sums.places[lone]]
@@ -232,7 +232,7 @@ def _lone_variance(joint: Joint, sums: Sums) -> Array | None:
         for component, variance in own.items():
             in_time = component.between(times[:, None], times, posterior.values)
             result[period] += profile @ in_time @ profile * variance
-        if moving := joint.covariance.transport:
+        if moving := joint.covariance.autoregression:
             excess = profile @ moving.spread(
                 profile[:, None] * np.eye(len(moving.transition))[:, None], times, times
             )
@@ -253,7 +253,7 @@ def basis_with_data(joint: Joint, times: Array, profile: Array) -> Array:
     parts = ((profile @ in_time[part])[:, None] * rows[:, None] for part, rows in joint.basis.rows.items())
     total = sum(parts)
     sites = joint.posterior.sites
-    if moving := joint.covariance.transport:
+    if moving := joint.covariance.autoregression:
         at_stations = joint.basis.rows[moving][:, rows_among(sites.places, moving.kernel.stations)]
         loadings = np.linalg.solve(moving.stationary, at_stations.T).T
         total = total + moving.with_data(profile[:, None] * loadings[:, None], times, sites)

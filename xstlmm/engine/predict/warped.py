@@ -12,13 +12,13 @@ from functools import partial
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Tick, silent
-from xstlmm.engine.estimate.warp import Warp
+from xstlmm.engine.observation.warp import Warp
 from xstlmm.engine.predict.higher_orders import (
     higher_orders,
     within_places,
 )
 from xstlmm.engine.predict.joint import Joint
-from xstlmm.engine.predict.patchwork import TiledJoint
+from xstlmm.engine.predict.local_joint import TiledJoint
 from xstlmm.engine.predict.series import (
     Series,
 )
@@ -30,7 +30,7 @@ def moments(joint: Joint, sums: Sums, tick: Tick = silent) -> tuple[Array, Array
     """The mean and variance (P, B) of sums whose weights are zero where cells are not valid."""
     if not isinstance(joint, TiledJoint):
         return _moments(joint, sums, partial(linear_variance, joint, tick=tick))
-    found, spanning = joint.within_patches(moments, sums, tick)
+    found, spanning = joint.within_neighbourhoods(moments, sums, tick)
     found += _moments(joint, spanning, partial(joint.linear_variance, tick=tick))
     return found[0], found[1]
 
@@ -44,7 +44,9 @@ def _moments(joint: Joint, sums: Sums, linear: Callable[[Sums], Array]) -> tuple
     series = Series(joint, sums, transform)
     variance = sums.pool(series.own)
     # Many regions of one place have no cheaper way than their pairs of times, which give the first order too.
-    apart = np.isin(np.arange(len(sums.places)), sums.lone) & (joint.through_forms and len(sums.lone) > 3)
+    apart = np.isin(np.arange(len(sums.places)), sums.lone) & (
+        joint.through_quadratic_forms and len(sums.lone) > 3
+    )
     if not sums.instantaneous and apart.any():
         variance += within_places(series, sums.scaled(apart))
     together = sums.scaled(~apart)

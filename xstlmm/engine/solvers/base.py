@@ -29,7 +29,7 @@ class Cost(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Cross:
+class CrossCovariance:
     """K quantities, by their covariance with the data: at time t*, quantity k has with cell (t, s)
 
         Σ_R R(t*, t) spatial[R][k, s].
@@ -82,25 +82,25 @@ class Solver(ABC):
         """The derivatives of ``ln|Σ|``."""
 
     @abstractmethod
-    def forms(self, cross: Cross, times: Array) -> Iterator[Array]:
+    def quadratic_forms(self, cross: CrossCovariance, times: Array) -> Iterator[Array]:
         """For each of the increasing times, ``c' Σ⁻¹ c`` (K, K), where c holds the K covariances with the data."""
 
     @abstractmethod
-    def diagonals(self, cross: Cross, times: Array, wanted: Array) -> Iterator[Array]:
+    def diagonals(self, cross: CrossCovariance, times: Array, wanted: Array) -> Iterator[Array]:
         """For each time, the diagonal of that form at the quantities where ``wanted`` (M, K) is true."""
 
     @abstractmethod
     def station_blocks(self) -> Iterator[Array]:
         """For each station, the block of ``Σ⁻¹`` between its observed times."""
 
-    def own_cells(self) -> Cross:
-        """The `Cross` whose forms are the blocks of ``Σ⁻¹`` within one time."""
-        return Cross({WHITE: np.eye(len(self.sigma.sites.places))})
+    def own_cells(self) -> CrossCovariance:
+        """The `CrossCovariance` whose forms are the blocks of ``Σ⁻¹`` within one time."""
+        return CrossCovariance({WHITE: np.eye(len(self.sigma.sites.places))})
 
     def time_blocks(self) -> Iterator[tuple[int, Array]]:
         """Each time's index with the block of ``Σ⁻¹`` between its observed stations, in any order."""
         sites = self.sigma.sites
-        forms = zip(self.forms(self.own_cells(), sites.times), sites.reporting, strict=True)
+        forms = zip(self.quadratic_forms(self.own_cells(), sites.times), sites.reporting, strict=True)
         return enumerate(form[np.ix_(seen, seen)] for form, seen in forms)
 
     def precision_diagonal(self) -> Array:

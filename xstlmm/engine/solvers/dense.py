@@ -11,7 +11,7 @@ from xstlmm.engine.covariance.matrix import CovarianceMatrix, Sensitivity
 from xstlmm.engine.covariance.terms import Covariance
 from xstlmm.engine.linalg import require_regular, row_dots, whitener
 from xstlmm.engine.sites import Pairs, Sites
-from xstlmm.engine.solvers.base import FLOP, Cost, Cross, Solver
+from xstlmm.engine.solvers.base import FLOP, Cost, CrossCovariance, Solver
 from xstlmm.engine.solvers.parts import Part
 
 _BLOCK = 2e5
@@ -82,7 +82,7 @@ class DenseSolver(Solver):
             found.add(name, np.vdot(inverse, change))
         return found
 
-    def _whitened(self, cross: Cross, time: Array, rows: Array | slice) -> Array:
+    def _whitened(self, cross: CrossCovariance, time: Array, rows: Array | slice) -> Array:
         sigma = self.sigma
         covariance, times = sigma.covariance, sigma.sites.times
         total: Any = sum(
@@ -94,12 +94,12 @@ class DenseSolver(Solver):
             total = total + covariance.joint(pairs, np.abs(times - time)[self._time], sigma.values)
         return total @ self._whitener.T
 
-    def forms(self, cross: Cross, times: Array) -> Iterator[Array]:
+    def quadratic_forms(self, cross: CrossCovariance, times: Array) -> Iterator[Array]:
         for time in times:
             whitened = self._whitened(cross, time, slice(None))
             yield whitened @ whitened.T
 
-    def diagonals(self, cross: Cross, times: Array, wanted: Array) -> Iterator[Array]:
+    def diagonals(self, cross: CrossCovariance, times: Array, wanted: Array) -> Iterator[Array]:
         for time, chosen in zip(times, wanted, strict=True):
             rows = np.flatnonzero(chosen)
             result = np.empty(len(rows))

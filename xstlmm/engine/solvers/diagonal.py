@@ -11,7 +11,7 @@ from xstlmm.engine.covariance.matrix import CovarianceMatrix, Sensitivity
 from xstlmm.engine.covariance.terms import Covariance
 from xstlmm.engine.linalg import SingularCovarianceError, row_dots
 from xstlmm.engine.sites import Sites
-from xstlmm.engine.solvers.base import Cost, Cross, Solver
+from xstlmm.engine.solvers.base import Cost, CrossCovariance, Solver
 from xstlmm.engine.solvers.parts import Part
 
 
@@ -45,15 +45,15 @@ class DiagonalSolver(Solver):
     def sensitivity(self) -> Sensitivity:
         return Sensitivity({WHITE: np.diag(self._precision.sum(axis=0))})
 
-    def _whitened(self, cross: Cross, time: float) -> Array:
+    def _whitened(self, cross: CrossCovariance, time: float) -> Array:
         return cross.spatial[WHITE] * np.sqrt(self._precision[self.sigma.sites.times == time].sum(axis=0))
 
-    def forms(self, cross: Cross, times: Array) -> Iterator[Array]:
+    def quadratic_forms(self, cross: CrossCovariance, times: Array) -> Iterator[Array]:
         for time in times:
             whitened = self._whitened(cross, time)
             yield whitened @ whitened.T
 
-    def diagonals(self, cross: Cross, times: Array, wanted: Array) -> Iterator[Array]:
+    def diagonals(self, cross: CrossCovariance, times: Array, wanted: Array) -> Iterator[Array]:
         for time, chosen in zip(times, wanted, strict=True):
             whitened = self._whitened(cross, time)[chosen]
             yield row_dots(whitened, whitened)

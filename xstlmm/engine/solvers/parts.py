@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from enum import Enum
 
 from xstlmm.engine.arrays import Values
-from xstlmm.engine.covariance.correlations import CONSTANT, WHITE, Correlation, Profile
-from xstlmm.engine.covariance.kernels import Own
+from xstlmm.engine.covariance.correlations import CONSTANT, WHITE, Correlation, RankOne
+from xstlmm.engine.covariance.kernels import WhiteKernel
 from xstlmm.engine.covariance.statespace import state_order
 from xstlmm.engine.covariance.terms import Covariance
 from xstlmm.engine.sites import Sites
@@ -26,21 +26,21 @@ class Part(Enum):
     GENERAL = "a field with any correlation in time"
     SHARED = "a time effect with its own range"
     SHARED_EXPONENTIAL = "exponential time effects"
-    TRANSPORT = "a learned transition between stations"
+    VECTOR_AUTOREGRESSION = "a learned transition between stations"
     INTERACTION = "a non-separable interaction"
     CELL_NOISE = "known noise that changes in time"
 
 
 def _kinds(covariance: Covariance, component: Correlation, known: Values) -> set[Part]:
-    if component is covariance.transport:
-        return {Part.TRANSPORT}
+    if component is covariance.autoregression:
+        return {Part.VECTOR_AUTOREGRESSION}
     order = state_order(component, known)
     shared = covariance.is_shared(component)
     holds = {
-        Part.NUGGET: component == WHITE and covariance.components[component] == {Own()},
+        Part.NUGGET: component == WHITE and covariance.components[component] == {WhiteKernel()},
         Part.WHITE: component == WHITE,
         Part.CONSTANT: component == CONSTANT,
-        Part.LOW_RANK: isinstance(component, Profile),
+        Part.LOW_RANK: isinstance(component, RankOne),
         Part.EXPONENTIAL: order == 1,
         Part.MARKOV: order > 0,
         Part.GENERAL: True,

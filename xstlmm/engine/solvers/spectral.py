@@ -29,7 +29,7 @@ from xstlmm.engine.linalg import (
     whitener,
 )
 from xstlmm.engine.sites import Sites
-from xstlmm.engine.solvers.base import FLOP, Cost, Cross, Solver
+from xstlmm.engine.solvers.base import FLOP, Cost, CrossCovariance, Solver
 from xstlmm.engine.solvers.eigenaxis import EigenAxis
 from xstlmm.engine.solvers.parts import Part, assign
 
@@ -261,7 +261,7 @@ class SpectralSolver(Solver):
                 found.add(name, sigma.spatial[self._shared][0, 0] * np.vdot(in_time, change))
         return found
 
-    def _parts(self, cross: Cross, times: Array) -> Iterator[Parts]:
+    def _parts(self, cross: CrossCovariance, times: Array) -> Iterator[Parts]:
         sigma = self.sigma
         rotated = {key: matrix @ self._space.vectors for key, matrix in cross.spatial.items() if matrix.any()}
         for time in times:
@@ -279,11 +279,11 @@ class SpectralSolver(Solver):
             form += sum(others * ((profile * other) @ along.precisions) for other, others in parts) @ rows.T
         return form
 
-    def forms(self, cross: Cross, times: Array) -> Iterator[Array]:
+    def quadratic_forms(self, cross: CrossCovariance, times: Array) -> Iterator[Array]:
         for parts in self._parts(cross, times):
             yield self._form(self._time, self._space, parts, len(cross))
 
-    def diagonals(self, cross: Cross, times: Array, wanted: Array) -> Iterator[Array]:
+    def diagonals(self, cross: CrossCovariance, times: Array, wanted: Array) -> Iterator[Array]:
         time, space = self._time, self._space
         # Rows of several times share one product with Ψ, which is far too large for the cache.
         waiting: list[tuple[Array, Array]] = []

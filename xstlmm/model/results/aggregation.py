@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.engine.arrays import Array
-from xstlmm.engine.estimate.warp import Transform
-from xstlmm.engine.predict.patchwork import joint_of
+from xstlmm.engine.observation.warp import Transform
+from xstlmm.engine.predict.local_joint import joint_of
 from xstlmm.engine.predict.series import room_for_series
 from xstlmm.engine.predict.sums import Sums
 from xstlmm.engine.predict.warped import moments

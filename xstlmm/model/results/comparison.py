@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.engine.arrays import Array
-from xstlmm.engine.estimate.data import ModelData
+from xstlmm.engine.data import ModelData
 from xstlmm.engine.estimate.tiled.data import TiledData
 from xstlmm.engine.linalg import inner
 from xstlmm.errors import ModelError, require_one_of

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.engine.predict.kriging import KINDS, krige_whole
-from xstlmm.engine.predict.patchwork import joint_of
+from xstlmm.engine.predict.local_joint import joint_of
 from xstlmm.engine.threads import blas_threads
 from xstlmm.errors import require_one_of
 from xstlmm.memory import require_room

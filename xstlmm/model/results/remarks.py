@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from xstlmm.engine.estimate.data import ModelData
+from xstlmm.engine.data import ModelData
 from xstlmm.engine.estimate.pseudo.data import PseudoData
-from xstlmm.engine.estimate.pseudo.readings import DEGREES
+from xstlmm.engine.observation.readings import DEGREES
 from xstlmm.model.censoring import censored_side
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.streaming import of_parts

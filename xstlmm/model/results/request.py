@@ -10,8 +10,8 @@ import xarray as xr
 from scipy import special
 
 from xstlmm.engine.arrays import Array, Values
-from xstlmm.engine.estimate.posterior import Posterior
-from xstlmm.engine.estimate.warp import Transform
+from xstlmm.engine.observation.warp import Transform
+from xstlmm.engine.posterior import Posterior
 from xstlmm.engine.predict.kriging import KINDS
 from xstlmm.errors import ModelError, require_one_of
 from xstlmm.stations.targets.outputs import result_dataset

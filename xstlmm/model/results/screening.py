@@ -5,9 +5,9 @@ import numbers
 import numpy as np
 import xarray as xr
 
-from xstlmm.engine.predict.outliers import screened
-from xstlmm.engine.predict.shifts import find_shifts
 from xstlmm.engine.threads import blas_threads
+from xstlmm.engine.validate.breakpoints import find_shifts
+from xstlmm.engine.validate.outliers import screened
 from xstlmm.errors import ModelError
 from xstlmm.model.fitted import FittedModel
 

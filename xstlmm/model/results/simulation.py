@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xstlmm.engine.choose.trust import WEIGHTS
 from xstlmm.engine.covariance.parameters import Kind, Parameter, checked_values, plain_values
-from xstlmm.engine.estimate.transforms import POWER
+from xstlmm.engine.observation.transforms import POWER
 from xstlmm.engine.predict.conditional import draw_given_data
 from xstlmm.engine.predict.kriging import KINDS
 from xstlmm.engine.predict.simulation import draw, require_room_to_draw
 from xstlmm.engine.sites import Places
 from xstlmm.engine.threads import blas_threads
+from xstlmm.engine.validate.shrinkage import WEIGHTS
 from xstlmm.errors import ModelError, require_one_of
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.model import centre_of_slopes, scale_names, time_slopes

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xstlmm.engine.choose.trust import MATRICES, TRANSITION
-from xstlmm.engine.covariance.lessons import Lessons
-from xstlmm.engine.estimate.transforms import POWER, BoxCox
+from xstlmm.engine.covariance.empirical import EmpiricalCovariance
+from xstlmm.engine.observation.transforms import POWER, BoxCox
+from xstlmm.engine.validate.shrinkage import MATRICES, TRANSITION
 from xstlmm.model.fitted import ESTIMATED, FittedModel
 from xstlmm.model.results import tables
 from xstlmm.model.results.remarks import approximation, reading_facts, suggestion
@@ -31,11 +31,11 @@ def _number(value: float, digits: int = 4) -> str:
     )
 
 
-def _learned(lessons: Lessons) -> str:
+def _learned(empirical: EmpiricalCovariance) -> str:
     parts = {
-        "each station's noise": lessons.factors,
-        f"spatial matrices (weight {lessons.weights[MATRICES]:g})": lessons.weights[MATRICES],
-        f"the transition (weight {lessons.weights[TRANSITION]:g})": lessons.transitions,
+        "each station's noise": empirical.factors,
+        f"spatial matrices (weight {empirical.weights[MATRICES]:g})": empirical.weights[MATRICES],
+        f"the transition (weight {empirical.weights[TRANSITION]:g})": empirical.transitions,
     }
     done = ", ".join(part for part, given in parts.items() if given) or "nothing"
     return f"{done}; the likelihood and the parameters are the family's"
@@ -66,12 +66,12 @@ def _facts(model: FittedModel) -> list[list[str]]:
         )
         if total > kept
     ]
-    lessons = model.posterior.lessons
+    empirical = model.posterior.empirical
     facts = {
         "Covariance": family + ", anisotropic" * options.anisotropy + ", with drift" * options.drift,
         "Varying": ", ".join(options.varying),
         "Scale": options.scale,
-        "Learned": lessons and _learned(lessons),
+        "Learned": empirical and _learned(empirical),
         "Chosen": model.selection is not None
         and f"from {model.selection.sizes['candidate']} tried; see .selection",
         "Transform": options.transform

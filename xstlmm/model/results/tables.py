@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from xstlmm.engine.choose.trust import WEIGHTS
-from xstlmm.engine.estimate.transforms import POWER, SCALE, BoxCox
+from xstlmm.engine.observation.transforms import POWER, SCALE, BoxCox
 from xstlmm.engine.threads import blas_threads
+from xstlmm.engine.validate.shrinkage import WEIGHTS
 from xstlmm.model.fitted import ESTIMATED, FIXED, FittedModel
 from xstlmm.stations.formula.scale import BASIS
 
@@ -36,8 +36,8 @@ def _by_parameter(model: FittedModel, values: Mapping[str, float]) -> xr.Dataset
 def parameters(model: FittedModel) -> xr.Dataset:
     """One scalar a parameter, with its units and status."""
     found = _by_parameter(model, model.posterior.values)
-    lessons = model.posterior.lessons
-    for name, weight in (lessons.weights if lessons else {}).items():
+    empirical = model.posterior.empirical
+    for name, weight in (empirical.weights if empirical else {}).items():
         found[name] = (
             (),
             weight,

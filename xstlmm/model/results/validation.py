@@ -7,12 +7,12 @@ import pandas as pd
 import xarray as xr
 
 from xstlmm.engine.arrays import Array, Values
-from xstlmm.engine.choose.trust import leave_out_unlearned
-from xstlmm.engine.estimate.bounded import bounded
-from xstlmm.engine.estimate.data import ModelData
-from xstlmm.engine.predict.outliers import Errors
-from xstlmm.engine.predict.withheld import errors_of_readings, withhold
+from xstlmm.engine.data import ModelData
+from xstlmm.engine.observation.bounded import bounded
 from xstlmm.engine.threads import blas_threads
+from xstlmm.engine.validate.cross_validation import errors_of_readings, withhold
+from xstlmm.engine.validate.outliers import Errors
+from xstlmm.engine.validate.shrinkage import leave_out_unlearned
 from xstlmm.errors import DataError, warn
 from xstlmm.model.censoring import censored_side
 from xstlmm.model.fitted import FittedModel
@@ -80,7 +80,7 @@ def _left_out(
         progress_bar(progress, f"Validating {response}", "values", int((labels >= 0).sum())) as tick,
         blas_threads(single=len(labels) < 5000),
     ):
-        error, variance = (leave_out_unlearned if posterior.lessons else leave_out)(posterior, labels, tick)
+        error, variance = (leave_out_unlearned if posterior.empirical else leave_out)(posterior, labels, tick)
     if lost := int((np.isnan(error) & (labels >= 0)).sum()):
         trouble = (
             f"{counted(lost, 'value(s)')} of {response!r} cannot be left out: a coefficient depends on one fold "

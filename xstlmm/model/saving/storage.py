@@ -13,14 +13,14 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.engine.covariance.parameters import Kind
-from xstlmm.engine.estimate.data import ModelData
-from xstlmm.engine.estimate.pseudo.cavities import Pseudo
+from xstlmm.engine.data import ModelData
 from xstlmm.engine.estimate.pseudo.data import PseudoData
+from xstlmm.engine.observation.cavities import SiteParameters
 from xstlmm.errors import FileError, collect_warnings
 from xstlmm.files import replacing
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.fitting import restore
-from xstlmm.model.learning import lessons_dataset
+from xstlmm.model.learning import empirical_dataset
 from xstlmm.model.options import TILED, TRANSIENT, FitOptions
 from xstlmm.model.results import tables
 from xstlmm.model.reuse import basis_of
@@ -124,8 +124,8 @@ def write_model(group: Any, model: FittedModel) -> None:
     write_dataset(
         group.createGroup("data"), panel.data, None if is_exact(model) else panel.network.layout.time_dim
     )
-    if posterior.lessons:
-        write_dataset(group.createGroup("learned"), lessons_dataset(posterior.lessons))
+    if posterior.empirical:
+        write_dataset(group.createGroup("learned"), empirical_dataset(posterior.empirical))
     if model.selection is not None:
         write_dataset(group.createGroup("selection"), model.selection)
         group["selection"].setncattr("attributes", json.dumps(model.selection.attrs))
@@ -145,8 +145,8 @@ def _column_sizes(data: ModelData) -> np.ndarray:
     return np.abs(data.X).max(axis=0)
 
 
-def _pseudo(stored: xr.Dataset, count: int) -> Pseudo:
-    found = Pseudo(stored["shift"].values, stored["extra"].values)
+def _pseudo(stored: xr.Dataset, count: int) -> SiteParameters:
+    found = SiteParameters(stored["shift"].values, stored["extra"].values)
     if np.shape(found) != (2, count) or not np.isfinite(found).all() or found.extra.min() < 0:
         raise FileError("its pseudo-values do not suit its data")
     return found
@@ -177,7 +177,7 @@ class SavedModel:
     parameters: xr.Dataset
     coefficients: xr.Dataset
     data: xr.Dataset
-    taught: xr.Dataset | None
+    with_empirical: xr.Dataset | None
     selection: xr.Dataset | None
     pseudo_values: xr.Dataset | None
 
@@ -198,7 +198,7 @@ class SavedModel:
             parameters=parameters,
             coefficients=read_dataset(group["coefficients"]),
             data=read_dataset(group["data"], large),
-            taught=read_dataset(group["learned"]) if options.learn else None,
+            with_empirical=read_dataset(group["learned"]) if options.learn else None,
             selection=_read_selection(group["selection"]) if "selection" in group.groups else None,
             pseudo_values=read_dataset(group["pseudo_values"]) if "pseudo_values" in group.groups else None,
         )
@@ -219,7 +219,7 @@ class SavedModel:
             objective=float(search["objective"]),
             converged=bool(search["converged"]),
             evaluations=int(search["evaluations"]),
-            taught=self.taught,
+            with_empirical=self.with_empirical,
             selection=self.selection,
             pseudo=None if self.pseudo_values is None else _pseudo(self.pseudo_values, int(panel.used.sum())),
         )

@@ -7,9 +7,9 @@ import numpy as np
 
 from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array, Values
-from xstlmm.engine.estimate.data import ModelData, fields_of
-from xstlmm.engine.estimate.pseudo.corroboration import corroborated
-from xstlmm.engine.estimate.transforms import POWER
+from xstlmm.engine.data import ModelData, fields_of
+from xstlmm.engine.observation.corroboration import corroborated
+from xstlmm.engine.observation.transforms import POWER
 from xstlmm.engine.sites import Sites
 
 

@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from xstlmm.engine import thresholds
 from xstlmm.engine.arrays import Values
-from xstlmm.engine.estimate import thresholds
-from xstlmm.engine.estimate.data import ModelData
-from xstlmm.engine.estimate.estimator import Estimator, sampled_times
-from xstlmm.engine.estimate.likelihood import Likelihood
+from xstlmm.engine.data import ModelData
 from xstlmm.engine.estimate.pseudo import starts
 from xstlmm.engine.estimate.pseudo.data import PseudoData
 from xstlmm.engine.estimate.pseudo.likelihood import PseudoLikelihood, Settled
 from xstlmm.engine.estimate.pseudo.posterior import PseudoPosterior
 from xstlmm.engine.estimate.pseudo.sweeps import tolerance_for
-from xstlmm.engine.estimate.transforms import POWER
+from xstlmm.engine.likelihood.objective import Likelihood
+from xstlmm.engine.observation.transforms import POWER
+from xstlmm.engine.optimize.estimator import Estimator, sampled_times
 from xstlmm.engine.solvers.planner import Plan
 
 _SAMPLED_EXACT = 200

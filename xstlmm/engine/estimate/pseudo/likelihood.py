@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Values
-from xstlmm.engine.estimate.gls import Gls
-from xstlmm.engine.estimate.likelihood import Likelihood
-from xstlmm.engine.estimate.newton.ranges import RangeDerivatives
 from xstlmm.engine.estimate.pseudo.data import PseudoData
-from xstlmm.engine.estimate.pseudo.sweeps import settle
+from xstlmm.engine.estimate.pseudo.sweeps import propagate
+from xstlmm.engine.gls import Gls
+from xstlmm.engine.likelihood.objective import Likelihood
+from xstlmm.engine.likelihood.ranges import RangeDerivatives
 from xstlmm.engine.linalg import SingularCovarianceError
 
 
@@ -54,33 +54,33 @@ class PseudoEvaluation:
 
     def __init__(self, likelihood: Likelihood, start: PseudoData, values: Values, best: float) -> None:
         self._likelihood = likelihood
-        self._sweep, self._settled = settle(likelihood, start, values, best=best)
+        self._sweep, self._settled = propagate(likelihood, start, values, best=best)
         point = self._sweep.point
         self.values, self.variance = point.values, point.variance
         self.objective = self._sweep.objective
 
-    def slopes(self) -> tuple[Array, Array]:
+    def derivatives(self) -> tuple[Array, Array]:
         """The gradient and the curvature."""
         sweep, names, data = self._sweep, self._likelihood.names, self._sweep.data
-        gradient, curvature = sweep.point.slopes()
+        gradient, information = sweep.point.derivatives()
         # The solver scales a pseudo-value's noise with all else, but a limit's is to be held.
-        held = (data.side != 0) * data.extra * (sweep.precision - sweep.pull**2)
+        held = (data.side != 0) * data.extra * (sweep.precision - sweep.score**2)
         gradient -= [2 * data.scale[name] @ held if name in data.scale else 0 for name in names]
-        return gradient, curvature
+        return gradient, information
 
     def gradient(self) -> Array:
         """By the likelihood's parameters."""
-        return self.slopes()[0]
+        return self.derivatives()[0]
 
-    def curvature(self) -> Array:
+    def information(self) -> Array:
         """The average information of the pseudo-values."""
-        return self.slopes()[1]
+        return self.derivatives()[1]
 
     def ranges(self) -> RangeDerivatives:
         """What else is known here about the spatial ranges."""
         return self._sweep.point.ranges()
 
-    def excess(self) -> None:
+    def hessian_correction(self) -> None:
         """Unknown, as the pseudo-values move with the parameters."""
 
     def result(self) -> Settled:

@@ -6,11 +6,11 @@ import numpy as np
 
 from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array
-from xstlmm.engine.estimate.data import ModelData
-from xstlmm.engine.estimate.likelihood import Likelihood
-from xstlmm.engine.estimate.posterior import Posterior
+from xstlmm.engine.data import ModelData
 from xstlmm.engine.estimate.pseudo.data import PseudoData
-from xstlmm.engine.estimate.pseudo.sweeps import UNSETTLED, Sweep, settle
+from xstlmm.engine.estimate.pseudo.sweeps import UNSETTLED, PropagationSweep, propagate
+from xstlmm.engine.likelihood.objective import Likelihood
+from xstlmm.engine.posterior import Posterior
 from xstlmm.engine.sites import Places
 from xstlmm.errors import ConvergenceWarning, warn
 
@@ -20,11 +20,11 @@ class PseudoPosterior(Posterior):
 
     data: PseudoData
 
-    def sweep(self, data: PseudoData, absent: Array | None = None) -> tuple[Sweep, bool]:
-        """`settle` for some data with the same cells."""
+    def sweep(self, data: PseudoData, absent: Array | None = None) -> tuple[PropagationSweep, bool]:
+        """`propagate` for some data with the same cells."""
         with self.plans[0].threads():
             likelihood = Likelihood(data, self.family, self.plans[0], (), True, False)
-            sweep, settled = settle(likelihood, data, self.values, absent)
+            sweep, settled = propagate(likelihood, data, self.values, absent)
         if not settled:
             warn(f"With these parameters, {UNSETTLED}", ConvergenceWarning)
         return sweep, settled

@@ -4,9 +4,9 @@ import numpy as np
 from scipy import special
 
 from xstlmm.engine.arrays import Array, Values
-from xstlmm.engine.estimate.data import ModelData
-from xstlmm.engine.estimate.pseudo.cavities import Cavities, Pseudo
+from xstlmm.engine.data import ModelData
 from xstlmm.engine.estimate.pseudo.data import PseudoData
+from xstlmm.engine.observation.cavities import Cavities, SiteParameters
 
 _ROUNDS, _FEWEST = 30, 20
 _TAIL_SHARE = 0.1
@@ -29,12 +29,12 @@ def _marginal(data: PseudoData, values: Values) -> tuple[Array, Cavities]:
         z[exact] = _fenced(z[exact], 1.0)
     filled = z
     hidden = 0.0
-    none = Pseudo(0 * z, 0 * z)
+    none = SiteParameters(0 * z, 0 * z)
     for _ in range(_ROUNDS if data.side.any() else 1):
         residuals = data.regress(filled)[1][mask]
         variance = np.full(len(z), np.mean(residuals**2) + hidden)
         cavities = Cavities(z - filled + residuals, variance, none, data.side, 0 * z)
-        filled = filled - residuals + variance * cavities.evidence.pull
+        filled = filled - residuals + variance * cavities.evidence.score
         hidden = float(np.mean(variance * (1 - variance * cavities.evidence.precision)))
     return filled, cavities
 

@@ -11,11 +11,11 @@ from itertools import pairwise
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Values
-from xstlmm.engine.estimate.likelihood import Evaluation, Likelihood
-from xstlmm.engine.estimate.pseudo.acceleration import Updates
-from xstlmm.engine.estimate.pseudo.cavities import Cavities, Pseudo
 from xstlmm.engine.estimate.pseudo.data import PseudoData
+from xstlmm.engine.likelihood.objective import Evaluation, Likelihood
 from xstlmm.engine.linalg import SingularCovarianceError, row_dots, whitener
+from xstlmm.engine.observation.acceleration import Updates
+from xstlmm.engine.observation.cavities import Cavities, SiteParameters
 
 MOST_SWEEPS = 60
 UNSETTLED = (
@@ -51,21 +51,21 @@ class _Times:
         self._joint: dict[int, tuple[Array, Array]] = {}
         self._first = cavities.held, self._pull.copy()
 
-    def _refresh(self, group: int, pseudo: Pseudo) -> None:
+    def _refresh(self, group: int, pseudo: SiteParameters) -> None:
         """The pulls and precisions of one time's cells, with new pseudo-values."""
         span = self._spans[group]
-        held, pull = self._first
+        held, score = self._first
         if group not in self._joint:
             white = whitener(self._blocks[group])[0]
             covariance = white.T @ white
-            errors = covariance @ pull[span] - held.shift[span]
+            errors = covariance @ score[span] - held.shift[span]
             self._joint[group] = errors, covariance - np.diag(held.extra[span])
         errors, covariance = self._joint[group]
         white = whitener(covariance + np.diag(pseudo.extra[span]))[0]
         self._pull[span] = white @ (errors + pseudo.shift[span]) @ white
         self._precision[span] = row_dots(white.T, white.T)
 
-    def agreed(self, enough: float) -> Pseudo:
+    def agreed(self, enough: float) -> SiteParameters:
         """The pseudo-values at which each time's misfit is below ``enough``."""
         cavities, groups = self._cavities, self._groups
         updates = Updates(cavities.side, groups, 0.9)
@@ -86,7 +86,7 @@ class _Times:
         return pseudo
 
 
-class Sweep:
+class PropagationSweep:
     """The Gaussian likelihood of the pseudo-values at one ``point``, and the ``cavities`` that it gives."""
 
     def __init__(self, likelihood: Likelihood, data: PseudoData, values: Values, inertia: float) -> None:
@@ -103,10 +103,10 @@ class Sweep:
         diagonal = np.empty(data.sites.count)
         for time, block in self._blocks():
             diagonal[self._edges[time] : self._edges[time + 1]] = block.diagonal()
-        self.pull = solved[0]
+        self.score = solved[0]
         self.precision = np.maximum(diagonal - (self._leverage**2).sum(axis=0), 1e-9 * diagonal)
-        held = Pseudo(data.shift / self.scale, data.extra)
-        found = Cavities.moments(self.pull, self.precision, held)
+        held = SiteParameters(data.shift / self.scale, data.extra)
+        found = Cavities.moments(self.score, self.precision, held)
         self.cavities = Cavities(*found, held, data.side, data.heavy * data.tail, inertia)
 
     @property
@@ -133,7 +133,7 @@ class Sweep:
         if batch:
             yield batch
 
-    def proposal(self, absent: Array) -> Pseudo:
+    def proposal(self, absent: Array) -> SiteParameters:
         """The pseudo-values on which the cells of each time agree."""
         cavities = self.cavities
         times = np.nonzero(self.data.sites.mask)[0]
@@ -143,20 +143,20 @@ class Sweep:
         for batch in self._batches(active):
             cells = np.flatnonzero(active & np.isin(times, list(batch)))
             shift[cells], extra[cells] = _Times(cavities.part(cells), times[cells], batch).agreed(enough)
-        return Pseudo(shift, extra)
+        return SiteParameters(shift, extra)
 
-    def moved(self, pseudo: Pseudo) -> PseudoData:
+    def moved(self, pseudo: SiteParameters) -> PseudoData:
         """The data with other pseudo-values."""
         return self.data.moved(pseudo.shift * self.scale, pseudo.extra)
 
 
-def settle(
+def propagate(
     likelihood: Likelihood,
     data: PseudoData,
     values: Values,
     absent: Array | None = None,
     best: float = np.inf,
-) -> tuple[Sweep, bool]:
+) -> tuple[PropagationSweep, bool]:
     """The last sweep, from the pseudo-values in ``data``, and whether they have settled.
 
     Those of ``absent`` cells stay as they are. A point far above the ``best`` objective needs less accuracy.
@@ -166,7 +166,9 @@ def settle(
     tolerance = tolerance_for(len(absent))
     done = 0
     while True:
-        sweep = Sweep(likelihood, data, values, (done >= _FREE_SWEEPS) * 2.0 ** (done - _FREE_SWEEPS))
+        sweep = PropagationSweep(
+            likelihood, data, values, (done >= _FREE_SWEEPS) * 2.0 ** (done - _FREE_SWEEPS)
+        )
         misfit = sweep.cavities.misfit[~absent].sum()
         if not done and likelihood.names:
             tolerance = np.clip(_STEP_SHARE * misfit, tolerance, _LOOSEST * tolerance)

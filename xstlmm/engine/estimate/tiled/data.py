@@ -10,9 +10,9 @@ import numpy as np
 
 from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array, Values
-from xstlmm.engine.estimate.data import ModelData, fields_of
-from xstlmm.engine.estimate.tiled.tiles import Tiling
-from xstlmm.engine.estimate.transforms import ANY_POWER
+from xstlmm.engine.data import ModelData, fields_of
+from xstlmm.engine.observation.transforms import ANY_POWER
+from xstlmm.engine.partition.vecchia import Tiling
 from xstlmm.engine.sites import Sites
 from xstlmm.engine.threads import blas_threads
 

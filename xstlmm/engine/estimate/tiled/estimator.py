@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from xstlmm.caching import cached_property
+from xstlmm.engine import thresholds
 from xstlmm.engine.arrays import Values
-from xstlmm.engine.estimate import thresholds
-from xstlmm.engine.estimate.estimator import Estimator, sampled_runs, sampled_times
 from xstlmm.engine.estimate.tiled.data import TiledData
 from xstlmm.engine.estimate.tiled.likelihood import TiledLikelihood, largest_plans
 from xstlmm.engine.estimate.tiled.posterior import TiledPosterior
+from xstlmm.engine.optimize.estimator import Estimator, sampled_runs, sampled_times
 from xstlmm.engine.solvers.planner import Plan
 
 _PILOT_TILES = 4  # A sample has the anchors and at least so many tiles,

@@ -15,11 +15,11 @@ import numpy as np
 from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.covariance.families import Family
 from xstlmm.engine.covariance.matrix import CovarianceMatrix
-from xstlmm.engine.covariance.parameters import Extent, Kind, Span
-from xstlmm.engine.estimate.gls import Gls
-from xstlmm.engine.estimate.likelihood import Likelihood
-from xstlmm.engine.estimate.newton.ranges import RangeDerivatives, RangeProducts
+from xstlmm.engine.covariance.parameters import Extent, Kind, Spacing
 from xstlmm.engine.estimate.tiled.data import LocalData, Task, TiledData, sites_at
+from xstlmm.engine.gls import Gls
+from xstlmm.engine.likelihood.objective import Likelihood
+from xstlmm.engine.likelihood.ranges import RangeDerivatives, RangeProducts
 from xstlmm.engine.linalg import SingularCovarianceError, inner, whitener
 from xstlmm.engine.solvers.planner import Plan, first_that_works, plans
 from xstlmm.errors import SizeError
@@ -87,7 +87,7 @@ class _Job:
     known: Values
     names: Sequence[str]
     memory: float
-    span: Span
+    span: Spacing
 
     def __call__(self, data: LocalData) -> tuple[Sums, float]:
         candidates = local_plans(self.family, self.known, data.sites, self.memory)
@@ -131,7 +131,7 @@ class _Job:
         traces = sigma.gradient(sensitivity) + [scales.get(name, 0) for name in names]
         squares = sigma.quadratic_sensitivity(solved[:1]).spatial
         ranges = RangeProducts(data.sites, names, sigma.covariance, values, sensitivity.spatial, squares)
-        products = ranges.bending() | ranges.reviving(self.span)
+        products = ranges.second_derivative_terms() | ranges.boundary_terms(self.span)
         return Sums(log_determinant, gram, traces, changes, information, products), sigma.variance
 
 
@@ -200,7 +200,7 @@ class TiledEvaluation:
             gradient -= self._changes.trace(axis1=1, axis2=2)
         return gradient * self._per_unit
 
-    def curvature(self) -> Array:
+    def information(self) -> Array:
         """The average information. A difference of terms can dip below zero in a direction that the data hardly
         determine; its size there is still the right order."""
         information = self._sums.information * np.outer(self._per_unit, self._per_unit) / self._scale
@@ -208,9 +208,9 @@ class TiledEvaluation:
         sizes, directions = np.linalg.eigh(information / np.outer(units, units))
         return (directions * np.abs(sizes)) @ directions.T * np.outer(units, units)
 
-    def slopes(self) -> tuple[Array, Array]:
+    def derivatives(self) -> tuple[Array, Array]:
         """The gradient and the curvature."""
-        return self.gradient(), self.curvature()
+        return self.gradient(), self.information()
 
     def ranges(self) -> RangeDerivatives:
         """What else is known here about the spatial ranges."""
@@ -218,7 +218,7 @@ class TiledEvaluation:
         products = {key: pair / [1, self._scale] for key, pair in self._sums.ranges.items()}
         return _SummedRanges(likelihood.data.sites, likelihood.names, products)
 
-    def excess(self) -> None:
+    def hessian_correction(self) -> None:
         """The terms keep no matrices to estimate it from."""
 
     def result(self) -> Totals:
@@ -231,8 +231,8 @@ class TiledEvaluation:
 class _SummedRanges(RangeDerivatives):
     products: dict[Any, Array]
 
-    def bending(self) -> dict[Any, Array]:
+    def second_derivative_terms(self) -> dict[Any, Array]:
         return {key: pair for key, pair in self.products.items() if isinstance(key, str)}
 
-    def reviving(self, span: Span) -> dict[Any, Array]:
+    def boundary_terms(self, span: Spacing) -> dict[Any, Array]:
         return {key: pair for key, pair in self.products.items() if not isinstance(key, str)}

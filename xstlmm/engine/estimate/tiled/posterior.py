@@ -9,18 +9,18 @@ import numpy as np
 from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array, Tick, Values, silent
 from xstlmm.engine.covariance.families import Family
-from xstlmm.engine.estimate.data import ModelData
-from xstlmm.engine.estimate.gls import Gls
-from xstlmm.engine.estimate.posterior import Posterior
+from xstlmm.engine.data import ModelData
 from xstlmm.engine.estimate.tiled.data import Frame, LocalData, Task, TiledData, in_frame, sites_at
 from xstlmm.engine.estimate.tiled.likelihood import TiledLikelihood, Totals, largest_plans, local_plans
+from xstlmm.engine.gls import Gls
 from xstlmm.engine.linalg import inner, whitener
+from xstlmm.engine.posterior import Posterior
 from xstlmm.engine.solvers.base import Solver
 from xstlmm.engine.solvers.planner import Plan
 from xstlmm.errors import ModelError
 
 
-class Patch(Posterior):
+class Neighbourhood(Posterior):
     """An exact posterior on some stations, whose coefficients and their covariance are the whole network's.
 
     That is as if the other stations gave the coefficients a prior. One with fewer data keeps the prior.
@@ -68,13 +68,16 @@ class Patch(Posterior):
         solved[1:] = np.tensordot(root, solved[1:], 1)
         return Gls(whole.coefficients + shift @ whole.root, root @ whole.root, solved, np.nan, np.nan, np.nan)
 
-    def refitted(self, data: ModelData) -> "Patch":
+    def refitted(self, data: ModelData) -> "Neighbourhood":
         assert isinstance(data, LocalData) and self.gls
-        return Patch(self.family, self.values, self.memory, self._whole, data, self._prior)
+        return Neighbourhood(self.family, self.values, self.memory, self._whole, data, self._prior)
 
 
 def _on_patch(
-    build: Callable[[LocalData], Patch], frame: Frame, job: Callable[[Patch], Any], data: ModelData
+    build: Callable[[LocalData], Neighbourhood],
+    frame: Frame,
+    job: Callable[[Neighbourhood], Any],
+    data: ModelData,
 ) -> Any:
     return in_frame(lambda local: job(build(local)), frame, data)
 
@@ -108,7 +111,7 @@ class TiledPosterior(Posterior):
 
     def information(self, names: Sequence[str]) -> Array:
         """The curvature of -2 log likelihood in the named parameters."""
-        return self._evaluate(names).curvature()
+        return self._evaluate(names).information()
 
     def coefficient_changes(self, names: Sequence[str]) -> Array:
         """(k, p, p): the derivatives of the coefficients' covariance, in the basis that makes it the identity."""
@@ -121,33 +124,42 @@ class TiledPosterior(Posterior):
         return TiledPosterior(tiled, self.family, self.values, self.memory)
 
     @property
-    def on_patch(self) -> Callable[[Callable[[Patch], Any], ModelData], Any]:
+    def on_neighbourhood(self) -> Callable[[Callable[[Neighbourhood], Any], ModelData], Any]:
         """Does a job with the patch that some stations' data make. It holds no data itself."""
         return partial(
-            _on_patch, partial(Patch, self.family, self.values, self.memory, self.gls), self.data.frame
+            _on_patch,
+            partial(Neighbourhood, self.family, self.values, self.memory, self.gls),
+            self.data.frame,
         )
 
-    def patch(self, number: int) -> Patch:
+    def neighbourhood(self, number: int) -> Neighbourhood:
         """One patch, here."""
-        return self.on_patch(lambda patch: patch, self.data.at_stations(self.data.tiling.patches[number]))
+        return self.on_neighbourhood(
+            lambda neighbourhood: neighbourhood,
+            self.data.at_stations(self.data.tiling.neighbourhoods[number]),
+        )
 
-    def map(self, jobs: Iterable[tuple[int, Callable[[Patch], Any]]]) -> Iterator[Any]:
+    def map(self, jobs: Iterable[tuple[int, Callable[[Neighbourhood], Any]]]) -> Iterator[Any]:
         """Each job's result with the patch of that number, in order."""
-        on_patch, patches = self.on_patch, self.data.tiling.patches
-        largest = sites_at(self.sites, max(patches, key=len))[0]
+        on_neighbourhood, neighbourhoods = self.on_neighbourhood, self.data.tiling.neighbourhoods
+        largest = sites_at(self.sites, max(neighbourhoods, key=len))[0]
         plan = local_plans(self.family, self.values, largest, self.memory)[0]
         width = max(1, int(self.memory // plan.cost.memory))
         return self.data.runner.map(
-            self.data, (Task(patches[number], partial(on_patch, job)) for number, job in jobs), width
+            self.data,
+            (Task(neighbourhoods[number], partial(on_neighbourhood, job)) for number, job in jobs),
+            width,
         )
 
-    def by_value(self, job_for: Callable[[int], Callable[[Patch], Array]], tick: Tick = silent) -> Array:
+    def by_value(
+        self, job_for: Callable[[int], Callable[[Neighbourhood], Array]], tick: Tick = silent
+    ) -> Array:
         """(..., n), from jobs that give something (..., m) for each value of a patch. Each value's own patch counts."""
         data, tiling, result = self.data, self.data.tiling, None
         for number, found in enumerate(
             self.map((number, job_for(number)) for number in range(len(tiling.cores)))
         ):
-            own = np.nonzero(data.sites.mask[:, tiling.patches[number]])[1] < len(tiling.cores[number])
+            own = np.nonzero(data.sites.mask[:, tiling.neighbourhoods[number]])[1] < len(tiling.cores[number])
             result = np.empty((*found.shape[:-1], data.sites.count)) if result is None else result
             result[..., data.rows_of(tiling.cores[number])] = found[..., own]
             tick(int(own.sum()))

@@ -11,30 +11,32 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from xstlmm.engine.arrays import Array
+from xstlmm.engine.covariance.autoregression import VectorAutoregression
 from xstlmm.engine.covariance.correlations import WHITE, Correlation
-from xstlmm.engine.covariance.transport import Transport
 from xstlmm.engine.linalg import row_dots
-from xstlmm.engine.solvers.base import Cross
+from xstlmm.engine.solvers.base import CrossCovariance
+from xstlmm.engine.solvers.markov.autoregression import AutoregressiveQuantities
 from xstlmm.engine.solvers.markov.recursions import Filter, Step
 from xstlmm.engine.solvers.markov.state import Move, State, loadings, weighted
-from xstlmm.engine.solvers.markov.transported import Transported
 
 _ONE = np.ones((1, 1))
 
 
-class _Shadow:
+class _AugmentedState:
     """The unobserved state of K quantities: r runs of K numbers each.
 
     ``link`` (r, K, n) is Γ. ``explained`` is Λ: (r, r, K, K), or its diagonal (r, r, K).
     """
 
-    def __init__(self, state: State, cross: Cross, full: bool) -> None:
+    def __init__(self, state: State, cross: CrossCovariance, full: bool) -> None:
         self.state, self.full = state, full
         self.fresh = cross.spatial.get(WHITE)
         self.parts = [part for part in state.parts if part.component in cross.spatial]
-        moving = next((part for part in self.parts if isinstance(part.component, Transport)), None)
+        moving = next((part for part in self.parts if isinstance(part.component, VectorAutoregression)), None)
         self.parts = [part for part in self.parts if part is not moving]
-        self.transported = moving and Transported(state, moving, cross.spatial[moving.component])
+        self.autoregressive = moving and AutoregressiveQuantities(
+            state, moving, cross.spatial[moving.component]
+        )
         self.spatial = {part.component: cross.spatial[part.component][:, : part.width] for part in self.parts}
         starts = np.cumsum([0] + [part.model.order for part in self.parts])
         self.runs = {part.component: slice(starts[i], starts[i + 1]) for i, part in enumerate(self.parts)}
@@ -77,8 +79,8 @@ class _Shadow:
     def absorb(self, step: Step) -> Array:
         """Take in one time's reports. Returns the runs' covariance (r, K, k) with its white innovations."""
         self.advance(self.link, self.explained, step.move)
-        if self.transported:
-            self.transported.absorb(step)
+        if self.autoregressive:
+            self.autoregressive.absorb(step)
         runs, count, size = self.link.shape
         seen = (
             self.state.observe(self.link.reshape(runs * count, size), step.stations, step.time) @ step.white.T
@@ -108,18 +110,18 @@ class _Shadow:
                 fresh = fresh @ step.white.T
                 link -= fresh @ step.update
                 explained += self.product(fresh + seen, fresh) + self.product(fresh, seen)
-        if self.transported:
+        if self.autoregressive:
             explained = explained.copy()
-            link = self.transported.add(link, explained, move, chosen)
+            link = self.autoregressive.add(link, explained, move, chosen)
         return link, explained
 
 
 def sweep(
-    filtered: Filter, known: Array, cross: Cross, times: Array, wanted: Array | None, memory: float
+    filtered: Filter, known: Array, cross: CrossCovariance, times: Array, wanted: Array | None, memory: float
 ) -> Iterator[Array]:
     """``c' Σ⁻¹ c`` at the increasing times: whole, or its diagonal where ``wanted``. ``known`` are the data's times."""
-    state, shadow = filtered.state, _Shadow(filtered.state, cross, wanted is None)
-    weights = loadings([part.component for part in shadow.parts], times)
+    state, augmented = filtered.state, _AugmentedState(filtered.state, cross, wanted is None)
+    weights = loadings([part.component for part in augmented.parts], times)
     following = np.searchsorted(known, times, side="right")
     informations = filtered.informations(np.unique(following[following < len(known)]), memory)
     steps, absorbed, last, information = filtered.steps(), 0, None, None
@@ -128,14 +130,14 @@ def sweep(
             information = next(informations) if upcoming < len(known) else None
         for _ in range(upcoming - absorbed):
             step = next(steps)
-            last = step, shadow.absorb(step)
+            last = step, augmented.absorb(step)
         absorbed = upcoming
         lag = time - float(known[absorbed - 1]) if absorbed else 0.0
         move = state.passage(float(known[absorbed - 1]), time) if lag else None
-        link, explained = shadow.read(
+        link, explained = augmented.read(
             move, weights[index], slice(None) if wanted is None else wanted[index], None if lag else last
         )
         if information is not None:
             state.passage(time, float(known[absorbed])).columns(link)
-            explained += shadow.product(link @ information, link)
+            explained += augmented.product(link @ information, link)
         yield explained

@@ -11,7 +11,7 @@ from xstlmm.engine.covariance.matrix import CovarianceMatrix, Sensitivity
 from xstlmm.engine.covariance.statespace import state_order
 from xstlmm.engine.covariance.terms import Covariance
 from xstlmm.engine.sites import Sites
-from xstlmm.engine.solvers.base import FLOP, Cost, Cross, Solver
+from xstlmm.engine.solvers.base import FLOP, Cost, CrossCovariance, Solver
 from xstlmm.engine.solvers.markov.adjoint import adjoint
 from xstlmm.engine.solvers.markov.forms import sweep
 from xstlmm.engine.solvers.markov.recursions import Filter, segment_length, step_bytes, still_reporting
@@ -56,7 +56,7 @@ class MarkovSolver(Solver):
         Part.WHITE: 1,
         Part.LOW_RANK: np.inf,
         Part.MARKOV: np.inf,
-        Part.TRANSPORT: 1,
+        Part.VECTOR_AUTOREGRESSION: 1,
         Part.CELL_NOISE: 1,
     }
 
@@ -106,16 +106,16 @@ class MarkovSolver(Solver):
 
     def solve(self, columns: Array) -> Array:
         innovations, result, count = self._innovations(columns), np.zeros(columns.shape), len(columns)
-        ordered, pull = result[:, :: self._order], np.zeros((count, self._filter.last_state.size))
+        ordered, score = result[:, :: self._order], np.zeros((count, self._filter.last_state.size))
         for step in self._filter.steps(back=True):
             now = np.zeros((count, step.state.stations))
             now[:, step.local] = ordered[:, step.time, step.stations] = (
-                innovations.pop() - pull @ step.update.T
+                innovations.pop() - score @ step.update.T
             ) @ step.white
-            step.state.spread(pull, now, step.time)
-            step.move.columns(pull, back=True)
+            step.state.spread(score, now, step.time)
+            step.move.columns(score, back=True)
             if step.shrinking:
-                pull = step.shrinking.widen(pull, np.arange(count), count)
+                score = step.shrinking.widen(score, np.arange(count), count)
         return result
 
     def sensitivity(self) -> Sensitivity:
@@ -130,13 +130,13 @@ class MarkovSolver(Solver):
         found = [block.diagonal().copy() for _, block in self.time_blocks()]
         return np.concatenate(found[:: -self._order])
 
-    def _sweep(self, cross: Cross, times: Array, wanted: Array | None) -> Iterator[Array]:
+    def _sweep(self, cross: CrossCovariance, times: Array, wanted: Array | None) -> Iterator[Array]:
         return sweep(self._filter, self.sigma.sites.times, cross, times, wanted, min(self.memory / 8, 3e8))
 
-    def forms(self, cross: Cross, times: Array) -> Iterator[Array]:
+    def quadratic_forms(self, cross: CrossCovariance, times: Array) -> Iterator[Array]:
         return self._sweep(cross, times, None)
 
-    def diagonals(self, cross: Cross, times: Array, wanted: Array) -> Iterator[Array]:
+    def diagonals(self, cross: CrossCovariance, times: Array, wanted: Array) -> Iterator[Array]:
         return self._sweep(cross, times, wanted)
 
     def _station_block(self, station: int) -> Array:
@@ -149,6 +149,6 @@ class MarkovSolver(Solver):
         return np.concatenate(rows)
 
     def station_blocks(self) -> Iterator[Array]:
-        if self.sigma.covariance.transport:
+        if self.sigma.covariance.autoregression:
             return map(self._station_block, range(len(self.sigma.sites.places)))
         return station_blocks(self._filter, self.sigma.sites, self.memory / 3)

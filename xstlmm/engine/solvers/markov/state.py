@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xstlmm.engine.arrays import Array
-from xstlmm.engine.covariance.correlations import WHITE, Correlation, Profile
+from xstlmm.engine.covariance.autoregression import VectorAutoregression
+from xstlmm.engine.covariance.correlations import WHITE, Correlation, RankOne
 from xstlmm.engine.covariance.matrix import CovarianceMatrix
 from xstlmm.engine.covariance.statespace import StateSpace, state_space
-from xstlmm.engine.covariance.transport import Transport
 
 _STILL = StateSpace(0.0, np.zeros((1, 1)), 0.0, np.ones((1, 1)), {})
 
 
-class Block(NamedTuple):
+class StateBlock(NamedTuple):
     """One component's share of the state: ``model.order`` runs of ``width`` numbers, the first run observed.
 
     Its stationary covariance is ``model.stationary ⊗ spatial``. A ``shared`` component has a width of one.
@@ -56,7 +56,7 @@ class Move(NamedTuple):
     """
 
     lag: float
-    steps: list[tuple[Block, Array, Array]]
+    steps: list[tuple[StateBlock, Array, Array]]
 
     def rows(self, matrix: Array, *, back: bool = False) -> None:
         """``matrix ← M matrix``, or ``M' matrix`` when going back."""
@@ -67,7 +67,7 @@ class Move(NamedTuple):
         """``matrix ← matrix M'``, or ``matrix M`` when going back."""
         for part, step, _ in self.steps:
             columns = matrix[..., part.span]
-            if isinstance(part.component, Transport):
+            if isinstance(part.component, VectorAutoregression):
                 columns[:] = columns @ (step if back else step.T)
             elif len(step) == 1:
                 columns *= step[0, 0]
@@ -83,7 +83,7 @@ def weighted(weight: float, values: Array) -> Array:
 
 def loadings(components: list[Correlation], times: Array) -> list[list[float]]:
     """For each time, what each component's state is multiplied by: its profile, or one."""
-    columns = [k.at(times) if isinstance(k, Profile) else np.ones(len(times)) for k in components]
+    columns = [k.at(times) if isinstance(k, RankOne) else np.ones(len(times)) for k in components]
     return np.reshape(columns, (len(components), len(times))).T.tolist()
 
 
@@ -95,10 +95,10 @@ class State:
 
     def __init__(self, sigma: CovarianceMatrix, active: Array, times: Array) -> None:
         self.active, self.stations = active, len(active)
-        self.parts: list[Block] = []
+        self.parts: list[StateBlock] = []
         self.size = 0
         # Several effects of low rank come last, where one product serves them all.
-        together = [k for k in sigma.spatial if isinstance(k, Profile) and not sigma.covariance.is_shared(k)]
+        together = [k for k in sigma.spatial if isinstance(k, RankOne) and not sigma.covariance.is_shared(k)]
         together = together if len(together) > 1 else []
         alone = [component for component in sigma.spatial if component not in (WHITE, *together)]
         for component in alone + together:
@@ -107,22 +107,26 @@ class State:
             width = 1 if shared else self.stations
             span = slice(self.size, self.size + model.order * width)
             spatial = sigma.spatial[component][np.ix_(active[:width], active[:width])]
-            self.parts.append(Block(component, model, spatial, width, span, shared))
+            self.parts.append(StateBlock(component, model, spatial, width, span, shared))
             self.size = span.stop
-        self.moving = [part for part in self.parts if not isinstance(part.component, Profile)]
+        self.moving = [part for part in self.parts if not isinstance(part.component, RankOne)]
         self._alone = [(part.observed, part.shared) for part in self.parts[: len(alone)]]
         self._loadings, self._weights = loadings(alone, times), np.array(loadings([*together], times))
         self._together = slice(self.size - len(together) * self.stations, self.size) if together else None
         self._moves: dict[tuple[float, int], Move] = {}
-        self._transport, self._places = sigma.covariance.transport, sigma.sites.places
+        self._autoregression, self._places = sigma.covariance.autoregression, sigma.sites.places
 
     def move(self, lag: float) -> Move:
         """The transition over a lag."""
-        return self._move(lag, round(lag / self._transport.step) if self._transport else 0)
+        return self._move(lag, round(lag / self._autoregression.step) if self._autoregression else 0)
 
     def passage(self, start: float, end: float) -> Move:
         """The transition between two times, which may lie off a transport's steps."""
-        count = int(self._transport.index(end) - self._transport.index(start)) if self._transport else 0
+        count = (
+            int(self._autoregression.index(end) - self._autoregression.index(start))
+            if self._autoregression
+            else 0
+        )
         return self._move(end - start, count)
 
     def _move(self, lag: float, count: int) -> Move:
@@ -130,8 +134,8 @@ class State:
             self._moves[lag, count] = Move(lag, [self._step(part, lag, count) for part in self.moving])
         return self._moves[lag, count]
 
-    def _step(self, part: Block, lag: float, count: int) -> tuple[Block, Array, Array]:
-        if isinstance(part.component, Transport):
+    def _step(self, part: StateBlock, lag: float, count: int) -> tuple[StateBlock, Array, Array]:
+        if isinstance(part.component, VectorAutoregression):
             step = part.component.over(count, self._places)
             return part, step, part.spatial - step @ part.spatial @ step.T
         step = part.model.transition(np.array(lag))
@@ -149,7 +153,7 @@ class State:
         move.rows(covariance)
         move.columns(covariance)
         for part, _, noise in move.steps:
-            if isinstance(part.component, Transport):
+            if isinstance(part.component, VectorAutoregression):
                 covariance[part.span, part.span] += noise
             else:
                 part.runs(covariance)[:] += noise[:, None, :, None] * part.spatial[:, None]

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from xstlmm.engine.arrays import Array
-from xstlmm.engine.solvers.sequential.sweep import EFFECTS, INCOMING, OUTGOING, Block, Sweep, signed
+from xstlmm.engine.solvers.sequential.sweep import EFFECTS, INCOMING, OUTGOING, Sweep, TimeBlock, signed
 
 
 class Derivatives(NamedTuple):
@@ -22,7 +22,7 @@ class Derivatives(NamedTuple):
     solved: Array
 
 
-def _step_back(block: Block, state: Array, by_state: Array, spare: Array, by_rows: Array) -> Array:
+def _step_back(block: TimeBlock, state: Array, by_state: Array, spare: Array, by_rows: Array) -> Array:
     """Move the derivative by the state to before a block, and fill in half of those by its -P, Q and X.
 
     Returns the derivative by its matrix, which is the covariance of its gaps given the data. ``by_state`` is by the

@@ -6,7 +6,7 @@ from xstlmm.engine.arrays import Array
 from xstlmm.engine.covariance.correlations import decayed, renewed
 
 
-class Bridges:
+class OrnsteinUhlenbeckBridge:
     """Only the full times next before and next after count. ``thin`` is (T,), and the series' ``rates`` are (J,).
 
     They were zero at the time ``since``.

@@ -52,7 +52,7 @@ class Passage(NamedTuple):
         return later
 
 
-class Hindsight(NamedTuple):
+class SmootherAdjoints(NamedTuple):
     """The log determinant's derivatives at one span: by its information, which for the incoming effects is their
     covariance given all data; by the C before it; and half of that by the last block of its passage's reach."""
 
@@ -129,17 +129,17 @@ class Chain:
             solved.append(rest)
             for passage in self.passages[index : index + 1]:
                 mean = passage.onto(passage.update.T @ error + passage.reach @ rest, mean)
-        pull = np.empty(0)
+        score = np.empty(0)
         for index, link in reversed(list(enumerate(self.links))):
-            onward, later = self.passages[index : index + 1], pull
+            onward, later = self.passages[index : index + 1], score
             for passage in onward:
                 errors[index] -= passage.update @ later
             solved[index] += link.white.T @ errors[index]
             found[index][link.incoming] += link.prior @ solved[index][link.incoming]
-            pull = self._placed(index, solved[index][link.incoming])
+            score = self._placed(index, solved[index][link.incoming])
             for kept, decay, reach, _, _ in onward:
                 found[index] += reach.T @ later
-                pull[kept] += decay * later[: len(kept)]
+                score[kept] += decay * later[: len(kept)]
         return found, solved
 
     def effects(self, coupled: Sequence[Array]) -> list[Array]:
@@ -157,10 +157,10 @@ class Chain:
         return list(map(np.add, found, self._smooth(missed)[0]))
 
     @cached_property
-    def hindsight(self) -> list[Hindsight]:
+    def smoother_adjoints(self) -> list[SmootherAdjoints]:
         """For each span, from one pass back along the chain."""
         last = self._placed(len(self.passages), self.links[-1].white.T)
-        found = [Hindsight(self.links[-1].spread(), last @ last.T, np.empty(0))]
+        found = [SmootherAdjoints(self.links[-1].spread(), last @ last.T, np.empty(0))]
         for index, (kept, decay, reach, update, _) in reversed(list(enumerate(self.passages))):
             link, later, live = self.links[index], found[-1].by_carried, self.live[index + 1]
             moved = reach - update.T @ link.update
@@ -172,7 +172,7 @@ class Chain:
             by_carried = half + half.T
             by_carried[np.ix_(kept, kept)] += decay * decay.T * later[: len(kept), : len(kept)]
             by_reach = -ahead[-len(live) :] @ link.white[:, link.incoming.stop :]
-            found.append(Hindsight((spread + spread.T) / 2, by_carried, by_reach))
+            found.append(SmootherAdjoints((spread + spread.T) / 2, by_carried, by_reach))
         return found[::-1]
 
     def derivatives(self) -> tuple[list[Array], Array, Array]:
@@ -180,8 +180,12 @@ class Chain:
         size = len(self._stationary)
         by_stationary, by_rates = np.zeros((size, size)), np.zeros(size)
         for index, passage in enumerate(self.passages):
-            member, live, by_reach = self.members[index], self.live[index + 1], self.hindsight[index].by_reach
-            later, both = self.hindsight[index + 1].by_carried[-len(live) :], np.ix_(live, live)
+            member, live, by_reach = (
+                self.members[index],
+                self.live[index + 1],
+                self.smoother_adjoints[index].by_reach,
+            )
+            later, both = self.smoother_adjoints[index + 1].by_carried[-len(live) :], np.ix_(live, live)
             by_new, (share, slope) = later[:, -len(live) :], renewed(self._rates[live], member.lag)
             by_stationary[np.ix_(live, member.rows)] += by_reach @ member.basis.T
             by_stationary[both] += share * by_new / 2
@@ -192,5 +196,5 @@ class Chain:
                     2 * member.lag * (row_dots(later, passage.inherited) - row_dots(by_reach, onward))
                 )
         blocks = [slice(first, first + size) for first in range(0, self._steady * size, size)]
-        by_priors = [self.hindsight[0].by_carried[own, own] for own in blocks]
+        by_priors = [self.smoother_adjoints[0].by_carried[own, own] for own in blocks]
         return by_priors, by_stationary + by_stationary.T, by_rates

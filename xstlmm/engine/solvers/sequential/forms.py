@@ -14,9 +14,9 @@ import numpy as np
 from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array, blocks
 from xstlmm.engine.linalg import row_dots
-from xstlmm.engine.solvers.sequential.shadow import Coupling
-from xstlmm.engine.solvers.sequential.sweep import FEW_MODES, INCOMING, OUTGOING, Block, Sweep, signed
+from xstlmm.engine.solvers.sequential.sweep import FEW_MODES, INCOMING, OUTGOING, Sweep, TimeBlock, signed
 from xstlmm.engine.solvers.sequential.system import System
+from xstlmm.engine.solvers.sequential.variance_correction import Coupling
 from xstlmm.engine.threads import side_by_side
 
 _CELLS = 30_000
@@ -29,14 +29,14 @@ class Surroundings(NamedTuple):
     """The predicted ``times`` in a block, its gaps' w and Q, the state before it and the information after it."""
 
     times: range
-    block: Block
+    block: TimeBlock
     w: Array
     Q: Array
     state: Array
     information: Array
 
 
-def _gathered(block: Block, information: Array) -> Array:
+def _gathered(block: TimeBlock, information: Array) -> Array:
     """The information (J, J + q) before a block, from that after it.
 
     A signal s in the state has the square ``s' information[:, :J] s`` in the later gaps' whitened terms, and its
@@ -55,7 +55,7 @@ def _gathered(block: Block, information: Array) -> Array:
     return np.subtract(information, change, out=change)
 
 
-def _informations(found: list[Block], known: list[Array]) -> list[Array]:
+def _informations(found: list[TimeBlock], known: list[Array]) -> list[Array]:
     """The information after each of a segment's blocks, given that after the last few."""
     known = known[::-1]
     for block in found[len(found) - len(known) : 0 : -1]:
@@ -133,7 +133,7 @@ class Quantities:
     def _each(self, job: Callable[[Any], Array], items: Sequence[Any]) -> Iterator[Array]:
         return side_by_side(job, items) if self.system.sweep.size >= _WIDE else map(job, items)
 
-    def forms(self, ends: list[list[Array]]) -> Iterator[Array]:
+    def quadratic_forms(self, ends: list[list[Array]]) -> Iterator[Array]:
         """``c' Σ⁻¹ c`` at each time."""
         steady = np.ascontiguousarray(self.coupling.steady)
 

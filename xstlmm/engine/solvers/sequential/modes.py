@@ -20,7 +20,7 @@ from scipy.linalg import lapack
 from xstlmm.engine.arrays import Array
 from xstlmm.engine.covariance.correlations import decayed, renewed
 from xstlmm.engine.linalg import SingularCovarianceError, row_dots
-from xstlmm.engine.solvers.sequential.bridges import Bridges
+from xstlmm.engine.solvers.sequential.bridges import OrnsteinUhlenbeckBridge
 
 _NEGLIGIBLE = 1e-17
 """α and a are held at this or more, which changes no digit of V⁻¹ and lets both be divided by."""
@@ -77,7 +77,7 @@ class Modes:
         self.full: Array | slice = np.flatnonzero(~thin) if len(self.thin) else slice(None)
         self.nu, self.alpha = nu, alpha = fresh[:, None], np.maximum(1 - fresh[:, None], _NEGLIGIBLE)
         self.phi, self._renewal = phi, renewal = _steps(rates, times, since)
-        self._bridges = Bridges(times, thin, rates, since) if len(self.thin) else None
+        self._bridges = OrnsteinUhlenbeckBridge(times, thin, rates, since) if len(self.thin) else None
         # Differencing with φ makes V tridiagonal. Its pivots are F, which one pass of the filter then polishes.
         own_phi, own_renewal = _steps(rates, times[self.full], since) if self._bridges else (phi, renewal)
         diagonal = alpha * own_renewal + nu * (2 - own_renewal)

@@ -9,19 +9,19 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from xstlmm.engine.arrays import Array, Values
-from xstlmm.engine.covariance.correlations import WHITE, Profile
+from xstlmm.engine.covariance.correlations import WHITE, RankOne
 from xstlmm.engine.covariance.matrix import CovarianceMatrix, Sensitivity
 from xstlmm.engine.covariance.statespace import state_space
 from xstlmm.engine.covariance.terms import Covariance
 from xstlmm.engine.sites import Sites
-from xstlmm.engine.solvers.base import Cost, Cross, Solver
+from xstlmm.engine.solvers.base import Cost, CrossCovariance, Solver
 from xstlmm.engine.solvers.markov.solver import MarkovSolver
 from xstlmm.engine.solvers.parts import Part, assign
 from xstlmm.engine.solvers.sequential.chain import Chain, Member
 from xstlmm.engine.solvers.sequential.forms import Quantities
 from xstlmm.engine.solvers.sequential.layout import Layout
-from xstlmm.engine.solvers.sequential.shadow import couplings
 from xstlmm.engine.solvers.sequential.span import Components, Span, Started
+from xstlmm.engine.solvers.sequential.variance_correction import couplings
 from xstlmm.engine.threads import cores, side_by_side
 
 _Result = TypeVar("_Result")
@@ -62,7 +62,7 @@ class SequentialSolver(Solver):
         series += [k for k in parts if parts[k] is Part.SHARED_EXPONENTIAL]
         self._components = components = Components(
             {k: model for k in series if (model := state_space(k, sigma.values))},
-            [k for k in parts if isinstance(k, Profile)],
+            [k for k in parts if isinstance(k, RankOne)],
         )
         self._layout = layout = self.layout(sigma.covariance, sigma.values, sites, memory)
         kept = [layout.share * size.block_bytes for size in layout.sizes]
@@ -122,7 +122,9 @@ class SequentialSolver(Solver):
         found = Sensitivity({k: matrix[:size, :size] for k, matrix in whole.items()})
         found.spatial |= {k: np.zeros((size, size)) for k in (WHITE, *shared)}
         components.by_parameters(by_rates, self.sigma.names, found)
-        parts = self._each(Span.sensitivity, self._spans, [each.spread for each in self._chain.hindsight])
+        parts = self._each(
+            Span.sensitivity, self._spans, [each.spread for each in self._chain.smoother_adjoints]
+        )
         for stations, part in zip(self._layout.stations, parts, strict=True):
             own = np.ix_(stations, stations) if len(stations) < size else np.s_[:, :]
             for k in (field, WHITE):
@@ -134,7 +136,7 @@ class SequentialSolver(Solver):
         return found
 
     def _quantities(
-        self, cross: Cross, times: Array, *, full: bool
+        self, cross: CrossCovariance, times: Array, *, full: bool
     ) -> Iterator[tuple[Span, Quantities, slice]]:
         """Each span that some of the increasing times fall to, with these."""
         components, spans = self._components, self._spans
@@ -161,11 +163,11 @@ class SequentialSolver(Solver):
             if part.stop > part.start:
                 yield span, span.quantities(times[part], state[:, own], noise[:, own], coupling), part
 
-    def forms(self, cross: Cross, times: Array) -> Iterator[Array]:
+    def quadratic_forms(self, cross: CrossCovariance, times: Array) -> Iterator[Array]:
         for span, quantities, _ in self._quantities(cross, times, full=True):
-            yield from quantities.forms(span.checkpoints)
+            yield from quantities.quadratic_forms(span.checkpoints)
 
-    def diagonals(self, cross: Cross, times: Array, wanted: Array) -> Iterator[Array]:
+    def diagonals(self, cross: CrossCovariance, times: Array, wanted: Array) -> Iterator[Array]:
         for span, quantities, part in self._quantities(cross, times, full=False):
             yield from quantities.diagonals(span.checkpoints, wanted[part])
 

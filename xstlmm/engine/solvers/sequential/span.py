@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 
 from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array
-from xstlmm.engine.covariance.correlations import WHITE, Correlation, Profile, decayed, renewed
+from xstlmm.engine.covariance.correlations import WHITE, Correlation, RankOne, decayed, renewed
 from xstlmm.engine.covariance.matrix import CovarianceMatrix, Sensitivity
 from xstlmm.engine.covariance.statespace import StateSpace
 from xstlmm.engine.linalg import diagonalise_pair, inner, require_regular, row_dots
@@ -20,9 +20,9 @@ from xstlmm.engine.solvers.sequential.forms import Quantities, checkpoints
 from xstlmm.engine.solvers.sequential.gaps import Gaps, thin_times
 from xstlmm.engine.solvers.sequential.link import Evidence
 from xstlmm.engine.solvers.sequential.modes import Modes
-from xstlmm.engine.solvers.sequential.shadow import Coupling
 from xstlmm.engine.solvers.sequential.sweep import signed
 from xstlmm.engine.solvers.sequential.system import System, combined
+from xstlmm.engine.solvers.sequential.variance_correction import Coupling
 
 _TIE = 3e-9
 """The derivatives divide by the eigenvalues and by their differences. If one of those, times the number of modes that
@@ -33,7 +33,7 @@ class Components(NamedTuple):
     """The ``series`` with their models: the field, and then any time effects. And the effects of low rank."""
 
     series: dict[Correlation, StateSpace]
-    profiles: list[Profile]
+    profiles: list[RankOne]
 
     def rates(self, stations: int) -> Array:
         """How fast each station's field decays, and then each time effect."""

@@ -33,7 +33,7 @@ def signed(signs: Array | None, rows: Array) -> Array:
     return rows if signs is None else signs * rows
 
 
-class Block(NamedTuple):
+class TimeBlock(NamedTuple):
     """A run of times, its gaps among all, and its factors. ``earlier`` says which of two gaps' times is the earlier,
     unless all have one time. The ``state`` before it is kept if the modes are few."""
 
@@ -78,7 +78,7 @@ class Sweep:
 
         self.log_determinant, self.precision, self.explained = 0.0, 0.0, np.zeros((effects, effects))
         self._states = np.empty((len(self.segments), self.size, self.width))
-        self._kept: list[list[Block] | None] = []
+        self._kept: list[list[TimeBlock] | None] = []
         self.signs = np.ones((len(gaps), 1)) if len(modes.thin) else None
         state, spare = np.zeros((2, self.size, self.width))
         for index in range(len(self.segments)):
@@ -102,7 +102,7 @@ class Sweep:
         w, time = self.gaps.vectors.take(self.gaps.station[gaps], axis=0), self.gaps.time[gaps]
         return w, self.d.take(time, axis=0), self.factors.take(time, axis=0)
 
-    def _factorise(self, segment: int, state: Array, spare: Array) -> tuple[list[Block], Array, Array]:
+    def _factorise(self, segment: int, state: Array, spare: Array) -> tuple[list[TimeBlock], Array, Array]:
         """A segment's blocks, and their gains and pivots together. The state moves to its end."""
         whole, size = self.gaps.during(self.span(segment)), self.size
         w, weighted, rows = self.rows(whole)
@@ -128,7 +128,7 @@ class Sweep:
                 carried *= fade
             np.matmul(root, carried, out=gain)
             before = state.copy() if size <= FEW_MODES else None
-            found.append(Block(times, gaps, earlier, fade, P, root, gain, signs, before))
+            found.append(TimeBlock(times, gaps, earlier, fade, P, root, gain, signs, before))
             self._advance(found[-1], state, state, spare)
         if not (np.isfinite(pivots) & (pivots > 0)).all():
             raise SingularCovarianceError
@@ -149,14 +149,14 @@ class Sweep:
         pivots[:], self.signs[gaps.stop - count : gaps.stop] = root.diagonal(), -1
         return root.take(order.argsort(), axis=1), self.signs[gaps]
 
-    def _advance(self, block: Block, state: Array, result: Array, spare: Array) -> None:
+    def _advance(self, block: TimeBlock, state: Array, result: Array, spare: Array) -> None:
         if block.fade is not None:
             state = np.multiply(state, block.fade, out=result)
             state *= block.fade[: self.size, None]
         np.matmul(signed(block.signs, block.gain[:, : self.size]).T, block.gain, out=spare)
         np.add(state, spare, out=result)
 
-    def blocks(self, segment: int) -> list[Block]:
+    def blocks(self, segment: int) -> list[TimeBlock]:
         """Those of a segment."""
         return self._kept[segment] or self._factorise(segment, *self._states[[segment, segment]])[0]
 
@@ -164,7 +164,7 @@ class Sweep:
         """An array that serves `states` for any segment."""
         return np.empty((len(self.segments[0]), self.size, self.width))
 
-    def states(self, segment: int, found: list[Block], room: Array) -> list[Array]:
+    def states(self, segment: int, found: list[TimeBlock], room: Array) -> list[Array]:
         """The state before each of a segment's blocks."""
         if kept := [block.state for block in found if block.state is not None]:
             return kept
@@ -173,7 +173,7 @@ class Sweep:
             self._advance(block, state, following, room[0])
         return states
 
-    def _in_order(self, order: int) -> Iterator[Block]:
+    def _in_order(self, order: int) -> Iterator[TimeBlock]:
         for segment in range(len(self.segments))[::order]:
             yield from self.blocks(segment)[::order]
 

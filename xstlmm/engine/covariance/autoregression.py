@@ -1,0 +1,134 @@
+"""A field in which one station's past informs another's present."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from xstlmm.engine.arrays import Array, Values
+from xstlmm.engine.covariance.correlations import Correlation
+from xstlmm.engine.covariance.learned import Learned, rows_among
+from xstlmm.engine.linalg import row_dots, square_root
+from xstlmm.engine.sites import Pairs, Places, Sites
+
+
+@dataclass(frozen=True, eq=False)
+class VectorAutoregression(Correlation):
+    """At the ``kernel``'s stations the field follows ``x_(k+1) = F x_k + noise``, with the stationary covariance P.
+
+    Any other place is ``w' x``, by the kriging weights w, plus a remainder that keeps the share φ, the ``memory``,
+    over a step. So k steps apart the covariance is ``φ^k kernel`` and the *excess* ``w' (F^k - φ^k) P w``. As a
+    correlation this is only the φ^k; whoever uses it adds the excess. A time between steps counts as the nearest.
+    """
+
+    kernel: Learned
+    transition: Array
+    memory: float
+    origin: float
+    step: float
+
+    def index(self, times: Array | float) -> Array:
+        """The steps from the origin."""
+        return np.floor((np.asarray(times) - self.origin) / self.step + 0.5).astype(int)
+
+    def __call__(self, h: Array, values: Values) -> Array:
+        return self.memory ** (h / self.step)
+
+    def between(self, first: Array, second: Array, values: Values) -> Array:
+        return self.memory ** np.abs(self.index(first) - self.index(second))
+
+    @cached_property
+    def stationary(self) -> Array:
+        """P."""
+        return self.kernel(Pairs(self.kernel.stations, self.kernel.stations), {})
+
+    @property
+    def remainder(self) -> Learned:
+        """The kernel of what the stations leave: zero at the stations themselves."""
+        return replace(self.kernel, departure=-self.kernel.inverse)
+
+    def power(self, count: int) -> Array:
+        """F^k."""
+        return self.transition if count == 1 else np.linalg.matrix_power(self.transition, count)
+
+    def over(self, count: int, places: Places) -> Array:
+        """The transition over k steps of the field at some places, among which are all the stations."""
+        found, stations = self.memory**count * np.eye(len(places)), self.kernel.stations
+        change = self.power(count) - self.memory**count * np.eye(len(stations))
+        found[:, rows_among(places, stations)] += self.kernel.weights(places) @ change
+        return found
+
+    def excess(self, pairs: Pairs, first: Array, second: Array) -> Array | float:
+        """The excess, with the pairs and their first and second times broadcast together."""
+        ahead = self.index(first) - self.index(second)
+        if pairs.ends is None or not ahead.any():
+            return 0.0
+        near, far = (self.kernel.weights(pairs.ends[0] if end is None else end) for end in pairs.ends)
+        lags, which = np.unique(ahead, return_inverse=True)
+        table = np.empty((len(lags), *pairs.same.shape))
+        moved, reached = self.stationary, 0
+        for row in np.argsort(np.abs(lags)):
+            count = abs(int(lags[row]))
+            moved, reached = self.power(count - reached) @ moved, count
+            middle = (moved if lags[row] > 0 else moved.T) - self.memory**count * self.stationary
+            table[row] = row_dots(near @ middle, far) if pairs.ends[1] is None else near @ middle @ far.T
+        return table[(which.reshape(ahead.shape), *np.indices(pairs.same.shape, sparse=True))]
+
+    def _filtered(
+        self, columns: Array, times: Array, targets: Array, step: Array, first: Array | None
+    ) -> Array:
+        """``Σ_u C(t, u) columns_u`` from (c, T, S) to (c, M, S), where C is ``step^k first`` k steps ahead.
+
+        Without ``first``, the step is a number and C its powers.
+        """
+        steps, where = np.unique(self.index(np.concatenate([times, targets])), return_inverse=True)
+        source = np.zeros((len(steps), len(columns), columns.shape[2]))
+        np.add.at(source, where[: len(times)], columns.swapaxes(0, 1))
+        counts = np.diff(steps).tolist()
+        powers = {k: step**k if first is None else np.linalg.matrix_power(step, k) for k in set(counts)}
+        past, future = source.copy() if first is None else source @ first, source.copy()
+        for index, (count, back) in enumerate(zip(counts, counts[::-1], strict=True)):
+            past[index + 1] += np.dot(past[index], powers[count].T)
+            future[-index - 2] += np.dot(future[-index - 1], powers[back])
+        future -= source
+        return (past + (future if first is None else future @ first))[where[len(times) :]].swapaxes(0, 1)
+
+    def spread(self, columns: Array, times: Array, targets: Array) -> Array:
+        """The stations' excess between target times and times, multiplied by columns: from (c, T, S) to (c, M, S)."""
+        plain = self._filtered(columns, times, targets, np.array(self.memory), None)
+        return (
+            self._filtered(columns, times, targets, self.transition, self.stationary)
+            - plain @ self.stationary
+        )
+
+    def with_data(self, loadings: Array, times: Array, sites: Sites) -> Array:
+        """The excess (c, T, S) between the sites and sums of the stations' states with ``loadings`` (c, M, S)."""
+        return self.spread(loadings, times, sites.times) @ self.kernel.weights(sites.places).T
+
+    def in_time(self, columns: Array, sites: Sites, targets: Array) -> Array:
+        """(c, M, S), which any place's kernel with the sites turns into its covariance with the columns."""
+        found = self._filtered(columns, sites.times, targets, np.array(self.memory), None)
+        excess = self.spread(columns @ self.kernel.weights(sites.places), sites.times, targets)
+        found[..., rows_among(sites.places, self.kernel.stations)] += excess @ np.linalg.inv(self.stationary)
+        return found
+
+    def draw(self, times: Array, draws: int, rng: np.random.Generator, order: Array | None = None) -> Array:
+        """x (draws, M, S) at increasing times. The stations take their random numbers in any given ``order``."""
+
+        def root(matrix: Array) -> Array:
+            return (
+                square_root(matrix)
+                if order is None
+                else square_root(matrix[np.ix_(order, order)])[np.argsort(order)]
+            )
+
+        counts, size = np.diff(self.index(times)).tolist(), len(self.transition)
+        powers = {count: self.power(count) for count in set(counts)}
+        noises = {k: self.stationary - power @ self.stationary @ power.T for k, power in powers.items()}
+        roots = {count: root(noise) for count, noise in noises.items()}
+        first, found = root(self.stationary), np.empty((draws, len(times), size))
+        found[:, 0] = rng.standard_normal((draws, first.shape[1])) @ first.T
+        for index, count in enumerate(counts):
+            fresh = rng.standard_normal((draws, roots[count].shape[1])) @ roots[count].T
+            found[:, index + 1] = found[:, index] @ powers[count].T + fresh
+        return found

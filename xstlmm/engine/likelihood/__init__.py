@@ -1,0 +1,1 @@
+"""The REML and ML objectives with their derivatives, for any data source, observation model and partition."""

@@ -1,0 +1,1 @@
+"""Estimating the covariance parameters: the Newton search, its starts, and weighted least squares."""

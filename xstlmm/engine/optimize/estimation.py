@@ -1,0 +1,191 @@
+"""Estimating the covariance parameters: which searches are run, from where, and which result is kept."""
+
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import numpy as np
+
+from xstlmm.engine import thresholds
+from xstlmm.engine.arrays import Array, Values
+from xstlmm.engine.covariance.arma import NonStationaryError
+from xstlmm.engine.covariance.families import CovarianceSpec
+from xstlmm.engine.covariance.kernels import RATIO
+from xstlmm.engine.covariance.parameters import Kind
+from xstlmm.engine.likelihood.objective import Likelihood
+from xstlmm.engine.linalg import SingularCovarianceError
+from xstlmm.engine.optimize.estimator import Estimator
+from xstlmm.engine.optimize.label_switching import (
+    upright,
+    with_finite_stations,
+    with_slow_drift,
+    with_switched_labels,
+)
+from xstlmm.engine.optimize.newton.search import Optimum, minimise
+from xstlmm.engine.optimize.nondifferentiable import settled
+from xstlmm.engine.optimize.restarts import further_starts, relative_errors
+from xstlmm.engine.optimize.variogram import Variogram, empirical_variogram
+from xstlmm.engine.optimize.wls import Cressie
+from xstlmm.engine.posterior import Posterior
+from xstlmm.engine.solvers.planner import Plan, first_that_works
+from xstlmm.engine.threads import blas_threads
+from xstlmm.errors import StlmmError
+
+_TIED_RANGES = {
+    "station_range": "space_range",
+    "transient_range": "space_range",
+    "time_effect_range": "time_range",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The fitted model and how the search ended. ``information`` is by the free parameters, if it is at hand."""
+
+    posterior: Posterior
+    solver: str
+    objective: float
+    converged: bool
+    evaluations: int
+    predicted_reduction: float = 0.0
+    information: Array | None = None
+    singular: bool = False
+
+
+def _roughly(part: Estimator, start: Values, tolerance: float) -> Optimum | None:
+    """About the optimum for a sample, unless that cannot be fitted. Its last step is taken on trust."""
+    try:
+        with part.plans[0].threads():
+            likelihood = part.likelihood(part.plans[0], restricted=True)
+            found = minimise(
+                likelihood, start, part.free, part.extent, tolerance, thresholds.SAMPLED_EVALUATIONS
+            )
+    except StlmmError:
+        return None
+    return replace(found, values=found.onward) if found.converged and found.onward else found
+
+
+def _start(estimator: Estimator) -> dict[str, float]:
+    """The first guess; for large data, the optimum for a sample."""
+    start = estimator.first_guess()
+    plain = estimator.spec.covariance == "independent"
+    if estimator.start or not estimator.free or plain or (part := estimator.sample(start)) is None:
+        return start
+    if (found := _roughly(part, start, thresholds.SAMPLED_TOLERANCE)) is None:
+        return start
+    # Runs that leave the range in time undetermined cannot tell the effects apart, and are no guide to the whole.
+    errors = relative_errors(found, part.free, part.extent)
+    vague = {p.name for p in part.free if p.kind.logarithmic and errors[p.name] > thresholds.UNDETERMINED}
+    dispensable = set(part.family.names(Kind.DISTANCE, Kind.DURATION)) - {"time_range"}
+    if vague - dispensable:
+        return start
+    # All times show the main range in space alike. If it is vague, that is for want of stations, in the whole too.
+    start = found.values | {name: start[name] for name in vague - {"space_range"}}
+    few = estimator.time_effects(start)
+    better = _roughly(few, start, thresholds.SAMPLED_TIGHT) if few else None
+    return better.values if better else start
+
+
+def _first_search(
+    estimator: Estimator, likelihood: Likelihood, start: Values, rival: Optimum | None = None
+) -> Optimum:
+    """From the start; or from the first guess, if a sample has led to a covariance that is not valid for the whole."""
+    try:
+        return estimator.search(likelihood, start, rival)
+    except (SingularCovarianceError, NonStationaryError):
+        if (guess := estimator.first_guess()) == start:
+            raise
+    return estimator.search(likelihood, guess, rival)
+
+
+def _refined(estimator: Estimator, likelihood: Likelihood, best: Optimum) -> Optimum:
+    """The best optimum after further starts, and from any simpler model that the family contains."""
+    spec = estimator.spec
+    if not estimator.free or best.evaluations >= estimator.limit or best.singular:
+        return best
+    if spec.covariance != "flexible":
+        count = max(thresholds.FEWEST_STARTS, int(thresholds.START_BUDGET / estimator.effort))
+        others = further_starts(best, estimator.first_guess(own=True), spec, estimator.free, estimator.extent)
+        best = estimator.improve(likelihood, best, islice(others, count))
+    else:
+        best = with_switched_labels(estimator, likelihood, best)
+    ceiling = np.inf
+    if spec.nested:
+        best, ceiling = _at_least(spec.nested, estimator, likelihood, best)
+    return _reported(estimator, likelihood, settled(estimator, likelihood, best), ceiling)
+
+
+def _reported(
+    estimator: Estimator, likelihood: Likelihood, best: Optimum, ceiling: float = np.inf
+) -> Optimum:
+    """Of equivalent optima, the one whose parameters mean what their names say."""
+    return with_finite_stations(estimator, likelihood, with_slow_drift(estimator, likelihood, best), ceiling)
+
+
+def _at_least(
+    nested: CovarianceSpec, estimator: Estimator, likelihood: Likelihood, best: Optimum
+) -> tuple[Optimum, float]:
+    """An optimum that is no worse than the nested model's, and that one's objective.
+
+    Its search is given up once it plainly ends above.
+    """
+    inner = replace(estimator, spec=nested)
+    ceiling = replace(best, objective=best.objective + thresholds.NESTED_MARGIN)
+
+    def job(plan: Plan) -> Optimum:
+        simpler = inner.likelihood(plan, restricted=likelihood.restricted)
+        found = _first_search(inner, simpler, _start(inner), ceiling)
+        if found.objective >= ceiling.objective:
+            return found
+        # Its further starts matter only if they come near the larger model's optimum, so they must beat that.
+        level = min(found.objective, best.objective + thresholds.NESTED_RIVAL)
+        return _refined(inner, simpler, replace(found, objective=level))
+
+    found = first_that_works(inner.plans, job)
+    best = replace(best, evaluations=best.evaluations + found.evaluations)
+    if found.objective >= best.objective:
+        return best, found.objective
+    tied = {name: found.values[_TIED_RANGES[name]] for name in _TIED_RANGES.keys() & best.values.keys()}
+    start = best.values | dict.fromkeys(estimator.family.names(Kind.VARIANCE), 0.0) | tied | found.values
+    return estimator.improve(likelihood, best, [start | dict(estimator.fixed)], 0.0), found.objective
+
+
+def maximise_likelihood(estimator: Estimator, *, restricted: bool, further: bool = True) -> Estimate:
+    """REML or ML. Without ``further``, the start is trusted to lie by the best optimum."""
+    candidates, start = estimator.plans, _start(estimator)
+
+    def job(plan: Plan) -> tuple[Plan, Optimum]:
+        likelihood = estimator.likelihood(plan, restricted=restricted)
+        with plan.threads():
+            found = _first_search(estimator, likelihood, start)
+            return plan, (_refined if further else _reported)(estimator, likelihood, found)
+
+    plan, best = first_that_works(candidates, job)
+    values = upright(best.values, estimator)
+    posterior = estimator.posterior(values, best.result)
+    information = best.information if values.get(RATIO) == best.values.get(RATIO) else None
+    ending = best.converged, best.evaluations, best.predicted_reduction, information, best.singular
+    return Estimate(posterior, estimator.name_of(plan), best.objective, *ending)
+
+
+def weighted_least_squares(estimator: Estimator, variogram: Variogram | None, rounds: int) -> Estimate:
+    """Cressie's weighted least squares, then feasible GLS; each further round starts from the GLS residuals."""
+    data, plan = estimator.data, estimator.plans[0]
+    start, spent = estimator.first_guess(), 0
+    plain, plain_residuals = data.least_squares(start)
+    residuals = plain_residuals
+    edges = () if variogram is None else (variogram.space_edges, variogram.time_edges)
+    for done in range(rounds):
+        if done or variogram is None:
+            with plan.threads():
+                variogram = empirical_variogram(data.sites, residuals, *edges)
+        cressie = Cressie(variogram, estimator.family, estimator.names, estimator.profiled)
+        with blas_threads(single=True):
+            first, *others = (
+                [*cressie.screen(start, estimator.extent, 3), start] if estimator.free else [start]
+            )
+            best = estimator.improve(cressie, estimator.search(cressie, first), others)
+        start, spent = best.values, spent + best.evaluations
+        posterior = estimator.posterior(best.values)
+        residuals = plain_residuals - np.tensordot(posterior.gls.coefficients - plain, data.design, 1)
+    solver = estimator.name_of(posterior.plans[0])
+    return Estimate(posterior, solver, best.objective, best.converged, spent, best.predicted_reduction)

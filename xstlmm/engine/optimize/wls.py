@@ -1,0 +1,119 @@
+"""Cressie's weighted least squares: ``Σ pairs · (empirical / model - 1)²`` over the classes of a variogram."""
+
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from xstlmm.engine.arrays import Array, Values
+from xstlmm.engine.covariance.families import Family
+from xstlmm.engine.covariance.parameters import Extent, Kind
+from xstlmm.engine.linalg import SingularCovarianceError
+from xstlmm.engine.optimize.variogram import Variogram
+from xstlmm.engine.sites import Separations
+from xstlmm.errors import DataError
+from xstlmm.wording import counted
+
+_GRID = 9
+
+
+class Cressie:
+    """The objective as a function of the parameters in ``names``; ``profiled`` as for the likelihood."""
+
+    def __init__(self, variogram: Variogram, family: Family, names: Sequence[str], profiled: bool) -> None:
+        used = (variogram.pairs > 0) & np.isfinite(variogram.semivariance)
+        if np.count_nonzero(variogram.semivariance[used]) < max(len(names), 1):
+            raise DataError(
+                f"The variogram has {counted(used.sum(), 'class(es)')} with pairs, too few for "
+                f"{counted(len(names), 'parameter(s)')}. Give one with more classes, fix some parameters, or use "
+                "method='reml'."
+            )
+        self.family, self.names, self.profiled = family, names, profiled
+        self.pairs, self.empirical = variogram.pairs[used], variogram.semivariance[used]
+        # The first entry is a value with itself, whose covariance is the sill.
+        own = variogram.own[used] / self.pairs
+        self._separations = Separations(np.append(0, variogram.distance[used]), np.append(1, own))
+        self._lag = np.append(0, variogram.lag[used])
+
+    def model(self, values: Values) -> Array:
+        """The semivariance of each class."""
+        return _drop(self.family.covariance(self._separations, self._lag, values))
+
+    def changes(self, values: Values, names: Collection[str]) -> Array:
+        """Its derivatives, one row a parameter."""
+        found = self.family.covariance.derivatives(self._separations, self._lag, values, names)
+        return _drop(np.array(np.broadcast_arrays(*(found[name] for name in names))))
+
+    def __call__(self, values: Values) -> "Misfit":
+        return Misfit(self, values)
+
+    def screen(self, start: Values, extent: Extent, count: int) -> list[dict[str, float]]:
+        """Starts in the best valleys of a grid of ranges, with variances from non-negative least squares."""
+        from scipy.optimize import nnls
+
+        variances = [name for name in self.family.names(Kind.VARIANCE) if name in self.names]
+        grid: dict[str, Any] = {}
+        for axis, (kind, span) in enumerate([(Kind.DISTANCE, extent.space), (Kind.DURATION, extent.time)]):
+            ranges = np.geomspace(span.typical / 2, 8 * span.longest, _GRID)[np.indices((_GRID, _GRID))[axis]]
+            grid |= {name: ranges.reshape(-1, 1) for name in self.family.names(kind) if name in self.names}
+        # Ranges broadcast, so the whole grid is evaluated at once. The model is linear in the variances.
+        shape = (_GRID**2, len(self.pairs))
+        unit = self.empirical.mean()
+        model = np.broadcast_to(self.model({**start, **grid, **dict.fromkeys(variances, 0.0)}), shape).copy()
+        if variances:
+            columns = self.changes({**start, **grid}, variances).reshape(len(variances), -1, shape[1])
+            columns = np.broadcast_to(unit * columns.swapaxes(0, 1), (shape[0], len(variances), shape[1]))
+            weight = np.sqrt(self.pairs) / np.maximum(self.empirical, 0.3 * unit)
+            lacking = (self.empirical - model) * weight
+            systems = zip((columns * weight).mT, lacking, strict=True)
+            sizes = np.array([nnls(*system, maxiter=500)[0] for system in systems])
+            sizes = np.maximum(sizes, 1e-3)
+            model += np.einsum("gv,gvc->gc", sizes, columns)
+            grid |= dict(zip(variances, unit * sizes.T, strict=True))
+        scores = (self.empirical / np.maximum(model, 1e-30 * unit) - 1) ** 2 @ self.pairs
+        around = sliding_window_view(np.pad(scores.reshape(_GRID, _GRID), 1, "edge"), (3, 3)).min(axis=(2, 3))
+        order = np.lexsort((scores, scores > around.ravel()))
+        order = order[np.sort(np.unique(scores[order], return_index=True)[1])]
+        return [
+            {**start, **{name: column[index].item() for name, column in grid.items()}}
+            for index in order[:count]
+        ]
+
+
+def _drop(covariance: Array) -> Array:
+    """From the sill, which comes first, to each class."""
+    return covariance[..., :1] - covariance[..., 1:]
+
+
+class Misfit:
+    """The objective at one point, with its gradient and Gauss-Newton curvature."""
+
+    def __init__(self, cressie: Cressie, values: Values) -> None:
+        self._cressie = cressie
+        self.values = dict(values)
+        self._model = cressie.model(values)
+        if not self._model.min() > 1e-30 * cressie.empirical.max():
+            raise SingularCovarianceError
+        self._ratio = cressie.empirical / self._model
+        if cressie.profiled:
+            scale = float(cressie.pairs @ self._ratio**2 / (cressie.pairs @ self._ratio))
+            self._model, self._ratio = self._model * scale, self._ratio / scale
+            self.values |= {name: values[name] * scale for name in cressie.family.names(Kind.VARIANCE)}
+        self.variance = float(self._model.max())
+        self.objective = float(cressie.pairs @ (self._ratio - 1) ** 2)
+
+    def derivatives(self) -> tuple[Array, Array]:
+        """The gradient and the curvature."""
+        changes = -self._ratio / self._model * self._cressie.changes(self.values, self._cressie.names)
+        weighted = 2 * changes * self._cressie.pairs
+        return weighted @ (self._ratio - 1), weighted @ changes.T
+
+    def ranges(self) -> None:
+        """A variogram has no derivatives by matrices."""
+
+    def hessian_correction(self) -> None:
+        """Gauss-Newton's curvature is taken as it is."""
+
+    def result(self) -> None:
+        """Nothing outlives the search."""

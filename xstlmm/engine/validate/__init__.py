@@ -1,0 +1,1 @@
+"""What held-out data show: cross-validation, model selection, empirical covariances and screening."""
