@@ -1,9 +1,8 @@
 """``ds.stlmm``: the front door. It holds no state but the stated layout, and never changes the Dataset."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
-from functools import wraps
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -17,19 +16,19 @@ if TYPE_CHECKING:
     from xstlmm.plot.network import NetworkPlots
 
 
-_Method = TypeVar("_Method", bound=Callable[..., Any])
+class _Default:
+    """Stands for an option that was not stated, which ``covariance="auto"`` is free to choose. It shows its value."""
+
+    def __init__(self, value: object) -> None:
+        self._value = value
+
+    def __repr__(self) -> str:
+        return repr(self._value)
 
 
-def _noting_keywords(method: _Method) -> _Method:
-    """Let a method know which keywords it was given, since a stated default is not left to be chosen."""
-
-    @wraps(method)
-    def call(self: "StlmmAccessor", *arguments: Any, **keywords: Any) -> Any:
-        noted = StlmmAccessor(self._given, self._stated)
-        noted._keywords = keywords
-        return method(noted, *arguments, **keywords)
-
-    return cast(_Method, call)
+_EXPONENTIAL: Any = _Default("exponential")
+_FALSE: Any = _Default(False)
+_NONE: Any = _Default(None)
 
 
 @xr.register_dataset_accessor("stlmm")
@@ -38,8 +37,6 @@ class StlmmAccessor:
 
     Its repr shows the layout that was found. Call it to state any part of the layout.
     """
-
-    _keywords: Mapping[str, Any]
 
     def __init__(self, dataset: xr.Dataset, stated: Stated | None = None) -> None:
         self._given = dataset
@@ -79,24 +76,23 @@ class StlmmAccessor:
     def __repr__(self) -> str:
         return describe(self._given, self._stated)
 
-    @_noting_keywords
     def fit(
         self,
         formula: str,
         *,
         covariance: str = "product_sum",
-        space_correlation: str = "exponential",
-        time_correlation: str = "exponential",
+        space_correlation: str = _EXPONENTIAL,
+        time_correlation: str = _EXPONENTIAL,
         method: str = "reml",
         start: Mapping[Any, Any] | None = None,
         fixed: Mapping[Any, Any] | None = None,
         solver: str = "auto",
         transform: str | None = None,
-        varying: str | Sequence[str] | None = None,
-        anisotropy: bool = False,
-        drift: bool = False,
-        scale: str | None = None,
-        learn: bool = False,
+        varying: str | Sequence[str] | None = _NONE,
+        anisotropy: bool = _FALSE,
+        drift: bool = _FALSE,
+        scale: str | None = _NONE,
+        learn: bool = _FALSE,
         noise: str | None = None,
         bounds: Sequence[float | None] | None = None,
         detection_limit: float | str | None = None,
@@ -175,11 +171,13 @@ class StlmmAccessor:
         >>> fit.converged, bool(fit.coefficients.estimate.sel(term="elevation") < 0)
         (True, True)
         """
+        stated = {name: value for name, value in locals().items() if not isinstance(value, _Default)}
+
         from xstlmm.fit import Fit
         from xstlmm.model.fitting import solve
         from xstlmm.model.options import FitOptions
 
-        options = FitOptions.among(self._keywords)
+        options = FitOptions.among(stated)
         return Fit(solve(options.panel(self._dataset, formula, self._stated), options, variogram, progress))
 
     def fill(

@@ -25,7 +25,7 @@ from xstlmm.model.results import (
 )
 from xstlmm.model.results.groups import Reduction
 from xstlmm.model.results.request import Request
-from xstlmm.model.tiling import is_exact, marking
+from xstlmm.model.tiling import marking
 from xstlmm.stations.foreign import as_given
 from xstlmm.stations.targets.target import Target
 
@@ -155,8 +155,13 @@ class Fit:
 
     @property
     def exact(self) -> bool:
-        """False for the tiled solver. Its results then have the attribute ``approximation``."""
-        return is_exact(self._model)
+        """False if the likelihood is approximate: tiled, censored or robust. Results then have the attribute
+        ``approximation``, which says how."""
+        return not self._approximation
+
+    @property
+    def _approximation(self) -> str:
+        return self._model.approximation
 
     @property
     def plot(self) -> Any:

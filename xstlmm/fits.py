@@ -16,7 +16,7 @@ from xstlmm.model.results.filling import Gaps
 from xstlmm.model.results.groups import Reduction
 from xstlmm.model.results.request import Request
 from xstlmm.model.saving.storage import KIND, SavedModel, opening, reading
-from xstlmm.model.tiling import is_exact, marking
+from xstlmm.model.tiling import marking
 from xstlmm.parallel import assembly
 from xstlmm.parallel.batch import OK, Batch
 from xstlmm.parallel.storage import read_batch, save_batch
@@ -67,7 +67,11 @@ class Fits:
     @property
     def exact(self) -> bool:
         """Whether every fit is. If not, results have the attribute ``approximation``."""
-        return all(map(is_exact, self._batch.models))
+        return not self._approximation
+
+    @property
+    def _approximation(self) -> str:
+        return max((model.approximation for model in self._batch.models), key=len, default="")
 
     def _table(self, table: Callable[[FittedModel], xr.Dataset]) -> xr.Dataset:
         """Stack one small Dataset a fit. Failed groups, and terms or parameters that a fit lacks, are NaN."""

@@ -72,7 +72,7 @@ def trial(seed: int, largest: int, family: str, real: bool) -> tuple[float, bool
         warnings.simplefilter("ignore")
         fit = ds.stlmm.fit("z ~ covariate", covariance=family)
     # Single searches, without the further starts that `fit` would add to each.
-    task = Estimator(fit._model.posterior.data, CovarianceSpec(family))
+    task = Estimator(fit._model.data, fit._model.posterior.partition, CovarianceSpec(family))
     likelihood = task.likelihood(task.plans[0], restricted=True)
     duration = task.extent.time.longest + task.extent.time.typical
     with blas_threads(single=True):

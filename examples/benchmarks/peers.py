@@ -12,7 +12,7 @@ from national import scores
 
 from xstlmm.engine.arrays import blocks
 from xstlmm.engine.covariance.matrix import CovarianceMatrix
-from xstlmm.engine.gls import Gls
+from xstlmm.engine.gls import Solution
 
 SIZES = [(36, 28), (50, 41), (72, 70), (101, 100), (123, 123)]
 
@@ -52,11 +52,11 @@ def against_cholesky() -> None:
         posterior = ds.stlmm.fit("z ~ x + y + time", fixed=TRUTH, solver="spectral")._model.posterior
         data, plan = posterior.data, posterior.plans[0]
         with plan.threads():
-            fast, gls = timed(lambda p=plan, f=posterior: Gls.of(f.data, p(f.sigma())))
+            fast, found = timed(lambda p=plan, f=posterior: Solution(f.data, p(f.sigma())).solved)
         build, matrix = timed(partial(dense_matrix, posterior.sigma()))
         slow, solved = timed(partial(dense_solve, matrix, np.column_stack([data.y, data.X])))
         expected = solved[:, 0] - solved[:, 1:] @ posterior.coefficients
-        difference = np.abs(gls.solved[0][posterior.sites.mask] - expected).max() / np.abs(expected).max()
+        difference = np.abs(found[0][posterior.sites.mask] - expected).max() / np.abs(expected).max()
         row(len(matrix), build, slow, fast, round((build + slow) / fast), round(slow / fast), difference)
 
 

@@ -9,6 +9,7 @@ import xarray as xr
 from common import NETWORKS, TRUTH, apart, arguments, header, machine_rate, network, row, simulated, timed
 
 from xstlmm.engine.optimize.estimator import Estimator
+from xstlmm.engine.partition.base import Partition
 from xstlmm.engine.solvers.planner import Plan
 from xstlmm.model.model import Model
 from xstlmm.model.options import FitOptions
@@ -20,7 +21,8 @@ HOPELESS = 12
 
 def task_of(ds: xr.Dataset, formula: str, solver: str = "auto") -> Estimator:
     """The product-sum, as `fit` would set it up."""
-    return Estimator(Model(FitOptions().panel(ds, formula, Stated()), FitOptions()).data, solver=solver)
+    data = Model(FitOptions().panel(ds, formula, Stated()), FitOptions()).data
+    return Estimator(data, Partition(data.sites, solver))
 
 
 def evaluation(task: Estimator, plan: Plan) -> Callable[[], object]:

@@ -58,8 +58,8 @@ def described(options):
 
 
 def fitted(ds, options, **more):
-    """After a short search. Learning is held at weights with which it matters."""
-    held = dict.fromkeys(WEIGHTS, 0.4) if options.get("learn") else {}
+    """After a short search. Learning is held at weights with which it matters, but tiles take none."""
+    held = dict.fromkeys(WEIGHTS, 0.4 * (options.get("solver") != "tiled")) if options.get("learn") else {}
     return ds.stlmm.fit(FORMULA, **{"max_iterations": 2, "fixed": held} | options | more)
 
 

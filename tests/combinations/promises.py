@@ -98,7 +98,7 @@ def cross_validation_is_a_fit_without_the_station(trial):
         options.get("learn")
         or "height" in options.get("varying", ())
         or "noise" in options
-        or not trial.fit.exact
+        or trial.fit.solver == "tiled"
     ):
         return
     out = ds.station == ds.station[2]
@@ -149,7 +149,7 @@ def diagnostics_cover_every_reading(trial):
 
 def held_parameters_give_the_same_fit(trial):
     trial.agrees(trial.fit.update(trial.ds))
-    if trial.fit.exact:
+    if trial.fit.solver != "tiled":
         trial.agrees(fitted(trial.ds, trial.options, solver="dense"))
 
 

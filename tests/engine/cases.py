@@ -5,7 +5,9 @@ import numpy as np
 from tests.engine import oracle
 from xstlmm.engine.covariance.families import CovarianceSpec
 from xstlmm.engine.covariance.parameters import Kind
-from xstlmm.engine.data import ModelData
+from xstlmm.engine.data import InMemory, ModelData
+from xstlmm.engine.optimize.estimator import Estimator
+from xstlmm.engine.partition.base import Partition
 from xstlmm.engine.sites import Places, Sites
 from xstlmm.engine.solvers.planner import plans
 
@@ -70,7 +72,7 @@ class Case:
         count = self.sites.count
         self.X = np.column_stack([np.ones(count), rng.normal(50, 20, count)])
         self.y = self.X @ [3, 0.1] + 2 * rng.normal(size=count)
-        self.data = ModelData(self.sites, self.y, self.X)
+        self.data = ModelData(self.sites, InMemory(self.y, self.X))
 
     @property
     def cells(self):
@@ -101,3 +103,7 @@ def close(actual, expected, tolerance=1e-8):
     np.testing.assert_allclose(
         actual, expected, rtol=0, atol=tolerance * max(np.abs(expected).max(initial=0), 1e-6)
     )
+
+
+def estimator_of(data, *arguments, solver="auto", **options):
+    return Estimator(data, Partition(data.sites, solver), *arguments, **options)

@@ -10,9 +10,11 @@ from tests.engine.cases import DRAWN, MASKS, as_cells, close, random_sites
 from xstlmm.engine.covariance.correlations import CONSTANT, WHITE, Correlation, Decay, RankOne
 from xstlmm.engine.covariance.families import CovarianceSpec, FamilyBuilder
 from xstlmm.engine.covariance.kernels import ConstantKernel, Field, Slope, WhiteKernel
+from xstlmm.engine.covariance.matrix import CovarianceMatrix
 from xstlmm.engine.covariance.parameters import Kind, Parameter
-from xstlmm.engine.data import ModelData
+from xstlmm.engine.data import InMemory, ModelData
 from xstlmm.engine.likelihood.objective import Likelihood
+from xstlmm.engine.partition.base import Partition
 from xstlmm.engine.posterior import Posterior
 from xstlmm.engine.predict.joint import Joint
 from xstlmm.engine.predict.kriging import Cells, krige_whole
@@ -62,7 +64,7 @@ class Drawn:
         self.X = np.column_stack([np.ones(sites.count), rng.normal(50, 20, sites.count)])
         self.y, self.h = 2 * rng.normal(size=sites.count), rng.normal(size=sites.count)
         scale = {"scale": self.h} if rng.random() < 0.4 else {}
-        self.data = ModelData(sites, self.y, self.X, scale=scale)
+        self.data = ModelData(sites, InMemory(self.y, self.X), scale=scale)
         self.family = replace(
             family, parameters=family.parameters | {name: Parameter(name, Kind.COEFFICIENT) for name in scale}
         )
@@ -81,7 +83,10 @@ class Drawn:
         return self.between(self.cells, self.cells, p, noise)
 
     def posteriors(self):
-        return [Posterior(self.data, self.family, self.values, plan.solver.name, 1e9) for plan in self.plans]
+        return [
+            Posterior(self.data, Partition(self.sites, plan.solver.name, 1e9), self.family, self.values)
+            for plan in self.plans
+        ]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -93,12 +98,18 @@ def test_likelihood_gradient_and_precision(seed):
     working = changes @ projection @ case.y
     gradient = np.tensordot(changes, projection if restricted else inverse) - working @ projection @ case.y
     for plan in case.plans:
-        found = Likelihood(case.data, case.family, plan, names, restricted, False)(case.values)
+        found = Likelihood(case.data, Partition(case.sites), case.family, plan, names, restricted, False)(
+            case.values
+        )
         close(found.objective, oracle.deviance(sigma, case.X, case.y, restricted), 1e-11)
         close(found.gradient(), gradient)
         close(found.information(), working @ projection @ working.T)
         squares = np.exp(2 * case.values.get("scale", 0) * case.h)
-        close(found.solver.precision_diagonal() / squares, inverse.diagonal())
+        close(
+            plan(CovarianceMatrix(case.family.covariance, case.values, case.sites)).precision_diagonal()
+            / squares,
+            inverse.diagonal(),
+        )
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -120,7 +131,7 @@ def test_predictions_and_their_variances(seed):
         found = krige_whole(posterior, cells, "observation")
         close(found[0].ravel(), mean)
         close(found[1].ravel(), matrix.diagonal())
-        joint = Joint(posterior, cells, "observation")
+        joint = Joint(posterior.only, cells, "observation")
         close(np.concatenate([block for _, block in joint.covariance_rows(joint.valid, found[1])]), matrix)
         rows, columns = map(np.arange, weights.shape)
         total = linear_variance(joint, Sums(weights, rows, 0 * rows, columns, 0 * columns, (1, 1)))

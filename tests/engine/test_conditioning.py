@@ -7,8 +7,9 @@ import pytest
 
 from xstlmm.engine.covariance.families import CovarianceSpec
 from xstlmm.engine.covariance.matrix import CovarianceMatrix
-from xstlmm.engine.data import ModelData
+from xstlmm.engine.data import InMemory, ModelData
 from xstlmm.engine.linalg import SingularCovarianceError
+from xstlmm.engine.partition.base import Partition
 from xstlmm.engine.posterior import Posterior
 from xstlmm.engine.predict.kriging import Cells, krige_whole
 from xstlmm.engine.predict.simulation import draw
@@ -62,7 +63,10 @@ def test_smooth_correlations_and_vanishing_nuggets(seed):
     answers = []
     for plan in plans(family.covariance, values, sites, "auto", 1e9):
         posterior = Posterior(
-            ModelData(sites, y, np.ones((len(y), 1))), family, values, plan.solver.name, 1e9
+            ModelData(sites, InMemory(y, np.ones)((len(y), 1))),
+            Partition(sites, plan.solver.name, 1e9),
+            family,
+            values,
         )
         try:
             answers.append(

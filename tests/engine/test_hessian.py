@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from tests.engine.cases import Case, close
+from tests.engine.cases import Case, close, estimator_of
 from xstlmm.engine import thresholds
 from xstlmm.engine.likelihood.objective import Likelihood
 from xstlmm.engine.optimize.estimation import maximise_likelihood
-from xstlmm.engine.optimize.estimator import Estimator
+from xstlmm.engine.partition.base import Partition
 
 
 @pytest.fixture
@@ -30,14 +30,16 @@ def dense_hessian(case, values, names):
 @pytest.mark.parametrize("profiled", [False, True])
 def test_it_is_exact_for_station_effects(any_record, profiled):
     case, names = Case("flexible", "forty"), ["space_variance", "space_nugget", "station_range"]
-    point = Likelihood(case.data, case.family, case.plans()[0], names, True, profiled)(case.values)
+    point = Likelihood(case.data, Partition(case.sites), case.family, case.plans()[0], names, True, profiled)(
+        case.values
+    )
     close(point.information() + point.hessian_correction(), dense_hessian(case, point.values, names), 1e-4)
 
 
 def test_short_records_go_without():
     case = Case()
     assert (
-        Likelihood(case.data, case.family, case.plans()[0], case.names, True, True)(
+        Likelihood(case.data, Partition(case.sites), case.family, case.plans()[0], case.names, True, True)(
             case.values
         ).hessian_correction()
         is None
@@ -48,7 +50,7 @@ def test_short_records_go_without():
 def test_it_steers_to_the_same_optimum(seed, request):
     case = Case("product_sum", "forty", seed, times=40, stations=12)
     case.y[:] = np.linalg.cholesky(case.sigma()) @ case.rng.normal(size=len(case.y))
-    estimator = Estimator(case.data, start=case.values)
+    estimator = estimator_of(case.data, start=case.values)
     plain = maximise_likelihood(estimator, restricted=True, further=False)
     request.getfixturevalue("any_record")
     steered = maximise_likelihood(estimator, restricted=True, further=False)

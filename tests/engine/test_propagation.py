@@ -1,4 +1,4 @@
-"""Pseudo-values against Monte Carlo from the exact posterior, and their likelihood against its own differences."""
+"""Expectation propagation against Monte Carlo from the exact posterior, and against differences of its objective."""
 
 from dataclasses import replace
 
@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from tests.engine.cases import estimator_of
 from xstlmm.engine.covariance.families import CovarianceSpec
-from xstlmm.engine.data import ModelData
-from xstlmm.engine.estimate.pseudo.data import PseudoData
-from xstlmm.engine.estimate.pseudo.estimator import PseudoEstimator
-from xstlmm.engine.estimate.pseudo.starts import tail_variance
+from xstlmm.engine.data import InMemory, ModelData
+from xstlmm.engine.likelihood.marginal import tail_variance
+from xstlmm.engine.observation.models import Censored, Gaussian, StudentT
 from xstlmm.engine.observation.transforms import BoxCox
 from xstlmm.engine.predict.kriging import Cells, krige_whole
 from xstlmm.engine.sites import Places, Sites
@@ -48,9 +48,14 @@ def observed(seed):
     return np.linalg.cholesky(matrix) @ np.random.default_rng(seed).standard_normal(SITES.count), matrix
 
 
+def observed_as(data, side, tail):
+    model = StudentT(tail, side == 0) if tail else Gaussian()
+    return replace(data, observation=Censored(side, model)).withholding(False)
+
+
 def evaluate(data, values=VALUES, names=(), solver="markov", restricted=True):
     fixed = {name: value for name, value in values.items() if name not in names}
-    estimator = PseudoEstimator(data, CovarianceSpec(), fixed=fixed, solver=solver)
+    estimator = estimator_of(data, CovarianceSpec(), fixed=fixed, solver=solver)
     return estimator, estimator.likelihood(estimator.plans[0], restricted=restricted)(values)
 
 
@@ -92,7 +97,7 @@ def test_the_censored_posterior_is_close_to_the_exact_one():
         return mean - side[cell] * spread * special.ndtri(mass * rng.random(CHAINS)) if side[cell] else now
 
     mean, variance = kriged(gibbs(z, matrix, update, 150), matrix)
-    found = at_new_station(PseudoData.of(ModelData(SITES, y, ONES), side, 0.0))
+    found = at_new_station(observed_as(ModelData(SITES, InMemory(y, ONES)), side, 0.0))
     assert (np.abs(found[0] - mean) < 0.02 * np.sqrt(variance)).all()
     np.testing.assert_allclose(np.sqrt(found[1]), np.sqrt(variance), rtol=0.02)
 
@@ -100,10 +105,10 @@ def test_the_censored_posterior_is_close_to_the_exact_one():
 def test_the_censored_likelihood_is_close_to_the_exact_one():
     z, matrix = observed(1)
     low = z < (limit := np.quantile(z, 0.3))
-    _, point = evaluate(
-        PseudoData.of(ModelData(SITES, z.clip(limit), ONES), -low.astype(int), 0.0), restricted=False
+    estimator, point = evaluate(
+        observed_as(ModelData(SITES, InMemory(z.clip(limit), ONES)), -low.astype(int), 0.0), restricted=False
     )
-    level = point.result().gls.coefficients[0] * point.result().data.to_design[0, 0]
+    level = point.result().gls.coefficients[0] * estimator.data.to_design[0, 0]
     weights = np.linalg.solve(matrix[np.ix_(~low, ~low)], matrix[np.ix_(~low, low)])
     given = (
         level + (z[~low] - level) @ weights,
@@ -130,8 +135,8 @@ def test_the_robust_posterior_is_close_to_that_of_student_noise():
         )
 
     mean, variance = kriged(gibbs(clean, matrix, update, 150), matrix)
-    data, side = ModelData(SITES, y, ONES), np.zeros(len(y), int)
-    found = at_new_station(PseudoData.of(data, side, tail_variance(data, side == 0, {})))
+    data, side = ModelData(SITES, InMemory(y, ONES)), np.zeros(len(y), int)
+    found = at_new_station(observed_as(data, side, tail_variance(data, side == 0, {})))
     assert (np.abs(found[0] - mean) < 0.2 * np.sqrt(variance)).all()
     np.testing.assert_allclose(np.sqrt(found[1]), np.sqrt(variance), rtol=0.1)
     assert np.abs(kriged(y[None], matrix + 0.3 * np.eye(len(y)))[0] - mean).max() > np.sqrt(variance).max()
@@ -139,16 +144,16 @@ def test_the_robust_posterior_is_close_to_that_of_student_noise():
 
 @pytest.mark.parametrize(("tail", "restricted"), [(0.0, False), (0.3, True)])
 def test_the_gradient_is_that_of_the_settled_likelihood(tail, restricted, monkeypatch):
-    monkeypatch.setattr("xstlmm.engine.estimate.pseudo.sweeps.tolerance_for", lambda count: 1e-11)
+    monkeypatch.setattr("xstlmm.engine.likelihood.blocks.tolerance_for", lambda count: 1e-11)
     z, rng = observed(5)[0], np.random.default_rng(6)
     y = np.maximum(z - np.median(z), 0) ** 2
     y[y.argmax()] += 100 * bool(tail)
     sites = replace(SITES, noise=rng.uniform(0, 0.2, SITES.mask.shape))
     plain = ModelData(
-        sites, y, ONES, BoxCox(np.exp(np.log(y[y > 0]).mean())), {"tilt": rng.normal(size=len(y))}
+        sites, InMemory(y, ONES), BoxCox(np.exp(np.log(y[y > 0]).mean())), {"tilt": rng.normal(size=len(y))}
     )
     data, values = (
-        PseudoData.of(plain, -(y == 0).astype(int), tail),
+        observed_as(plain, -(y == 0).astype(int), tail),
         VALUES | {"tilt": 0.1, "boxcox_lambda": 0.6},
     )
     names = ("interaction_variance", "nugget", "time_range", "tilt", "boxcox_lambda")

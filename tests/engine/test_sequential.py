@@ -8,7 +8,7 @@ import pytest
 from tests.engine.cases import Case
 from tests.engine.test_solvers import check_forms, check_likelihood
 from xstlmm.engine.covariance.matrix import CovarianceMatrix
-from xstlmm.engine.data import ModelData
+from xstlmm.engine.data import InMemory, ModelData
 from xstlmm.engine.solvers.sequential.gaps import thin_times
 from xstlmm.engine.solvers.sequential.solver import SequentialSolver
 
@@ -21,7 +21,7 @@ def check(case, memory=1e9, more_times=()):
 
 def moved(case, points):
     case.sites = replace(case.sites, places=replace(case.sites.places, points=points))
-    case.data = ModelData(case.sites, case.y, case.X)
+    case.data = ModelData(case.sites, InMemory(case.y, case.X))
     return case
 
 

@@ -8,6 +8,7 @@ from tests.engine.cases import MASKS, MODELS, Case, close
 from xstlmm.engine.covariance.matrix import CovarianceMatrix
 from xstlmm.engine.likelihood.objective import Likelihood
 from xstlmm.engine.linalg import SingularCovarianceError
+from xstlmm.engine.partition.base import Partition
 from xstlmm.engine.sites import Pairs, Places
 from xstlmm.engine.solvers.base import CrossCovariance
 from xstlmm.engine.solvers.markov.solver import MarkovSolver
@@ -25,9 +26,11 @@ def check_likelihood(case, restricted=True, chosen=None):
         np.vdot(projection if restricted else inverse, changes[name]) for name in case.names
     ] - working @ u
     for plan in chosen or case.plans():
-        found = Likelihood(case.data, case.family, plan, case.names, restricted, False)(case.values)
+        found = Likelihood(
+            case.data, Partition(case.sites), case.family, plan, case.names, restricted, False
+        )(case.values)
         close(found.objective, deviance, 1e-11)
-        close(found.gls.solved[0][case.sites.mask], u)
+        close(found._blocks.solved(1)[0][case.sites.mask], u)
         np.testing.assert_allclose(found.gradient(), gradient, rtol=1e-8, atol=1e-9 * np.abs(gradient).max())
         close(found.information(), working @ projection @ working.T)
 
@@ -76,13 +79,17 @@ def test_solvers_agree_with_dense_algebra(model, mask):
 @pytest.mark.parametrize("model", MODELS)
 def test_gradient_matches_finite_differences(model):
     case = Case(model)
-    found = Likelihood(case.data, case.family, case.plans()[0], case.names, True, True)(case.values)
+    found = Likelihood(
+        case.data, Partition(case.sites), case.family, case.plans()[0], case.names, True, True
+    )(case.values)
     for name, slope in zip(case.names, found.gradient(), strict=True):
         step = 1e-5 * abs(found.values[name])
         up, down = (case.deviance(found.values | {name: found.values[name] + h}) for h in (step, -step))
         assert slope == pytest.approx((up - down) / (2 * step), rel=1e-5, abs=1e-6), name
     assert found.objective == pytest.approx(case.deviance(found.values), rel=1e-11)
-    unprofiled = Likelihood(case.data, case.family, case.plans()[0], case.names, True, False)(found.values)
+    unprofiled = Likelihood(
+        case.data, Partition(case.sites), case.family, case.plans()[0], case.names, True, False
+    )(found.values)
     close(found.information(), unprofiled.information())
 
 

@@ -8,8 +8,8 @@ import pytest
 from tests.engine.cases import Case
 from tests.engine.test_sequential import check, moved
 from xstlmm.engine.covariance.matrix import CovarianceMatrix
-from xstlmm.engine.data import ModelData
-from xstlmm.engine.gls import Gls
+from xstlmm.engine.data import InMemory, ModelData
+from xstlmm.engine.gls import Solution
 from xstlmm.engine.solvers.base import CrossCovariance
 from xstlmm.engine.solvers.sequential.layout import cheapest_spans
 from xstlmm.engine.solvers.sequential.solver import SequentialSolver
@@ -82,7 +82,9 @@ def test_a_slow_field_and_a_small_nugget_keep_their_digits(monkeypatch):
     monkeypatch.setattr("xstlmm.engine.solvers.sequential.layout.cheapest_spans", lambda *_: spans)
     solver = SequentialSolver(CovarianceMatrix(case.covariance, case.values, sites), 1e9)
     assert solver.condition > 5e3
-    found = Gls.of(data := ModelData(sites, case.y, case.X), solver).deviance(data, restricted=True)
+    found = Solution(data := ModelData(sites, InMemory(case.y, case.X)), solver).gls.deviance(
+        data, {}, restricted=True
+    )
     assert found == pytest.approx(case.deviance(), abs=1e-7)
 
     cross, times = CrossCovariance(solver.sigma.spatial), sites.times[[3, 12, 25]]

@@ -3,16 +3,15 @@
 import numpy as np
 import pytest
 
-from tests.engine.cases import MODELS, Case, close
-from xstlmm.engine.data import ModelData
+from tests.engine.cases import MODELS, Case, close, estimator_of
+from xstlmm.engine.data import InMemory, ModelData
 from xstlmm.engine.likelihood.ranges import RangeDerivatives
-from xstlmm.engine.optimize.estimator import Estimator
 from xstlmm.engine.optimize.newton.coordinates import Coordinates
 from xstlmm.engine.predict.simulation import draw
 
 
 def evaluated(case, model):
-    estimator = Estimator(case.data, MODELS[model], fixed=case.fixed)
+    estimator = estimator_of(case.data, MODELS[model], fixed=case.fixed)
     return estimator, estimator.likelihood(estimator.plans[0], restricted=True)(case.values)
 
 
@@ -65,7 +64,7 @@ def test_a_field_without_variance_is_tried_at_another_range(monkeypatch):
     y = draw(case.covariance, truth, sites.places, sites.times, 1, case.rng)[0][sites.mask]
     # With the other ranges held, nothing else can take the field's place.
     held = absent | {name: truth[name] for name in ("space_range", "station_range", "time_range")}
-    estimator = Estimator(ModelData(sites, y, case.X), MODELS["flexible"], fixed=held)
+    estimator = estimator_of(ModelData(sites, InMemory(y, case.X)), MODELS["flexible"], fixed=held)
     likelihood = estimator.likelihood(estimator.plans[0], restricted=True)
     start = truth | {"transient_variance": 0.0, "transient_range": 1e4, "nugget": 1.0}
     best, checked = estimator.search(likelihood, truth), estimator.search(likelihood, start)

@@ -9,6 +9,7 @@ from tests.engine.cases import Case, close
 from tests.engine.test_solvers import check_forms, check_likelihood
 from xstlmm.engine import threads
 from xstlmm.engine.likelihood.objective import Likelihood
+from xstlmm.engine.partition.base import Partition
 from xstlmm.engine.posterior import Posterior
 from xstlmm.engine.predict.kriging import Cells, krige_whole
 from xstlmm.engine.sites import Places
@@ -40,7 +41,7 @@ def test_no_threads_within_a_task():
 def test_an_eager_gradient_is_the_same(model):
     case = Case(model, "forty")
     for plan in case.plans():
-        given = case.data, case.family, plan, case.names, True, True
+        given = case.data, Partition(case.sites), case.family, plan, case.names, True, True
         plain, eager = (Likelihood(*given, eager=eager)(case.values).derivatives() for eager in (False, True))
         for found, expected in zip(eager, plain, strict=True):
             close(found, expected, 1e-12)
@@ -70,7 +71,7 @@ def test_a_map_shared_by_place(two_cores, monkeypatch):
     )
     cells = Cells(places, time, lambda times, index: design[times, index])
     mean, variance = krige_whole(
-        Posterior(case.data, case.family, case.values, "auto", 1e9), cells, "observation"
+        Posterior(case.data, Partition(case.sites), case.family, case.values), cells, "observation"
     )
 
     targets = places, np.repeat(time, count)

@@ -8,7 +8,7 @@ from scipy import stats
 import xstlmm
 from tests.networks import PARAMETERS, grid, network, same
 from xstlmm.cli import main
-from xstlmm.engine.estimate.pseudo import sweeps
+from xstlmm.engine.likelihood import propagation
 
 RAIN = {"transform": "boxcox", "bounds": (0, None)}
 HELD = {"fixed": PARAMETERS | {"boxcox_lambda": 0.5, "boxcox_scale": 1.0}, **RAIN}
@@ -110,7 +110,7 @@ def test_scores_under_a_detection_limit_are_those_of_the_limited_values(ds):
 
 @pytest.mark.parametrize("by", ["station", "time", "cell"])
 def test_no_left_out_value_bears_on_its_own_prediction(by, monkeypatch):
-    monkeypatch.setattr("xstlmm.engine.validate.cross_validation._SECONDS", 0)
+    monkeypatch.setattr("xstlmm.engine.validate.cross_validation._BATCHED_VALUES", 0)
     ds = rainy(14, 12)
     group = {"station": {"station": [3]}, "time": {"time": [5]}, "cell": {"station": [3], "time": [5]}}[by]
     other, without = ds.copy(deep=True), ds.copy(deep=True)
@@ -167,7 +167,7 @@ def test_the_summary_and_compare_know_of_censoring(ds, rain):
 
 
 def test_sweeps_that_do_not_settle_are_warned_of(ds, monkeypatch):
-    monkeypatch.setattr(sweeps, "MOST_SWEEPS", 2)
+    monkeypatch.setattr(propagation, "MOST_SWEEPS", 2)
     with pytest.warns(xstlmm.ConvergenceWarning, match="did not settle"):
         assert not ds.stlmm.fit("wet", **HELD).converged
 
@@ -192,7 +192,6 @@ def test_sweeps_that_do_not_settle_are_warned_of(ds, monkeypatch):
         ("wet", RAIN | {"fixed": {"boxcox_lambda": 0}}, "a power above 0"),
         ("wet", RAIN | {"method": "wls"}, "method='reml'"),
         ("wet", RAIN | {"solver": "sequential"}, "cannot take bounds="),
-        ("z", {"robust": True, "solver": "tiled"}, "cannot take robust=True"),
     ],
 )
 def test_faults_are_named(ds, formula, options, message):

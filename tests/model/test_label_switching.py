@@ -43,7 +43,7 @@ def test_a_slope_across_the_network_leaves_the_station_range_off_its_bound():
     fit = ds.stlmm.fit("z", covariance="flexible")
     assert fit.converged
     assert fit.parameters.station_range.status == "estimated"
-    search = Estimator(fit._model.data, CovarianceSpec("flexible"))
+    search = Estimator(fit._model.data, fit._model.posterior.partition, CovarianceSpec("flexible"))
     free = search.search(search.likelihood(search.plans[0], restricted=True), fit._model.posterior.values)
     assert free.values["station_range"] == search.extent.bounds(search.family.parameters["station_range"])[1]
     assert 0 <= fit.objective - free.objective < 0.02

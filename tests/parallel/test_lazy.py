@@ -5,7 +5,7 @@ import xarray as xr
 
 import xstlmm
 from tests.networks import PARAMETERS, grid, network, same
-from xstlmm.engine.posterior import Posterior
+from xstlmm.engine.neighbourhood import Neighbourhood
 
 
 def refuse(*arguments, **options):
@@ -31,8 +31,8 @@ def ds():
 )
 def test_lazy_equals_eager_and_computes_nothing_until_asked(ds, options, monkeypatch):
     fit, target = ds.stlmm.fit("z ~ height + time", **{"fixed": PARAMETERS} | options), grid(6, 9)
-    expected, calls, solver = fit.predict(target, interval=0.9), [], Posterior.solver
-    monkeypatch.setattr(Posterior, "solver", lambda self: calls.append(1) or solver(self))
+    expected, calls, solver = fit.predict(target, interval=0.9), [], Neighbourhood.solver
+    monkeypatch.setattr(Neighbourhood, "solver", lambda self: calls.append(1) or solver(self))
     with dask.config.set(scheduler=refuse):
         lazy = fit.predict(target.chunk(lat=4, lon=4), interval=0.9)
     assert not calls

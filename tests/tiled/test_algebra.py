@@ -7,8 +7,8 @@ import xarray as xr
 import xstlmm
 from tests.model.oracle import agree, cells, covariance, flat
 from tests.networks import PARAMETERS, grid, network
-from xstlmm.engine.estimate.tiled.estimator import TiledEstimator
-from xstlmm.engine.partition.vecchia import Tiling
+from xstlmm.engine.optimize.estimator import Estimator
+from xstlmm.engine.partition.vecchia import Vecchia
 from xstlmm.engine.sites import Places, Sites
 
 TRUTH = PARAMETERS
@@ -24,11 +24,11 @@ class Dense:
     """Only the sets of stations are taken from the package."""
 
     def __init__(self, ds, fit, noise=False):
-        self.data, self.tiling = cells(ds, "z"), fit._model.data.tiling
+        self.data, self.tiling = cells(ds, "z"), fit._model.posterior.partition
         self.station = ds.indexes["station"].get_indexer(self.data.station)
         self.sigma = covariance(self.data, self.data, TRUTH) + noise * np.diag(self.data.error)
         self.X, self.y = self.data[["one", "height"]].to_numpy(), self.data.z.to_numpy()
-        self.precision = sum(sign * self.inverse(stations) for stations, sign in self.tiling.terms)
+        self.precision = sum(sign * self.inverse(stations) for stations, sign in self.tiling.blocks)
         self.spread = np.linalg.inv(self.X.T @ self.precision @ self.X)
         self.beta = self.spread @ self.X.T @ self.precision @ self.y
 
@@ -62,7 +62,7 @@ def target(ds):
 def test_likelihood_and_coefficients(ds, method):
     fit = ds.stlmm.fit("z ~ height", solver="tiled", fixed=TRUTH, method=method)
     dense, restricted = Dense(ds, fit), method == "reml"
-    assert len(dense.tiling.terms) > 5
+    assert len(dense.tiling.blocks) > 5
     residuals = dense.y - dense.X @ dense.beta
     expected = residuals @ dense.precision @ residuals - np.linalg.slogdet(dense.precision)[1]
     expected += (len(residuals) - 2 * restricted) * np.log(2 * np.pi)
@@ -82,7 +82,7 @@ def test_likelihood_and_coefficients(ds, method):
 def test_the_gradient_is_that_of_the_objective(ds, formula, options, restricted):
     with pytest.warns(xstlmm.ConvergenceWarning):
         model = ds.stlmm.fit(formula, solver="tiled", max_iterations=1, **options)._model
-    estimator = TiledEstimator(model.data, model.options.spec)
+    estimator = Estimator(model.data, model.posterior.partition, model.options.spec)
     likelihood = estimator.likelihood(estimator.plans[0], restricted=restricted)
     here = likelihood(estimator.first_guess())
     gradient, curvature = here.derivatives()
@@ -170,9 +170,9 @@ def test_neighbours_have_data_when_a_tile_has():
     """Stations of two eras lie mixed. Those of the other era do not count towards a tile's neighbours."""
     rng = np.random.default_rng(0)
     late = rng.random(200) < 0.5
-    tiling = Tiling(
+    tiling = Vecchia(
         Sites(Places.at(rng.random((200, 2))), np.arange(24.0), (np.arange(24) >= 12)[:, None] == late)
     )
     assert sorted(np.concatenate(tiling.tiles)) == list(range(200))
-    given = [stations for stations, sign in tiling.terms if sign < 0][3:]
+    given = [stations for stations, sign in tiling.blocks if sign < 0][3:]
     assert np.median([min(late[stations].sum(), (~late[stations]).sum()) for stations in given]) >= 8

@@ -12,7 +12,7 @@ from distributed import Client
 
 import xstlmm
 from tests.networks import PARAMETERS, grid, network, same
-from xstlmm.engine.estimate.tiled.likelihood import TiledLikelihood
+from xstlmm.engine.likelihood.objective import Likelihood
 from xstlmm.engine.sites import Pairs
 from xstlmm.stations.readings import Readings
 
@@ -44,7 +44,10 @@ def test_auto_is_tiled_only_where_nothing_exact_fits_and_says_so(tmp_path):
         xstlmm.compare([fit, ds.stlmm.fit("z", fixed=PARAMETERS)])
 
 
-@pytest.mark.parametrize("option", [{"method": "wls"}, {"covariance": "gneiting"}, {"robust": True}])
+@pytest.mark.parametrize(
+    "option",
+    [{"method": "wls"}, {"covariance": "gneiting"}, {"fixed": {"learned_matrix_weight": 0.5}, "learn": True}],
+)
 def test_what_it_cannot_take_is_refused(ds, option):
     with pytest.raises(xstlmm.ModelError, match=f"'tiled' cannot take {next(iter(option))}"):
         ds.stlmm.fit("z", solver="tiled", **option)
@@ -130,7 +133,7 @@ def test_lazy_maps_do_not_depend_on_their_chunks(ds):
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs POSIX signals")
 def test_a_killed_worker_changes_no_number(ds, monkeypatch):
     options = {"solver": "tiled", "fixed": HELD}
-    expected, sums, calls = ds.stlmm.fit("z ~ height", **options), TiledLikelihood.sums, []
+    expected, sums, calls = ds.stlmm.fit("z ~ height", **options), Likelihood.__call__, []
     with (
         dask.config.set(scheduler=None),
         Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as client,
@@ -142,11 +145,13 @@ def test_a_killed_worker_changes_no_number(ds, monkeypatch):
                 os.kill(next(iter(client.run(os.getpid).values())), signal.SIGKILL)
             return sums(self, values)
 
-        monkeypatch.setattr(TiledLikelihood, "sums", killing)
+        monkeypatch.setattr(Likelihood, "__call__", killing)
         found = ds.stlmm.fit("z ~ height", **options)
         xr.testing.assert_identical(found.parameters, expected.parameters)
         fit = ds.chunk(station=15).stlmm.fit("z ~ height", solver="tiled", fixed=found.parameters)
         assert found.objective == expected.objective == pytest.approx(fit.objective, abs=1e-9)
         same(fit.predict(grid()), expected.predict(grid()))
         same(fit.predict(grid(), chunks=5).compute(), expected.predict(grid()))
-    assert calls[1] >= len(fit._model.data.tiling.terms), "the data stay on the workers between evaluations"
+    assert calls[1] >= len(fit._model.posterior.partition.blocks), (
+        "the data stay on the workers between evaluations"
+    )

@@ -1,117 +1,202 @@
-"""Data with a covariance at known parameters: what prediction, validation and inference work on."""
+"""Data with a covariance at known parameters: what prediction, validation and inference work on.
 
-from functools import cached_property
+A `Posterior` has one set of coefficients for the whole network. Each place is kriged exactly from one of its
+`Neighbourhood`s. Readings that are not Gaussian have one site each, and kriging sees its mean as a noisy value.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from xstlmm.engine.arrays import Array, Values
+import numpy as np
+
+from xstlmm.caching import cached_property
+from xstlmm.engine.arrays import Array, Tick, Values, silent
 from xstlmm.engine.covariance.empirical import EmpiricalCovariance
 from xstlmm.engine.covariance.families import Family
-from xstlmm.engine.covariance.matrix import CovarianceMatrix
-from xstlmm.engine.data import ModelData
+from xstlmm.engine.data import DesignBasis, ModelData
 from xstlmm.engine.gls import Gls
-from xstlmm.engine.linalg import DELICATE, SingularCovarianceError
-from xstlmm.engine.solvers.base import Solver
-from xstlmm.engine.solvers.planner import Plan, first_that_works, plans
+from xstlmm.engine.likelihood.blocks import gram_derivatives
+from xstlmm.engine.likelihood.objective import Evaluation, Likelihood, Outcome
+from xstlmm.engine.likelihood.propagation import NOT_CONVERGED
+from xstlmm.engine.neighbourhood import Conditioned, Neighbourhood
+from xstlmm.engine.observation.cavities import EXACT, SiteParameters
+from xstlmm.engine.partition.base import Partition, Task, in_basis
+from xstlmm.engine.solvers.planner import Plan, first_that_works
+from xstlmm.errors import ConvergenceWarning, warn
 
-_SMALL = 3e8
-_FULL_GRID_LIMIT = 3e7
-"""Past this condition a full-grid solver's predictions keep fewer than five digits."""
+Job = Callable[[Neighbourhood], Any]
 
 
-class Posterior:
-    """Factorises on first need. A small factorisation is kept; a large one is not, and none is pickled.
+def _on_part(
+    basis: DesignBasis, build: Callable[[ModelData], Neighbourhood], job: Job, part: ModelData
+) -> Any:
+    return in_basis(basis, lambda data: job(build(data)), part)
 
-    Its ``covariance`` is the family's, changed by any ``empirical``.
+
+def _solved_residuals(neighbourhood: Neighbourhood) -> Array:
+    return neighbourhood.solved[0, neighbourhood.sites.mask]
+
+
+class Posterior(Conditioned):
+    """The covariance is the family's, changed by any ``empirical`` one. Nothing is factorised until it is needed.
+
+    ``outcome`` is what a likelihood kept at these values and sites, and ``converged`` says whether the sites have.
     """
 
     def __init__(
         self,
         data: ModelData,
+        partition: Partition,
         family: Family,
         values: Values,
-        solver: str,
-        memory: float,
-        gls: Gls | None = None,
+        ep: SiteParameters = EXACT,
         empirical: EmpiricalCovariance | None = None,
+        outcome: Outcome | None = None,
+        converged: bool = True,
     ) -> None:
-        self.data, self.family, self.values = data, family, dict(values)
-        self.sites, self.empirical = data.sites, empirical
-        self.covariance = empirical.applied(family.covariance, values) if empirical else family.covariance
-        self.requested, self.memory = solver, memory
-        self.plans = self._planned()
-        self._gls = gls
-        self._solver: Solver | None = None
+        covariance = empirical.applied(family.covariance, values) if empirical else family.covariance
+        super().__init__(data, covariance, values, ep, partition.memory)
+        self.partition, self.family, self.empirical, self.converged = partition, family, empirical, converged
+        self._gls, self._changes = (outcome.gls, outcome.changes) if outcome else (None, {})
+        self.only: Neighbourhood | None = None
+        """That of a partition which is `single`. It stays in this process."""
+        if partition.single:
+            self.only = Neighbourhood(data, covariance, values, ep, partition.memory, partition.planner)
+            self.only.known = (outcome.gls, outcome.solved) if outcome and outcome.gls else None
 
-    def _planned(self) -> list[Plan]:
-        return plans(self.covariance, self.values, self.sites, self.requested, self.memory)
+    @classmethod
+    def after(cls, data: ModelData, partition: Partition, family: Family, outcome: Outcome) -> "Posterior":
+        """The posterior at a point of the likelihood. Blocks' sites are only a start for the neighbourhoods'."""
+        found = outcome.approximation
+        ep = found.merged(data, partition)
+        posterior = cls(data, partition, family, outcome.values, ep, None, outcome, found.converged)
+        return posterior if posterior.only else posterior.propagated()
 
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_solver": None}
+    def changed(self, **changes: Any) -> "Posterior":
+        """The same with other arguments."""
+        kept = ("data", "partition", "family", "values", "ep", "empirical", "converged")
+        return Posterior(**{name: getattr(self, name) for name in kept} | changes)
 
-    def sigma(self, names: tuple[str, ...] = ()) -> CovarianceMatrix:
-        """The covariance's matrices, with derivatives by the named parameters."""
-        return CovarianceMatrix(self.covariance, self.values, self.sites, names)
+    @cached_property
+    def parametric(self) -> "Posterior":
+        """With the family's covariance alone, which is what the parameters and their errors describe."""
+        return self.changed(empirical=None) if self.empirical else self
 
-    def _factorise(self, plan: Plan) -> tuple[Plan, Solver]:
-        with plan.threads():
-            return plan, plan(self.sigma())
+    def subset(self, keep: Array) -> "Posterior":
+        """The same covariance and sites, with only the readings where ``keep`` (n,) is true."""
+        data = self.data.subset(keep)
+        return self.changed(data=data, partition=self.partition.of(data.sites), ep=self.ep.take(keep))
 
-    def _steadier(self, plan: Plan, solver: Solver) -> tuple[Plan, Solver]:
-        """Near a singular covariance a full-grid solver's likelihood stays right, but its predictions lose
-        digits to cancellation, so they go through another solver."""
-        able = plans(self.covariance, self.values, self.sites, "auto", self.memory)
-        others = [other for other in able if not other.solver.full_grid]
-        if solver.condition > _FULL_GRID_LIMIT:
-            if not others:
-                raise SingularCovarianceError
-        elif not others or others[0].cost.seconds > 1 + 10 * plan.cost.seconds:
-            return plan, solver
-        return self._factorise(others[0])
+    def propagated(self, absent: Array | None = None) -> "Posterior":
+        """With the sites iterated to convergence, each in the neighbourhood that answers for its station.
 
-    def solver(self) -> Solver:
-        """The factorised covariance."""
-        if self._solver is not None:
-            return self._solver
-        plan, solver = first_that_works(self.plans, self._factorise)
-        if solver.full_grid and solver.condition > DELICATE:
-            plan, solver = self._steadier(plan, solver)
-        if self._gls is None:
+        The sites of ``absent`` (n,) readings are held meanwhile, and at the end are matched to their cavities.
+        """
+        if self.data.gaussian:
+            return self
+        hidden = np.zeros(self.sites.count, bool) if absent is None else absent
+        mean, variance, converged = self.by_value(
+            lambda number: partial(Neighbourhood.propagate, absent=hidden[self.rows_of(number)])
+        )
+        if not converged.all():
+            warn(f"With these parameters, {NOT_CONVERGED}", ConvergenceWarning)
+        return self.changed(ep=SiteParameters(mean, variance), converged=self.converged and converged.all())
+
+    @cached_property
+    def plans(self) -> list[Plan]:
+        """Those of the largest block."""
+        return (
+            self.only.plans if self.only else self.partition.plans(self.covariance, self.values, self.sites)
+        )
+
+    def evaluate(self, names: Sequence[str]) -> Evaluation:
+        """The restricted likelihood with the sites held, and with derivatives by the named parameters."""
+        given = self.data, self.partition, replace(self.family, covariance=self.covariance)
+
+        def job(plan: Plan) -> Evaluation:
             with plan.threads():
-                self._gls = Gls.of(self.data, solver)
-        self._solver = solver if plan.cost.memory < _SMALL else None
-        return solver
+                return Likelihood(*given, plan, names, True, known=self.values, held=self.ep)(self.values)
+
+        found = first_that_works(self.plans, job)
+        self._gls, self._changes = self._gls or found.gls, self._changes | found.result().changes
+        return found
 
     @property
     def gls(self) -> Gls:
-        """The coefficients and the solved residuals."""
-        if self._gls is None:
-            self.solver()
-        assert self._gls is not None
-        return self._gls
+        return self.only.gls if self.only else self._gls or self.evaluate(()).gls
 
-    @property
-    def coefficients(self) -> Array:
-        """β, for the design as the user built it."""
-        return self.data.to_design @ self.gls.coefficients
+    def coefficient_changes(self, names: Sequence[str]) -> Array:
+        """(k, p, p): the derivatives of the coefficients' covariance, in the basis that makes it the identity."""
+        if self.only:
+            return gram_derivatives(self.data, self.sigma(names), self.only.solved[1:])
+        if not set(names) <= set(self._changes):
+            self.evaluate(names)
+        return np.array([self._changes[name] for name in names])
 
-    @property
-    def coefficient_root(self) -> Array:
-        """L (p, p), where ``L L'`` is the covariance of β."""
-        return self.data.to_design @ self.gls.root.T
+    def rows_of(self, number: int) -> Array:
+        """Where a neighbourhood's readings stand among all."""
+        return self.data.sites.rows_of(self.partition.neighbourhoods[number])
 
-    def refitted(self, data: ModelData) -> "Posterior":
-        """The same covariance with other data."""
-        return Posterior(data, self.family, self.values, self.requested, self.memory, None, self.empirical)
+    def on_neighbourhood(self, number: int) -> Callable[[Job, ModelData], Any]:
+        """Does a job with this neighbourhood, given its stations' data. It holds no readings itself."""
+        ep = self.ep if self.data.gaussian else self.ep.take(self.rows_of(number))
+        given: dict[str, Any] = {
+            "covariance": self.covariance,
+            "values": self.values,
+            "ep": ep,
+            "memory": self.memory,
+        }
+        build = partial(Neighbourhood, **given, planner=self.partition.planner, whole=self.gls)
+        return partial(_on_part, DesignBasis(self.data.to_design, self.gls.centre), build)
 
-    def with_empirical(self, empirical: EmpiricalCovariance | None) -> "Posterior":
-        """The same data and family with other lessons, or with none."""
-        return Posterior(self.data, self.family, self.values, self.requested, self.memory, None, empirical)
+    def neighbourhood(self, number: int) -> Neighbourhood:
+        """One of them, in this process."""
+        stations = self.partition.neighbourhoods[number]
+        return self.only or self.on_neighbourhood(number)(
+            lambda found: found, self.data.at_stations(stations)
+        )
 
-    @cached_property
-    def _untaught(self) -> "Posterior":
-        return self.with_empirical(None)
+    def map(self, jobs: Iterable[tuple[int, Job]]) -> Iterator[Any]:
+        """Each job's result with the neighbourhood of that number, in order."""
+        if self.only:
+            return (job(self.only) for _, job in jobs)
+        partition, stations = self.partition, self.partition.neighbourhoods
+        plan = partition.planner(self.covariance, self.values, self.sites.at(max(stations, key=len)))[0]
+        tasks = (Task(stations[number], partial(self.on_neighbourhood(number), job)) for number, job in jobs)
+        return partition.runner.map(self.data, tasks, max(1, int(self.memory // plan.cost.memory)))
 
-    @property
-    def parametric(self) -> "Posterior":
-        """The family alone, which is what the parameters and their errors describe."""
-        return self._untaught if self.empirical else self
+    def by_value(self, job_for: Callable[[int], Job], tick: Tick = silent) -> Array:
+        """(..., n), from jobs that give something (..., m) for each reading of a neighbourhood. Its core's count."""
+        partition, result = self.partition, None
+        jobs = ((number, job_for(number)) for number in range(len(partition.cores)))
+        for core, stations, found in zip(
+            partition.cores, partition.neighbourhoods, self.map(jobs), strict=True
+        ):
+            own = np.nonzero(self.sites.mask[:, stations])[1] < len(core)
+            result = np.empty((*found.shape[:-1], self.sites.count)) if result is None else result
+            result[..., self.data.sites.rows_of(core)] = found[..., own]
+            tick(int(own.sum()))
+        assert result is not None
+        return result
+
+    def by_station(self, job: Job) -> Array:
+        """(..., S), from a job that gives something (..., s) for each station of a neighbourhood, likewise."""
+        cores = self.partition.cores
+        found = self.map((number, job) for number in range(len(cores)))
+        own = [part[..., : len(core)] for core, part in zip(cores, found, strict=True)]
+        return np.concatenate(own, axis=-1)[..., np.argsort(np.concatenate(cores))]
+
+    def solved_residuals(self) -> Array:
+        """``Σ⁻¹ r`` (n,)."""
+        return self.by_value(lambda number: _solved_residuals)
+
+    def expected(self) -> Array:
+        """(n,): each cell's mean on the modelled scale. It is the reading, unless a site stands in for that."""
+        z = self.data.transform.forward(self.data.y, self.values)
+        if self.data.gaussian:
+            return z
+        return (
+            z + self.ep.mean - self.ep.variance * self.solved_residuals() * self.data.own_scale(self.values)
+        )

@@ -1,6 +1,6 @@
 """Where and when: places, pairs of places, and the station × time grid with its mask."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -132,13 +132,15 @@ class Neighbours(NamedTuple):
 class Sites:
     """S stations at T increasing times; ``mask`` (T, S) is true where a value is observed.
 
-    ``noise`` (T, S) holds any known variances of the measurements.
+    ``noise`` (T, S) holds any known variances of the measurements. If it is ``changing``, as in expectation
+    propagation, none of it counts as a station's own, so that one solver serves whatever it becomes.
     """
 
     places: Places
     times: Array
     mask: Array
     noise: Array | None = None
+    changing: bool = False
 
     @cached_property
     def neighbours(self) -> Neighbours:
@@ -162,7 +164,7 @@ class Sites:
     @cached_property
     def station_noise(self) -> Array:
         """(S,): the part of the known noise that a station has at all its times."""
-        if self.noise is None:
+        if self.noise is None or self.changing:
             return np.zeros(len(self.places))
         return np.where(self.mask, self.noise, np.max(self.noise[self.mask])).min(axis=0)
 
@@ -170,7 +172,7 @@ class Sites:
     def cell_noise(self) -> Array | None:
         """(T, S): the rest of it, if there is any."""
         rest = None if self.noise is None else np.where(self.mask, self.noise - self.station_noise, 0)
-        return rest if rest is not None and rest.any() else None
+        return rest if rest is not None and (self.changing or rest.any()) else None
 
     @cached_property
     def pairs(self) -> Pairs:
@@ -196,10 +198,39 @@ class Sites:
     def subset(self, keep: Array | bool = True) -> "Sites":
         """The observed cells where ``keep`` (T, S) is true, without the times and stations left empty."""
         mask = self.mask & keep
-        times, stations = np.flatnonzero(mask.any(1)), np.flatnonzero(mask.any(0))
+        return replace(self, mask=mask).at(np.flatnonzero(mask.any(axis=0)))
+
+    def of_rows(self, rows: Array | slice) -> "Sites":
+        """The same for some of the n observed cells, by their index or their mask."""
+        chosen, keep = np.zeros(self.count, bool), np.zeros_like(self.mask)
+        chosen[rows] = True
+        keep[self.mask] = chosen
+        return self.subset(keep)
+
+    def at(self, stations: Array) -> "Sites":
+        """Some stations, in that order, at the times at which any of them reports."""
+        times = np.flatnonzero(self.mask[:, stations].any(axis=1))
         cells = np.ix_(times, stations)
         noise = None if self.noise is None else self.noise[cells]
-        return Sites(self.places[stations], self.times[times], mask[cells], noise)
+        return Sites(self.places[stations], self.times[times], self.mask[cells], noise, self.changing)
+
+    @cached_property
+    def _rows(self) -> Array:
+        return self.mask.cumsum(dtype=np.min_scalar_type(-self.count - 1)).reshape(self.mask.shape) - 1
+
+    def rows_of(self, stations: Array) -> Array:
+        """Where the observed cells of `at` stand among all n."""
+        return self._rows[:, stations][self.mask[:, stations]]
+
+    def runs_of_times(self, share: float, runs: int) -> Array:
+        """(T, 1): true in so many runs of times, spread over the record, which hold this share of the values."""
+        phase = (np.cumsum(self.mask.sum(axis=1)) / self.count * runs) % 1
+        return np.abs(phase[:, None] - 0.5) <= share / 2
+
+    @property
+    def workload(self) -> float:
+        """``T (S + 50)³``: the measure of size by which the optional work on a fit is limited."""
+        return len(self.times) * (len(self.places) + 50.0) ** 3
 
 
 def spread_out(points: Array, count: int, merit: Array | float = 1.0) -> Array:

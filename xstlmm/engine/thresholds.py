@@ -6,6 +6,10 @@ Objectives are in units of -2 log likelihood. A step of 1 in the search's coordi
 # When a search ends.
 TOLERANCE = 1e-6  # A promise below this moves no printed digit of the objective,
 TOLERANCE_PER_VALUE = 1e-10  # and the objective's own rounding error grows with the number of values.
+MISFITS = 30  # With sites, it cannot see gains below this multiple of the misfit that expectation propagation leaves,
+APPROXIMATE = (
+    0.05  # and on tiles, which cost more than that in accuracy, it ends at this predicted reduction.
+)
 FLAT = 0.01  # A stalled search has converged below this: a tenth of a standard error from the optimum.
 PATIENCE = 10  # It has stalled once so many steps, or one step's promise,
 STALL = 100  # gain less than this multiple, or this fraction, of the tolerance.
@@ -49,6 +53,7 @@ SAMPLED_TIMES = 160  # The sample has a run of times for each so many,
 SAMPLED_RUNS = 8  # up to this many, which covers the seasons,
 SAMPLED_SHARE = 0.1  # and this share of the values in all,
 SAMPLED_FEWEST = 12  # unless that leaves too few times to show a range.
+SAMPLED_EXACT = 200  # It needs so many uncensored values.
 SAMPLED_TOLERANCE = 20  # One more step from this promise ends within its sampling error,
 SAMPLED_EVALUATIONS = 12  # and it gets no more evaluations than these.
 WIDE_NETWORK = 200  # From so many stations on, the time effects are then fitted to all times
@@ -61,6 +66,9 @@ VAGUE_ANGLE = 20  # The same for the anisotropy's angle, in degrees.
 FEWEST_STARTS = 2  # However large the data. Rival optima are a trouble of small data, where starts are cheap:
 START_BUDGET = 3e6  # there are as many as this over the values times the stations,
 FEWEST_STATIONS = 30  # which count as so many at least: fewer make a value no cheaper.
+SWEPT_EFFORT = (
+    8  # An evaluation with sites counts as so many: three sweeps, on a solver that is not the fastest.
+)
 ROLE_BUDGET = 2e7  # The same for the flexible family, whose five ranges have many more rivals.
 ROLE_LEVELS = 0.35, -0.15, 0.9  # Each is tried at these, from the spacing (0) to thrice the extent (1),
 VAGUE_ROLE = 0.3  # if its logarithm has this standard error,

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Values
-from xstlmm.engine.data import ModelData
-from xstlmm.engine.estimate.pseudo.data import PseudoData
-from xstlmm.engine.estimate.pseudo.starts import tail_variance
+from xstlmm.engine.data import InMemory, ModelData
+from xstlmm.engine.likelihood.marginal import tail_variance
 from xstlmm.engine.observation.bounded import bounded
+from xstlmm.engine.observation.models import Censored, StudentT
 from xstlmm.engine.observation.transforms import POWER, transform_for
 from xstlmm.errors import DataError, FormulaError, ModelError
 from xstlmm.stations.clock import show_time
@@ -129,7 +129,7 @@ def _require_exact(panel: Panel, y: Array, side: Array) -> None:
 def with_readings(
     data: ModelData, limits: Limits, transform: str | None, fixed: Values, *, robust: bool
 ) -> ModelData:
-    """The data with their transform and bounds; with pseudo-values, if any value is censored or the fit is robust."""
+    """The data with their transform and bounds; and with the observation model of any censored or robust fit."""
     y, side = limits.censored()
     if side.any():
         _require_exact(limits.panel, y, side)
@@ -138,12 +138,6 @@ def with_readings(
         reach = _FARTHEST * np.median(np.abs(y - middle)[y != middle])
         y = np.clip(y, middle - reach, middle + reach)
     inner = transform_for(transform, y, repr(limits.panel.response), fixed, side != 0)
-    data = replace(data, y=y, transform=bounded(inner, limits.low, limits.high))
-    if not (robust or side.any()):
-        return data
-    return PseudoData.of(data, side, tail_variance(data, side == 0, {POWER: 0.5}) if robust else 0.0)
-
-
-def censored_side(data: ModelData) -> Array:
-    """-1 or 1 where a value is only known to lie below or above its y, else 0."""
-    return data.side if isinstance(data, PseudoData) else np.zeros(data.sites.count, np.int8)
+    data = replace(data, source=InMemory(y, data.X), transform=bounded(inner, limits.low, limits.high))
+    model = StudentT(tail_variance(data, side == 0, {POWER: 0.5}), side == 0) if robust else data.observation
+    return replace(data, observation=Censored(side, model) if side.any() else model).withholding(False)

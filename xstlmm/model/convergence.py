@@ -3,8 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from xstlmm.engine.estimate.pseudo.data import PseudoData
-from xstlmm.engine.estimate.pseudo.sweeps import UNSETTLED
+from xstlmm.engine.likelihood.propagation import NOT_CONVERGED
 from xstlmm.engine.optimize.estimation import Estimate
 from xstlmm.model.model import Model
 from xstlmm.wording import counted
@@ -24,8 +23,8 @@ def _twins(model: Model) -> tuple[str, str] | None:
 def why_not_converged(model: Model, estimate: Estimate) -> str:
     """The text of the warning."""
     start = f"The fit of {model.panel.response!r} did not converge"
-    if isinstance(data := estimate.posterior.data, PseudoData) and not data.settled:
-        return f"{start}: {UNSETTLED}"
+    if not estimate.posterior.converged:
+        return f"{start}: {NOT_CONVERGED}"
     if twins := _twins(model):
         return (
             f"{start}: the stations {twins[0]!r} and {twins[1]!r} share a position and repeat each other's values, "

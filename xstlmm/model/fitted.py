@@ -8,7 +8,7 @@ import xarray as xr
 from xstlmm.caching import cached_property
 from xstlmm.engine.covariance.parameters import Extent, Kind
 from xstlmm.engine.data import ModelData
-from xstlmm.engine.estimate.inference import Inference, average_information
+from xstlmm.engine.inference import Inference
 from xstlmm.engine.optimize.estimation import Estimate
 from xstlmm.engine.posterior import Posterior
 from xstlmm.engine.sites import Pairs
@@ -33,6 +33,16 @@ class FittedModel(Model):
     def posterior(self) -> Posterior:
         """What kriging works on."""
         return self.estimate.posterior
+
+    @property
+    def approximation(self) -> str:
+        """How the likelihood and the posterior are approximated. Empty if they are exact."""
+        readings = self.data.observation.approximation
+        ways = (
+            self.posterior.partition.approximation,
+            readings and f"the likelihood and the posterior, {readings}",
+        )
+        return "; ".join(filter(None, ways))
 
     @property
     def free(self) -> list[str]:
@@ -63,7 +73,9 @@ class FittedModel(Model):
         names = [name for name in self.free if self.status[name] == ESTIMATED]
         information = self.estimate.information
         if information is None:
-            information = average_information(self.posterior.parametric, names)
+            information = (
+                self.posterior.parametric.evaluate(names).information() if names else np.zeros((0, 0))
+            )
         else:
             inside = [self.free.index(name) for name in names]
             information = information[np.ix_(inside, inside)]
@@ -78,7 +90,7 @@ class FittedModel(Model):
     def deviance(self) -> float:
         """-2 log likelihood."""
         if self.options.method == "wls":
-            return self.posterior.gls.deviance(self.posterior.data, restricted=True)
+            return self.posterior.gls.deviance(self.data, self.posterior.values, restricted=True)
         return self.estimate.objective
 
     @property

@@ -1,7 +1,6 @@
 """From a panel and options to a fitted model: by estimation, or from stored parameters."""
 
 from collections.abc import Collection, Mapping
-from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -9,15 +8,7 @@ import xarray as xr
 
 from xstlmm.engine.arrays import Tick, Values
 from xstlmm.engine.covariance.parameters import checked_values
-from xstlmm.engine.data import ModelData
-from xstlmm.engine.estimate.pseudo.data import PseudoData
-from xstlmm.engine.estimate.pseudo.estimator import PseudoEstimator
-from xstlmm.engine.estimate.pseudo.posterior import PseudoPosterior
-from xstlmm.engine.estimate.pseudo.starts import started
-from xstlmm.engine.estimate.tiled.data import TiledData
-from xstlmm.engine.estimate.tiled.estimator import TiledEstimator
-from xstlmm.engine.estimate.tiled.posterior import TiledPosterior
-from xstlmm.engine.observation.cavities import SiteParameters
+from xstlmm.engine.observation.cavities import EXACT, SiteParameters
 from xstlmm.engine.observation.transforms import ANY_POWER, POWER, SCALE
 from xstlmm.engine.optimize.absorbed import absorbed
 from xstlmm.engine.optimize.estimation import Estimate, maximise_likelihood, weighted_least_squares
@@ -33,7 +24,7 @@ from xstlmm.model.options import AUTO, TILED, FitOptions
 from xstlmm.model.outliers import check_outliers
 from xstlmm.model.reuse import rescaled
 from xstlmm.model.selection import Selection, plain_options
-from xstlmm.model.tiling import in_tiles, needs_tiles, tiled_data
+from xstlmm.model.tiling import needs_tiles, partition_for, partition_of
 from xstlmm.model.variograms import variogram_from
 from xstlmm.progress import progress_bar
 from xstlmm.stations.panel import Panel
@@ -54,10 +45,11 @@ def _chosen(asked: Model, variogram: xr.Dataset | None, tick: Tick) -> FittedMod
     """The best of the models that the stated options leave open."""
     first = Model(asked.panel, plain_options(asked.options, asked))
     options, _, fixed = _settings(first, variogram)
-    if first.panel.readings.lazy and not needs_tiles(first, family_of(options.spec, first.data), fixed):
+    tiled = needs_tiles(first, family_of(options.spec, first.data), fixed)
+    if first.panel.readings.lazy and not tiled:
         first = Model(first.panel.loaded(), first.options)
-    _check_data(first, first.data, fixed)
-    selection = Selection(replace(first, options=options), asked.options.unstated, fixed, tick)
+    _check_data(first, fixed)
+    selection = Selection(replace(first, options=options), asked.options.unstated, fixed, tick, tiled=tiled)
     options = selection.model.options
     warm = replace(selection.model, options=replace(options, start=selection.values or options.start))
     fitted = _estimated(warm, variogram, tick, remark=False, warm=bool(selection.values))
@@ -88,8 +80,11 @@ def _settings(model: Model, variogram: xr.Dataset | None) -> tuple[FitOptions, V
         raise ModelError(f"variogram= needs method='wls', not {options.method!r}.")
     if options.method == "wls" and POWER in parameters.keys() - fixed.keys():
         raise ModelError(f"method='wls' cannot estimate {POWER!r}. Give it in fixed=, or use method='reml'.")
-    pseudo = isinstance(data, PseudoData)
-    if pseudo and options.solver in ("spectral", "sequential") and spec.covariance != "independent":
+    if (
+        not data.gaussian
+        and options.solver in ("spectral", "sequential")
+        and spec.covariance != "independent"
+    ):
         raise ModelError(
             f"solver={options.solver!r} cannot take {options.non_gaussian}, since a censored or doubtful value gets "
             "a noise of its own. Use solver='auto'."
@@ -101,9 +96,9 @@ def _without(values: Values, names: Collection[str]) -> dict[str, float]:
     return {name: value for name, value in values.items() if name not in names}
 
 
-def _check_data(model: Model, data: ModelData, fixed: Values) -> None:
+def _check_data(model: Model, fixed: Values) -> None:
     values = {POWER: fixed.get(POWER, ANY_POWER)}
-    _require_residuals(model, data, values)
+    _require_residuals(model)
     check_panel(model.panel)
     if not model.options.robust:
         check_outliers(model, values)
@@ -114,25 +109,18 @@ def _estimated(
 ) -> FittedModel:
     options, start, fixed = _settings(model, variogram)
     panel, data, spec = model.panel, model.data, options.spec
-    tiled = tiled_data(model, family_of(spec, data), fixed)
-    if panel.readings.lazy and not tiled:
+    partition = partition_of(model, family_of(spec, data), fixed)
+    if panel.readings.lazy and not partition.approximation:
         return _estimated(Model(panel.loaded(), options), variogram, tick, remark=remark, warm=warm)
     if remark:
-        _check_data(model, tiled or data, fixed)
-    with tiled.runner.holding() if tiled else nullcontext():
-        search = spec, start, fixed, options.solver, options.memory, options.max_iterations, tick
-        estimator = Estimator(data, *search)
-        if tiled:
-            estimator = TiledEstimator(tiled, *search)
-        elif isinstance(data, PseudoData):
-            estimator = PseudoEstimator(data, *search)
+        _check_data(model, fixed)
+    with partition.runner.holding():
+        estimator = Estimator(data, partition, spec, start, fixed, options.max_iterations, tick)
         if options.method == "wls":
             given = None if variogram is None else variogram_from(variogram, model)
             estimate = weighted_least_squares(estimator, given, options.wls_iterations)
         else:
             estimate = maximise_likelihood(estimator, restricted=options.method == "reml", further=not warm)
-    if isinstance(swept := estimate.posterior.data, PseudoData) and not swept.settled:
-        estimate = replace(estimate, converged=False)
     if not estimate.converged:
         warn(why_not_converged(model, estimate), ConvergenceWarning)
     return FittedModel(
@@ -140,13 +128,9 @@ def _estimated(
     )
 
 
-def _require_residuals(model: Model, data: ModelData, values: Mapping[str, float]) -> None:
-    if isinstance(data, TiledData):
-        left, whole = data.frame.residuals, data.frame.response
-    else:
-        left = np.abs(data.least_squares(values)[1]).max()
-        whole = np.abs(data.transform.forward(data.y, values)).max()
-    if left <= 1e-12 * whole:
+def _require_residuals(model: Model) -> None:
+    response = model.data.triangle[:, -1]
+    if abs(response[-1]) <= 1e-12 * np.linalg.norm(response):
         raise DataError(
             f"The terms of {model.panel.formula!r} reproduce {model.panel.response!r} exactly, so nothing is left "
             "to model. Remove the covariate that copies it."
@@ -162,30 +146,19 @@ def restore(
     objective: float,
     converged: bool,
     evaluations: int,
-    with_empirical: xr.Dataset | None = None,
+    learned_arrays: xr.Dataset | None = None,
     selection: xr.Dataset | None = None,
-    pseudo: SiteParameters | None = None,
+    ep: SiteParameters = EXACT,
 ) -> FittedModel:
-    """The model with these parameters and this record of its search. Nothing is factorised until it is needed.
-
-    Any pseudo-values are settled now, unless they are given.
-    """
+    """The model with these parameters and this record of its search. Nothing is factorised until it is needed."""
     model = Model(panel, options)
     family = family_of(options.spec, model.data)
     empirical = None
-    if with_empirical is not None:
-        empirical = empirical_from(with_empirical, {name: values[name] for name in WEIGHTS}, model.data.sites)
+    if learned_arrays is not None:
+        empirical = empirical_from(learned_arrays, {name: values[name] for name in WEIGHTS}, model.data.sites)
     values = checked_values(_without(values, WEIGHTS), family.parameters, "The fit", complete=True)
-    data = model.data
-    where = (family, values, options.solver, options.memory)
-    if solver == TILED:
-        posterior: Posterior = TiledPosterior(in_tiles(data), family, values, options.memory)
-    elif not isinstance(data, PseudoData):
-        posterior = Posterior(data, *where, None, empirical)
-    elif pseudo is None:
-        posterior = PseudoPosterior(data, *where).refitted(started(data, values))
-    else:
-        posterior = PseudoPosterior(replace(data.moved(*pseudo), settled=converged), *where)
+    partition = partition_for(model, tiled=solver == TILED)
+    posterior = Posterior(model.data, partition, family, values, ep, empirical)
     return FittedModel(
         panel, options, Estimate(posterior, solver, objective, converged, evaluations), selection
     )

@@ -18,7 +18,9 @@ from xstlmm.model.selection import Row
 
 _LEAST_GAIN = 0.003  # Learning slows cross-validation severalfold, so it must gain something.
 _FEWEST_TIMES = 20
-_DEAREST = 8.0  # By the solvers' cost models, for one likelihood; learning takes about twenty.
+_WORKLOAD = (
+    1e11  # The most `Sites.workload` for which `auto` tries it. Learning takes about twenty likelihoods.
+)
 _KINDS = ("factors", "departures", "transitions")
 _LOCAL = "local"
 
@@ -29,8 +31,12 @@ def _with(estimate: Estimate, posterior: Posterior) -> Estimate:
 
 
 def learned(estimate: Estimate, fixed: Values, tick: Tick) -> Estimate:
-    """The estimate with what its record teaches. Weights that are not ``fixed`` are chosen by held-out data."""
+    """The estimate with an empirical covariance. Weights that are not ``fixed`` are chosen by held-out data."""
     posterior = estimate.posterior
+    if (
+        posterior.partition.approximation
+    ):  # No matrix of all stations is formed, so only their own noise is learned.
+        fixed = dict.fromkeys(WEIGHTS, 0.0)
     weights = fixed if set(WEIGHTS) <= set(fixed) else choose_shrinkage(posterior, fixed, tick).weights
     return _with(estimate, with_empirical(posterior, weights, tick))
 
@@ -42,7 +48,9 @@ def learned_if_better(estimate: Estimate, options: FitOptions, tick: Tick) -> tu
         return learned(estimate, options.weights, tick), Row(name, True, "its weights are fixed")
     try:
         replace(options, learn=True).checked()
-        if estimate.solver == TILED or posterior.plans[0].cost.seconds > _DEAREST:
+        if options.non_gaussian:
+            raise StlmmError(f"too slow with {options.non_gaussian}")
+        if estimate.solver == TILED or posterior.sites.workload > _WORKLOAD:
             raise StlmmError("too slow for data of this size")
         if len(posterior.sites.times) < _FEWEST_TIMES:
             raise StlmmError(f"fewer than {_FEWEST_TIMES} times")

@@ -1,7 +1,7 @@
 """The bridge from labelled data to the engine: its data, target cells and units."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -12,13 +12,13 @@ from xstlmm.engine.covariance.arma import Arma, require_on_steps
 from xstlmm.engine.covariance.correlations import RankOne
 from xstlmm.engine.covariance.families import Family, TimeSlope
 from xstlmm.engine.covariance.parameters import Kind, Parameter
-from xstlmm.engine.data import ModelData
+from xstlmm.engine.data import InMemory, ModelData
 from xstlmm.engine.predict.kriging import Cells
 from xstlmm.engine.sites import Places, Sites
 from xstlmm.errors import DataError
 from xstlmm.model.censoring import Limits, with_readings
 from xstlmm.model.options import FitOptions
-from xstlmm.model.streaming import StreamedData
+from xstlmm.model.streaming import Lazy, lazy_transform
 from xstlmm.stations.formula.terms import Centred, TimeTerms, slope_names
 from xstlmm.stations.panel import Panel
 from xstlmm.stations.targets.target import Target
@@ -74,11 +74,10 @@ class Model:
         scale = dict(zip(scale_names(panel.scale), panel.H[panel.used].T.copy(), strict=True))
         slopes = time_slopes(panel.time_terms, panel.varying)
         if panel.readings.lazy:
-            template = ModelData(sites.subset(), np.empty(0), np.empty(0), scale=scale, time_slopes=slopes)
-            return StreamedData(panel, template).transformed(options.transform, options.fixed)
-        data = ModelData(
-            sites.subset(), panel.y[panel.used], panel.X[panel.used], scale=scale, time_slopes=slopes
-        )
+            data = ModelData(sites.subset(), Lazy(panel), scale=scale, time_slopes=slopes)
+            return replace(data, transform=lazy_transform(data, panel, options.transform, options.fixed))
+        source = InMemory(panel.y[panel.used], panel.X[panel.used])
+        data = ModelData(sites.subset(), source, scale=scale, time_slopes=slopes)
         return with_readings(data, self.limits, options.transform, options.fixed, robust=options.robust)
 
     @property

@@ -118,8 +118,6 @@ class FitOptions:
             raise ModelError(
                 f"learn=True has no field to learn in covariance={self.covariance!r}. Use 'flexible' or 'product_sum'."
             )
-        if self.learn and self.non_gaussian:
-            raise ModelError(f"learn=True cannot take {self.non_gaussian}. Leave one of them out.")
         for name, weight in self.weights.items():
             if not (self.learn or "learn" in self.unstated) or not 0 <= weight <= 1:
                 raise ModelError(
@@ -168,7 +166,7 @@ class FitOptions:
 
     @property
     def non_gaussian(self) -> str:
-        """The options that can replace readings by pseudo-values."""
+        """The options that can make readings other than Gaussian."""
         given = {
             "bounds=": self.bounds,
             "detection_limit=": self.detection_limit,
@@ -187,8 +185,7 @@ class FitOptions:
         needs = {
             "method='wls'": self.method == "wls",
             f"covariance={self.covariance!r}": self.covariance in NONSEPARABLE,
-            "learn=True": self.learn,
-            self.non_gaussian: bool(self.non_gaussian),
+            **{f"fixed={{{name!r}: {weight:g}}}": weight > 0 for name, weight in self.weights.items()},
         }
         return " and ".join(option for option, given in needs.items() if given)
 
@@ -210,7 +207,9 @@ class FitOptions:
             noise=self.noise,
             limit=self.limit_variable,
             planar=self.anisotropy,
-            lazy_from=np.inf if self.untileable else {TILED: 0, "auto": _TILES_HELP}.get(self.solver, np.inf),
+            lazy_from=np.inf
+            if self.untileable or self.non_gaussian
+            else {TILED: 0, "auto": _TILES_HELP}.get(self.solver, np.inf),
         )
 
 

@@ -8,10 +8,8 @@ from scipy import special
 
 from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.data import ModelData
-from xstlmm.engine.estimate.tiled.data import Task
 from xstlmm.errors import warn
 from xstlmm.model.model import Model
-from xstlmm.model.streaming import StreamedData
 from xstlmm.stations.checks import is_customary_fill
 from xstlmm.stations.clock import show_time
 from xstlmm.wording import counted
@@ -96,16 +94,9 @@ def _worst(values: Values, data: ModelData) -> _Worst | None:
 
 
 def check_outliers(model: Model, values: Values) -> None:
-    """Warn of them. A fill value has had its own warning. Data that are not in memory are judged patch by patch."""
-    data = model.data
+    """Warn of them. A fill value has had its own warning. Data that are not in memory are judged part by part."""
     network = model.panel.network
-    job = partial(_worst, values)
-    parts = (
-        data.map([Task(core, job) for core in data.tiling.cores])
-        if isinstance(data, StreamedData)
-        else [job(data)]
-    )
-    if found := [part for part in parts if part]:
+    if found := [part for part in model.data.of_parts(partial(_worst, values)) if part]:
         _, value, station, time, (low, high) = max(
             found, key=lambda part: abs(part.value - part.deciles.mean())
         )

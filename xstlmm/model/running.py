@@ -10,7 +10,8 @@ from itertools import islice
 from typing import Any
 
 from xstlmm.engine.arrays import Array
-from xstlmm.engine.estimate.tiled.data import Runner, Task, TiledData
+from xstlmm.engine.data import ModelData
+from xstlmm.engine.partition.base import Runner, Task
 
 _BATCH = 8
 """The most tasks for each thread in one graph, where tasks or their data are not to be all in memory at once."""
@@ -20,13 +21,13 @@ def _call(job: Callable[[Any], Any], part: Any) -> Any:
     return job(part)
 
 
-def delayed_part(data: TiledData, stations: Array, *, shared: bool = False) -> Any:
+def delayed_part(data: ModelData, stations: Array, *, shared: bool = False) -> Any:
     """The delayed data of some stations. Unless its task has ``shared`` memory, it carries no other data."""
     import dask
     from dask.core import literal
 
-    if hasattr(data, "delayed"):
-        return data.delayed(stations)
+    if data.source.lazy:
+        return data.source.delayed(data, stations)
     read = partial(data.at_stations, stations) if shared else literal(data.at_stations(stations))
     return dask.delayed(read, name="stlmm-tile", pure=False)()
 
@@ -41,7 +42,7 @@ class DaskRunner(Runner):
     """Uses the scheduler that dask is set to when `map` is called, and threads if there is none."""
 
     def __init__(self) -> None:
-        self._held: dict[tuple[TiledData, bytes], Any] | None = None
+        self._held: dict[tuple[ModelData, bytes], Any] | None = None
         self._loads: dict[str, float] = {}
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
@@ -67,7 +68,7 @@ class DaskRunner(Runner):
             shares.setdefault(idlest, []).append(key)
         return shares
 
-    def _on_cluster(self, client: Any, data: TiledData, batch: Sequence[Task]) -> list[Any]:
+    def _on_cluster(self, client: Any, data: ModelData, batch: Sequence[Task]) -> list[Any]:
         from dask.core import literal
 
         held = {} if self._held is None else self._held
@@ -76,7 +77,7 @@ class DaskRunner(Runner):
         new = {key: task.stations for key, task in zip(keys, batch, strict=True) if key not in held}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # Data in memory have to travel once.
-            if hasattr(data, "delayed"):
+            if data.source.lazy:
                 parts = client.compute([delayed_part(data, stations) for stations in new.values()])
                 held |= dict(zip(new, parts, strict=True))
             else:
@@ -89,7 +90,7 @@ class DaskRunner(Runner):
             futures = client.map(_call, jobs, [held[key] for key in keys], key="stlmm-term", pure=False)
         return client.gather(futures)
 
-    def map(self, data: TiledData, tasks: Iterable[Task], width: int | None = None) -> Iterator[Any]:
+    def map(self, data: ModelData, tasks: Iterable[Task], width: int | None = None) -> Iterator[Any]:
         import dask
         import dask.threaded
         from dask.base import get_scheduler
@@ -99,7 +100,7 @@ class DaskRunner(Runner):
         client = owner if hasattr(owner := getattr(get, "__self__", None), "nthreads") else None
         threads = dask.config.get("num_workers", None) or CPU_COUNT
         threads = max(1, sum(client.nthreads().values())) if client else min(threads, width or threads)
-        at_once = isinstance(tasks, Sequence) and (client or not hasattr(data, "delayed"))
+        at_once = isinstance(tasks, Sequence) and (client or not data.source.lazy)
         waiting = iter(tasks)
         share = len(tasks) // (_BATCH * threads) if isinstance(tasks, Sequence) else _BATCH // 2
         while batch := list(islice(waiting, None if at_once else threads * min(max(share, 2), _BATCH))):

@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 
 from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.covariance.kernels import ANGLE
-from xstlmm.engine.estimate.pseudo.posterior import PseudoPosterior
 from xstlmm.engine.observation.transforms import POWER
 from xstlmm.engine.optimize.variogram import Variogram, empirical_variogram
 from xstlmm.engine.sites import Separations
@@ -55,7 +54,7 @@ def residual_variogram(
         )
     edges = _edges("space_edges", space_edges), _edges("time_edges", time_edges)
     with blas_threads(single=data.sites.mask.size < 100_000):
-        if isinstance(model, FittedModel) and isinstance(model.posterior, PseudoPosterior):
+        if isinstance(model, FittedModel):
             residuals = data.regress(model.posterior.expected())[1]
         else:
             residuals = data.least_squares(values)[1]

@@ -1,4 +1,4 @@
-"""The gaps of data that stay lazy, filled lazily: one task for the stations that each patch answers for."""
+"""The gaps of data that stay lazy, filled lazily: one task for the stations that each neighbourhood answers for."""
 
 import uuid
 from collections.abc import Callable
@@ -13,9 +13,8 @@ import xarray as xr
 
 from xstlmm.engine.arrays import Array, blocks
 from xstlmm.engine.data import ModelData
-from xstlmm.engine.estimate.tiled.posterior import TiledPosterior
-from xstlmm.engine.posterior import Posterior
-from xstlmm.engine.predict.kriging import Cells, krige_whole
+from xstlmm.engine.neighbourhood import Neighbourhood
+from xstlmm.engine.predict.kriging import Cells, krige_from
 from xstlmm.engine.sites import Places
 from xstlmm.errors import collect_warnings, warn_once
 from xstlmm.model.fitted import FittedModel
@@ -35,7 +34,7 @@ from xstlmm.stations.targets.target import Target, columns_at
 from xstlmm.stations.values import is_text
 
 _CELLS = 1e6
-"""The most in one task, of which a patch has several if many stations without data lie near it."""
+"""The most in one task, of which a neighbourhood has several if many stations without data lie near it."""
 
 
 def _variables_at(panel: Panel, labels: np.ndarray) -> dict[str, Array]:
@@ -53,8 +52,8 @@ def _read(scale_columns: Array, y: Array, matrix: Callable[[Any], Array]) -> tup
     return y, np.concatenate([matrix(y.shape), scale_columns], axis=2)
 
 
-def _predicted(request: Request, cells: Cells, wanted: Array, neighbourhood: Posterior) -> list[Array]:
-    return request.predicted(neighbourhood, *krige_whole(neighbourhood, cells, request.kind, wanted))
+def _predicted(request: Request, cells: Cells, wanted: Array, neighbourhood: Neighbourhood) -> list[Array]:
+    return request.predicted(neighbourhood, *krige_from(neighbourhood, cells, request.kind, wanted))
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,15 +64,19 @@ class _Job:
     timeline: Timeline
     design: Design
     scale: Centred | None
-    on_neighbourhood: Callable[..., Any]
     possible: Possible
     unfilled: Unfilled
     token: str
 
     def __call__(
-        self, places: Places, further: dict[str, Array], read: tuple[Array, Array], part: ModelData
+        self,
+        on_neighbourhood: Callable[..., Any],
+        places: Places,
+        further: dict[str, Array],
+        read: tuple[Array, Array],
+        part: ModelData,
     ) -> Array:
-        """The request's stack (k, M, s), from the stations' response and columns, and their patch's data."""
+        """The request's stack (k, M, s), from the stations' response and columns, and their neighbourhood's data."""
         y, columns = read
         timeline = self.timeline
         if len(timeline.added):
@@ -85,7 +88,7 @@ class _Job:
         with in_task(), collect_warnings() as found:
             if gaps.any():
                 cells = Cells(places, timeline.times, lambda times, index: columns[times, index])
-                predicted = self.on_neighbourhood(partial(_predicted, self.request, cells, gaps), part)
+                predicted = on_neighbourhood(partial(_predicted, self.request, cells, gaps), part)
                 np.copyto(stack, predicted, where=gaps)
                 self.possible.check(stack[0], gaps)
             if count := timeline.empty_long_gaps(stack, ~gaps, np.isfinite(places.points[:, 0])):
@@ -97,28 +100,31 @@ class _Job:
 def fill_lazily(model: FittedModel, request: Request, gaps: Gaps) -> xr.Dataset:
     """A tiled fit's filled data, as dask arrays."""
     posterior, panel = model.posterior, model.panel
-    assert isinstance(posterior, TiledPosterior)
     timeline = Timeline.of(panel.network, gaps)
     model.check_times(timeline.times, posterior.family)
     check_covariates(panel)
     order_locks_on_cluster()
     further = _variables_at(panel, timeline.added) if len(timeline.added) else {}
     remarks = Possible.of(panel), Unfilled.of([panel], timeline), uuid.uuid4().hex
-    job = _Job(request, timeline, panel.design, panel.scale, posterior.on_neighbourhood, *remarks)
+    job = _Job(request, timeline, panel.design, panel.scale, *remarks)
 
     places = model.places(Target.at_fitted(panel))
-    tiling = posterior.data.tiling
+    partition = posterior.partition
     numbers = np.maximum(
-        tiling.neighbourhood_of(places), 0
-    )  # Any patch leaves a place without a position empty.
+        partition.neighbourhood_of(places), 0
+    )  # Any neighbourhood leaves a place without a position empty.
     stacks, order = [], []
-    for number, stations in enumerate(tiling.neighbourhoods):
+    for number, stations in enumerate(partition.neighbourhoods):
         part = delayed_part(posterior.data, stations)
         own = np.flatnonzero(numbers == number)
         for index in (own[run] for run in blocks(len(own), max(len(stations), _CELLS / len(timeline.times)))):
             read = panel.readings.delayed(index, partial(_read, panel.H[:, index]))
             variables = {name: at_stations(values, index) for name, values in further.items()}
-            task = dask.delayed(partial(job, places[index], variables), name="stlmm-predict", pure=False)
+            task = dask.delayed(
+                partial(job, posterior.on_neighbourhood(number), places[index], variables),
+                name="stlmm-predict",
+                pure=False,
+            )
             shape = request.size, len(timeline.times), len(index)
             stacks.append(da.from_delayed(task(read, part), shape, float))
             order.append(index)

@@ -19,9 +19,8 @@ from xstlmm.engine.solvers.base import Solver
 from xstlmm.errors import LayoutError, SizeError, collect_warnings, warn_once
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.results.request import Request
-from xstlmm.model.tiling import is_exact
 from xstlmm.parallel.locks import order_locks_on_cluster
-from xstlmm.parallel.patches import Kriged, NeighbourhoodTasks, merged
+from xstlmm.parallel.neighbourhoods import Kriged, NeighbourhoodTasks, merged
 from xstlmm.parallel.schedulers import in_task
 from xstlmm.parallel.shares import Share, label
 from xstlmm.stations.targets.conform import as_dataset
@@ -163,10 +162,10 @@ def lazy_stack(
         model.check_times(times, model.posterior.family)
         needed |= set(target.dataset.variables)
         graph[f"stlmm-fit-{token}", index] = (literal(model),)
-        if not is_exact(model):
+        if not (only := model.posterior.only):
             tiled[index] = NeighbourhoodTasks(model, share, target, request.kind)
             continue
-        kriging = Kriging(model.posterior, request.kind, model.places(target, slopes=False))
+        kriging = Kriging(only, request.kind, model.places(target, slopes=False))
         stage_of[index, share.times] = position // kriging.stage_length
         crowded |= len(members) * len(times) > 2 * kriging.stage_length
         graph[f"stlmm-factorise-{token}", index] = (

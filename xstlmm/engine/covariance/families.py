@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 from xstlmm.engine.arrays import Array
 from xstlmm.engine.covariance.arma import Arma, regular_step
@@ -19,12 +20,39 @@ NONSEPARABLE = ("gneiting", "cressie_huang")
 _ARMA = re.compile(r"arma\((\d),(\d)\)|ar\((\d)\)|ma\((\d)\)")
 
 
+class Limit(NamedTuple):
+    """A ``range``, and for each variance that decays with it the one that this turns into as the range goes to zero."""
+
+    range: str
+    variances: dict[str, str]
+
+
 @dataclass(frozen=True, eq=False)
 class Family:
-    """A covariance and its parameters, in the order in which they are shown."""
+    """A covariance and its parameters, in the order in which they are shown; and what a search should know of them.
+
+    Attributes
+    ----------
+    limits
+        Fields that can take over from other terms. Where their range is vague, it is tried elsewhere.
+    exchangeable
+        Pairs of parameters that make a further start when all change places.
+    ordered
+        Pairs that give the same covariance when all change places. The first pair are ranges in time, which are
+        reported in falling order.
+    endless
+        A field whose range, if it ends on a bound, is reported just within it.
+    ties
+        For each range that the next simpler family lacks, the one that it equals there.
+    """
 
     covariance: Covariance
     parameters: dict[str, Parameter]
+    limits: tuple[Limit, ...] = ()
+    exchangeable: dict[str, str] = field(default_factory=dict)
+    ordered: dict[str, str] = field(default_factory=dict)
+    endless: Limit | None = None
+    ties: dict[str, str] = field(default_factory=dict)
 
     def names(self, *kinds: Kind) -> list[str]:
         """The parameters of these kinds."""
@@ -95,6 +123,14 @@ class CovarianceSpec:
             slow = Decay("exponential", builder.declare("drift_time_range", Kind.DURATION, guess=30.0))
             builder.add("drift_variance", "drift", slow, builder.field("drift_space_range"))
             builder.add("drift_nugget", "drift", slow, WhiteKernel())
+            builder.search["ordered"] = {
+                "drift_time_range": "time_range",
+                "drift_space_range": "space_range",
+                "drift_variance": "interaction_variance",
+                "drift_nugget": "interaction_nugget",
+            }
+            if "limits" in builder.search:
+                builder.search["limits"] += (Limit("drift_space_range", {"drift_variance": "drift_nugget"}),)
         return builder.finish()
 
     @property
@@ -116,6 +152,8 @@ class FamilyBuilder:
         self.terms: list[Term] = []
         self.parameters: dict[str, Parameter] = {}
         self.interaction: tuple[Weight, Interaction] | None = None
+        self.search: dict[str, Any] = {}
+        """The attributes of the `Family` that guide a search."""
 
     def declare(self, name: str, kind: Kind, slope: int | None = None, guess: float = 1.0) -> str:
         """A parameter, by its name."""
@@ -170,7 +208,7 @@ class FamilyBuilder:
         """The family, with its parameters in the order of their kinds."""
         ordered = sorted(self.parameters.values(), key=lambda parameter: list(Kind).index(parameter.kind))
         covariance = Covariance(tuple(self.terms), self.interaction)
-        return Family(covariance, {parameter.name: parameter for parameter in ordered})
+        return Family(covariance, {parameter.name: parameter for parameter in ordered}, **self.search)
 
 
 def _independent(model: FamilyBuilder) -> None:
@@ -196,25 +234,44 @@ def _product_sum(model: FamilyBuilder) -> None:
 
 
 def _flexible(model: FamilyBuilder) -> None:
-    field, evolving = model.field(), model.in_time()
+    in_space, evolving = model.field(), model.in_time()
     # Station effects are usually more local than the evolving field, and common time effects last longer.
     _main_effects(model, model.field("station_range", 1 / 3), model.in_time("time_effect_range", 3.0))
-    model.add("interaction_variance", "interaction", evolving, field)
+    model.add("interaction_variance", "interaction", evolving, in_space)
     model.add("interaction_nugget", "interaction", evolving, WhiteKernel())
     model.add("transient_variance", "interaction", WHITE, model.field("transient_range", 2 / 3))
     _independent(model)
+    stations = Limit("station_range", {"space_variance": "space_nugget"})
+    model.search = {
+        "limits": (
+            Limit("transient_range", {"transient_variance": "nugget"}),
+            stations,
+            Limit("time_effect_range", {"time_variance": "time_nugget"}),
+            Limit("space_range", {"interaction_variance": "interaction_nugget"}),
+            Limit(
+                "time_range", {"interaction_variance": "transient_variance", "interaction_nugget": "nugget"}
+            ),
+        ),
+        "exchangeable": {"transient_range": "space_range", "transient_variance": "interaction_variance"},
+        "endless": stations,
+        "ties": {
+            "station_range": "space_range",
+            "transient_range": "space_range",
+            "time_effect_range": "time_range",
+        },
+    }
 
 
 def _separable(model: FamilyBuilder) -> None:
     variance = model.declare("variance", Kind.VARIANCE)
     space, time = (model.declare(f"{axis}_nugget_share", Kind.SHARE) for axis in ("space", "time"))
-    field, evolving = model.field(), model.in_time()
+    in_space, evolving = model.field(), model.in_time()
     model.terms += [
-        Term("interaction_variance", "interaction", Weight((variance,), (space, time)), evolving, field),
+        Term("interaction_variance", "interaction", Weight((variance,), (space, time)), evolving, in_space),
         Term(
             "interaction_nugget", "interaction", Weight((variance, space), (time,)), evolving, WhiteKernel()
         ),
-        Term("transient_variance", "interaction", Weight((variance, time), (space,)), WHITE, field),
+        Term("transient_variance", "interaction", Weight((variance, time), (space,)), WHITE, in_space),
         Term("nugget", "nugget", Weight((variance, space, time)), WHITE, WhiteKernel()),
     ]
 

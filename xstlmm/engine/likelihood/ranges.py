@@ -97,3 +97,16 @@ class RangeProducts(RangeDerivatives):
                 matrix = field(self.sites.pairs, {**self.values, name: trial})
                 found[term.name, name, trial] = self._along(term, matrix)
         return found
+
+
+@dataclass(frozen=True, eq=False)
+class RangeSums(RangeDerivatives):
+    """The same pairs, summed over blocks."""
+
+    sums: dict[Any, Array]
+
+    def second_derivative_terms(self) -> dict[Any, Array]:
+        return {key: pair for key, pair in self.sums.items() if key in self.names}
+
+    def boundary_terms(self, span: Spacing) -> dict[Any, Array]:
+        return {key: pair for key, pair in self.sums.items() if key not in self.names}

@@ -10,8 +10,8 @@ _TRUSTED = 0.7
 """The extrapolation may change a precision by this share."""
 
 
-def _natural(pseudo: SiteParameters) -> Array:
-    return np.array([1 / pseudo.extra, pseudo.shift / pseudo.extra])
+def _natural(ep: SiteParameters) -> Array:
+    return np.array([1 / ep.variance, ep.mean / ep.variance])
 
 
 class Acceleration:
@@ -26,9 +26,9 @@ class Acceleration:
     def _sums(self, values: Array) -> Array:
         return np.add.reduceat(values, self._starts, axis=-1)
 
-    def __call__(self, cavities: Cavities, wanted: SiteParameters) -> SiteParameters:
-        """The next pseudo-values, from those that are held and those that a plain update gives."""
-        misfit = self._sums(cavities.misfit)
+    def __call__(self, cavities: Cavities, misfit: Array, wanted: SiteParameters) -> SiteParameters:
+        """The next site parameters, from those that are held and those that a plain update gives."""
+        misfit = self._sums(misfit)
         self._damping[misfit > self._misfit] *= 0.7
         self._damping = np.maximum(self._damping, 0.2)
         self._misfit = misfit
@@ -56,17 +56,14 @@ class Acceleration:
 
 
 class Updates:
-    """The steps of one iteration: accelerated for censored cells, and plain for the others."""
+    """The steps of one iteration: accelerated for the ``approximated`` (n,) readings, and plain for the others."""
 
-    def __init__(self, side: Array, groups: Array, damping: float) -> None:
-        self._censored = np.flatnonzero(side)
-        self._acceleration = Acceleration(groups[self._censored], damping)
+    def __init__(self, approximated: Array, groups: Array, damping: float) -> None:
+        self._rows = np.flatnonzero(approximated)
+        self._acceleration = Acceleration(groups[self._rows], damping)
 
     def __call__(self, cavities: Cavities, wanted: SiteParameters) -> SiteParameters:
-        found = SiteParameters(*np.array(wanted))
-        cells = self._censored
-        if len(cells):
-            found.shift[cells], found.extra[cells] = self._acceleration(
-                cavities.part(cells), wanted.part(cells)
-            )
-        return found
+        found = np.array(wanted)
+        if len(rows := self._rows):
+            found[:, rows] = self._acceleration(cavities.take(rows), cavities.misfit[rows], wanted.take(rows))
+        return SiteParameters(*found)

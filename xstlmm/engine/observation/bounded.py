@@ -41,8 +41,8 @@ class Bounded(Warp):
     def derivatives(self, y: Array, values: Values, names: Collection[str]) -> dict[str, Array]:
         return self.inner.derivatives(y, values, names)
 
-    def log_jacobian(self, y: Array) -> float:
-        return self.inner.log_jacobian(y)
+    def log_jacobian(self, y: Array, values: Values) -> float:
+        return self.inner.log_jacobian(y, values)
 
     def limits(self, values: Values) -> tuple[float, float]:
         floor, ceiling = self.inner.limits(values)

@@ -29,7 +29,7 @@ class Log(Warp):
     def forward(self, y: Array, values: Values) -> Array:
         return np.log1p(y) if self.shift else np.log(y)
 
-    def log_jacobian(self, y: Array) -> float:
+    def log_jacobian(self, y: Array, values: Values) -> float:
         return -float(self.forward(y, {}).sum())
 
     def inverse(self, z: Array, values: Values) -> Array:
@@ -56,7 +56,7 @@ class SquareRoot(Warp):
     def forward(self, y: Array, values: Values) -> Array:
         return np.sqrt(y)
 
-    def log_jacobian(self, y: Array) -> float:
+    def log_jacobian(self, y: Array, values: Values) -> float:
         """The derivative is infinite at zero, so a zero stands for the values that would be rounded to it:
         those below half the smallest positive value, with the mean derivative over that interval."""
         positive = y[y > 0]
@@ -96,12 +96,10 @@ class SquareRoot(Warp):
 class BoxCox(Warp):
     """``z = ((y / g)^λ - 1) / λ``, with the scale g the geometric mean of the data, so that λ is free of units.
 
-    A z below ``-1 / λ`` stands for y = 0. λ is kept at 0 or more, because below it y has no mean. With any other
-    scale the Jacobian depends on λ, which must then be ``held``.
+    A z below ``-1 / λ`` stands for y = 0. λ is kept at 0 or more, because below it y has no mean.
     """
 
     scale: float
-    held: float = 1.0
     exponential = True
     parameters = (Parameter(POWER, Kind.POWER),)
 
@@ -115,8 +113,8 @@ class BoxCox(Warp):
         change = log**2 * special.hyp1f1(2, 3, values[POWER] * log) / 2
         return {POWER: change if y.all() else np.where(y > 0, change, values[POWER] ** -2)}
 
-    def log_jacobian(self, y: Array) -> float:
-        return float((self.held - 1) * np.log(y / self.scale).sum() - y.size * np.log(self.scale))
+    def log_jacobian(self, y: Array, values: Values) -> float:
+        return float((values[POWER] - 1) * np.log(y / self.scale).sum() - y.size * np.log(self.scale))
 
     def limits(self, values: Values) -> tuple[float, float]:
         return -1 / values[POWER] if values[POWER] > 1e-30 else -np.inf, np.inf
@@ -154,6 +152,6 @@ def transform_for(
         )
     if name == "boxcox":
         if fixed and SCALE in fixed:
-            return BoxCox(fixed[SCALE], fixed[POWER])
+            return BoxCox(fixed[SCALE])
         return BoxCox(float(np.exp(np.log(y[~censored]).mean())))
     return SquareRoot() if name == "sqrt" else Log(float(name == "log1p"))

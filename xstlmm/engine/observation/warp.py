@@ -39,8 +39,8 @@ class Transform:
         """The derivatives of z by the transform's own parameters."""
         return {}
 
-    def log_jacobian(self, y: Array) -> float:
-        """``Σ ln dz/dy``. It depends on no free parameter."""
+    def log_jacobian(self, y: Array, values: Values) -> float:
+        """``Σ ln dz/dy``. It is linear in any parameter."""
         return 0.0
 
     def limits(self, values: Values) -> tuple[float, float]:

@@ -29,7 +29,7 @@ def absorbed(family: Family, data: ModelData, columns: int) -> list[str]:
         return []
     random = np.random.default_rng(0)
     effects = np.column_stack([_effect(term, data, random) for term in terms])
-    span = np.linalg.qr(data.rows(np.arange(data.sites.count))[1])[0]
+    span = np.linalg.qr(data.X)[0]
     left = np.linalg.norm(effects - span @ (span.T @ effects), axis=0) / np.linalg.norm(effects, axis=0)
     outside = {term.name for term, share in zip(terms, left, strict=True) if share > 1e-8}
     return [name for name in dict.fromkeys(term.name for term in terms) if name not in outside]
@@ -44,4 +44,4 @@ def _effect(term: Term, data: ModelData, random: np.random.Generator) -> Array:
     if isinstance(kernel, ConstantKernel | Slope):
         in_space = kernel.basis(sites.places)[0]
     scale = {name: random.normal() / np.abs(column).max() for name, column in data.scale.items()}
-    return np.outer(in_time, in_space)[sites.mask] * data.scale_at(data.scale.values(), scale)
+    return np.outer(in_time, in_space)[sites.mask] * data.own_scale(scale)

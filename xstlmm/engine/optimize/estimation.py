@@ -15,9 +15,9 @@ from xstlmm.engine.likelihood.objective import Likelihood
 from xstlmm.engine.linalg import SingularCovarianceError
 from xstlmm.engine.optimize.estimator import Estimator
 from xstlmm.engine.optimize.label_switching import (
+    in_canonical_order,
     upright,
-    with_finite_stations,
-    with_slow_drift,
+    with_finite_range,
     with_switched_labels,
 )
 from xstlmm.engine.optimize.newton.search import Optimum, minimise
@@ -29,12 +29,6 @@ from xstlmm.engine.posterior import Posterior
 from xstlmm.engine.solvers.planner import Plan, first_that_works
 from xstlmm.engine.threads import blas_threads
 from xstlmm.errors import StlmmError
-
-_TIED_RANGES = {
-    "station_range": "space_range",
-    "transient_range": "space_range",
-    "time_effect_range": "time_range",
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +62,7 @@ def _start(estimator: Estimator) -> dict[str, float]:
     """The first guess; for large data, the optimum for a sample."""
     start = estimator.first_guess()
     plain = estimator.spec.covariance == "independent"
-    if estimator.start or not estimator.free or plain or (part := estimator.sample(start)) is None:
+    if estimator.start or not estimator.free or plain or (part := estimator.sample()) is None:
         return start
     if (found := _roughly(part, start, thresholds.SAMPLED_TOLERANCE)) is None:
         return start
@@ -102,7 +96,7 @@ def _refined(estimator: Estimator, likelihood: Likelihood, best: Optimum) -> Opt
     spec = estimator.spec
     if not estimator.free or best.evaluations >= estimator.limit or best.singular:
         return best
-    if spec.covariance != "flexible":
+    if not estimator.family.limits:
         count = max(thresholds.FEWEST_STARTS, int(thresholds.START_BUDGET / estimator.effort))
         others = further_starts(best, estimator.first_guess(own=True), spec, estimator.free, estimator.extent)
         best = estimator.improve(likelihood, best, islice(others, count))
@@ -118,7 +112,7 @@ def _reported(
     estimator: Estimator, likelihood: Likelihood, best: Optimum, ceiling: float = np.inf
 ) -> Optimum:
     """Of equivalent optima, the one whose parameters mean what their names say."""
-    return with_finite_stations(estimator, likelihood, with_slow_drift(estimator, likelihood, best), ceiling)
+    return with_finite_range(estimator, likelihood, in_canonical_order(estimator, likelihood, best), ceiling)
 
 
 def _at_least(
@@ -144,7 +138,7 @@ def _at_least(
     best = replace(best, evaluations=best.evaluations + found.evaluations)
     if found.objective >= best.objective:
         return best, found.objective
-    tied = {name: found.values[_TIED_RANGES[name]] for name in _TIED_RANGES.keys() & best.values.keys()}
+    tied = {name: found.values[other] for name, other in estimator.family.ties.items() if name in best.values}
     start = best.values | dict.fromkeys(estimator.family.names(Kind.VARIANCE), 0.0) | tied | found.values
     return estimator.improve(likelihood, best, [start | dict(estimator.fixed)], 0.0), found.objective
 
@@ -163,8 +157,14 @@ def maximise_likelihood(estimator: Estimator, *, restricted: bool, further: bool
     values = upright(best.values, estimator)
     posterior = estimator.posterior(values, best.result)
     information = best.information if values.get(RATIO) == best.values.get(RATIO) else None
-    ending = best.converged, best.evaluations, best.predicted_reduction, information, best.singular
-    return Estimate(posterior, estimator.name_of(plan), best.objective, *ending)
+    ending = (
+        best.converged and posterior.converged,
+        best.evaluations,
+        best.predicted_reduction,
+        information,
+        best.singular,
+    )
+    return Estimate(posterior, estimator.partition.name_of(plan), best.objective, *ending)
 
 
 def weighted_least_squares(estimator: Estimator, variogram: Variogram | None, rounds: int) -> Estimate:
@@ -187,5 +187,5 @@ def weighted_least_squares(estimator: Estimator, variogram: Variogram | None, ro
         start, spent = best.values, spent + best.evaluations
         posterior = estimator.posterior(best.values)
         residuals = plain_residuals - np.tensordot(posterior.gls.coefficients - plain, data.design, 1)
-    solver = estimator.name_of(posterior.plans[0])
+    solver = estimator.partition.name_of(posterior.plans[0])
     return Estimate(posterior, solver, best.objective, best.converged, spent, best.predicted_reduction)

@@ -3,27 +3,29 @@
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 
+from xstlmm.caching import cached_property
 from xstlmm.engine import thresholds
 from xstlmm.engine.arrays import Array, Tick, Values, silent
 from xstlmm.engine.covariance.families import CovarianceSpec, Family
 from xstlmm.engine.covariance.kernels import ConstantKernel
 from xstlmm.engine.covariance.parameters import Extent, Kind, Parameter
 from xstlmm.engine.data import ModelData
-from xstlmm.engine.likelihood.objective import Likelihood
+from xstlmm.engine.likelihood.marginal import gaussian_stand_in
+from xstlmm.engine.likelihood.objective import Likelihood, Outcome
+from xstlmm.engine.likelihood.propagation import tolerance_for
 from xstlmm.engine.linalg import SingularCovarianceError
 from xstlmm.engine.observation.transforms import POWER
 from xstlmm.engine.optimize.newton.search import Optimum, minimise
+from xstlmm.engine.optimize.sampling import subsample
 from xstlmm.engine.optimize.starts import starting_values
 from xstlmm.engine.optimize.wls import Cressie
+from xstlmm.engine.partition.base import Partition
 from xstlmm.engine.posterior import Posterior
-from xstlmm.engine.sites import Sites, spread_out
-from xstlmm.engine.solvers.planner import Plan, plans
-from xstlmm.memory import DEFAULT_BUDGET
+from xstlmm.engine.sites import spread_out
+from xstlmm.engine.solvers.planner import Plan
 
 
 def family_of(spec: CovarianceSpec, data: ModelData) -> Family:
@@ -34,40 +36,18 @@ def family_of(spec: CovarianceSpec, data: ModelData) -> Family:
     return replace(family, parameters=family.parameters | others)
 
 
-def sampled_times(sites: Sites, share: float) -> Array:
-    """(T,): true in a few runs of times, spread over the record, which hold this share of the values."""
-    runs = min(thresholds.SAMPLED_RUNS, len(sites.times) // thresholds.SAMPLED_TIMES)
-    phase = (np.cumsum(sites.mask.sum(axis=1)) / sites.count * runs) % 1
-    return np.abs(phase - 0.5) < share / 2
-
-
-def _residuals_at(data: ModelData, keep: Array, values: Values) -> ModelData:
-    """Errors of the least-squares trend would pass for station effects, so a sample gets a trend of its own."""
-    basis, sizes, _ = np.linalg.svd(data.design[:, keep].T, full_matrices=False)
-    design = basis[:, sizes > 1e-6 * sizes.max(initial=0)]
-    return ModelData(data.sites.subset(keep), data.least_squares(values)[1][keep], design)
-
-
-def sampled_runs(data: ModelData, values: Values) -> ModelData | None:
-    """The least-squares residuals in such runs; None unless the record is long."""
-    times = sampled_times(data.sites, thresholds.SAMPLED_SHARE)
-    if data.sites.count < thresholds.SAMPLED_VALUES or times.sum() < thresholds.SAMPLED_FEWEST:
-        return None
-    return _residuals_at(data, data.sites.mask & times[:, None], values)
-
-
 @dataclass(frozen=True, eq=False)
 class Estimator:
-    """Observations, a model and the user's options. ``limit`` caps the evaluations of one search."""
+    """Data, their partition, a model and the user's options. ``limit`` caps the evaluations of one search."""
 
     data: ModelData
+    partition: Partition
     spec: CovarianceSpec = field(default_factory=CovarianceSpec)
     start: Values = field(default_factory=dict)
     fixed: Values = field(default_factory=dict)
-    solver: str = "auto"
-    memory: float = DEFAULT_BUDGET
     limit: int = 200
     tick: Tick = silent
+    history: list[Outcome] = field(default_factory=list)
 
     @cached_property
     def family(self) -> Family:
@@ -82,7 +62,7 @@ class Estimator:
     @cached_property
     def plans(self) -> list[Plan]:
         """The solvers that can do it, cheapest first."""
-        return plans(self.family.covariance, self.fixed, self.data.sites, self.solver, self.memory)
+        return self.partition.plans(self.family.covariance, self.fixed, self.data.noisy_sites())
 
     @cached_property
     def free(self) -> list[Parameter]:
@@ -98,40 +78,69 @@ class Estimator:
     def profiled(self) -> bool:
         """Whether all variances may be scaled together: some are free, and all that are known are zero."""
         variances = self.family.names(Kind.VARIANCE)
-        known = self.data.sites.noise is not None or any(self.fixed.get(name) for name in variances)
+        noisy = self.data.sites.noise is not None or not self.data.gaussian
+        known = noisy or any(self.fixed.get(name) for name in variances)
         return not known and not set(variances) <= set(self.fixed)
 
     @property
     def tolerance(self) -> float:
-        """A search ends once it promises less."""
-        return thresholds.TOLERANCE + thresholds.TOLERANCE_PER_VALUE * self.data.sites.count
+        """A search ends once it predicts a smaller reduction."""
+        count = self.data.sites.count
+        if self.data.gaussian:
+            return thresholds.TOLERANCE + thresholds.TOLERANCE_PER_VALUE * count
+        return thresholds.MISFITS * tolerance_for(count, exact=self.partition.single)
 
     @property
     def effort(self) -> float:
         """What an evaluation takes from the budgets for further starts: the values times the stations."""
-        return self.data.sites.count * max(len(self.data.sites.places), thresholds.FEWEST_STATIONS)
-
-    def name_of(self, plan: Plan) -> str:
-        """The solver to report. For independent errors, the spectral and the Markov solver are one."""
-        return plan.solver.name if self.solver == "auto" else self.solver
+        sites, sweeps = self.data.sites, 1 if self.data.gaussian else thresholds.SWEPT_EFFORT
+        return sweeps * sites.count * max(len(sites.places), thresholds.FEWEST_STATIONS)
 
     def likelihood(self, plan: Plan, *, restricted: bool) -> Likelihood:
         """The objective for REML or ML."""
-        eager = bool(self.free) and plan.leaves_a_core()
-        return Likelihood(self.data, self.family, plan, self.names, restricted, self.profiled, eager=eager)
+        eager = bool(self.free) and self.data.gaussian and plan.leaves_a_core()
+        given = (
+            self.data,
+            self.partition,
+            self.family,
+            plan,
+            self.names,
+            restricted,
+            self.profiled,
+            self.fixed,
+        )
+        return Likelihood(*given, eager, history=self.history)
 
-    def posterior(self, values: Values, result: Any = None) -> Posterior:
-        """The model at these values. ``result`` is what the likelihood kept there."""
-        return Posterior(self.data, self.family, values, self.solver, self.memory, result)
+    def posterior(self, values: Values, outcome: Outcome | None = None) -> Posterior:
+        """The model at these values, or at equivalent ones for which the likelihood left an ``outcome``."""
+        given = self.data, self.partition, self.family
+        return (
+            Posterior.after(*given, outcome._replace(values=values)) if outcome else Posterior(*given, values)
+        )
 
-    def guide(self, values: Values) -> ModelData:
-        """The data whose moments give the first guess."""
-        return self.data
+    def on(self, keep: Array) -> "Estimator":
+        """The same search on a sample of the cells (T, S), by whichever exact solver suits that."""
+        data = subsample(self.data, keep)
+        partition = replace(self.partition, sites=data.sites, solver=type(self.partition).solver)
+        return replace(self, data=data, partition=partition, history=[])
 
-    def sample(self, values: Values) -> "Estimator | None":
+    @cached_property
+    def _pilot(self) -> Array:
+        return self.partition.pilot()
+
+    def sample(self) -> "Estimator | None":
         """The same search on so small a part of the data that it pays to do it first."""
-        runs = sampled_runs(self.data, values)
-        return None if runs is None else replace(self, data=runs, solver="auto")
+        sites, keep = self.data.sites, self._pilot
+        if keep.sum() >= sites.count / 3:
+            runs = min(thresholds.SAMPLED_RUNS, len(sites.times) // thresholds.SAMPLED_TIMES)
+            times = replace(sites, mask=keep).runs_of_times(thresholds.SAMPLED_SHARE, runs) & bool(runs)
+            if keep.sum() < thresholds.SAMPLED_VALUES or times.sum() < thresholds.SAMPLED_FEWEST:
+                return None
+            keep = keep & times
+        exact = (
+            self.data.gaussian or (self.data.side == 0)[keep[sites.mask]].sum() >= thresholds.SAMPLED_EXACT
+        )
+        return self.on(keep) if exact else None
 
     def time_effects(self, values: Values) -> "Estimator | None":
         """The search for the time effects alone, at a few stations of a wide network, with all else at these values.
@@ -140,13 +149,12 @@ class Estimator:
         """
         sites, terms = self.data.sites, self.family.covariance.terms
         shared = {term.name for term in terms if term.kernel == ConstantKernel()} & set(self.names)
-        if not shared or len(sites.places) < thresholds.WIDE_NETWORK:
+        if not (shared and self.partition.single) or len(sites.places) < thresholds.WIDE_NETWORK:
             return None
         merit = np.sqrt(sites.mask.mean(axis=0))
         chosen = spread_out(sites.places.points, thresholds.SAMPLED_STATIONS, merit)
-        keep = sites.mask & np.isin(np.arange(len(sites.places)), chosen)
         fixed = {name: value for name, value in values.items() if name not in shared}
-        few = replace(self, data=_residuals_at(self.data, keep, values), fixed=fixed, solver="auto")
+        few = replace(self, fixed=fixed).on(sites.mask & np.isin(np.arange(len(sites.places)), chosen))
         return (
             few if few.plans[0].cost.seconds < thresholds.SAMPLED_COST * self.plans[0].cost.seconds else None
         )
@@ -157,7 +165,8 @@ class Estimator:
         given = {**({} if own else self.start), **self.fixed}
         if not set(parameters) <= set(given):
             known = {POWER: given.get(POWER, 0.5)} if POWER in parameters else {}
-            given = starting_values(self.guide(known), self.family, self.extent, known) | known | given
+            pilot = gaussian_stand_in(subsample(self.data, self._pilot), known)
+            given = starting_values(pilot, self.family, self.extent, known) | known | given
         return {name: given[name] for name in parameters}
 
     def search(self, objective: Likelihood | Cressie, start: Values, rival: Optimum | None = None) -> Optimum:

@@ -1,12 +1,15 @@
-"""Fields that can take each other's roles: further starts for them, and one way to report equivalent optima."""
+"""Label switching: further starts for fields that can take each other's place, and one way to report equal optima.
+
+The `Family` says which fields these are.
+"""
 
 from dataclasses import replace
 from itertools import cycle
 from math import log
-from typing import NamedTuple
 
 from xstlmm.engine import thresholds
 from xstlmm.engine.arrays import Values
+from xstlmm.engine.covariance.families import Limit
 from xstlmm.engine.covariance.kernels import ANGLE, RATIO
 from xstlmm.engine.covariance.parameters import Kind
 from xstlmm.engine.likelihood.objective import Likelihood
@@ -14,31 +17,6 @@ from xstlmm.engine.linalg import SingularCovarianceError
 from xstlmm.engine.optimize.estimator import Estimator
 from xstlmm.engine.optimize.newton.search import Optimum, minimise
 from xstlmm.engine.optimize.restarts import across, holding, relative_errors
-
-
-class _Role(NamedTuple):
-    """A range, the variances that decay with it, and those that each of them turns into as it goes to zero."""
-
-    range: str
-    variances: tuple[str, ...]
-    limits: tuple[str, ...]
-
-
-_ROLES = (
-    _Role("transient_range", ("transient_variance",), ("nugget",)),
-    _Role("station_range", ("space_variance",), ("space_nugget",)),
-    _Role("time_effect_range", ("time_variance",), ("time_nugget",)),
-    _Role("space_range", ("interaction_variance",), ("interaction_nugget",)),
-    _Role("time_range", ("interaction_variance", "interaction_nugget"), ("transient_variance", "nugget")),
-    _Role("drift_space_range", ("drift_variance",), ("drift_nugget",)),
-)
-_NEW_AND_LASTING = {"transient_range": "space_range", "transient_variance": "interaction_variance"}
-_SLOW_AND_FAST = {
-    "drift_time_range": "time_range",
-    "drift_space_range": "space_range",
-    "drift_variance": "interaction_variance",
-    "drift_nugget": "interaction_nugget",
-}
 
 
 def _exchanged(values: Values, pairs: dict[str, str], estimator: Estimator) -> dict[str, float]:
@@ -49,15 +27,13 @@ def _exchanged(values: Values, pairs: dict[str, str], estimator: Estimator) -> d
     return found
 
 
-def _other_roles(best: Optimum, role: _Role, estimator: Estimator) -> list[dict[str, float]]:
+def _other_ranges(best: Optimum, limit: Limit, estimator: Estimator) -> list[dict[str, float]]:
     """With a range middling, short and long, and its variances shared anew with their limits.
 
     A field that has a variance skips the range that is nearest its own, from which it would only come back.
     """
-    values, parameter = best.values, estimator.family.parameters[role.range]
-    pairs = [
-        pair for pair in zip(role.variances, role.limits, strict=True) if set(pair) <= set(estimator.names)
-    ]
+    values, parameter = best.values, estimator.family.parameters[limit.range]
+    pairs = [pair for pair in limit.variances.items() if set(pair) <= set(estimator.names)]
     guess = estimator.first_guess(own=True)
     shared = {
         name: min(max(values[first] + values[second], 0.1 * guess[first]), 3 * guess[first] + values[second])
@@ -66,9 +42,9 @@ def _other_roles(best: Optimum, role: _Role, estimator: Estimator) -> list[dict[
         for name in (first, second)
     }
     ranges = [across(estimator.extent.span(parameter), level) for level in thresholds.ROLE_LEVELS]
-    if any(values[name] for name in role.variances):
-        ranges.remove(min(ranges, key=lambda length: abs(log(length / values[role.range]))))
-    return [values | shared | {role.range: length} for length in ranges]
+    if any(values[name] for name in limit.variances):
+        ranges.remove(min(ranges, key=lambda length: abs(log(length / values[limit.range]))))
+    return [values | shared | {limit.range: length} for length in ranges]
 
 
 def _improved(
@@ -97,18 +73,18 @@ def _improved(
 def with_switched_labels(estimator: Estimator, likelihood: Likelihood, best: Optimum) -> Optimum:
     """The best optimum after the two fields have changed places, and each vague range has been tried elsewhere.
 
-    The roles hardly interact, so they are tried in turn, each from the best optimum so far, until none gains.
+    The ranges hardly interact, so they are tried in turn, each from the best optimum so far, until none gains.
     """
     budget = int(thresholds.ROLE_BUDGET / estimator.effort)
-    if (swapped := _exchanged(best.values, _NEW_AND_LASTING, estimator)) != best.values:
+    if (swapped := _exchanged(best.values, estimator.family.exchangeable, estimator)) != best.values:
         best = _improved(estimator, likelihood, best, [swapped])
-    roles, idle = [role for role in _ROLES if role.range in estimator.names], 0
-    for role in cycle(roles):
-        if idle == len(roles) or budget <= 0 or best.singular:
+    limits, idle = [limit for limit in estimator.family.limits if limit.range in estimator.names], 0
+    for limit in cycle(limits):
+        if idle == len(limits) or budget <= 0 or best.singular:
             break
         level = best.objective
-        if relative_errors(best, estimator.free, estimator.extent)[role.range] > thresholds.VAGUE_ROLE:
-            starts = _other_roles(best, role, estimator)[:budget]
+        if relative_errors(best, estimator.free, estimator.extent)[limit.range] > thresholds.VAGUE_ROLE:
+            starts = _other_ranges(best, limit, estimator)[:budget]
             best, budget = _improved(estimator, likelihood, best, starts), budget - len(starts)
         idle = 1 if best.objective < level - thresholds.FLAT else idle + 1
     return best
@@ -126,58 +102,49 @@ def upright(values: Values, estimator: Estimator) -> dict[str, float]:
     return values
 
 
-def with_slow_drift(estimator: Estimator, likelihood: Likelihood, best: Optimum) -> Optimum:
-    """The best optimum at which the drift lasts at least as long as the other evolving field."""
-    values, names = (
-        best.values,
-        [name for name in ("drift_time_range", "time_range") if name in estimator.names],
-    )
-
-    def slow(found: Values) -> bool:
-        return found["drift_time_range"] >= found["time_range"]
-
-    if not names or not {"drift_time_range", "time_range"} <= set(values) or slow(values):
+def in_canonical_order(estimator: Estimator, likelihood: Likelihood, best: Optimum) -> Optimum:
+    """The best optimum at which the field that is called the slower of two lasts at least as long as the other."""
+    values, pairs = best.values, estimator.family.ordered
+    slow, fast = next(iter(pairs.items()), ("", ""))
+    names = [name for name in (slow, fast) if name in estimator.names]
+    if not names or fast not in values or values[slow] >= values[fast]:
         return best
-    tied = values | dict.fromkeys(
-        names, values["time_range" if "drift_time_range" in names else "drift_time_range"]
-    )
-    variances = [name for name in ("drift_variance", "drift_nugget") if name in estimator.names]
-    if "drift_time_range" in names and not (values["drift_variance"] or values["drift_nugget"]):
+    tied = values | dict.fromkeys(names, values[fast if slow in names else slow])
+    variances = [name for name in estimator.family.names(Kind.VARIANCE) if name in pairs]
+    if slow in names and not any(values[name] for name in variances):
         return replace(best, values=tied)
     found = []
     if len(names) == 2:
-        swapped = estimator.search(likelihood, _exchanged(values, _SLOW_AND_FAST, estimator))
-        found = [replace(swapped, evaluations=swapped.evaluations + best.evaluations)] * slow(swapped.values)
+        swapped = estimator.search(likelihood, _exchanged(values, pairs, estimator))
+        if swapped.values[slow] >= swapped.values[fast]:
+            found = [replace(swapped, evaluations=swapped.evaluations + best.evaluations)]
     if not found or found[0].objective > best.objective + thresholds.TIE:
         found.append(holding(estimator, likelihood, best, tied, *names))
-        if len(variances) == 2 and "drift_time_range" in names:
+        if {slow, *variances} <= set(estimator.names):
             without = holding(estimator, likelihood, best, tied | dict.fromkeys(variances, 0.0), *variances)
-            found.append(with_slow_drift(estimator, likelihood, without))
+            found.append(in_canonical_order(estimator, likelihood, without))
     return min(found, key=lambda optimum: optimum.objective)
 
 
-def with_finite_stations(
-    estimator: Estimator, likelihood: Likelihood, best: Optimum, ceiling: float
-) -> Optimum:
-    """The same optimum with ``station_range`` off its bounds, and an objective no higher than the ceiling.
+def with_finite_range(estimator: Estimator, likelihood: Likelihood, best: Optimum, ceiling: float) -> Optimum:
+    """The same optimum with the family's ``endless`` range off its bounds, and an objective no higher than the ceiling.
 
     On the lower bound the field is the stations' own effect, which then takes its variance. Towards the upper one only
     variance over range matters, so the range becomes the shortest that the data cannot tell from an endless one.
     """
-    values, name = best.values, "station_range"
-    if (
-        not {name, "space_variance"} <= set(estimator.names)
-        or not values["space_variance"]
-        or not best.converged
-    ):
+    if not estimator.family.endless:
+        return best
+    values, (name, variances) = best.values, estimator.family.endless
+    ((variance, nugget),) = variances.items()
+    if not {name, variance} <= set(estimator.names) or not values[variance] or not best.converged:
         return best
     lower, upper = estimator.extent.bounds(estimator.family.parameters[name])
-    if values[name] <= lower * (1 + 1e-9) and "space_nugget" in estimator.names:
+    if values[name] <= lower * (1 + 1e-9) and nugget in estimator.names:
         start = values | {
-            "space_variance": 0.0,
-            "space_nugget": values["space_nugget"] + values["space_variance"],
+            variance: 0.0,
+            nugget: values[nugget] + values[variance],
         }
-        found = holding(estimator, likelihood, best, start, name, "space_variance")
+        found = holding(estimator, likelihood, best, start, name, variance)
         return (
             found
             if found.objective < min(best.objective + thresholds.TIE, ceiling + thresholds.TIE)
@@ -185,7 +152,7 @@ def with_finite_stations(
         )
     if (turned := upright(values, estimator))[name] > upper:
         # The bound holds for the range that is reported, which is the one along the major axis.
-        start = turned | {name: upper, "space_variance": turned["space_variance"] * upper / turned[name]}
+        start = turned | {name: upper, variance: turned[variance] * upper / turned[name]}
         found = estimator.search(likelihood, start)
         if not found.converged or found.objective > ceiling:
             return best
@@ -197,7 +164,7 @@ def with_finite_stations(
     slope = -upper * likelihood(values).gradient()[estimator.names.index(name)]
     factor = max(1 / (1 + 0.8 * room / max(slope, 1e-9)), estimator.extent.space.longest / upper)
     for shorter in (factor, factor**0.5):
-        start = values | {name: upper * shorter, "space_variance": values["space_variance"] * shorter}
+        start = values | {name: upper * shorter, variance: values[variance] * shorter}
         found = holding(estimator, likelihood, best, start, name)
         if found.converged and found.objective < best.objective + room:
             return found

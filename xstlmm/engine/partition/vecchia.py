@@ -1,24 +1,34 @@
-"""Which stations go together: the terms of the likelihood, and the patches that predict.
+"""The block Vecchia approximation in space (Vecchia, 1988; Stein, Chi and Welty, 2004), and local kriging.
+
+Tiles of stations are ordered, and each is conditioned on a few earlier stations in place of all:
+
+    ln p(y) ≈ Σ over tiles of ln p(tile and its neighbours) - ln p(neighbours).
 
 All of it follows from the positions and the gaps. Nothing depends on the machine or on the parameters. A saved
 fit is tiled again when it is opened, so any change here needs a new version of that format.
 """
 
 from collections import Counter
-from typing import NamedTuple
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from xstlmm.caching import cached_property
-from xstlmm.engine.arrays import Array, blocks
-from xstlmm.engine.sites import Places, Sites, spread_out
+from xstlmm.engine import thresholds
+from xstlmm.engine.arrays import Array, Values, blocks
+from xstlmm.engine.covariance.terms import Covariance
+from xstlmm.engine.partition.base import Block, Partition, Planner
+from xstlmm.engine.sites import Sites, spread_out
+from xstlmm.engine.solvers.planner import Plan, plans
+from xstlmm.errors import SizeError
 
 TILE = 48  # Stations in a tile. Near the number that it is conditioned on, a station's share of the work is least.
 ANCHORS = 12  # Stations spread over the network. They stand for the time effect and for long ranges.
-NEIGHBOURS = 36  # Earlier stations that a tile's term is conditioned on, beside the anchors.
-CORE = 64  # Stations that a patch answers for. A prediction is made once, so it can afford more:
+NEIGHBOURS = 36  # Earlier stations that a tile's block is conditioned on, beside the anchors.
+CORE = 64  # Stations that a neighbourhood answers for. A prediction is made once, so it can afford more:
 SURROUNDINGS = 80  # so many stations around these,
 LANDMARKS = 24  # and so many spread over the network.
 _SPANS = 12  # Runs of times, in each of which the counts above are to be met,
@@ -27,11 +37,22 @@ _MOST = 2  # while their number grows by no more than this factor.
 _CANDIDATES = 8  # Neighbours are sought among so many times their number of the nearest stations.
 
 
-class Block(NamedTuple):
-    """The likelihood of some ``stations``, which is added or subtracted as the ``sign`` says."""
+_PILOT_TILES = 4  # A pilot sample has the anchors and at least so many tiles,
+_PILOT_TIMES = 1500  # and all times unless there are more than these,
+_PILOT_CELLS = 1e6  # and beyond those tiles no more cells than these.
+_AT_ONCE = 4  # A task plans for this share of the memory where it can, so that several run side by side,
+_SLOWER = 2  # and takes a larger share where the smaller would make it so many times slower.
 
-    stations: Array
-    sign: int
+
+def _local_plans(covariance: Covariance, known: Values, sites: Sites, memory: float) -> list[Plan]:
+    """The exact solvers for the sites of one task, in the least share of the memory that leaves it fast."""
+    alone = plans(covariance, known, sites, "auto", memory)
+    for count in range(_AT_ONCE, 1, -1):
+        with suppress(SizeError):
+            shared = plans(covariance, known, sites, "auto", memory / count)
+            if shared[0].cost.seconds < _SLOWER * alone[0].cost.seconds:
+                return shared
+    return alone
 
 
 def compact_groups(points: Array, index: Array, size: int) -> list[Array]:
@@ -46,26 +67,68 @@ def compact_groups(points: Array, index: Array, size: int) -> list[Array]:
     return [group for half in halves for group in compact_groups(points, half, size)]
 
 
-class Tiling:
-    """The stations in ``tiles``: first the anchors, then compact groups, of which the early ones lie far apart."""
+@dataclass(frozen=True, eq=False)
+class Vecchia(Partition):
+    """Exact in time. Each block and each neighbourhood takes the exact solver that suits it."""
 
-    def __init__(self, sites: Sites) -> None:
-        self.places, self.points = sites.places, sites.places.points
-        runs = blocks(len(sites.times), -(-len(sites.times) // _SPANS))
-        shares = np.array([sites.mask[run].mean(axis=0) for run in runs])
-        # Where a whole network reports seldom, its fullest stations count as present.
-        self._present = shares >= _PRESENT * shares.max(axis=1, keepdims=True)
-        self._reporting = shares > 0
-        self._spread = spread_out(self.points, _CANDIDATES * LANDMARKS, np.sqrt(shares.mean(axis=0)))
-        self.anchors = self._enough(self._spread, np.arange(len(self.points)), ANCHORS)
-        groups = compact_groups(self.points, np.setdiff1d(np.arange(len(self.points)), self.anchors), TILE)
+    solver: str = "tiled"
+    approximation = "tiled solver: approximate in space, exact in time"
+
+    @property
+    def points(self) -> Array:
+        """(S, d): the stations' positions."""
+        return self.sites.places.points
+
+    @cached_property
+    def _shares(self) -> Array:
+        """(runs, S): the share of each run of times in which a station reports."""
+        runs = blocks(len(self.sites.times), -(-len(self.sites.times) // _SPANS))
+        return np.array([self.sites.mask[run].mean(axis=0) for run in runs])
+
+    @cached_property
+    def _spread(self) -> Array:
+        return spread_out(self.points, _CANDIDATES * LANDMARKS, np.sqrt(self._shares.mean(axis=0)))
+
+    @cached_property
+    def tiles(self) -> list[Array]:
+        """First the anchors, then compact groups of the other stations, of which the early ones lie far apart."""
+        anchors = np.sort(self._enough(self._spread, np.arange(len(self.points)), ANCHORS))
+        groups = compact_groups(self.points, np.setdiff1d(np.arange(len(self.points)), anchors), TILE)
         centres = np.array([self.points[group].mean(axis=0) for group in groups])
-        order = spread_out(centres, len(groups)) if groups else np.zeros(0, int)
-        self.tiles = [np.sort(self.anchors), *(groups[index] for index in order)]
+        return [anchors, *(groups[index] for index in (spread_out(centres, len(groups)) if groups else ()))]
+
+    def pilot(self) -> Array:
+        """The anchors and the first tiles, in runs of times if the record is long."""
+        sites, share = self.sites, thresholds.SAMPLED_SHARE
+        long = len(sites.times) > _PILOT_TIMES
+        times = sites.runs_of_times(
+            max(share, 0.5 * _PILOT_TIMES / len(sites.times)) if long else 1, thresholds.SAMPLED_RUNS
+        )
+        count = max(
+            _PILOT_TILES,
+            round(min(share * sites.mask.size, _PILOT_CELLS) / times.sum() / len(self.tiles[-1])),
+        )
+        return (
+            sites.mask & times & np.isin(np.arange(len(self.points)), np.concatenate(self.tiles[: count + 1]))
+        )
+
+    @property
+    def planner(self) -> Planner:
+        return partial(_local_plans, memory=self.memory)
+
+    def plans(self, covariance: Covariance, known: Values, sites: Sites) -> list[Plan]:
+        """Each of many blocks falls back on another plan by itself, so the first is enough."""
+        largest = sites.at(max((block.stations for block in self.blocks), key=len))
+        try:
+            return self.planner(covariance, known, largest)[: None if self.single else 1]
+        except SizeError as error:
+            raise SizeError(f"Even one tile of solver='tiled' is too large. {error}") from None
 
     def _enough(self, ranked: Array, served: Array, count: int) -> Array:
         """The first ``count`` stations, and further ones for the runs of times in which these are absent."""
-        present = self._present[self._reporting[:, served].any(axis=1)][:, ranked]
+        shares = self._shares[self._shares[:, served].any(axis=1)]
+        # Where a whole network reports seldom, its fullest stations count as present.
+        present = shares[:, ranked] >= _PRESENT * shares.max(axis=1, keepdims=True)
         rank = np.where(present, present.cumsum(axis=1), np.arange(len(ranked)) + 1).min(axis=0)
         best = np.argsort(rank, kind="stable")[: _MOST * count]
         return ranked[np.sort(best[rank[best] <= count])]
@@ -81,11 +144,11 @@ class Tiling:
         return self._enough(among[near[np.argsort(turn, kind="stable")]], served, count)
 
     @cached_property
-    def terms(self) -> list[Block]:
-        """For each tile: the tile with its neighbours, less the neighbours. Terms that cancel are left out."""
+    def blocks(self) -> list[Block]:
+        """For each tile: the tile with its neighbours, less the neighbours. Blocks that cancel are left out."""
         signs, earlier = Counter({tuple(self.tiles[0]): 1}), np.zeros(0, int)
         for tile in self.tiles[1:]:
-            given = np.union1d(self.anchors, self._around(self.points[tile], tile, earlier, NEIGHBOURS))
+            given = np.union1d(self.tiles[0], self._around(self.points[tile], tile, earlier, NEIGHBOURS))
             signs[tuple(np.union1d(given, tile))] += 1
             signs[tuple(given)] -= 1
             earlier = np.concatenate([earlier, tile])
@@ -93,44 +156,13 @@ class Tiling:
 
     @cached_property
     def cores(self) -> list[Array]:
-        """The stations that each patch answers for. The anchors are among them like any other."""
+        """The stations that each neighbourhood answers for. The anchors are among them like any other."""
         return compact_groups(self.points, np.arange(len(self.points)), CORE)
 
     @cached_property
-    def owner(self) -> Array:
-        """Each station's patch."""
-        owner = np.empty(len(self.points), int)
-        for number, core in enumerate(self.cores):
-            owner[core] = number
-        return owner
-
-    @cached_property
-    def _tree(self) -> KDTree:
-        return KDTree(self.points)
-
-    def neighbourhood_of(self, places: Places) -> Array:
-        """Each place's patch: that of the station which it is, else of the nearest. -1 without a position."""
-        found, placed = np.full(len(places), -1), np.isfinite(places.points).all(axis=1)
-        found[placed] = self.owner[self._tree.query(places.points[placed])[1]]
-        order = np.argsort(self.places.ids)
-        same = order[np.minimum(np.searchsorted(self.places.ids, places.ids, sorter=order), len(order) - 1)]
-        return np.where(self.places.ids[same] == places.ids, self.owner[same], found)
-
-    def by_neighbourhood(
-        self, places: Places, chosen: Array | bool = True, most: float = np.inf
-    ) -> list[tuple[int, Array]]:
-        """Each patch's number with the index of its ``chosen`` places, in runs of at ``most`` so many."""
-        numbers = np.where(chosen, self.neighbourhood_of(places), -1)
-        order = np.argsort(numbers, kind="stable")
-        groups = np.split(order, np.searchsorted(numbers[order], np.arange(len(self.cores))))[1:]
-        return [
-            (number, index[part]) for number, index in enumerate(groups) for part in blocks(len(index), most)
-        ]
-
-    @cached_property
     def neighbourhoods(self) -> list[Array]:
-        """The stations that each patch predicts from, its core first."""
-        # A patch reaches into the empty land beside its core, and needs the stations on the far side too.
+        """Each core, then the stations around it, and some that are spread over the network."""
+        # A neighbourhood reaches into the empty land beside its core, and needs the stations on the far side too.
         # Points half way between well spread stations find such land at every scale.
         spread = self.points[spread_out(self.points, max(4 * LANDMARKS, len(self.points) // 16))]
         between = np.concatenate(
@@ -140,7 +172,7 @@ class Tiling:
                 for index, point in enumerate(spread)
             ]
         )
-        owners, found = self.owner[self._tree.query(between)[1]], []
+        owners, found = self.owner[self.tree.query(between)[1]], []
         landmarks = self._enough(self._spread, np.arange(len(self.points)), LANDMARKS)
         for number, core in enumerate(self.cores):
             points = np.concatenate([self.points[core], between[owners == number]])

@@ -10,7 +10,7 @@ from xstlmm.engine.arrays import Array, blocks
 from xstlmm.engine.covariance.correlations import Correlation
 from xstlmm.engine.covariance.kernels import Kernel, WhiteKernel
 from xstlmm.engine.covariance.terms import Covariance
-from xstlmm.engine.posterior import Posterior
+from xstlmm.engine.neighbourhood import Neighbourhood
 from xstlmm.engine.sites import Pairs, Places
 from xstlmm.engine.solvers.base import CrossCovariance
 
@@ -25,7 +25,7 @@ class Basis:
     Places that are fitted stations have a row each for their own effects. These come last.
     """
 
-    def __init__(self, posterior: Posterior, covariance: Covariance, places: Places) -> None:
+    def __init__(self, posterior: Neighbourhood, covariance: Covariance, places: Places) -> None:
         self.posterior, self.covariance = posterior, covariance
         stations = posterior.sites.places
         met = np.isin(stations.ids, places.ids)
@@ -82,7 +82,7 @@ class Basis:
 
 
 def cross_product(
-    posterior: Posterior, covariance: Covariance, columns: Array, places: Places, times: Array
+    posterior: Neighbourhood, covariance: Covariance, columns: Array, places: Places, times: Array
 ) -> Array:
     """``Σ_target,data @ columns`` without forming that matrix: from (c, T, S) to (c, M, G)."""
     basis = Basis(posterior, covariance, places)

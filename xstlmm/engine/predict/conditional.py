@@ -7,8 +7,6 @@ import numpy as np
 from xstlmm.engine.arrays import Array, blocks
 from xstlmm.engine.covariance.kernels import Kernel, WhiteKernel
 from xstlmm.engine.covariance.terms import Covariance
-from xstlmm.engine.estimate.pseudo.posterior import PseudoPosterior
-from xstlmm.engine.estimate.tiled.posterior import TiledPosterior
 from xstlmm.engine.posterior import Posterior
 from xstlmm.engine.predict.fields import LargeRoot
 from xstlmm.engine.predict.kriging import Cells, predicted_covariance
@@ -31,7 +29,7 @@ class _Together:
         _, first, place = np.unique(both.ids, return_index=True, return_inverse=True)
         self.times, time = np.unique(np.concatenate([sites.times, times]), return_inverse=True)
         self.places = both[first]
-        self.tiled = isinstance(posterior, TiledPosterior)
+        self.tiled = bool(posterior.partition.approximation)
         self.data_times, self.target_times = np.split(time, [len(sites.times)])
         self.stations, self.targets = np.split(place, [len(sites.places)])
 
@@ -182,7 +180,7 @@ def draw_given_data(
         unpredicted = posterior.covariance.only(
             [t for t in posterior.covariance.terms if t not in covariance.terms], interaction=False
         )
-        if isinstance(posterior, TiledPosterior):  # These are nuggets, which need no matrix.
+        if together.tiled:  # These are nuggets, which need no matrix.
             spread = np.sqrt(unpredicted(Pairs(sites.places), np.zeros(1), values))
             at_data += spread * rng.standard_normal(at_data.shape)
         else:
@@ -194,7 +192,7 @@ def draw_given_data(
     result += joint.mean
     for drawn, random in zip(result, at_target, strict=True):
         drawn[:, known] += random * joint.scale[:, known]
-    if isinstance(posterior, PseudoPosterior) and kind == "observation":
+    if not posterior.data.gaussian and kind == "observation":
         limit = posterior.at_bounds(cells.times, cells.places)
         np.copyto(result, limit, where=np.isfinite(limit + joint.mean))
     return result

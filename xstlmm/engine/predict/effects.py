@@ -7,19 +7,19 @@ import numpy as np
 from xstlmm.engine.arrays import Array
 from xstlmm.engine.covariance.kernels import Field, WhiteKernel
 from xstlmm.engine.covariance.terms import Covariance
-from xstlmm.engine.estimate.tiled.posterior import TiledPosterior
+from xstlmm.engine.neighbourhood import Neighbourhood
 from xstlmm.engine.posterior import Posterior
 from xstlmm.engine.predict.basis import cross_product
 from xstlmm.engine.sites import Places
 
 
-def _carried(covariance: Covariance, places: Places, times: Array, posterior: Posterior) -> Array:
-    return cross_product(posterior, covariance, posterior.gls.solved[:1], places, times)[0]
+def _carried(covariance: Covariance, places: Places, times: Array, posterior: Neighbourhood) -> Array:
+    return cross_product(posterior, covariance, posterior.solved[:1], places, times)[0]
 
 
-def _local(posterior: TiledPosterior, covariance: Covariance, places: Places, times: Array) -> Array:
-    """By each place's own patch."""
-    groups = posterior.data.tiling.by_neighbourhood(places)
+def _local(posterior: Posterior, covariance: Covariance, places: Places, times: Array) -> Array:
+    """By each place's own neighbourhood."""
+    groups = posterior.partition.by_neighbourhood(places)
     result = np.empty((len(times), len(places)))
     jobs = [(number, partial(_carried, covariance, places[index], times)) for number, index in groups]
     for (_, index), found in zip(groups, posterior.map(jobs), strict=True):
@@ -27,9 +27,9 @@ def _local(posterior: TiledPosterior, covariance: Covariance, places: Places, ti
     return result
 
 
-def _averaged(posterior: TiledPosterior, covariance: Covariance, places: Places, times: Array) -> Array:
-    """The mean of what all patches make of it."""
-    count = len(posterior.data.tiling.cores)
+def _averaged(posterior: Posterior, covariance: Covariance, places: Places, times: Array) -> Array:
+    """The mean of what all neighbourhoods make of it."""
+    count = len(posterior.partition.cores)
     job = partial(_carried, covariance, places, times)
     return sum(posterior.map((number, job) for number in range(count)), np.zeros((len(times), 1))) / count
 
@@ -37,14 +37,12 @@ def _averaged(posterior: TiledPosterior, covariance: Covariance, places: Places,
 def predicted_effect(posterior: Posterior, effect: str, places: Places, times: Array) -> Array:
     """(M, G): the sum of the terms that make one effect.
 
-    The patches of a tiled fit differ a little on the effects that all places share. These are given as their mean,
+    Neighbourhoods differ a little on the effects that all places share. These are given as their mean,
     and the differences go to the interaction, or without one to the nugget, so that the effects still add up.
     """
     whole = posterior.covariance
     terms = [term for term in whole.terms if term.effect == effect]
     joint = effect == "interaction"
-    if not isinstance(posterior, TiledPosterior):
-        return _carried(whole.only(terms, interaction=joint), places, times, posterior)
     local = {term.effect for term in whole.terms if isinstance(term.kernel, Field | WhiteKernel)}
     local |= {"interaction"} if whole.interaction else set()
     if effect not in local and not terms:
@@ -57,14 +55,3 @@ def predicted_effect(posterior: Posterior, effect: str, places: Places, times: A
     if shared:
         found -= _averaged(posterior, whole.only(shared, interaction=False), places, times)
     return found
-
-
-def _solved(posterior: Posterior) -> Array:
-    return posterior.gls.solved[0, posterior.sites.mask]
-
-
-def solved_residuals(posterior: Posterior) -> Array:
-    """``Σ⁻¹ r`` (n,)."""
-    if not isinstance(posterior, TiledPosterior):
-        return _solved(posterior)
-    return posterior.by_value(lambda number: _solved)

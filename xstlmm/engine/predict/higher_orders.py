@@ -4,11 +4,13 @@ They are added up row by row of the covariance: over all rows where that is quic
 until its standard error is small enough, or until all rows are quicker.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from xstlmm.engine.arrays import Array, blocks
-from xstlmm.engine.predict.local_joint import TiledJoint
 from xstlmm.engine.predict.series import (
+    CovarianceRow,
     Series,
     covariance_rows,
 )
@@ -22,12 +24,20 @@ _NEAR, _THIN = 64, 40_000
 _CACHED = 60_000
 
 
+def _rows(series: Series, wanted: Array, *, later: bool = False) -> Iterator[tuple[CovarianceRow, Array]]:
+    """`covariance_rows` for the ``wanted`` (R, E) entries, with their columns: each from its own neighbourhood."""
+    used = np.flatnonzero(wanted.any(axis=0))
+    for joint, index in series.joint.views(series.sums.places[used]):
+        columns = used[index]
+        for row in covariance_rows(series, joint, wanted[:, columns].sum(axis=1), later=later):
+            yield row, columns[wanted[row.row, columns]]
+
+
 def within_places(series: Series, sums: Sums) -> Array:
     """The covariances (P, B), to all orders, between the different times of regions of one place."""
     result = np.zeros(sums.weights.shape)
     uncertain = (sums.weights != 0) & (series.precision > 0)
-    for row in covariance_rows(series, uncertain.sum(axis=1), later=True):
-        columns = np.flatnonzero(uncertain[row.row])
+    for row, columns in _rows(series, uncertain, later=True):
         for own in (columns[part] for part in blocks(len(columns), row.batch)):
             correlation = row.correlation(own, None, *row.reduced(own))[..., 0].T
             table = series.coefficients[:, sums.times[row.rows, None], sums.places[own]]
@@ -61,17 +71,10 @@ def _row_totals(series: Series, sums: Sums, wanted: Array, sampled: Array, rng: 
     In the sums that are ``sampled`` (P, B) these may be estimates, without bias.
     """
     result = np.zeros(wanted.shape)
-    if isinstance(series.joint, TiledJoint):
-        neighbourhood = series.joint.neighbourhood[sums.places]
-        for number in np.unique(neighbourhood[wanted.any(axis=0)]).tolist():
-            local = series.under(series.joint.seen_from(number))
-            result += _row_totals(local, sums, wanted & (neighbourhood == number), sampled, rng)
-        return result
-    for row in covariance_rows(series, wanted.sum(axis=1)):
-        chosen = np.flatnonzero(wanted[row.row])
+    for row, chosen in _rows(series, wanted):
         depth = len(row.rows)
-        chosen = chosen[np.argsort(sums.region[chosen], kind="stable")]
-        for batch in (chosen[part] for part in blocks(len(chosen), row.batch)):
+        ordered = chosen[np.argsort(sums.region[chosen], kind="stable")]
+        for batch in (ordered[part] for part in blocks(len(chosen), row.batch)):
             reduced, solved = row.reduced(batch)
             for region in np.unique(sums.region[batch]):
                 index = np.flatnonzero(sums.region[batch] == region)

@@ -15,9 +15,8 @@ import numpy as np
 
 from xstlmm.engine.arrays import Array, Tick, blocks, silent
 from xstlmm.engine.covariance.terms import Covariance
-from xstlmm.engine.estimate.pseudo.posterior import PseudoPosterior
-from xstlmm.engine.estimate.tiled.posterior import TiledPosterior
 from xstlmm.engine.linalg import DELICATE
+from xstlmm.engine.neighbourhood import Conditioned, Neighbourhood
 from xstlmm.engine.posterior import Posterior
 from xstlmm.engine.predict.basis import Basis
 from xstlmm.engine.predict.quadratic import QuadraticForms
@@ -31,7 +30,7 @@ _PLACES, _FEWEST_PLACES = 1024, 256
 """The most places in one job; and the fewest, when there are too few for two such jobs."""
 _WORTH_THREADS = 2e8
 """Operations from which the places are shared among threads."""
-_PATCH_DESIGN = 8e6
+_TASK_DESIGN = 8e6
 """The most numbers in the design of the cells that one task of the tiled solver predicts."""
 
 
@@ -81,7 +80,7 @@ class PredictedBlock(NamedTuple):
     variance: Array
 
 
-def predicted_covariance(posterior: Posterior, kind: str) -> Covariance:
+def predicted_covariance(posterior: Conditioned, kind: str) -> Covariance:
     """The covariance of the random part of what is predicted."""
     require_one_of("kind", kind, KINDS)
     if kind == "trend":
@@ -89,10 +88,10 @@ def predicted_covariance(posterior: Posterior, kind: str) -> Covariance:
     return posterior.covariance if kind == "observation" else posterior.covariance.signal()
 
 
-def mean_and_leverage(posterior: Posterior, design: Array, carried: Array) -> tuple[Array, Array, Any]:
+def mean_and_leverage(posterior: Neighbourhood, design: Array, carried: Array) -> tuple[Array, Array, Any]:
     """The mean (...); h (p, ...), whose squares sum to the coefficients' part of the variance; and the scale.
 
-    ``design`` is as `Cells` gives it, and ``carried`` (1 + p, ...) is c' times ``gls.solved``, without the scale.
+    ``design`` is as `Cells` gives it, and ``carried`` (1 + p, ...) is c' times ``solved``, without the scale.
     """
     estimates, count = np.column_stack([posterior.coefficients, posterior.coefficient_root]), len(carried) - 1
     both = np.tensordot(estimates, design[..., :count], (0, -1))
@@ -148,12 +147,12 @@ class Stage:
         places, design = places[index], design[:, index]
         features = basis.features(places)
         mean, leverage, scale = mean_and_leverage(
-            posterior, design, basis.expand(reduced, features, posterior.gls.solved, places, self.times)
+            posterior, design, basis.expand(reduced, features, posterior.solved, places, self.times)
         )
         explained = explained(features) if isinstance(explained, QuadraticForms) else explained[:, index]
         prior = basis.covariance.between(Pairs(places), times, times, posterior.values)
         variance = np.maximum(prior - explained, 0) * scale**2 + (leverage**2).sum(axis=0)
-        if isinstance(posterior, PseudoPosterior) and basis.covariance is posterior.covariance:
+        if not posterior.data.gaussian and basis.covariance is posterior.covariance:
             limit = posterior.at_bounds(self.times, places)
             settled = np.isfinite(limit + mean)
             mean[settled], variance[settled] = limit[settled], 0
@@ -164,7 +163,7 @@ class Stage:
         self, cells: Cells, wanted: Array | None, tick: Tick
     ) -> Iterator[tuple[slice, slice, Callable[[], Array]]]:
         """Times and places, with the job that predicts them. Each is prepared when it is asked for."""
-        columns, source = self.basis.posterior.gls.solved, self.explained
+        columns, source = self.basis.posterior.solved, self.explained
         reduced = self.basis.reduce(columns, self.times)
         width = max(_PLACES, self.basis.size) if isinstance(source, Solver) else _PLACES
         # The design is built for wide blocks, which is cheap; the products run on narrow ones, which fit the cache.
@@ -212,7 +211,7 @@ def _done(item: tuple[slice, slice, Callable[[], Array]]) -> PredictedBlock:
 class Kriging:
     """Predicts one kind of quantity at the given places, or at any part of them."""
 
-    def __init__(self, posterior: Posterior, kind: str, places: Places) -> None:
+    def __init__(self, posterior: Neighbourhood, kind: str, places: Places) -> None:
         self.posterior = posterior
         self.basis = Basis(posterior, predicted_covariance(posterior, kind), places)
         self._few = len(places) <= self.basis.size or self.basis.covariance.interaction is not None
@@ -241,17 +240,26 @@ class Kriging:
                 yield part, Stage(self.basis, times[part], held)
 
 
-def _by_patch(
-    posterior: TiledPosterior, cells: Cells, kind: str, wanted: Array | None, tick: Tick
+def _from_one(
+    neighbourhood: Neighbourhood, cells: Cells, kind: str, wanted: Array | None, tick: Tick = silent
 ) -> Iterator[PredictedBlock]:
-    """Each place is kriged by its own patch. Places where nothing is wanted get a mean of NaN."""
-    times, needed = slice(0, len(cells.times)), np.array(wanted is None or wanted.any(axis=0))
-    most = _PATCH_DESIGN / len(cells.times) / (1 + len(posterior.coefficients))
-    groups = posterior.data.tiling.by_neighbourhood(cells.places, needed, most)
+    kriging = Kriging(neighbourhood, kind, cells.places)
+    for part, stage in kriging.stages(kriging.solver(), cells.times):
+        for block in stage.predict(cells.during(part), None if wanted is None else wanted[part], tick):
+            yield block._replace(times=_within(part, block.times))
 
-    def job(index: Array) -> Callable[[Posterior], tuple[Array, Array]]:
+
+def _from_many(
+    posterior: Posterior, cells: Cells, kind: str, wanted: Array | None, tick: Tick
+) -> Iterator[PredictedBlock]:
+    """Each place is kriged from its own neighbourhood. Places where nothing is wanted get a mean of NaN."""
+    times, needed = slice(0, len(cells.times)), np.array(wanted is None or wanted.any(axis=0))
+    most = _TASK_DESIGN / len(cells.times) / (1 + len(posterior.coefficients))
+    groups = posterior.partition.by_neighbourhood(cells.places, needed, most)
+
+    def job(index: Array) -> Callable[[Neighbourhood], Array]:
         some = None if wanted is None else wanted[:, index]
-        return partial(krige_whole, cells=cells.at(index).held(), kind=kind, wanted=some)
+        return partial(krige_from, cells=cells.at(index).held(), kind=kind, wanted=some)
 
     jobs = ((number, job(index)) for number, index in groups)
     mean, variance = np.full((2, *cells.shape), np.nan)
@@ -266,22 +274,25 @@ def _by_patch(
 def krige(
     posterior: Posterior, cells: Cells, kind: str, wanted: Array | None = None, tick: Tick = silent
 ) -> Iterator[PredictedBlock]:
-    """Blocks that cover the cells."""
-    if isinstance(posterior, TiledPosterior):
-        yield from _by_patch(posterior, cells, kind, wanted, tick)
-        return
-    kriging = Kriging(posterior, kind, cells.places)
-    for part, stage in kriging.stages(kriging.solver(), cells.times):
-        for block in stage.predict(cells.during(part), None if wanted is None else wanted[part], tick):
-            yield block._replace(times=_within(part, block.times))
+    """Blocks that cover the cells. From a single neighbourhood they stream, and the design is never held whole."""
+    if posterior.only:
+        return _from_one(posterior.only, cells, kind, wanted, tick)
+    return _from_many(posterior, cells, kind, wanted, tick)
 
 
-def krige_whole(
-    posterior: Posterior, cells: Cells, kind: str, wanted: Array | None = None
-) -> tuple[Array, Array]:
-    """The mean and variance (M, G)."""
-    mean, variance = np.empty((2, *cells.shape))
+def _gathered(cells: Cells, found: Iterator[PredictedBlock]) -> Array:
+    result = np.empty((2, *cells.shape))
     with blas_threads(single=False):
-        for times, places, *block in krige(posterior, cells, kind, wanted):
-            mean[times, places], variance[times, places] = block
-    return mean, variance
+        for times, places, *block in found:
+            result[:, times, places] = block
+    return result
+
+
+def krige_whole(posterior: Posterior, cells: Cells, kind: str, wanted: Array | None = None) -> Array:
+    """The mean and variance (2, M, G)."""
+    return _gathered(cells, krige(posterior, cells, kind, wanted))
+
+
+def krige_from(neighbourhood: Neighbourhood, cells: Cells, kind: str, wanted: Array | None = None) -> Array:
+    """The same from one neighbourhood."""
+    return _gathered(cells, _from_one(neighbourhood, cells, kind, wanted))

@@ -1,9 +1,9 @@
-"""Joint uncertainty of a tiled fit, whose cells are kriged by different patches.
+"""Joint uncertainty of a tiled fit, whose cells are kriged by different neighbourhoods.
 
-A cell's random part u is predicted by ``λ'y``, with weights λ on its patch's data. Covariances between patches are
-those of the errors ``u - λ'y`` under the model's true covariance. So they belong to the predictions that are given,
-and exceed the exact predictor's only by the square of the small difference between the two. No inverse of Σ comes
-into it, only products with Σ, which are taken in blocks.
+A cell's random part u is predicted by ``λ'y``, with weights λ on its neighbourhood's data. Covariances between
+neighbourhoods are those of the errors ``u - λ'y`` under the model's true covariance. So they belong to the predictions
+that are given, and exceed the exact predictor's only by the square of the small difference between the two. No inverse
+of Σ comes into it, only products with Σ, which are taken in blocks.
 """
 
 from collections.abc import Callable, Iterator
@@ -17,13 +17,12 @@ from xstlmm.engine.arrays import Array, Tick, blocks
 from xstlmm.engine.covariance.correlations import RankOne
 from xstlmm.engine.covariance.kernels import Kernel, WhiteKernel
 from xstlmm.engine.covariance.terms import Covariance, Term
-from xstlmm.engine.estimate.tiled.data import sites_at
-from xstlmm.engine.estimate.tiled.posterior import TiledPosterior
+from xstlmm.engine.neighbourhood import Neighbourhood
 from xstlmm.engine.posterior import Posterior
 from xstlmm.engine.predict.basis import cross_product
-from xstlmm.engine.predict.joint import Joint
-from xstlmm.engine.predict.kriging import Cells, predicted_covariance
-from xstlmm.engine.predict.sum_variance import Region, spread_by, to_data
+from xstlmm.engine.predict.joint import Joint, Moments, Predictions
+from xstlmm.engine.predict.kriging import Cells, krige_whole, predicted_covariance
+from xstlmm.engine.predict.sum_variance import Region, RegionPrior, spread_by, to_data
 from xstlmm.engine.predict.sums import Sums
 from xstlmm.engine.sites import Pairs, Places
 from xstlmm.memory import require_room
@@ -31,7 +30,7 @@ from xstlmm.memory import require_room
 _BLOCK = 4e6
 
 
-def _with_joint(job: Callable[[Joint], Any], cells: Cells, kind: str, neighbourhood: Posterior) -> Any:
+def _with_joint(job: Callable[[Joint], Any], cells: Cells, kind: str, neighbourhood: Neighbourhood) -> Any:
     return job(Joint(neighbourhood, cells, kind))
 
 
@@ -62,7 +61,7 @@ def _sum_weights(sums: Sums, wanted: Array, joint: Joint) -> Array:
     return result
 
 
-def _kriged(columns: Array, kind: str, places: Places, times: Array, neighbourhood: Posterior) -> Array:
+def _kriged(columns: Array, kind: str, places: Places, times: Array, neighbourhood: Neighbourhood) -> Array:
     covariance, solver = predicted_covariance(neighbourhood, kind), neighbourhood.solver()
     parts = blocks(len(columns), _BLOCK / columns[0].size)
     return np.concatenate(
@@ -70,51 +69,49 @@ def _kriged(columns: Array, kind: str, places: Places, times: Array, neighbourho
     )
 
 
-class TiledJoint(Joint):
-    """It has no solver and no basis. Its patches have."""
+class LocalJoint(Predictions):
+    """From many neighbourhoods."""
 
-    posterior: TiledPosterior
+    posterior: Posterior
 
-    def __init__(self, posterior: TiledPosterior, cells: Cells, kind: str) -> None:
-        self.posterior, self.cells, self.kind = posterior, cells, kind
-        self.covariance, self._sigma = predicted_covariance(posterior, kind), posterior.sigma()
-        self.tiling = posterior.data.tiling
-        self.neighbourhood = np.where(cells.places.known, self.tiling.neighbourhood_of(cells.places), -1)
-        self.mean, self.scale = np.full((2, *cells.shape), np.nan)
-        self.leverage = np.full((len(posterior.coefficients), *cells.shape), np.nan)
-        groups = self.tiling.by_neighbourhood(cells.places, cells.places.known)
+    def __init__(self, posterior: Posterior, cells: Cells, kind: str) -> None:
+        super().__init__(posterior, cells, kind)
+        self.partition, self._sigma = posterior.partition, posterior.sigma()
+        self.neighbourhood = np.where(cells.places.known, self.partition.neighbourhood_of(cells.places), -1)
+        groups = self.partition.by_neighbourhood(cells.places, cells.places.known)
         for (_, index), found in zip(
             groups, self._map((*group, _predictions) for group in groups), strict=True
         ):
             self.mean[:, index], self.scale[:, index], self.leverage[..., index] = found
-        self.valid = np.isfinite(self.mean)
 
-    @property
-    def through_quadratic_forms(self) -> bool:
-        return False
+    def variance(self, wanted: Array) -> Array:
+        return krige_whole(self.posterior, self.cells, self.kind, wanted)[1]
 
     def _map(self, jobs: Iterator[tuple[int, Array, Callable[[Joint], Any]]]) -> Iterator[Any]:
-        """Each job's result with the `Joint` of a patch and some of the places."""
+        """Each job's result with the `Joint` of a neighbourhood and some of the places."""
         return self.posterior.map(
             (number, partial(_with_joint, job, self.cells.at(index).held(), self.kind))
             for number, index, job in jobs
         )
 
     def _cells_of(self, number: int) -> tuple[Array, Array]:
-        """The index of a patch's times and stations among all."""
-        stations = self.tiling.neighbourhoods[number]
-        return sites_at(self.posterior.sites, stations)[1], stations
+        """The index of a neighbourhood's times and stations among all."""
+        stations = self.partition.neighbourhoods[number]
+        return np.flatnonzero(self.posterior.sites.mask[:, stations].any(axis=1)), stations
 
-    def seen_from(self, number: int) -> Joint:
-        """All cells, given one patch's data. It is right for the covariances that its own cells have."""
-        return Joint(self.posterior.neighbourhood(number), self.cells, self.kind)
+    def views(self, places: Array) -> Iterator[tuple[Joint, Array]]:
+        for number in np.unique(numbers := self.neighbourhood[places]).tolist():
+            yield (
+                Joint(self.posterior.neighbourhood(number), self.cells, self.kind),
+                np.flatnonzero(numbers == number),
+            )
 
     def subtract_kriged(self, at_data: Array, at_target: Array) -> None:
         known = np.flatnonzero(self.cells.places.known)
         places, mask = self.cells.places[known], self.posterior.sites.mask
-        groups = self.tiling.by_neighbourhood(places)
+        groups = self.partition.by_neighbourhood(places)
 
-        def job(number: int, index: Array) -> Callable[[Posterior], Array]:
+        def job(number: int, index: Array) -> Callable[[Neighbourhood], Array]:
             own: Any = np.ix_(*self._cells_of(number))
             return partial(_kriged, at_data[:, *own] * mask[own], self.kind, places[index], self.cells.times)
 
@@ -149,10 +146,10 @@ class TiledJoint(Joint):
     def covariance_rows(self, chosen: Array, variance: Array) -> Iterator[tuple[slice, Array]]:
         posterior, cells, sites = self.posterior, self.cells, self.posterior.sites
         groups, count = (
-            self.tiling.by_neighbourhood(cells.places, np.array(chosen.any(axis=0))),
+            self.partition.by_neighbourhood(cells.places, np.array(chosen.any(axis=0))),
             int(chosen.sum()),
         )
-        size = 8.0 * count * (3 * count + 2 * len(sites.times) * max(map(len, self.tiling.neighbourhoods)))
+        size = 8.0 * count * (3 * count + 2 * len(sites.times) * max(map(len, self.partition.neighbourhoods)))
         cure = "Use a smaller target; aggregate() and simulate() need no such matrix"
         require_room(size, posterior.memory, f"The covariance matrix of {count:,} cells of a tiled fit", cure)
         row, (time, place), parts = chosen.cumsum().reshape(chosen.shape) - 1, np.nonzero(chosen), []
@@ -197,26 +194,25 @@ class TiledJoint(Joint):
         return places, regions, replace(sums, weights=sums.weights[:, columns], **own)
 
     def _shares(self, sums: Sums, regions: Array) -> list[tuple[int, Array, Array, Sums]]:
-        """Each patch's number and `_share` of the regions that are true."""
+        """Each neighbourhood's number and `_share` of the regions that are true."""
         neighbourhood = np.where(
             sums.weights.any(axis=0) & regions[sums.region], self.neighbourhood[sums.places], -1
         )
         numbers = np.unique(neighbourhood[neighbourhood >= 0]).tolist()
         return [(number, *self._share(sums, np.flatnonzero(neighbourhood == number))) for number in numbers]
 
-    def within_neighbourhoods(
-        self, moments: Callable[..., Any], sums: Sums, tick: Tick
-    ) -> tuple[Array, Sums]:
-        """The ``moments`` (2, P, B) of the regions that lie within one patch, and the sums of the others."""
+    def moments(self, within: Moments, across: Moments, sums: Sums, tick: Tick) -> Array:
         used = sums.weights.any(axis=0)
         pairs = np.unique([sums.region[used], self.neighbourhood[sums.places[used]]], axis=1)
-        within, result = np.bincount(pairs[0], minlength=sums.shape[1]) == 1, np.zeros((2, *sums.shape))
-        shares = self._shares(sums, within)
-        jobs = ((number, places, partial(moments, sums=own)) for number, places, _, own in shares)
+        inside, result = np.bincount(pairs[0], minlength=sums.shape[1]) == 1, np.zeros((2, *sums.shape))
+        shares = self._shares(sums, inside)
+        jobs = ((number, places, partial(within, sums=own)) for number, places, _, own in shares)
         for (*_, regions, _), found in zip(shares, self._map(jobs), strict=True):
             result[..., regions] = found
             tick(found[0].size)
-        return result, sums.scaled(~within[sums.region])
+        return result + across(
+            self, sums.scaled(~inside[sums.region]), partial(self.linear_variance, tick=tick)
+        )
 
     def _data_variance(self, weights: Array, stations: Array) -> Array:
         """``λ' Σ λ`` (c,)."""
@@ -240,7 +236,7 @@ class TiledJoint(Joint):
                 total += np.einsum("cts,cts->c", left, right)
         return total
 
-    def _reach(self, region: Region, stations: Array) -> dict[Kernel, Any]:
+    def _reach(self, region: RegionPrior, stations: Array) -> dict[Kernel, Any]:
         """Each kernel between a region's distinct rows and some stations."""
         places, values = self.posterior.sites.places[stations], self.posterior.values
         parts = list(blocks(len(region.places), 1e6 / len(stations)))
@@ -260,14 +256,14 @@ class TiledJoint(Joint):
         for number, _, touched, _ in shares:
             for index in touched:
                 reached[index] = np.union1d(
-                    reached.get(index, touched[:0]), self.tiling.neighbourhoods[number]
+                    reached.get(index, touched[:0]), self.partition.neighbourhoods[number]
                 )
-        regions = {index: Region(self, scaled, index) for index in reached}
+        regions = {index: RegionPrior(self, scaled, index) for index in reached}
         reaches = {index: self._reach(regions[index], stations) for index, stations in reached.items()}
         for index, region in regions.items():
             random[:, index] = region.prior()
 
-        # As many sums at once as there is room for their weights, since each round factorises the patches anew.
+        # As many sums at once as there is room for their weights, since each round factorises the neighbourhoods anew.
         wanted = np.array(
             [(period, index) for index in sorted(regions) for period in range(sums.shape[0])], int
         )
@@ -314,10 +310,6 @@ class TiledJoint(Joint):
         return ((index, own, weights[index]) for index, own in periods.items())
 
 
-def joint_of(posterior: Posterior, cells: Cells, kind: str) -> Joint:
-    """The `Joint` that suits a posterior."""
-    return (
-        TiledJoint(posterior, cells, kind)
-        if isinstance(posterior, TiledPosterior)
-        else Joint(posterior, cells, kind)
-    )
+def joint_of(posterior: Posterior, cells: Cells, kind: str) -> Predictions:
+    """The predictions at some cells, with their joint uncertainty."""
+    return Joint(posterior.only, cells, kind) if posterior.only else LocalJoint(posterior, cells, kind)

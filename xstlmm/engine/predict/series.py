@@ -1,16 +1,14 @@
 """Mehler's series for the cells of some sums: each cell's Hermite coefficients, and rows of their correlations."""
 
-from collections.abc import Iterator
-from copy import copy
+from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import repeat
 
 import numpy as np
 
 from xstlmm.engine.arrays import Array, blocks
 from xstlmm.engine.observation.warp import Warp
-from xstlmm.engine.predict.joint import Joint
-from xstlmm.engine.predict.kriging import krige_whole
-from xstlmm.engine.predict.local_joint import TiledJoint
+from xstlmm.engine.predict.joint import Joint, Predictions
 from xstlmm.engine.predict.sum_variance import basis_with_data
 from xstlmm.engine.predict.sums import Sums
 from xstlmm.engine.sites import Pairs
@@ -37,12 +35,12 @@ class Series:
     ``precision`` one over its standard error on the modelled scale.
     """
 
-    def __init__(self, joint: Joint, sums: Sums, transform: Warp) -> None:
+    def __init__(self, joint: Predictions, sums: Sums, transform: Warp) -> None:
         self.joint, self.sums, values = joint, sums, joint.posterior.values
         wanted = np.zeros(joint.cells.shape, bool)
         row, column = np.nonzero(sums.weights)
         wanted[sums.times[row], sums.places[column]] = True
-        modelled = krige_whole(joint.posterior, joint.cells, joint.kind, wanted)[1]
+        modelled = joint.variance(wanted)
         self.mean, self.variance = np.zeros((2, *wanted.shape))
         self.mean[wanted], self.variance[wanted] = transform.moments(
             joint.mean[wanted], modelled[wanted], values
@@ -70,31 +68,15 @@ class Series:
         self.precision = sums.of(1 / spread)
         self.own = sums.weights**2 * sums.of(self.variance)
         self.rest = np.maximum(self.own - (sums.weights * sums.of(self.coefficients[0])) ** 2, 0)
-        self._use(joint)
 
-    def _use(self, joint: Joint) -> None:
-        self.joint = joint
-        self._features = None
-        count = len(joint.cells.places)
-        if not isinstance(joint, TiledJoint) and 8.0 * joint.basis.size * count < joint.posterior.memory / 4:
-            self._features = self.features(np.arange(count))
 
-    def under(self, joint: Joint) -> "Series":
-        """The same cells, with their covariances taken from another `Joint`."""
-        other = copy(self)
-        other._use(joint)
-        return other
-
-    def features(self, places: Array) -> Array:
-        """(g, K) of some of the cells' places."""
-        if self._features is not None:
-            return self._features[places]
-        joint = self.joint
-        result = np.zeros((len(places), self.joint.basis.size))
-        for part in blocks(len(places), 1024):
-            found = joint.basis.features(joint.cells.places[places[part]])
-            result[part, : len(found)] = found.T
-        return result
+def _features(joint: Joint, places: Array) -> Array:
+    """(g, K) of some of the cells' places."""
+    result = np.zeros((len(places), joint.basis.size))
+    for part in blocks(len(places), 1024):
+        found = joint.basis.features(joint.cells.places[places[part]])
+        result[part, : len(found)] = found.T
+    return result
 
 
 class CovarianceRow:
@@ -103,8 +85,17 @@ class CovarianceRow:
     If many are asked for, the basis is solved once in place of each cell. ``form`` is that, if it is at hand.
     """
 
-    def __init__(self, series: Series, row: int, rows: Array, count: int, form: Array | None) -> None:
-        joint, sums = series.joint, series.sums
+    def __init__(
+        self,
+        series: Series,
+        joint: Joint,
+        features: Callable[[Array], Array],
+        row: int,
+        rows: Array,
+        count: int,
+        form: Array | None,
+    ) -> None:
+        self.joint, self._features, sums = joint, features, series.sums
         self.series, self.row, self.rows = series, row, rows
         self.time = joint.cells.times[sums.times[[row]]]
         self.times = joint.cells.times[sums.times[self.rows]]
@@ -123,11 +114,11 @@ class CovarianceRow:
 
     def reduced(self, columns: Array) -> tuple[Array, Array | None]:
         """For the cells in these columns: ``c' Σ⁻¹`` times the basis (n, m, K), and any ``Σ⁻¹ c`` that was solved."""
-        joint = self.series.joint
+        joint = self.joint
         places = self.series.sums.places[columns]
         shape = len(columns), len(self.rows), joint.basis.size
         if self._form is not None:
-            return (self.series.features(places) @ self._form).reshape(shape), None
+            return (self._features(places) @ self._form).reshape(shape), None
         if not joint.basis.size and not joint.covariance.interaction:
             return np.zeros(shape), None
         solved = joint.solved(joint.cells.places[places], self.time.repeat(len(places)))
@@ -135,7 +126,7 @@ class CovarianceRow:
 
     def _prior(self, pairs: Pairs) -> Array:
         """(n, m, g), or (n, m, 1) for places with themselves."""
-        covariance, values = self.series.joint.covariance, self.series.joint.posterior.values
+        covariance, values = self.joint.covariance, self.joint.posterior.values
         spatial = covariance.spatial(pairs, values)
         in_time = np.array([component.between(self.time, self.times, values) for component in spatial])
         stacked = np.stack([matrix.reshape(len(matrix), -1) for matrix in spatial.values()], axis=1)
@@ -156,12 +147,12 @@ class CovarianceRow:
 
         Among the others, it is zero for a cell with itself.
         """
-        series, joint, sums = self.series, self.series.joint, self.series.sums
+        series, joint, sums = self.series, self.joint, self.series.sums
         columns = own if others is None else others
         first, second = sums.places[own], sums.places[columns]
         near = joint.cells.places[first]
         far = joint.cells.places[second]
-        features = series.features(second)
+        features = self._features(second)
         at_own = (sums.times[self.row], first)
         at_others = np.ix_(sums.times[self.rows], second)
         valid = series.precision[np.ix_(self.rows, columns)]
@@ -220,9 +211,16 @@ class CovarianceRow:
         return total
 
 
-def covariance_rows(series: Series, counts: Array, *, later: bool = False) -> Iterator[CovarianceRow]:
+def covariance_rows(
+    series: Series, joint: Joint, counts: Array, *, later: bool = False
+) -> Iterator[CovarianceRow]:
     """The rows of which ``counts`` (R,) asks for any cells, each with all rows of its period or the ``later`` ones."""
-    joint, sums = series.joint, series.sums
+    sums, count, features = series.sums, len(joint.cells.places), partial(_features, joint)
+    kept = (
+        features(np.arange(count)).__getitem__
+        if 8.0 * joint.basis.size * count < joint.posterior.memory / 4
+        else None
+    )
     distinct = np.unique(sums.times[counts > 0])
     shared = (
         sums.instantaneous
@@ -238,4 +236,4 @@ def covariance_rows(series: Series, counts: Array, *, later: bool = False) -> It
         for row in np.flatnonzero((sums.times == time) & (counts > 0)):
             rows = sums.rows[sums.period[row]]
             if len(rows := rows[rows > row] if later else rows):
-                yield CovarianceRow(series, int(row), rows, counts[row], form)
+                yield CovarianceRow(series, joint, kept or features, int(row), rows, counts[row], form)

@@ -16,7 +16,7 @@ from xstlmm.engine.covariance.correlations import Correlation
 from xstlmm.engine.covariance.kernels import ConstantKernel, Kernel, Slope, WhiteKernel
 from xstlmm.engine.covariance.learned import rows_among
 from xstlmm.engine.linalg import row_dots
-from xstlmm.engine.predict.joint import Joint
+from xstlmm.engine.predict.joint import Joint, Predictions
 from xstlmm.engine.predict.quadratic import QuadraticForms
 from xstlmm.engine.predict.sums import Sums
 from xstlmm.engine.sites import Pairs, Places, lags
@@ -70,10 +70,10 @@ def spread_by(kernel: Kernel, values: Values, places: Places, weights: Array) ->
     return _half_product(partial(kernel, values=values), places, weights)
 
 
-class Region:
+class RegionPrior:
     """The sums of one region. Rows with equal weights, the usual case, share their work in space."""
 
-    def __init__(self, joint: Joint, sums: Sums, region: int) -> None:
+    def __init__(self, joint: Predictions, sums: Sums, region: int) -> None:
         self.joint = joint
         self.rows = sums.rows
         self.times = joint.cells.times[sums.times]
@@ -85,17 +85,8 @@ class Region:
         self.weights = weights[distinct]
 
     @cached_property
-    def features(self) -> Array:
-        """Of each distinct row, in the basis."""
-        total = np.zeros((len(self.weights), self.joint.basis.size))
-        for part in blocks(len(self.places), 1024):
-            features = self.joint.basis.features(self.places[part])
-            total[:, : len(features)] += self.weights[:, part] @ features.T
-        return total
-
-    @cached_property
     def _loadings(self) -> Array:
-        """What each distinct row weighs a transport's stations by."""
+        """What each distinct row weighs the stations of a vector autoregression by."""
         moving = self.joint.covariance.autoregression
         parts = blocks(len(self.places), 1024)
         assert moving is not None
@@ -154,6 +145,21 @@ class Region:
                 first, second = (self.which[rows[index]] for index in np.nonzero(matrix == lag))
                 result[period] += forms[first, second].sum()
         return result
+
+
+class Region(RegionPrior):
+    """The same within one neighbourhood, which gives their covariances with its data too."""
+
+    joint: Joint
+
+    @cached_property
+    def features(self) -> Array:
+        """Of each distinct row, in the basis."""
+        total = np.zeros((len(self.weights), self.joint.basis.size))
+        for part in blocks(len(self.places), 1024):
+            features = self.joint.basis.features(self.places[part])
+            total[:, : len(features)] += self.weights[:, part] @ features.T
+        return total
 
     def with_data(self, rows: Array, in_time: dict[Correlation, Array]) -> Array:
         """v (T, S) for the sum of these rows. ``in_time`` holds their correlations with the data's times."""

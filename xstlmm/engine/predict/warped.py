@@ -17,8 +17,7 @@ from xstlmm.engine.predict.higher_orders import (
     higher_orders,
     within_places,
 )
-from xstlmm.engine.predict.joint import Joint
-from xstlmm.engine.predict.local_joint import TiledJoint
+from xstlmm.engine.predict.joint import Joint, Predictions
 from xstlmm.engine.predict.series import (
     Series,
 )
@@ -26,16 +25,16 @@ from xstlmm.engine.predict.sum_variance import linear_variance
 from xstlmm.engine.predict.sums import Sums
 
 
-def moments(joint: Joint, sums: Sums, tick: Tick = silent) -> tuple[Array, Array]:
-    """The mean and variance (P, B) of sums whose weights are zero where cells are not valid."""
-    if not isinstance(joint, TiledJoint):
-        return _moments(joint, sums, partial(linear_variance, joint, tick=tick))
-    found, spanning = joint.within_neighbourhoods(moments, sums, tick)
-    found += _moments(joint, spanning, partial(joint.linear_variance, tick=tick))
-    return found[0], found[1]
+def moments(joint: Predictions, sums: Sums, tick: Tick = silent) -> Array:
+    """The mean and variance (2, P, B) of sums whose weights are zero where cells are not valid."""
+    return joint.moments(_within, _moments, sums, tick)
 
 
-def _moments(joint: Joint, sums: Sums, linear: Callable[[Sums], Array]) -> tuple[Array, Array]:
+def _within(joint: Joint, sums: Sums, tick: Tick = silent) -> tuple[Array, Array]:
+    return _moments(joint, sums, partial(linear_variance, joint, tick=tick))
+
+
+def _moments(joint: Predictions, sums: Sums, linear: Callable[[Sums], Array]) -> tuple[Array, Array]:
     transform = joint.posterior.data.transform
     if not isinstance(transform, Warp):
         return sums.total(joint.mean), linear(sums)

@@ -1,50 +1,77 @@
-"""Leave-out predictions where there are pseudo-values, which the left-out values have helped to shape.
+"""Cross-validation in which no value bears on its own prediction, but through the parameters.
 
-So the pseudo-values are settled again without them. For many groups that is done for a batch of groups at once;
-each group's batch mates then return with pseudo-values that it had no part in, and the closed form does the rest.
+Site parameters and empirical covariances are shaped by all the data. So they are found again without each group, or
+where groups are many, without each batch of them. A group's batch mates then return, and `leave_out` does the rest.
 """
-
-from dataclasses import replace
 
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Tick, silent
-from xstlmm.engine.estimate.pseudo.data import PseudoData
-from xstlmm.engine.estimate.pseudo.posterior import PseudoPosterior
 from xstlmm.engine.observation.cavities import WEAKEST, SiteParameters
 from xstlmm.engine.posterior import Posterior
 from xstlmm.engine.sites import Sites
-from xstlmm.engine.validate.leave_out import estimable, leave_out, refitted
+from xstlmm.engine.validate.leave_out import estimable, leave_out, left_out_errors
+from xstlmm.engine.validate.shrinkage import with_empirical
 
-_FEWEST_BATCHES = 10
-_SECONDS, _OVERHEAD = 0.3, 0.005
-"""Small data get as many batches as take about this long for one sweep each, by the cost model and its overhead."""
+_LEARNED_BATCHES = 5
+_BATCHES, _BATCHED_VALUES = (10, 50), 20_000
+"""Site parameters get a number of batches within these limits: so many values over the number in the data."""
 
 
-def errors_of_readings(posterior: Posterior, labels: Array, tick: Tick = silent) -> tuple[Array, Array]:
-    """`leave_out` with any pseudo-values held, but for the readings or limits themselves and without extra noise."""
+def cross_validate(posterior: Posterior, labels: Array, tick: Tick = silent) -> Array:
+    """(2, n): each reading's error and its variance, as `leave_out` gives them."""
     data = posterior.data
-    if not isinstance(posterior, PseudoPosterior):
+    if data.gaussian and not posterior.empirical:
         return leave_out(posterior, labels, tick)
-    error, variance = leave_out(posterior.gaussian(), labels, tick)
-    extra = posterior.data.extra * data.scale_at(data.scale.values(), posterior.values) ** 2
-    return error - posterior.data.shift, np.maximum(variance - extra, 1e-13 * variance)
+    pending = (_interleaved if posterior.empirical else _far_apart)(data.sites, labels)
+    found = np.full((2, len(labels)), np.nan)
+    while pending:
+        absent = np.isin(labels, batch := pending.pop())
+        if not estimable(data, np.flatnonzero(absent)):
+            if len(batch) > 1:
+                pending += np.array_split(batch, 2)
+                continue
+        elif len(batch) == 1:
+            found[:, absent] = left_out_errors(posterior, np.flatnonzero(absent), _without(posterior, absent))
+        else:
+            found[:, absent] = leave_out(_blind(posterior, absent), np.where(absent, labels, -1))[:, absent]
+        tick(int(absent.sum()))
+    return found
 
 
-def _without(posterior: PseudoPosterior, absent: Array) -> PseudoData:
-    """Pseudo-values on which the ``absent`` cells had no bearing. Their own come from the other cells alone."""
-    data = posterior.data.judged(absent)
-    values = posterior.values
-    trend = data.X @ posterior.coefficients - data.transform.forward(data.y, values)
-    blank = SiteParameters(trend, np.full(len(absent), posterior.sigma().variance / WEAKEST))
-    sweep, settled = posterior.sweep(
-        data.moved(*blank.where(absent, SiteParameters(data.shift, data.extra))), absent
-    )
-    return replace(sweep.moved(sweep.cavities.wanted), settled=settled)
+def _without(posterior: Posterior, absent: Array) -> Posterior:
+    """The posterior of the other readings, with sites and any empirical covariance of their own."""
+    rest, empirical = posterior.parametric.subset(~absent).propagated(), posterior.empirical
+    return with_empirical(rest, empirical.weights, local=empirical.local) if empirical else rest
 
 
-def _batches(sites: Sites, labels: Array, count: int) -> list[Array]:
-    """The labels in so many batches, such that batch mates lie far apart."""
+def _blind(posterior: Posterior, absent: Array) -> Posterior:
+    """The posterior of all readings, with sites and any empirical covariance on which the absent had no bearing."""
+    if posterior.empirical:
+        posterior = posterior.changed(empirical=_without(posterior, absent).empirical)
+    if (data := posterior.data.withholding(absent)).gaussian:
+        return posterior
+    trend = data.X @ posterior.coefficients - data.transform.forward(data.y, posterior.values)
+    blank = SiteParameters(trend, posterior.neighbourhood(0).sigma().variance / WEAKEST)
+    return posterior.changed(data=data, ep=blank.where(absent, posterior.ep)).propagated(absent)
+
+
+def _interleaved(sites: Sites, labels: Array) -> list[Array]:
+    """The labels in a few batches. Groups within one time go by runs of times, so that the rest keeps its steps."""
+    groups, member = np.unique(labels[labels >= 0], return_inverse=True)
+    times = np.nonzero(sites.mask)[0][labels >= 0]
+    first, last = np.full(len(groups), times.max(initial=0)), np.zeros(len(groups), int)
+    np.minimum.at(first, member, times)
+    np.maximum.at(last, member, times)
+    runs = 4 * _LEARNED_BATCHES
+    brief = len(groups) > runs and (first == last).all()
+    batch = (first * runs // (first.max() + 1) if brief else np.arange(len(groups))) % _LEARNED_BATCHES
+    return [groups[batch == number] for number in np.unique(batch)]
+
+
+def _far_apart(sites: Sites, labels: Array) -> list[Array]:
+    """The labels in batches whose members lie far apart."""
+    count = int(np.clip(_BATCHED_VALUES // sites.count, *_BATCHES))
     cells = np.flatnonzero(labels >= 0)
     groups, first, member = np.unique(labels[cells], return_index=True, return_inverse=True)
     if len(groups) <= count:
@@ -63,26 +90,3 @@ def _batches(sites: Sites, labels: Array, count: int) -> list[Array]:
     else:
         batch = np.arange(len(groups))
     return [groups[batch % count == number] for number in np.unique(batch % count)]
-
-
-def withhold(posterior: Posterior, labels: Array, tick: Tick = silent) -> tuple[Array, Array]:
-    """As `errors_of_readings`, but no value bears on its own prediction."""
-    if not isinstance(posterior, PseudoPosterior):
-        return leave_out(posterior, labels, tick)
-    count = max(_FEWEST_BATCHES, int(_SECONDS / (posterior.plans[0].cost.seconds + _OVERHEAD)))
-    pending = _batches(posterior.sites, labels, count)
-    found = np.full((2, len(labels)), np.nan)
-    while pending:
-        absent = np.isin(labels, batch := pending.pop())
-        cells = np.flatnonzero(absent)
-        if not estimable(posterior, cells):
-            if len(batch) > 1:
-                pending += np.array_split(batch, 2)
-                continue
-        elif len(batch) == 1:
-            found[:, cells] = refitted(posterior, cells)
-        else:
-            held = posterior.holding(_without(posterior, absent))
-            found[:, cells] = np.array(errors_of_readings(held, np.where(absent, labels, -1)))[:, cells]
-        tick(len(cells))
-    return found[0], found[1]

@@ -10,7 +10,7 @@ from xstlmm.engine.arrays import Array
 from xstlmm.engine.data import ModelData
 from xstlmm.engine.posterior import Posterior
 from xstlmm.engine.sites import Sites
-from xstlmm.engine.validate.leave_out import keeps_rank, refitted
+from xstlmm.engine.validate.leave_out import estimable, left_out_errors
 
 FOLDS = 8  # Each holds out this share of the stations, which leaves the network nearly as dense as it is.
 _RUN_STATIONS, _RUN_LENGTH = 1 / 4, 1 / 6  # This share of the stations lose a run of this share of the times.
@@ -32,12 +32,12 @@ class Fold:
 
     def rest(self, posterior: Posterior) -> Posterior:
         """The same covariance without these cells."""
-        return posterior.refitted(posterior.data.subset(~self.held))
+        return posterior.subset(~self.held[posterior.sites.mask]).propagated()
 
     def score(self, whole: Posterior, rest: Posterior) -> Array:
         """(2, 2): for the stations and for the blocks, the sum of the CRPS and the number of values."""
         rows, transform = np.flatnonzero(self.held[whole.sites.mask]), whole.data.transform
-        measured, (error, variance) = whole.data.y[rows], refitted(whole, rows, rest)
+        measured, (error, variance) = whole.data.rows(rows)[0], left_out_errors(whole, rows, rest)
         each = transform.crps(
             measured, transform.forward(measured, whole.values) - error, variance, whole.values
         )
@@ -94,6 +94,6 @@ def folds(data: ModelData) -> Iterator[Fold]:
         for fold in (Fold(stations, blocks & ~stations), Fold(nothing, blocks), Fold(stations, nothing)):
             left = mask & ~fold.held
             enough = fold.held.any() and min(left.any(axis=0).sum(), left.any(axis=1).sum()) > 1
-            if enough and keeps_rank(data, np.flatnonzero(fold.held[mask])):
+            if enough and estimable(data, np.flatnonzero(fold.held[mask])):
                 yield fold
                 break

@@ -1,10 +1,11 @@
 """Learning own variances, spatial matrices and a transition from a record, with the family's parameters held.
 
 With g the derivative of -2 log likelihood by a matrix M that is drawn T times, a step of EM is ``M - M g M / T``.
-Every step also counts some imagined times that follow the family, which shrinks the result towards it.
+A prior that follows the family shrinks every step towards it. Its sample size is stated below.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
@@ -15,6 +16,7 @@ from xstlmm.engine.covariance.correlations import Correlation
 from xstlmm.engine.covariance.empirical import EmpiricalCovariance, groups, learnable
 from xstlmm.engine.covariance.kernels import WhiteKernel
 from xstlmm.engine.covariance.statespace import state_order
+from xstlmm.engine.neighbourhood import Neighbourhood
 from xstlmm.engine.posterior import Posterior
 from xstlmm.engine.predict.simulation import draw
 from xstlmm.engine.solvers.markov.solver import MarkovSolver
@@ -23,21 +25,27 @@ from xstlmm.engine.validate.tapering import CONDITION, remoteness, tapered
 from xstlmm.errors import ModelError
 
 _OWN_STEPS, _MATRIX_STEPS = 3, 4  # More change no held-out score by a thousandth.
-_OWN_PRIOR = 10  # The imagined values behind a station's own variance.
-_MATRIX_PRIOR = 0.5  # The imagined times behind a matrix, for each station.
+_OWN_PRIOR = 10  # The prior sample size of a station's own variance.
+_MATRIX_PRIOR = 0.5  # That of a matrix, for each station.
 _TRANSITION_PRIOR = {True: (0.2, 50), False: (2, 0)}
-"""Those behind a transition, for local lessons and for others: for each station, and for each unit of remoteness."""
+"""That of a transition, with tapering and without: for each station, and for each unit of remoteness."""
 _NEIGHBOURS = 20  # A matrix's weight is the share that is kept between neighbours of this rank.
 _TIMES_PER_STATION = 3  # With fewer pairs of times, a transition is noise.
 _DRAWS = 4  # Their error is a fraction of the sampling error of the record itself.
 _STABLE = 0.9995
 
 
-def _derivatives(posterior: Posterior) -> tuple[dict[Correlation, Array], dict[Correlation, Array]]:
+def _derivatives(posterior: Neighbourhood) -> tuple[dict[Correlation, Array], dict[Correlation, Array]]:
     """g by each component's matrix is the first less the second."""
     solver = posterior.solver()
     with posterior.plans[0].threads():
-        return solver.sensitivity().spatial, solver.sigma.quadratic_sensitivity(posterior.gls.solved).spatial
+        return solver.sensitivity().spatial, solver.sigma.quadratic_sensitivity(posterior.solved).spatial
+
+
+def _diagonals(components: list[Correlation], neighbourhood: Neighbourhood) -> Array:
+    """(components, 2, s): the diagonals of both."""
+    sides = _derivatives(neighbourhood)
+    return np.array([[side[component].diagonal() for side in sides] for component in components])
 
 
 def learn_matrices(posterior: Posterior, tick: Tick = silent, *, whole: bool = True) -> EmpiricalCovariance:
@@ -48,19 +56,24 @@ def learn_matrices(posterior: Posterior, tick: Tick = silent, *, whole: bool = T
     empirical = EmpiricalCovariance(sites.places, sites.times, {term.name: np.ones(count) for term in own})
     for _ in range(_OWN_STEPS if own else 0):
         # The fixed point of EM, reached faster: the sum of squares over its degrees of freedom.
-        (traces, squares), factors = _derivatives(posterior.with_empirical(empirical)), {}
-        for term in own:
+        job, factors = partial(_diagonals, [term.correlation for term in own]), {}
+        for term, (trace, square) in zip(
+            own, posterior.changed(empirical=empirical).by_station(job), strict=True
+        ):
             factor, variance = (
                 empirical.factors[term.name],
                 empirical.factors[term.name] * term.weight(values),
             )
-            seen = factor * variance * squares[term.correlation].diagonal() + _OWN_PRIOR
-            factors[term.name] = seen / (variance * traces[term.correlation].diagonal() + _OWN_PRIOR)
+            seen = factor * variance * square + _OWN_PRIOR
+            factors[term.name] = seen / (variance * trace + _OWN_PRIOR)
         empirical = replace(empirical, factors=factors)
         tick(1)
     matrices = groups(family, values) if whole else {}
     for _ in range(_MATRIX_STEPS if matrices else 0):
-        (traces, squares), departures = _derivatives(posterior.with_empirical(empirical)), {}
+        (traces, squares), departures = (
+            _derivatives(posterior.changed(empirical=empirical).neighbourhood(0)),
+            {},
+        )
         for name, terms in matrices.items():
             # M = K + K G K = K B, so the step needs no inverse of K.
             kernel, slope = (
@@ -103,7 +116,7 @@ def moving_field(posterior: Posterior, empirical: EmpiricalCovariance) -> str | 
     """The exponential field that changes most in a step, if it can have a transition."""
     sites, values, family = posterior.sites, posterior.values, posterior.family.covariance
     if (
-        posterior.requested not in ("auto", "markov")
+        posterior.partition.solver not in ("auto", "markov")
         or len(_neighbours(sites.times)) < _TIMES_PER_STATION * len(sites.places)
         or obstacle(MarkovSolver.takes, None, family, values, sites)
         or MarkovSolver.cost(family, values, sites, posterior.memory).memory > posterior.memory
@@ -137,8 +150,8 @@ def _with_moments(
     )
 
 
-def _paths(posterior: Posterior) -> Array:
-    """(1 + draws, T, S), whose sums of products estimate the transported field's, given the data.
+def _paths(posterior: Neighbourhood) -> Array:
+    """(1 + draws, T, S), whose sums of products estimate the autoregressive field's, given the data.
 
     They are its mean, and the errors made in predicting it from simulated data.
     """
@@ -155,7 +168,7 @@ def _paths(posterior: Posterior) -> Array:
         simulated += (
             np.sqrt(np.where(sites.mask, sites.noise, 0)) * rng.standard_normal(simulated.shape)[..., rank]
         )
-    solved = np.concatenate([posterior.gls.solved[:1], solver.solve(simulated * sites.mask)])
+    solved = np.concatenate([posterior.solved[:1], solver.solve(simulated * sites.mask)])
     paths = solver.sigma.in_time(moving, solved) @ moving.stationary
     paths[1:] = (paths[1:] - field) / np.sqrt(_DRAWS)
     return paths
@@ -176,7 +189,7 @@ def learn_transition(
     # A longer record can bear more steps.
     for _ in range(int(np.clip(np.sqrt(len(before) / count), 3, 5))):
         with posterior.plans[0].threads():
-            paths = _paths(posterior.with_empirical(empirical))
+            paths = _paths(posterior.changed(empirical=empirical).neighbourhood(0))
         pairs = np.concatenate([paths[:, before], paths[:, before + 1]], axis=2).reshape(-1, 2 * count)
         sums = prior + tapered(pairs.T @ pairs / len(before) - prior, prior[:count, :count], shares)
         transition = np.linalg.solve(sums[:count, :count], sums[:count, count:]).T

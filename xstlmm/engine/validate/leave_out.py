@@ -4,18 +4,17 @@ With P the REML projection, the errors of a left-out group g are ``P_gg⁻¹ (P 
 ``P_gg⁻¹``. Large groups are cheaper to predict from a new factorisation of the rest.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Tick, blocks, silent
 from xstlmm.engine.data import ModelData
-from xstlmm.engine.estimate.pseudo.data import PseudoData
-from xstlmm.engine.estimate.tiled.posterior import TiledPosterior
 from xstlmm.engine.linalg import whitener
+from xstlmm.engine.neighbourhood import Conditioned, Neighbourhood
 from xstlmm.engine.posterior import Posterior
-from xstlmm.engine.predict.kriging import Cells, krige_whole
+from xstlmm.engine.predict.kriging import Cells, krige_from, krige_whole
 from xstlmm.engine.solvers.base import FLOP
 from xstlmm.engine.threads import cores, side_by_side
 
@@ -25,42 +24,64 @@ _LARGE_SHARE, _HOLE = 0.04, 20
 """If tiled, a group is large above this share of the values, and makes a hole above so many of a tile's stations."""
 
 
-def leave_out(posterior: Posterior, labels: Array, tick: Tick = silent) -> tuple[Array, Array]:
-    """The error (observed less predicted) and its variance for each observation (n,), on the transformed scale.
+def leave_out(posterior: Posterior, labels: Array, tick: Tick = silent) -> Array:
+    """(2, n): each reading less its prediction, on the transformed scale, and the variance of that. Sites are held.
 
-    Observations with the same label are left out together; those with a negative one never. Both results are NaN
+    Readings with the same label are left out together; those with a negative one never. Both results are NaN
     for these, and for a group without which the coefficients cannot be estimated.
+
+    A group is left out within each neighbourhood. If that would lack neighbours then, the rest is partitioned anew.
     """
-    if isinstance(posterior, TiledPosterior):
-        return _in_tiles(posterior, labels, tick)
-    sites, gls = posterior.sites, posterior.gls
-    solved = gls.solved[:, sites.mask]
-    error, variance = np.full((2, sites.count), np.nan)
-    scale = np.ones(sites.count) * posterior.data.scale_at(posterior.data.scale.values(), posterior.values)
+    if posterior.only:
+        return _within(labels, posterior.only, tick)
+    anew, partition = _too_wide(posterior, labels), posterior.partition
+    near, found = np.where(anew, -1, labels), np.full((2, len(labels)), np.nan)
+    if (near >= 0).any():
+        found = posterior.by_value(
+            lambda number: partial(_for_core, near[posterior.rows_of(number)], len(partition.cores[number])),
+            silent if anew.any() else tick,
+        )
+    for group in _groups(np.where(anew, labels, -1)):
+        if estimable(posterior.data, group):
+            found[:, group] = left_out_errors(posterior, group, posterior.subset(labels != labels[group[0]]))
+        tick(len(group))
+    return found
+
+
+def _within(labels: Array, posterior: Neighbourhood, tick: Tick = silent) -> Array:
+    data, solved = posterior.data, posterior.solved[:, posterior.sites.mask]
+    found, anew = np.full((2, len(labels)), np.nan), []
+    error, variance = found
     if len(np.unique(labels[labels >= 0])) == (labels >= 0).sum():
         diagonal = posterior.solver().precision_diagonal()
         projected = diagonal - (solved[1:] ** 2).sum(axis=0)
         np.divide(1, projected, out=variance, where=(projected > _ESTIMABLE * diagonal) & (labels >= 0))
+        error[:] = solved[0] * variance
         tick(int((labels >= 0).sum()))
-        return solved[0] * variance * scale, variance * scale**2
+    else:
+        for group, precision in _precision_blocks(posterior, _groups(labels)):
+            if estimable(data, group):
+                if precision is None:
+                    anew.append(group)
+                    continue
+                white = whitener(precision - solved[1:, group].T @ solved[1:, group])[0]
+                found[:, group] = white.T @ (white @ solved[0, group]), (white**2).sum(axis=0)
+            tick(len(group))
+    # So far these are of the site means, without the scale.
+    scale = data.own_scale(posterior.values)
+    found[:] = (
+        error * scale - posterior.ep.mean,
+        np.maximum(variance - posterior.ep.variance, 1e-13 * variance) * scale**2,
+    )
 
-    anew = []
-    for group, precision in _precision_blocks(posterior, _groups(labels)):
-        if estimable(posterior, group):
-            if precision is None:
-                anew.append(group)
-                continue
-            white = whitener(precision - solved[1:, group].T @ solved[1:, group])[0]
-            error[group] = white.T @ (white @ solved[0, group]) * scale[group]
-            variance[group] = (white**2).sum(axis=0) * scale[group] ** 2
-        tick(len(group))
+    def refitted(group: Array) -> Array:
+        return _errors(posterior, group, partial(krige_from, posterior.subset(labels != labels[group[0]])))
+
     roomy = cores() * posterior.plans[0].cost.memory < posterior.memory / 2
-    for group, found in zip(
-        anew, (side_by_side if roomy else map)(partial(refitted, posterior), anew), strict=True
-    ):
-        error[group], variance[group] = found
+    for group, errors in zip(anew, (side_by_side if roomy else map)(refitted, anew), strict=True):
+        found[:, group] = errors
         tick(len(group))
-    return error, variance
+    return found
 
 
 def _groups(labels: Array) -> list[Array]:
@@ -69,51 +90,35 @@ def _groups(labels: Array) -> list[Array]:
     return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1) if len(order) else []
 
 
-def estimable(posterior: Posterior, group: Array) -> bool:
-    """Whether a fit has coefficients without these values."""
-    return keeps_rank(posterior.data, group)
+def estimable(data: ModelData, group: Array) -> bool:
+    """Whether the coefficients can be estimated without these rows.
 
-
-def keeps_rank(data: ModelData, group: Array) -> bool:
-    """The design is orthonormal, so the other rows keep its rank unless these hold a whole direction."""
+    The design is orthonormal, so the other rows keep its rank unless these hold a whole direction.
+    """
     rows = data.rows(group)[1] @ data.to_design
     return np.linalg.eigvalsh(rows.T @ rows).max(initial=0) < 1 - _ESTIMABLE and len(group) < data.sites.count
 
 
-def _in_patch(labels: Array, core: int, neighbourhood: Posterior) -> Array:
+def _for_core(labels: Array, core: int, neighbourhood: Neighbourhood) -> Array:
     """Groups that have no value at the first ``core`` stations are skipped, unless all at once cost less."""
     time, station = np.nonzero(neighbourhood.sites.mask)
     if len(np.unique(labels)) < len(labels) and not _follow(_groups(labels), time):
         labels = np.where(np.isin(labels, labels[station < core]), labels, -1)
-    return np.array(leave_out(neighbourhood, labels))
+    return _within(labels, neighbourhood)
 
 
-def _in_tiles(posterior: TiledPosterior, labels: Array, tick: Tick) -> tuple[Array, Array]:
-    """A group is left out within each patch. If it is large, or makes a hole so wide that the patch would lack
-    neighbours, the rest is tiled anew instead."""
-    data, tiling, (time, station) = posterior.data, posterior.data.tiling, np.nonzero(posterior.sites.mask)
+def _too_wide(posterior: Posterior, labels: Array) -> Array:
+    """(n,): the readings of the groups that are large, or that make a wide hole in some neighbourhood."""
+    partition, (time, station) = posterior.partition, np.nonzero(posterior.sites.mask)
     reporting, sizes = posterior.sites.mask.sum(axis=1), np.bincount(labels[labels >= 0])
     wide = sizes > _LARGE_SHARE * len(labels)
     for group in _groups(np.where(np.isin(labels, np.flatnonzero(sizes > _HOLE)), labels, -1)):
         some = group[np.bincount(time[group], minlength=len(reporting))[time[group]] < reporting[time[group]]]
         together = np.unique(
-            time[some] * len(tiling.cores) + tiling.owner[station[some]], return_counts=True
+            time[some] * len(partition.cores) + partition.owner[station[some]], return_counts=True
         )[1]
         wide[labels[group[0]]] |= together.max(initial=0) > _HOLE
-    anew = np.isin(labels, np.flatnonzero(wide))
-    near, found = np.where(anew, -1, labels), np.full((2, len(labels)), np.nan)
-    if (near >= 0).any():
-        found = posterior.by_value(
-            lambda number: partial(
-                _in_patch, near[data.rows_of(tiling.neighbourhoods[number])], len(tiling.cores[number])
-            ),
-            silent if anew.any() else tick,
-        )
-    for group in _groups(np.where(anew, labels, -1)):
-        if estimable(posterior, group):
-            found[:, group] = refitted(posterior, group)
-        tick(len(group))
-    return found[0], found[1]
+    return np.isin(labels, np.flatnonzero(wide))
 
 
 def _follow(groups: list[Array], index: Array) -> bool:
@@ -130,7 +135,7 @@ def _matched(groups: list[Array], index: Array, found: Iterator[Array]) -> Itera
             yield wanted[position], block
 
 
-def _precision_blocks(posterior: Posterior, groups: list[Array]) -> Iterator[tuple[Array, Array | None]]:
+def _precision_blocks(posterior: Neighbourhood, groups: list[Array]) -> Iterator[tuple[Array, Array | None]]:
     """Each group with its block of Σ⁻¹, or with None where a new factorisation is the cheaper way."""
     sites = posterior.sites
     time, station = np.nonzero(sites.mask)
@@ -154,7 +159,7 @@ def _precision_blocks(posterior: Posterior, groups: list[Array]) -> Iterator[tup
 
 
 def _by_solving(
-    posterior: Posterior, groups: list[Array], time: Array, station: Array
+    posterior: Neighbourhood, groups: list[Array], time: Array, station: Array
 ) -> Iterator[tuple[Array, Array]]:
     if not groups:
         return
@@ -169,21 +174,19 @@ def _by_solving(
             yield group, gram[span, span]
 
 
-def refitted(posterior: Posterior, group: Array, rest: Posterior | None = None) -> tuple[Array, Array]:
-    """A group's errors and their variances, from a new posterior of the ``rest``."""
-    data = posterior.data
-    sites = data.measured if isinstance(data, PseudoData) else data.sites
-    held = np.zeros(sites.mask.shape, bool)
-    held[tuple(index[group] for index in np.nonzero(sites.mask))] = True
-    target = sites.subset(held)
+def _errors(posterior: Conditioned, group: Array, krige: Callable[[Cells, str, Array], Array]) -> Array:
+    data, target = posterior.data, posterior.data.sites.of_rows(group)
     y, X = data.rows(group)
     columns = np.column_stack([X, *(column[group] for column in data.scale.values())])
     design = np.zeros((*target.mask.shape, columns.shape[1]))
     design[target.mask] = columns
     cells = Cells(target.places, target.times, lambda times, places: design[times, places])
-    rest = rest or posterior.refitted(data.subset(~held))
-    mean, variance = (part[target.mask] for part in krige_whole(rest, cells, "observation", target.mask))
+    mean, variance = krige(cells, "observation", target.mask)[:, target.mask]
     if target.noise is not None:
-        scale = data.scale_at(columns.T[X.shape[1] :], posterior.values)
-        variance += target.noise[target.mask] * scale**2
-    return data.transform.forward(y, posterior.values) - mean, variance
+        variance += target.noise[target.mask] * data.scale_at(columns.T[X.shape[1] :], posterior.values) ** 2
+    return np.array([data.transform.forward(y, posterior.values) - mean, variance])
+
+
+def left_out_errors(posterior: Posterior, group: Array, rest: Posterior) -> Array:
+    """(2, g): the errors of some rows and their variances, by kriging from the ``rest``."""
+    return _errors(posterior, group, partial(krige_whole, rest))

@@ -6,12 +6,9 @@ import numpy as np
 from scipy import special
 
 from xstlmm.engine.arrays import Array
-from xstlmm.engine.estimate.pseudo.data import PseudoData
-from xstlmm.engine.observation import readings
 from xstlmm.engine.observation.corroboration import corroborated, upper_median
 from xstlmm.engine.posterior import Posterior
-from xstlmm.engine.validate.cross_validation import errors_of_readings
-from xstlmm.engine.validate.leave_out import estimable, refitted
+from xstlmm.engine.validate.leave_out import estimable, leave_out, left_out_errors
 
 _ROUNDS = 6
 _PRIOR = 20  # A spread that is measured on so many errors counts as much as the model's own.
@@ -33,12 +30,9 @@ class Errors(NamedTuple):
         """From the errors of the readings and limits."""
         data = posterior.data
         prediction = data.transform.forward(data.y, posterior.values) - error
-        if isinstance(data, PseudoData):
-            limit = data.side != 0
-            error = error.copy()
-            error[limit] = (
-                variance[limit] * readings.censored(error[limit], variance[limit], data.side[limit]).score
-            )
+        limit, error = np.flatnonzero(data.side), error.copy()
+        tilted = data.observation.take(limit).tilted(error[limit], variance[limit], 0 * variance[limit], 0.0)
+        error[limit] = variance[limit] * tilted.score
         return cls(prediction, error, np.sqrt(variance))
 
 
@@ -47,9 +41,9 @@ def _errors(posterior: Posterior, aside: Array) -> Errors:
     found = np.empty((2, len(aside)))
     rest = posterior
     if aside.any():
-        rest = posterior.refitted(posterior.data.subset(posterior.data.on_grid(~aside) > 0))
-        found[:, aside] = refitted(posterior, np.flatnonzero(aside), rest)
-    found[:, ~aside] = errors_of_readings(rest, np.arange(rest.sites.count))
+        rest = posterior.subset(~aside).propagated()
+        found[:, aside] = left_out_errors(posterior, np.flatnonzero(aside), rest)
+    found[:, ~aside] = leave_out(rest, np.arange(rest.sites.count))
     return Errors.of(posterior, *found)
 
 
@@ -76,7 +70,7 @@ def screened(posterior: Posterior, threshold: float) -> tuple[Errors, Array]:
     them out. These are set aside until they no longer taint the others; a robust fit has seen to that already.
     """
     data, mask = posterior.data, posterior.sites.mask
-    exact, robust = (data.side == 0, data.tail > 0) if isinstance(data, PseudoData) else (True, False)
+    exact, robust = data.side == 0, data.observation.tail > 0
     aside = np.zeros(len(data.y), bool)
     time = np.nonzero(mask)[0]
     alone = ~corroborated(data.sites, data.transform.forward(data.y, posterior.values))
@@ -89,7 +83,7 @@ def screened(posterior: Posterior, threshold: float) -> tuple[Errors, Array]:
         if done:  # Of two values in conflict, only the worse is set aside again.
             worst = data.on_grid(size * ~aside).max(axis=1)
             suspect &= aside | (size == worst[time])
-        if robust or (suspect == aside).all() or not estimable(posterior, np.flatnonzero(suspect)):
+        if robust or (suspect == aside).all() or not estimable(data, np.flatnonzero(suspect)):
             break
         aside = suspect
     return errors._replace(spread=errors.spread * widening), size > threshold

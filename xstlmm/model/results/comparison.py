@@ -5,15 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from xstlmm.engine.arrays import Array
 from xstlmm.engine.data import ModelData
-from xstlmm.engine.estimate.tiled.data import TiledData
-from xstlmm.engine.linalg import inner
 from xstlmm.errors import ModelError, require_one_of
-from xstlmm.model.censoring import censored_side
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.options import FitOptions
-from xstlmm.model.tiling import is_exact
 
 
 def compare(models: list[FittedModel], given: list[str] | None, by: str) -> xr.Dataset:
@@ -81,19 +76,11 @@ def _names(models: list[FittedModel]) -> list[str]:
     return [f"{name} ({position})" if names.count(name) > 1 else name for position, name in enumerate(names)]
 
 
-def _side_by_side(a: ModelData, b: ModelData) -> Iterator[tuple[ModelData, ModelData]]:
-    """The same parts of two sets of data with the same gaps: any tiles, so that none is read whole."""
-    if isinstance(a, TiledData) and isinstance(b, TiledData):
-        return ((a.at_stations(tile), b.at_stations(tile)) for tile in a.tiling.tiles)
-    return iter([(a, b)])
-
-
-def _overlap(a: ModelData, b: ModelData) -> Array:
-    """The inner products of two orthonormal designs."""
-    if not isinstance(a, TiledData):
-        return inner(a.design, b.design)
-    return np.sum(
-        [(ours.X @ a.to_design).T @ (theirs.X @ b.to_design) for ours, theirs in _side_by_side(a, b)], axis=0
+def _side_by_side(first: FittedModel, second: FittedModel) -> Iterator[tuple[ModelData, ModelData]]:
+    """The same parts of the data of two fits with the same gaps and partition, so that none is read whole."""
+    return (
+        (first.data.at_stations(core), second.data.at_stations(core))
+        for core in first.posterior.partition.cores
     )
 
 
@@ -101,11 +88,11 @@ def _comparable(first: FittedModel, second: FittedModel, both: str) -> float:
     """Refuse fits whose likelihoods cannot be compared. Returns what to add to the second's deviance, which for
     REML depends on how the same fixed effects are scaled, and on the scale of the transformed response: it is the
     density of n - p contrasts, which take only that share of the Jacobian."""
-    if is_exact(first) != is_exact(second):
+    if first.posterior.partition.approximation != second.posterior.partition.approximation:
         raise ModelError(f"{both} mix an exact likelihood with a tiled one. Fit both with solver='tiled'.")
     a, b = first.posterior.data, second.posterior.data
     same = np.array_equal(a.sites.mask, b.sites.mask)
-    if same and not np.array_equal(censored_side(a), censored_side(b)):
+    if same and not np.array_equal(a.side, b.side):
         raise ModelError(
             f"{both} censor different values, and a probability cannot be compared with a density. Give both the same "
             "bounds= and detection_limit=, or compare their cross_validate() scores."
@@ -115,7 +102,7 @@ def _comparable(first: FittedModel, second: FittedModel, both: str) -> float:
             f"{both} mix a likelihood with a robust fit's bound on one. Give both the same robust=, or compare their "
             "cross_validate() scores."
         )
-    if not (same and all(np.array_equal(ours.y, theirs.y) for ours, theirs in _side_by_side(a, b))):
+    if not (same and all(np.array_equal(ours.y, theirs.y) for ours, theirs in _side_by_side(first, second))):
         raise ModelError(
             f"{both} are fits of different data ({a.sites.count:,} and {b.sites.count:,} values), so their likelihoods "
             "cannot be compared. Fit the same values in the same order, masking cells where any covariate is NaN."
@@ -125,11 +112,15 @@ def _comparable(first: FittedModel, second: FittedModel, both: str) -> float:
     if not first.restricted:
         return 0.0
     count = len(first.panel.columns)
-    if count != len(second.panel.columns) or abs((_overlap(a, b) ** 2).sum() - count) > 1e-9:
+    overlaps = (
+        (ours.X @ a.to_design).T @ (theirs.X @ b.to_design) for ours, theirs in _side_by_side(first, second)
+    )
+    if count != len(second.panel.columns) or abs(np.sum(sum(overlaps) ** 2) - count) > 1e-9:
         raise ModelError(
             f"{both} are REML fits with different fixed effects ({first.panel.formula!r}, "
             f"{second.panel.formula!r}), so "
             "their likelihoods cannot be compared. Fit both with method='ml'."
         )
-    share = count / np.count_nonzero(censored_side(a) == 0)
-    return a.log_determinant - b.log_determinant + 2 * share * (b.log_jacobian - a.log_jacobian)
+    share = count / np.count_nonzero(a.side == 0)
+    jacobians = b.log_jacobian(second.posterior.values) - a.log_jacobian(first.posterior.values)
+    return a.log_determinant - b.log_determinant + 2 * share * jacobians

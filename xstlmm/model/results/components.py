@@ -5,8 +5,7 @@ import xarray as xr
 
 from xstlmm.engine.arrays import Array
 from xstlmm.engine.covariance.families import TimeSlope
-from xstlmm.engine.estimate.pseudo.posterior import PseudoPosterior
-from xstlmm.engine.predict.effects import predicted_effect, solved_residuals
+from xstlmm.engine.predict.effects import predicted_effect
 from xstlmm.engine.sites import Places
 from xstlmm.engine.threads import blas_threads
 from xstlmm.model.fitted import FittedModel
@@ -67,9 +66,9 @@ def components(model: FittedModel) -> xr.Dataset:
         for name in (term.effect for term in posterior.covariance.terms if term.effect not in listed):
             parts[name] = parts.get(name) or (spread(effect(name, places, times)), name)
         if panel.noise is not None:
-            known = model.on_panel(panel.noise[panel.used] * solved_residuals(posterior))
+            known = model.on_panel(panel.noise[panel.used] * posterior.solved_residuals())
             parts["noise"] = parts["noise"][0] + label(np.nan_to_num(known)), "nugget effect and known noise"
-        if isinstance(posterior, PseudoPosterior) and model.options.robust:
+        if model.options.robust:
             data = posterior.data
             gross = (data.transform.forward(data.y, posterior.values) - posterior.expected()) * (
                 data.side == 0

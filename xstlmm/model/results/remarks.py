@@ -3,11 +3,8 @@
 import numpy as np
 
 from xstlmm.engine.data import ModelData
-from xstlmm.engine.estimate.pseudo.data import PseudoData
-from xstlmm.engine.observation.readings import DEGREES
-from xstlmm.model.censoring import censored_side
+from xstlmm.engine.observation.models import DEGREES
 from xstlmm.model.fitted import FittedModel
-from xstlmm.model.streaming import of_parts
 from xstlmm.wording import counted
 
 _MANY_ZEROS = 0.1
@@ -20,24 +17,16 @@ def reading_facts(model: FittedModel) -> dict[str, str]:
     options, data, facts = model.options, model.data, {}
     given = {"bounds": options.bounds, "detection_limit": options.detection_limit}
     if limits := " and ".join(f"{name}={value!r}" for name, value in given.items() if value is not None):
-        count = np.count_nonzero(censored_side(data))
+        count = np.count_nonzero(data.side)
         facts["Censored"] = f"{counted(count, 'value(s)')} ({count / len(data.y):.1%}), by {limits}"
-    if isinstance(data, PseudoData) and options.robust:
-        count = np.count_nonzero(data.extra[data.side == 0] > _DISCOUNTED * data.tail)
+    if options.robust:
+        count = np.count_nonzero(
+            model.posterior.ep.variance[data.side == 0] > _DISCOUNTED * data.observation.tail
+        )
         facts["Robust"] = (
             f"Student-t noise with {DEGREES:g} degrees of freedom; {counted(count, 'value(s)')} discounted"
         )
     return facts
-
-
-def approximation(model: FittedModel) -> str:
-    """How the likelihood is approximated, if it is."""
-    ways = {
-        "by expectation propagation": censored_side(model.data).any(),
-        "by a variational bound": model.options.robust,
-    }
-    used = " and ".join(way for way, given in ways.items() if given)
-    return used and f"the likelihood and the posterior, {used}"
 
 
 def _zeros_and_negatives(data: ModelData) -> tuple[int, int]:
@@ -49,7 +38,7 @@ def suggestion(model: FittedModel) -> str:
     options = model.options
     if options.bounds or options.detection_limit is not None or 0 not in model.panel.readings.extremes:
         return ""
-    zeros, negatives = np.sum(of_parts(model.data, _zeros_and_negatives), axis=0)
+    zeros, negatives = np.sum(model.data.of_parts(_zeros_and_negatives), axis=0)
     if negatives or (share := zeros / model.data.sites.count) < _MANY_ZEROS:
         return ""
     return f"{share:.0%} of the values are 0 and none is below, as with rain: try transform='boxcox', bounds=(0, None)"

@@ -10,8 +10,8 @@ import xarray as xr
 from scipy import special
 
 from xstlmm.engine.arrays import Array, Values
+from xstlmm.engine.neighbourhood import Conditioned
 from xstlmm.engine.observation.warp import Transform
-from xstlmm.engine.posterior import Posterior
 from xstlmm.engine.predict.kriging import KINDS
 from xstlmm.errors import ModelError, require_one_of
 from xstlmm.stations.targets.outputs import result_dataset
@@ -93,7 +93,7 @@ class Request:
             *(_exceedance(transform, values, mean, variance, threshold) for threshold in self.exceed),
         ]
 
-    def predicted(self, posterior: Posterior, mean: Array, variance: Array) -> list[Array]:
+    def predicted(self, posterior: Conditioned, mean: Array, variance: Array) -> list[Array]:
         """The stack, from the mean and variance on the modelled scale."""
         transform, values = posterior.data.transform, posterior.values
         moments = transform.moments(mean, variance, values)

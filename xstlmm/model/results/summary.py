@@ -10,8 +10,7 @@ from xstlmm.engine.observation.transforms import POWER, BoxCox
 from xstlmm.engine.validate.shrinkage import MATRICES, TRANSITION
 from xstlmm.model.fitted import ESTIMATED, FittedModel
 from xstlmm.model.results import tables
-from xstlmm.model.results.remarks import approximation, reading_facts, suggestion
-from xstlmm.model.tiling import APPROXIMATION, is_exact
+from xstlmm.model.results.remarks import reading_facts, suggestion
 from xstlmm.wording import counted, printable
 
 _METHODS = {"reml": "REML", "ml": "ML", "wls": "Cressie's WLS"}
@@ -89,7 +88,7 @@ def _facts(model: FittedModel) -> list[list[str]]:
         "Distance": panel.network.distance_note,
         "Time": panel.network.numeric_time and f"numeric, kept in its own unit ({panel.network.time_unit})",
         "Method": f"{_METHODS[options.method]}, {estimate.solver} solver, {search}",
-        "Approximate": approximation(model) if is_exact(model) else APPROXIMATION,
+        "Approximate": model.approximation,
         "Fit": (f"weighted sum of squares {estimate.objective:.3f}; " if options.method == "wls" else "")
         + scores
         + ("; to rank transforms, use compare" if options.transform and model.restricted else ""),

@@ -10,14 +10,12 @@ from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.data import ModelData
 from xstlmm.engine.observation.bounded import bounded
 from xstlmm.engine.threads import blas_threads
-from xstlmm.engine.validate.cross_validation import errors_of_readings, withhold
+from xstlmm.engine.validate import cross_validation
+from xstlmm.engine.validate.leave_out import leave_out
 from xstlmm.engine.validate.outliers import Errors
-from xstlmm.engine.validate.shrinkage import leave_out_unlearned
 from xstlmm.errors import DataError, warn
-from xstlmm.model.censoring import censored_side
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.results.request import Request
-from xstlmm.model.streaming import in_parts
 from xstlmm.progress import progress_bar
 from xstlmm.stations.clock import labels_named
 from xstlmm.wording import counted
@@ -70,7 +68,7 @@ def _left_out(
     model: FittedModel,
     by: str | xr.DataArray,
     progress: bool | None,
-    leave_out: Callable[..., tuple[Array, Array]],
+    method: Callable[..., Array],
 ) -> tuple[Array, Array]:
     """For each observation, on the modelled scale: its error when left out, and the error's variance."""
     posterior = model.posterior
@@ -80,7 +78,7 @@ def _left_out(
         progress_bar(progress, f"Validating {response}", "values", int((labels >= 0).sum())) as tick,
         blas_threads(single=len(labels) < 5000),
     ):
-        error, variance = (leave_out_unlearned if posterior.empirical else leave_out)(posterior, labels, tick)
+        error, variance = method(posterior, labels, tick)
     if lost := int((np.isnan(error) & (labels >= 0)).sum()):
         trouble = (
             f"{counted(lost, 'value(s)')} of {response!r} cannot be left out: a coefficient depends on one fold "
@@ -92,6 +90,10 @@ def _left_out(
             f"{trouble}. Such values are NaN, and not in the scores. Merge rare levels, or choose other folds."
         )
     return error, variance
+
+
+def _itself(data: ModelData) -> ModelData:
+    return data
 
 
 def _score_sums(data: ModelData, values: Values, limits: Array, mean: Array, variance: Array) -> Array:
@@ -122,11 +124,11 @@ def cross_validate(
     posterior, panel = model.posterior, model.panel
     if panel.response in SCORES:
         raise DataError(f"The response {panel.response!r} has the name of a score. Rename it.")
-    error, variance = _left_out(model, by, progress, withhold)
+    error, variance = _left_out(model, by, progress, cross_validation.cross_validate)
     mean = np.empty(len(error))
     sums = np.zeros(len(SCORES))
     limits = model.limits.detection
-    for rows, part in in_parts(posterior.data):
+    for rows, part in posterior.data.source.map(posterior.data, _itself):
         mean[rows] = part.transform.forward(part.y, posterior.values) - error[rows]
         sums += _score_sums(part, posterior.values, limits[rows], mean[rows], variance[rows])
     scores = dict(zip(SCORES, sums / np.isfinite(mean).sum(), strict=True))
@@ -152,12 +154,13 @@ def residuals(model: FittedModel, progress: bool | None) -> xr.Dataset:
     """Leave-one-out errors, raw and standardised, and the residuals from the trend."""
     posterior = model.posterior
     modelled = posterior.data.transform.forward(posterior.data.y, posterior.values)
-    prediction, error, spread = Errors.of(posterior, *_left_out(model, "cell", progress, errors_of_readings))
+    method = cross_validation.cross_validate if posterior.empirical else leave_out
+    prediction, error, spread = Errors.of(posterior, *_left_out(model, "cell", progress, method))
     parts = {
         "raw": (error, "measured less its prediction from all other values", model.unit),
         "standardised": (error / spread, "leave-one-out residual over its standard error", "1"),
         "marginal": (
-            np.where(censored_side(posterior.data), prediction + error, modelled)
+            np.where(posterior.data.side, prediction + error, modelled)
             - posterior.data.X @ posterior.coefficients,
             "measured less the fitted trend",
             model.unit,

@@ -14,8 +14,7 @@ import xarray as xr
 
 from xstlmm.engine.covariance.parameters import Kind
 from xstlmm.engine.data import ModelData
-from xstlmm.engine.estimate.pseudo.data import PseudoData
-from xstlmm.engine.observation.cavities import SiteParameters
+from xstlmm.engine.observation.cavities import EXACT, SiteParameters
 from xstlmm.errors import FileError, collect_warnings
 from xstlmm.files import replacing
 from xstlmm.model.fitted import FittedModel
@@ -25,8 +24,6 @@ from xstlmm.model.options import TILED, TRANSIENT, FitOptions
 from xstlmm.model.results import tables
 from xstlmm.model.reuse import basis_of
 from xstlmm.model.saving.netcdf import LOCK, read_dataset, unlocked, write_dataset
-from xstlmm.model.streaming import of_parts
-from xstlmm.model.tiling import is_exact
 from xstlmm.stations.crs import find_crs
 from xstlmm.stations.layout import RADIAN, Stated
 from xstlmm.stations.panel import Panel
@@ -93,7 +90,8 @@ def is_saved_fit(path: Path) -> bool:
 
 def _probes(model: FittedModel) -> np.ndarray:
     data = model.posterior.data
-    return data.rows(np.linspace(0, data.sites.count - 1, _PROBES).astype(int))[1]
+    rows, index = np.unique(np.linspace(0, data.sites.count - 1, _PROBES).astype(int), return_inverse=True)
+    return data.rows(rows)[1][index]
 
 
 def write_model(group: Any, model: FittedModel) -> None:
@@ -122,21 +120,27 @@ def write_model(group: Any, model: FittedModel) -> None:
         group.createGroup("coefficients"), xr.Dataset(coefficients, {"term": np.array(panel.columns, str)})
     )
     write_dataset(
-        group.createGroup("data"), panel.data, None if is_exact(model) else panel.network.layout.time_dim
+        group.createGroup("data"),
+        panel.data,
+        panel.network.layout.time_dim if estimate.solver == TILED else None,
     )
     if posterior.empirical:
         write_dataset(group.createGroup("learned"), empirical_dataset(posterior.empirical))
     if model.selection is not None:
         write_dataset(group.createGroup("selection"), model.selection)
         group["selection"].setncattr("attributes", json.dumps(model.selection.attrs))
-    if isinstance(data := posterior.data, PseudoData):
+    if not posterior.data.gaussian:
         pseudo = {
             "shift": (
                 "value",
-                data.shift,
+                posterior.ep.mean,
                 {"long_name": "pseudo-value less the transformed reading or limit"},
             ),
-            "extra": ("value", data.extra, {"long_name": "further noise variance of the pseudo-value"}),
+            "extra": (
+                "value",
+                posterior.ep.variance,
+                {"long_name": "further noise variance of the pseudo-value"},
+            ),
         }
         write_dataset(group.createGroup("pseudo_values"), xr.Dataset(pseudo))
 
@@ -145,9 +149,9 @@ def _column_sizes(data: ModelData) -> np.ndarray:
     return np.abs(data.X).max(axis=0)
 
 
-def _pseudo(stored: xr.Dataset, count: int) -> SiteParameters:
+def _site_parameters(stored: xr.Dataset, count: int) -> SiteParameters:
     found = SiteParameters(stored["shift"].values, stored["extra"].values)
-    if np.shape(found) != (2, count) or not np.isfinite(found).all() or found.extra.min() < 0:
+    if np.shape(found) != (2, count) or not np.isfinite(found).all() or found.variance.min() < 0:
         raise FileError("its pseudo-values do not suit its data")
     return found
 
@@ -177,7 +181,7 @@ class SavedModel:
     parameters: xr.Dataset
     coefficients: xr.Dataset
     data: xr.Dataset
-    with_empirical: xr.Dataset | None
+    learned: xr.Dataset | None
     selection: xr.Dataset | None
     pseudo_values: xr.Dataset | None
 
@@ -198,7 +202,7 @@ class SavedModel:
             parameters=parameters,
             coefficients=read_dataset(group["coefficients"]),
             data=read_dataset(group["data"], large),
-            with_empirical=read_dataset(group["learned"]) if options.learn else None,
+            learned=read_dataset(group["learned"]) if options.learn else None,
             selection=_read_selection(group["selection"]) if "selection" in group.groups else None,
             pseudo_values=read_dataset(group["pseudo_values"]) if "pseudo_values" in group.groups else None,
         )
@@ -219,11 +223,15 @@ class SavedModel:
             objective=float(search["objective"]),
             converged=bool(search["converged"]),
             evaluations=int(search["evaluations"]),
-            with_empirical=self.with_empirical,
+            learned_arrays=self.learned,
             selection=self.selection,
-            pseudo=None if self.pseudo_values is None else _pseudo(self.pseudo_values, int(panel.used.sum())),
+            ep=EXACT
+            if self.pseudo_values is None
+            else _site_parameters(self.pseudo_values, int(panel.used.sum())),
         )
-        tolerance = 1e-9 * np.max(of_parts(model.data, _column_sizes), axis=0)
+        if model.data.gaussian != (self.pseudo_values is None):
+            raise FileError("its pseudo-values do not suit its data")
+        tolerance = 1e-9 * np.max(model.data.of_parts(_column_sizes), axis=0)
         if tuple(self.coefficients["term"].values) != panel.columns or not (
             (np.abs(self.coefficients["probe"].values - _probes(model)) <= tolerance).all()
         ):

@@ -200,7 +200,7 @@ def minimise(
             levels[-thresholds.PATIENCE - 1] - here.objective if len(levels) > thresholds.PATIENCE else np.inf
         )
         stalled = predicted < tolerance / thresholds.STALL or headway < thresholds.STALL * tolerance
-        converged = here.predicted_reduction < (thresholds.FLAT if stalled else tolerance)
+        converged = here.predicted_reduction < max(thresholds.FLAT * stalled, tolerance)
         ended = stalled or evaluations >= limit or walls >= thresholds.WALLS
         if converged and here.ranges and here.objective < checked - thresholds.FLAT and evaluations < limit:
             checked, ranges = here.objective, here.ranges.boundary_check(extent.space)

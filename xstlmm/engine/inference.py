@@ -6,25 +6,7 @@ import numpy as np
 
 from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array
-from xstlmm.engine.estimate.tiled.posterior import TiledPosterior
-from xstlmm.engine.likelihood.objective import Likelihood
-from xstlmm.engine.linalg import inner
 from xstlmm.engine.posterior import Posterior
-from xstlmm.engine.solvers.planner import Plan, first_that_works
-
-
-def average_information(posterior: Posterior, names: Sequence[str]) -> Array:
-    """The curvature of -2 log likelihood in the named parameters."""
-    if names and isinstance(posterior, TiledPosterior):
-        return posterior.information(names)
-
-    def job(plan: Plan) -> Array:
-        with plan.threads():
-            return Likelihood(posterior.data, posterior.family, plan, names, True, False)(
-                posterior.values
-            ).information()
-
-    return first_that_works(posterior.plans, job) if names else np.zeros((0, 0))
 
 
 class Inference:
@@ -48,13 +30,7 @@ class Inference:
     @cached_property
     def _changes(self) -> Array:
         """(k, p, p): the derivatives of the coefficients' covariance, in the basis that makes it the identity."""
-        if isinstance(self.posterior, TiledPosterior):
-            return self.posterior.coefficient_changes(self.names)
-        data = self.posterior.data
-        solved = self.posterior.gls.solved[1:]
-        sigma = self.posterior.sigma(self.names)
-        rows = [inner(data.derivative_products(sigma, column), solved) for column in solved]
-        return np.array(rows).reshape(len(solved), len(self.names), len(solved)).swapaxes(0, 1)
+        return self.posterior.coefficient_changes(self.names)
 
     def degrees_of_freedom(self, contrasts: Array) -> Array:
         """For each row l of (q, p): ``2 Var(l'β)² / Var(its estimate)``. Infinite if nothing was estimated."""

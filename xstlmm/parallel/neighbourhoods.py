@@ -1,4 +1,4 @@
-"""A tiled fit's part of a lazy prediction: one task for each patch that a chunk touches."""
+"""A tiled fit's part of a lazy prediction: one task for each neighbourhood that a chunk touches."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,9 +9,8 @@ import numpy as np
 
 from xstlmm.engine.arrays import Array, blocks
 from xstlmm.engine.data import ModelData
-from xstlmm.engine.estimate.tiled.posterior import TiledPosterior
-from xstlmm.engine.posterior import Posterior
-from xstlmm.engine.predict.kriging import Cells, krige_whole
+from xstlmm.engine.neighbourhood import Neighbourhood
+from xstlmm.engine.predict.kriging import Cells, krige_from
 from xstlmm.errors import collect_warnings
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.running import delayed_part
@@ -30,7 +29,7 @@ class Kriged(NamedTuple):
 
 
 def merged(sizes: Sizes, cells: float) -> Sizes:
-    """Chunks joined up to so many cells, along time first: a patch is factorised anew for each chunk."""
+    """Chunks joined up to so many cells, along time first: a neighbourhood is factorised anew for each chunk."""
     found = list(sizes)
     for axis, own in enumerate(sizes):
         runs = blocks(len(own), cells / max(1, math.prod(map(max, found))))
@@ -38,8 +37,8 @@ def merged(sizes: Sizes, cells: float) -> Sizes:
     return tuple(found)
 
 
-def _krige(cells: Cells, index: Array, kind: str, neighbourhood: Posterior) -> Kriged:
-    return Kriged(index, *krige_whole(neighbourhood, cells.at(index), kind))
+def _krige(cells: Cells, index: Array, kind: str, neighbourhood: Neighbourhood) -> Kriged:
+    return Kriged(index, *krige_from(neighbourhood, cells.at(index), kind))
 
 
 def _cells(
@@ -62,11 +61,10 @@ class NeighbourhoodTasks:
     """Builds those tasks. ``parts`` are the delayed data that they need."""
 
     def __init__(self, model: FittedModel, share: Share, target: Target, kind: str) -> None:
-        assert isinstance(model.posterior, TiledPosterior)
         self._posterior = model.posterior
         self._kind = kind
         self.parts = dict[int, Any]()
-        numbers = self._posterior.data.tiling.neighbourhood_of(model.places(target, slopes=False))
+        numbers = self._posterior.partition.neighbourhood_of(model.places(target, slopes=False))
         self._numbers = np.full(share.places.shape, -1)
         self._numbers[np.ix_(*list(share.box.values())[1:])] = numbers.reshape(share.own.shape)
 
@@ -82,12 +80,10 @@ class NeighbourhoodTasks:
         graph[key] = (partial(_cells, numbers, making[0]), *making[1:])
         for number in np.unique(numbers[numbers >= 0]).tolist():
             if number not in self.parts:
-                self.parts[number] = delayed_part(
-                    posterior.data, posterior.data.tiling.neighbourhoods[number]
-                )
+                self.parts[number] = delayed_part(posterior.data, posterior.partition.neighbourhoods[number])
             keys.append((*key, number))
             graph[keys[-1]] = (
-                partial(_one, posterior.on_neighbourhood, self._kind, number),
+                partial(_one, posterior.on_neighbourhood(number), self._kind, number),
                 key,
                 self.parts[number].key,
             )

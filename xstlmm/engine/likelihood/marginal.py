@@ -1,11 +1,10 @@
-"""Where the sweeps and the search start, from each value's distance to the trend alone."""
+"""Where expectation propagation and the search start: a Tobit regression that takes all values as independent."""
 
 import numpy as np
 from scipy import special
 
 from xstlmm.engine.arrays import Array, Values
-from xstlmm.engine.data import ModelData
-from xstlmm.engine.estimate.pseudo.data import PseudoData
+from xstlmm.engine.data import InMemory, ModelData
 from xstlmm.engine.observation.cavities import Cavities, SiteParameters
 
 _ROUNDS, _FEWEST = 30, 20
@@ -19,36 +18,42 @@ def _fenced(values: Array, reach: float) -> Array:
     return np.clip(values, low - reach * (high - low), high + reach * (high - low)) if low < high else values
 
 
-def _marginal(data: PseudoData, values: Values) -> tuple[Array, Cavities]:
-    """The values without gross errors and with the censored ones at their means, if all were independent."""
-    z = data.transform.forward(data.y, values)
-    mask = data.sites.mask
-    exact = data.side == 0
-    if data.tail:
-        z = z.copy()
+def _imputed(data: ModelData, values: Values) -> tuple[Array, SiteParameters]:
+    """By EM: the values (n,) without gross errors and with the censored ones at their means; and their sites."""
+    z, exact = data.transform.forward(data.y, values).copy(), data.side == 0
+    if data.observation.tail:
         z[exact] = _fenced(z[exact], 1.0)
-    filled = z
-    hidden = 0.0
-    none = SiteParameters(0 * z, 0 * z)
-    for _ in range(_ROUNDS if data.side.any() else 1):
-        residuals = data.regress(filled)[1][mask]
-        variance = np.full(len(z), np.mean(residuals**2) + hidden)
-        cavities = Cavities(z - filled + residuals, variance, none, data.side, 0 * z)
-        filled = filled - residuals + variance * cavities.evidence.score
-        hidden = float(np.mean(variance * (1 - variance * cavities.evidence.precision)))
-    return filled, cavities
+    rows = np.flatnonzero(np.broadcast_to(data.observation.approximated, len(z)))
+    design, model, hidden = data.X @ data.to_design, data.observation.take(rows), 0.0
+    imputed, zeros = z.copy(), np.zeros(len(rows))
+    for _ in range(_ROUNDS if len(rows) else 1):
+        trend = design @ (imputed @ design)
+        variance = np.mean((imputed - trend) ** 2) + hidden
+        cavities = Cavities((z - trend)[rows], variance + zeros, SiteParameters(zeros, zeros), model)
+        imputed[rows] = trend[rows] + variance * cavities.tilted.score
+        hidden = np.sum(variance * (1 - variance * cavities.tilted.precision)) / len(z)
+    found = np.zeros((2, len(z)))
+    found[:, rows] = cavities.matched
+    return imputed, SiteParameters(*found)
 
 
-def guide(data: PseudoData, values: Values) -> ModelData:
+def first_approximation(data: ModelData, values: Values) -> tuple[SiteParameters, Array]:
+    """Site parameters, with every exact reading at its full weight; and coefficients on the orthonormal design."""
+    imputed, ep = _imputed(data, values)
+    return ep, imputed @ data.X @ data.to_design
+
+
+def gaussian_stand_in(data: ModelData, values: Values) -> ModelData:
     """Gaussian data with about the same moments."""
-    filled = _marginal(data, values)[0]
-    sites = data.sites
-    if data.tail:
+    if data.gaussian:
+        return data
+    imputed, sites = _imputed(data, values)[0], data.sites
+    if data.observation.tail:
         # What a value does not share with its time is far smaller than its distance from the trend.
-        grid = np.where(sites.mask, data.regress(filled)[1], np.nan)
+        grid = np.where(sites.mask, data.regress(imputed)[1], np.nan)
         own = (grid - np.nanmedian(grid, axis=1, keepdims=True))[sites.mask]
-        filled = filled - own + _fenced(own, 0.5)
-    return ModelData(sites, filled, data.X)
+        imputed = imputed - own + _fenced(own, 0.5)
+    return ModelData(sites, InMemory(imputed, data.X))
 
 
 def tail_variance(data: ModelData, exact: Array, values: Values) -> float:
@@ -70,8 +75,3 @@ def tail_variance(data: ModelData, exact: Array, values: Values) -> float:
     sizes = [np.abs(part[np.abs(part) > 0]) / np.sqrt(variance) for variance, part in contrasts.items()]
     typical = min(np.median(size) for size in sizes if len(size) >= min(_FEWEST, len(sizes[0])))
     return _TAIL_SHARE * float(typical / special.ndtri(0.75)) ** 2
-
-
-def started(data: PseudoData, values: Values) -> PseudoData:
-    """With first pseudo-values for the censored cells. Every other reading starts with its full weight."""
-    return data.moved(*_marginal(data, values)[1].wanted)

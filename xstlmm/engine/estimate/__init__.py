@@ -1,1 +1,0 @@
-"""From data to parameters: the likelihood, its searches, and weighted least squares."""

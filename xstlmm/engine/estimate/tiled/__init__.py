@@ -1,1 +1,0 @@
-"""The tiled solver: block Vecchia in space, exact in time."""
