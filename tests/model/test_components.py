@@ -9,7 +9,7 @@ from tests.model.oracle import agree, blup, cells, flat
 from tests.networks import PARAMETERS, grid, network, same
 from xstlmm.engine.covariance.correlations import CONSTANT, WHITE
 from xstlmm.engine.covariance.families import FAMILIES
-from xstlmm.engine.covariance.kernels import Own
+from xstlmm.engine.covariance.kernels import WhiteKernel
 
 DRIFT = {"drift_variance": 1.5, "drift_nugget": 0.7, "drift_space_range": 400.0, "drift_time_range": 90.0}
 
@@ -103,8 +103,8 @@ def test_a_new_family_by_the_recipe(monkeypatch):
     def two_speeds(model):
         model.add("space_variance", "station", CONSTANT, model.field())
         model.add("interaction_variance", "interaction", model.in_time(), model.field())
-        model.add("drift_nugget", "wander", model.in_time("drift_time_range", guess=10), Own())
-        model.add("nugget", "nugget", WHITE, Own())
+        model.add("drift_nugget", "wander", model.in_time("drift_time_range", guess=10), WhiteKernel())
+        model.add("nugget", "nugget", WHITE, WhiteKernel())
 
     monkeypatch.setitem(FAMILIES, "two_speeds", two_speeds)
     ds, target = network(), grid(2, 3).fillna(900.0)

@@ -217,7 +217,6 @@ def test_a_partly_trusted_covariance_is_valid_and_validates_alike_when_saved(sha
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"learn": True, "solver": "tiled"}, "cannot take learn=True"),
         ({"learn": True, "covariance": "gneiting"}, "flexible"),
         ({"learn": True, "robust": True}, "robust=True"),
         ({"learn": True, "fixed": {MATRICES: 2}}, "between 0 and 1"),

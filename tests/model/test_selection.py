@@ -70,7 +70,7 @@ def test_censored_data_are_chosen_for_too():
     ds = network(16, 22, missing=0)
     ds["z"] = (ds.z - ds.z.quantile(0.1).item()).clip(min=0)
     fit = ds.stlmm.fit("z", covariance="auto", bounds=(0, None), varying=[], fixed=PARAMETERS, **STATED)
-    assert "cannot take bounds=" in fit.selection.note.sel(candidate="learn=True").item()
+    assert "too slow with bounds=" in fit.selection.note.sel(candidate="learn=True").item()
     assert fit.selection.station_crps[0] > 0
 
 
