@@ -63,7 +63,7 @@ def test_smooth_correlations_and_vanishing_nuggets(seed):
     answers = []
     for plan in plans(family.covariance, values, sites, "auto", 1e9):
         posterior = Posterior(
-            ModelData(sites, InMemory(y, np.ones)((len(y), 1))),
+            ModelData(sites, InMemory(y, np.ones((len(y), 1)))),
             Partition(sites, plan.solver.name, 1e9),
             family,
             values,

@@ -10,6 +10,7 @@ from tests.engine.cases import estimator_of
 from xstlmm.engine.covariance.families import CovarianceSpec
 from xstlmm.engine.data import InMemory, ModelData
 from xstlmm.engine.likelihood.marginal import tail_variance
+from xstlmm.engine.likelihood.propagation import Tolerance
 from xstlmm.engine.observation.models import Censored, Gaussian, StudentT
 from xstlmm.engine.observation.transforms import BoxCox
 from xstlmm.engine.predict.kriging import Cells, krige_whole
@@ -144,7 +145,7 @@ def test_the_robust_posterior_is_close_to_that_of_student_noise():
 
 @pytest.mark.parametrize(("tail", "restricted"), [(0.0, False), (0.3, True)])
 def test_the_gradient_is_that_of_the_settled_likelihood(tail, restricted, monkeypatch):
-    monkeypatch.setattr("xstlmm.engine.likelihood.blocks.tolerance_for", lambda count: 1e-11)
+    monkeypatch.setattr("xstlmm.engine.likelihood.blocks.tolerance_for", lambda count: Tolerance(1e-11))
     z, rng = observed(5)[0], np.random.default_rng(6)
     y = np.maximum(z - np.median(z), 0) ** 2
     y[y.argmax()] += 100 * bool(tail)

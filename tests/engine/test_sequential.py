@@ -69,7 +69,7 @@ def test_any_times_may_be_thin(model, share, gaps, memory, decay, monkeypatch):
 )
 def test_most_stations_report_every_third_time(model, change):
     case = Case(model, "few", times=30, stations=9)
-    case.data = case.data.subset((np.arange(30)[:, None] % 3 == 1) | (np.arange(9) < 2))
+    case.data = case.data.subset(((np.arange(30)[:, None] % 3 == 1) | (np.arange(9) < 2))[case.sites.mask])
     case.sites, case.X, case.y = case.data.sites, case.data.X, case.data.y
     case.values |= change
     assert thin_times(case.sites.mask.sum(axis=1), 9).sum() == 20
@@ -83,7 +83,7 @@ def test_runs_without_a_gap_make_no_blocks(nugget, gaps, monkeypatch):
     case = Case("product_sum", "full", times=60, stations=3)
     keep = case.sites.mask.copy()
     keep[gaps, 1] = False
-    case.data = case.data.subset(keep)
+    case.data = case.data.subset((keep)[case.sites.mask])
     case.sites, case.X, case.y = case.data.sites, case.data.X, case.data.y
     case.values["nugget"] = nugget
     moved(case, case.rng.uniform(0, 100, (3, 2)))

@@ -134,7 +134,7 @@ def test_records_long_enough_for_products_through_the_state(model, times, regula
 @pytest.mark.parametrize("memory", [1e9, 8000])
 def test_markov_solver_as_stations_close_or_open(model, order, memory):
     case = Case(model, times=30, stations=9)
-    case.data = case.data.subset((np.arange(30)[:, None] < 30 - 3 * np.arange(9))[::order])
+    case.data = case.data.subset(((np.arange(30)[:, None] < 30 - 3 * np.arange(9))[::order])[case.sites.mask])
     case.sites, case.X, case.y = case.data.sites, case.data.X, case.data.y
     check_likelihood(case, chosen=[lambda sigma: MarkovSolver(sigma, memory)])
 

@@ -33,7 +33,7 @@ def changing(model, **options):
     time = np.arange(30)[:, None]
     keep = (time >= [0, 0, 0, 9, 9, 20, 0, 4, 0]) & (time < [30, 9, 20, 30, 20, 30, 30, 26, 30])
     keep[9:20, 6] = False
-    case.data = case.data.subset(keep)
+    case.data = case.data.subset((keep)[case.sites.mask])
     case.sites, case.X, case.y = case.data.sites, case.data.X, case.data.y
     return case
 

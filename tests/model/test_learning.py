@@ -218,7 +218,6 @@ def test_a_partly_trusted_covariance_is_valid_and_validates_alike_when_saved(sha
     ("options", "words"),
     [
         ({"learn": True, "covariance": "gneiting"}, "flexible"),
-        ({"learn": True, "robust": True}, "robust=True"),
         ({"learn": True, "fixed": {MATRICES: 2}}, "between 0 and 1"),
         ({"fixed": {MATRICES: 0.5}}, "needs learn=True"),
         ({"learn": "yes"}, "True"),

@@ -14,7 +14,7 @@ from xstlmm.engine.covariance.matrix import CovarianceMatrix
 from xstlmm.engine.covariance.terms import Covariance
 from xstlmm.engine.data import ModelData
 from xstlmm.engine.gls import Gls, Solution, Statistics
-from xstlmm.engine.likelihood.propagation import PREDICTIVE, propagate, tolerance_for
+from xstlmm.engine.likelihood.propagation import PREDICTIVE, Tolerance, propagate, tolerance_for
 from xstlmm.engine.linalg import DELICATE, SingularCovarianceError
 from xstlmm.engine.observation.cavities import SiteParameters
 from xstlmm.engine.partition.base import Planner
@@ -177,7 +177,7 @@ class Neighbourhood(Conditioned):
             return Solution(data, plan(sigma), ep, estimation)
 
         with plan.threads():
-            tolerance = PREDICTIVE * len(absent) if whole else tolerance_for(len(absent))
+            tolerance = Tolerance(PREDICTIVE * len(absent)) if whole else tolerance_for(len(absent))
             found = propagate(solution, self.ep, tolerance, restricted=True, absent=absent)
         ep = found.matched if absent.any() else found.solution.ep
         return np.array([*ep, np.full(len(absent), found.converged)])

@@ -19,7 +19,7 @@ from xstlmm.engine.covariance.terms import Covariance
 from xstlmm.engine.data import DesignBasis, ModelData
 from xstlmm.engine.gls import Estimation, Gls, Solution, Statistics
 from xstlmm.engine.likelihood.hessian import hessian_correction
-from xstlmm.engine.likelihood.propagation import Propagated, propagate, tolerance_for
+from xstlmm.engine.likelihood.propagation import Propagated, Tolerance, propagate, tolerance_for
 from xstlmm.engine.likelihood.ranges import RangeDerivatives, RangeProducts, RangeSums
 from xstlmm.engine.linalg import inner
 from xstlmm.engine.observation.cavities import SiteParameters
@@ -31,7 +31,7 @@ from xstlmm.engine.threads import meanwhile
 _UNSEEN = 1e-12
 """A block says nothing of a coefficient for which it holds less than this share of its information."""
 _PASSES, _MOVED = 4, 1.0
-"""Blocks are passed over again, up to so often, while the coefficients move by more than so many standard errors."""
+"""Outside a search, blocks with sites are passed over up to so often, while the coefficients move by so many errors."""
 
 
 class Approximation(NamedTuple):
@@ -78,7 +78,7 @@ class Point:
         factorise: Callable[[CovarianceMatrix], Solver],
         ep: SiteParameters,
         estimation: Estimation,
-        tolerance: float,
+        tolerance: Tolerance,
         best: float = np.inf,
     ) -> Propagated:
         """One block's solution."""
@@ -108,6 +108,21 @@ def _working_variables(solution: Solution, solved: Array) -> Array:
     for index, change in _response_changes(solution).items():
         working[index] = -2 * change
     return working
+
+
+def _transform_terms(solution: Solution, solved: Array) -> Array:
+    """(k,): ``2 z″ Σ⁻¹ r``, the term of the Hessian that has the transformed response's second derivative z″."""
+    data, sigma = solution.data, solution.solver.sigma
+    found = np.zeros(len(sigma.names))
+    for parameter in () if data.gaussian else data.transform.parameters:
+        name, value = parameter.name, sigma.values[parameter.name]
+        if name in sigma.names:
+            low, high = (
+                data.transform.derivatives(data.y, {name: value + h}, [name])[name] for h in (0, 1e-4)
+            )
+            second = (high - low) / 1e-4 / data.own_scale(sigma.values)
+            found[sigma.names.index(name)] = 2 * second @ solved[data.sites.mask]
+    return found
 
 
 def gram_derivatives(data: ModelData, sigma: CovarianceMatrix, solved: Array) -> Array:
@@ -183,6 +198,10 @@ class OneBlock:
         found[spared, spared] = (with_residuals[spared] - weights @ found[spared]) / weights[spared]
         return found
 
+    def transform_terms(self) -> Array:
+        """`_transform_terms`."""
+        return _transform_terms(self._solution, self._solved[0])
+
     def ranges(self, factor: float) -> RangeDerivatives:
         """What else is known about the spatial ranges."""
         sigma, (trace, residual, design) = self._sigma, self._sensitivities
@@ -222,12 +241,15 @@ class _BlockJob:
     planner: Planner
     known: Values
     spacing: Spacing
-    tolerance: float
+    tolerance: Tolerance
 
     def __call__(self, ep: SiteParameters, data: ModelData) -> tuple[Statistics, float, SiteParameters, bool]:
         """The statistics, the variance of a value, the new site parameters, and whether they have converged."""
         assert data.basis is not None
-        known, tolerance = partial(Gls.known, data.basis.centre), self.tolerance * data.sites.count
+        known, tolerance = (
+            partial(Gls.known, data.basis.centre),
+            self.tolerance._replace(tight=self.tolerance.tight * data.sites.count),
+        )
 
         def attempt(plan: Plan) -> tuple[Statistics, float, SiteParameters, bool]:
             found = self.point.solve(data, plan, ep, known, tolerance)
@@ -267,6 +289,7 @@ class _BlockJob:
             traces=sigma.gradient(sensitivity) + scales + found.gradient,
             changes=back.T @ changes @ back,
             information=solver.gram(working) - explained @ explained.T,
+            transform_terms=_transform_terms(solution, solved[0]),
             ranges=ranges.second_derivative_terms() | ranges.boundary_terms(self.spacing),
         )
 
@@ -286,9 +309,10 @@ class ManyBlocks:
         start: Approximation,
     ) -> None:
         self._point, self._sites = point, data.sites
-        tolerance = tolerance_for(data.sites.count, exact=False) / data.sites.count
+        tolerance = tolerance_for(data.sites.count, exact=False)
+        tolerance = tolerance._replace(tight=tolerance.tight / data.sites.count)
         job = _BlockJob(point, partition.planner, known, Extent(data.sites).space, tolerance)
-        for _ in range(_PASSES if point.iterated and not data.gaussian else 1):
+        for _ in range(_PASSES if point.iterated and not (data.gaussian or point.names) else 1):
             basis, pairs = (
                 DesignBasis(data.to_design, start.centre),
                 zip(partition.blocks, start.ep, strict=True),
@@ -317,6 +341,10 @@ class ManyBlocks:
         units = np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-200))
         sizes, directions = np.linalg.eigh(information / np.outer(units, units))
         return (directions * np.abs(sizes)) @ directions.T * np.outer(units, units)
+
+    def transform_terms(self) -> Array:
+        """`_transform_terms`."""
+        return self.gls.statistics.transform_terms
 
     def ranges(self, factor: float) -> RangeDerivatives:
         """What else is known about the spatial ranges."""

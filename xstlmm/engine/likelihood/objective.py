@@ -138,6 +138,13 @@ class Evaluation:
         information = self.information()  # First, as another thread may be at the gradient.
         return self.gradient(), information
 
+    def transform_terms(self) -> Array:
+        """(k,): the Hessian's terms with the second derivative of a transform, if there are sites.
+
+        The average information takes them to equal the other terms. With many censored values they are far larger.
+        """
+        return self._blocks.transform_terms()
+
     def ranges(self) -> RangeDerivatives:
         """What else is known here about the spatial ranges."""
         return self._blocks.ranges(self._scale)

@@ -26,8 +26,6 @@ NOT_CONVERGED = (
 )
 _MOST_ROUNDS = 12  # Within a time, in one sweep.
 _ROUND_GAIN = 1e-3  # They end at this share of the sweep's misfit; other times then hold what is left.
-_STEP_SHARE = 0.02  # A long step of a search is judged at this share of the misfit that it made,
-_LOOSEST = 20  # up to so many times the tolerance.
 _LOST = 20  # A point so far above the best will not be reported,
 _LOSING_SHARE = 1e-3  # and is judged at this share of the further difference.
 _FREE_SWEEPS = 4  # After so many, doubtful readings get an inertia that doubles, which ends any cycle.
@@ -36,12 +34,23 @@ _FREE_SWEEPS = 4  # After so many, doubtful readings get an inertia that doubles
 PREDICTIVE = 1e-6  # The misfit of a reading in one of many neighbourhoods: a thousandth of a standard error.
 
 
-def tolerance_for(count: int, *, exact: bool = True) -> float:
-    """The misfit at which so many sites have converged. The deviance is then right to about five times this.
+class Tolerance(NamedTuple):
+    """Sites have converged at the misfit ``tight``; the deviance is then right to about five times that.
 
-    The blocks of a partition that is not ``exact`` need no more digits than that has itself.
+    A step of a search is judged at a ``share`` of the misfit that it made, up to the ``loosest`` multiple of that.
     """
-    return max(1e-6 + 3e-9 * count, 0 if exact else thresholds.APPROXIMATE / thresholds.MISFITS)
+
+    tight: float
+    share: float = 0.0
+    loosest: float = 1.0
+
+
+def tolerance_for(count: int, *, exact: bool = True) -> Tolerance:
+    """For the likelihood of so many readings. Blocks that are not ``exact`` need no more digits than they have."""
+    tight = 1e-6 + 3e-9 * count
+    if exact:
+        return Tolerance(tight, 0.02, 20)
+    return Tolerance(max(tight, thresholds.APPROXIMATE / thresholds.MISFITS), 0.2, np.inf)
 
 
 class _Times:
@@ -180,7 +189,7 @@ class Propagated(NamedTuple):
 def propagate(
     solve: Callable[[SiteParameters], Solution],
     ep: SiteParameters,
-    tolerance: float,
+    tolerance: Tolerance,
     *,
     restricted: bool,
     absent: Array | None = None,
@@ -198,15 +207,16 @@ def propagate(
         misfit, sigma = cavities.misfit[present].sum(), solution.solver.sigma
         if not done:
             updates = Updates(cavities.approximated & present, np.zeros(len(present), int), 1.0)
-            tolerance = np.clip(_STEP_SHARE * misfit * bool(sigma.names), tolerance, _LOOSEST * tolerance)
+            tight, share, loosest = tolerance
+            enough = np.clip(share * misfit * bool(sigma.names), tight, loosest * tight)
         lost = best < np.inf and misfit < _LOSING_SHARE * (
             solution.gls.deviance(solution.data, sigma.values, restricted=restricted)
             + sweep.correction
             - best
             - _LOST
         )
-        if misfit < tolerance or lost or (done := done + 1) == MOST_SWEEPS:
+        if misfit < enough or lost or (done := done + 1) == MOST_SWEEPS:
             matched = sweep.unscaled(cavities.matched)
-            return Propagated(solution, matched, sweep.correction, sweep.gradient(), bool(misfit < tolerance))
+            return Propagated(solution, matched, sweep.correction, sweep.gradient(), bool(misfit < enough))
         ep = sweep.unscaled(updates(cavities, sweep.proposal(~present)))
         del sweep, solution  # Two factorisations need not fit in memory.

@@ -88,7 +88,7 @@ class Estimator:
         count = self.data.sites.count
         if self.data.gaussian:
             return thresholds.TOLERANCE + thresholds.TOLERANCE_PER_VALUE * count
-        return thresholds.MISFITS * tolerance_for(count, exact=self.partition.single)
+        return thresholds.MISFITS * tolerance_for(count, exact=self.partition.single).tight
 
     @property
     def effort(self) -> float:

@@ -109,6 +109,10 @@ class Misfit:
         weighted = 2 * changes * self._cressie.pairs
         return weighted @ (self._ratio - 1), weighted @ changes.T
 
+    def transform_terms(self) -> float:
+        """No transform is searched."""
+        return 0.0
+
     def ranges(self) -> None:
         """A variogram has no derivatives by matrices."""
 

@@ -32,6 +32,9 @@ class Point(Protocol):
     def derivatives(self) -> tuple[Array, Array]:
         """The gradient and the curvature."""
 
+    def transform_terms(self) -> Array | float:
+        """Terms of the Hessian's diagonal that the information takes to be half of its own."""
+
     def ranges(self) -> RangeDerivatives | None:
         """What else is known about the spatial ranges."""
 
@@ -96,6 +99,9 @@ class _Quadratic:
             previous.history[-thresholds.REMEMBERED :] if previous else []
         )
         self.ranges, information = point.ranges(), self.information
+        information = information + np.diag(
+            np.maximum(point.transform_terms() - information.diagonal() / 2, 0)
+        )
         self.below, self.above = coordinates.step_to(np.array([region.lower, region.upper]))
         if (hessian_correction := point.hessian_correction()) is not None:
             jacobian, inside = coordinates.jacobian(here), (region.lower < here) & (here < region.upper)
@@ -202,7 +208,12 @@ def minimise(
         stalled = predicted < tolerance / thresholds.STALL or headway < thresholds.STALL * tolerance
         converged = here.predicted_reduction < max(thresholds.FLAT * stalled, tolerance)
         ended = stalled or evaluations >= limit or walls >= thresholds.WALLS
-        if converged and here.ranges and here.objective < checked - thresholds.FLAT and evaluations < limit:
+        if (
+            converged
+            and here.ranges
+            and here.objective < checked - max(thresholds.FLAT, tolerance)
+            and evaluations < limit
+        ):
             checked, ranges = here.objective, here.ranges.boundary_check(extent.space)
             if ranges and (there := attempt(here.values | ranges, None)):
                 here, damping, levels = there, thresholds.FIRST_DAMPING, []
