@@ -90,7 +90,7 @@ def test_a_gross_error_and_a_noisy_station_lose_their_weight(ds):
 
 
 def test_the_censored_gradient_is_that_of_the_objective(ds, monkeypatch):
-    monkeypatch.setattr("xstlmm.engine.likelihood.blocks.tolerance_for", lambda *_, **__: Tolerance(1e-10))
+    monkeypatch.setattr("xstlmm.engine.likelihood.blocks.tolerance_for", lambda *_, **__: Tolerance(1e-13))
     values = PARAMETERS | {"scale_height": 1e-4, "boxcox_lambda": 0.6, "boxcox_scale": 1.0}
     rain = ds.assign(wet=(ds.z - 15).clip(0))
     model = fitted(rain, "bounds", bounds=(0, None), transform="boxcox", scale="height", fixed=values)._model
@@ -102,7 +102,7 @@ def test_the_censored_gradient_is_that_of_the_objective(ds, monkeypatch):
 
     def at(values):
         """Within a search the blocks follow the coefficients of the evaluation before."""
-        for _ in range(3):
+        for _ in range(5):
             likelihood.history[:-1] = []
             found = likelihood(values)
         return found
@@ -125,7 +125,7 @@ def test_a_censored_search_ends_near_the_untiled_one(ds):
 def test_threads_and_a_cluster_change_no_number(ds):
     def results():
         fit = fitted(ds, "all")
-        return xr.merge([fit.predict(grid()), fit.cross_validate("region").rmse], combine_attrs="drop")
+        return fit.predict(grid()).assign(rmse=float(fit.cross_validate("region").rmse))
 
     expected = results()
     with dask.config.set(scheduler=None):
