@@ -1,4 +1,4 @@
-"""Copies of a record, moorings, and months that follow a fitted record."""
+"""Copies of a record, non-detects, moorings, and months that follow a fitted record."""
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,14 @@ def with_neighbour(ds, metres, change):
 def test_a_copied_record_is_pointed_out(metres, change):
     with told("identical values.*'twin'"):
         held(with_neighbour(network(), metres, lambda z: z.copy(data=change(z))))
+
+
+def test_non_detects_are_censored_or_pointed_out():
+    rows = network()[["rain"]].to_dataframe().dropna()
+    ds = xstlmm.open_stations(rows.assign(rain=["<0.6" if v < 0.6 else f"{v:.2f}" for v in rows.rain]))
+    with told("detection_limit='rain_detection_limit'"):
+        held(ds, "rain ~ 1")
+    assert "Censored" in str(held(ds, "rain ~ 1", detection_limit="rain_detection_limit"))
 
 
 def test_a_second_instrument_is_no_copy():

@@ -28,7 +28,7 @@ from xstlmm.model.tiling import needs_tiles, partition_for, partition_of
 from xstlmm.model.variograms import variogram_from
 from xstlmm.progress import progress_bar
 from xstlmm.stations.panel import Panel
-from xstlmm.stations.suspects import check_panel
+from xstlmm.stations.suspects import check_nondetects, check_panel
 
 
 def solve(
@@ -100,6 +100,8 @@ def _check_data(model: Model, fixed: Values) -> None:
     values = {POWER: fixed.get(POWER, ANY_POWER)}
     _require_residuals(model)
     check_panel(model.panel)
+    if model.options.detection_limit is None and model.options.bounds is None:
+        check_nondetects(model.panel)
     if not model.options.robust:
         check_outliers(model, values)
 

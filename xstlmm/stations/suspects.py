@@ -30,6 +30,15 @@ def check_panel(panel: Panel) -> None:
     _check_direction(panel)
 
 
+def check_nondetects(panel: Panel) -> None:
+    """Warn of a response that was read with non-detects, for a fit that censors nothing."""
+    if isinstance(limits := panel.attrs.get("detection_limit"), str) and limits.endswith("_detection_limit"):
+        warn(
+            f"{panel.response!r} was read with non-detects, which this fit takes as measured at their limits. To "
+            f"censor them, pass detection_limit={limits!r}."
+        )
+
+
 def at_null_island(x: np.ndarray, y: np.ndarray, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
     """Which of the places x, y are at (0, 0), outside the network of the stations at lon and lat."""
     there = (x == 0) & (y == 0)
