@@ -15,6 +15,7 @@ from xstlmm.engine.likelihood.objective import Likelihood
 from xstlmm.engine.linalg import SingularCovarianceError
 from xstlmm.engine.optimize.estimator import Estimator
 from xstlmm.engine.optimize.label_switching import (
+    exchanged,
     in_canonical_order,
     upright,
     with_finite_range,
@@ -58,6 +59,12 @@ def _roughly(part: Estimator, start: Values, tolerance: float) -> Optimum | None
     return replace(found, values=found.onward) if found.converged and found.onward else found
 
 
+def _is_costly(estimator: Estimator) -> bool:
+    """Whether sites are iterated in many blocks of large data. Further starts are then tried on the sample alone."""
+    large = estimator.data.sites.count >= thresholds.SAMPLED_VALUES
+    return large and not (estimator.data.gaussian or estimator.partition.single)
+
+
 def _start(estimator: Estimator) -> dict[str, float]:
     """The first guess; for large data, the optimum for a sample."""
     start = estimator.first_guess()
@@ -66,6 +73,15 @@ def _start(estimator: Estimator) -> dict[str, float]:
         return start
     if (found := _roughly(part, start, thresholds.SAMPLED_TOLERANCE)) is None:
         return start
+    if _is_costly(estimator):
+        swapped = _roughly(
+            part, exchanged(found.values, part.family.exchangeable, part), thresholds.SAMPLED_TOLERANCE
+        )
+        found = (
+            swapped
+            if swapped and swapped.objective < found.objective - thresholds.SAMPLED_TOLERANCE
+            else found
+        )
     # Runs that leave the range in time undetermined cannot tell the effects apart, and are no guide to the whole.
     errors = relative_errors(found, part.free, part.extent)
     vague = {p.name for p in part.free if p.kind.logarithmic and errors[p.name] > thresholds.UNDETERMINED}
@@ -151,7 +167,9 @@ def maximise_likelihood(estimator: Estimator, *, restricted: bool, further: bool
         likelihood = estimator.likelihood(plan, restricted=restricted)
         with plan.threads():
             found = _first_search(estimator, likelihood, start)
-            return plan, (_refined if further else _reported)(estimator, likelihood, found)
+            return plan, (_refined if further and not _is_costly(estimator) else _reported)(
+                estimator, likelihood, found
+            )
 
     plan, best = first_that_works(candidates, job)
     values = upright(best.values, estimator)

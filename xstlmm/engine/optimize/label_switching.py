@@ -19,7 +19,8 @@ from xstlmm.engine.optimize.newton.search import Optimum, minimise
 from xstlmm.engine.optimize.restarts import across, holding, relative_errors
 
 
-def _exchanged(values: Values, pairs: dict[str, str], estimator: Estimator) -> dict[str, float]:
+def exchanged(values: Values, pairs: dict[str, str], estimator: Estimator) -> dict[str, float]:
+    """The values with those of each pair in each other's place, if both are free."""
     found = dict(values)
     for first, second in pairs.items():
         if {first, second} <= set(estimator.names):
@@ -76,7 +77,7 @@ def with_switched_labels(estimator: Estimator, likelihood: Likelihood, best: Opt
     The ranges hardly interact, so they are tried in turn, each from the best optimum so far, until none gains.
     """
     budget = int(thresholds.ROLE_BUDGET / estimator.effort)
-    if (swapped := _exchanged(best.values, estimator.family.exchangeable, estimator)) != best.values:
+    if (swapped := exchanged(best.values, estimator.family.exchangeable, estimator)) != best.values:
         best = _improved(estimator, likelihood, best, [swapped])
     limits, idle = [limit for limit in estimator.family.limits if limit.range in estimator.names], 0
     for limit in cycle(limits):
@@ -115,7 +116,7 @@ def in_canonical_order(estimator: Estimator, likelihood: Likelihood, best: Optim
         return replace(best, values=tied)
     found = []
     if len(names) == 2:
-        swapped = estimator.search(likelihood, _exchanged(values, pairs, estimator))
+        swapped = estimator.search(likelihood, exchanged(values, pairs, estimator))
         if swapped.values[slow] >= swapped.values[fast]:
             found = [replace(swapped, evaluations=swapped.evaluations + best.evaluations)]
     if not found or found[0].objective > best.objective + thresholds.TIE:
