@@ -72,7 +72,7 @@ def both(data: Path, name: str) -> tuple[float, ...]:
     )
     modes, gaps = system.modes, system.sweep.gaps
     series = [part.T.copy() for part in (modes.d, modes.p, modes.q, modes.a, system.solved[0])]
-    given = gaps.vectors, gaps.station, gaps.first, 1.0 - 2 * modes.is_thin, *series
+    given = gaps.vectors, gaps.station, gaps.first, 1.0 - 2 * modes.is_sparse, *series
     start = time.perf_counter()
     import numba
 

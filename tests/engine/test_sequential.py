@@ -9,7 +9,7 @@ from tests.engine.cases import Case
 from tests.engine.test_solvers import check_forms, check_likelihood
 from xstlmm.engine.covariance.matrix import CovarianceMatrix
 from xstlmm.engine.data import InMemory, ModelData
-from xstlmm.engine.solvers.sequential.gaps import thin_times
+from xstlmm.engine.solvers.sequential.gaps import sparse_times
 from xstlmm.engine.solvers.sequential.solver import SequentialSolver
 
 
@@ -29,7 +29,7 @@ def moved(case, points):
 @pytest.mark.parametrize("mask", ["few", "ragged"])
 @pytest.mark.parametrize(("gaps", "memory"), [(1, 1e9), (7, 1e9), (7, 8000)])
 def test_many_blocks_kept_or_redone(model, mask, gaps, memory, monkeypatch):
-    monkeypatch.setattr("xstlmm.engine.solvers.sequential.runs.block_gaps", lambda modes: gaps)
+    monkeypatch.setattr("xstlmm.engine.solvers.sequential.scaling.block_gaps", lambda modes: gaps)
     monkeypatch.setattr("xstlmm.engine.solvers.sequential.sweep.FEW_MODES", 80 * (mask == "few"))
     check(Case(model, mask, times=30), memory)
 
@@ -37,28 +37,28 @@ def test_many_blocks_kept_or_redone(model, mask, gaps, memory, monkeypatch):
 @pytest.mark.parametrize("model", ["product_sum", "varying"])
 @pytest.mark.parametrize("gaps", [1, 7, 100])
 def test_products_that_start_afresh_every_few_times(model, gaps, monkeypatch):
-    monkeypatch.setattr("xstlmm.engine.solvers.sequential.runs.block_gaps", lambda modes: gaps)
-    monkeypatch.setattr("xstlmm.engine.solvers.sequential.runs._MOST_DECAY", 25.0)
+    monkeypatch.setattr("xstlmm.engine.solvers.sequential.scaling.block_gaps", lambda modes: gaps)
+    monkeypatch.setattr("xstlmm.engine.solvers.sequential.scaling._MOST_DECAY", 25.0)
     case = Case(model, "ragged", times=30)
     sweep = (
         SequentialSolver(CovarianceMatrix(case.covariance, case.values, case.sites), 1e9)
         ._spans[0]
         .system.sweep
     )
-    assert len(sweep._fades) >= 2
+    assert len(sweep._rescales) >= 2
     check(case)
 
 
 @pytest.mark.parametrize("model", ["product_sum", "flexible", "separable", "varying"])
 @pytest.mark.parametrize("share", [0.3, 1])
 @pytest.mark.parametrize(("gaps", "memory", "decay"), [(1, 1e9, 500), (9, 8000, 500), (100, 1e9, 12)])
-def test_any_times_may_be_thin(model, share, gaps, memory, decay, monkeypatch):
+def test_any_times_may_be_sparse(model, share, gaps, memory, decay, monkeypatch):
     case = Case(model, "forty", times=30)
-    thin = case.rng.random(len(case.sites.times)) < share
-    thin[[0, -1]], thin[11] = True, False
-    monkeypatch.setattr("xstlmm.engine.solvers.sequential.span.thin_times", lambda *_: thin)
-    monkeypatch.setattr("xstlmm.engine.solvers.sequential.runs.block_gaps", lambda modes: gaps)
-    monkeypatch.setattr("xstlmm.engine.solvers.sequential.runs._MOST_DECAY", decay)
+    sparse = case.rng.random(len(case.sites.times)) < share
+    sparse[[0, -1]], sparse[11] = True, False
+    monkeypatch.setattr("xstlmm.engine.solvers.sequential.span.sparse_times", lambda *_: sparse)
+    monkeypatch.setattr("xstlmm.engine.solvers.sequential.scaling.block_gaps", lambda modes: gaps)
+    monkeypatch.setattr("xstlmm.engine.solvers.sequential.scaling._MOST_DECAY", decay)
     check(case, memory, case.sites.times[5:14] + 0.1)
 
 
@@ -72,14 +72,14 @@ def test_most_stations_report_every_third_time(model, change):
     case.data = case.data.subset(((np.arange(30)[:, None] % 3 == 1) | (np.arange(9) < 2))[case.sites.mask])
     case.sites, case.X, case.y = case.data.sites, case.data.X, case.data.y
     case.values |= change
-    assert thin_times(case.sites.mask.sum(axis=1), 9).sum() == 20
+    assert sparse_times(case.sites.mask.sum(axis=1), 9).sum() == 20
     check(moved(case, case.rng.uniform(0, 100, (9, 2))))
 
 
 @pytest.mark.parametrize("nugget", [1.0, 0.0])
 @pytest.mark.parametrize("gaps", [[0, 1, 38], [17, 18, 59], []])
 def test_runs_without_a_gap_make_no_blocks(nugget, gaps, monkeypatch):
-    monkeypatch.setattr("xstlmm.engine.solvers.sequential.runs._MOST_DECAY", 12.0 if nugget else 200.0)
+    monkeypatch.setattr("xstlmm.engine.solvers.sequential.scaling._MOST_DECAY", 12.0 if nugget else 200.0)
     case = Case("product_sum", "full", times=60, stations=3)
     keep = case.sites.mask.copy()
     keep[gaps, 1] = False
@@ -88,7 +88,7 @@ def test_runs_without_a_gap_make_no_blocks(nugget, gaps, monkeypatch):
     case.values["nugget"] = nugget
     moved(case, case.rng.uniform(0, 100, (3, 2)))
     solver = SequentialSolver(CovarianceMatrix(case.covariance, case.values, case.sites), 1e9)
-    assert len(solver._spans[0].system.sweep.runs.blocks) <= 1 + len(gaps)
+    assert len(solver._spans[0].system.sweep.scaling.blocks) <= 1 + len(gaps)
     check(case, more_times=case.sites.times[::2])
 
 

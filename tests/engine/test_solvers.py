@@ -61,7 +61,7 @@ def check_forms(case, chosen=None, more_times=()):
         close(solver.precision_diagonal(), inverse.diagonal())
         for index, block in zip(range(len(sites.places)), solver.station_blocks(), strict=True):
             close(block, inverse[np.ix_(station == index, station == index)])
-        for index, block in enumerate(solver.quadratic_forms(solver.own_cells(), sites.times)):
+        for index, block in enumerate(solver.quadratic_forms(solver.unit_vectors(), sites.times)):
             close(
                 block[np.ix_(sites.mask[index], sites.mask[index])],
                 inverse[np.ix_(time == index, time == index)],

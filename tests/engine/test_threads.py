@@ -22,17 +22,17 @@ def two_cores(monkeypatch):
 
 
 def test_results_keep_their_order_and_errors_come_through(two_cores):
-    found = list(threads.side_by_side(lambda item: (item, threading.current_thread().name), range(9)))
+    found = list(threads.parallel_map(lambda item: (item, threading.current_thread().name), range(9)))
     assert [item for item, _ in found] == list(range(9))
     assert all(name.startswith("xstlmm") for _, name in found)
     with pytest.raises(ZeroDivisionError):
-        list(threads.side_by_side(lambda item: 1 / item, [3, 2, 1, 0, 5]))
+        list(threads.parallel_map(lambda item: 1 / item, [3, 2, 1, 0, 5]))
     with pytest.raises(ZeroDivisionError):
-        threads.meanwhile(lambda: 1 / 0)()
+        threads.in_background(lambda: 1 / 0)()
 
 
 def test_no_threads_within_a_task():
-    assert threads.meanwhile(threads.cores)() == 1
+    assert threads.in_background(threads.cores)() == 1
     with threads.blas_threads(single=True):
         assert threads.cores() == 1
 
@@ -49,7 +49,7 @@ def test_an_eager_gradient_is_the_same(model):
 
 def test_forms_shared_by_time(two_cores, monkeypatch):
     monkeypatch.setattr("xstlmm.engine.solvers.sequential.forms._WIDE", 1)
-    monkeypatch.setattr("xstlmm.engine.solvers.sequential.runs.block_gaps", lambda modes: 4)
+    monkeypatch.setattr("xstlmm.engine.solvers.sequential.scaling.block_gaps", lambda modes: 4)
     check_forms(Case("flexible", "ragged", times=30), [lambda sigma: SequentialSolver(sigma, 1e9)])
 
 

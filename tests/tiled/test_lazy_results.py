@@ -8,7 +8,7 @@ import xarray as xr
 
 import xstlmm
 from tests.networks import PARAMETERS, network, same
-from xstlmm.stations.readings import Readings
+from xstlmm.stations.readings import PanelArrays
 
 OPTIONS = {"solver": "tiled", "fixed": PARAMETERS}
 FORMULA = "z ~ height + cloud + time"
@@ -39,7 +39,7 @@ def lazily(monkeypatch):
             return watched
 
         monkeypatch.setattr(da.Array, "compute", watch(da.Array.compute))
-        monkeypatch.setattr(Readings, "loaded", refuse)
+        monkeypatch.setattr(PanelArrays, "loaded", refuse)
         monkeypatch.setattr("xstlmm.model.streaming._HELD", ds.z.size / 2)
         return ds.assign(z=ds.z.chunk(station=12), cloud=ds.cloud.chunk(station=12))
 

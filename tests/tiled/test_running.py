@@ -14,7 +14,7 @@ import xstlmm
 from tests.networks import PARAMETERS, grid, network, same
 from xstlmm.engine.likelihood.objective import Likelihood
 from xstlmm.engine.sites import Pairs
-from xstlmm.stations.readings import Readings
+from xstlmm.stations.readings import PanelArrays
 
 HELD = {name: value for name, value in PARAMETERS.items() if name not in ("nugget", "space_range")}
 
@@ -88,7 +88,7 @@ def test_lazy_data_are_never_read_whole_and_give_the_same_fit(ds, formula, trans
             return read(array, *arguments, **options)
 
         patch.setattr(da.Array, "__array__", watched)
-        patch.setattr(Readings, "X", property(refuse))
+        patch.setattr(PanelArrays, "X", property(refuse))
         fit = lazy.stlmm.fit(formula, **options)
         assert fit.objective == pytest.approx(expected.objective, abs=1e-8)
         same(fit.coefficients, expected.coefficients, 1e-6)

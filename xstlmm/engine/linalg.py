@@ -10,9 +10,9 @@ from scipy.linalg import lapack
 from xstlmm.engine.arrays import Array
 from xstlmm.errors import ModelError
 
-_LEAF = 256
+_SMALL = 256
 _SMALLEST_SHARE = 1e-11
-DELICATE = 3e4
+ILL_CONDITIONED = 3e4
 """Past this condition, predictions take the slower routes that lose fewer digits."""
 
 
@@ -41,7 +41,7 @@ def require_regular(precision: float, variance: float) -> float:
 
 def cholesky(matrix: Array) -> Array:
     """The lower triangular L with ``L L' = matrix``."""
-    if 0 < len(matrix) <= _LEAF:
+    if 0 < len(matrix) <= _SMALL:
         upper, failed = lapack.dpotrf(matrix.T, lower=0, clean=1)
         if failed:
             raise SingularCovarianceError
@@ -54,7 +54,7 @@ def cholesky(matrix: Array) -> Array:
 
 def invert_lower(lower: Array) -> Array:
     """Invert a lower triangular matrix, overwriting it."""
-    if len(lower) <= _LEAF:
+    if len(lower) <= _SMALL:
         return lapack.dtrtri(lower.T, lower=0, overwrite_c=1)[0].T if len(lower) else lower
     half = len(lower) // 2
     lower[:half, :half] = invert_lower(lower[:half, :half])
@@ -81,9 +81,9 @@ def signed_whitener(matrix: Array, count: int) -> Array:
     """
     white = np.zeros(matrix.shape)
     first = white[:count, :count] = invert_lower(cholesky(matrix[:count, :count]))
-    link = np.dot(matrix[count:, :count], first.T)
-    second = white[count:, count:] = invert_lower(cholesky(np.dot(link, link.T) - matrix[count:, count:]))
-    np.negative(second.dot(link).dot(first), out=white[count:, :count])
+    below = np.dot(matrix[count:, :count], first.T)
+    second = white[count:, count:] = invert_lower(cholesky(np.dot(below, below.T) - matrix[count:, count:]))
+    np.negative(second.dot(below).dot(first), out=white[count:, :count])
     return white
 
 
@@ -103,7 +103,7 @@ def square_root(matrix: Array) -> Array:
     return root
 
 
-def eigh_mirrored(matrix: Array) -> tuple[Array, Array]:
+def eigh_centrosymmetric(matrix: Array) -> tuple[Array, Array]:
     """Eigenvalues and eigenvectors of a symmetric matrix, at a quarter of the cost if it is its own mirror.
 
     A correlation over evenly spaced times is unchanged by reversing time. Its eigenvectors are then even or

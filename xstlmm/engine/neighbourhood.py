@@ -15,7 +15,7 @@ from xstlmm.engine.covariance.terms import Covariance
 from xstlmm.engine.data import ModelData
 from xstlmm.engine.gls import Gls, Solution, Statistics
 from xstlmm.engine.likelihood.propagation import PREDICTIVE, Tolerance, propagate, tolerance_for
-from xstlmm.engine.linalg import DELICATE, SingularCovarianceError
+from xstlmm.engine.linalg import ILL_CONDITIONED, SingularCovarianceError
 from xstlmm.engine.observation.cavities import SiteParameters
 from xstlmm.engine.partition.base import Planner
 from xstlmm.engine.sites import Places
@@ -131,7 +131,7 @@ class Neighbourhood(Conditioned):
         if self._solver is not None:
             return self._solver
         plan, solver = first_that_works(self.plans, self._factorise)
-        if solver.full_grid and solver.condition > DELICATE:
+        if solver.full_grid and solver.condition > ILL_CONDITIONED:
             plan, solver = self._steadier(plan, solver)
         if self.known is None:
             with plan.threads():

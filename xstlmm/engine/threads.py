@@ -63,7 +63,7 @@ def cores() -> int:
         return min(_original, default=1)
 
 
-def meanwhile(job: Callable[[], _Result]) -> Callable[[], _Result]:
+def in_background(job: Callable[[], _Result]) -> Callable[[], _Result]:
     """Start a job on a thread of its own. Returns a function that waits for its result."""
     pool = ThreadPoolExecutor(1, "xstlmm")
     started = pool.submit(copy_context().run, job)
@@ -71,7 +71,7 @@ def meanwhile(job: Callable[[], _Result]) -> Callable[[], _Result]:
     return started.result
 
 
-def side_by_side(job: Callable[[Any], _Result], items: Iterable[Any]) -> Iterator[_Result]:
+def parallel_map(job: Callable[[Any], _Result], items: Iterable[Any]) -> Iterator[_Result]:
     """The job's result for each item, in order. Where there are items enough, each core takes whole ones on one
     BLAS thread, which beats sharing each product."""
     count, rest = cores(), iter(items)

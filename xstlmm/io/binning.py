@@ -18,7 +18,7 @@ _LONGER = 1.9
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class TimedValues:
     """The `values` of one variable at some `rows` of the readings, and their periods if all are known."""
 
     name: str
@@ -26,13 +26,13 @@ class Series:
     values: np.ndarray
     period: np.ndarray | None = None
 
-    def at(self, kept: np.ndarray) -> "Series":
+    def at(self, kept: np.ndarray) -> "TimedValues":
         """Some of the readings, by a mask or by their places."""
         period = None if self.period is None else self.period[kept]
-        return Series(self.name, self.rows[kept], self.values[kept], period)
+        return TimedValues(self.name, self.rows[kept], self.values[kept], period)
 
 
-def usual_method(series: Series, attrs: dict[str, Any], axis: TimeAxis, declared: bool) -> str:
+def usual_method(series: TimedValues, attrs: dict[str, Any], axis: TimeAxis, declared: bool) -> str:
     """How a variable's readings fill a bin, with a warning where that is in doubt.
 
     An extreme that its archive has `declared` raises no doubt.
@@ -69,7 +69,7 @@ def longer_than_days(axis: TimeAxis) -> bool:
     return axis.widths is not None and axis.widths.max() > _LONGEST_DAY
 
 
-def without_overlaps(series: Series, axis: TimeAxis, summed: bool) -> Series:
+def without_overlaps(series: TimedValues, axis: TimeAxis, summed: bool) -> TimedValues:
     """The readings without those that cover the same time twice, as a day's total does beside its hours.
 
     In a bin with such readings, the periods of one length count: those that cover most of it. For a sum they
@@ -100,7 +100,9 @@ def without_overlaps(series: Series, axis: TimeAxis, summed: bool) -> Series:
     )
 
 
-def _without_longer(series: Series, station: np.ndarray, start: np.ndarray, axis: TimeAxis) -> Series:
+def _without_longer(
+    series: TimedValues, station: np.ndarray, start: np.ndarray, axis: TimeAxis
+) -> TimedValues:
     assert series.period is not None
     length = np.abs(series.period)
     start = start - start.min() + station * 2 * (np.ptp(start) + length.max())  # one station after another
@@ -121,7 +123,7 @@ def _without_longer(series: Series, station: np.ndarray, start: np.ndarray, axis
     return series.at(~doubled)
 
 
-def _check_lengths(series: Series, axis: TimeAxis) -> None:
+def _check_lengths(series: TimedValues, axis: TimeAxis) -> None:
     """Warn of a few distinct lengths. Many are irregular samples, and a rare extra hour is a change of clocks."""
     assert series.period is not None
     lengths, first, counts = np.unique(np.abs(series.period), return_index=True, return_counts=True)
@@ -139,8 +141,8 @@ def _check_lengths(series: Series, axis: TimeAxis) -> None:
 
 
 def binned(
-    series: Series, axis: TimeAxis, how: str, turn: float | None, *, placed: bool, keep: bool
-) -> Series:
+    series: TimedValues, axis: TimeAxis, how: str, turn: float | None, *, placed: bool, keep: bool
+) -> TimedValues:
     """One value for each bin of each station, at the row of its first reading.
 
     A sum that lacks readings is NaN, unless told to `keep` it; so is an extreme that lacks some of its periods.
@@ -148,7 +150,7 @@ def binned(
     series = series.at(np.argsort(axis.moment[series.rows], kind="stable"))
     cells = axis.cells(series.rows) if placed else axis.step[series.rows]
     values, _, counts = combine(series.values, cells, how, turn)
-    result = Series(series.name, combine(series.rows, cells, "first", None)[0], values)
+    result = TimedValues(series.name, combine(series.rows, cells, "first", None)[0], values)
     if not (placed and len(values)):
         return result
     assert axis.widths is not None

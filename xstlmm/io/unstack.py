@@ -13,7 +13,7 @@ import xarray as xr
 
 from xstlmm.errors import DataError, LayoutError, SizeError, collect_warnings, warn
 from xstlmm.io.axis import TimeAxis
-from xstlmm.io.binning import Series, binned, longer_than_days, usual_method, without_overlaps
+from xstlmm.io.binning import TimedValues, binned, longer_than_days, usual_method, without_overlaps
 from xstlmm.io.labels import chosen, label, station_variables
 from xstlmm.io.options import ReadOptions
 from xstlmm.io.readings import CALM, EXTREME, LIMIT, Columns, Readings, SparseColumns
@@ -97,7 +97,7 @@ def _variable(
     numbers = values.dtype.kind == "f" and (asked is not None or name not in readings.remarks)
     turn = full_turn(name, attrs, values) if numbers else None
     period = None if readings.period is None or not (placed and numbers) else readings.period[rows]
-    series = Series(name, rows, values, None if period is None or np.isnan(period).any() else period)
+    series = TimedValues(name, rows, values, None if period is None or np.isnan(period).any() else period)
     if placed and numbers:
         check_values(name, values)
     how = "first"
@@ -163,7 +163,7 @@ def _scattered(
 
 
 def _without_direction(
-    readings: Readings, series: Series, axis: TimeAxis, turn: float, calm: float | None
+    readings: Readings, series: TimedValues, axis: TimeAxis, turn: float, calm: float | None
 ) -> np.ndarray:
     """Which readings of a direction are calms, or codes beyond the circle such as 990 for a variable wind."""
     values = series.values

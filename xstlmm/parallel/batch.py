@@ -16,7 +16,7 @@ OK = "ok"
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class GroupResult:
     """One group's ``model``; or without one its ``measured`` values (M, *places), so that none are lost."""
 
     status: str
@@ -30,7 +30,7 @@ class Batch:
 
     grouping: Grouping
     attrs: dict[str, dict[str, Any]]
-    outcomes: dict[str, list[Outcome]]
+    outcomes: dict[str, list[GroupResult]]
 
     @property
     def models(self) -> list[FittedModel]:
@@ -47,7 +47,7 @@ class Batch:
         """The budget that they were given."""
         return min((model.posterior.memory for model in self.models), default=DEFAULT_BUDGET)
 
-    def groups(self, response: str) -> Iterator[tuple[Key, Outcome]]:
+    def groups(self, response: str) -> Iterator[tuple[Key, GroupResult]]:
         """Each group with its outcome."""
         return zip(self.grouping.groups(), self.outcomes[response], strict=False)
 

@@ -26,7 +26,7 @@ from xstlmm.errors import (
 )
 from xstlmm.model.fitting import solve
 from xstlmm.model.options import FitOptions
-from xstlmm.parallel.batch import OK, Batch, Outcome, pieces
+from xstlmm.parallel.batch import OK, Batch, GroupResult, pieces
 from xstlmm.parallel.groups import Grouping
 from xstlmm.parallel.schedulers import in_task, run
 from xstlmm.stations.covariates import is_from_time
@@ -37,7 +37,7 @@ from xstlmm.stations.recognition.search import require_terms
 from xstlmm.stations.values import decoded, numbers, private
 from xstlmm.wording import counted
 
-Report = tuple[Outcome, list[StlmmWarning]]
+Report = tuple[GroupResult, list[StlmmWarning]]
 _SHOWN = 5
 
 
@@ -62,14 +62,14 @@ def _fit_one(
                 model = solve(options.panel(dataset, formula, stated), options)
                 reasons = [f"not converged: {w}" for w in warnings if isinstance(w, ConvergenceWarning)]
                 others = [w for w in warnings if not isinstance(w, ConvergenceWarning)]
-                return Outcome(reasons[0] if reasons else OK, model), others
+                return GroupResult(reasons[0] if reasons else OK, model), others
         except StlmmError as error:
             status = f"failed: {error}"
     measured = None
     # A response that is no array of numbers on these dimensions has nothing to keep.
     with suppress(ValueError):
         measured = numbers(decoded(dataset.variables[response]).transpose(*dims), response)
-    return Outcome(status, None, measured), []
+    return GroupResult(status, None, measured), []
 
 
 def _gather(grouping: Grouping, attrs: dict[str, dict[str, Any]], reports: dict[str, list[Report]]) -> Batch:
@@ -175,7 +175,7 @@ def fit_many(
         reports[response] = []
         for index, piece in enumerate(parts):
             if not piece.own:
-                reports[response].append((Outcome("failed: the group has no stations or no times."), []))
+                reports[response].append((GroupResult("failed: the group has no stations or no times."), []))
                 continue
             cut = piece.fitted.cut(source.isel(piece.extra, missing_dims="ignore"))
             wanted = None if piece.key is None else formula

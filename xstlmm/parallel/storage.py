@@ -10,7 +10,7 @@ import xarray as xr
 from xstlmm.errors import FileError
 from xstlmm.model.saving.netcdf import read_dataset, write_dataset
 from xstlmm.model.saving.storage import SavedModel, creating, write_model
-from xstlmm.parallel.batch import Batch, Outcome, pieces
+from xstlmm.parallel.batch import Batch, GroupResult, pieces
 from xstlmm.parallel.groups import Grouping
 from xstlmm.stations.layout import Stated
 
@@ -34,11 +34,11 @@ def save_batch(batch: Batch, path: str | os.PathLike[str]) -> None:
                     write_dataset(group, xr.Dataset({"measured": (grouping.dims, outcome.measured)}))
 
 
-def _read_outcome(group: Any) -> Outcome:
+def _read_outcome(group: Any) -> GroupResult:
     status = str(group.getncattr("status"))
     if "formula" in group.ncattrs():
-        return Outcome(status, SavedModel.read(group).rebuilt())
-    return Outcome(status, None, read_dataset(group)["measured"].values if group.variables else None)
+        return GroupResult(status, SavedModel.read(group).rebuilt())
+    return GroupResult(status, None, read_dataset(group)["measured"].values if group.variables else None)
 
 
 def read_batch(root: Any) -> Batch:

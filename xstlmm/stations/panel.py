@@ -20,7 +20,14 @@ from xstlmm.stations.formula.scale import Scale
 from xstlmm.stations.formula.terms import TimeTerms, parse_entry, split_varying
 from xstlmm.stations.layout import Stated
 from xstlmm.stations.network import Network
-from xstlmm.stations.readings import Readings, can_stay_lazy, ends, learned_from, read_lazily, with_stand_ins
+from xstlmm.stations.readings import (
+    PanelArrays,
+    can_stay_lazy,
+    ends,
+    learned_from,
+    read_lazily,
+    with_stand_ins,
+)
 from xstlmm.stations.recognition.search import require_terms
 from xstlmm.stations.values import is_missing, numbers, private
 from xstlmm.wording import counted
@@ -36,7 +43,7 @@ class Panel:
     ----------
     stated : Stated
         The layout with every part that was found filled in.
-    readings : Readings
+    readings : PanelArrays
         What `y` and `X` are made from.
     used : ndarray (T, S) of bool
         The cells that have a measurement and all covariates.
@@ -63,7 +70,7 @@ class Panel:
     response: str
     attrs: dict[str, Any]
     design: Design
-    readings: Readings
+    readings: PanelArrays
     used: np.ndarray
     n_dropped: int
     varying: tuple[str, ...]
@@ -195,7 +202,7 @@ class Panel:
         design = Design.learn(parsed, with_stand_ins(variables, used), used)
         n_used = int(used.sum())
         _check_size(response, 0 if lazy else y.size, n_used, len(design.columns))
-        readings = Readings(design, y, variables, {name: outer[name] for name in lazy})
+        readings = PanelArrays(design, y, variables, {name: outer[name] for name in lazy})
         check_rank(design, readings.rows(used))
         if 2 * n_used < n_measured:
             warn(

@@ -103,7 +103,7 @@ def _triangle(design: Design, used: np.ndarray, _: None, matrix: Any) -> np.ndar
 
 
 @dataclass(frozen=True, eq=False)
-class Readings:
+class PanelArrays:
     """The response ``values`` (T, S) and the ``variables`` that broadcast to it. ``outer`` has lazy ones' `ends`."""
 
     design: Design
@@ -131,10 +131,12 @@ class Readings:
         X.flags.writeable = False
         return X
 
-    def loaded(self, data: xr.Dataset, frame: Frame) -> "Readings":
+    def loaded(self, data: xr.Dataset, frame: Frame) -> "PanelArrays":
         """With the lazy variables taken from a Dataset that holds them."""
         read = {name: read_lazily(frame, data.variables[name]) for name in self.outer}
-        return Readings(self.design, read.pop(self.design.formula.response), {**self.variables, **read}, {})
+        return PanelArrays(
+            self.design, read.pop(self.design.formula.response), {**self.variables, **read}, {}
+        )
 
     @property
     def extremes(self) -> np.ndarray:

@@ -9,7 +9,7 @@ from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.covariance.correlations import Correlation
 from xstlmm.errors import ModelError
 
-_SLACK = 0.15
+_OFF_STEP = 0.15
 """How far, in steps, a time may lie from its step. Calendar months and years stay within it."""
 _YEARS = (365.2425, 365, 366)
 """The mean days in a year of the calendars whose months differ in length."""
@@ -48,7 +48,7 @@ def require_on_steps(times: Array, origin: float, step: float) -> None:
     """Refuse times that fall between the steps."""
     position = (times - origin) / step
     off = np.abs(position - np.rint(position))
-    if off.size and off.max() > _SLACK:
+    if off.size and off.max() > _OFF_STEP:
         raise ModelError(
             f"An ARMA correlation is defined on regular steps (here of {step:.6g}), but the time "
             f"{times[off.argmax()]:.6g} after the first lies between two. Use times on the steps, or "
@@ -83,10 +83,10 @@ class Arma(Correlation):
     ma: tuple[str, ...]
     step: float
 
-    def _at(self, h: Array, values: Values, nudged: str = "") -> Array:
+    def _at(self, h: Array, values: Values, perturbed: str = "") -> Array:
         """The correlation; with a tiny imaginary part added to one coefficient, its exact derivative too."""
         ar, ma = (
-            np.array([values[name] + (1e-30j if name == nudged else 0) for name in names])
+            np.array([values[name] + (1e-30j if name == perturbed else 0) for name in names])
             for names in (self.ar, self.ma)
         )
         if len(ar) and np.abs(np.roots(np.concatenate([[1], -ar.real]))).max() > 1 - 1e-7:

@@ -23,7 +23,7 @@ class VectorAutoregression(Correlation):
 
     kernel: Learned
     transition: Array
-    memory: float
+    persistence: float
     origin: float
     step: float
 
@@ -32,10 +32,10 @@ class VectorAutoregression(Correlation):
         return np.floor((np.asarray(times) - self.origin) / self.step + 0.5).astype(int)
 
     def __call__(self, h: Array, values: Values) -> Array:
-        return self.memory ** (h / self.step)
+        return self.persistence ** (h / self.step)
 
     def between(self, first: Array, second: Array, values: Values) -> Array:
-        return self.memory ** np.abs(self.index(first) - self.index(second))
+        return self.persistence ** np.abs(self.index(first) - self.index(second))
 
     @cached_property
     def stationary(self) -> Array:
@@ -53,8 +53,8 @@ class VectorAutoregression(Correlation):
 
     def over(self, count: int, places: Places) -> Array:
         """The transition over k steps of the field at some places, among which are all the stations."""
-        found, stations = self.memory**count * np.eye(len(places)), self.kernel.stations
-        change = self.power(count) - self.memory**count * np.eye(len(stations))
+        found, stations = self.persistence**count * np.eye(len(places)), self.kernel.stations
+        change = self.power(count) - self.persistence**count * np.eye(len(stations))
         found[:, rows_among(places, stations)] += self.kernel.weights(places) @ change
         return found
 
@@ -70,7 +70,7 @@ class VectorAutoregression(Correlation):
         for row in np.argsort(np.abs(lags)):
             count = abs(int(lags[row]))
             moved, reached = self.power(count - reached) @ moved, count
-            middle = (moved if lags[row] > 0 else moved.T) - self.memory**count * self.stationary
+            middle = (moved if lags[row] > 0 else moved.T) - self.persistence**count * self.stationary
             table[row] = row_dots(near @ middle, far) if pairs.ends[1] is None else near @ middle @ far.T
         return table[(which.reshape(ahead.shape), *np.indices(pairs.same.shape, sparse=True))]
 
@@ -93,9 +93,9 @@ class VectorAutoregression(Correlation):
         future -= source
         return (past + (future if first is None else future @ first))[where[len(times) :]].swapaxes(0, 1)
 
-    def spread(self, columns: Array, times: Array, targets: Array) -> Array:
+    def excess_product(self, columns: Array, times: Array, targets: Array) -> Array:
         """The stations' excess between target times and times, multiplied by columns: from (c, T, S) to (c, M, S)."""
-        plain = self._filtered(columns, times, targets, np.array(self.memory), None)
+        plain = self._filtered(columns, times, targets, np.array(self.persistence), None)
         return (
             self._filtered(columns, times, targets, self.transition, self.stationary)
             - plain @ self.stationary
@@ -103,12 +103,12 @@ class VectorAutoregression(Correlation):
 
     def with_data(self, loadings: Array, times: Array, sites: Sites) -> Array:
         """The excess (c, T, S) between the sites and sums of the stations' states with ``loadings`` (c, M, S)."""
-        return self.spread(loadings, times, sites.times) @ self.kernel.weights(sites.places).T
+        return self.excess_product(loadings, times, sites.times) @ self.kernel.weights(sites.places).T
 
     def in_time(self, columns: Array, sites: Sites, targets: Array) -> Array:
         """(c, M, S), which any place's kernel with the sites turns into its covariance with the columns."""
-        found = self._filtered(columns, sites.times, targets, np.array(self.memory), None)
-        excess = self.spread(columns @ self.kernel.weights(sites.places), sites.times, targets)
+        found = self._filtered(columns, sites.times, targets, np.array(self.persistence), None)
+        excess = self.excess_product(columns @ self.kernel.weights(sites.places), sites.times, targets)
         found[..., rows_among(sites.places, self.kernel.stations)] += excess @ np.linalg.inv(self.stationary)
         return found
 

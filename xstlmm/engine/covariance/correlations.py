@@ -90,7 +90,7 @@ SHAPES = {
         lambda x: (x < 1) * (1 - x * (1.5 - 0.5 * x * x)), lambda x: (x < 1) * 1.5 * x * (1 - x * x)
     ),
     "tent": Shape(lambda x: (x < 1) * (1 - x), lambda x: (x < 1) * x),
-    "matern": Shape(matern.matern, matern.matern_stretch),
+    "matern": Shape(matern.matern, matern.by_log_range),
 }
 
 
@@ -127,7 +127,7 @@ class Decay(Correlation):
         if self.range in names:
             found[self.range] = self.stretch(h, values) / values[self.range]
         if self.smoothness and self.smoothness in names:
-            found[self.smoothness] = matern.matern_smoothing(
+            found[self.smoothness] = matern.by_smoothness(
                 self._arguments(h, values)[0], values[self.smoothness]
             )
         if self.period and self.period in names:

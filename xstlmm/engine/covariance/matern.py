@@ -31,7 +31,7 @@ def _unscaled(x: Array, smoothness: float) -> Array:
     return _bessel(x, smoothness, smoothness, smoothness, 1.0)
 
 
-def _unscaled_stretch(x: Array, smoothness: float) -> Array:
+def _unscaled_by_log_range(x: Array, smoothness: float) -> Array:
     x = np.minimum(x, _FAR)
     if smoothness in _POLYNOMIALS:
         polynomial = _POLYNOMIALS[smoothness]
@@ -45,7 +45,7 @@ def rate(smoothness: float) -> float:
     x = np.array(3.0 * (2 * smoothness) ** 0.45)
     for _ in range(60):
         value = _unscaled(x, smoothness)
-        step = np.clip((np.log(value) + 3) * value / _unscaled_stretch(x, smoothness), -1, 1)
+        step = np.clip((np.log(value) + 3) * value / _unscaled_by_log_range(x, smoothness), -1, 1)
         x = x * np.exp(step)
         if abs(step) < 1e-14:
             break
@@ -57,12 +57,12 @@ def matern(x: Array, smoothness: float) -> Array:
     return _unscaled(rate(smoothness) * x, smoothness)
 
 
-def matern_stretch(x: Array, smoothness: float) -> Array:
+def by_log_range(x: Array, smoothness: float) -> Array:
     """Its derivative with respect to the logarithm of the range."""
-    return _unscaled_stretch(rate(smoothness) * x, smoothness)
+    return _unscaled_by_log_range(rate(smoothness) * x, smoothness)
 
 
-def matern_smoothing(x: Array, smoothness: float) -> Array:
+def by_smoothness(x: Array, smoothness: float) -> Array:
     """Its derivative with respect to ν. The Bessel function has none in closed form, so this is a central
     difference, good to about ten digits."""
     step = 2e-5 * smoothness

@@ -40,10 +40,10 @@ class Interaction:
         self, pairs: Pairs, lag: Array, values: Values, names: Collection[str]
     ) -> dict[str, Array]:
         """The derivative with respect to each of ``names`` that it depends on."""
-        reach = self.field.decay.range
-        found = self._evaluate(*self._arguments(pairs, lag, values), values, {*names, reach})[1]
+        space_range = self.field.decay.range
+        found = self._evaluate(*self._arguments(pairs, lag, values), values, {*names, space_range})[1]
         for name, change in self.field.log_distance_derivatives(pairs, values, names).items():
-            found[name] = -values[reach] * found[reach] * change
+            found[name] = -values[space_range] * found[space_range] * change
         return {name: change for name, change in found.items() if name in names}
 
 
@@ -63,9 +63,9 @@ class Gneiting(Interaction):
         if not names:
             return value, {}
         found = {name: height * change for name, change in decay.derivatives(shrunk, values, names).items()}
-        stretch = found[decay.range] * values[decay.range]
-        found[NONSEPARABILITY] = stretch * np.log(psi) / 2
-        found["time_range"] = (1.5 * value - beta / 2 * stretch) * (1 - 1 / psi) / values["time_range"]
+        by_log_range = found[decay.range] * values[decay.range]
+        found[NONSEPARABILITY] = by_log_range * np.log(psi) / 2
+        found["time_range"] = (1.5 * value - beta / 2 * by_log_range) * (1 - 1 / psi) / values["time_range"]
         return value, found
 
 
@@ -76,14 +76,14 @@ class CressieHuang(Interaction):
     def _evaluate(
         self, h: Array, u: Array, values: Values, names: Collection[str]
     ) -> tuple[Array, dict[str, Array]]:
-        reach = self.field.decay.range
+        space_range = self.field.decay.range
         psi = 1 + np.expm1(1) * u
-        square = np.expm1(1.5) * (h / values[reach]) ** 2
+        square = np.expm1(1.5) * (h / values[space_range]) ** 2
         total = psi**2 + square
         value = psi / total / total
         if not names:
             return value, {}
         return value, {
-            reach: 4 * value * square / total / values[reach],
+            space_range: 4 * value * square / total / values[space_range],
             "time_range": value * (4 * psi**2 / total - 1) * (1 - 1 / psi) / values["time_range"],
         }

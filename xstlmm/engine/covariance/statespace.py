@@ -14,7 +14,7 @@ _MATERN = {
     1.5: ([[0.0, 1], [-1, -2]], [[1.0, 0], [0, 1]]),
     2.5: ([[0.0, 1, 0], [0, 0, 1], [-1, -3, -3]], [[1, 0, -1 / 3], [0, 1 / 3, 0], [-1 / 3, 0, 1]]),
 }
-_TURN = np.array([[0.0, -1], [1, 0]])
+_ROTATION = np.array([[0.0, -1], [1, 0]])
 _BLOCK = 32
 
 
@@ -41,7 +41,7 @@ class StateSpace:
         """F, shape (..., d, d)."""
         h, identity = np.asarray(h)[..., None, None], np.eye(self.order)
         if self.frequency:
-            moved = np.cos(self.frequency * h) * identity + np.sin(self.frequency * h) * _TURN
+            moved = np.cos(self.frequency * h) * identity + np.sin(self.frequency * h) * _ROTATION
         else:
             h = np.minimum(h, 150 / self.rate)
             moved = identity + h * self.motion + h * h / 2 * (self.motion @ self.motion)
@@ -76,9 +76,9 @@ def state_space(correlation: Correlation, values: Values) -> StateSpace | None:
         period = values[correlation.period]
         slopes = {
             correlation.range: 3 / reach**2 * identity,
-            correlation.period: -2 * np.pi / period**2 * _TURN,
+            correlation.period: -2 * np.pi / period**2 * _ROTATION,
         }
-        return StateSpace(3 / reach, _TURN, 2 * np.pi / period, identity, slopes)
+        return StateSpace(3 / reach, _ROTATION, 2 * np.pi / period, identity, slopes)
     companion, stationary = (np.array(matrix) for matrix in _MATERN[order - 0.5])
     rate = matern.rate(order - 0.5) / reach
     return StateSpace(
@@ -116,34 +116,34 @@ class Convolution:
             correlation(lag, values) if name is None else correlation.derivatives(lag, values, [name])[name]
         )
         from_start, from_end = transition(since), transition(length - since)
-        self._arriving = np.concatenate([from_end @ source, from_start @ source], axis=2).mT
-        self._leaving = np.concatenate([inside, from_start[:, :, output], from_end[:, :, output]], axis=2)
+        self._to_states = np.concatenate([from_end @ source, from_start @ source], axis=2).mT
+        self._from_states = np.concatenate([inside, from_start[:, :, output], from_end[:, :, output]], axis=2)
         across = transition(offsets[:, -1])
-        self._runs = len(across)
-        self._reaches = {order: _doublings(across[::order][:-1]) for order in (1, -1)}
+        self._blocks = len(across)
+        self._scans = {order: _doublings(across[::order][:-1]) for order in (1, -1)}
 
     def __call__(self, columns: Array) -> Array:
         """``K @ columns`` for columns (c, T, S)."""
-        (count, times, width), (kinds, states, _) = columns.shape, self._arriving.shape
+        (count, times, width), (kinds, states, _) = columns.shape, self._to_states.shape
         whole, rest = divmod(times, _BLOCK)
         # Blocks that are alike lie side by side, so that one product serves them all. Their states follow below.
-        stacked = np.empty((kinds, _BLOCK + states, self._runs // kinds, count, width))
+        stacked = np.empty((kinds, _BLOCK + states, self._blocks // kinds, count, width))
         given = _by_block(stacked)
         given[:, :whole, :_BLOCK] = columns[:, : times - rest].reshape(count, whole, _BLOCK, width)
         given[:, whole:, :rest] = columns[:, None, times - rest :]
         given[:, whole:, rest:_BLOCK] = 0
         flat = stacked.reshape(kinds, _BLOCK + states, stacked[0, 0].size)
-        np.matmul(self._arriving, flat[:, :_BLOCK], out=flat[:, _BLOCK:])
+        np.matmul(self._to_states, flat[:, :_BLOCK], out=flat[:, _BLOCK:])
         sides = np.split(given[:, :, _BLOCK:], 2, axis=2)
-        for side, (order, reaches) in zip(sides, self._reaches.items(), strict=True):
+        for side, (order, scan) in zip(sides, self._scans.items(), strict=True):
             # A running sum that fades, by doubling the reach of each block's state.
             carried = side.transpose(2, 0, 3, 1)[..., ::order]
             state = carried[..., :-1].copy()
-            for reach, across in reaches:
+            for reach, across in scan:
                 state[..., reach:] += np.einsum("ijr,jcsr->icsr", across, state[..., :-reach])
             carried[..., 0], carried[..., 1:] = 0, state
-        result = (self._leaving @ flat).reshape(kinds, _BLOCK, *stacked.shape[2:])
-        return _by_block(result).reshape(count, self._runs * _BLOCK, width)[:, :times]
+        result = (self._from_states @ flat).reshape(kinds, _BLOCK, *stacked.shape[2:])
+        return _by_block(result).reshape(count, self._blocks * _BLOCK, width)[:, :times]
 
 
 def _by_block(stacked: Array) -> Array:

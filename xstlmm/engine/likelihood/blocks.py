@@ -26,7 +26,7 @@ from xstlmm.engine.observation.cavities import SiteParameters
 from xstlmm.engine.partition.base import Partition, Planner, Task, in_basis
 from xstlmm.engine.solvers.base import Solver
 from xstlmm.engine.solvers.planner import Plan, first_that_works
-from xstlmm.engine.threads import meanwhile
+from xstlmm.engine.threads import in_background
 
 _UNSEEN = 1e-12
 """A block says nothing of a coefficient for which it holds less than this share of its information."""
@@ -140,7 +140,7 @@ class OneBlock:
     def __init__(
         self, point: Point, data: ModelData, plan: Plan, start: Approximation, best: float, *, eager: bool
     ) -> None:
-        defer: Callable[[Any], Any] = meanwhile if eager else lambda job: job
+        defer: Callable[[Any], Any] = in_background if eager else lambda job: job
         traces: list[Any] = []
 
         def factorise(sigma: CovarianceMatrix) -> Solver:

@@ -19,7 +19,7 @@ from xstlmm.engine.gls import Gls
 from xstlmm.engine.likelihood.blocks import Approximation, ManyBlocks, OneBlock, Point
 from xstlmm.engine.likelihood.marginal import first_approximation
 from xstlmm.engine.likelihood.ranges import RangeDerivatives
-from xstlmm.engine.linalg import DELICATE, SingularCovarianceError, require_regular
+from xstlmm.engine.linalg import ILL_CONDITIONED, SingularCovarianceError, require_regular
 from xstlmm.engine.observation.cavities import EXACT, SiteParameters
 from xstlmm.engine.observation.transforms import POWER
 from xstlmm.engine.partition.base import Partition
@@ -162,7 +162,7 @@ class Evaluation:
 
     def result(self) -> Outcome:
         """What to keep of this point if it is the best."""
-        found, accurate = self._blocks, self._blocks.condition <= DELICATE
+        found, accurate = self._blocks, self._blocks.condition <= ILL_CONDITIONED
         changes = zip(self._likelihood.names, found.coefficient_changes(), self._per_unit, strict=False)
         return Outcome(
             self.values,

@@ -38,15 +38,15 @@ class Cressie:
 
     def model(self, values: Values) -> Array:
         """The semivariance of each class."""
-        return _drop(self.family.covariance(self._separations, self._lag, values))
+        return _semivariance(self.family.covariance(self._separations, self._lag, values))
 
-    def changes(self, values: Values, names: Collection[str]) -> Array:
+    def jacobian(self, values: Values, names: Collection[str]) -> Array:
         """Its derivatives, one row a parameter."""
         found = self.family.covariance.derivatives(self._separations, self._lag, values, names)
-        return _drop(np.array(np.broadcast_arrays(*(found[name] for name in names))))
+        return _semivariance(np.array(np.broadcast_arrays(*(found[name] for name in names))))
 
-    def __call__(self, values: Values) -> "Misfit":
-        return Misfit(self, values)
+    def __call__(self, values: Values) -> "CressieEvaluation":
+        return CressieEvaluation(self, values)
 
     def screen(self, start: Values, extent: Extent, count: int) -> list[dict[str, float]]:
         """Starts in the best valleys of a grid of ranges, with variances from non-negative least squares."""
@@ -62,7 +62,7 @@ class Cressie:
         unit = self.empirical.mean()
         model = np.broadcast_to(self.model({**start, **grid, **dict.fromkeys(variances, 0.0)}), shape).copy()
         if variances:
-            columns = self.changes({**start, **grid}, variances).reshape(len(variances), -1, shape[1])
+            columns = self.jacobian({**start, **grid}, variances).reshape(len(variances), -1, shape[1])
             columns = np.broadcast_to(unit * columns.swapaxes(0, 1), (shape[0], len(variances), shape[1]))
             weight = np.sqrt(self.pairs) / np.maximum(self.empirical, 0.3 * unit)
             lacking = (self.empirical - model) * weight
@@ -81,12 +81,12 @@ class Cressie:
         ]
 
 
-def _drop(covariance: Array) -> Array:
+def _semivariance(covariance: Array) -> Array:
     """From the sill, which comes first, to each class."""
     return covariance[..., :1] - covariance[..., 1:]
 
 
-class Misfit:
+class CressieEvaluation:
     """The objective at one point, with its gradient and Gauss-Newton curvature."""
 
     def __init__(self, cressie: Cressie, values: Values) -> None:
@@ -105,9 +105,9 @@ class Misfit:
 
     def derivatives(self) -> tuple[Array, Array]:
         """The gradient and the curvature."""
-        changes = -self._ratio / self._model * self._cressie.changes(self.values, self._cressie.names)
-        weighted = 2 * changes * self._cressie.pairs
-        return weighted @ (self._ratio - 1), weighted @ changes.T
+        jacobian = -self._ratio / self._model * self._cressie.jacobian(self.values, self._cressie.names)
+        weighted = 2 * jacobian * self._cressie.pairs
+        return weighted @ (self._ratio - 1), weighted @ jacobian.T
 
     def transform_terms(self) -> float:
         """No transform is searched."""

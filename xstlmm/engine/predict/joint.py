@@ -8,7 +8,7 @@ import numpy as np
 
 from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array, Tick, blocks
-from xstlmm.engine.linalg import DELICATE
+from xstlmm.engine.linalg import ILL_CONDITIONED
 from xstlmm.engine.neighbourhood import Conditioned, Neighbourhood
 from xstlmm.engine.predict.basis import Basis, cross_product
 from xstlmm.engine.predict.kriging import Cells, krige_from, mean_and_leverage, predicted_covariance
@@ -86,7 +86,7 @@ class Joint(Predictions):
             self.mean[:, part], self.leverage[..., part], self.scale[:, part] = found
         self.mean[:, ~cells.places.known] = np.nan
         self.basis = Basis(posterior, self.covariance, cells.places)
-        joined = self.covariance.interaction or self.solver.condition > DELICATE
+        joined = self.covariance.interaction or self.solver.condition > ILL_CONDITIONED
         self.through_quadratic_forms = bool(self.basis.size) and not joined
 
     def variance(self, wanted: Array) -> Array:

@@ -15,14 +15,14 @@ import numpy as np
 
 from xstlmm.engine.arrays import Array, Tick, blocks, silent
 from xstlmm.engine.covariance.terms import Covariance
-from xstlmm.engine.linalg import DELICATE
+from xstlmm.engine.linalg import ILL_CONDITIONED
 from xstlmm.engine.neighbourhood import Conditioned, Neighbourhood
 from xstlmm.engine.posterior import Posterior
 from xstlmm.engine.predict.basis import Basis
 from xstlmm.engine.predict.quadratic import QuadraticForms
 from xstlmm.engine.sites import Pairs, Places
 from xstlmm.engine.solvers.base import CrossCovariance, Solver
-from xstlmm.engine.threads import blas_threads, side_by_side
+from xstlmm.engine.threads import blas_threads, parallel_map
 from xstlmm.errors import require_one_of
 
 KINDS = ("observation", "signal", "trend")
@@ -196,7 +196,7 @@ class Stage:
         """
         direct = isinstance(self.explained, Solver)
         heavy = not direct and len(self.times) * len(cells.places) * self.basis.size**2 > _WORTH_THREADS
-        for block in (side_by_side if heavy else map)(_done, self._jobs(cells, wanted, tick)):
+        for block in (parallel_map if heavy else map)(_done, self._jobs(cells, wanted, tick)):
             if wanted is not None:
                 block.variance[:] *= wanted[block.times, block.places]
             tick(0 if direct else block.mean.size)
@@ -230,7 +230,7 @@ class Kriging:
         size = self.basis.size
         if solver is None:
             yield slice(0, len(times)), Stage(self.basis, times, np.zeros((len(times), 0, 0)))
-        elif self._few or solver.condition > DELICATE:
+        elif self._few or solver.condition > ILL_CONDITIONED:
             yield slice(0, len(times)), Stage(self.basis, times, solver)
         else:
             forms = solver.quadratic_forms(self.basis.cross, times)

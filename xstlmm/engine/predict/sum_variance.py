@@ -119,7 +119,8 @@ class RegionPrior:
             if covariance.autoregression and len(rows) > 1:
                 loadings = self._loadings[self.which[rows]]
                 result[period] += np.vdot(
-                    loadings, covariance.autoregression.spread(loadings[None], times[rows], times[rows])
+                    loadings,
+                    covariance.autoregression.excess_product(loadings[None], times[rows], times[rows]),
                 )
         for component, spread in components.items():
             own = component.between(times, times, values) * row_dots(spread, self.weights)[self.which]
@@ -239,7 +240,7 @@ def _lone_variance(joint: Joint, sums: Sums) -> Array | None:
             in_time = component.between(times[:, None], times, posterior.values)
             result[period] += profile @ in_time @ profile * variance
         if moving := joint.covariance.autoregression:
-            excess = profile @ moving.spread(
+            excess = profile @ moving.excess_product(
                 profile[:, None] * np.eye(len(moving.transition))[:, None], times, times
             )
             form = QuadraticForms(excess)

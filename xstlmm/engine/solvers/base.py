@@ -13,7 +13,7 @@ from xstlmm.engine.covariance.matrix import CovarianceMatrix, Sensitivity
 from xstlmm.engine.covariance.terms import Covariance
 from xstlmm.engine.linalg import inner
 from xstlmm.engine.sites import Places, Sites
-from xstlmm.engine.solvers.parts import Part
+from xstlmm.engine.solvers.parts import ComponentKind
 
 FLOP = 1 / 50e9
 """The seconds per operation that the cost models assume. Only their ratios matter."""
@@ -48,9 +48,9 @@ class Solver(ABC):
     """Σ is the covariance of the observed cells. Vectors are stacks (c, T, S), zero where not observed."""
 
     name: str
-    takes: ClassVar[dict[Part, float]]
+    takes: ClassVar[dict[ComponentKind, float]]
     """How many of each kind of part it takes. The planner refuses any other model."""
-    needs: ClassVar[Part | None] = None
+    needs: ClassVar[ComponentKind | None] = None
     full_grid = False
     """Whether it starts from the precision of the grid without gaps, which must then be regular too."""
     condition = 1.0
@@ -93,17 +93,17 @@ class Solver(ABC):
     def station_blocks(self) -> Iterator[Array]:
         """For each station, the block of ``Σ⁻¹`` between its observed times."""
 
-    def own_cells(self) -> CrossCovariance:
+    def unit_vectors(self) -> CrossCovariance:
         """The `CrossCovariance` whose forms are the blocks of ``Σ⁻¹`` within one time."""
         return CrossCovariance({WHITE: np.eye(len(self.sigma.sites.places))})
 
     def time_blocks(self) -> Iterator[tuple[int, Array]]:
         """Each time's index with the block of ``Σ⁻¹`` between its observed stations, in any order."""
         sites = self.sigma.sites
-        forms = zip(self.quadratic_forms(self.own_cells(), sites.times), sites.reporting, strict=True)
+        forms = zip(self.quadratic_forms(self.unit_vectors(), sites.times), sites.reporting, strict=True)
         return enumerate(form[np.ix_(seen, seen)] for form, seen in forms)
 
     def precision_diagonal(self) -> Array:
         """The diagonal of ``Σ⁻¹`` (n,)."""
         sites = self.sigma.sites
-        return np.concatenate(list(self.diagonals(self.own_cells(), sites.times, sites.mask)))
+        return np.concatenate(list(self.diagonals(self.unit_vectors(), sites.times, sites.mask)))

@@ -12,7 +12,7 @@ from xstlmm.engine.covariance.terms import Covariance
 from xstlmm.engine.linalg import require_regular, row_dots, whitener
 from xstlmm.engine.sites import Pairs, Sites
 from xstlmm.engine.solvers.base import FLOP, Cost, CrossCovariance, Solver
-from xstlmm.engine.solvers.parts import Part
+from xstlmm.engine.solvers.parts import ComponentKind
 
 _BLOCK = 2e5
 
@@ -21,7 +21,11 @@ class DenseSolver(Solver):
     """Holds the n × n triangular W with ``W' W = Σ⁻¹``."""
 
     name = "dense"
-    takes: ClassVar = {Part.GENERAL: np.inf, Part.INTERACTION: 1, Part.CELL_NOISE: 1}
+    takes: ClassVar = {
+        ComponentKind.GENERAL: np.inf,
+        ComponentKind.INTERACTION: 1,
+        ComponentKind.CELL_NOISE: 1,
+    }
 
     @classmethod
     def cost(cls, covariance: Covariance, known: Values, sites: Sites, memory: float) -> Cost:

@@ -12,14 +12,14 @@ from xstlmm.engine.covariance.terms import Covariance
 from xstlmm.engine.linalg import SingularCovarianceError, row_dots
 from xstlmm.engine.sites import Sites
 from xstlmm.engine.solvers.base import Cost, CrossCovariance, Solver
-from xstlmm.engine.solvers.parts import Part
+from xstlmm.engine.solvers.parts import ComponentKind
 
 
 class DiagonalSolver(Solver):
     """``Σ`` is diagonal, whatever the gaps."""
 
     name = "spectral"
-    takes: ClassVar = {Part.NUGGET: 1, Part.CELL_NOISE: 1}
+    takes: ClassVar = {ComponentKind.NUGGET: 1, ComponentKind.CELL_NOISE: 1}
 
     @classmethod
     def cost(cls, covariance: Covariance, known: Values, sites: Sites, memory: float) -> Cost:

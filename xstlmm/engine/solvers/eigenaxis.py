@@ -11,7 +11,7 @@ _FEW = 48
 _ROUNDING = 1e-15
 
 
-def interpolation(variances: Array) -> tuple[Array, Array]:
+def interpolative_decomposition(variances: Array) -> tuple[Array, Array]:
     """A few rows of a matrix from which its reciprocal, and products of reciprocals, follow to rounding error.
 
     Each column of ``variances`` (n, m) is a positive linear function of the same n eigenvalues. Reciprocals of
@@ -76,8 +76,8 @@ class EigenAxis:
     def nodes(self) -> tuple[Array, Array]:
         """The `interpolation` along this axis."""
         # The eigenvalue itself joins in, as the weight of the sums that the derivatives need.
-        lifted = self.eigenvalues - self.eigenvalues.min() + np.ptp(self.eigenvalues) + 1e-300
-        return interpolation(np.column_stack([self.variances, lifted, np.ones(len(lifted))]))
+        shifted = self.eigenvalues - self.eigenvalues.min() + np.ptp(self.eigenvalues) + 1e-300
+        return interpolative_decomposition(np.column_stack([self.variances, shifted, np.ones(len(shifted))]))
 
     def between_gaps(self, diagonals: Array) -> Array:
         """``gap_rows diag(d) gap_rows'`` for each row d: from (b, n) to (b, m, m)."""

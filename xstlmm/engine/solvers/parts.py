@@ -12,7 +12,7 @@ from xstlmm.engine.covariance.terms import Covariance
 from xstlmm.engine.sites import Sites
 
 
-class Part(Enum):
+class ComponentKind(Enum):
     """A component is of every kind that describes it."""
 
     NUGGET = "independent errors"
@@ -31,30 +31,30 @@ class Part(Enum):
     CELL_NOISE = "known noise that changes in time"
 
 
-def _kinds(covariance: Covariance, component: Correlation, known: Values) -> set[Part]:
+def _kinds(covariance: Covariance, component: Correlation, known: Values) -> set[ComponentKind]:
     if component is covariance.autoregression:
-        return {Part.VECTOR_AUTOREGRESSION}
+        return {ComponentKind.VECTOR_AUTOREGRESSION}
     order = state_order(component, known)
     shared = covariance.is_shared(component)
     holds = {
-        Part.NUGGET: component == WHITE and covariance.components[component] == {WhiteKernel()},
-        Part.WHITE: component == WHITE,
-        Part.CONSTANT: component == CONSTANT,
-        Part.LOW_RANK: isinstance(component, RankOne),
-        Part.EXPONENTIAL: order == 1,
-        Part.MARKOV: order > 0,
-        Part.GENERAL: True,
-        Part.SHARED: shared,
-        Part.SHARED_EXPONENTIAL: shared and order == 1,
+        ComponentKind.NUGGET: component == WHITE and covariance.components[component] == {WhiteKernel()},
+        ComponentKind.WHITE: component == WHITE,
+        ComponentKind.CONSTANT: component == CONSTANT,
+        ComponentKind.LOW_RANK: isinstance(component, RankOne),
+        ComponentKind.EXPONENTIAL: order == 1,
+        ComponentKind.MARKOV: order > 0,
+        ComponentKind.GENERAL: True,
+        ComponentKind.SHARED: shared,
+        ComponentKind.SHARED_EXPONENTIAL: shared and order == 1,
     }
     return {part for part, true in holds.items() if true}
 
 
 def assign(
-    takes: Mapping[Part, float], covariance: Covariance, known: Values
-) -> dict[Correlation, Part | None]:
+    takes: Mapping[ComponentKind, float], covariance: Covariance, known: Values
+) -> dict[Correlation, ComponentKind | None]:
     """Each component's part: the first in ``takes`` that describes it and has room. Shared ones choose last."""
-    found: dict[Correlation, Part | None] = {}
+    found: dict[Correlation, ComponentKind | None] = {}
     for component in sorted(covariance.components, key=covariance.is_shared):
         kinds = _kinds(covariance, component, known)
         used = Counter(found.values())
@@ -63,13 +63,17 @@ def assign(
 
 
 def obstacle(
-    takes: Mapping[Part, float], needs: Part | None, covariance: Covariance, known: Values, sites: Sites
+    takes: Mapping[ComponentKind, float],
+    needs: ComponentKind | None,
+    covariance: Covariance,
+    known: Values,
+    sites: Sites,
 ) -> str | None:
     """Why a solver cannot take the model, given the parameters that are known; else None."""
     parts = assign(takes, covariance, known)
     names = dict.fromkeys(term.name for term in covariance.terms if parts[term.correlation] is None)
     refused = list(map(repr, names))
-    others = {Part.INTERACTION: covariance.interaction, Part.CELL_NOISE: sites.cell_noise}
+    others = {ComponentKind.INTERACTION: covariance.interaction, ComponentKind.CELL_NOISE: sites.cell_noise}
     refused += [part.value for part, given in others.items() if given is not None and part not in takes]
     if refused:
         return f"it takes {'; '.join(part.value for part in takes)}; but not {', '.join(refused)}"

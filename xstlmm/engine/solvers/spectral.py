@@ -22,7 +22,7 @@ from xstlmm.engine.covariance.terms import Covariance
 from xstlmm.engine.linalg import (
     cholesky,
     diagonalise_pair,
-    eigh_mirrored,
+    eigh_centrosymmetric,
     invert_lower,
     require_regular,
     row_dots,
@@ -31,10 +31,10 @@ from xstlmm.engine.linalg import (
 from xstlmm.engine.sites import Sites
 from xstlmm.engine.solvers.base import FLOP, Cost, CrossCovariance, Solver
 from xstlmm.engine.solvers.eigenaxis import EigenAxis
-from xstlmm.engine.solvers.parts import Part, assign
+from xstlmm.engine.solvers.parts import ComponentKind, assign
 
 _BATCH = 1.5e5
-Parts = list[tuple[Array, Array]]
+KroneckerSum = list[tuple[Array, Array]]
 """K vectors in the eigenbasis as a sum of products: a profile along one axis, times K rows along the other."""
 
 
@@ -42,15 +42,22 @@ class SpectralSolver(Solver):
     """Fast for any correlation in time, up to a few thousand gaps."""
 
     name = "spectral"
-    takes: ClassVar = {Part.WHITE: 1, Part.CONSTANT: 1, Part.GENERAL: 1, Part.SHARED: 1}
-    needs = Part.GENERAL
+    takes: ClassVar = {
+        ComponentKind.WHITE: 1,
+        ComponentKind.CONSTANT: 1,
+        ComponentKind.GENERAL: 1,
+        ComponentKind.SHARED: 1,
+    }
+    needs = ComponentKind.GENERAL
     full_grid = True
 
     @classmethod
     def cost(cls, covariance: Covariance, known: Values, sites: Sites, memory: float) -> Cost:
         times, stations = map(float, sites.mask.shape)
         gaps = times * stations - sites.count
-        size = gaps + times * (Part.SHARED in assign(cls.takes, covariance, known).values()) + stations
+        size = (
+            gaps + times * (ComponentKind.SHARED in assign(cls.takes, covariance, known).values()) + stations
+        )
         flops = 2.5 * size**3 + 4 * times**3 + 24 * stations**3 + 50 * times * stations * (times + stations)
         flops += times**3 * (3 if sites.evenly_spaced else 9)
         for axis, length in ((1, times), (0, stations)):
@@ -65,30 +72,28 @@ class SpectralSolver(Solver):
         mask, spatial = sigma.sites.mask, sigma.spatial
         times, stations = mask.shape
         parts = {part: component for component, part in assign(self.takes, sigma.covariance, {}).items()}
-        self._evolving, self._shared = parts[Part.GENERAL], parts.get(Part.SHARED, WHITE)
-        time_values, time_vectors = eigh_mirrored(sigma.temporal(self._evolving))
-        fresh, space_vectors, log_determinant = diagonalise_pair(spatial[self._evolving], spatial[WHITE])
+        self._field, self._shared = parts[ComponentKind.GENERAL], parts.get(ComponentKind.SHARED, WHITE)
+        time_values, time_vectors = eigh_centrosymmetric(sigma.temporal(self._field))
+        nu, space_vectors, log_determinant = diagonalise_pair(spatial[self._field], spatial[WHITE])
         time_values = np.maximum(time_values, 0)
-        variances = np.maximum(time_values[:, None] * (1 - fresh) + fresh, 1e-100)
+        variances = np.maximum(time_values[:, None] * (1 - nu) + nu, 1e-100)
         self.condition = require_regular(
             (space_vectors**2 @ (1 / variances).mean(axis=0)).max(), sigma.variance
         )
         self._log_determinant = times * log_determinant + float(np.log(variances).sum())
 
-        first = times * (Part.SHARED in parts)
+        first = times * (ComponentKind.SHARED in parts)
         second = first + stations * (CONSTANT in spatial)
         self._gap_cells = np.nonzero(~mask)
         self._gaps = slice(second, second + len(self._gap_cells[0]))
         self._time = EigenAxis(time_vectors, time_values, variances, self._gap_cells[0], slice(0, first))
-        self._space = EigenAxis(
-            space_vectors, 1 - fresh, variances.T, self._gap_cells[1], slice(first, second)
-        )
+        self._space = EigenAxis(space_vectors, 1 - nu, variances.T, self._gap_cells[1], slice(first, second))
 
-        self._core = np.zeros((self._gaps.stop,) * 2)
+        self._psi = np.zeros((self._gaps.stop,) * 2)
         self._effect_gram = np.zeros((second, self._gaps.stop))
         for axis, other in ((self._time, self._space), (self._space, self._time)):
             if axis.has_effects:
-                self._effect_gram[axis.effects] = self._couple(other, axis, other.ones, None)
+                self._effect_gram[axis.effects] = self._times_corrections(other, axis, other.ones, None)
         if self._time.has_effects:
             prior = spatial[self._shared][0, 0] * sigma.temporal(self._shared)
             self._add_effects(self._time.effects, time_vectors.T @ prior @ time_vectors)
@@ -100,15 +105,15 @@ class SpectralSolver(Solver):
     def _schur(self, new: slice, gram: Array) -> tuple[Array, Array]:
         """``J_new' Σ⁻¹ J_new`` under the corrections so far, from ``J_new' D J_new``, and their regression."""
         done = slice(0, new.start)
-        regression = self._core[done, done] @ self._effect_gram[done, new]
+        regression = self._psi[done, done] @ self._effect_gram[done, new]
         return gram - self._effect_gram[done, new].T @ regression, regression
 
     def _extend(self, new: slice, block: Array, regression: Array) -> None:
         done = slice(0, new.start)
-        self._core[new, new] = block
-        self._core[done, new] = -regression @ block
-        self._core[new, done] = self._core[done, new].T
-        self._core[done, done] -= self._core[done, new] @ regression.T
+        self._psi[new, new] = block
+        self._psi[done, new] = -regression @ block
+        self._psi[new, done] = self._psi[done, new].T
+        self._psi[done, done] -= self._psi[done, new] @ regression.T
 
     def _add_effects(self, new: slice, prior: Array) -> None:
         """Sherman-Morrison-Woodbury in square-root form, which never inverts the prior: it may be singular."""
@@ -140,7 +145,9 @@ class SpectralSolver(Solver):
         self._log_determinant += log_determinant
         self._extend(self._gaps, white.T @ white, regression)
 
-    def _couple(self, along: EigenAxis, across: EigenAxis, profile: Array, rows: Array | None) -> Array:
+    def _times_corrections(
+        self, along: EigenAxis, across: EigenAxis, profile: Array, rows: Array | None
+    ) -> Array:
         """``v' D J`` (K, q) for the K vectors v = ``profile`` ⊗ row; ``rows=None`` is the identity."""
         precisions = along.precisions
         result = np.empty((len(across.ones) if rows is None else len(rows), self._gaps.stop))
@@ -184,7 +191,7 @@ class SpectralSolver(Solver):
     def solve(self, columns: Array) -> Array:
         time, space = self._time, self._space
         rotated, _, coupled = self._project(columns)
-        effects = coupled @ self._core
+        effects = coupled @ self._psi
         if time.has_effects:
             rotated -= effects[:, time.effects, None] * space.ones
         if space.has_effects:
@@ -198,32 +205,32 @@ class SpectralSolver(Solver):
     def gram(self, columns: Array) -> Array:
         rotated, scaled, coupled = self._project(columns)
         count = len(columns)
-        return rotated.reshape(count, -1) @ scaled.reshape(count, -1).T - coupled @ self._core @ coupled.T
+        return rotated.reshape(count, -1) @ scaled.reshape(count, -1).T - coupled @ self._psi @ coupled.T
 
     def _partial_traces(self, along: EigenAxis, across: EigenAxis, weights: Array) -> Array:
         """``Σ_i weight_i Σ⁻¹[(i, j), (i, k)]`` for each row of weights, i running ``along``: shape (w, n, n)."""
-        core, gaps, precisions = self._core, self._gaps, along.precisions
+        psi, gaps, precisions = self._psi, self._gaps, along.precisions
         # The correction D J Ψ J' D is gathered block by block of Ψ, as `half` plus its transpose.
         half = np.zeros((len(weights), precisions.shape[1], precisions.shape[1]))
         if along.has_effects:
-            mixed = core[along.effects, along.effects].diagonal()[:, None] * across.ones / 2
-            mixed += (core[along.effects, gaps] * along.gap_rows.T) @ across.gap_rows
+            mixed = psi[along.effects, along.effects].diagonal()[:, None] * across.ones / 2
+            mixed += (psi[along.effects, gaps] * along.gap_rows.T) @ across.gap_rows
             if across.has_effects:
-                mixed += along.ones[:, None] * core[along.effects, across.effects]
+                mixed += along.ones[:, None] * psi[along.effects, across.effects]
             half += (weights[:, None, :] * (precisions * across.ones).T) @ (precisions * mixed)
         if across.has_effects:
             overlap = ((weights * along.ones**2)[:, None, :] * precisions.T) @ precisions
-            half += core[across.effects, across.effects] * overlap / 2
+            half += psi[across.effects, across.effects] * overlap / 2
         if count := len(along.gap_index):
             nodes, cardinal = along.nodes
             rows = across.distinct_rows
             for batch in blocks(len(nodes), _BATCH / max(count, rows.shape[1]) ** 2):
                 product = along.between_gaps(cardinal[batch] / 2)
-                product *= core[gaps, gaps]
+                product *= psi[gaps, gaps]
                 left = across.pool(across.pool(product).swapaxes(1, 2)) @ rows
                 if across.has_effects:
                     reach = (cardinal[batch] * along.ones) @ along.gap_rows.T
-                    left += across.pool(reach[:, :, None] * core[gaps, across.effects])
+                    left += across.pool(reach[:, :, None] * psi[gaps, across.effects])
                 scale = precisions[nodes[batch]][:, None, :]
                 left, right = left * scale, (rows * scale).reshape(-1, rows.shape[1])
                 if len(left) == 1:
@@ -239,15 +246,15 @@ class SpectralSolver(Solver):
     def _effect_precision(self, axis: EigenAxis) -> Array:
         """``Z' Σ⁻¹ Z`` for the effects indexed by one axis."""
         gram = self._effect_gram[axis.effects]
-        return axis.vectors @ (gram[:, axis.effects] - gram @ self._core @ gram.T) @ axis.vectors.T
+        return axis.vectors @ (gram[:, axis.effects] - gram @ self._psi @ gram.T) @ axis.vectors.T
 
     def sensitivity(self) -> Sensitivity:
         sigma, time, space = self.sigma, self._time, self._space
-        evolving, fresh = self._partial_traces(
+        by_field, by_white = self._partial_traces(
             time, space, np.stack([time.eigenvalues, np.ones(len(time.ones))])
         )
-        found = Sensitivity({self._evolving: evolving, WHITE: fresh})
-        if changes := sigma.temporal_derivatives(self._evolving):
+        found = Sensitivity({self._field: by_field, WHITE: by_white})
+        if changes := sigma.temporal_derivatives(self._field):
             in_time = self._partial_traces(space, time, space.eigenvalues[None])[0]
             for name, change in changes.items():
                 found.add(name, np.vdot(in_time, change))
@@ -256,12 +263,12 @@ class SpectralSolver(Solver):
         if time.has_effects:
             in_time = self._effect_precision(time)
             total = np.vdot(in_time, sigma.temporal(self._shared))
-            found.spatial[self._shared] = np.full(fresh.shape, total / fresh.size)
+            found.spatial[self._shared] = np.full(by_white.shape, total / by_white.size)
             for name, change in sigma.temporal_derivatives(self._shared).items():
                 found.add(name, sigma.spatial[self._shared][0, 0] * np.vdot(in_time, change))
         return found
 
-    def _parts(self, cross: CrossCovariance, times: Array) -> Iterator[Parts]:
+    def _parts(self, cross: CrossCovariance, times: Array) -> Iterator[KroneckerSum]:
         sigma = self.sigma
         rotated = {key: matrix @ self._space.vectors for key, matrix in cross.spatial.items() if matrix.any()}
         for time in times:
@@ -270,11 +277,12 @@ class SpectralSolver(Solver):
             }
             yield [(profiles[component] @ self._time.vectors, rows) for component, rows in rotated.items()]
 
-    def _form(self, along: EigenAxis, across: EigenAxis, parts: Parts, size: int) -> Array:
+    def _form(self, along: EigenAxis, across: EigenAxis, parts: KroneckerSum, size: int) -> Array:
         coupled = sum(
-            (self._couple(along, across, *part) for part in parts), np.zeros((size, self._gaps.stop))
+            (self._times_corrections(along, across, *part) for part in parts),
+            np.zeros((size, self._gaps.stop)),
         )
-        form = -coupled @ self._core @ coupled.T
+        form = -coupled @ self._psi @ coupled.T
         for profile, rows in parts:
             form += sum(others * ((profile * other) @ along.precisions) for other, others in parts) @ rows.T
         return form
@@ -291,7 +299,7 @@ class SpectralSolver(Solver):
             plain, coupled = np.zeros(chosen.sum()), np.zeros((chosen.sum(), self._gaps.stop))
             parts = [(profile, rows[chosen]) for profile, rows in parts if len(plain)]
             for part in parts:
-                coupled += self._couple(time, space, *part)
+                coupled += self._times_corrections(time, space, *part)
             for first, second in combinations_with_replacement(parts, 2):
                 overlap = (first[1] * second[1]) @ ((first[0] * second[0]) @ time.precisions)
                 plain += overlap if first is second else 2 * overlap
@@ -299,7 +307,7 @@ class SpectralSolver(Solver):
             counts = np.cumsum([len(plain) for plain, _ in waiting])
             if counts[-1] >= 256 or len(waiting) >= 256 or index == len(times) - 1:
                 plain, coupled = (np.concatenate(arrays) for arrays in zip(*waiting, strict=True))
-                yield from np.split(plain - row_dots(coupled @ self._core, coupled), counts[:-1])
+                yield from np.split(plain - row_dots(coupled @ self._psi, coupled), counts[:-1])
                 waiting = []
 
     def station_blocks(self) -> Iterator[Array]:

@@ -16,7 +16,7 @@ from xstlmm.engine.neighbourhood import Conditioned, Neighbourhood
 from xstlmm.engine.posterior import Posterior
 from xstlmm.engine.predict.kriging import Cells, krige_from, krige_whole
 from xstlmm.engine.solvers.base import FLOP
-from xstlmm.engine.threads import cores, side_by_side
+from xstlmm.engine.threads import cores, parallel_map
 
 _ESTIMABLE = 1e-9
 _SMALL_GROUP = 150
@@ -78,7 +78,7 @@ def _within(labels: Array, posterior: Neighbourhood, tick: Tick = silent) -> Arr
         return _errors(posterior, group, partial(krige_from, posterior.subset(labels != labels[group[0]])))
 
     roomy = cores() * posterior.plans[0].cost.memory < posterior.memory / 2
-    for group, errors in zip(anew, (side_by_side if roomy else map)(refitted, anew), strict=True):
+    for group, errors in zip(anew, (parallel_map if roomy else map)(refitted, anew), strict=True):
         found[:, group] = errors
         tick(len(group))
     return found
@@ -146,7 +146,7 @@ def _precision_blocks(posterior: Neighbourhood, groups: list[Array]) -> Iterator
     )
     if _follow(groups, time):
         solver = posterior.solver()
-        forms = solver.quadratic_forms(solver.own_cells(), sites.times)
+        forms = solver.quadratic_forms(solver.unit_vectors(), sites.times)
         for group, form in _matched(groups, time, forms):
             yield group, form[np.ix_(station[group], station[group])]
     elif _follow(groups, station) and closed and 40 * len(sites.times) ** 2 < posterior.memory:

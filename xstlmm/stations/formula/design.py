@@ -11,7 +11,7 @@ import numpy as np
 
 from xstlmm.errors import DataError, FormulaError
 from xstlmm.stations.formula.bases import BASES, Basis, basis_from, basis_state
-from xstlmm.stations.formula.expression import Evaluation, called, settings
+from xstlmm.stations.formula.expression import Evaluator, called, settings
 from xstlmm.stations.formula.parse import Factor, Formula
 from xstlmm.stations.values import as_text, is_missing, is_text, where_used
 from xstlmm.wording import counted, listed
@@ -64,7 +64,7 @@ class Design:
             for label, state in kept.items()
             for key, basis in zip(_calls(factors[label]), state["bases"], strict=True)
         }
-        evaluation = Evaluation(_aliased(formula, variables), learned, used)
+        evaluation = Evaluator(_aliased(formula, variables), learned, used)
         levels = {}
         for label, factor in factors.items():
             try:
@@ -118,7 +118,7 @@ class Design:
 
     def matrix(self, variables: Mapping[str, np.ndarray], shape: tuple[int, int]) -> np.ndarray:
         """The columns as (*shape, p), with a row of NaN wherever one of them is undefined."""
-        evaluation = Evaluation(_aliased(self.formula, variables), self.learned)
+        evaluation = Evaluator(_aliased(self.formula, variables), self.learned)
         values = {}
         undefined = np.zeros((1, 1), bool)
         for label, factor in self.factors.items():
@@ -147,7 +147,7 @@ class Design:
 
     def check_levels(self, variables: Mapping[str, np.ndarray]) -> None:
         """Refuse levels that the fit has not seen, in the factors whose variables are all given."""
-        evaluation = Evaluation(_aliased(self.formula, variables), self.learned)
+        evaluation = Evaluator(_aliased(self.formula, variables), self.learned)
         for label, levels in self.levels.items():
             if set(self.factors[label].variables) <= set(variables):
                 values = evaluation.value(_argument(self.factors[label]))

@@ -94,7 +94,7 @@ def setting(node: ast.expr) -> Any:
     if _has_variables(node) or any(called(part) in (*BASES, "C") for part in ast.walk(node)):
         raise ValueError("settings must be constants; put text in quotes")
     check(node)
-    return float(Evaluation({}, {}).value(node).item())
+    return float(Evaluator({}, {}).value(node).item())
 
 
 def settings(call: ast.Call) -> tuple[list[Any], dict[str, Any]]:
@@ -103,7 +103,7 @@ def settings(call: ast.Call) -> tuple[list[Any], dict[str, Any]]:
 
 
 @dataclass(frozen=True)
-class Evaluation:
+class Evaluator:
     """Expressions over variables that broadcast to (time, place).
 
     `learned` holds each basis by its call. One that is not there yet is learned from the cells in `used`.

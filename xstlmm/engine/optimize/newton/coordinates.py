@@ -28,8 +28,8 @@ class Coordinates:
         variance = np.array([kind is Kind.VARIANCE for kind in kinds])
         self._logged = variance | [kind.logarithmic for kind in kinds]
         diagonal = np.maximum(information.diagonal(), 1e-300)
-        masked = np.maximum(information @ (point * variance) / diagonal, point + diagonal**-0.5)
-        self._offset = np.where(variance, np.minimum(masked - point, largest), 0.0)
+        total = np.maximum(information @ (point * variance) / diagonal, point + diagonal**-0.5)
+        self._offset = np.where(variance, np.minimum(total - point, largest), 0.0)
         self._unit = np.array([_UNITS.get(p.kind, 1.0) / np.sqrt(p.square) for p in parameters])
         self.point, self._own_slope = point, self._slope(point)
         tied = np.array(
@@ -42,15 +42,15 @@ class Coordinates:
     def _slope(self, point: Array) -> Array:
         return np.where(self._logged, point + self._offset, self._unit)
 
-    def _carried(self, point: Array) -> Array:
+    def _ridge_factor(self, point: Array) -> Array:
         """r^k."""
         ranges = self._ranges
         return np.exp(np.log(point[..., ranges] / self.point[ranges]) @ self._powers[:, ranges].T)
 
     def jacobian(self, point: Array) -> Array:
         """d parameter / d coordinate, a row for each parameter."""
-        carried = self._carried(point)
-        own = self._slope(point / carried) * carried
+        factor = self._ridge_factor(point)
+        own = self._slope(point / factor) * factor
         return own[..., None] * np.eye(len(self.point)) + self._powers * point[..., None]
 
     def range_correction(self, gradient: Array, second_derivatives: Array) -> Array:
@@ -84,18 +84,18 @@ class Coordinates:
         # The eigenvalues of what is added, relative to the curvature, are held within their limits.
         both = np.ix_(inside, inside)
         sizes, axes = np.linalg.eigh((jacobian.T @ information @ jacobian)[both])
-        firm = sizes > thresholds.FIRST_DAMPING  # Flatter directions are the damping's to steer.
-        axes, roots = axes[:, firm], np.sqrt(sizes[firm])
+        curved = sizes > thresholds.FIRST_DAMPING  # Flatter directions are the damping's to steer.
+        axes, roots = axes[:, curved], np.sqrt(sizes[curved])
         changes, directions = np.linalg.eigh((axes / roots).T @ added[both] @ (axes / roots))
         back = np.linalg.inv(jacobian)[inside].T @ (axes * roots) @ directions
         return information + back * np.clip(changes, least - 1, thresholds.STIFFEST - 1) @ back.T
 
     def step_to(self, point: Array) -> Array:
         """A point's coordinates."""
-        relative = (point / self._carried(point) - self.point) / self._own_slope
+        relative = (point / self._ridge_factor(point) - self.point) / self._own_slope
         return np.where(self._logged, np.log1p(np.maximum(relative, -1 + 1e-15)), relative)
 
     def after(self, step: Array) -> Array:
         """The point with these coordinates."""
         point = self.point + self._own_slope * np.where(self._logged, np.expm1(step), step)
-        return point * self._carried(point)
+        return point * self._ridge_factor(point)

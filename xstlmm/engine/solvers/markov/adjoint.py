@@ -22,11 +22,11 @@ def _weigh(small: Array, runs: Array) -> Array:
 
 
 def _zeros(state: State) -> dict[Correlation, Array]:
-    fresh = np.zeros((state.stations,) * 2)
-    return {WHITE: fresh, **{part.component: np.zeros_like(part.spatial) for part in state.parts}}
+    by_white = np.zeros((state.stations,) * 2)
+    return {WHITE: by_white, **{part.component: np.zeros_like(part.spatial) for part in state.parts}}
 
 
-def _hand_over(totals: dict[Correlation, Array], state: State, found: Sensitivity) -> None:
+def _add_totals(totals: dict[Correlation, Array], state: State, found: Sensitivity) -> None:
     """Add the totals over a state's stations to those over all stations."""
     shared = {part.component for part in state.parts if part.shared}
     for component, total in totals.items():
@@ -46,23 +46,25 @@ def adjoint(filtered: Filter, names: Collection[str]) -> Sensitivity:
         carried[part.component] = {name: np.zeros(shape) for name in part.model.slopes if name in names}
     for step, _, precision, _, information in filtered.backward():
         totals[WHITE][step.local] += precision
-        for part, transition, noise in step.move.steps:
-            totals[part.component] += _weigh(noise, part.runs(information))
+        for part, matrix, noise in step.transition.steps:
+            totals[part.component] += _weigh(noise, part.diagonal_block(information))
             for name, total in carried[part.component].items():
                 found.add(name, -2 * np.vdot(step.update[:, part.span] @ total, step.update))
-                total += part.mixed(step.move.lag * part.model.slopes[name].T, information[part.span])
-                part.mix_rows(transition.T, total)
-                step.move.columns(total, back=True)
-        if shrinking := step.shrinking:
-            _hand_over(totals, step.state, found)
-            totals = _zeros(shrinking.wide)
-            for part in shrinking.wide.moving:
-                rows, count = shrinking.by_component[part.component], part.model.order * part.width
+                total += part.kronecker(
+                    step.transition.lag * part.model.slopes[name].T, information[part.span]
+                )
+                part.kronecker_in_place(matrix.T, total)
+                step.transition.columns(total, back=True)
+        if reduction := step.reduction:
+            _add_totals(totals, step.state, found)
+            totals = _zeros(reduction.wide)
+            for part in reduction.wide.moving:
+                rows, count = reduction.by_component[part.component], part.model.order * part.width
                 carried[part.component] = {
-                    name: shrinking.widen(total, rows, count)
+                    name: reduction.widen(total, rows, count)
                     for name, total in carried[part.component].items()
                 }
     for part in filtered.state.parts:
-        totals[part.component] += _weigh(part.model.stationary, part.runs(information))
-    _hand_over(totals, filtered.state, found)
+        totals[part.component] += _weigh(part.model.stationary, part.diagonal_block(information))
+    _add_totals(totals, filtered.state, found)
     return found

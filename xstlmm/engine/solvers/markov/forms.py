@@ -15,9 +15,9 @@ from xstlmm.engine.covariance.autoregression import VectorAutoregression
 from xstlmm.engine.covariance.correlations import WHITE, Correlation
 from xstlmm.engine.linalg import row_dots
 from xstlmm.engine.solvers.base import CrossCovariance
-from xstlmm.engine.solvers.markov.autoregression import AutoregressiveQuantities
-from xstlmm.engine.solvers.markov.recursions import Filter, Step
-from xstlmm.engine.solvers.markov.state import Move, State, loadings, weighted
+from xstlmm.engine.solvers.markov.autoregression import AutoregressivePredictands
+from xstlmm.engine.solvers.markov.recursions import Filter, FilterStep
+from xstlmm.engine.solvers.markov.state import State, Transition, loadings, weighted
 
 _ONE = np.ones((1, 1))
 
@@ -30,27 +30,27 @@ class _AugmentedState:
 
     def __init__(self, state: State, cross: CrossCovariance, full: bool) -> None:
         self.state, self.full = state, full
-        self.fresh = cross.spatial.get(WHITE)
+        self.white_cross = cross.spatial.get(WHITE)
         self.parts = [part for part in state.parts if part.component in cross.spatial]
         moving = next((part for part in self.parts if isinstance(part.component, VectorAutoregression)), None)
         self.parts = [part for part in self.parts if part is not moving]
-        self.autoregressive = moving and AutoregressiveQuantities(
+        self.autoregressive = moving and AutoregressivePredictands(
             state, moving, cross.spatial[moving.component]
         )
         self.spatial = {part.component: cross.spatial[part.component][:, : part.width] for part in self.parts}
         starts = np.cumsum([0] + [part.model.order for part in self.parts])
         self.runs = {part.component: slice(starts[i], starts[i + 1]) for i, part in enumerate(self.parts)}
         self.outputs = starts[:-1].tolist()
-        self.link = np.zeros((starts[-1], len(cross), state.size))
+        self.gamma = np.zeros((starts[-1], len(cross), state.size))
         self.explained = np.zeros((starts[-1], starts[-1]) + (len(cross),) * (2 if full else 1))
-        self._add(self.link, {part.component: part.model.stationary for part in self.parts})
+        self._add(self.gamma, {part.component: part.model.stationary for part in self.parts})
 
     def _add(
-        self, link: Array, in_time: dict[Correlation, Array], chosen: Array | slice = slice(None)
+        self, gamma: Array, in_time: dict[Correlation, Array], chosen: Array | slice = slice(None)
     ) -> None:
         for part in self.parts:
             if part.component in in_time:
-                block = link[self.runs[part.component], :, part.span]
+                block = gamma[self.runs[part.component], :, part.span]
                 runs = block.reshape(*block.shape[:2], part.model.order, part.width)
                 runs += (
                     in_time[part.component][:, None, :, None] * self.spatial[part.component][chosen][:, None]
@@ -59,33 +59,36 @@ class _AugmentedState:
     def product(self, left: Array, right: Array) -> Array:
         return left @ right.swapaxes(-1, -2) if self.full else row_dots(left, right)
 
-    def advance(self, link: Array, explained: Array, move: Move, chosen: Array | slice = slice(None)) -> None:
+    def advance(
+        self, gamma: Array, explained: Array, transition: Transition, chosen: Array | slice = slice(None)
+    ) -> None:
         """Move Γ and Λ on in time, in place."""
         if not self.parts:
             return
-        steps = {part.component: step for part, step, _ in move.steps}
+        steps = {part.component: step for part, step, _ in transition.steps}
         blocks = [steps.get(part.component, _ONE) for part in self.parts]
-        if len(link) == len(self.parts):
+        if len(gamma) == len(self.parts):
             factors = np.concatenate(blocks)
-            link *= factors[:, None]
+            gamma *= factors[:, None]
             explained.T[:] *= factors * factors.T
         else:
             small = block_diag(*blocks)
-            link[:] = np.tensordot(small, link, 1)
+            gamma[:] = np.tensordot(small, gamma, 1)
             explained[:] = np.tensordot(np.einsum("ac,bd->abcd", small, small), explained, 2)
-        move.columns(link)
-        self._add(link, {part.component: noise for part, _, noise in move.steps}, chosen)
+        transition.columns(gamma)
+        self._add(gamma, {part.component: noise for part, _, noise in transition.steps}, chosen)
 
-    def absorb(self, step: Step) -> Array:
+    def assimilate(self, step: FilterStep) -> Array:
         """Take in one time's reports. Returns the runs' covariance (r, K, k) with its white innovations."""
-        self.advance(self.link, self.explained, step.move)
+        self.advance(self.gamma, self.explained, step.transition)
         if self.autoregressive:
-            self.autoregressive.absorb(step)
-        runs, count, size = self.link.shape
+            self.autoregressive.assimilate(step)
+        runs, count, size = self.gamma.shape
         seen = (
-            self.state.observe(self.link.reshape(runs * count, size), step.stations, step.time) @ step.white.T
+            self.state.observe(self.gamma.reshape(runs * count, size), step.stations, step.time)
+            @ step.white.T
         )
-        self.link -= (seen @ step.update).reshape(self.link.shape)
+        self.gamma -= (seen @ step.update).reshape(self.gamma.shape)
         seen = seen.reshape(runs, count, len(step.stations))
         self.explained += self.product(seen[:, None], seen[None])
         return seen
@@ -95,28 +98,35 @@ class _AugmentedState:
         return sum(parts, np.zeros(runs.shape[1:]))
 
     def read(
-        self, move: Move | None, weights: list[float], chosen: Array | slice, now: tuple[Step, Array] | None
+        self,
+        transition: Transition | None,
+        weights: list[float],
+        chosen: Array | slice,
+        now: tuple[FilterStep, Array] | None,
     ) -> tuple[Array, Array]:
         """Γ and Λ of the chosen quantities, a move after the last step, or at that step if ``now`` gives it."""
-        link, explained = self.link[:, chosen], self.explained[..., chosen]
-        if move:
-            link, explained = link.copy(), explained.copy()
-            self.advance(link, explained, move, chosen)
-        link, explained = self._output(link, weights), self._output(self._output(explained, weights), weights)
-        if now is not None and self.fresh is not None:
+        gamma, explained = self.gamma[:, chosen], self.explained[..., chosen]
+        if transition:
+            gamma, explained = gamma.copy(), explained.copy()
+            self.advance(gamma, explained, transition, chosen)
+        gamma, explained = (
+            self._output(gamma, weights),
+            self._output(self._output(explained, weights), weights),
+        )
+        if now is not None and self.white_cross is not None:
             step, seen = now[0], self._output(now[1][:, chosen], weights)
-            fresh = self.fresh[chosen].take(step.stations, axis=1)
-            if fresh.any():
-                fresh = fresh @ step.white.T
-                link -= fresh @ step.update
-                explained += self.product(fresh + seen, fresh) + self.product(fresh, seen)
+            white_cross = self.white_cross[chosen].take(step.stations, axis=1)
+            if white_cross.any():
+                white_cross = white_cross @ step.white.T
+                gamma -= white_cross @ step.update
+                explained += self.product(white_cross + seen, white_cross) + self.product(white_cross, seen)
         if self.autoregressive:
             explained = explained.copy()
-            link = self.autoregressive.add(link, explained, move, chosen)
-        return link, explained
+            gamma = self.autoregressive.add(gamma, explained, transition, chosen)
+        return gamma, explained
 
 
-def sweep(
+def prediction_forms(
     filtered: Filter, known: Array, cross: CrossCovariance, times: Array, wanted: Array | None, memory: float
 ) -> Iterator[Array]:
     """``c' Σ⁻¹ c`` at the increasing times: whole, or its diagonal where ``wanted``. ``known`` are the data's times."""
@@ -124,20 +134,23 @@ def sweep(
     weights = loadings([part.component for part in augmented.parts], times)
     following = np.searchsorted(known, times, side="right")
     informations = filtered.informations(np.unique(following[following < len(known)]), memory)
-    steps, absorbed, last, information = filtered.steps(), 0, None, None
+    steps, assimilated, last, information = filtered.steps(), 0, None, None
     for index, (time, upcoming) in enumerate(zip(times.tolist(), following.tolist(), strict=True)):
-        if index == 0 or upcoming > absorbed:
+        if index == 0 or upcoming > assimilated:
             information = next(informations) if upcoming < len(known) else None
-        for _ in range(upcoming - absorbed):
+        for _ in range(upcoming - assimilated):
             step = next(steps)
-            last = step, augmented.absorb(step)
-        absorbed = upcoming
-        lag = time - float(known[absorbed - 1]) if absorbed else 0.0
-        move = state.passage(float(known[absorbed - 1]), time) if lag else None
-        link, explained = augmented.read(
-            move, weights[index], slice(None) if wanted is None else wanted[index], None if lag else last
+            last = step, augmented.assimilate(step)
+        assimilated = upcoming
+        lag = time - float(known[assimilated - 1]) if assimilated else 0.0
+        transition = state.transition_between(float(known[assimilated - 1]), time) if lag else None
+        gamma, explained = augmented.read(
+            transition,
+            weights[index],
+            slice(None) if wanted is None else wanted[index],
+            None if lag else last,
         )
         if information is not None:
-            state.passage(time, float(known[absorbed])).columns(link)
-            explained += augmented.product(link @ information, link)
+            state.transition_between(time, float(known[assimilated])).columns(gamma)
+            explained += augmented.product(gamma @ information, gamma)
         yield explained

@@ -14,10 +14,10 @@ from xstlmm.engine.arrays import Array, blocks
 from xstlmm.engine.covariance.correlations import WHITE
 from xstlmm.engine.covariance.matrix import CovarianceMatrix
 from xstlmm.engine.linalg import require_regular, row_dots, whitener
-from xstlmm.engine.solvers.markov.state import Move, Shrinking, State
+from xstlmm.engine.solvers.markov.state import State, StateReduction, Transition
 
 
-class Step(NamedTuple):
+class FilterStep(NamedTuple):
     """One time of the filter: ``white' white = F⁻¹``, ``update = white H P``, and what led here.
 
     ``stations`` are those that report, and ``local`` their positions in the state.
@@ -27,20 +27,20 @@ class Step(NamedTuple):
     stations: Array
     local: Array
     state: State
-    shrinking: Shrinking | None
-    move: Move
+    reduction: StateReduction | None
+    transition: Transition
     white: Array
     update: Array
 
 
-class BackStep(NamedTuple):
+class SmootherStep(NamedTuple):
     """One time of the backward pass. Its ``information`` Ω is overwritten by the next step.
 
     ``gain`` (k, n) is ``F⁻¹ H P``. ``precision`` (k, S) is this time's block of Σ⁻¹, with a column for every
     station. ``ahead`` (k, n) is the gain times the information from later times.
     """
 
-    step: Step
+    step: FilterStep
     gain: Array
     precision: Array
     ahead: Array
@@ -71,20 +71,20 @@ class Filter:
     likelihood. Prediction needs them all. With an ``order`` of -1 it runs from the last time to the first.
     """
 
-    def __init__(self, sigma: CovarianceMatrix, memory: float, order: int, *, lean: bool) -> None:
+    def __init__(self, sigma: CovarianceMatrix, memory: float, order: int, *, drop_closed: bool) -> None:
         mask, times, noise = sigma.sites.mask[::order], sigma.sites.times[::order], sigma.sites.cell_noise
         self.state = state = State(sigma, np.arange(mask.shape[1]), times)
-        self._reporting, self._fresh = sigma.sites.reporting[::order], sigma.spatial[WHITE]
+        self._reporting, self._white_covariance = sigma.sites.reporting[::order], sigma.spatial[WHITE]
         self._noise = None if noise is None else noise[::order]
         self._lags = np.abs(np.diff(times, prepend=times[0])).tolist()
         self._segments = list(blocks(len(times), segment_length(len(times))))
         self._states: list[State] = []
-        self._shrinkings: dict[int, Shrinking] = {}
+        self._reductions: dict[int, StateReduction] = {}
         needed = still_reporting(mask)
         for segment in self._segments:
-            if lean and needed[segment.start].sum() < 0.97 * state.stations:
+            if drop_closed and needed[segment.start].sum() < 0.97 * state.stations:
                 wide, state = state, State(sigma, np.flatnonzero(needed[segment.start]), times)
-                self._shrinkings[segment.start] = Shrinking.between(wide, state)
+                self._reductions[segment.start] = StateReduction.between(wide, state)
             self._states.append(state)
 
         # The steps' memory is claimed at once, while the system still holds the pages that the last filter gave back.
@@ -94,12 +94,12 @@ class Filter:
         )
         rooms = [self._room(*pair) if fits else None for pair, fits in zip(pairs, fitting, strict=True)]
 
-        self._kept: list[list[Step] | Array] = []
+        self._kept: list[list[FilterStep] | Array] = []
         self.log_determinant, self.condition = 0.0, 1.0
         covariance = self.state.prior()
         for (segment, state), room in zip(pairs, rooms, strict=True):
-            if shrinking := self._shrinkings.get(segment.start):
-                covariance = covariance[np.ix_(shrinking.kept, shrinking.kept)]
+            if reduction := self._reductions.get(segment.start):
+                covariance = covariance[np.ix_(reduction.kept, reduction.kept)]
             checkpoint = None if room else covariance.copy()
             steps, log_determinant = self._run(segment, state, covariance, room)
             precision = max(row_dots(step.white.T, step.white.T).max() for step in steps)
@@ -119,26 +119,30 @@ class Filter:
 
     def _run(
         self, segment: slice, state: State, covariance: Array, rooms: list[Array] | None = None
-    ) -> tuple[list[Step], float]:
-        steps, total, reduction = [], 0.0, np.empty_like(covariance)
+    ) -> tuple[list[FilterStep], float]:
+        steps, total, spare = [], 0.0, np.empty_like(covariance)
         for time, room in enumerate(rooms or self._room(segment, state), segment.start):
-            stations, move = self._reporting[time], state.move(self._lags[time])
+            stations, transition = self._reporting[time], state.transition(self._lags[time])
             local = state.active.searchsorted(stations)
-            state.advance(covariance, move)
+            state.advance(covariance, transition)
             seen = state.observe_rows(covariance, local, time)
             innovation = state.observe(seen, local, time)
-            innovation += self._fresh.take(stations, axis=0).take(stations, axis=1)
+            innovation += self._white_covariance.take(stations, axis=0).take(stations, axis=1)
             if self._noise is not None:
                 innovation.flat[:: len(local) + 1] += self._noise[time, stations]
             white, update = room[: innovation.size].reshape(innovation.shape), room[innovation.size :]
             white[:], log_determinant = whitener(innovation)
             update = np.matmul(white, seen, out=update.reshape(seen.shape))
-            covariance -= np.matmul(update.T, update, out=reduction)
+            covariance -= np.matmul(update.T, update, out=spare)
             total += log_determinant
-            steps.append(Step(time, stations, local, state, self._shrinkings.get(time), move, white, update))
+            steps.append(
+                FilterStep(
+                    time, stations, local, state, self._reductions.get(time), transition, white, update
+                )
+            )
         return steps, total
 
-    def steps(self, *, back: bool = False, before: int | None = None) -> Iterator[Step]:
+    def steps(self, *, back: bool = False, before: int | None = None) -> Iterator[FilterStep]:
         """The steps before a time (all by default), from the first or from the last."""
         order = -1 if back else 1
         for segment, state, kept in list(zip(self._segments, self._states, self._kept, strict=True))[::order]:
@@ -147,31 +151,31 @@ class Filter:
                 steps = kept if isinstance(kept, list) else self._run(segment, state, kept.copy())[0]
                 yield from steps[:count][::order]
 
-    def backward(self, before: int | None = None, information: Array | None = None) -> Iterator[BackStep]:
+    def backward(self, before: int | None = None, information: Array | None = None) -> Iterator[SmootherStep]:
         """The backward pass from the end, or resumed from the ``information`` that it gave at time ``before``."""
         size = self.last_state.size
         information = np.zeros((size, size)) if information is None else information.copy()
-        move, shrinking = None if before is None else self.state.move(self._lags[before]), None
+        transition, reduction = None if before is None else self.state.transition(self._lags[before]), None
         spare = np.empty_like(information)
         for step in self.steps(back=True, before=before):
-            if move is not None:
-                move.rows(information, back=True)
-                move.columns(information, back=True)
-            if shrinking is not None:
-                information = shrinking.widen(information, shrinking.kept, shrinking.wide.size)
+            if transition is not None:
+                transition.rows(information, back=True)
+                transition.columns(information, back=True)
+            if reduction is not None:
+                information = reduction.widen(information, reduction.kept, reduction.wide.size)
                 spare = np.empty_like(information)
-            state, move, shrinking = step.state, step.move, step.shrinking
+            state, transition, reduction = step.state, step.transition, step.reduction
             gain = step.white.T @ step.update
             ahead = gain @ information
             precision = np.zeros((len(gain), state.stations))
             precision[:, step.local] = step.white.T @ step.white + ahead @ gain.T
             # Ω - H' ahead - ahead' H + H' precision H is the symmetric part of Ω + H' change.
             change = -2 * ahead
-            state.spread(change, precision, step.time)
-            state.spread_rows(information, change, step.local, step.time)
+            state.add_transposed(change, precision, step.time)
+            state.add_transposed_rows(information, change, step.local, step.time)
             np.add(information, information.T, out=spare)
             np.multiply(spare, 0.5, out=information)
-            yield BackStep(step, gain, precision, ahead, information)
+            yield SmootherStep(step, gain, precision, ahead, information)
 
     def informations(self, times: Array, memory: float) -> Iterator[Array]:
         """Ω at each of the increasing, distinct times, in that order, holding about ``memory`` bytes of them."""

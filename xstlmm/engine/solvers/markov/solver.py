@@ -13,10 +13,10 @@ from xstlmm.engine.covariance.terms import Covariance
 from xstlmm.engine.sites import Sites
 from xstlmm.engine.solvers.base import FLOP, Cost, CrossCovariance, Solver
 from xstlmm.engine.solvers.markov.adjoint import adjoint
-from xstlmm.engine.solvers.markov.forms import sweep
+from xstlmm.engine.solvers.markov.forms import prediction_forms
 from xstlmm.engine.solvers.markov.recursions import Filter, segment_length, step_bytes, still_reporting
 from xstlmm.engine.solvers.markov.stations import station_blocks
-from xstlmm.engine.solvers.parts import Part
+from xstlmm.engine.solvers.parts import ComponentKind
 
 
 def state_size(covariance: Covariance, known: Values, stations: int) -> int:
@@ -53,11 +53,11 @@ class MarkovSolver(Solver):
 
     name = "markov"
     takes: ClassVar = {
-        Part.WHITE: 1,
-        Part.LOW_RANK: np.inf,
-        Part.MARKOV: np.inf,
-        Part.VECTOR_AUTOREGRESSION: 1,
-        Part.CELL_NOISE: 1,
+        ComponentKind.WHITE: 1,
+        ComponentKind.LOW_RANK: np.inf,
+        ComponentKind.MARKOV: np.inf,
+        ComponentKind.VECTOR_AUTOREGRESSION: 1,
+        ComponentKind.CELL_NOISE: 1,
     }
 
     @classmethod
@@ -75,10 +75,10 @@ class MarkovSolver(Solver):
 
     def __init__(self, sigma: CovarianceMatrix, memory: float) -> None:
         super().__init__(sigma, memory)
-        sites, lean = sigma.sites, bool(sigma.names)
-        self._order = order = _direction(sites.mask) if lean else 1
+        sites, drop_closed = sigma.sites, bool(sigma.names)
+        self._order = order = _direction(sites.mask) if drop_closed else 1
         size = state_size(sigma.covariance, sigma.values, len(sites.places))
-        self._filter = Filter(sigma, _held(sites, size, memory)[0], order, lean=lean)
+        self._filter = Filter(sigma, _held(sites, size, memory)[0], order, drop_closed=drop_closed)
         self.condition = self._filter.condition
 
     @property
@@ -90,9 +90,9 @@ class MarkovSolver(Solver):
         columns, found = columns[:, :: self._order], []
         mean = np.zeros((len(columns), self._filter.state.size))
         for step in self._filter.steps():
-            if step.shrinking:
-                mean = mean.take(step.shrinking.kept, axis=1)
-            step.move.columns(mean)
+            if step.reduction:
+                mean = mean.take(step.reduction.kept, axis=1)
+            step.transition.columns(mean)
             error = columns[:, step.time].take(step.stations, axis=1) - step.state.observe(
                 mean, step.local, step.time
             )
@@ -112,10 +112,10 @@ class MarkovSolver(Solver):
             now[:, step.local] = ordered[:, step.time, step.stations] = (
                 innovations.pop() - score @ step.update.T
             ) @ step.white
-            step.state.spread(score, now, step.time)
-            step.move.columns(score, back=True)
-            if step.shrinking:
-                score = step.shrinking.widen(score, np.arange(count), count)
+            step.state.add_transposed(score, now, step.time)
+            step.transition.columns(score, back=True)
+            if step.reduction:
+                score = step.reduction.widen(score, np.arange(count), count)
         return result
 
     def sensitivity(self) -> Sensitivity:
@@ -130,14 +130,16 @@ class MarkovSolver(Solver):
         found = [block.diagonal().copy() for _, block in self.time_blocks()]
         return np.concatenate(found[:: -self._order])
 
-    def _sweep(self, cross: CrossCovariance, times: Array, wanted: Array | None) -> Iterator[Array]:
-        return sweep(self._filter, self.sigma.sites.times, cross, times, wanted, min(self.memory / 8, 3e8))
+    def _forms(self, cross: CrossCovariance, times: Array, wanted: Array | None) -> Iterator[Array]:
+        return prediction_forms(
+            self._filter, self.sigma.sites.times, cross, times, wanted, min(self.memory / 8, 3e8)
+        )
 
     def quadratic_forms(self, cross: CrossCovariance, times: Array) -> Iterator[Array]:
-        return self._sweep(cross, times, None)
+        return self._forms(cross, times, None)
 
     def diagonals(self, cross: CrossCovariance, times: Array, wanted: Array) -> Iterator[Array]:
-        return self._sweep(cross, times, wanted)
+        return self._forms(cross, times, wanted)
 
     def _station_block(self, station: int) -> Array:
         mask = self.sigma.sites.mask

@@ -10,7 +10,7 @@ from xstlmm.engine.covariance.correlations import WHITE, Correlation, RankOne
 from xstlmm.engine.covariance.matrix import CovarianceMatrix
 from xstlmm.engine.covariance.statespace import StateSpace, state_space
 
-_STILL = StateSpace(0.0, np.zeros((1, 1)), 0.0, np.ones((1, 1)), {})
+_STATIC = StateSpace(0.0, np.zeros((1, 1)), 0.0, np.ones((1, 1)), {})
 
 
 class StateBlock(NamedTuple):
@@ -31,25 +31,25 @@ class StateBlock(NamedTuple):
         """The first run."""
         return slice(self.span.start, self.span.start + self.width)
 
-    def runs(self, matrix: Array) -> Array:
+    def diagonal_block(self, matrix: Array) -> Array:
         """This part's diagonal block of an n × n matrix, as a view (d, width, d, width)."""
         return matrix[self.span, self.span].reshape((self.model.order, self.width) * 2)
 
-    def mixed(self, small: Array, rows: Array) -> Array:
+    def kronecker(self, small: Array, rows: Array) -> Array:
         """``small ⊗ I`` times the part's own rows."""
         if len(small) == 1:
             return small[0, 0] * rows
         return (small @ rows.reshape(len(small), -1)).reshape(rows.shape)
 
-    def mix_rows(self, small: Array, rows: Array) -> None:
+    def kronecker_in_place(self, small: Array, rows: Array) -> None:
         """The same in place."""
         if len(small) == 1:
             rows *= small[0, 0]
         else:
-            rows[:] = self.mixed(small, rows)
+            rows[:] = self.kronecker(small, rows)
 
 
-class Move(NamedTuple):
+class Transition(NamedTuple):
     """The transition matrix M over one lag: for each moving part its F, and the covariance Q of its noise.
 
     For a transport both are whole S × S matrices.
@@ -61,7 +61,7 @@ class Move(NamedTuple):
     def rows(self, matrix: Array, *, back: bool = False) -> None:
         """``matrix ← M matrix``, or ``M' matrix`` when going back."""
         for part, step, _ in self.steps:
-            part.mix_rows(step.T if back else step, matrix[part.span])
+            part.kronecker_in_place(step.T if back else step, matrix[part.span])
 
     def columns(self, matrix: Array, *, back: bool = False) -> None:
         """``matrix ← matrix M'``, or ``matrix M`` when going back."""
@@ -102,7 +102,7 @@ class State:
         together = together if len(together) > 1 else []
         alone = [component for component in sigma.spatial if component not in (WHITE, *together)]
         for component in alone + together:
-            model = state_space(component, sigma.values) or _STILL
+            model = state_space(component, sigma.values) or _STATIC
             shared = sigma.covariance.is_shared(component)
             width = 1 if shared else self.stations
             span = slice(self.size, self.size + model.order * width)
@@ -113,26 +113,28 @@ class State:
         self._alone = [(part.observed, part.shared) for part in self.parts[: len(alone)]]
         self._loadings, self._weights = loadings(alone, times), np.array(loadings([*together], times))
         self._together = slice(self.size - len(together) * self.stations, self.size) if together else None
-        self._moves: dict[tuple[float, int], Move] = {}
+        self._transitions: dict[tuple[float, int], Transition] = {}
         self._autoregression, self._places = sigma.covariance.autoregression, sigma.sites.places
 
-    def move(self, lag: float) -> Move:
+    def transition(self, lag: float) -> Transition:
         """The transition over a lag."""
-        return self._move(lag, round(lag / self._autoregression.step) if self._autoregression else 0)
+        return self._transition(lag, round(lag / self._autoregression.step) if self._autoregression else 0)
 
-    def passage(self, start: float, end: float) -> Move:
+    def transition_between(self, start: float, end: float) -> Transition:
         """The transition between two times, which may lie off a transport's steps."""
         count = (
             int(self._autoregression.index(end) - self._autoregression.index(start))
             if self._autoregression
             else 0
         )
-        return self._move(end - start, count)
+        return self._transition(end - start, count)
 
-    def _move(self, lag: float, count: int) -> Move:
-        if (lag, count) not in self._moves:
-            self._moves[lag, count] = Move(lag, [self._step(part, lag, count) for part in self.moving])
-        return self._moves[lag, count]
+    def _transition(self, lag: float, count: int) -> Transition:
+        if (lag, count) not in self._transitions:
+            self._transitions[lag, count] = Transition(
+                lag, [self._step(part, lag, count) for part in self.moving]
+            )
+        return self._transitions[lag, count]
 
     def _step(self, part: StateBlock, lag: float, count: int) -> tuple[StateBlock, Array, Array]:
         if isinstance(part.component, VectorAutoregression):
@@ -148,15 +150,15 @@ class State:
             covariance[part.span, part.span] = np.kron(part.model.stationary, part.spatial)
         return covariance
 
-    def advance(self, covariance: Array, move: Move) -> None:
+    def advance(self, covariance: Array, transition: Transition) -> None:
         """``covariance ← M covariance M' + Q``."""
-        move.rows(covariance)
-        move.columns(covariance)
-        for part, _, noise in move.steps:
+        transition.rows(covariance)
+        transition.columns(covariance)
+        for part, _, noise in transition.steps:
             if isinstance(part.component, VectorAutoregression):
                 covariance[part.span, part.span] += noise
             else:
-                part.runs(covariance)[:] += noise[:, None, :, None] * part.spatial[:, None]
+                part.diagonal_block(covariance)[:] += noise[:, None, :, None] * part.spatial[:, None]
 
     def _by_effect(self, matrix: Array) -> Array:
         """A view (..., r, S) of the columns of the effects that are taken together."""
@@ -187,7 +189,7 @@ class State:
         """``H matrix``."""
         return self._observed(matrix, stations, time, 0)
 
-    def spread(self, matrix: Array, by_station: Array, time: int) -> None:
+    def add_transposed(self, matrix: Array, by_station: Array, time: int) -> None:
         """``matrix += by_station H``, where ``by_station`` has a column for every station."""
         for (observed, shared), weight in zip(self._alone, self._loadings[time], strict=True):
             summed = by_station.sum(axis=-1, keepdims=True) if shared else by_station
@@ -195,15 +197,15 @@ class State:
         if self._together:
             self._by_effect(matrix)[:] += self._weights[time, :, None] * by_station[..., None, :]
 
-    def spread_rows(self, matrix: Array, rows: Array, stations: Array, time: int) -> None:
+    def add_transposed_rows(self, matrix: Array, rows: Array, stations: Array, time: int) -> None:
         """``matrix += H' rows``."""
         if len(stations) < self.stations:
             rows, given = np.zeros((self.stations, self.size)), rows
             rows[stations] = given
-        self.spread(matrix.T, rows.T, time)
+        self.add_transposed(matrix.T, rows.T, time)
 
 
-class Shrinking(NamedTuple):
+class StateReduction(NamedTuple):
     """The passage to a state of fewer stations: where its numbers lie in the wider one, by component and in all."""
 
     wide: State
@@ -211,7 +213,7 @@ class Shrinking(NamedTuple):
     kept: Array
 
     @classmethod
-    def between(cls, wide: State, narrow: State) -> "Shrinking":
+    def between(cls, wide: State, narrow: State) -> "StateReduction":
         """From two states."""
         stations = np.searchsorted(wide.active, narrow.active)
         by_component, kept = {}, []

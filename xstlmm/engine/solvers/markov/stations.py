@@ -36,15 +36,15 @@ def _upper_triangles(filtered: Filter, sites: Sites, batch: slice) -> Array:
     left, right = np.zeros((2, *mask.shape, state.size))
 
     def single(time: int) -> Array:
-        back, move = next(backward), state.move(float(lags[time]))
+        back, transition = next(backward), state.transition(float(lags[time]))
         stations = back.step.stations
         rows = (stations >= batch.start) & (stations < batch.stop)
         result[mask[time], time, time] = back.precision[rows, stations[rows]]
         leaving, arriving, carry = -back.gain[rows], -back.ahead[rows], np.eye(state.size)
-        state.spread(arriving, back.precision[rows], time)
-        state.spread_rows(carry, -back.gain, stations, time)
-        move.columns(leaving)
-        move.columns(carry)
+        state.add_transposed(arriving, back.precision[rows], time)
+        state.add_transposed_rows(carry, -back.gain, stations, time)
+        transition.columns(leaving)
+        transition.columns(carry)
         left[time, mask[time]], right[time, mask[time]] = leaving, arriving
         return carry
 

@@ -37,10 +37,10 @@ def _step_back(block: TimeBlock, state: Array, by_state: Array, spare: Array, by
     np.matmul(solved, by_state[:, size:], out=by_right[:, size:])
     by_matrix = root.T.dot(block.root)
     by_matrix -= by_right.dot(solved.T)
-    if block.fade is not None:
-        by_right *= block.fade
-        top *= block.fade
-        top *= block.fade[:size, None]
+    if block.rescale is not None:
+        by_right *= block.rescale
+        top *= block.rescale
+        top *= block.rescale[:size, None]
     by_rows[:, size:] = by_right
     through = by_matrix @ P
     by_outgoing += through
@@ -60,11 +60,11 @@ def _pooling(index: Array, count: int) -> csc_array:
 def _through_segment(sweep: Sweep, segment: int, by_state: Array, room: Array) -> tuple[Array, Array, Array]:
     """For the segment's gaps: half the derivatives by their w; and those by their d and half by their factors."""
     whole, found = sweep.gaps.during(sweep.span(segment)), sweep.blocks(segment)
-    w, d, factors = sweep.rows(whole)
-    Q = w * factors[:, OUTGOING]
+    w, d, generators = sweep.rows(whole)
+    Q = w * generators[:, OUTGOING]
     flat = np.empty((len(w), sweep.size + sweep.width))
     # What comes from pairs of gaps in one block: at different times, and at the same time.
-    within, same = np.zeros(factors[:, :2].shape), np.empty(w.shape)
+    within, same = np.zeros(generators[:, :2].shape), np.empty(w.shape)
     for block, state in zip(found[::-1], sweep.states(segment, found, room)[::-1], strict=True):
         own = slice(block.gaps.start - whole.start, block.gaps.stop - whole.start)
         by_matrix = _step_back(block, state, by_state, room[0], flat[own])
@@ -75,29 +75,34 @@ def _through_segment(sweep: Sweep, segment: int, by_state: Array, room: Array) -
             by_matrix -= lower
             by_matrix -= lower.T
         by_matrix.dot(w[own], same[own])
-    by_rows = flat.reshape(factors.shape)
+    by_rows = flat.reshape(generators.shape)
     np.subtract(within[:, INCOMING], by_rows[:, INCOMING], out=by_rows[:, INCOMING])
     by_rows[:, OUTGOING] += within[:, OUTGOING]
-    by_w = np.einsum("gkj,gkj->gj", by_rows, factors)
+    by_w = np.einsum("gkj,gkj->gj", by_rows, generators)
     by_w += np.multiply(d, same, out=d)
     by_rows *= w[:, None]
     return by_w, np.multiply(same, w, out=same), flat
 
 
-def adjoint(sweep: Sweep, spread: Array) -> Derivatives:
+def adjoint(sweep: Sweep, posterior: Array) -> Derivatives:
     """``spread`` (q, q) is Ψ."""
     size, room = sweep.size, sweep.room_for_states()
     by_state, by_vectors = np.zeros((sweep.width, sweep.width)), np.zeros(sweep.gaps.vectors.shape)
-    by_state[size:, size:] = -spread
-    by_d, by_factors = np.empty(sweep.d.shape), np.empty(sweep.factors.shape)
+    by_state[size:, size:] = -posterior
+    by_d, by_generators = np.empty(sweep.d.shape), np.empty(sweep.generators.shape)
     for segment in reversed(range(len(sweep.segments))):
-        by_w, by_own_d, by_own_factors = _through_segment(sweep, segment, by_state, room)
+        by_w, by_own_d, by_own_generators = _through_segment(sweep, segment, by_state, room)
         times = sweep.span(segment)
         gaps = sweep.gaps.during(times)
         by_vectors += _pooling(sweep.gaps.station[gaps], len(by_vectors)) @ by_w
         by_time = _pooling(sweep.gaps.time[gaps] - times.start, times.stop - times.start)
         by_d[times] = by_time @ by_own_d
-        np.multiply((by_time @ by_own_factors).reshape(by_factors[times].shape), 2, out=by_factors[times])
-    by_p, by_q = by_factors[:, INCOMING] * sweep.runs.before, by_factors[:, OUTGOING] / sweep.runs.after
-    by_solved = by_factors[:, EFFECTS].transpose(1, 2, 0).copy()
+        np.multiply(
+            (by_time @ by_own_generators).reshape(by_generators[times].shape), 2, out=by_generators[times]
+        )
+    by_p, by_q = (
+        by_generators[:, INCOMING] * sweep.scaling.before,
+        by_generators[:, OUTGOING] / sweep.scaling.after,
+    )
+    by_solved = by_generators[:, EFFECTS].transpose(1, 2, 0).copy()
     return Derivatives(2 * by_vectors, by_d.T.copy(), by_p.T.copy(), by_q.T.copy(), by_solved)

@@ -12,12 +12,12 @@ class OrnsteinUhlenbeckBridge:
     They were zero at the time ``since``.
     """
 
-    def __init__(self, times: Array, thin: Array, rates: Array, since: float) -> None:
-        full = np.flatnonzero(~thin)
-        place, padded = full.searchsorted(np.flatnonzero(thin)), np.hstack([since, times[full], np.inf])
+    def __init__(self, times: Array, sparse: Array, rates: Array, since: float) -> None:
+        full = np.flatnonzero(~sparse)
+        place, padded = full.searchsorted(np.flatnonzero(sparse)), np.hstack([since, times[full], np.inf])
         distinct, which = np.unique(rates, return_inverse=True)
         distinct = distinct[:, None]
-        lags = np.abs(times[thin] - padded[[place, place + 1]])[:, None]
+        lags = np.abs(times[sparse] - padded[[place, place + 1]])[:, None]
         shares = renewed(distinct, lags[::-1])[0] / renewed(distinct, lags.sum(axis=0))[0]
         weights = decayed(distinct * lags) * np.array([place > 0, place < len(full)])[:, None] * shares
         ends = full[np.clip([place - 1, place], 0, len(full) - 1)]

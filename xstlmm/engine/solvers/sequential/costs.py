@@ -6,12 +6,12 @@ import numpy as np
 
 from xstlmm.engine.arrays import Array
 from xstlmm.engine.solvers.base import FLOP
-from xstlmm.engine.solvers.sequential.gaps import thin_times
-from xstlmm.engine.solvers.sequential.runs import block_gaps
+from xstlmm.engine.solvers.sequential.gaps import sparse_times
+from xstlmm.engine.solvers.sequential.scaling import block_gaps
 from xstlmm.engine.solvers.sequential.sweep import FEW_MODES
 
 
-class Size(NamedTuple):
+class SpanSize(NamedTuple):
     """Of one span, or of many in arrays. ``block`` is the mean size of a gap's block, and ``joins`` counts the
     neighbouring spans. ``live`` is the number of rows that a block of the chain's covariance has after it."""
 
@@ -20,35 +20,37 @@ class Size(NamedTuple):
     times: Any
     gaps: Any
     block: Any
-    joins: Any = 0
-    live: Any = 0
+    neighbours: Any = 0
+    active: Any = 0
 
     @classmethod
-    def of(cls, mask: Array, shared: int, profiles: int, joins: int = 0, live: int = 0) -> "Size":
+    def of(cls, mask: Array, shared: int, profiles: int, neighbours: int = 0, active: int = 0) -> "SpanSize":
         """For the mask of a span's own stations, with so many time effects and profiles of low rank."""
         modes = mask.shape[1] + shared
         reports = mask.sum(axis=1)
-        gaps = np.where(thin_times(reports, modes), reports, modes - reports)
+        gaps = np.where(sparse_times(reports, modes), reports, modes - reports)
         block = float(gaps @ np.maximum(gaps, block_gaps(modes))) / max(gaps.sum(), 1)
-        return cls(modes, profiles, len(mask), float(gaps.sum()), block, joins, live)
+        return cls(modes, profiles, len(mask), float(gaps.sum()), block, neighbours, active)
 
     @property
     def effects(self) -> Any:
         """q."""
-        return 1.0 * self.modes * (self.profiles + self.joins)
+        return 1.0 * self.modes * (self.profiles + self.neighbours)
 
     def work(self, redone: float = 0.0) -> tuple[Any, Any]:
         """The operations and the seconds of an evaluation, if this share of the blocks is not kept."""
-        modes, _, times, gaps, block, joins, live = self
-        effects, carried = self.effects, (self.profiles + 1.0) * live
+        modes, _, times, gaps, block, neighbours, active = self
+        effects, carried = self.effects, (self.profiles + 1.0) * active
         width, cells = modes + effects, 1.0 * times * modes
         forward = gaps * (4 * modes * width + effects**2 + block * (6 * modes + 2 * width + block))
         backward = gaps * (8 * modes * width + 2 * effects * width + block * (8 * modes + 4 * width))
         chain = 8 * effects**3 + effects * carried * (8 * effects + 5 * carried)
         flops = forward * (1 + 4 * redone) + backward + 100 * cells * modes + 30.0 * modes**3 + chain
         blocks = gaps / np.maximum(block, 1) + times / 100
-        passes = 3.5e-7 * cells * (1 + joins / 8) + 3e-8 * gaps * width + 3e-8 * carried**2
-        return flops, 1.5e-3 * (1 + joins) + flops * FLOP + passes + blocks * (2e-4 + 6e-9 * modes * width)
+        passes = 3.5e-7 * cells * (1 + neighbours / 8) + 3e-8 * gaps * width + 3e-8 * carried**2
+        return flops, 1.5e-3 * (1 + neighbours) + flops * FLOP + passes + blocks * (
+            2e-4 + 6e-9 * modes * width
+        )
 
     @property
     def _segments(self) -> float:
@@ -62,15 +64,15 @@ class Size(NamedTuple):
         return float(8 * (self.gaps * (self.modes + width + 2 * self.block) + states) + 1)
 
     @property
-    def lasting_bytes(self) -> float:
+    def persistent_bytes(self) -> float:
         """Of all else that it holds."""
         states = self._segments * self.modes * (self.modes + self.effects)
-        carried = (self.profiles + 1) * self.live
+        carried = (self.profiles + 1) * self.active
         chain = 6 * self.effects**2 + carried * (2 * self.effects + carried)
         return float(8 * (states + chain + self.times * (50 * self.modes + 6 * self.effects)))
 
     @property
-    def passing_bytes(self) -> float:
+    def temporary_bytes(self) -> float:
         """Of what it needs besides while it is worked on."""
         width = self.modes + self.effects
         return float(8 * width * (self._segments * (3 * self.modes + 12 * self.block) + 18 * width))

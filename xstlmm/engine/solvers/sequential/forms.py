@@ -14,10 +14,10 @@ import numpy as np
 from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array, blocks
 from xstlmm.engine.linalg import row_dots
+from xstlmm.engine.solvers.sequential.span_factors import SpanFactors
 from xstlmm.engine.solvers.sequential.sweep import FEW_MODES, INCOMING, OUTGOING, Sweep, TimeBlock, signed
-from xstlmm.engine.solvers.sequential.system import System
-from xstlmm.engine.solvers.sequential.variance_correction import Coupling
-from xstlmm.engine.threads import side_by_side
+from xstlmm.engine.solvers.sequential.variance_correction import VarianceCorrection
+from xstlmm.engine.threads import parallel_map
 
 _CELLS = 30_000
 """The numbers in the rows of the cells that are taken together, which keeps them in the processor's cache."""
@@ -25,7 +25,7 @@ _WIDE = 100
 """From so many modes on, the products are long enough for threads to share the times."""
 
 
-class Surroundings(NamedTuple):
+class BlockContext(NamedTuple):
     """The predicted ``times`` in a block, its gaps' w and Q, the state before it and the information after it."""
 
     times: range
@@ -36,7 +36,7 @@ class Surroundings(NamedTuple):
     information: Array
 
 
-def _gathered(block: TimeBlock, information: Array) -> Array:
+def _information_before(block: TimeBlock, information: Array) -> Array:
     """The information (J, J + q) before a block, from that after it.
 
     A signal s in the state has the square ``s' information[:, :J] s`` in the later gaps' whitened terms, and its
@@ -45,9 +45,9 @@ def _gathered(block: TimeBlock, information: Array) -> Array:
     size, plain = len(information), block.root @ block.P
     white, ahead = signed(block.signs, plain), block.gain[:, :size] @ information
     middle = plain + ahead[:, :size] @ block.gain[:, :size].T @ white
-    if block.fade is not None:
-        ahead *= block.fade
-        information = block.fade[:size, None] * information * block.fade
+    if block.rescale is not None:
+        ahead *= block.rescale
+        information = block.rescale[:size, None] * information * block.rescale
     ahead[:, :size] -= middle / 2
     ahead[:, size:] -= block.gain[:, size:]
     change = white.T @ ahead
@@ -59,7 +59,7 @@ def _informations(found: list[TimeBlock], known: list[Array]) -> list[Array]:
     """The information after each of a segment's blocks, given that after the last few."""
     known = known[::-1]
     for block in found[len(found) - len(known) : 0 : -1]:
-        known.append(_gathered(block, known[-1]))
+        known.append(_information_before(block, known[-1]))
     return known[::-1]
 
 
@@ -70,11 +70,11 @@ def checkpoints(sweep: Sweep) -> list[list[Array]]:
         found = sweep.blocks(segment)
         informations = _informations(found, [information])
         kept.append(informations if sweep.size <= FEW_MODES else [information])
-        information = _gathered(found[0], informations[0])
+        information = _information_before(found[0], informations[0])
     return [[information], *kept[::-1]]
 
 
-def _surroundings(sweep: Sweep, ends: list[list[Array]], steps: Array) -> Iterator[list[Surroundings]]:
+def _block_contexts(sweep: Sweep, ends: list[list[Array]], steps: Array) -> Iterator[list[BlockContext]]:
     """For each segment, its blocks that hold some of the increasing steps. ``ends`` are the `checkpoints`.
 
     The next segment overwrites their states.
@@ -92,21 +92,21 @@ def _surroundings(sweep: Sweep, ends: list[list[Array]], steps: Array) -> Iterat
         chosen = []
         for block, state, information in around:
             if inside := within(block.times):
-                w, _, factors = sweep.rows(block.gaps)
-                chosen.append(Surroundings(inside, block, w, w * factors[:, OUTGOING], state, information))
+                w, _, generators = sweep.rows(block.gaps)
+                chosen.append(BlockContext(inside, block, w, w * generators[:, OUTGOING], state, information))
         yield chosen
 
 
 @dataclass(frozen=True, eq=False)
-class Quantities:
+class Predictands:
     """K quantities at M increasing ``times``, by the rows in the modes of their covariances with a span's data.
 
     ``state`` and ``noise`` are (K, J). The ``coupling`` has parts, whose ``loadings`` at the times are (L, M).
     ``smoothed`` (M, r, J) is the state's correlation with the data, times the solved profiles.
     """
 
-    system: System
-    coupling: Coupling
+    system: SpanFactors
+    correction: VarianceCorrection
     times: Array
     state: Array
     noise: Array
@@ -122,7 +122,7 @@ class Quantities:
         """What is to the state's rows as the sweep's d and factors are to a gap's; and the modes' explained share."""
         sweep, steps = self.system.sweep, self._steps
         earlier, centre, later, explained = self.system.modes.of_state(steps, self.times)
-        ends = np.stack([earlier * sweep.runs.before[steps], later / sweep.runs.after[steps]], axis=1)
+        ends = np.stack([earlier * sweep.scaling.before[steps], later / sweep.scaling.after[steps]], axis=1)
         return centre, np.concatenate([ends, self.smoothed], axis=1), explained
 
     @cached_property
@@ -131,45 +131,45 @@ class Quantities:
         return np.outer(self.times == self.system.modes.times[self._steps], self.noise.any(axis=1))
 
     def _each(self, job: Callable[[Any], Array], items: Sequence[Any]) -> Iterator[Array]:
-        return side_by_side(job, items) if self.system.sweep.size >= _WIDE else map(job, items)
+        return parallel_map(job, items) if self.system.sweep.size >= _WIDE else map(job, items)
 
     def quadratic_forms(self, ends: list[list[Array]]) -> Iterator[Array]:
         """``c' Σ⁻¹ c`` at each time."""
-        steady = np.ascontiguousarray(self.coupling.steady)
+        quadratic = np.ascontiguousarray(self.correction.quadratic)
 
-        def form(item: tuple[Surroundings, int]) -> Array:
+        def form(item: tuple[BlockContext, int]) -> Array:
             here, time = item
-            total = np.tensordot(np.outer(self.loadings[:, time], self.loadings[:, time]), steady)
-            for left, right in self._losses(here, np.array([time]), np.arange(len(self.state))):
+            total = np.tensordot(np.outer(self.loadings[:, time], self.loadings[:, time]), quadratic)
+            for left, right in self._reductions(here, np.array([time]), np.arange(len(self.state))):
                 used = right.any(axis=1)  # Few quantities share noise with the values.
                 own = np.flatnonzero(used) if used.mean() < 0.5 else slice(None)
                 total[own] -= right[own] @ left.T
             return (total + total.T) / 2
 
-        for segment in _surroundings(self.system.sweep, ends, self._steps):
+        for segment in _block_contexts(self.system.sweep, ends, self._steps):
             yield from self._each(form, [(here, time) for here in segment for time in here.times])
 
     def diagonals(self, ends: list[list[Array]], wanted: Array) -> Iterator[Array]:
         """Its diagonal where ``wanted`` (M, K). The cells of a block's times are taken together."""
-        steady = self.coupling.steady
+        quadratic = self.correction.quadratic
         most = max(_CELLS // self.system.sweep.size, 128)
 
-        def diagonal(item: tuple[Surroundings, Array, Array]) -> Array:
-            return sum((row_dots(*pair) for pair in self._losses(*item)), np.zeros(len(item[1])))
+        def diagonal(item: tuple[BlockContext, Array, Array]) -> Array:
+            return sum((row_dots(*pair) for pair in self._reductions(*item)), np.zeros(len(item[1])))
 
-        for segment in _surroundings(self.system.sweep, ends, self._steps):
+        for segment in _block_contexts(self.system.sweep, ends, self._steps):
             span, items = slice(segment[0].times.start, segment[-1].times.stop), []
             for here in segment:
                 time, row = np.nonzero(wanted[here.times.start : here.times.stop])
                 parts = blocks(len(time), np.ceil(len(time) / (1 + len(time) // most)))
                 items += [(here, time[part] + here.times.start, row[part]) for part in parts]
             loadings = self.loadings[:, span]
-            found = np.tensordot(loadings[:, None] * loadings, steady, ((0, 1), (0, 1)))[wanted[span]]
+            found = np.tensordot(loadings[:, None] * loadings, quadratic, ((0, 1), (0, 1)))[wanted[span]]
             found -= np.concatenate([np.empty(0), *self._each(diagonal, items)])
             counts = np.append(0, wanted[span].sum(axis=1).cumsum())
             yield from (found[start:stop] for start, stop in pairwise(counts.tolist()))
 
-    def _meeting(self, here: Surroundings, step: Array, centre: Array, rows: Array) -> Array:
+    def _with_block_gaps(self, here: BlockContext, step: Array, centre: Array, rows: Array) -> Array:
         """The precision between quantities at increasing steps and the gaps of their own block."""
         block, time = here.block, self.system.sweep.gaps.time[here.block.gaps]
         # Where the gaps of the first and the last step begin, and where they end.
@@ -181,41 +181,43 @@ class Quantities:
         np.copyto(found[:, during], centre @ here.w[during].T, where=step[:, None] == time[during])
         return found
 
-    def _losses(self, here: Surroundings, time: Array, row: Array) -> Iterator[tuple[Array, Array]]:
+    def _reductions(self, here: BlockContext, time: Array, row: Array) -> Iterator[tuple[Array, Array]]:
         """For the quantities ``row`` at the ``time``: pairs whose products sum to a matrix with the symmetric part
         by which ``c' Σ⁻¹ c`` falls short of what the effects alone make."""
         sweep, block, size = self.system.sweep, here.block, self.system.sweep.size
         step, state = self._steps[time], self.state[row]
-        d, factors, explained = (part[time] for part in self._of_state)
-        centre, rows = d * state, factors * state[:, None]
+        d, generators, explained = (part[time] for part in self._of_state)
+        centre, rows = d * state, generators * state[:, None]
         if (noisy := self._noisy[time, row]).any():
-            noise, own_factors = self.noise[row] * noisy[:, None], sweep.factors[step]
+            noise, own_generators = self.noise[row] * noisy[:, None], sweep.generators[step]
             # At a thin time the noise is shared with the values there, and not with the grid.
-            beside = noise * (thin := self.system.modes.is_thin[step, None])
-            noise *= ~thin
+            beside = noise * (sparse := self.system.modes.is_sparse[step, None])
+            noise *= ~sparse
             own = noise * sweep.d[step]
             centre += own
-            rows += own_factors * noise[:, None]
+            rows += own_generators * noise[:, None]
         carried = rows[:, INCOMING] @ here.state
-        yield factors[:, INCOMING] * carried[:, :size] - explained * state, state
+        yield generators[:, INCOMING] * carried[:, :size] - explained * state, state
         if noisy.any():
-            yield own_factors[:, INCOMING] * carried[:, :size] - 2 * centre + own, noise
+            yield own_generators[:, INCOMING] * carried[:, :size] - 2 * centre + own, noise
             centre += beside
 
-        plain = (self._meeting(here, step, centre, rows) - carried[:, :size] @ block.P.T) @ block.root.T
+        plain = (
+            self._with_block_gaps(here, step, centre, rows) - carried[:, :size] @ block.P.T
+        ) @ block.root.T
         white = signed(block.signs, plain.T).T
         yield white, plain
 
-        if block.fade is not None:
-            carried *= block.fade
-            rows[:, OUTGOING] *= sweep.runs.exits(step)
+        if block.rescale is not None:
+            carried *= block.rescale
+            rows[:, OUTGOING] *= sweep.scaling.exits(step)
         passed = np.subtract(rows[:, OUTGOING:].reshape(carried.shape), carried, out=carried)
         passed -= white @ block.gain
         ahead = passed[:, :size] @ here.information
         yield passed[:, :size], ahead[:, :size]
 
         effects = passed[:, size:] - ahead[:, size:]
-        spread = effects @ self.coupling.spread
-        for shrunk, loading in zip(self.coupling.shrunk, 2 * self.loadings[:, time], strict=True):
-            spread -= shrunk[row] * loading[:, None]
-        yield spread, effects
+        posterior = effects @ self.correction.posterior
+        for linear, loading in zip(self.correction.linear, 2 * self.loadings[:, time], strict=True):
+            posterior -= linear[row] * loading[:, None]
+        yield posterior, effects

@@ -16,12 +16,12 @@ _LEAST_SAVED = 0.25
 """Unless thin times remove this share of the gaps, their signs cost more than they save."""
 
 
-def thin_times(reports: Array, modes: int) -> Array:
+def sparse_times(reports: Array, modes: int) -> Array:
     """(T,), from the number of values at each time. The fullest time is never thin."""
     gaps = modes - reports
-    thin = reports < gaps
-    thin[reports.argmax()] = False
-    return thin & ((gaps - reports)[thin].sum() > _LEAST_SAVED * gaps.sum())
+    sparse = reports < gaps
+    sparse[reports.argmax()] = False
+    return sparse & ((gaps - reports)[sparse].sum() > _LEAST_SAVED * gaps.sum())
 
 
 class _Grid(NamedTuple):
@@ -34,18 +34,18 @@ class _Grid(NamedTuple):
     shape: tuple[int, int]
 
 
-class Gaps:
+class GapIndex:
     """``missing`` is (T, J), and ``vectors`` (J, J) has each station's row w, which takes values to the modes.
 
     If any times are ``thin`` (T,), the rows that take modes to values are put below these.
     """
 
-    def __init__(self, missing: Array, vectors: Array, thin: Array) -> None:
-        self.time, self.station = np.divmod(np.flatnonzero(missing != thin[:, None]), len(vectors))
+    def __init__(self, missing: Array, vectors: Array, sparse: Array) -> None:
+        self.time, self.station = np.divmod(np.flatnonzero(missing != sparse[:, None]), len(vectors))
         self.first = np.append(0, np.cumsum(np.bincount(self.time, minlength=len(missing))))
-        self.vectors, self.added = vectors, thin[self.time]
+        self.vectors, self.added = vectors, sparse[self.time]
         groups: list[Array | slice] = [slice(None)]
-        if thin.any():
+        if sparse.any():
             self.vectors = np.vstack([vectors, np.linalg.inv(vectors).T])
             self.station += len(vectors) * self.added
             groups = [np.flatnonzero(~self.added), np.flatnonzero(self.added)]

@@ -8,8 +8,8 @@ import numpy as np
 
 from xstlmm.engine.arrays import Array
 from xstlmm.engine.sites import Sites
-from xstlmm.engine.solvers.sequential.costs import Size
-from xstlmm.engine.solvers.sequential.runs import block_gaps
+from xstlmm.engine.solvers.sequential.costs import SpanSize
+from xstlmm.engine.solvers.sequential.scaling import block_gaps
 
 _EVEN_CUTS, _SHARP_CUTS = 40, 24
 """Cuts are looked for at so many evenly spread times, and at so many where the network changes most."""
@@ -19,7 +19,7 @@ _CLEARLY = 0.7
 """Spans must bring an evaluation down to this share, as they make each predicted value dearer."""
 _LEAST_SECONDS = 0.02
 """Below this, looking for cuts would cost more than they can save."""
-_Spans = tuple[list[slice], list[Array], list[Size]]
+_Spans = tuple[list[slice], list[Array], list[SpanSize]]
 _known: WeakKeyDictionary[Sites, dict[tuple[int, int], _Spans]] = WeakKeyDictionary()
 """Every evaluation of a search asks for the same spans."""
 
@@ -36,7 +36,7 @@ def _candidates(mask: Array) -> Array:
 
 def cheapest_spans(mask: Array, shared: int, profiles: int) -> list[slice]:
     """The spans whose evaluation costs least."""
-    whole = Size.of(mask, shared, profiles)
+    whole = SpanSize.of(mask, shared, profiles)
     ideal = whole._replace(modes=shared + mask.sum() / len(mask), gaps=0.0)
     if _CLEARLY * whole.work()[1] < max(_LEAST_SECONDS, ideal.work()[1]):
         return [slice(0, len(mask))]
@@ -47,9 +47,9 @@ def cheapest_spans(mask: Array, shared: int, profiles: int) -> list[slice]:
     modes, totals, times = stations + shared, counts.sum(axis=1), np.maximum(edges - edges[:, None], 1)
     values = totals - totals[:, None]
     gaps = np.maximum(np.minimum(times * modes - values, values), 0)
-    joins = 1 * (edges[:, None] > 0) + (edges < len(mask))
+    neighbours = 1 * (edges[:, None] > 0) + (edges < len(mask))
     block = np.maximum(gaps / times, block_gaps(modes))
-    seconds = Size(modes, profiles, times, gaps, block, joins, stations[:, -1]).work()[1]
+    seconds = SpanSize(modes, profiles, times, gaps, block, neighbours, stations[:, -1]).work()[1]
     seconds[stations == 0] = np.inf
 
     best, previous = np.zeros(len(edges)), np.zeros(len(edges), int)
@@ -69,15 +69,15 @@ def _spans(mask: Array, shared: int, profiles: int) -> _Spans:
     times = cheapest_spans(mask, shared, profiles)
     seen = np.array([mask[own].any(axis=0) for own in times])
     seen[0] |= ~seen.any(axis=0)
-    live = [*np.logical_or.accumulate(seen[::-1]).sum(axis=1)[-2::-1].tolist(), 0]
+    active = [*np.logical_or.accumulate(seen[::-1]).sum(axis=1)[-2::-1].tolist(), 0]
     sizes = [
-        Size.of(mask[own].compress(stations, axis=1), shared, profiles, (index > 0) + (later > 0), later)
-        for index, (own, stations, later) in enumerate(zip(times, seen, live, strict=True))
+        SpanSize.of(mask[own].compress(stations, axis=1), shared, profiles, (index > 0) + (later > 0), later)
+        for index, (own, stations, later) in enumerate(zip(times, seen, active, strict=True))
     ]
     return times, list(map(np.flatnonzero, seen)), sizes
 
 
-class Layout(NamedTuple):
+class SpanLayout(NamedTuple):
     """The spans' ``times``, ``stations`` and ``sizes``.
 
     The ``share`` of their blocks that is kept takes half the budget at most. ``bytes`` is all that they hold while
@@ -86,19 +86,22 @@ class Layout(NamedTuple):
 
     times: list[slice]
     stations: list[Array]
-    sizes: list[Size]
+    sizes: list[SpanSize]
     share: float
     bytes: float
-    passing: float
+    temporary: float
 
     @classmethod
-    def of(cls, sites: Sites, shared: int, profiles: int, memory: float) -> "Layout":
+    def of(cls, sites: Sites, shared: int, profiles: int, memory: float) -> "SpanLayout":
         """For a model with so many time effects of their own range, and so many profiles of low rank."""
         known = _known.setdefault(sites, {})
         if (shared, profiles) not in known:
             known[shared, profiles] = _spans(sites.mask, shared, profiles)
         times, stations, sizes = known[shared, profiles]
-        passing, whole = max(size.passing_bytes for size in sizes), sum(size.block_bytes for size in sizes)
-        working = passing + sum(size.lasting_bytes for size in sizes)
+        temporary, whole = (
+            max(size.temporary_bytes for size in sizes),
+            sum(size.block_bytes for size in sizes),
+        )
+        working = temporary + sum(size.persistent_bytes for size in sizes)
         share = float(np.clip(min(memory - working, memory / 2) / whole, 0, 1))
-        return cls(times, stations, sizes, share, working + share * whole, passing)
+        return cls(times, stations, sizes, share, working + share * whole, temporary)

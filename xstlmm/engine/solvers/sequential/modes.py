@@ -52,7 +52,7 @@ def _steps(rates: Array, times: Array, since: float) -> tuple[Array, Array]:
     return phi[which], renewed(distinct[:, None], np.diff(times, prepend=since))[0][which]
 
 
-class Weights(NamedTuple):
+class KrigingWeights(NamedTuple):
     """``V⁻¹ρ`` for a covariance ρ with something at or after the time l, and before the next. Each part is (M, J).
 
     It is ``earlier q_u a_(u+1) ⋯ a_(l-1)`` at u < l, ``centre`` at l, and ``later a_(l+1) ⋯ a_(t-1) p_t`` at t > l.
@@ -71,13 +71,13 @@ class Modes:
     The series start from zero at the time ``since``, and are stationary if that is -∞.
     """
 
-    def __init__(self, fresh: Array, rates: Array, times: Array, thin: Array, since: float) -> None:
+    def __init__(self, nu: Array, rates: Array, times: Array, sparse: Array, since: float) -> None:
         self.since = since
-        self.times, self.rates, self.is_thin, self.thin = times, rates, thin, np.flatnonzero(thin)
-        self.full: Array | slice = np.flatnonzero(~thin) if len(self.thin) else slice(None)
-        self.nu, self.alpha = nu, alpha = fresh[:, None], np.maximum(1 - fresh[:, None], _NEGLIGIBLE)
+        self.times, self.rates, self.is_sparse, self.sparse = times, rates, sparse, np.flatnonzero(sparse)
+        self.full: Array | slice = np.flatnonzero(~sparse) if len(self.sparse) else slice(None)
+        self.nu, self.alpha = nu, alpha = nu[:, None], np.maximum(1 - nu[:, None], _NEGLIGIBLE)
         self.phi, self._renewal = phi, renewal = _steps(rates, times, since)
-        self._bridges = OrnsteinUhlenbeckBridge(times, thin, rates, since) if len(self.thin) else None
+        self._bridges = OrnsteinUhlenbeckBridge(times, sparse, rates, since) if len(self.sparse) else None
         # Differencing with φ makes V tridiagonal. Its pivots are F, which one pass of the filter then polishes.
         own_phi, own_renewal = _steps(rates, times[self.full], since) if self._bridges else (phi, renewal)
         diagonal = alpha * own_renewal + nu * (2 - own_renewal)
@@ -90,20 +90,20 @@ class Modes:
         self.pi = _recur(factors, renewal)
         self.F = alpha * self.pi + nu
         self.log_determinant = float(np.log(self.F[:, self.full]).sum())
-        variance, self.F[:, self.thin] = self.F[:, self.thin], np.inf
+        variance, self.F[:, self.sparse] = self.F[:, self.sparse], np.inf
         self.inverse = inverse = 1 / self.F
         # The share of the state's error that a time leaves, and the weight of what it brings.
-        self._left, self._weight = nu * inverse, inverse.copy()
-        self._left[:, self.thin] = self._weight[:, self.thin] = 1
-        self.a, self.q = np.maximum(phi * self._left, _NEGLIGIBLE), phi * alpha * self.pi * self._weight
+        self._retained, self._weight = nu * inverse, inverse.copy()
+        self._retained[:, self.sparse] = self._weight[:, self.sparse] = 1
+        self.a, self.q = np.maximum(phi * self._retained, _NEGLIGIBLE), phi * alpha * self.pi * self._weight
         self.n = _earlier(_recur(self.a**2, inverse, back=True))
         reach = self.q * self.n
         self.d, self.p = inverse + self.q * reach, self.a * reach - self._weight
-        self.d[:, self.thin] -= variance
+        self.d[:, self.sparse] -= variance
 
     @cached_property
     def _multipliers(self) -> Array:
-        return (-self.phi * self._left).ravel()[:-1]
+        return (-self.phi * self._retained).ravel()[:-1]
 
     def _divide(self, series: Array, solved: Array) -> None:
         """``solved ← V⁻¹ series`` at the full times, for series (J, T) that are zero at the thin ones."""
@@ -118,10 +118,10 @@ class Modes:
         times predict of them; and there the given columns are set to zero."""
         result = np.empty(columns.shape)
         for column, solved in zip(columns, result, strict=True):
-            own, column[:, self.thin] = column.take(self.thin, axis=1), 0
+            own, column[:, self.sparse] = column.take(self.sparse, axis=1), 0
             self._divide(column, solved)
             if self._bridges:
-                solved[:, self.thin] = own - self._bridges.across(column - self.nu * solved)
+                solved[:, self.sparse] = own - self._bridges.across(column - self.nu * solved)
         return result
 
     def solve_back(self, columns: Array, out: Array | None = None) -> Array:
@@ -131,11 +131,11 @@ class Modes:
             if not self._bridges:
                 self._divide(column, solved)
                 continue
-            own, column[:, self.thin] = column.take(self.thin, axis=1), 0
+            own, column[:, self.sparse] = column.take(self.sparse, axis=1), 0
             pushed = self._bridges.back(own, len(self.times))
             self._divide(column + self.nu * pushed, solved)
             solved -= pushed
-            solved[:, self.thin] = own
+            solved[:, self.sparse] = own
         return result
 
     def _sums(self, series: Array) -> tuple[Array, Array]:
@@ -155,7 +155,9 @@ class Modes:
         after = decayed(self.rates * wait) * later[following % len(later)] * np.isfinite(wait)
         return before + renewed(self.rates, past)[0] * after
 
-    def chain(self, by_d: Array, by_p: Array, by_q: Array, left: Array, right: Array) -> tuple[Array, Array]:
+    def adjoint(
+        self, by_d: Array, by_p: Array, by_q: Array, left: Array, right: Array
+    ) -> tuple[Array, Array]:
         """The derivatives by α (with ν held) and by the rate, each (J,), of ``ln|V|`` plus a function of V⁻¹, less
         ``Σ left' V right`` with these stacks (r, J, T) held.
 
@@ -167,12 +169,12 @@ class Modes:
         by_next = _recur(squares, _later(q * (by_d * q + by_p * a)))
         by_q = by_q + n * (2 * by_d * q + by_p * a)
         by_log_a += a * (n * (by_p * q + 2 * by_next * a) - by_q)
-        thin, by_log_phi = np.s_[:, self.thin], by_q * phi
+        sparse, by_log_phi = np.s_[:, self.sparse], by_q * phi
         by_F = inverse * (1 - by_log_a - inverse * (by_d - by_p + by_next))
-        by_F[thin] = by_log_phi[thin] - by_d[thin]
-        by_log_phi[thin] += by_q[thin] * q[thin]
+        by_F[sparse] = by_log_phi[sparse] - by_d[sparse]
+        by_log_phi[sparse] += by_q[sparse] * q[sparse]
         by_new = _recur(squares, by_F, back=True)
-        onward = 2 * phi * self.pi * self._left * _earlier(by_new)
+        onward = 2 * phi * self.pi * self._retained * _earlier(by_new)
         for (first, first_later), (second, second_later) in zip(
             map(self._sums, left), map(self._sums, right), strict=True
         ):
@@ -187,10 +189,10 @@ class Modes:
         """``ρ'V⁻¹ρ`` for each time's state, from the values up to that time."""
         return _recur(self.phi**2, self.pi**2 * self.inverse)
 
-    def of_state(self, steps: Array, times: Array) -> Weights:
+    def of_state(self, steps: Array, times: Array) -> KrigingWeights:
         """For the state at any times; ``steps`` are the last of the data's times up to each, or else the first."""
         known, alpha = self.times, self.alpha.T
-        parts = self.pi, self._left, self._weight, self.n, self.a, self.q
+        parts = self.pi, self._retained, self._weight, self.n, self.a, self.q
         pi, left, weight, n, a, q = (part.T[steps] for part in parts)
         following = known[np.minimum(steps + 1, len(known) - 1)]
         lags = times - known[steps], known[0] - times, following - np.maximum(times, known[0])
@@ -200,7 +202,7 @@ class Modes:
         )
         since, fading = decayed(past), decayed(early) * grown
         ahead = (since**2 * pi * left - np.expm1(-2 * past)) * decayed(wait)
-        return Weights(
+        return KrigingWeights(
             fading * (since * left / alpha - a * ahead * n),
             fading * (since * pi * weight - q * ahead * n),
             -fading * ahead,

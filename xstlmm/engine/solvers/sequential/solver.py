@@ -16,13 +16,13 @@ from xstlmm.engine.covariance.terms import Covariance
 from xstlmm.engine.sites import Sites
 from xstlmm.engine.solvers.base import Cost, CrossCovariance, Solver
 from xstlmm.engine.solvers.markov.solver import MarkovSolver
-from xstlmm.engine.solvers.parts import Part, assign
-from xstlmm.engine.solvers.sequential.chain import Chain, Member
-from xstlmm.engine.solvers.sequential.forms import Quantities
-from xstlmm.engine.solvers.sequential.layout import Layout
-from xstlmm.engine.solvers.sequential.span import Components, Span, Started
-from xstlmm.engine.solvers.sequential.variance_correction import couplings
-from xstlmm.engine.threads import cores, side_by_side
+from xstlmm.engine.solvers.parts import ComponentKind, assign
+from xstlmm.engine.solvers.sequential.forms import Predictands
+from xstlmm.engine.solvers.sequential.layout import SpanLayout
+from xstlmm.engine.solvers.sequential.span import Components, PartialSolve, Span
+from xstlmm.engine.solvers.sequential.span_filter import SpanFilter, SpanSummary
+from xstlmm.engine.solvers.sequential.variance_correction import variance_corrections
+from xstlmm.engine.threads import cores, parallel_map
 
 _Result = TypeVar("_Result")
 _WIDE, _WIDE_SPANS = 200, 80
@@ -34,19 +34,21 @@ class SequentialSolver(Solver):
 
     name = "sequential"
     takes: ClassVar = {
-        Part.WHITE: 1,
-        Part.LOW_RANK: np.inf,
-        Part.EXPONENTIAL: 1,
-        Part.SHARED_EXPONENTIAL: np.inf,
+        ComponentKind.WHITE: 1,
+        ComponentKind.LOW_RANK: np.inf,
+        ComponentKind.EXPONENTIAL: 1,
+        ComponentKind.SHARED_EXPONENTIAL: np.inf,
     }
-    needs = Part.EXPONENTIAL
+    needs = ComponentKind.EXPONENTIAL
     full_grid = True
 
     @classmethod
-    def layout(cls, covariance: Covariance, known: Values, sites: Sites, memory: float) -> Layout:
+    def layout(cls, covariance: Covariance, known: Values, sites: Sites, memory: float) -> SpanLayout:
         """The spans in which it would work."""
         parts = list(assign(cls.takes, covariance, known).values())
-        return Layout.of(sites, parts.count(Part.SHARED_EXPONENTIAL), parts.count(Part.LOW_RANK), memory)
+        return SpanLayout.of(
+            sites, parts.count(ComponentKind.SHARED_EXPONENTIAL), parts.count(ComponentKind.LOW_RANK), memory
+        )
 
     @classmethod
     def cost(cls, covariance: Covariance, known: Values, sites: Sites, memory: float) -> Cost:
@@ -58,8 +60,8 @@ class SequentialSolver(Solver):
     def __init__(self, sigma: CovarianceMatrix, memory: float) -> None:
         super().__init__(sigma, memory)
         sites, parts = sigma.sites, assign(self.takes, sigma.covariance, sigma.values)
-        series = [k for k in parts if parts[k] is Part.EXPONENTIAL]
-        series += [k for k in parts if parts[k] is Part.SHARED_EXPONENTIAL]
+        series = [k for k in parts if parts[k] is ComponentKind.EXPONENTIAL]
+        series += [k for k in parts if parts[k] is ComponentKind.SHARED_EXPONENTIAL]
         self._components = components = Components(
             {k: model for k in series if (model := state_space(k, sigma.values))},
             [k for k in parts if isinstance(k, RankOne)],
@@ -68,27 +70,29 @@ class SequentialSolver(Solver):
         kept = [layout.share * size.block_bytes for size in layout.sizes]
         self._spans = self._each(partial(Span, sigma, components), layout.times, layout.stations, kept)
         stations, shared = len(sites.places), len(series) - 1
-        members = [
-            Member(np.append(own, stations + np.arange(shared)), span.basis, span.evidence, span.lag)
+        summaries = [
+            SpanSummary(
+                np.append(own, stations + np.arange(shared)), span.basis, span.span_information, span.lag
+            )
             for own, span in zip(layout.stations, self._spans, strict=True)
         ]
         priors = [np.pad(sigma.spatial[profile], (0, shared)) for profile in components.profiles]
         stationary = block_diag(sigma.spatial[series[0]], np.eye(shared))
-        self._chain = Chain(members, priors, stationary, components.rates(stations))
+        self._filter = SpanFilter(summaries, priors, stationary, components.rates(stations))
         self.condition = max(span.condition for span in self._spans)
 
     def _each(self, job: Callable[..., _Result], *given: Sequence[Any]) -> list[_Result]:
         """A job's result for each span. Where memory allows, threads take whole spans, the dearest first."""
         layout, items = self._layout, list(zip(*given, strict=True))
-        if len(items) == 1 or layout.bytes + (cores() - 1) * layout.passing > self.memory:
+        if len(items) == 1 or layout.bytes + (cores() - 1) * layout.temporary > self.memory:
             return [job(*item) for item in items]
         order = sorted(range(len(items)), key=lambda index: -layout.sizes[index].work()[1])
-        found = dict(zip(order, side_by_side(lambda index: job(*items[index]), order), strict=True))
+        found = dict(zip(order, parallel_map(lambda index: job(*items[index]), order), strict=True))
         return [found[index] for index in range(len(items))]
 
     @property
     def log_determinant(self) -> float:
-        return self._chain.log_determinant + sum(span.log_determinant for span in self._spans)
+        return self._filter.log_determinant + sum(span.log_determinant for span in self._spans)
 
     def _cells(self) -> list[tuple[slice, slice, Array | slice]]:
         """Where each span lies in a stack of columns."""
@@ -98,9 +102,9 @@ class SequentialSolver(Solver):
             for times, stations in zip(self._layout.times, self._layout.stations, strict=True)
         ]
 
-    def _start(self, columns: Array) -> tuple[list[Started], list[Array]]:
+    def _start(self, columns: Array) -> tuple[list[PartialSolve], list[Array]]:
         started = self._each(lambda span, cells: span.start(columns[cells]), self._spans, self._cells())
-        return started, self._chain.effects([part.coupled for part in started])
+        return started, self._filter.effects([part.scores for part in started])
 
     def gram(self, columns: Array) -> Array:
         return np.sum(list(map(Span.gram, self._spans, *self._start(columns))), axis=0)
@@ -117,13 +121,13 @@ class SequentialSolver(Solver):
     def sensitivity(self) -> Sensitivity:
         components, size = self._components, len(self.sigma.sites.places)
         field, *shared = components.series
-        by_priors, by_stationary, by_rates = self._chain.derivatives()
+        by_priors, by_stationary, by_rates = self._filter.derivatives()
         whole = dict(zip([field, *components.profiles], [by_stationary, *by_priors], strict=True))
         found = Sensitivity({k: matrix[:size, :size] for k, matrix in whole.items()})
         found.spatial |= {k: np.zeros((size, size)) for k in (WHITE, *shared)}
         components.by_parameters(by_rates, self.sigma.names, found)
         parts = self._each(
-            Span.sensitivity, self._spans, [each.spread for each in self._chain.smoother_adjoints]
+            Span.sensitivity, self._spans, [each.posterior for each in self._filter.smoother_adjoints]
         )
         for stations, part in zip(self._layout.stations, parts, strict=True):
             own = np.ix_(stations, stations) if len(stations) < size else np.s_[:, :]
@@ -135,9 +139,9 @@ class SequentialSolver(Solver):
                 found.add(name, change)
         return found
 
-    def _quantities(
+    def _predictands(
         self, cross: CrossCovariance, times: Array, *, full: bool
-    ) -> Iterator[tuple[Span, Quantities, slice]]:
+    ) -> Iterator[tuple[Span, Predictands, slice]]:
         """Each span that some of the increasing times fall to, with these."""
         components, spans = self._components, self._spans
         (field, *shared), (count, size) = components.series, (len(cross), len(self.sigma.sites.places))
@@ -151,25 +155,27 @@ class SequentialSolver(Solver):
                 rows[component][:, size + index] = matrix[:, 0] / spans[0].deviations[index]
             else:
                 rows[component][:, :size] = matrix
-        steady, series, (noise,) = np.split(np.array(list(rows.values())), [len(components.profiles), -1])
+        low_rank, series, (noise,) = np.split(np.array(list(rows.values())), [len(components.profiles), -1])
         found, state = (
-            couplings(self._chain, steady, series, components.rates(1), full=full),
+            variance_corrections(self._filter, low_rank, series, components.rates(1), full=full),
             series.sum(axis=0),
         )
 
         edges = times.searchsorted([span.since for span in spans], "right").tolist()
         parts = [slice(*pair) for pair in pairwise([*edges, len(times)]) if pair[0] < len(times)]
-        for part, span, (own, *_), coupling in zip(parts, spans, self._chain.members, found, strict=False):
+        for part, span, (own, *_), correction in zip(
+            parts, spans, self._filter.summaries, found, strict=False
+        ):
             if part.stop > part.start:
-                yield span, span.quantities(times[part], state[:, own], noise[:, own], coupling), part
+                yield span, span.predictands(times[part], state[:, own], noise[:, own], correction), part
 
     def quadratic_forms(self, cross: CrossCovariance, times: Array) -> Iterator[Array]:
-        for span, quantities, _ in self._quantities(cross, times, full=True):
-            yield from quantities.quadratic_forms(span.checkpoints)
+        for span, predictands, _ in self._predictands(cross, times, full=True):
+            yield from predictands.quadratic_forms(span.checkpoints)
 
     def diagonals(self, cross: CrossCovariance, times: Array, wanted: Array) -> Iterator[Array]:
-        for span, quantities, part in self._quantities(cross, times, full=False):
-            yield from quantities.diagonals(span.checkpoints, wanted[part])
+        for span, predictands, part in self._predictands(cross, times, full=False):
+            yield from predictands.diagonals(span.checkpoints, wanted[part])
 
     def station_blocks(self) -> Iterator[Array]:
         """A station's whole record meets every gap, which the sweep has no shortcut for. The Markov solver has."""

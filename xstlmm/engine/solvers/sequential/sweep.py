@@ -23,9 +23,9 @@ import numpy as np
 
 from xstlmm.engine.arrays import Array, blocks
 from xstlmm.engine.linalg import SingularCovarianceError, cholesky, invert_lower, signed_whitener
-from xstlmm.engine.solvers.sequential.gaps import Gaps
+from xstlmm.engine.solvers.sequential.gaps import GapIndex
 from xstlmm.engine.solvers.sequential.modes import Modes
-from xstlmm.engine.solvers.sequential.runs import Runs
+from xstlmm.engine.solvers.sequential.scaling import Scaling
 
 
 def signed(signs: Array | None, rows: Array) -> Array:
@@ -40,7 +40,7 @@ class TimeBlock(NamedTuple):
     times: slice
     gaps: slice
     earlier: Array | None
-    fade: Array | None
+    rescale: Array | None
     P: Array
     root: Array
     gain: Array
@@ -61,25 +61,29 @@ class Sweep:
     a thin time, given the full grid and the earlier such values.
     """
 
-    def __init__(self, modes: Modes, gaps: Gaps, solved: Array, memory: float) -> None:
+    def __init__(self, modes: Modes, gaps: GapIndex, solved: Array, memory: float) -> None:
         self.modes, self.gaps, self.size = modes, gaps, len(modes.rates)
         effects = len(solved) * self.size
         self.width = self.size + effects
 
-        self.runs = runs = Runs(modes.a, gaps.first)
-        self._fades = {time: np.append(fade, np.ones(effects)) for time, fade in runs.fades.items()}
-        self.segments = [runs.blocks[part] for part in blocks(len(runs.blocks), isqrt(len(runs.blocks)) + 1)]
+        self.scaling = scaling = Scaling(modes.a, gaps.first)
+        self._rescales = {
+            time: np.append(rescale, np.ones(effects)) for time, rescale in scaling.rescales.items()
+        }
+        self.segments = [
+            scaling.blocks[part] for part in blocks(len(scaling.blocks), isqrt(len(scaling.blocks)) + 1)
+        ]
 
         self.d = modes.d.T.copy()
-        self.factors = np.empty((len(self.d), 2 + len(solved), self.size))
-        np.multiply(modes.p.T, runs.before, out=self.factors[:, INCOMING])
-        np.divide(modes.q.T, runs.after, out=self.factors[:, OUTGOING])
-        self.factors[:, EFFECTS] = solved.transpose(2, 0, 1)
+        self.generators = np.empty((len(self.d), 2 + len(solved), self.size))
+        np.multiply(modes.p.T, scaling.before, out=self.generators[:, INCOMING])
+        np.divide(modes.q.T, scaling.after, out=self.generators[:, OUTGOING])
+        self.generators[:, EFFECTS] = solved.transpose(2, 0, 1)
 
         self.log_determinant, self.precision, self.explained = 0.0, 0.0, np.zeros((effects, effects))
         self._states = np.empty((len(self.segments), self.size, self.width))
         self._kept: list[list[TimeBlock] | None] = []
-        self.signs = np.ones((len(gaps), 1)) if len(modes.thin) else None
+        self.signs = np.ones((len(gaps), 1)) if len(modes.sparse) else None
         state, spare = np.zeros((2, self.size, self.width))
         for index in range(len(self.segments)):
             self._states[index] = state
@@ -100,7 +104,7 @@ class Sweep:
     def rows(self, gaps: slice) -> tuple[Array, Array, Array]:
         """These gaps' w (g, J), and the d (g, J) and the factors (g, 2 + r, J) of their times."""
         w, time = self.gaps.vectors.take(self.gaps.station[gaps], axis=0), self.gaps.time[gaps]
-        return w, self.d.take(time, axis=0), self.factors.take(time, axis=0)
+        return w, self.d.take(time, axis=0), self.generators.take(time, axis=0)
 
     def _factorise(self, segment: int, state: Array, spare: Array) -> tuple[list[TimeBlock], Array, Array]:
         """A segment's blocks, and their gains and pivots together. The state moves to its end."""
@@ -111,7 +115,7 @@ class Sweep:
         rows = rows.reshape(len(w), size + self.width)
         found, pivots = [], np.empty(len(w))
         for times in self.segments[segment]:
-            gaps, fade = self.gaps.during(times), self._fades.get(times.stop)
+            gaps, rescale = self.gaps.during(times), self._rescales.get(times.stop)
             own, time = slice(gaps.start - whole.start, gaps.stop - whole.start), self.gaps.time[gaps]
             P, gain = rows[own, :size], rows[own, size:]
             carried = P @ state
@@ -124,11 +128,11 @@ class Sweep:
             matrix -= P @ carried[:, :size].T
             root, signs = self._root(matrix, gaps, earlier, pivots[own])
             np.subtract(gain, carried, out=carried)
-            if fade is not None:
-                carried *= fade
+            if rescale is not None:
+                carried *= rescale
             np.matmul(root, carried, out=gain)
             before = state.copy() if size <= FEW_MODES else None
-            found.append(TimeBlock(times, gaps, earlier, fade, P, root, gain, signs, before))
+            found.append(TimeBlock(times, gaps, earlier, rescale, P, root, gain, signs, before))
             self._advance(found[-1], state, state, spare)
         if not (np.isfinite(pivots) & (pivots > 0)).all():
             raise SingularCovarianceError
@@ -150,9 +154,9 @@ class Sweep:
         return root.take(order.argsort(), axis=1), self.signs[gaps]
 
     def _advance(self, block: TimeBlock, state: Array, result: Array, spare: Array) -> None:
-        if block.fade is not None:
-            state = np.multiply(state, block.fade, out=result)
-            state *= block.fade[: self.size, None]
+        if block.rescale is not None:
+            state = np.multiply(state, block.rescale, out=result)
+            state *= block.rescale[: self.size, None]
         np.matmul(signed(block.signs, block.gain[:, : self.size]).T, block.gain, out=spare)
         np.add(state, spare, out=result)
 
@@ -177,25 +181,25 @@ class Sweep:
         for segment in range(len(self.segments))[::order]:
             yield from self.blocks(segment)[::order]
 
-    def whiten(self, columns: Array) -> Array:
+    def forward_substitute(self, columns: Array) -> Array:
         """Overwrite columns (m, c) with ``L⁻¹ columns``, for ``L signs L' = M``. Returns ``X' M⁻¹ columns`` (q, c)."""
         carried = np.zeros((self.width, columns.shape[1]))
         signal = carried[: self.size]
-        for _, gaps, _, fade, P, root, gain, signs, _ in self._in_order(1):
+        for _, gaps, _, rescale, P, root, gain, signs, _ in self._in_order(1):
             own = columns[gaps]
             root.dot(own - P @ signal, own)
-            if fade is not None:
-                carried *= fade[:, None]
+            if rescale is not None:
+                carried *= rescale[:, None]
             carried += gain.T @ signed(signs, own)
         return carried[self.size :]
 
-    def unwhiten(self, white: Array, effects: Array) -> None:
+    def back_substitute(self, white: Array, effects: Array) -> None:
         """Overwrite ``white = L⁻¹ columns`` with ``M⁻¹ (columns - X effects)``."""
         carried = np.concatenate([np.zeros((self.size, white.shape[1])), effects])
         signal = carried[: self.size]
-        for _, gaps, _, fade, P, root, gain, signs, _ in self._in_order(-1):
+        for _, gaps, _, rescale, P, root, gain, signs, _ in self._in_order(-1):
             own = white[gaps]
             root.T.dot(signed(signs, own - gain @ carried), own)
-            if fade is not None:
-                carried *= fade[:, None]
+            if rescale is not None:
+                carried *= rescale[:, None]
             signal += P.T @ own

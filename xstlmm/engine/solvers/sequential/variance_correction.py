@@ -12,10 +12,10 @@ import numpy as np
 
 from xstlmm.engine.arrays import Array
 from xstlmm.engine.covariance.correlations import decayed, renewed
-from xstlmm.engine.solvers.sequential.chain import Chain
+from xstlmm.engine.solvers.sequential.span_filter import SpanFilter
 
 
-class Coupling(NamedTuple):
+class VarianceCorrection(NamedTuple):
     """With c₀ the quantities' covariance under a span's Σ₀, ``g = Z' Σ₀⁻¹ c₀``, and w the loadings of the L parts:
 
         c' Σ⁻¹ c = c₀' Σ₀⁻¹ c₀ - g' spread g + 2 Σ_l w_l shrunk_l g + Σ_lm w_l w_m steady_lm.
@@ -23,9 +23,9 @@ class Coupling(NamedTuple):
     ``shrunk`` is (L, K, q). ``steady`` is (L, L, K, K), or its diagonal (L, L, K).
     """
 
-    spread: Array
-    shrunk: Array
-    steady: Array
+    posterior: Array
+    linear: Array
+    quadratic: Array
 
 
 def _pairs(left: Array, right: Array, count: int, *, full: bool) -> Array:
@@ -36,45 +36,51 @@ def _pairs(left: Array, right: Array, count: int, *, full: bool) -> Array:
     return np.einsum("nlk,nmk->lmk", *(side.reshape(len(side), parts, count) for side in (left, right)))
 
 
-def couplings(chain: Chain, steady: Array, series: Array, rates: Array, *, full: bool) -> Iterator[Coupling]:
+def variance_corrections(
+    filtered: SpanFilter, low_rank: Array, series: Array, rates: Array, *, full: bool
+) -> Iterator[VarianceCorrection]:
     """One for each span.
 
     ``steady`` (r, K, n) and ``series`` (s, K, n) are the quantities' covariances with each effect of low rank and
     with each series, over all stations and time effects. ``rates`` (s,) are the series'.
     """
-    (profiles, count, size), carrying = steady.shape, len(steady) + len(series)
+    (profiles, count, size), carrying = low_rank.shape, len(low_rank) + len(series)
     # As columns over C: the covariances of the parts that are carried. And how much of them the past has explained.
-    crossed = np.einsum("rki,rl->rilk", steady, np.eye(profiles)).reshape(profiles * size, profiles * count)
+    crossed = np.einsum("rki,rl->rilk", low_rank, np.eye(profiles)).reshape(profiles * size, profiles * count)
     explained = np.zeros((carrying, carrying, *(count,) * (1 + full)))
-    for index, (member, link) in enumerate(zip(chain.members, chain.links, strict=True)):
-        arrived, effects = profiles + len(series) * (index > 0), link.white.shape[1]
-        parts, known = arrived + len(series) * (index < len(chain.passages)), slice(arrived * count)
-        shrunk = np.zeros((effects, parts * count))
-        shrunk[link.incoming, known] = chain.observed(index, crossed)
-        rest = white = link.white[:, link.incoming] @ shrunk[link.incoming]
+    for index, (summary, step) in enumerate(zip(filtered.summaries, filtered.updates, strict=True)):
+        arrived, effects = profiles + len(series) * (index > 0), step.white.shape[1]
+        parts, known = arrived + len(series) * (index < len(filtered.transitions)), slice(arrived * count)
+        linear = np.zeros((effects, parts * count))
+        linear[step.incoming, known] = filtered.observed(index, crossed)
+        rest = white = step.white[:, step.incoming] @ linear[step.incoming]
         total = _pairs(white, white, count, full=full)
         total[:arrived, :arrived] += explained[:arrived, :arrived]
-        if index < len(chain.passages):
-            passage, live = chain.passages[index], chain.live[index + 1]
-            onward, new = -passage.update.T @ white, series[..., live].reshape(-1, len(live)).T
-            passage.onto(onward[:, known], crossed)
-            onward[-len(live) :, known.stop :] = new
-            informed = chain.smoother_adjoints[index + 1].by_carried @ onward
-            shrunk -= passage.reach.T @ informed
-            rest = white - passage.update @ informed
+        if index < len(filtered.transitions):
+            transition, active = filtered.transitions[index], filtered.active[index + 1]
+            onward, new = -transition.update.T @ white, series[..., active].reshape(-1, len(active)).T
+            transition.onto(onward[:, known], crossed)
+            onward[-len(active) :, known.stop :] = new
+            informed = filtered.smoother_adjoints[index + 1].by_covariance @ onward
+            linear -= transition.cross.T @ informed
+            rest = white - transition.update @ informed
             total += _pairs(onward, informed, count, full=full)
 
             # On to the span's end, where the series' parts have decayed and taken in the span's own.
-            decay = np.append(np.ones(profiles), decayed(rates * member.lag))
+            decay = np.append(np.ones(profiles), decayed(rates * summary.lag))
             scale, ended = np.repeat(decay[:arrived], count), np.zeros((len(white), carrying * count))
-            own = (series[..., member.rows].reshape(-1, len(member.rows)) @ member.basis).T
-            ended[:, profiles * count :] = last = link.white[:, link.incoming.stop :] @ own
+            own = (series[..., summary.rows].reshape(-1, len(summary.rows)) @ summary.basis).T
+            ended[:, profiles * count :] = last = step.white[:, step.incoming.stop :] @ own
             ended[:, known] += scale * white[:, known]
             explained.T[:] *= np.outer(decay, decay)
             explained += _pairs(ended, ended, count, full=full)
             crossed = np.zeros((len(onward), carrying * count))
-            crossed[:, profiles * count :] = -passage.update.T @ last
-            crossed[-len(live) :, profiles * count :] += np.repeat(renewed(rates, member.lag)[0], count) * new
+            crossed[:, profiles * count :] = -transition.update.T @ last
+            crossed[-len(active) :, profiles * count :] += (
+                np.repeat(renewed(rates, summary.lag)[0], count) * new
+            )
             crossed[:, known] += scale * onward[:, known]
-        shrunk -= link.update.T @ rest
-        yield Coupling(chain.smoother_adjoints[index].spread, shrunk.T.reshape(parts, count, effects), total)
+        linear -= step.update.T @ rest
+        yield VarianceCorrection(
+            filtered.smoother_adjoints[index].posterior, linear.T.reshape(parts, count, effects), total
+        )

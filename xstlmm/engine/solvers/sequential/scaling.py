@@ -31,7 +31,7 @@ def _edges(a: Array, first_gap: Array) -> tuple[list[int], list[int]]:
     return blocks, [*runs, times]
 
 
-class Runs:
+class Scaling:
     """From the modes' a (J, T), and each time's first gap (T + 1,).
 
     ``blocks`` are slices of the times. ``before`` and ``after`` (T, J) are the products of a within a run, without and
@@ -52,13 +52,13 @@ class Runs:
         self._ratios = self.after[edges[1:-1] - 1] / self.before[edges[1:-1]]
         self._empty = np.diff(first_gap[edges[1:]]) == 0
 
-        faded = self._ratios.copy()
+        accumulated = self._ratios.copy()
         for index in np.flatnonzero(self._empty[:-1]).tolist():
-            faded[index + 1] *= faded[index]
+            accumulated[index + 1] *= accumulated[index]
         if self._empty.any():
-            entries = np.vstack([np.ones(len(a)), np.where(self._empty[:, None], faded, 1)])
+            entries = np.vstack([np.ones(len(a)), np.where(self._empty[:, None], accumulated, 1)])
             self.before *= np.repeat(entries, np.diff(edges), axis=0)
-        self.fades = dict(zip(edges[1:-1][~self._empty].tolist(), faded[~self._empty], strict=True))
+        self.rescales = dict(zip(edges[1:-1][~self._empty].tolist(), accumulated[~self._empty], strict=True))
         joined = set(edges[1:-1][self._empty].tolist())
         self.blocks = [slice(*pair) for pair in pairwise(edge for edge in blocks if edge not in joined)]
 

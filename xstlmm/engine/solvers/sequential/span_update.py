@@ -13,7 +13,7 @@ from xstlmm.engine.arrays import Array
 from xstlmm.engine.linalg import whitener
 
 
-class Evidence:
+class SpanInformation:
     """``root' root`` is the information ``Z' Σ₀⁻¹ Z`` (q, q), whose entries are exact relative to the ``sizes`` (q,) of
     its diagonal. The root has fewer than q rows if the profiles are dependent."""
 
@@ -27,30 +27,30 @@ class Evidence:
         self.root = upper.take(pivots.argsort(), axis=1)
         self._leading, self._triangle = pivots[:rank] - 1, upper[:, :rank].copy()
 
-    def observations(self, coupled: Array) -> tuple[Array, Array]:
+    def observations(self, scores: Array) -> tuple[Array, Array]:
         """``Z' Σ₀⁻¹ y`` (q, c) is ``root'`` times these, plus a rest.
 
         The rest lies where the information is lost in rounding. It is as large as the root of that, and so it counts.
         """
-        found = coupled[self._leading]
+        found = scores[self._leading]
         if found.size:
             found = solve_triangular(self._triangle, found, trans="T", check_finite=False)
-        return found, coupled - self.root.T @ found
+        return found, scores - self.root.T @ found
 
 
-class Link:
+class SpanUpdate:
     """The ``prior`` (i, i) is the covariance of the first i effects, the incoming ones, given the earlier spans. With
     it the span's values have the covariance ``F = Σ₀ + Z_in prior Z_in'``, and ``white' white = Z' F⁻¹ Z``."""
 
-    def __init__(self, prior: Array, evidence: Evidence) -> None:
-        self.prior, self.incoming, self._evidence = prior, slice(len(prior)), evidence
-        seen = evidence.root[:, self.incoming]
+    def __init__(self, prior: Array, span_information: SpanInformation) -> None:
+        self.prior, self.incoming, self._information = prior, slice(len(prior)), span_information
+        seen = span_information.root[:, self.incoming]
         self._root, self.log_determinant = whitener(np.eye(len(seen)) + seen @ prior @ seen.T)
-        self.white = self._root @ evidence.root
+        self.white = self._root @ span_information.root
 
-    def errors(self, coupled: Array, expected: Array) -> tuple[Array, Array]:
+    def errors(self, scores: Array, expected: Array) -> tuple[Array, Array]:
         """From ``Z' Σ₀⁻¹ y``: ``Z' F⁻¹ (y - Z_in expected)`` is ``white'`` times these, plus a rest."""
-        found, rest = self._evidence.observations(coupled)
+        found, rest = self._information.observations(scores)
         shifted = expected + self.prior @ rest[self.incoming]
         return self._root @ found - self.white[:, self.incoming] @ shifted, rest
 
@@ -61,7 +61,7 @@ class Link:
         np.matmul(self.white[:, self.incoming], self.prior, out=found[:, self.incoming])
         return found
 
-    def spread(self) -> Array:
+    def posterior(self) -> Array:
         """(q, q): the incoming effects' covariance given this span too."""
         found = -(self.update.T @ self.update)
         found[self.incoming, self.incoming] += (self.prior + self.prior.T) / 2

@@ -3,12 +3,12 @@
 import numpy as np
 
 from xstlmm.engine.arrays import Array
-from xstlmm.engine.solvers.sequential.gaps import Gaps
+from xstlmm.engine.solvers.sequential.gaps import GapIndex
 from xstlmm.engine.solvers.sequential.modes import Modes
 from xstlmm.engine.solvers.sequential.sweep import Sweep
 
 
-class System:
+class SpanFactors:
     """Each of the r ``profiles`` (r, J, T) has one effect in each mode. With Z the columns of these q effects and Σ₀
     the data's covariance without them, the ``information`` is ``Z' Σ₀⁻¹ Z``.
     Its diagonal comes from terms of the ``sizes`` (q,).
@@ -17,11 +17,11 @@ class System:
     zeros at the thin times.
     """
 
-    def __init__(self, modes: Modes, gaps: Gaps, profiles: Array, memory: float) -> None:
+    def __init__(self, modes: Modes, gaps: GapIndex, profiles: Array, memory: float) -> None:
         self.modes, self.profiles = modes, profiles.copy()
         self.solved = modes.solve(np.broadcast_to(profiles, (len(profiles), *modes.F.shape)).copy())
         self.sweep = Sweep(modes, gaps, self.solved, memory)
-        self.profiles[..., modes.thin] = self.solved[..., modes.thin] = 0
+        self.profiles[..., modes.sparse] = self.solved[..., modes.sparse] = 0
         self.information = -self.sweep.explained
         whole = self.along_profiles(self.solved)
         self.sizes = np.abs(self.information.diagonal()) + np.einsum("kjk->kj", whole).ravel()
