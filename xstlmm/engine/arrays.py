@@ -1,4 +1,4 @@
-"""Type aliases and block sizes shared by the engine."""
+"""Type aliases shared by the engine, and a helper to work through long axes in blocks."""
 
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -9,15 +9,15 @@ Array = NDArray[Any]
 Values = Mapping[str, float]
 """Covariance parameters by name."""
 Tick = Callable[[int], object]
-"""Told how many more units of a long job are done."""
+"""A progress callback, which is given the number of units of work just finished."""
 
 
 def silent(done: int) -> None:
-    """The `Tick` that shows nothing."""
+    """The progress callback that does nothing."""
 
 
 def blocks(count: int, size: float) -> Iterator[slice]:
-    """Slices that cover ``range(count)`` in runs of ``size``, and of one at least."""
+    """Consecutive slices that cover ``range(count)``, each of length ``size`` at most, and one at least."""
     step = max(1, int(min(size, count)))
     for start in range(0, count, step):
         yield slice(start, min(start + step, count))

@@ -1,7 +1,10 @@
-"""Factorisations, and the one rule for when a covariance counts as singular.
+"""Dense factorisations for the solvers, and the one rule for when a covariance counts as singular.
 
-Large products go through numpy, which releases the GIL and owns the BLAS threads (see `threads`). scipy's
-LAPACK serves the small blocks, where its calls cost less.
+No jitter is added to a diagonal. A factorisation that fails, or a covariance that fails `require_regular`,
+raises `SingularCovarianceError`.
+
+Large products go through numpy, which releases the GIL and owns the BLAS threads (see `threads`). Small
+matrices go straight to scipy's LAPACK wrappers, whose calls cost less.
 """
 
 import numpy as np
@@ -11,9 +14,10 @@ from xstlmm.engine.arrays import Array
 from xstlmm.errors import ModelError
 
 _SMALL = 256
+"""Matrices up to this order go straight to LAPACK."""
 _SMALLEST_SHARE = 1e-11
 ILL_CONDITIONED = 3e4
-"""Past this condition, predictions take the slower routes that lose fewer digits."""
+"""Above this condition (see `require_regular`), slower methods that lose fewer digits are used."""
 
 
 class SingularCovarianceError(ModelError):
@@ -29,10 +33,12 @@ class SingularCovarianceError(ModelError):
 
 
 def require_regular(precision: float, variance: float) -> float:
-    """The covariance's condition. Refuses one that leaves a value almost no variance given the others.
+    """The condition ``precision * variance`` of a covariance. Raises if it is 1e11 or more.
 
-    Rounding errors grow as ``precision * variance``: the largest diagonal entry of the inverse times the
-    largest of the covariance. Past the limit, fewer than five digits of a result would be right.
+    ``precision`` estimates the largest diagonal entry of the inverse: one over the smallest variance
+    of a value given the others. ``variance`` is the largest diagonal entry of the covariance. Their product is
+    a lower bound on the condition number, and rounding errors grow with it: at the limit, about five digits of
+    a result are right.
     """
     if not precision * variance * _SMALLEST_SHARE < 1:
         raise SingularCovarianceError
@@ -40,7 +46,7 @@ def require_regular(precision: float, variance: float) -> float:
 
 
 def cholesky(matrix: Array) -> Array:
-    """The lower triangular L with ``L L' = matrix``."""
+    """The lower triangular L with ``L L' = matrix``. Only the matrix's lower triangle is read."""
     if 0 < len(matrix) <= _SMALL:
         upper, failed = lapack.dpotrf(matrix.T, lower=0, clean=1)
         if failed:
@@ -53,7 +59,10 @@ def cholesky(matrix: Array) -> Array:
 
 
 def invert_lower(lower: Array) -> Array:
-    """Invert a lower triangular matrix, overwriting it."""
+    """The inverse of a lower triangular matrix, which may be overwritten.
+
+    A large one is halved recursively: ``[[A, 0], [B, C]]⁻¹ = [[A⁻¹, 0], [-C⁻¹ B A⁻¹, C⁻¹]]``.
+    """
     if len(lower) <= _SMALL:
         return lapack.dtrtri(lower.T, lower=0, overwrite_c=1)[0].T if len(lower) else lower
     half = len(lower) // 2
@@ -64,7 +73,7 @@ def invert_lower(lower: Array) -> Array:
 
 
 def whitener(matrix: Array) -> tuple[Array, float]:
-    """The lower triangular W with ``W' W = matrix⁻¹``, and the log determinant of the matrix."""
+    """The inverse Cholesky factor W, with ``W' W = matrix⁻¹``, and the log determinant of the matrix."""
     if not len(matrix):
         return matrix, 0.0
     lower = cholesky(matrix)
@@ -77,7 +86,9 @@ def whitener(matrix: Array) -> tuple[Array, float]:
 def signed_whitener(matrix: Array, count: int) -> Array:
     """The lower triangular W for which ``W matrix W'`` is diagonal, with ``count`` ones and then minus ones.
 
-    The matrix's leading block must be positive definite, and its trailing block negative definite.
+    The matrix ``[[A, B'], [B, C]]`` must be quasi-definite: A (count, count) positive definite, and C negative
+    definite. W is the inverse of the block factor whose diagonal blocks are the Cholesky factors of A and of
+    ``B A⁻¹ B' - C``.
     """
     white = np.zeros(matrix.shape)
     first = white[:count, :count] = invert_lower(cholesky(matrix[:count, :count]))
@@ -88,15 +99,26 @@ def signed_whitener(matrix: Array, count: int) -> Array:
 
 
 def diagonalise_pair(first: Array, second: Array) -> tuple[Array, Array, float]:
-    """Increasing ν in [0, 1] and W with ``W' first W = diag(1 - ν)`` and ``W' second W = diag(ν)``; and the log
-    determinant of their sum, which alone must be regular."""
+    """Solve the generalised eigenproblem ``second W = (first + second) W diag(ν)``.
+
+    Both matrices (S, S) are positive semi-definite, and only their sum must be regular.
+
+    Returns
+    -------
+    nu : (S,) array
+        The eigenvalues, increasing within [0, 1].
+    W : (S, S) array
+        ``W' first W = diag(1 - ν)`` and ``W' second W = diag(ν)``.
+    log_determinant : float
+        ``ln|first + second|``.
+    """
     white, log_determinant = whitener(first + second)
     values, rotation = np.linalg.eigh(white @ second @ white.T)
     return np.clip(values, 0, 1), white.T @ rotation, log_determinant
 
 
 def square_root(matrix: Array) -> Array:
-    """An L with ``L L' = matrix`` for a positive semi-definite matrix, by pivoted Cholesky."""
+    """An L (n, rank) with ``L L' = matrix`` for a positive semi-definite matrix, by pivoted Cholesky."""
     factor, pivots, rank, _ = lapack.dpstrf(matrix, lower=1)
     root = np.empty((len(matrix), rank))
     root[pivots - 1] = np.tril(factor[:, :rank])
@@ -104,10 +126,12 @@ def square_root(matrix: Array) -> Array:
 
 
 def eigh_centrosymmetric(matrix: Array) -> tuple[Array, Array]:
-    """Eigenvalues and eigenvectors of a symmetric matrix, at a quarter of the cost if it is its own mirror.
+    """The eigenvalues, in no particular order, and the eigenvectors of a symmetric matrix.
 
-    A correlation over evenly spaced times is unchanged by reversing time. Its eigenvectors are then even or
-    odd, and each kind solves a problem of half the size.
+    A correlation over evenly spaced times is centrosymmetric: reversing its rows and columns leaves it
+    unchanged. Its eigenvectors can then be taken as even or odd, and each kind solves a problem of half the
+    order (Cantoni and Butler, 1976), which takes a quarter of the operations in all. Any other matrix goes to
+    `numpy.linalg.eigh`.
     """
     size, half = len(matrix), len(matrix) // 2
     if size < 64 or not np.array_equal(matrix, matrix[::-1, ::-1]):
@@ -131,6 +155,6 @@ def row_dots(left: Array, right: Array) -> Array:
 
 
 def inner(left: Array, right: Array) -> Array:
-    """All inner products between two stacks of (T, S) arrays."""
+    """All inner products (a, b) between two stacks (a, T, S) and (b, T, S)."""
     cells = left.shape[-1] * left.shape[-2]
     return left.reshape(-1, cells) @ right.reshape(-1, cells).T

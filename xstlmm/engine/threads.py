@@ -1,8 +1,11 @@
-"""BLAS threads: one reference-counted limiter that always restores the user's settings.
+"""Control of BLAS threads, and two helpers that run Python functions on threads.
 
-The wheels of numpy and scipy each load their own OpenBLAS, and two busy pools fight for the same cores. So
-while xstlmm computes, scipy's pool has one thread. Small jobs are fastest with numpy's at one thread too, and
-then a second core can take whole steps of the work.
+The wheels of numpy and scipy each load their own OpenBLAS, and two busy thread pools compete for the same
+cores. So while xstlmm computes, scipy's pool has one thread. Small jobs are fastest with one thread in numpy's
+pool too, which leaves the other cores to `parallel_map` and `in_background`.
+
+A limit applies to the whole process. So the requests of all threads are counted under one lock, and the user's
+settings are restored when the last request ends.
 """
 
 import threading
@@ -33,6 +36,7 @@ def _pools() -> list[tuple[Any, bool]]:
 
 
 def _count(single: bool, change: int) -> None:
+    """Register (+1) or release (-1) a request, and set each pool's threads to suit all open requests."""
     with _lock:
         if not _users.total():
             _original[:] = [pool.num_threads for pool, _ in _pools()]
@@ -56,7 +60,7 @@ def blas_threads(*, single: bool) -> Iterator[None]:
 
 
 def cores() -> int:
-    """The threads that the user gave numpy's BLAS; or one, where a caller already shares the cores out."""
+    """The number of threads that the user gave numpy's BLAS, or 1 if a caller is already working in parallel."""
     if threading.current_thread() is not threading.main_thread() or _users[True]:
         return 1
     with blas_threads(single=False):
@@ -64,7 +68,7 @@ def cores() -> int:
 
 
 def in_background(job: Callable[[], _Result]) -> Callable[[], _Result]:
-    """Start a job on a thread of its own. Returns a function that waits for its result."""
+    """Start a job on a new thread. Returns a function that waits for its result."""
     pool = ThreadPoolExecutor(1, "xstlmm")
     started = pool.submit(copy_context().run, job)
     pool.shutdown(wait=False)
@@ -72,8 +76,10 @@ def in_background(job: Callable[[], _Result]) -> Callable[[], _Result]:
 
 
 def parallel_map(job: Callable[[Any], _Result], items: Iterable[Any]) -> Iterator[_Result]:
-    """The job's result for each item, in order. Where there are items enough, each core takes whole ones on one
-    BLAS thread, which beats sharing each product."""
+    """``map(job, items)``, in order, with one item on each core if there are at least as many items as cores.
+
+    Each job then has one BLAS thread, which is faster than sharing every matrix product among the cores.
+    """
     count, rest = cores(), iter(items)
     first = deque(islice(rest, count))
     enough, items = 1 < count == len(first), chain((first.popleft() for _ in range(len(first))), rest)

@@ -1,4 +1,14 @@
-"""The correlation of an ARMA(p, q) process on regular time steps."""
+"""The correlation of a stationary ARMA(p, q) process on regular time steps (Shumway and Stoffer, 2017).
+
+The process is ``x_t = Σ_i ar_i x_(t-i) + e_t + Σ_j ma_j e_(t-j)``. Let ψ be its impulse response, and
+``ma_0 = 1``. For unit noise the autocovariances γ satisfy, at every lag k ≥ 0,
+
+    γ_k - Σ_i ar_i γ_|k-i| = Σ_(j=k..q) ma_j ψ_(j-k).
+
+The first p + 1 equations are solved together, and the others are a recursion. The correlation is ``γ_k / γ_0``.
+Its derivatives come from the complex step (Squire and Trapp, 1998), ``f'(θ) = Im f(θ + iε) / ε``, which is
+exact to rounding.
+"""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -57,14 +67,14 @@ def require_on_steps(times: Array, origin: float, step: float) -> None:
 
 
 def _autocorrelation(ar: Array, ma: Array, count: int) -> Array:
-    """Lags 0 to count - 1 of ``x_t = Σ ar_i x_(t-i) + e_t + Σ ma_j e_(t-j)``."""
+    """The correlations at lags 0 to count - 1, for real or complex coefficients ``ar`` (p,) and ``ma`` (q,)."""
     from scipy.signal import lfilter
 
     p, q = len(ar), len(ma)
     left, right = np.concatenate([[1], -ar]), np.concatenate([[1], ma])
     impulse = lfilter(right, left, np.eye(1, q + 1)[0])
     size = max(count, p + 1, q + 1)
-    # The covariances satisfy  γ_k - Σ ar_i γ_|k-i| = forcing_k.  The first p + 1 equations fix the start.
+    # `forcing` is the right-hand side of the module's equations.
     forcing = np.zeros(size, dtype=np.result_type(left, right))
     forcing[: q + 1] = [right[k:] @ impulse[: q + 1 - k] for k in range(q + 1)]
     system = np.zeros((p + 1, p + 1), dtype=forcing.dtype)
@@ -77,14 +87,14 @@ def _autocorrelation(ar: Array, ma: Array, count: int) -> Array:
 
 @dataclass(frozen=True)
 class Arma(Correlation):
-    """``ar`` and ``ma`` name the coefficients; ``step`` is the length of one time step."""
+    """The ARMA correlation. ``ar`` and ``ma`` name the coefficients, and lags are rounded to multiples of ``step``."""
 
     ar: tuple[str, ...]
     ma: tuple[str, ...]
     step: float
 
     def _at(self, h: Array, values: Values, perturbed: str = "") -> Array:
-        """The correlation; with a tiny imaginary part added to one coefficient, its exact derivative too."""
+        """The correlation at lags h, with 1e-30 i added to the coefficient that ``perturbed`` names, if any."""
         ar, ma = (
             np.array([values[name] + (1e-30j if name == perturbed else 0) for name in names])
             for names in (self.ar, self.ma)

@@ -1,4 +1,15 @@
-"""A field in which one station's past informs another's present."""
+"""A first-order vector autoregression at the stations, extended to all places by kriging.
+
+On regular time steps, the field x at the S stations follows ``x_(k+1) = F x_k + noise``, with the stationary
+covariance P. So one station's past can inform another's present. At any other place p the field is ``w_p' x``,
+with the kriging weights w_p, plus an independent AR(1) remainder with the coefficient φ. With K the spatial
+kernel, the covariance of p with a place q that is observed k ≥ 0 steps earlier is
+
+    φ^k K(p, q) + w_p' (F^k - φ^k I) P w_q.
+
+The first term is separable, like any other component. We call the second the *excess* over it. The extension to
+other places is our own, and `validate.learning` estimates F.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,11 +25,18 @@ from xstlmm.engine.sites import Pairs, Places, Sites
 
 @dataclass(frozen=True, eq=False)
 class VectorAutoregression(Correlation):
-    """At the ``kernel``'s stations the field follows ``x_(k+1) = F x_k + noise``, with the stationary covariance P.
+    """The field. As a `Correlation` it is only φ^k, and its users add the `excess`.
 
-    Any other place is ``w' x``, by the kriging weights w, plus a remainder that keeps the share φ, the ``memory``,
-    over a step. So k steps apart the covariance is ``φ^k kernel`` and the *excess* ``w' (F^k - φ^k) P w``. As a
-    correlation this is only the φ^k; whoever uses it adds the excess. A time between steps counts as the nearest.
+    Attributes
+    ----------
+    kernel : Learned
+        K, with the stations and the kriging weights.
+    transition : (S, S) array
+        F.
+    persistence : float
+        φ.
+    origin, step : float
+        The time of step 0, and the length of a step. A time between steps counts as the nearest.
     """
 
     kernel: Learned
@@ -28,7 +46,7 @@ class VectorAutoregression(Correlation):
     step: float
 
     def index(self, times: Array | float) -> Array:
-        """The steps from the origin."""
+        """The number of the nearest step to each time."""
         return np.floor((np.asarray(times) - self.origin) / self.step + 0.5).astype(int)
 
     def __call__(self, h: Array, values: Values) -> Array:
@@ -39,27 +57,30 @@ class VectorAutoregression(Correlation):
 
     @cached_property
     def stationary(self) -> Array:
-        """P."""
+        """P (S, S), the kernel at the stations."""
         return self.kernel(Pairs(self.kernel.stations, self.kernel.stations), {})
 
     @property
     def remainder(self) -> Learned:
-        """The kernel of what the stations leave: zero at the stations themselves."""
+        """The remainder's kernel ``K(p, q) - w_p' P w_q``, which is zero at the stations."""
         return replace(self.kernel, departure=-self.kernel.inverse)
 
     def power(self, count: int) -> Array:
-        """F^k."""
+        """``F^k`` for k = count."""
         return self.transition if count == 1 else np.linalg.matrix_power(self.transition, count)
 
     def over(self, count: int, places: Places) -> Array:
-        """The transition over k steps of the field at some places, among which are all the stations."""
+        """The field's transition (G, G) over k = count steps, at G places that include all the stations.
+
+        It is ``φ^k I``, plus ``w_p' (F^k - φ^k I)`` in the row of each place p and the columns of the stations.
+        """
         found, stations = self.persistence**count * np.eye(len(places)), self.kernel.stations
         change = self.power(count) - self.persistence**count * np.eye(len(stations))
         found[:, rows_among(places, stations)] += self.kernel.weights(places) @ change
         return found
 
     def excess(self, pairs: Pairs, first: Array, second: Array) -> Array | float:
-        """The excess, with the pairs and their first and second times broadcast together."""
+        """The excess for pairs of places at the times ``first`` and ``second``, all broadcast together."""
         ahead = self.index(first) - self.index(second)
         if pairs.ends is None or not ahead.any():
             return 0.0
@@ -77,9 +98,10 @@ class VectorAutoregression(Correlation):
     def _filtered(
         self, columns: Array, times: Array, targets: Array, step: Array, first: Array | None
     ) -> Array:
-        """``Σ_u C(t, u) columns_u`` from (c, T, S) to (c, M, S), where C is ``step^k first`` k steps ahead.
+        """``Σ_u C(t, u) columns_u`` at M targets t, from (c, T, S) to (c, M, S), by one recursion in each direction.
 
-        Without ``first``, the step is a number and C its powers.
+        C is ``step^k first`` where t is k ≥ 0 steps after u, and its transpose where t is before u. Without
+        ``first``, the step is a number and ``C = step^|k|``.
         """
         steps, where = np.unique(self.index(np.concatenate([times, targets])), return_inverse=True)
         source = np.zeros((len(steps), len(columns), columns.shape[2]))
@@ -94,7 +116,7 @@ class VectorAutoregression(Correlation):
         return (past + (future if first is None else future @ first))[where[len(times) :]].swapaxes(0, 1)
 
     def excess_product(self, columns: Array, times: Array, targets: Array) -> Array:
-        """The stations' excess between target times and times, multiplied by columns: from (c, T, S) to (c, M, S)."""
+        """The stations' excess between M targets and T times, times columns: from (c, T, S) to (c, M, S)."""
         plain = self._filtered(columns, times, targets, np.array(self.persistence), None)
         return (
             self._filtered(columns, times, targets, self.transition, self.stationary)
@@ -102,18 +124,21 @@ class VectorAutoregression(Correlation):
         )
 
     def with_data(self, loadings: Array, times: Array, sites: Sites) -> Array:
-        """The excess (c, T, S) between the sites and sums of the stations' states with ``loadings`` (c, M, S)."""
+        """The excess (c, T, S) between the data and ``Σ_t loadings_t' x_t``, for loadings (c, M, S) at M times."""
         return self.excess_product(loadings, times, sites.times) @ self.kernel.weights(sites.places).T
 
     def in_time(self, columns: Array, sites: Sites, targets: Array) -> Array:
-        """(c, M, S), which any place's kernel with the sites turns into its covariance with the columns."""
+        """The g (c, M, S) for which ``K(p, sites) g`` is a place's covariance with the data, times the columns.
+
+        The columns are (c, T, S), and the place p is taken at each of the M target times.
+        """
         found = self._filtered(columns, sites.times, targets, np.array(self.persistence), None)
         excess = self.excess_product(columns @ self.kernel.weights(sites.places), sites.times, targets)
         found[..., rows_among(sites.places, self.kernel.stations)] += excess @ np.linalg.inv(self.stationary)
         return found
 
     def draw(self, times: Array, draws: int, rng: np.random.Generator, order: Array | None = None) -> Array:
-        """x (draws, M, S) at increasing times. The stations take their random numbers in any given ``order``."""
+        """Draws of x (draws, M, S) at increasing times. The stations take their random numbers in any ``order``."""
 
         def root(matrix: Array) -> Array:
             return (

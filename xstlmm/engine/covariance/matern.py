@@ -1,4 +1,13 @@
-"""The Matérn correlation, scaled so that it is exp(-3) at its range whatever the smoothness ν."""
+"""The Matérn correlation (see Cressie, 1993), scaled to be exp(-3) at its range for every smoothness ν.
+
+With K_ν the modified Bessel function of the second kind,
+
+    M(x) = 2^(1-ν) / Γ(ν) · x^ν K_ν(x),    correlation(h) = M(c h / range),
+
+where c solves ``M(c) = exp(-3)``. This scaling is our own convention: it makes the range comparable with that
+of the exponential correlation ``exp(-3 h / range)``, which is the case ν = 1/2. For ν = 1/2, 3/2 and 5/2, M is
+exp(-x) times 1, ``1 + x`` and ``1 + x + x²/3``. All functions work elementwise.
+"""
 
 from functools import lru_cache
 
@@ -25,6 +34,7 @@ def _bessel(x: Array, smoothness: float, power: float, order: float, at_zero: fl
 
 
 def _unscaled(x: Array, smoothness: float) -> Array:
+    """M(x)."""
     x = np.minimum(x, _FAR)
     if smoothness in _POLYNOMIALS:
         return np.polyval(_POLYNOMIALS[smoothness], x) * np.exp(-x)
@@ -32,6 +42,7 @@ def _unscaled(x: Array, smoothness: float) -> Array:
 
 
 def _unscaled_by_log_range(x: Array, smoothness: float) -> Array:
+    """``-x M'(x) = 2^(1-ν) / Γ(ν) · x^(ν+1) K_(ν-1)(x)``."""
     x = np.minimum(x, _FAR)
     if smoothness in _POLYNOMIALS:
         polynomial = _POLYNOMIALS[smoothness]
@@ -41,7 +52,7 @@ def _unscaled_by_log_range(x: Array, smoothness: float) -> Array:
 
 @lru_cache(maxsize=64)
 def rate(smoothness: float) -> float:
-    """The c for which the Matérn function of ``c h / range`` is exp(-3) at ``h = range``."""
+    """The c with ``M(c) = exp(-3)``, by Newton's method on the logarithms."""
     x = np.array(3.0 * (2 * smoothness) ** 0.45)
     for _ in range(60):
         value = _unscaled(x, smoothness)
@@ -58,12 +69,11 @@ def matern(x: Array, smoothness: float) -> Array:
 
 
 def by_log_range(x: Array, smoothness: float) -> Array:
-    """Its derivative with respect to the logarithm of the range."""
+    """The correlation's derivative by the logarithm of the range, at ``x = h / range``."""
     return _unscaled_by_log_range(rate(smoothness) * x, smoothness)
 
 
 def by_smoothness(x: Array, smoothness: float) -> Array:
-    """Its derivative with respect to ν. The Bessel function has none in closed form, so this is a central
-    difference, good to about ten digits."""
+    """The correlation's derivative by ν, as a central difference that is good to about ten digits."""
     step = 2e-5 * smoothness
     return (matern(x, smoothness + step) - matern(x, smoothness - step)) / (2 * step)

@@ -1,7 +1,9 @@
-"""Interactions that are no product of a spatial and a temporal correlation.
+"""The non-separable space-time correlations of Gneiting (2002), and of Cressie and Huang (1999).
 
-Both are written for three dimensions, so they hold for chord distances and on the plane. Both fall to
-exp(-3) at ``space_range`` at lag zero, and at ``time_range`` at distance zero.
+h is the distance, and ``u = lag / time_range``. Both are written for three spatial dimensions, so they are
+valid for chord distances and on the plane. We choose their constants so that they fall to exp(-3) at
+``h = space_range`` at lag zero, and at ``u = 1`` at distance zero. They have no Kronecker structure, so only
+the dense solver takes them.
 """
 
 from collections.abc import Collection
@@ -18,17 +20,18 @@ NONSEPARABILITY = "nonseparability"
 
 @dataclass(frozen=True)
 class Interaction:
-    """A correlation of pairs of places and a lag together. ``field`` gives the spatial distance and range."""
+    """A correlation of distance and lag together. ``field`` gives the distance and the spatial correlation."""
 
     field: Field
 
     def _evaluate(
         self, h: Array, u: Array, values: Values, names: Collection[str]
     ) -> tuple[Array, dict[str, Array]]:
-        """At distance h and ``u = lag / time_range``: the value and, if any are named, its derivatives."""
+        """The correlation at h and u, which are broadcast together, and its derivatives if any are named."""
         raise NotImplementedError
 
     def _arguments(self, pairs: Pairs, lag: Array, values: Values) -> tuple[Array, Array]:
+        """h and u, capped to avoid overflow."""
         return np.minimum(self.field.distance(pairs, values), 1e60), np.minimum(
             lag / values["time_range"], 1e20
         )
@@ -49,7 +52,11 @@ class Interaction:
 
 @dataclass(frozen=True)
 class Gneiting(Interaction):
-    """``ψ^(-3/2) ρ(h / ψ^(β/2))`` with ``ψ = 1 + (e² - 1) u``; ρ is the spatial correlation, β is in [0, 1]."""
+    """``ψ^(-3/2) ρ(h / ψ^(β/2))`` with ``ψ = 1 + (e² - 1) u``.
+
+    ρ is the spatial correlation, and β in [0, 1] is the ``nonseparability``. With β = 0 the correlation is
+    separable.
+    """
 
     def _evaluate(
         self, h: Array, u: Array, values: Values, names: Collection[str]

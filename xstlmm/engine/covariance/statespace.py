@@ -1,4 +1,16 @@
-"""Time correlations that are Markov in a small state, and products with them in linear time."""
+"""State-space forms of correlations in time, and products with their matrices in linear time.
+
+A stationary process is Markov in a state x of d numbers, the first of which is the process itself, if
+
+    x(t + h) = F(h) x(t) + noise,    correlation(h) = (F(h) P)[0, 0],
+
+where P is the state's stationary covariance and the noise has the covariance ``P - F(h) P F(h)'``.
+
+The Matérn correlation with ν = d - 1/2 has such a form (Hartikainen and Särkkä, 2010). Its state is the process
+and its first d - 1 derivatives by ``rate × t``, and ``F(h) = exp(rate h C)``, with C the companion matrix of
+``(s + 1)^d``. The exponential correlation is the case d = 1. An exponential times a cosine has d = 2, and F is
+a damped rotation.
+"""
 
 from dataclasses import dataclass
 
@@ -8,7 +20,7 @@ from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.covariance import matern
 from xstlmm.engine.covariance.correlations import Correlation, Decay, decayed
 
-# By smoothness: the companion matrix of (D + 1)^d, and the covariance of the process and its derivatives.
+# By smoothness: the companion matrix of (s + 1)^d, and the covariance of the process and its derivatives.
 _MATERN = {
     0.5: ([[-1.0]], [[1.0]]),
     1.5: ([[0.0, 1], [-1, -2]], [[1.0, 0], [0, 1]]),
@@ -20,10 +32,19 @@ _BLOCK = 32
 
 @dataclass(frozen=True, eq=False)
 class StateSpace:
-    """A state of d numbers whose first is the process: over a lag h it is multiplied by ``F(h)``.
+    """One correlation's state-space form, with ``F(h) = exp(-rate h) exp(h G)``.
 
-    ``F(h) = exp(-rate h) exp(h motion)``, where ``motion`` is nilpotent, or a rotation at ``frequency``. The
-    correlation is ``(F(h) stationary)[0, 0]``. For a parameter θ, ``dF/dθ = h slopes[θ] F``.
+    Attributes
+    ----------
+    rate : float
+        The decay rate.
+    motion, frequency
+        G (d, d) is the nilpotent ``motion``; or, if ``frequency`` is not zero, it generates a rotation at that
+        angular frequency.
+    stationary : (d, d) array
+        P.
+    slopes : dict of str to (d, d) array
+        For each parameter θ, the matrix with ``dF/dθ = h slopes[θ] F``.
     """
 
     rate: float
@@ -34,11 +55,11 @@ class StateSpace:
 
     @property
     def order(self) -> int:
-        """d."""
+        """d, the size of the state."""
         return len(self.stationary)
 
     def transition(self, h: Array) -> Array:
-        """F, shape (..., d, d)."""
+        """F(h) for an array of lags, shape (..., d, d)."""
         h, identity = np.asarray(h)[..., None, None], np.eye(self.order)
         if self.frequency:
             moved = np.cos(self.frequency * h) * identity + np.sin(self.frequency * h) * _ROTATION
@@ -48,11 +69,11 @@ class StateSpace:
         return decayed(self.rate * h) * moved
 
     def derivative(self, h: Array, name: str) -> Array:
-        """dF/dθ, shape (..., d, d)."""
+        """dF/dθ for the parameter ``name``, shape (..., d, d)."""
         return np.asarray(h)[..., None, None] * (self.slopes[name] @ self.transition(h))
 
     def noise(self, transition: Array) -> Array:
-        """The covariance of what is new after each transition."""
+        """The noise covariance ``P - F P F'`` for transitions F (..., d, d)."""
         return self.stationary - transition @ self.stationary @ transition.swapaxes(-1, -2)
 
 
@@ -87,10 +108,13 @@ def state_space(correlation: Correlation, values: Values) -> StateSpace | None:
 
 
 class Convolution:
-    """Products with K (T, T), a Markov correlation at increasing times or its derivative by ``name``.
+    """Products with K (T, T) in O(T) operations, for a Markov correlation at increasing ``times``.
 
-    Times are cut into blocks. Within a block K is formed; all earlier and all later blocks reach it through
-    one carried state each. The derivative is a correlation of the same kind, with the state (x, dx/dθ).
+    K is the correlation matrix, or its derivative by the parameter ``name``. It is semiseparable, because
+    ``F(g + h) = F(g) F(h)``. So the times are cut into blocks of 32, and only the diagonal blocks of K are
+    formed. All earlier blocks contribute through one state vector, and all later blocks through another, each
+    found by a prefix scan. The derivative has the same structure, with the state (x, dx/dθ) and the transition
+    ``[[F, 0], [dF/dθ, F]]``. The blocking is our own.
     """
 
     def __init__(
@@ -136,7 +160,7 @@ class Convolution:
         np.matmul(self._to_states, flat[:, :_BLOCK], out=flat[:, _BLOCK:])
         sides = np.split(given[:, :, _BLOCK:], 2, axis=2)
         for side, (order, scan) in zip(sides, self._scans.items(), strict=True):
-            # A running sum that fades, by doubling the reach of each block's state.
+            # The prefix scan: each round doubles the number of blocks that a state has summed.
             carried = side.transpose(2, 0, 3, 1)[..., ::order]
             state = carried[..., :-1].copy()
             for reach, across in scan:
@@ -147,12 +171,12 @@ class Convolution:
 
 
 def _by_block(stacked: Array) -> Array:
-    """A view (c, block, row, S) of (kind, row, alike block, c, S), where there is one kind or one of each."""
+    """View (kind, row, block of that kind, c, S) as (c, block, row, S). All blocks are of one kind, or none alike."""
     return (stacked[0].swapaxes(0, 1) if len(stacked) == 1 else stacked[:, :, 0]).transpose(2, 0, 1, 3)
 
 
 def _doublings(across: Array) -> list[tuple[int, Array]]:
-    """The transitions (d, d, blocks) over 1, 2, 4, … blocks, as far as they leave a trace."""
+    """The transitions (d, d, blocks) over 1, 2, 4, … blocks for the prefix scan, until they are negligible."""
     found, reach, across = [], 1, across.transpose(1, 2, 0).copy()
     while reach < across.shape[2] and np.abs(across[..., reach:]).max() > 1e-30:
         found.append((reach, across[..., reach:].copy()))

@@ -1,4 +1,13 @@
-"""The empirical space-time semivariogram, from masked matrix products."""
+"""The empirical space-time semivariogram of residuals r, by the method of moments (Cressie, 1993).
+
+For a class of distances and lags that holds N pairs of observed cells,
+
+    g = Σ (r[t, s] - r[u, s'])² / (2 N).
+
+No pair is listed. With o the indicator of the observed cells and r zero in the gaps, each square expands to
+``r² o' - 2 r r' + o r'²``, where a prime marks the later cell. Summed over times, each term is one matrix
+product for all pairs of stations, so a class of lags costs O(T S²).
+"""
 
 from dataclasses import dataclass
 
@@ -9,16 +18,18 @@ from xstlmm.engine.sites import Pairs, Sites
 
 _CLASSES = 15
 _PAIRS = 1e5
-"""So many pairs of stations are held at once, or as many as there are cells."""
+"""About this many pairs of stations are held at once, or more on a large network with many times."""
 _EDGE = 1 + 1e-9
 """Rounding must not push a lag that equals an edge into the next class."""
 
 
 @dataclass(frozen=True, eq=False)
 class Variogram:
-    """Arrays over (time class, space class); class 0 is lag or distance zero, class i is ``(edges[i-1], edges[i]]``.
+    """An empirical semivariogram. Its arrays are (time class, space class), apart from the edges.
 
-    ``pairs`` are unordered, and ``own`` of them pair a station with itself. ``distance`` and ``lag`` are means.
+    Class 0 is lag or distance zero, and class i is ``(edges[i-1], edges[i]]``. ``pairs`` counts unordered pairs
+    of cells, and ``own`` those among them within one station. ``distance`` and ``lag`` are means over the
+    pairs. An empty class has NaN for these and for its ``semivariance``.
     """
 
     space_edges: Array
@@ -31,13 +42,13 @@ class Variogram:
 
 
 def default_space_edges(sites: Sites) -> Array:
-    """Equal classes up to half the largest distance."""
+    """The edges of 15 equal classes up to half the largest distance."""
     largest = sites.neighbours.longest
     return np.linspace(0, largest / 2, _CLASSES + 1) if largest else np.zeros(1)
 
 
 def default_time_edges(sites: Sites) -> Array:
-    """One class a time step. The edges lie half way between steps, so that months of any length fall alike."""
+    """One class for each time step. The edges lie between steps, so months of any length share a class."""
     gaps = np.diff(sites.times)
     middle = np.sort(gaps)[(len(gaps) - 1) // 2]
     step = gaps[np.abs(gaps / middle - 1) < 0.5].mean()

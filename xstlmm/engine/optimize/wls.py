@@ -1,4 +1,13 @@
-"""Cressie's weighted least squares: ``Σ pairs · (empirical / model - 1)²`` over the classes of a variogram."""
+"""Cressie's (1985) weighted least squares, which fits the covariance parameters θ to an empirical semivariogram.
+
+Class i has N_i pairs and the empirical semivariance g_i. The model's is ``γ_i(θ) = C(0, 0) - C(h_i, u_i)``, at
+the class's mean distance h_i and mean lag u_i. The objective is
+
+    Σ_i N_i (g_i / γ_i(θ) - 1)²,
+
+as in Dumelle, Ver Hoef, Fuentes and Gitelman (arXiv:2005.00952, section 3.4). The Newton search minimises it
+with the Gauss-Newton approximation of the Hessian. The grid of starting values is our own.
+"""
 
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -16,10 +25,14 @@ from xstlmm.errors import DataError
 from xstlmm.wording import counted
 
 _GRID = 9
+"""The number of trial ranges on each axis of the grid of starting values."""
 
 
 class Cressie:
-    """The objective as a function of the parameters in ``names``; ``profiled`` as for the likelihood."""
+    """The objective, as a function of the parameters in ``names``, over the variogram's classes that have pairs.
+
+    If ``profiled``, the common scale of the variances is minimised out in closed form.
+    """
 
     def __init__(self, variogram: Variogram, family: Family, names: Sequence[str], profiled: bool) -> None:
         used = (variogram.pairs > 0) & np.isfinite(variogram.semivariance)
@@ -37,11 +50,11 @@ class Cressie:
         self._lag = np.append(0, variogram.lag[used])
 
     def model(self, values: Values) -> Array:
-        """The semivariance of each class."""
+        """γ for each class, on the last axis."""
         return _semivariance(self.family.covariance(self._separations, self._lag, values))
 
     def jacobian(self, values: Values, names: Collection[str]) -> Array:
-        """Its derivatives, one row a parameter."""
+        """The derivatives of γ, with one row for each of ``names``."""
         found = self.family.covariance.derivatives(self._separations, self._lag, values, names)
         return _semivariance(np.array(np.broadcast_arrays(*(found[name] for name in names))))
 
@@ -49,7 +62,11 @@ class Cressie:
         return CressieEvaluation(self, values)
 
     def screen(self, start: Values, extent: Extent, count: int) -> list[dict[str, float]]:
-        """Starts in the best valleys of a grid of ranges, with variances from non-negative least squares."""
+        """Up to ``count`` starting values from a grid of spatial by temporal ranges, the best local minima first.
+
+        γ is linear in the variances. At each grid point they come from non-negative least squares with the
+        fixed weights ``N / g²``, where g is held at 0.3 of its mean or more.
+        """
         from scipy.optimize import nnls
 
         variances = [name for name in self.family.names(Kind.VARIANCE) if name in self.names]
@@ -82,12 +99,16 @@ class Cressie:
 
 
 def _semivariance(covariance: Array) -> Array:
-    """From the sill, which comes first, to each class."""
+    """``C(0, 0) - C(h, u)`` along the last axis, whose first entry is the sill ``C(0, 0)``."""
     return covariance[..., :1] - covariance[..., 1:]
 
 
 class CressieEvaluation:
-    """The objective at one point, with its gradient and Gauss-Newton curvature."""
+    """The objective at one point, in the form that the Newton search takes.
+
+    With the ratios ``ρ = g / γ``, profiling multiplies all variances by ``Σ N ρ² / Σ N ρ``, which minimises the
+    objective.
+    """
 
     def __init__(self, cressie: Cressie, values: Values) -> None:
         self._cressie = cressie
@@ -104,20 +125,20 @@ class CressieEvaluation:
         self.objective = float(cressie.pairs @ (self._ratio - 1) ** 2)
 
     def derivatives(self) -> tuple[Array, Array]:
-        """The gradient and the curvature."""
+        """The gradient ``2 J diag(N) (ρ - 1)`` and the Gauss-Newton Hessian ``2 J diag(N) J'``, for ``J = dρ/dθ``."""
         jacobian = -self._ratio / self._model * self._cressie.jacobian(self.values, self._cressie.names)
         weighted = 2 * jacobian * self._cressie.pairs
         return weighted @ (self._ratio - 1), weighted @ jacobian.T
 
     def transform_terms(self) -> float:
-        """No transform is searched."""
+        """Zero: weighted least squares estimates no transform."""
         return 0.0
 
     def ranges(self) -> None:
-        """A variogram has no derivatives by matrices."""
+        """None: this objective has no derivatives by the spatial matrices."""
 
     def hessian_correction(self) -> None:
-        """Gauss-Newton's curvature is taken as it is."""
+        """None: the Gauss-Newton Hessian is used as it is."""
 
     def result(self) -> None:
-        """Nothing outlives the search."""
+        """None: there is no factorisation to keep."""

@@ -1,4 +1,9 @@
-"""Cholesky factorisation of the observed covariance: the oracle, and the fastest for very sparse masks."""
+"""The Cholesky factorisation of Σ (n, n) itself, in O(n³) operations.
+
+With ``Σ = LL'`` and ``W = L⁻¹``: ``ln|Σ| = 2 Σ ln L_ii``, ``Σ⁻¹y = W'Wy`` and ``c'Σ⁻¹c = |Wc|²``. This is the
+standard method that Dumelle, Ver Hoef, Fuentes and Gitelman (arXiv:2005.00952) compare with. It is the only
+solver for a non-separable interaction, and the fastest when few of the grid's cells are observed.
+"""
 
 from collections.abc import Iterator
 from typing import Any, ClassVar
@@ -15,10 +20,11 @@ from xstlmm.engine.solvers.base import FLOP, Cost, CrossCovariance, Solver
 from xstlmm.engine.solvers.parts import ComponentKind
 
 _BLOCK = 2e5
+"""The entries of Σ that are built at once."""
 
 
 class DenseSolver(Solver):
-    """Holds the n × n triangular W with ``W' W = Σ⁻¹``."""
+    """Holds the lower triangular W (n, n) with ``W' W = Σ⁻¹``."""
 
     name = "dense"
     takes: ClassVar = {
@@ -51,9 +57,11 @@ class DenseSolver(Solver):
         self.condition = require_regular(self.precision_diagonal().max(), sigma.variance)
 
     def _temporal(self, component: Correlation, rows: slice) -> Array:
+        """``R[t_i, t_j]`` for the cells i in ``rows`` and all cells j."""
         return self.sigma.temporal(component)[self._time[rows]].take(self._time, axis=1)
 
     def _spatial(self, component: Correlation, rows: slice) -> Array:
+        """``A[s_i, s_j]`` for the cells i in ``rows`` and all cells j."""
         return self.sigma.spatial[component][self._station[rows]].take(self._station, axis=1)
 
     @property
@@ -87,6 +95,7 @@ class DenseSolver(Solver):
         return found
 
     def _whitened(self, cross: CrossCovariance, time: Array, rows: Array | slice) -> Array:
+        """``(W c)'`` (rows, n) for some of the predictands at one time."""
         sigma = self.sigma
         covariance, times = sigma.covariance, sigma.sites.times
         total: Any = sum(
@@ -119,5 +128,5 @@ class DenseSolver(Solver):
 
 
 def _pool(total: Array, entries: Array, group: Array, rows: slice) -> None:
-    """Add the entry of each pair of cells to ``total`` at the pair of their groups."""
+    """Add ``entries[i, j]`` to ``total[group[i], group[j]]``, for the cells i in ``rows`` and all cells j."""
     np.add.at(total.reshape(-1), (group[rows, None] * len(total) + group).ravel(), entries.ravel())

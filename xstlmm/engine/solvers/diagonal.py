@@ -1,4 +1,8 @@
-"""Independent errors: the case of the spectral solver in which the covariance is diagonal already."""
+"""Independent errors, for which generalised least squares is weighted least squares.
+
+The cell (t, s) has the variance ``v = N[s, s] + noise[t, s]``. So ``ln|Σ| = Σ ln v``, and a solve divides by v.
+The planner puts this solver in place of any but the dense one, and it reports itself as the spectral solver.
+"""
 
 from collections.abc import Iterator
 from typing import ClassVar
@@ -16,7 +20,7 @@ from xstlmm.engine.solvers.parts import ComponentKind
 
 
 class DiagonalSolver(Solver):
-    """``Σ`` is diagonal, whatever the gaps."""
+    """Holds the precisions ``1 / v`` (T, S), with zeros at the gaps."""
 
     name = "spectral"
     takes: ClassVar = {ComponentKind.NUGGET: 1, ComponentKind.CELL_NOISE: 1}
@@ -46,6 +50,7 @@ class DiagonalSolver(Solver):
         return Sensitivity({WHITE: np.diag(self._precision.sum(axis=0))})
 
     def _whitened(self, cross: CrossCovariance, time: float) -> Array:
+        """``c / √v`` (K, S) at one time. It is zero unless that is a time of the data."""
         return cross.spatial[WHITE] * np.sqrt(self._precision[self.sigma.sites.times == time].sum(axis=0))
 
     def quadratic_forms(self, cross: CrossCovariance, times: Array) -> Iterator[Array]:

@@ -1,4 +1,13 @@
-"""One axis, time or space, of the spectral solver's eigenbasis."""
+"""One axis, time or space, of the spectral solver's eigenbasis, and a fast way to sum over it.
+
+The solver's diagonal precision is ``D[i, j] = 1 / (λ_i α_j + ν_j)``, a Cauchy matrix up to scaling, whose
+singular values fall geometrically. So about thirty of its rows give all the others to rounding error, however
+many there are. A sum over the eigenvectors i of one axis then needs only those rows:
+
+    Σ_i x_i D[i, j] = Σ_k (weights x)_k D[rows_k, j].
+
+This is an interpolative decomposition (Cheng, Gimbutas, Martinsson and Rokhlin, 2005). Its use here is our own.
+"""
 
 from functools import cached_property
 
@@ -8,21 +17,31 @@ from scipy.linalg import lapack
 from xstlmm.engine.arrays import Array
 
 _FEW = 48
+"""An axis of up to this length is not compressed."""
 _ROUNDING = 1e-15
 
 
 def interpolative_decomposition(variances: Array) -> tuple[Array, Array]:
-    """A few rows of a matrix from which its reciprocal, and products of reciprocals, follow to rounding error.
+    """Rows and weights with ``f = weights.T @ f[rows]`` to rounding error, from a QR factorisation with pivoting.
 
-    Each column of ``variances`` (n, m) is a positive linear function of the same n eigenvalues. Reciprocals of
-    such functions form a Cauchy matrix, whose singular values fall geometrically: some thirty rows span it to
-    the last digit of a float64, however large n is. Returns those r rows and weights (r, n) with
-    ``f = weights.T @ f[rows]`` for f any reciprocal, product of two, or such a product times the eigenvalue.
+    That holds for f the reciprocal of any column of ``variances``, a product of two reciprocals, or such a
+    product times the eigenvalue. The factorisation is of 64 sampled reciprocals and their squares, so its cost
+    is linear in n.
+
+    Parameters
+    ----------
+    variances : (n, m) array
+        Each column is a positive affine function of the same n eigenvalues.
+
+    Returns
+    -------
+    rows : (r,) int array
+    weights : (r, n) array
     """
     size = len(variances)
     if size <= _FEW:
         return np.arange(size), np.eye(size)
-    # Any column orders the rows; take the steepest. Every column then lies between two extreme ones.
+    # The steepest column locates the extreme eigenvalues. Up to scale, every column mixes two extreme columns.
     steepest = variances[:, np.argmax(variances.max(0) / variances.min(0))]
     low, high = steepest.argmin(), steepest.argmax()
     ratios = variances[high] / variances[low]
@@ -42,20 +61,20 @@ def interpolative_decomposition(variances: Array) -> tuple[Array, Array]:
 
 
 class EigenAxis:
-    """The n eigenvectors of one axis, and what the effects and the gaps look like in them.
+    """The n eigenvectors of one axis, with the random effects and the gaps expressed in them.
 
     Parameters
     ----------
-    vectors
-        (n, n); row i is the i-th time or station in the eigenbasis.
-    eigenvalues
-        (n,), of R or of A.
-    variances
-        (n, n_other); the diagonal of ``R ⊗ A + I ⊗ N`` in the eigenbasis, with this axis first.
-    gaps
-        (m,); each gap's index along this axis.
-    effects
-        Where the random effects that are indexed by this axis lie among the solver's corrections.
+    vectors : (n, n) array
+        U for time, or W for space. Row i is the i-th time or station in the eigenbasis.
+    eigenvalues : (n,) array
+        λ for time, or α for space.
+    variances : (n, n_other) array
+        ``λ_i α_j + ν_j``, the reciprocal of D, with this axis first.
+    gaps : (m,) int array
+        Each gap's index along this axis.
+    effects : slice
+        The columns of the solver's J for the random effects that this axis indexes.
     """
 
     def __init__(
@@ -74,8 +93,8 @@ class EigenAxis:
 
     @cached_property
     def nodes(self) -> tuple[Array, Array]:
-        """The `interpolation` along this axis."""
-        # The eigenvalue itself joins in, as the weight of the sums that the derivatives need.
+        """The rows and weights of the `interpolative_decomposition` along this axis."""
+        # The derivatives need sums that are weighted by the eigenvalue, so it is included as a column.
         shifted = self.eigenvalues - self.eigenvalues.min() + np.ptp(self.eigenvalues) + 1e-300
         return interpolative_decomposition(np.column_stack([self.variances, shifted, np.ones(len(shifted))]))
 
@@ -88,6 +107,7 @@ class EigenAxis:
 
     @cached_property
     def _pooling(self) -> Array:
+        """The indicator matrix (distinct, m) of the gaps' times or stations."""
         members = self.gap_index == np.arange(len(self.distinct))[:, None]
         if members.size < 20_000:
             return members.astype(float)

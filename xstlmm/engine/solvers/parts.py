@@ -1,4 +1,8 @@
-"""The kinds of part that a model can have, by which a solver lists what it takes."""
+"""Which models a solver can take.
+
+Each solver lists in ``takes`` the kinds of component that it handles, and how many of each. `assign` matches a
+model's components to that list, and `obstacle` words the refusal if some are left over.
+"""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -13,7 +17,11 @@ from xstlmm.engine.sites import Sites
 
 
 class ComponentKind(Enum):
-    """A component is of every kind that describes it."""
+    """The kinds of component ``R ⊗ A``, with their wording in errors. A component can be of several kinds.
+
+    A *shared* component is a time effect: one series common to all stations, so that A is a multiple of
+    ``11'``.
+    """
 
     NUGGET = "independent errors"
     WHITE = "effects that are new at each time"
@@ -32,6 +40,7 @@ class ComponentKind(Enum):
 
 
 def _kinds(covariance: Covariance, component: Correlation, known: Values) -> set[ComponentKind]:
+    """All the kinds that describe a component, given the ``known`` parameters."""
     if component is covariance.autoregression:
         return {ComponentKind.VECTOR_AUTOREGRESSION}
     order = state_order(component, known)
@@ -53,7 +62,10 @@ def _kinds(covariance: Covariance, component: Correlation, known: Values) -> set
 def assign(
     takes: Mapping[ComponentKind, float], covariance: Covariance, known: Values
 ) -> dict[Correlation, ComponentKind | None]:
-    """Each component's part: the first in ``takes`` that describes it and has room. Shared ones choose last."""
+    """Each component's kind: the first in ``takes`` that describes it and is not used up, or None.
+
+    Shared components choose last, which leaves the general kinds to the fields.
+    """
     found: dict[Correlation, ComponentKind | None] = {}
     for component in sorted(covariance.components, key=covariance.is_shared):
         kinds = _kinds(covariance, component, known)
@@ -69,7 +81,7 @@ def obstacle(
     known: Values,
     sites: Sites,
 ) -> str | None:
-    """Why a solver cannot take the model, given the parameters that are known; else None."""
+    """Why a solver cannot take the model with these ``known`` parameters, or None if it can."""
     parts = assign(takes, covariance, known)
     names = dict.fromkeys(term.name for term in covariance.terms if parts[term.correlation] is None)
     refused = list(map(repr, names))

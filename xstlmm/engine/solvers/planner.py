@@ -1,4 +1,9 @@
-"""Which solver to use: the cheapest by the cost models that fits in memory."""
+"""The choice of a solver: the fastest, by the cost models, of those that take the model and fit in memory.
+
+All solvers are exact, so the choice changes no result beyond rounding. The spectral and the sequential one
+start from the covariance of the full grid, which can be singular where that of the observed cells is not.
+`first_that_works` then falls back on another.
+"""
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, suppress
@@ -24,7 +29,7 @@ from xstlmm.wording import counted
 
 _Result = TypeVar("_Result")
 _LEAST_SECONDS, _LEAST_IN_PRODUCTS = 0.02, 0.3
-"""An evaluation that is quicker, or has less of its time in products, is mostly Python, which threads cannot share."""
+"""An evaluation that is quicker, or spends less of its time in BLAS, is mostly Python, which threads cannot share."""
 SOLVERS: dict[str, type[Solver]] = {
     solver.name: solver for solver in (SpectralSolver, SequentialSolver, MarkovSolver, DenseSolver)
 }
@@ -39,7 +44,7 @@ class Plan:
     memory: float
 
     def __call__(self, sigma: CovarianceMatrix) -> Solver:
-        """Factorise."""
+        """Factorise a covariance with this solver."""
         return self.solver(sigma, self.memory)
 
     def threads(self) -> AbstractContextManager[None]:
@@ -47,14 +52,14 @@ class Plan:
         return blas_threads(single=not self.cost.threaded)
 
     def leaves_a_core(self) -> bool:
-        """Whether a second thread of our own pays."""
+        """Whether BLAS leaves a core idle and the work is long enough for a background thread to pay."""
         cost = self.cost
         worth = cost.seconds > _LEAST_SECONDS and cost.flops * FLOP > _LEAST_IN_PRODUCTS * cost.seconds
         return worth and not cost.threaded and cores() > 1
 
 
 def first_that_works(candidates: Sequence[Plan], job: Callable[[Plan], _Result]) -> _Result:
-    """Do a job with the cheapest plan that finds the covariance regular."""
+    """Do a job with the first plan. If that finds the full grid singular, use the first that needs none."""
     spare = next((plan for plan in candidates if not plan.solver.full_grid), candidates[0])
     if spare is not candidates[0]:
         with suppress(SingularCovarianceError):
@@ -63,7 +68,10 @@ def first_that_works(candidates: Sequence[Plan], job: Callable[[Plan], _Result])
 
 
 def plans(covariance: Covariance, known: Values, sites: Sites, requested: str, memory: float) -> list[Plan]:
-    """The solvers that may and can do the job, cheapest first. Refuses if there is none."""
+    """The solvers that can fit the model within ``memory`` bytes, fastest first. Raises if there is none.
+
+    ``known`` holds the fixed parameters, and ``requested`` is a solver's name or "auto".
+    """
     require_one_of("solver", requested, ("auto", *SOLVERS))
     solvers = dict(SOLVERS)
     if not obstacle(DiagonalSolver.takes, None, covariance, known, sites):

@@ -1,12 +1,21 @@
-"""The paper's algorithm: Stegle eigendecompositions, Sherman-Morrison-Woodbury and Helmert-Wolf blocking.
+"""The algorithm of Dumelle, Ver Hoef, Fuentes and Gitelman (arXiv:2005.00952, section 3).
 
-In the eigenbasis of R, and of A against A + N, the precision of ``R ⊗ A + I ⊗ N`` is a diagonal D (T × S).
-Time effects, station effects and gaps then each correct it by a term of low rank:
+It factorises ``Σ = R ⊗ A + I ⊗ N + Z_t C Z_t' + Z_s B Z_s'`` on the observed cells, where Z_t and Z_s are the
+designs of the time effects and the station effects.
 
-    Σ⁻¹ = D - D J Ψ J' D,    J = [Z_t, Z_s, E],
+1. Eigendecompositions (Stegle et al., 2011). Let ``R = U diag(λ) U'``, ``W'AW = diag(α)`` and ``W'NW = diag(ν)``. In
+   the basis ``U ⊗ W`` the first two terms have the diagonal precision ``D[i, j] = 1 / (λ_i α_j + ν_j)``.
+2. The Sherman-Morrison-Woodbury formula adds the time effects, and then the station effects.
+3. Helmert-Wolf blocking (Wolf, 1978) removes the m gaps, which E selects.
 
-where E picks the m gaps. A gap is an effect of infinite variance, so Helmert-Wolf blocking is a third
-Woodbury step, and the result is zero in the gaps' rows and columns. Ψ is q × q with q ≤ T + S + m.
+A gap is an effect of infinite variance, so step 3 is a third Woodbury step. In the eigenbasis,
+
+    Σ⁻¹ = D - D J Ψ J' D,    J = [Z_t, Z_s, E],    Ψ = (J' D J + blockdiag(C⁻¹, B⁻¹, 0))⁻¹,
+
+which is zero in the gaps' rows and columns. Ψ is (q, q) with q ≤ T + S + m, and is built one block at a time.
+
+We add to the paper a general N in place of a scalar nugget, singular B and C, the analytic derivatives, and the
+compressed sums of `eigenaxis`.
 """
 
 from collections.abc import Iterator
@@ -34,12 +43,13 @@ from xstlmm.engine.solvers.eigenaxis import EigenAxis
 from xstlmm.engine.solvers.parts import ComponentKind, assign
 
 _BATCH = 1.5e5
+"""About the number of entries in the temporary arrays of one batch."""
 KroneckerSum = list[tuple[Array, Array]]
-"""K vectors in the eigenbasis as a sum of products: a profile along one axis, times K rows along the other."""
+"""K vectors in the eigenbasis, as a sum of products of one profile along an axis with K rows along the other."""
 
 
 class SpectralSolver(Solver):
-    """Fast for any correlation in time, up to a few thousand gaps."""
+    """Costs O(S³ + T³ + m³) for m gaps, with any correlation in time. It suits up to a few thousand gaps."""
 
     name = "spectral"
     takes: ClassVar = {
@@ -103,12 +113,16 @@ class SpectralSolver(Solver):
             self._add_gaps()
 
     def _schur(self, new: slice, gram: Array) -> tuple[Array, Array]:
-        """``J_new' Σ⁻¹ J_new`` under the corrections so far, from ``J_new' D J_new``, and their regression."""
+        """For the columns ``new`` of J, whose ``gram`` is ``J_new' D J_new``: their information H and regression G.
+
+        With Ψ over the columns done so far, ``G = Ψ J_done' D J_new`` and ``H = gram - J_new' D J_done G``.
+        """
         done = slice(0, new.start)
         regression = self._psi[done, done] @ self._effect_gram[done, new]
         return gram - self._effect_gram[done, new].T @ regression, regression
 
     def _extend(self, new: slice, block: Array, regression: Array) -> None:
+        """Block inversion: ``Ψ ← [[Ψ + G block G', -G block], [-block G', block]]``, with G the regression."""
         done = slice(0, new.start)
         self._psi[new, new] = block
         self._psi[done, new] = -regression @ block
@@ -116,7 +130,11 @@ class SpectralSolver(Solver):
         self._psi[done, done] -= self._psi[done, new] @ regression.T
 
     def _add_effects(self, new: slice, prior: Array) -> None:
-        """Sherman-Morrison-Woodbury in square-root form, which never inverts the prior: it may be singular."""
+        """Add effects with the covariance B, the ``prior``, which may be singular and is never inverted.
+
+        With their information ``H = LL'``, the new block of Ψ is ``(B⁻¹ + H)⁻¹ = L'⁻¹ (I - (I + L'BL)⁻¹) L⁻¹``,
+        and the log determinant grows by ``ln|I + L'BL|``.
+        """
         information, regression = self._schur(new, self._effect_gram[new, new])
         identity = np.eye(len(prior))
         if new.start:
@@ -124,7 +142,7 @@ class SpectralSolver(Solver):
             white, log_determinant = whitener(identity + root.T @ prior @ root)
             inverse = invert_lower(root)
             block = inverse.T @ (identity - white.T @ white) @ inverse
-        else:  # The first effects meet a diagonal information.
+        else:  # The information of the first effects is diagonal.
             root = np.sqrt(np.outer(information.diagonal(), information.diagonal()))
             white, log_determinant = whitener(identity + root * prior)
             block = (identity - white.T @ white) / root
@@ -132,7 +150,11 @@ class SpectralSolver(Solver):
         self._extend(new, block, regression)
 
     def _add_gaps(self) -> None:
-        """Helmert-Wolf: factor the gaps' block of the full grid's precision."""
+        """Remove the gaps. With H their block of the full grid's precision, ``ln|Σ|`` grows by ``ln|H|``.
+
+        The new block of Ψ is H⁻¹. Before the effects are allowed for, the gaps at (t, s) and (u, r) have the
+        entry ``Σ_ij U[t, i] U[u, i] D[i, j] W[s, j] W[r, j]``.
+        """
         rows, weights = self._time.nodes
         count = len(self._time.gap_index)
         gram = np.zeros((count, count))
@@ -148,7 +170,10 @@ class SpectralSolver(Solver):
     def _times_corrections(
         self, along: EigenAxis, across: EigenAxis, profile: Array, rows: Array | None
     ) -> Array:
-        """``v' D J`` (K, q) for the K vectors v = ``profile`` ⊗ row; ``rows=None`` is the identity."""
+        """``v' D J`` (K, q) for the K vectors ``v = profile ⊗ row``, with the profile on the axis ``along``.
+
+        ``rows`` is (K, n) on the axis ``across``, and None stands for the identity.
+        """
         precisions = along.precisions
         result = np.empty((len(across.ones) if rows is None else len(rows), self._gaps.stop))
         if across.has_effects:
@@ -174,7 +199,7 @@ class SpectralSolver(Solver):
         return self._log_determinant
 
     def _project(self, columns: Array) -> tuple[Array, Array, Array]:
-        """The columns v in the eigenbasis, ``D v`` and ``v' D J``."""
+        """The columns v (c, T, S) in the eigenbasis, ``D v`` of the same shape, and ``v' D J`` (c, q)."""
         time, space = self._time, self._space
         rotated = time.vectors.T @ (columns @ space.vectors)
         scaled = rotated * time.precisions
@@ -208,7 +233,12 @@ class SpectralSolver(Solver):
         return rotated.reshape(count, -1) @ scaled.reshape(count, -1).T - coupled @ self._psi @ coupled.T
 
     def _partial_traces(self, along: EigenAxis, across: EigenAxis, weights: Array) -> Array:
-        """``Σ_i weight_i Σ⁻¹[(i, j), (i, k)]`` for each row of weights, i running ``along``: shape (w, n, n)."""
+        """``Σ_i weight_i Σ⁻¹[(i, j), (i, k)]`` for each row of ``weights``: shape (w, n, n).
+
+        i runs over the eigenvectors of the axis ``along``, and j and k over the n times or stations of the
+        other. Along time, the weights λ give the derivative of ``ln|Σ|`` by A, and ones that by N. Along space,
+        α gives that by R.
+        """
         psi, gaps, precisions = self._psi, self._gaps, along.precisions
         # The correction D J Ψ J' D is gathered block by block of Ψ, as `half` plus its transpose.
         half = np.zeros((len(weights), precisions.shape[1], precisions.shape[1]))
@@ -244,7 +274,7 @@ class SpectralSolver(Solver):
         return across.vectors @ traces @ across.vectors.T
 
     def _effect_precision(self, axis: EigenAxis) -> Array:
-        """``Z' Σ⁻¹ Z`` for the effects indexed by one axis."""
+        """``Z' Σ⁻¹ Z`` for the effects that one axis indexes: the derivative of ``ln|Σ|`` by their covariance."""
         gram = self._effect_gram[axis.effects]
         return axis.vectors @ (gram[:, axis.effects] - gram @ self._psi @ gram.T) @ axis.vectors.T
 
@@ -269,6 +299,7 @@ class SpectralSolver(Solver):
         return found
 
     def _parts(self, cross: CrossCovariance, times: Array) -> Iterator[KroneckerSum]:
+        """The predictands' covariance c in the eigenbasis, at each time."""
         sigma = self.sigma
         rotated = {key: matrix @ self._space.vectors for key, matrix in cross.spatial.items() if matrix.any()}
         for time in times:
@@ -278,6 +309,7 @@ class SpectralSolver(Solver):
             yield [(profiles[component] @ self._time.vectors, rows) for component, rows in rotated.items()]
 
     def _form(self, along: EigenAxis, across: EigenAxis, parts: KroneckerSum, size: int) -> Array:
+        """``v' Σ⁻¹ v = v' D v - (v' D J) Ψ (J' D v)`` for the ``size`` vectors v that ``parts`` describes."""
         coupled = sum(
             (self._times_corrections(along, across, *part) for part in parts),
             np.zeros((size, self._gaps.stop)),

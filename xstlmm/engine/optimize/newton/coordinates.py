@@ -1,4 +1,19 @@
-"""The coordinates in which the optimiser steps."""
+"""The reparametrisation in which the Newton search takes its steps. It is our own, and is rebuilt at every point.
+
+The coordinates u are zero at the current point θ₀, and a step of 1 is a large one for every parameter:
+
+    a range, or another positive parameter      u = ln(θ / θ₀)
+    a variance s                                u = ln((s / r^k + c) / (s₀ + c))
+    any other parameter                         u = (θ - θ₀) / unit
+
+The offset c makes the coordinate of a variance linear near zero, so that s can reach zero and leave it. It is
+about the variance of the other effects that are hard to tell from this one. With I the information matrix, it
+is the larger of ``Σ_j I_sj s_j / I_ss`` over the other variances and the standard error ``1 / √I_ss``.
+
+r is the range of the variance's field, divided by its current value. The data determine a long range and its
+variance poorly, but ``s / r^k`` well, so the likelihood has a curved ridge, which this coordinate straightens.
+The power is the ridge's slope on logarithmic axes, ``k = -I_sr θ_r / (I_ss s)``, clipped to [0, 1].
+"""
 
 from collections.abc import Sequence
 
@@ -9,16 +24,22 @@ from xstlmm.engine.arrays import Array
 from xstlmm.engine.covariance.parameters import Kind, Parameter
 
 _UNITS = {Kind.SHARE: 0.25, Kind.ANGLE: 20.0, Kind.COEFFICIENT: 0.2, Kind.SCALE: 0.3, Kind.POWER: 0.3}
+"""The size of a large step for each kind of parameter that is not logged."""
 
 
 class Coordinates:
-    """Coordinates around one point, in which a step of 1 is a large one for every parameter.
+    """The coordinates around one point, for p parameters.
 
-    Ranges are logged. A variance s moves as ``ln(s / r^k + c)``. c is the variance with which other effects
-    mask it, so that is linear near zero, and s can reach zero and leave it. r is its range, relative to the
-    point's. Data tell a long range from its variance poorly, and the power k in [0, 1] straightens that ridge.
-
-    c is at most ``largest``: an effect that the trend absorbs has no curvature, as if it were masked without bound.
+    Parameters
+    ----------
+    parameters : sequence of Parameter
+        The parameters that are searched.
+    point : (p,) array
+        θ₀.
+    information : (p, p) array
+        I, the approximate Hessian by θ at that point.
+    largest : (p,) array
+        The upper limit of c. An effect that the trend absorbs has no information, which would make c infinite.
     """
 
     def __init__(
@@ -40,21 +61,27 @@ class Coordinates:
         self._powers = np.clip(ridge, 0, 1) * tied
 
     def _slope(self, point: Array) -> Array:
+        """dθ/du for each parameter, with the ranges held."""
         return np.where(self._logged, point + self._offset, self._unit)
 
     def _ridge_factor(self, point: Array) -> Array:
-        """r^k."""
+        """``r^k`` for each parameter, which is 1 for all but the variances."""
         ranges = self._ranges
         return np.exp(np.log(point[..., ranges] / self.point[ranges]) @ self._powers[:, ranges].T)
 
     def jacobian(self, point: Array) -> Array:
-        """d parameter / d coordinate, a row for each parameter."""
+        """dθ/du (..., p, p) at points (..., p), with a row for each parameter."""
         factor = self._ridge_factor(point)
         own = self._slope(point / factor) * factor
         return own[..., None] * np.eye(len(self.point)) + self._powers * point[..., None]
 
     def range_correction(self, gradient: Array, second_derivatives: Array) -> Array:
-        """What to add to the curvature, given what it omits of the second derivative by each range's logarithm."""
+        """A diagonal correction (p, p) to the information, for the second derivatives along each range's ridge.
+
+        ``second_derivatives`` (p,) holds what the information omits of the second derivative by each range's
+        logarithm, and zero elsewhere. The terms in the ``gradient`` that come from the ridge's curvature are
+        added, and a negative total counts as zero.
+        """
         scaled_gradient = gradient * self.point
         along_ridge = (
             second_derivatives
@@ -66,9 +93,12 @@ class Coordinates:
     def completed(
         self, gradient: Array, information: Array, correction: Array, inside: Array, least: float
     ) -> Array:
-        """The curvature with its ``correction``, and with what the bending of these coordinates adds to it.
+        """The information (p, p) plus a limited correction towards the exact Hessian, in terms of θ.
 
-        Only the parameters ``inside`` their bounds take part, and no direction keeps less than the share ``least``.
+        With J the Jacobian and g the gradient, the Hessian by u is ``J' (I + correction) J + Σ_i g_i ∇²θ_i``.
+        What this adds to ``J' I J`` is kept for the parameters that the ``correction`` covers and that lie
+        ``inside`` their bounds. It is then clipped, so that in each direction the result lies between ``least``
+        and `thresholds.STIFFEST` times the information.
         """
         scaled_gradient = gradient * self._own_slope * self._logged
         mixed = scaled_gradient[:, None] * self._powers
@@ -91,11 +121,11 @@ class Coordinates:
         return information + back * np.clip(changes, least - 1, thresholds.STIFFEST - 1) @ back.T
 
     def step_to(self, point: Array) -> Array:
-        """A point's coordinates."""
+        """The coordinates u of points θ (..., p)."""
         relative = (point / self._ridge_factor(point) - self.point) / self._own_slope
         return np.where(self._logged, np.log1p(np.maximum(relative, -1 + 1e-15)), relative)
 
     def after(self, step: Array) -> Array:
-        """The point with these coordinates."""
+        """The point θ with the coordinates u: the inverse of `step_to`."""
         point = self.point + self._own_slope * np.where(self._logged, np.expm1(step), step)
         return point * self._ridge_factor(point)

@@ -1,4 +1,9 @@
-"""The step of a Newton search: a small quadratic programme in a box."""
+"""The step of the Newton search: a convex quadratic programme with bounds, by the primal active-set method.
+
+Some variables are held at a bound, and a Newton step is taken in the others. If it meets a bound, it stops
+there and that variable is held too. Otherwise the held variable whose gradient points most steeply into the box
+is released, until there is none (Nocedal and Wright, 2006, chapter 16).
+"""
 
 import numpy as np
 from scipy.linalg import lapack
@@ -7,7 +12,24 @@ from xstlmm.engine.arrays import Array
 
 
 def boxed_step(gradient: Array, hessian: Array, lower: Array, upper: Array) -> tuple[Array, float]:
-    """Minimise ``g's + s'Hs / 2`` for ``lower <= s <= upper`` by active sets. Returns s and the decrease."""
+    """Minimise ``g's + s'Hs / 2`` subject to ``lower <= s <= upper``.
+
+    Parameters
+    ----------
+    gradient : (p,) array
+        g.
+    hessian : (p, p) array
+        H, positive semi-definite. A tiny ridge is added to make it definite.
+    lower, upper : (p,) arrays
+        The bounds, with ``lower <= 0 <= upper``.
+
+    Returns
+    -------
+    step : (p,) array
+        s.
+    reduction : float
+        The predicted reduction ``-(g's + s'Hs / 2)``.
+    """
     hessian = hessian + np.diag(1e-11 * hessian.diagonal() + 1e-9)
     step = np.zeros(len(gradient))
     held = ((lower >= 0) & (gradient > 0)) | ((upper <= 0) & (gradient < 0))

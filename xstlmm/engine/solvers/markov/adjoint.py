@@ -1,8 +1,13 @@
-"""The derivatives of ``ln|Σ|``, gathered along the backward pass.
+"""The derivatives of ``ln|Σ|``, from the smoother's backward pass. The notation is that of `recursions`.
 
-A spatial matrix acts through the noise of each move, and through the prior. With ``P = P∞ - M Δ M'``, a time
-parameter acts through ``-2 tr(dM' Ω M Δ)``. Δ is a decayed sum of the earlier ``update' update``, so the decayed sum
-of ``dM' Ω M`` is carried back to meet them, and no P is stored.
+The derivative by the noise covariance Q_t is Ω_t, that by the prior P∞ is the first Ω, and that by N_t is D_t
+(Koopman and Shephard, 1992). A spatial matrix enters Q and P∞ linearly, so its derivative is a weighted sum of
+blocks of Ω.
+
+A parameter of a correlation in time changes M. Write the predicted covariance as ``P = P∞ - M Δ M'``, where Δ
+is the reduction of P∞ by the data so far. The parameter then has the derivative ``-2 Σ_t tr(dM' Ω M Δ)``. Δ is
+a sum of the earlier steps' ``update' update``, propagated by M. So we propagate the sum of ``dM' Ω M``
+backwards to meet each of these, and no P has to be stored. This rearrangement is our own.
 """
 
 from collections.abc import Collection
@@ -17,17 +22,18 @@ from xstlmm.engine.solvers.markov.state import State
 
 
 def _weigh(small: Array, runs: Array) -> Array:
-    """``Σ_ab small[a, b] runs[a, :, b, :]``."""
+    """``Σ_ab small[a, b] runs[a, :, b, :]``: the derivative by A of ``small ⊗ A``, given that by the product."""
     return small[0, 0] * runs[0, :, 0] if len(small) == 1 else np.einsum("ab,aibj->ij", small, runs)
 
 
 def _zeros(state: State) -> dict[Correlation, Array]:
+    """A zero derivative for each spatial matrix, over the state's stations."""
     by_white = np.zeros((state.stations,) * 2)
     return {WHITE: by_white, **{part.component: np.zeros_like(part.spatial) for part in state.parts}}
 
 
 def _add_totals(totals: dict[Correlation, Array], state: State, found: Sensitivity) -> None:
-    """Add the totals over a state's stations to those over all stations."""
+    """Add the derivatives over a state's stations to those over all stations."""
     shared = {part.component for part in state.parts if part.shared}
     for component, total in totals.items():
         if component in shared:
@@ -37,7 +43,7 @@ def _add_totals(totals: dict[Correlation, Array], state: State, found: Sensitivi
 
 
 def adjoint(filtered: Filter, names: Collection[str]) -> Sensitivity:
-    """By each spatial matrix, and by the named parameters of the correlations in time."""
+    """The derivatives by each spatial matrix, and by those of ``names`` that belong to a correlation in time."""
     state, totals = filtered.last_state, _zeros(filtered.last_state)
     found = Sensitivity({component: np.zeros((filtered.state.stations,) * 2) for component in totals})
     carried = {}

@@ -1,8 +1,15 @@
-"""Prediction variances on the Markov solver.
+"""The quadratic forms ``c' Σ⁻¹ c`` of kriging variances, by the Kalman filter and smoother.
 
-The filter is run for the predicted quantities too, as a state that nothing observes. Its covariance Γ with the
-real state says how much the past explains, Λ, and with the backward pass's Ω how much the future adds:
-``c' Σ⁻¹ c = Λ + Γ Ω Γ'``. No spatial matrix is inverted, so stations may share a position.
+c is the covariance of K predictands with the data, so the form is the part of their covariance that the data
+explain. The filter is run with the predictands appended to the state, as rows that are never observed. Given
+the data up to a time, let Λ (K, K) be the covariance explained so far, and Γ (K, n) the predictands' remaining
+covariance with the state. With M and Ω of the next time of the data (see `recursions`), the later data explain
+the rest:
+
+    c' Σ⁻¹ c = Λ + Γ M' Ω M Γ'.
+
+This is the state smoother's variance formula (Durbin and Koopman, 2012) for the augmented state. No spatial
+matrix is inverted, so stations may share a position.
 """
 
 from collections.abc import Iterator
@@ -23,9 +30,9 @@ _ONE = np.ones((1, 1))
 
 
 class _AugmentedState:
-    """The unobserved state of K quantities: r runs of K numbers each.
+    """The unobserved state of K predictands: r subvectors of K numbers, r being the components' total order.
 
-    ``link`` (r, K, n) is Γ. ``explained`` is Λ: (r, r, K, K), or its diagonal (r, r, K).
+    ``gamma`` (r, K, n) is Γ. ``explained`` is Λ: (r, r, K, K) if ``full``, or else its diagonal (r, r, K).
     """
 
     def __init__(self, state: State, cross: CrossCovariance, full: bool) -> None:
@@ -48,6 +55,7 @@ class _AugmentedState:
     def _add(
         self, gamma: Array, in_time: dict[Correlation, Array], chosen: Array | slice = slice(None)
     ) -> None:
+        """Add ``in_time ⊗ spatial`` of each given component to Γ: the prior, or the noise of a transition."""
         for part in self.parts:
             if part.component in in_time:
                 block = gamma[self.runs[part.component], :, part.span]
@@ -57,12 +65,13 @@ class _AugmentedState:
                 )
 
     def product(self, left: Array, right: Array) -> Array:
+        """``left right'``, or only its diagonal unless ``full``."""
         return left @ right.swapaxes(-1, -2) if self.full else row_dots(left, right)
 
     def advance(
         self, gamma: Array, explained: Array, transition: Transition, chosen: Array | slice = slice(None)
     ) -> None:
-        """Move Γ and Λ on in time, in place."""
+        """The prediction step for Γ and Λ, in place."""
         if not self.parts:
             return
         steps = {part.component: step for part, step, _ in transition.steps}
@@ -79,7 +88,10 @@ class _AugmentedState:
         self._add(gamma, {part.component: noise for part, _, noise in transition.steps}, chosen)
 
     def assimilate(self, step: FilterStep) -> Array:
-        """Take in one time's reports. Returns the runs' covariance (r, K, k) with its white innovations."""
+        """Advance to a step and update: with ``E = Γ H' white'`` (r, K, k), ``Γ -= E update`` and ``Λ += E E'``.
+
+        Returns E, the covariance with the step's whitened innovations.
+        """
         self.advance(self.gamma, self.explained, step.transition)
         if self.autoregressive:
             self.autoregressive.assimilate(step)
@@ -94,6 +106,7 @@ class _AugmentedState:
         return seen
 
     def _output(self, runs: Array, weights: list[float]) -> Array:
+        """The weighted sum of each component's first subvector."""
         parts = (weighted(weight, runs[run]) for run, weight in zip(self.outputs, weights, strict=True))
         return sum(parts, np.zeros(runs.shape[1:]))
 
@@ -104,7 +117,11 @@ class _AugmentedState:
         chosen: Array | slice,
         now: tuple[FilterStep, Array] | None,
     ) -> tuple[Array, Array]:
-        """Γ and Λ of the chosen quantities, a move after the last step, or at that step if ``now`` gives it."""
+        """Γ (K, n) and Λ of the chosen predictands, whose components are added with the ``weights``.
+
+        They are a ``transition`` after the last step. Or they are at that step, and ``now`` gives it with its
+        E, so that any white noise that they share with its data is allowed for.
+        """
         gamma, explained = self.gamma[:, chosen], self.explained[..., chosen]
         if transition:
             gamma, explained = gamma.copy(), explained.copy()
@@ -129,7 +146,10 @@ class _AugmentedState:
 def prediction_forms(
     filtered: Filter, known: Array, cross: CrossCovariance, times: Array, wanted: Array | None, memory: float
 ) -> Iterator[Array]:
-    """``c' Σ⁻¹ c`` at the increasing times: whole, or its diagonal where ``wanted``. ``known`` are the data's times."""
+    """``c' Σ⁻¹ c`` (K, K) at each of M increasing times, or its diagonal where ``wanted`` (M, K) is true.
+
+    ``known`` (T,) are the data's times, and ``memory`` is the bytes for storing Ω.
+    """
     state, augmented = filtered.state, _AugmentedState(filtered.state, cross, wanted is None)
     weights = loadings([part.component for part in augmented.parts], times)
     following = np.searchsorted(known, times, side="right")

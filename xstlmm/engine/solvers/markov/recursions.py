@@ -1,7 +1,19 @@
-"""The two covariance recursions: the Kalman filter forward, and its adjoint backward.
+"""The covariance recursions of the Kalman filter and smoother (Durbin and Koopman, 2012).
 
-At a time with k reports, H (k × n) picks them from the state, whose predicted covariance is P. The innovations
-have covariance ``F = H P H' + N_oo``. Going back, Ω is the derivative of ``ln|Σ|`` by P.
+P (n, n) is the predicted covariance of the state, and starts at P∞. At each time, with k reports:
+
+    F = H P H' + N_t                 the covariance (k, k) of the innovations; ln|Σ| = Σ ln|F|
+    G = F⁻¹ H P                      the gain (k, n)
+    P ← M (P - G' F G) M' + Q
+
+The backward pass gives Ω, the derivative of ``ln|Σ|`` by P, which is Durbin and Koopman's N. With Ω⁺ = M' Ω M
+from the next time, and zero at the last:
+
+    D = F⁻¹ + G Ω⁺ G'                this time's diagonal block of Σ⁻¹
+    Ω = Ω⁺ - H' G Ω⁺ - Ω⁺ G' H + H' D H
+
+The times are grouped in *segments* of about √T. A segment whose steps do not fit in memory is recomputed from a
+checkpoint of P.
 """
 
 from collections.abc import Iterator
@@ -18,9 +30,10 @@ from xstlmm.engine.solvers.markov.state import State, StateReduction, Transition
 
 
 class FilterStep(NamedTuple):
-    """One time of the filter: ``white' white = F⁻¹``, ``update = white H P``, and what led here.
+    """One time of the filter: ``white`` (k, k) has ``white' white = F⁻¹``, and ``update`` (k, n) is ``white H P``.
 
-    ``stations`` are those that report, and ``local`` their positions in the state.
+    ``stations`` are those that report, and ``local`` their positions in the state. ``reduction`` and
+    ``transition`` lead here from the time before.
     """
 
     time: int
@@ -34,10 +47,10 @@ class FilterStep(NamedTuple):
 
 
 class SmootherStep(NamedTuple):
-    """One time of the backward pass. Its ``information`` Ω is overwritten by the next step.
+    """One time of the backward pass. Its ``information`` Ω (n, n) is overwritten by the next step.
 
-    ``gain`` (k, n) is ``F⁻¹ H P``. ``precision`` (k, S) is this time's block of Σ⁻¹, with a column for every
-    station. ``ahead`` (k, n) is the gain times the information from later times.
+    ``gain`` (k, n) is G, and ``ahead`` (k, n) is ``G Ω⁺``. ``precision`` (k, S) is D, with a column for every
+    station of the state.
     """
 
     step: FilterStep
@@ -53,22 +66,31 @@ def segment_length(times: int) -> int:
 
 
 def step_bytes(mask: Array, size: int) -> Array:
-    """The memory that each step takes, for a state of the given size."""
+    """The bytes (T,) of each step, for a state of the given size."""
     reports = mask.sum(axis=1)
     return 8.0 * reports * (reports + size) + 400
 
 
 def still_reporting(mask: Array) -> Array:
-    """(T, S): whether a station reports in a time's segment, or later."""
+    """(T, S): whether a station reports in a time's segment or later."""
     length = segment_length(len(mask))
     return np.logical_or.accumulate(mask[::-1])[::-1][np.arange(len(mask)) // length * length]
 
 
 class Filter:
-    """Runs the filter once. Steps are kept as far as ``memory`` allows; the rest are redone from checkpoints.
+    """The forward pass, which the constructor runs.
 
-    A ``lean`` filter drops from its state the stations that will report no more, which is exact for the
-    likelihood. Prediction needs them all. With an ``order`` of -1 it runs from the last time to the first.
+    Parameters
+    ----------
+    sigma : CovarianceMatrix
+        The covariance to factorise.
+    memory : float
+        The bytes for storing steps.
+    order : {1, -1}
+        With -1 the filter runs from the last time to the first.
+    drop_closed : bool
+        Whether to drop from the state the stations that will report no more. That is exact for the likelihood,
+        but prediction needs them all.
     """
 
     def __init__(self, sigma: CovarianceMatrix, memory: float, order: int, *, drop_closed: bool) -> None:
@@ -87,7 +109,7 @@ class Filter:
                 self._reductions[segment.start] = StateReduction.between(wide, state)
             self._states.append(state)
 
-        # The steps' memory is claimed at once, while the system still holds the pages that the last filter gave back.
+        # Allocate all steps now, while the allocator still holds the pages that the previous filter freed.
         pairs = list(zip(self._segments, self._states, strict=True))
         fitting = (
             np.cumsum([step_bytes(mask[segment], state.size).sum() for segment, state in pairs]) <= memory
@@ -113,13 +135,14 @@ class Filter:
         return self._states[-1]
 
     def _room(self, segment: slice, state: State) -> list[Array]:
-        """For each step's two matrices, a part of one array: large ones come much faster than many small ones."""
+        """Storage for each step of a segment, cut from one array, which is much faster to allocate than many."""
         sizes = [len(stations) * (len(stations) + state.size) for stations in self._reporting[segment]]
         return np.split(np.full(sum(sizes), 0.0), np.cumsum(sizes)[:-1])
 
     def _run(
         self, segment: slice, state: State, covariance: Array, rooms: list[Array] | None = None
     ) -> tuple[list[FilterStep], float]:
+        """Filter one segment, updating the ``covariance`` in place. Returns its steps and ``Σ ln|F|``."""
         steps, total, spare = [], 0.0, np.empty_like(covariance)
         for time, room in enumerate(rooms or self._room(segment, state), segment.start):
             stations, transition = self._reporting[time], state.transition(self._lags[time])
@@ -143,7 +166,7 @@ class Filter:
         return steps, total
 
     def steps(self, *, back: bool = False, before: int | None = None) -> Iterator[FilterStep]:
-        """The steps before a time (all by default), from the first or from the last."""
+        """The steps before a time index (all by default), from the first or from the last."""
         order = -1 if back else 1
         for segment, state, kept in list(zip(self._segments, self._states, self._kept, strict=True))[::order]:
             count = segment.stop - segment.start if before is None else before - segment.start
@@ -152,7 +175,7 @@ class Filter:
                 yield from steps[:count][::order]
 
     def backward(self, before: int | None = None, information: Array | None = None) -> Iterator[SmootherStep]:
-        """The backward pass from the end, or resumed from the ``information`` that it gave at time ``before``."""
+        """The backward pass from the end, or resumed from the ``information`` Ω of the time index ``before``."""
         size = self.last_state.size
         information = np.zeros((size, size)) if information is None else information.copy()
         transition, reduction = None if before is None else self.state.transition(self._lags[before]), None
@@ -178,7 +201,7 @@ class Filter:
             yield SmootherStep(step, gain, precision, ahead, information)
 
     def informations(self, times: Array, memory: float) -> Iterator[Array]:
-        """Ω at each of the increasing, distinct times, in that order, holding about ``memory`` bytes of them."""
+        """Ω at each of the increasing, distinct time indices, holding about ``memory`` bytes of them at once."""
         groups = [
             times[part]
             for part in blocks(len(times), max(isqrt(len(times)), memory / 8 / max(self.state.size, 1) ** 2))

@@ -1,4 +1,13 @@
-"""The solver's contract, met by passes over the filter."""
+"""The `Solver` interface of the Markov solver, and the Kalman filter and smoother for the means.
+
+With F, P and the gain ``G = F⁻¹ H P`` from `recursions`, a column y is solved in two passes (Durbin and
+Koopman, 2012):
+
+    forward, from a = 0:     v_t = y_t - H a,         a ← M (a + G' v_t)
+    backward, from r = 0:    u_t = F⁻¹ v_t - G r,     r ← M' (r + H' u_t)
+
+Then ``y' Σ⁻¹ y = Σ v_t' F⁻¹ v_t``, and the smoothing errors u_t make up ``Σ⁻¹ y``.
+"""
 
 from collections.abc import Iterator
 from typing import ClassVar
@@ -20,13 +29,13 @@ from xstlmm.engine.solvers.parts import ComponentKind
 
 
 def state_size(covariance: Covariance, known: Values, stations: int) -> int:
-    """The number of values in the state."""
+    """n, the size of the state."""
     stateful = (component for component in covariance.components if component != WHITE)
     return sum((state_order(k, known) or 1) * (1 if covariance.is_shared(k) else stations) for k in stateful)
 
 
 def _held(sites: Sites, size: int, memory: float) -> tuple[float, float]:
-    """The bytes of steps that are kept, at most half the budget, and the bytes of all else."""
+    """The bytes for storing the filter's steps, at most half the budget, and the bytes of everything else."""
     times, stations = sites.mask.shape
     steps = step_bytes(sites.mask, size)
     working = 8.0 * (8 * size**2 + 20 * stations**2 + 25 * times * stations)
@@ -37,7 +46,7 @@ def _held(sites: Sites, size: int, memory: float) -> tuple[float, float]:
 
 
 def _direction(mask: Array) -> int:
-    """1 or -1. A stationary process is the same backwards, and a network that grows sheds stations that way."""
+    """1 to filter forwards, or -1 to filter backwards in time, if that drops closed stations sooner."""
     forward, backward = (
         (still_reporting(rows).sum(axis=1) ** 2.0 * rows.sum(axis=1)).sum() for rows in (mask, mask[::-1])
     )
@@ -45,10 +54,10 @@ def _direction(mask: Array) -> int:
 
 
 class MarkovSolver(Solver):
-    """Costs O(T S² k) for k reports per time, whatever the gaps.
+    """Costs O(T n² k) for a state of size n and k reports at a time, whatever the gaps.
 
-    A matrix with derivatives is one of a search. It gets a lean filter in the cheaper direction of time, and
-    is never asked for forms.
+    A covariance with derivatives belongs to a search, which needs no predictions. Its filter drops closed
+    stations, and may run backwards in time: a stationary series has the same covariance either way.
     """
 
     name = "markov"
@@ -86,7 +95,7 @@ class MarkovSolver(Solver):
         return self._filter.log_determinant
 
     def _innovations(self, columns: Array) -> list[Array]:
-        """For each time, the whitened one-step errors (c, k)."""
+        """For each time, the whitened innovations ``white v_t`` (c, k)."""
         columns, found = columns[:, :: self._order], []
         mean = np.zeros((len(columns), self._filter.state.size))
         for step in self._filter.steps():
@@ -131,6 +140,7 @@ class MarkovSolver(Solver):
         return np.concatenate(found[:: -self._order])
 
     def _forms(self, cross: CrossCovariance, times: Array, wanted: Array | None) -> Iterator[Array]:
+        """`prediction_forms` within a share of the memory."""
         return prediction_forms(
             self._filter, self.sigma.sites.times, cross, times, wanted, min(self.memory / 8, 3e8)
         )
@@ -142,6 +152,7 @@ class MarkovSolver(Solver):
         return self._forms(cross, times, wanted)
 
     def _station_block(self, station: int) -> Array:
+        """One station's block of Σ⁻¹, by solving for its unit vectors."""
         mask = self.sigma.sites.mask
         times, rows = np.flatnonzero(mask[:, station]), []
         for part in blocks(len(times), 1e7 / mask.size):

@@ -1,4 +1,15 @@
-"""The filter's state: its layout, how it moves in time and how stations observe it."""
+"""The state vector of the Kalman filter: its layout, and products with the transition M and the observation matrix H.
+
+The state has one block for each component ``R ⊗ A`` but the white one. If R has a state of order d, with the
+transition F(h) over a lag h and the stationary covariance P_R (see `covariance.statespace`), the block holds d
+subvectors with one entry for each station, and
+
+    M = F(h) ⊗ I,    P∞ = P_R ⊗ A,    Q = (P_R - F(h) P_R F(h)') ⊗ A.
+
+H adds up the first subvector of every block, at the stations that report. A rank-one component, such as the
+station effects, has M = I and Q = 0, and H multiplies it by its profile u(t). A vector autoregression has a
+full matrix M, and ``Q = A - M A M'``. Neither M nor H is ever formed whole.
+"""
 
 from typing import Any, NamedTuple
 
@@ -14,9 +25,10 @@ _STATIC = StateSpace(0.0, np.zeros((1, 1)), 0.0, np.ones((1, 1)), {})
 
 
 class StateBlock(NamedTuple):
-    """One component's share of the state: ``model.order`` runs of ``width`` numbers, the first run observed.
+    """One component's block, at ``span`` in the state: ``model.order`` subvectors of ``width`` numbers.
 
-    Its stationary covariance is ``model.stationary ⊗ spatial``. A ``shared`` component has a width of one.
+    Its stationary covariance is ``model.stationary ⊗ spatial``. A ``shared`` component is common to all
+    stations, and has a width of one.
     """
 
     component: Correlation
@@ -28,21 +40,21 @@ class StateBlock(NamedTuple):
 
     @property
     def observed(self) -> slice:
-        """The first run."""
+        """The first subvector, which is the process itself."""
         return slice(self.span.start, self.span.start + self.width)
 
     def diagonal_block(self, matrix: Array) -> Array:
-        """This part's diagonal block of an n × n matrix, as a view (d, width, d, width)."""
+        """This component's diagonal block of a matrix (n, n), as a view (d, width, d, width)."""
         return matrix[self.span, self.span].reshape((self.model.order, self.width) * 2)
 
     def kronecker(self, small: Array, rows: Array) -> Array:
-        """``small ⊗ I`` times the part's own rows."""
+        """``(small ⊗ I) rows``, for a matrix (d, d) and this block's rows of another."""
         if len(small) == 1:
             return small[0, 0] * rows
         return (small @ rows.reshape(len(small), -1)).reshape(rows.shape)
 
     def kronecker_in_place(self, small: Array, rows: Array) -> None:
-        """The same in place."""
+        """``rows ← (small ⊗ I) rows``."""
         if len(small) == 1:
             rows *= small[0, 0]
         else:
@@ -50,9 +62,9 @@ class StateBlock(NamedTuple):
 
 
 class Transition(NamedTuple):
-    """The transition matrix M over one lag: for each moving part its F, and the covariance Q of its noise.
+    """The transition M over one lag. ``steps`` has each evolving block with the factors (d, d) of its M and its Q.
 
-    For a transport both are whole S × S matrices.
+    For a vector autoregression, these are the whole matrices (S, S).
     """
 
     lag: float
@@ -77,20 +89,21 @@ class Transition(NamedTuple):
 
 
 def weighted(weight: float, values: Array) -> Array:
-    """Their product, with no copy for a weight of one."""
+    """``weight * values``, without a copy if the weight is one."""
     return values if weight == 1 else weight * values
 
 
 def loadings(components: list[Correlation], times: Array) -> list[list[float]]:
-    """For each time, what each component's state is multiplied by: its profile, or one."""
+    """For each time, the factor of each component in H: its profile u(t) if it has rank one, or else 1."""
     columns = [k.at(times) if isinstance(k, RankOne) else np.ones(len(times)) for k in components]
     return np.reshape(columns, (len(components), len(times))).T.tolist()
 
 
 class State:
-    """Every component but the white one: n numbers, 2S for the product-sum.
+    """The layout of the state for the ``active`` stations and the filter's ``times``.
 
-    It covers the ``active`` stations, and numbers them by their position among these. ``times`` are the filter's.
+    Its ``size`` is n, which is 2S for the product-sum. Methods number the stations by their position in
+    ``active``, and take a time as its index in ``times``.
     """
 
     def __init__(self, sigma: CovarianceMatrix, active: Array, times: Array) -> None:
@@ -121,7 +134,7 @@ class State:
         return self._transition(lag, round(lag / self._autoregression.step) if self._autoregression else 0)
 
     def transition_between(self, start: float, end: float) -> Transition:
-        """The transition between two times, which may lie off a transport's steps."""
+        """The transition between two times, which may lie between the steps of a vector autoregression."""
         count = (
             int(self._autoregression.index(end) - self._autoregression.index(start))
             if self._autoregression
@@ -130,6 +143,7 @@ class State:
         return self._transition(end - start, count)
 
     def _transition(self, lag: float, count: int) -> Transition:
+        """The cached transition over a lag, which is ``count`` steps of any vector autoregression."""
         if (lag, count) not in self._transitions:
             self._transitions[lag, count] = Transition(
                 lag, [self._step(part, lag, count) for part in self.moving]
@@ -137,6 +151,7 @@ class State:
         return self._transitions[lag, count]
 
     def _step(self, part: StateBlock, lag: float, count: int) -> tuple[StateBlock, Array, Array]:
+        """One block's entry of `Transition.steps`."""
         if isinstance(part.component, VectorAutoregression):
             step = part.component.over(count, self._places)
             return part, step, part.spatial - step @ part.spatial @ step.T
@@ -144,7 +159,7 @@ class State:
         return part, step, part.model.noise(step)
 
     def prior(self) -> Array:
-        """The stationary covariance."""
+        """The stationary covariance P∞ (n, n)."""
         covariance = np.zeros((self.size, self.size))
         for part in self.parts:
             covariance[part.span, part.span] = np.kron(part.model.stationary, part.spatial)
@@ -161,11 +176,11 @@ class State:
                 part.diagonal_block(covariance)[:] += noise[:, None, :, None] * part.spatial[:, None]
 
     def _by_effect(self, matrix: Array) -> Array:
-        """A view (..., r, S) of the columns of the effects that are taken together."""
+        """A view (..., r, S) of the columns of the r rank-one components that are stored together at the end."""
         return matrix[..., self._together].reshape(*matrix.shape[:-1], self._weights.shape[1], self.stations)
 
     def _observed(self, matrix: Array, stations: Array, time: int, axis: int) -> Array:
-        """The sum of the components' observed runs along the first or the last axis, at the stations."""
+        """Apply H along the first axis (0) or the last (-1)."""
         shape, runs = list(matrix.shape), list[Any]()
         shape[axis] = self.stations
         for (observed, _), weight in zip(self._alone, self._loadings[time], strict=True):
@@ -182,15 +197,15 @@ class State:
         return total if len(stations) == self.stations else total.take(stations, axis=axis)
 
     def observe(self, matrix: Array, stations: Array, time: int) -> Array:
-        """``matrix H'``: what the stations see of each row of states."""
+        """``matrix H'``, from (..., n) to (..., k) for k stations."""
         return self._observed(matrix, stations, time, -1)
 
     def observe_rows(self, matrix: Array, stations: Array, time: int) -> Array:
-        """``H matrix``."""
+        """``H matrix``, from (n, c) to (k, c) for k stations."""
         return self._observed(matrix, stations, time, 0)
 
     def add_transposed(self, matrix: Array, by_station: Array, time: int) -> None:
-        """``matrix += by_station H``, where ``by_station`` has a column for every station."""
+        """``matrix += by_station H``, for a matrix (..., n) and ``by_station`` (..., S) over all active stations."""
         for (observed, shared), weight in zip(self._alone, self._loadings[time], strict=True):
             summed = by_station.sum(axis=-1, keepdims=True) if shared else by_station
             matrix[..., observed] += weighted(weight, summed)
@@ -198,7 +213,7 @@ class State:
             self._by_effect(matrix)[:] += self._weights[time, :, None] * by_station[..., None, :]
 
     def add_transposed_rows(self, matrix: Array, rows: Array, stations: Array, time: int) -> None:
-        """``matrix += H' rows``."""
+        """``matrix += H' rows``, for a matrix (n, n) and rows (k, n)."""
         if len(stations) < self.stations:
             rows, given = np.zeros((self.stations, self.size)), rows
             rows[stations] = given
@@ -206,7 +221,11 @@ class State:
 
 
 class StateReduction(NamedTuple):
-    """The passage to a state of fewer stations: where its numbers lie in the wider one, by component and in all."""
+    """The step to a state without some closed stations, which are marginalised out.
+
+    ``kept`` are the narrow state's positions in the ``wide`` one, and ``by_component`` the same within each
+    block.
+    """
 
     wide: State
     by_component: dict[Correlation, Array]
@@ -214,7 +233,7 @@ class StateReduction(NamedTuple):
 
     @classmethod
     def between(cls, wide: State, narrow: State) -> "StateReduction":
-        """From two states."""
+        """The reduction from a state to one with a subset of its stations."""
         stations = np.searchsorted(wide.active, narrow.active)
         by_component, kept = {}, []
         for part in wide.parts:
@@ -224,7 +243,7 @@ class StateReduction(NamedTuple):
         return cls(wide, by_component, np.array(kept, int))
 
     def widen(self, matrix: Array, rows: Array, count: int) -> Array:
-        """A matrix over the narrow state as one over the wide, with its rows at ``rows`` among ``count``."""
+        """Pad a matrix over the narrow state with zeros to (count, wide size), with its rows at ``rows``."""
         result = np.zeros((count, self.wide.size))
         result[np.ix_(rows, self.kept)] = matrix
         return result

@@ -1,7 +1,13 @@
-"""Each station's block of Σ⁻¹ on the Markov solver, for leaving stations out.
+"""Each station's block of Σ⁻¹ between its times, for leave-one-station-out cross-validation.
 
-For times t < t', ``Σ⁻¹[t, t'] = left_t Φ_(t+1) ⋯ Φ_(t'-1) right_t'`` with n × n matrices Φ. Halving the time axis
-again and again carries each vector across all later times in log T products, not T.
+In the notation of `recursions`, with M_t the transition from time t to the next, the block between times t < u
+is the covariance of the smoothing errors (Durbin and Koopman, 2012):
+
+    Σ⁻¹[t, u] = left_t Φ_(t+1) ⋯ Φ_(u-1) right_u',
+    left = -G M',    Φ = (I - H'G) M',    right = D H - G Ω⁺.
+
+We evaluate all pairs by recursive bisection of the time axis, so that each row of ``left`` and ``right`` is
+multiplied by log T matrices (n, n), and not by T. That arrangement is our own.
 """
 
 from collections.abc import Iterator
@@ -14,7 +20,7 @@ from xstlmm.engine.solvers.markov.recursions import Filter
 
 
 def station_bytes(times: int, size: int) -> float:
-    """The memory that one station takes."""
+    """The bytes that one station's block takes while it is computed, for a state of the given size."""
     return 8.0 * times * (times + 4 * size)
 
 
@@ -30,12 +36,14 @@ def station_blocks(filtered: Filter, sites: Sites, memory: float) -> Iterator[Ar
 
 
 def _upper_triangles(filtered: Filter, sites: Sites, batch: slice) -> Array:
+    """The upper triangles (stations, T, T) of a batch of stations' blocks, with zeros at the gaps."""
     state, backward = filtered.state, filtered.backward()
     mask, lags = sites.mask[:, batch], np.diff(sites.times, append=sites.times[-1])
     result = np.zeros((mask.shape[1], len(mask), len(mask)))
     left, right = np.zeros((2, *mask.shape, state.size))
 
     def single(time: int) -> Array:
+        """Fill in one time's diagonal entries, ``left`` and ``right``, and return its Φ."""
         back, transition = next(backward), state.transition(float(lags[time]))
         stations = back.step.stations
         rows = (stations >= batch.start) & (stations < batch.stop)
@@ -49,7 +57,7 @@ def _upper_triangles(filtered: Filter, sites: Sites, batch: slice) -> Array:
         return carry
 
     def span(start: int, stop: int) -> Array:
-        """Fill the span's entries, leave its vectors at its two ends, and return its product of Φ."""
+        """Fill in the pairs within these times, carry ``left`` and ``right`` to their ends, and return ΠΦ."""
         if stop - start == 1:
             return single(start)
         middle = (start + stop) // 2

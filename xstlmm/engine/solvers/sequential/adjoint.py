@@ -1,6 +1,9 @@
-"""The sweep in reverse: the derivatives of ``ln|M| + tr(Ψ (-X' M⁻¹ X))`` by all that M and X are made of.
+"""Reverse-mode differentiation of the sweep, at a small multiple of its own cost. The derivation is our own.
 
-With Ψ the effects' posterior covariance, these are the derivatives of the log determinant of gaps and effects together.
+In the notation of `sweep`, the function is ``ln|M| - tr(Ψ X' M⁻¹ X)`` with Ψ held fixed. If Ψ is the effects'
+posterior covariance, its derivatives are those of ``ln|Σ|`` through M and X. The blocks are visited from last
+to first, carrying the derivative by the state, and the result is passed on to the generators d, p and q and to
+the gaps' rows w. Many intermediate derivatives are held halved, because M is symmetric.
 """
 
 from typing import NamedTuple
@@ -13,7 +16,7 @@ from xstlmm.engine.solvers.sequential.sweep import EFFECTS, INCOMING, OUTGOING, 
 
 
 class Derivatives(NamedTuple):
-    """By the gaps' vectors; by the modes' d, p and q (J, T); and by the solved profiles (r, J, T)."""
+    """The derivatives by `GapIndex.vectors`, by the modes' d, p and q (J, T), and by the solved profiles (r, J, T)."""
 
     vectors: Array
     d: Array
@@ -23,10 +26,19 @@ class Derivatives(NamedTuple):
 
 
 def _step_back(block: TimeBlock, state: Array, by_state: Array, spare: Array, by_rows: Array) -> Array:
-    """Move the derivative by the state to before a block, and fill in half of those by its -P, Q and X.
+    """Reverse one block of g gaps. Returns the derivative (g, g) by its diagonal block of M.
 
-    Returns the derivative by its matrix, which is the covariance of its gaps given the data. ``by_state`` is by the
-    symmetric matrix that has the state as its first J rows and ends in ``X' M⁻¹ X``; its lower left part is not kept.
+    Parameters
+    ----------
+    block, state
+        The block, and the state (J, J + q) before it.
+    by_state : (J + q, J + q) array
+        The derivative by the symmetric matrix whose first J rows are the state and whose last block is ``X' M⁻¹ X``.
+        It is moved from after the block to before it, in place. Its lower left block is not kept.
+    spare : (J, J + q) array
+        Work space.
+    by_rows : (g, 2J + q) array
+        Receives half the derivatives by ``[-P, Q, X]``.
     """
     size, P = len(state), block.P
     root = signed(block.signs, block.root)
@@ -53,12 +65,12 @@ def _step_back(block: TimeBlock, state: Array, by_state: Array, spare: Array, by
 
 
 def _pooling(index: Array, count: int) -> csc_array:
-    """The matrix that adds up the rows with the same index."""
+    """The sparse matrix (count, len(index)) that adds up the rows with the same index."""
     return csc_array((np.ones(len(index)), index, np.arange(len(index) + 1)), (count, len(index)))
 
 
 def _through_segment(sweep: Sweep, segment: int, by_state: Array, room: Array) -> tuple[Array, Array, Array]:
-    """For the segment's gaps: half the derivatives by their w; and those by their d and half by their factors."""
+    """Reverse a segment. Returns the derivatives by each gap's w (halved), d and generators (halved)."""
     whole, found = sweep.gaps.during(sweep.span(segment)), sweep.blocks(segment)
     w, d, generators = sweep.rows(whole)
     Q = w * generators[:, OUTGOING]
@@ -85,7 +97,7 @@ def _through_segment(sweep: Sweep, segment: int, by_state: Array, room: Array) -
 
 
 def adjoint(sweep: Sweep, posterior: Array) -> Derivatives:
-    """``spread`` (q, q) is Ψ."""
+    """Run the whole sweep in reverse, for the effects' ``posterior`` covariance Ψ (q, q)."""
     size, room = sweep.size, sweep.room_for_states()
     by_state, by_vectors = np.zeros((sweep.width, sweep.width)), np.zeros(sweep.gaps.vectors.shape)
     by_state[size:, size:] = -posterior

@@ -1,4 +1,10 @@
-"""A series that is exponential in time, at thin times, given its values at the others."""
+"""The Ornstein-Uhlenbeck bridge, which interpolates the modes from the full times to the sparse ones.
+
+The process is Markov, so only the known times a < t < b on either side count. With ``p = exp(-k (t - a))`` and
+``q = exp(-k (b - t))``, conditioning the three normal variables gives
+
+    E[x_t | x_a, x_b] = (p (1 - q²) x_a + q (1 - p²) x_b) / (1 - p² q²).
+"""
 
 import numpy as np
 
@@ -7,9 +13,18 @@ from xstlmm.engine.covariance.correlations import decayed, renewed
 
 
 class OrnsteinUhlenbeckBridge:
-    """Only the full times next before and next after count. ``thin`` is (T,), and the series' ``rates`` are (J,).
+    """The bridge's weights for J series, as a linear map. After the last full time b is ∞.
 
-    They were zero at the time ``since``.
+    Parameters
+    ----------
+    times : (T,) array
+        Increasing times.
+    sparse : (T,) bool array
+        True at the times to interpolate.
+    rates : (J,) array
+        The decay rate k of each series.
+    since : float
+        The time at which the series were zero, or -∞. It serves as a before the first full time.
     """
 
     def __init__(self, times: Array, sparse: Array, rates: Array, since: float) -> None:
@@ -25,12 +40,12 @@ class OrnsteinUhlenbeckBridge:
         self._groups = [np.unique(side, return_index=True) for side in ends]
 
     def across(self, series: Array) -> Array:
-        """From (J, T), of which the full times are read, to (J, thin times)."""
+        """Interpolate series (J, T), of which only the full times are read. The result is (J, sparse times)."""
         early, late = (weights * series.take(ends, axis=1) for ends, weights in self._sides)
         return early + late
 
     def back(self, values: Array, count: int) -> Array:
-        """The transpose, onto so many times."""
+        """Apply the transpose of `across`: from (J, sparse times) to (J, count)."""
         found = np.zeros((len(values), count))
         for (_, weights), (distinct, first) in zip(self._sides, self._groups, strict=True):
             found[:, distinct] += np.add.reduceat(weights * values, first, axis=1)

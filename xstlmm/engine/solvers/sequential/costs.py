@@ -1,4 +1,9 @@
-"""What a span takes in operations, seconds and bytes."""
+"""The cost model of one span: operations, seconds and bytes.
+
+The operation counts follow the matrix products of `sweep`, `adjoint` and `span_filter`. The constants in the
+seconds are empirical. They choose the solver and the cuts between spans, and so change no result beyond
+rounding.
+"""
 
 from typing import Any, NamedTuple
 
@@ -12,8 +17,11 @@ from xstlmm.engine.solvers.sequential.sweep import FEW_MODES
 
 
 class SpanSize(NamedTuple):
-    """Of one span, or of many in arrays. ``block`` is the mean size of a gap's block, and ``joins`` counts the
-    neighbouring spans. ``live`` is the number of rows that a block of the chain's covariance has after it."""
+    """The dimensions of one span, or of many if the fields are arrays.
+
+    ``block`` is the mean number of gaps in a gap's block. ``neighbours`` counts the adjacent spans, and
+    ``active`` the stations that report after the span.
+    """
 
     modes: Any
     profiles: Any
@@ -25,7 +33,7 @@ class SpanSize(NamedTuple):
 
     @classmethod
     def of(cls, mask: Array, shared: int, profiles: int, neighbours: int = 0, active: int = 0) -> "SpanSize":
-        """For the mask of a span's own stations, with so many time effects and profiles of low rank."""
+        """From the mask (T, S) of a span's own stations, with ``shared`` time effects and ``profiles`` of rank one."""
         modes = mask.shape[1] + shared
         reports = mask.sum(axis=1)
         gaps = np.where(sparse_times(reports, modes), reports, modes - reports)
@@ -34,11 +42,11 @@ class SpanSize(NamedTuple):
 
     @property
     def effects(self) -> Any:
-        """q."""
+        """q, the number of random effects."""
         return 1.0 * self.modes * (self.profiles + self.neighbours)
 
     def work(self, redone: float = 0.0) -> tuple[Any, Any]:
-        """The operations and the seconds of an evaluation, if this share of the blocks is not kept."""
+        """The operations and seconds of one likelihood with derivatives, if the share ``redone`` is not stored."""
         modes, _, times, gaps, block, neighbours, active = self
         effects, carried = self.effects, (self.profiles + 1.0) * active
         width, cells = modes + effects, 1.0 * times * modes
@@ -54,18 +62,19 @@ class SpanSize(NamedTuple):
 
     @property
     def _segments(self) -> float:
+        """About the number of segments, which is also the number of blocks in each."""
         return float(np.sqrt(min(self.times, self.gaps / block_gaps(self.modes) + self.times / 12))) + 2
 
     @property
     def block_bytes(self) -> float:
-        """Of all its blocks."""
+        """The bytes of all the sweep's blocks, which may be stored or recomputed."""
         width = self.modes + self.effects
         states = 2 * (self.modes <= FEW_MODES) * self._segments**2 * self.modes * width
         return float(8 * (self.gaps * (self.modes + width + 2 * self.block) + states) + 1)
 
     @property
     def persistent_bytes(self) -> float:
-        """Of all else that it holds."""
+        """The bytes that the span always holds."""
         states = self._segments * self.modes * (self.modes + self.effects)
         carried = (self.profiles + 1) * self.active
         chain = 6 * self.effects**2 + carried * (2 * self.effects + carried)
@@ -73,6 +82,6 @@ class SpanSize(NamedTuple):
 
     @property
     def temporary_bytes(self) -> float:
-        """Of what it needs besides while it is worked on."""
+        """The bytes of work space while the span is worked on."""
         width = self.modes + self.effects
         return float(8 * width * (self._segments * (3 * self.modes + 12 * self.block) + 18 * width))

@@ -1,7 +1,14 @@
-"""Prediction variances within one span of the sequential solver.
+"""The quadratic forms ``c' Σ⁻¹ c`` of kriging variances, within one span. The algorithm is our own.
 
-A predicted quantity meets the gaps as one more gap would: the earlier ones through the sweep's state, those of its own
-block directly, and the later ones through the information that a backward pass gathers.
+c is the covariance of a predictand with the data. In the notation of `span_factors` and `sweep`,
+
+    c' Σ₀⁻¹ c = c' K c - |L⁻¹ E' K c|².
+
+``K c`` has the same semiseparable form as a column of K (see `modes.KrigingWeights`), so the predictand is
+treated as one more gap. The square splits in three. The gaps before its block contribute through the sweep's
+state, those in its block directly, and those after it through an *information* matrix from a backward pass, as
+in a Kalman smoother. The cost for each predictand does not grow with the record. `variance_correction` adds the
+random effects.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -20,13 +27,13 @@ from xstlmm.engine.solvers.sequential.variance_correction import VarianceCorrect
 from xstlmm.engine.threads import parallel_map
 
 _CELLS = 30_000
-"""The numbers in the rows of the cells that are taken together, which keeps them in the processor's cache."""
+"""Predictands are batched so that their rows hold about this many numbers, which fit in the processor's cache."""
 _WIDE = 100
-"""From so many modes on, the products are long enough for threads to share the times."""
+"""From this many modes on, it pays to share the times among threads."""
 
 
 class BlockContext(NamedTuple):
-    """The predicted ``times`` in a block, its gaps' w and Q, the state before it and the information after it."""
+    """A block, the target ``times`` in it, its gaps' w and Q, the state before it and the information after it."""
 
     times: range
     block: TimeBlock
@@ -37,10 +44,10 @@ class BlockContext(NamedTuple):
 
 
 def _information_before(block: TimeBlock, information: Array) -> Array:
-    """The information (J, J + q) before a block, from that after it.
+    """One step of the backward pass: the information (J, J + q) before a block, from that after it.
 
-    A signal s in the state has the square ``s' information[:, :J] s`` in the later gaps' whitened terms, and its
-    products with the effects' are ``s' information[:, J:]``.
+    Let b be ``P s`` at all later gaps, for any s (J,), and let L and X be restricted to those gaps given the
+    earlier ones. Then ``|L⁻¹b|² = s' information[:, :J] s`` and ``(L⁻¹b)' L⁻¹X = s' information[:, J:]``.
     """
     size, plain = len(information), block.root @ block.P
     white, ahead = signed(block.signs, plain), block.gain[:, :size] @ information
@@ -75,9 +82,9 @@ def checkpoints(sweep: Sweep) -> list[list[Array]]:
 
 
 def _block_contexts(sweep: Sweep, ends: list[list[Array]], steps: Array) -> Iterator[list[BlockContext]]:
-    """For each segment, its blocks that hold some of the increasing steps. ``ends`` are the `checkpoints`.
+    """For each segment, the blocks that hold any of the increasing time indices ``steps``.
 
-    The next segment overwrites their states.
+    ``ends`` are the `checkpoints`. A segment's states are overwritten by the next one's.
     """
     room = sweep.room_for_states()
 
@@ -99,10 +106,20 @@ def _block_contexts(sweep: Sweep, ends: list[list[Array]], steps: Array) -> Iter
 
 @dataclass(frozen=True, eq=False)
 class Predictands:
-    """K quantities at M increasing ``times``, by the rows in the modes of their covariances with a span's data.
+    """K predictands at each of M increasing times, within one span.
 
-    ``state`` and ``noise`` are (K, J). The ``coupling`` has parts, whose ``loadings`` at the times are (L, M).
-    ``smoothed`` (M, r, J) is the state's correlation with the data, times the solved profiles.
+    Attributes
+    ----------
+    system, correction
+        The span's factorisation, and the correction for the random effects.
+    times : (M,) array
+        The target times.
+    state, noise : (K, J) arrays
+        The predictands' covariance with the modes' autoregressive part, and with their white noise, at lag zero.
+    loadings : (L, M) array
+        The profiles of the correction's L parts at the target times.
+    smoothed : (M, r, J) array
+        ``ρ' V⁻¹ u`` for each profile u, where ρ is the state's correlation between a target time and the data's.
     """
 
     system: SpanFactors
@@ -115,11 +132,12 @@ class Predictands:
 
     @cached_property
     def _steps(self) -> Array:
+        """The index of the last of the data's times up to each target time, or 0."""
         return np.maximum(np.searchsorted(self.system.modes.times, self.times, side="right") - 1, 0)
 
     @cached_property
     def _of_state(self) -> tuple[Array, Array, Array]:
-        """What is to the state's rows as the sweep's d and factors are to a gap's; and the modes' explained share."""
+        """The counterparts of the sweep's d and generators for the state at the target times, and ``ρ'V⁻¹ρ``."""
         sweep, steps = self.system.sweep, self._steps
         earlier, centre, later, explained = self.system.modes.of_state(steps, self.times)
         ends = np.stack([earlier * sweep.scaling.before[steps], later / sweep.scaling.after[steps]], axis=1)
@@ -127,21 +145,22 @@ class Predictands:
 
     @cached_property
     def _noisy(self) -> Array:
-        """(M, K): whether a quantity shares noise with a value."""
+        """(M, K): whether a predictand shares white noise with the data."""
         return np.outer(self.times == self.system.modes.times[self._steps], self.noise.any(axis=1))
 
     def _each(self, job: Callable[[Any], Array], items: Sequence[Any]) -> Iterator[Array]:
+        """Map a job over items, on threads if the modes are many."""
         return parallel_map(job, items) if self.system.sweep.size >= _WIDE else map(job, items)
 
     def quadratic_forms(self, ends: list[list[Array]]) -> Iterator[Array]:
-        """``c' Σ⁻¹ c`` at each time."""
+        """``c' Σ⁻¹ c`` (K, K) at each time. ``ends`` are the `checkpoints`."""
         quadratic = np.ascontiguousarray(self.correction.quadratic)
 
         def form(item: tuple[BlockContext, int]) -> Array:
             here, time = item
             total = np.tensordot(np.outer(self.loadings[:, time], self.loadings[:, time]), quadratic)
             for left, right in self._reductions(here, np.array([time]), np.arange(len(self.state))):
-                used = right.any(axis=1)  # Few quantities share noise with the values.
+                used = right.any(axis=1)  # Few predictands share noise with the data.
                 own = np.flatnonzero(used) if used.mean() < 0.5 else slice(None)
                 total[own] -= right[own] @ left.T
             return (total + total.T) / 2
@@ -150,7 +169,7 @@ class Predictands:
             yield from self._each(form, [(here, time) for here in segment for time in here.times])
 
     def diagonals(self, ends: list[list[Array]], wanted: Array) -> Iterator[Array]:
-        """Its diagonal where ``wanted`` (M, K). The cells of a block's times are taken together."""
+        """For each time, the diagonal of ``c' Σ⁻¹ c`` where ``wanted`` (M, K) is true."""
         quadratic = self.correction.quadratic
         most = max(_CELLS // self.system.sweep.size, 128)
 
@@ -170,7 +189,7 @@ class Predictands:
             yield from (found[start:stop] for start, stop in pairwise(counts.tolist()))
 
     def _with_block_gaps(self, here: BlockContext, step: Array, centre: Array, rows: Array) -> Array:
-        """The precision between quantities at increasing steps and the gaps of their own block."""
+        """``c' K E`` between predictands at increasing time indices and the gaps of their own block."""
         block, time = here.block, self.system.sweep.gaps.time[here.block.gaps]
         # Where the gaps of the first and the last step begin, and where they end.
         first, last, after_first, after_last = time.searchsorted(step[[0, -1, 0, -1]] + [0, 0, 1, 1]).tolist()
@@ -182,15 +201,19 @@ class Predictands:
         return found
 
     def _reductions(self, here: BlockContext, time: Array, row: Array) -> Iterator[tuple[Array, Array]]:
-        """For the quantities ``row`` at the ``time``: pairs whose products sum to a matrix with the symmetric part
-        by which ``c' Σ⁻¹ c`` falls short of what the effects alone make."""
+        """The terms of ``c' Σ⁻¹ c`` for the predictands ``row`` at the target indices ``time``, as pairs (left, right).
+
+        ``c' Σ⁻¹ c`` is the correction's quadratic term less the symmetric part of ``Σ left right'``. In order,
+        the pairs are for: the full grid with the earlier gaps; the same for any shared white noise; the gaps of
+        the block; the later gaps; and the random effects.
+        """
         sweep, block, size = self.system.sweep, here.block, self.system.sweep.size
         step, state = self._steps[time], self.state[row]
         d, generators, explained = (part[time] for part in self._of_state)
         centre, rows = d * state, generators * state[:, None]
         if (noisy := self._noisy[time, row]).any():
             noise, own_generators = self.noise[row] * noisy[:, None], sweep.generators[step]
-            # At a thin time the noise is shared with the values there, and not with the grid.
+            # At a sparse time the noise is shared with the observed cells, and not with the grid.
             beside = noise * (sparse := self.system.modes.is_sparse[step, None])
             noise *= ~sparse
             own = noise * sweep.d[step]

@@ -1,7 +1,11 @@
-"""The gaps in the order of time, and the passage between values at them and series in the modes.
+"""The list of gaps in order of time, and the linear map from series in the modes to values at the gaps.
 
-A *thin* time, at which few stations report, is left out of the full grid. Its values then take the place of its gaps:
-they are added to the grid, where gaps are taken from it, and so they enter every formula with the other sign.
+W (J, J) takes the stations' values at one time to the modes, ``x = W'y``. A gap at station s has the row
+``w = W[s]``, and a series x is read there as ``w x_t``.
+
+At a *sparse* time more stations are missing than report. We leave such a time out of the full grid, and list
+its observed cells in place of its gaps, with w a row of ``(W')⁻¹``. These cells are added to the grid, whereas
+gaps are removed from it, so they enter the formulas of `sweep` with the opposite sign. This device is our own.
 """
 
 from typing import NamedTuple
@@ -13,11 +17,11 @@ from xstlmm.engine.arrays import Array
 _MOST = 0.3
 """If gaps occur at more than this share of the times, picking out those times costs more than it saves."""
 _LEAST_SAVED = 0.25
-"""Unless thin times remove this share of the gaps, their signs cost more than they save."""
+"""Sparse times are used only if they shorten the list of gaps by this share: their signs cost time too."""
 
 
 def sparse_times(reports: Array, modes: int) -> Array:
-    """(T,), from the number of values at each time. The fullest time is never thin."""
+    """Which times (T,) to leave out of the grid, from the number of ``reports`` (T,). The fullest time always stays."""
     gaps = modes - reports
     sparse = reports < gaps
     sparse[reports.argmax()] = False
@@ -25,7 +29,7 @@ def sparse_times(reports: Array, modes: int) -> Array:
 
 
 class _Grid(NamedTuple):
-    """The ``rows`` and the ``times`` that some ``gaps`` have, and where each lies among their ``cells``."""
+    """The table of stations (their ``rows`` w) by ``times`` that holds some ``gaps``, at the flat ``cells``."""
 
     gaps: Array | slice
     rows: Array
@@ -35,9 +39,18 @@ class _Grid(NamedTuple):
 
 
 class GapIndex:
-    """``missing`` is (T, J), and ``vectors`` (J, J) has each station's row w, which takes values to the modes.
+    """The m gaps. Gap g is at ``time[g]`` and has the row ``w = vectors[station[g]]``.
 
-    If any times are ``thin`` (T,), the rows that take modes to values are put below these.
+    ``first`` (T + 1,) is each time's first gap, and ``added`` (m,) marks the observed cells of sparse times.
+
+    Parameters
+    ----------
+    missing : (T, J) bool array
+        True where nothing is observed.
+    vectors : (J, J) array
+        W. If any time is sparse, the attribute of this name has ``(W')⁻¹`` below it.
+    sparse : (T,) bool array
+        True at the sparse times.
     """
 
     def __init__(self, missing: Array, vectors: Array, sparse: Array) -> None:
@@ -52,7 +65,7 @@ class GapIndex:
         self._grids = [self._grid(group, len(missing)) for group in groups]
 
     def _grid(self, gaps: Array | slice, count: int) -> _Grid:
-        """Products need only the stations and the times that have a gap."""
+        """The table for some of the gaps, among ``count`` times."""
         station, time = self.station[gaps], self.time[gaps]
         stations, times = (
             np.bincount(station, minlength=len(self.vectors)) > 0,
@@ -69,18 +82,18 @@ class GapIndex:
         return len(self.time)
 
     def during(self, times: slice) -> slice:
-        """The gaps of a run of times."""
+        """The gaps of consecutive times."""
         return slice(self.first.item(times.start), self.first.item(times.stop))
 
     def by_own_vectors(self, by_vectors: Array) -> Array:
-        """The derivative by the vectors that were given, from that by these and any below them."""
+        """The derivative by W (J, J), from that by ``vectors``, which may hold ``(W')⁻¹`` too."""
         size = self.vectors.shape[1]
         if len(by_vectors) == size:
             return by_vectors
         return by_vectors[:size] - self.vectors[size:] @ by_vectors[size:].T @ self.vectors[size:]
 
     def read(self, series: Array) -> Array:
-        """What series (c, J, T) in the modes come to at the gaps, (m, c)."""
+        """``w_g x_t`` at each gap g with its time t: from series x (c, J, T) to (m, c)."""
         found = np.empty((len(series), len(self)))
         for column, own in zip(found, series, strict=True):
             for gaps, rows, times, cells, _ in self._grids:
@@ -88,7 +101,7 @@ class GapIndex:
         return found.T.copy()
 
     def subtract(self, values: Array, series: Array) -> None:
-        """The transpose of `read`: take values (m, c) at the gaps from series (c, J, T), in place."""
+        """Subtract the transpose of `read`, applied to values (m, c), from series (c, J, T) in place."""
         for gaps, rows, times, cells, shape in self._grids:
             grid = np.zeros(shape)
             for column, own in zip(values.T, series, strict=True):

@@ -1,4 +1,9 @@
-"""Where a record is cut into spans, so that stations that are not yet open, or long closed, count as no gaps."""
+"""Where to cut a record into spans, so that stations that have not yet opened, or have closed, count as no gaps.
+
+The cuts minimise the seconds of `costs` by dynamic programming over some 60 candidate times:
+``best[j] = min_i (best[i] + seconds[i, j])``, where ``seconds[i, j]`` is the cost of a span from candidate i to
+candidate j. Any cuts give the same result up to rounding.
+"""
 
 from itertools import pairwise
 from typing import NamedTuple
@@ -12,16 +17,16 @@ from xstlmm.engine.solvers.sequential.costs import SpanSize
 from xstlmm.engine.solvers.sequential.scaling import block_gaps
 
 _EVEN_CUTS, _SHARP_CUTS = 40, 24
-"""Cuts are looked for at so many evenly spread times, and at so many where the network changes most."""
+"""The candidates: this many evenly spread times, and this many at which the network changes most."""
 _SHORTEST = 4
-"""The times between the evenly spread ones, at least."""
+"""The least number of times between evenly spread candidates."""
 _CLEARLY = 0.7
-"""Spans must bring an evaluation down to this share, as they make each predicted value dearer."""
+"""Spans are used only if they bring the cost down to this share, because they slow prediction."""
 _LEAST_SECONDS = 0.02
 """Below this, looking for cuts would cost more than they can save."""
 _Spans = tuple[list[slice], list[Array], list[SpanSize]]
 _known: WeakKeyDictionary[Sites, dict[tuple[int, int], _Spans]] = WeakKeyDictionary()
-"""Every evaluation of a search asks for the same spans."""
+"""A cache, since every evaluation of a search asks for the same spans."""
 
 
 def _candidates(mask: Array) -> Array:
@@ -35,7 +40,7 @@ def _candidates(mask: Array) -> Array:
 
 
 def cheapest_spans(mask: Array, shared: int, profiles: int) -> list[slice]:
-    """The spans whose evaluation costs least."""
+    """The times of each span, for a mask (T, S), ``shared`` time effects and ``profiles`` of rank one."""
     whole = SpanSize.of(mask, shared, profiles)
     ideal = whole._replace(modes=shared + mask.sum() / len(mask), gaps=0.0)
     if _CLEARLY * whole.work()[1] < max(_LEAST_SECONDS, ideal.work()[1]):
@@ -66,6 +71,7 @@ def cheapest_spans(mask: Array, shared: int, profiles: int) -> list[slice]:
 
 
 def _spans(mask: Array, shared: int, profiles: int) -> _Spans:
+    """Each span's times, stations and size. Stations that never report go to the first span."""
     times = cheapest_spans(mask, shared, profiles)
     seen = np.array([mask[own].any(axis=0) for own in times])
     seen[0] |= ~seen.any(axis=0)
@@ -78,10 +84,10 @@ def _spans(mask: Array, shared: int, profiles: int) -> _Spans:
 
 
 class SpanLayout(NamedTuple):
-    """The spans' ``times``, ``stations`` and ``sizes``.
+    """The spans' ``times``, ``stations`` and ``sizes``, and their use of memory.
 
-    The ``share`` of their blocks that is kept takes half the budget at most. ``bytes`` is all that they hold while
-    one is worked on, and each further one at the same time takes up to ``passing``.
+    ``share`` is the fraction of the sweeps' blocks that is stored, in half the budget at most. ``bytes`` is the
+    memory in use while one span is worked on, and each further span in parallel takes up to ``temporary``.
     """
 
     times: list[slice]
@@ -93,7 +99,7 @@ class SpanLayout(NamedTuple):
 
     @classmethod
     def of(cls, sites: Sites, shared: int, profiles: int, memory: float) -> "SpanLayout":
-        """For a model with so many time effects of their own range, and so many profiles of low rank."""
+        """The layout for ``shared`` time effects with their own range and ``profiles`` of rank one."""
         known = _known.setdefault(sites, {})
         if (shared, profiles) not in known:
             known[shared, profiles] = _spans(sites.mask, shared, profiles)

@@ -1,14 +1,25 @@
-"""Independent series with the covariance ``V = αR + νI``, where R is exponential in time and ``α + ν = 1``.
+"""The inverse of ``V = αR + νI``, an AR(1) series plus white noise, for each of J independent modes.
 
-A scalar Kalman filter gives the inverse of each as a product. With φ the correlation from one time to the next,
-απ the state's predicted variance and ``F = απ + ν`` the innovation's,
+R is ``exp(-rate × lag)`` and ``α + ν = 1``. Let φ_t be the correlation from time t to the next. The scalar
+Kalman filter and smoother (Durbin and Koopman, 2012, whose K, L, N and D are our q, a, n and d) are
 
-    V⁻¹[t, t] = d_t,    V⁻¹[t, u] = p_t a_(t-1) ⋯ a_(u+1) q_u  for t > u.
+    F_t = α π_t + ν                            the variance of the innovation
+    q_t = φ_t α π_t / F_t                      the Kalman gain
+    a_t = φ_t ν / F_t
+    π_(t+1) = φ_t a_t π_t + 1 - φ_t²           the predicted variance of the state, over α
+    n_(t-1) = 1 / F_t + a_t² n_t               backwards from n_T = 0
 
-V covers the full times only. The filter passes a thin time without an update, and there the same product gives, both
-with a minus sign, the weights by which the full times predict it, and the covariance of those predictions' errors.
+Then ``ln|V| = Σ ln F_t``, and the inverse is semiseparable:
 
-The filters of all J series are laid end to end, which makes each recursion one call of LAPACK. Arrays are (J, T).
+    V⁻¹[t, t] = d_t                            with d_t = 1 / F_t + q_t² n_t
+    V⁻¹[t, u] = p_t a_(t-1) ⋯ a_(u+1) q_u      for t > u, with p_t = a_t q_t n_t - 1 / F_t.
+
+V covers the full times (f) only. At a sparse time (s) the filter makes no update, and we set ``1 / F = 0``,
+``a = φ``, ``q = φ α π``, ``p = a q n - 1`` and ``d = q² n - α π - ν``. The same two formulas then give
+``-V_sf V_ff⁻¹`` between a sparse time and a full one, and ``-(V_ss - V_sf V_ff⁻¹ V_fs)`` between sparse times.
+This extension is our own.
+
+Arrays are (J, T). The J series are laid end to end, so that each recursion is one call of LAPACK.
 """
 
 from functools import cached_property
@@ -27,7 +38,7 @@ _NEGLIGIBLE = 1e-17
 
 
 def _recur(factors: Array, terms: Array, *, back: bool = False) -> Array:
-    """``x_(t+1) = factor_t x_t + term_(t+1)``, or going back ``x_t = factor_t x_(t+1) + term_t``."""
+    """Solve ``x_(t+1) = factor_t x_t + term_(t+1)`` in each row, or going back ``x_t = factor_t x_(t+1) + term_t``."""
     band = np.empty((2, factors.size), order="F")
     band[1] = -factors.ravel()
     band[1, factors.shape[1] - 1 :: factors.shape[1]] = 0
@@ -35,17 +46,17 @@ def _recur(factors: Array, terms: Array, *, back: bool = False) -> Array:
 
 
 def _later(values: Array) -> Array:
-    """Each time's value at the next one."""
+    """Shift forward in time: entry t is the value at t - 1, and the first is zero."""
     return np.concatenate([np.zeros((len(values), 1)), values[:, :-1]], axis=1)
 
 
 def _earlier(values: Array) -> Array:
-    """Each time's value at the one before."""
+    """Shift back in time: entry t is the value at t + 1, and the last is zero."""
     return np.concatenate([values[:, 1:], np.zeros((len(values), 1))], axis=1)
 
 
 def _steps(rates: Array, times: Array, since: float) -> tuple[Array, Array]:
-    """φ from each time to the next, and the share of the state's variance that is new at each time."""
+    """φ from each time to the next, and the state's noise variance ``1 - φ²`` over the step into each time."""
     distinct, which = np.unique(rates, return_inverse=True)
     phi = decayed(np.outer(distinct, np.diff(times, append=np.inf)))
     phi[:, -1] = 0
@@ -53,10 +64,14 @@ def _steps(rates: Array, times: Array, since: float) -> tuple[Array, Array]:
 
 
 class KrigingWeights(NamedTuple):
-    """``V⁻¹ρ`` for a covariance ρ with something at or after the time l, and before the next. Each part is (M, J).
+    """``V⁻¹ρ`` in semiseparable form, where ρ (T,) is the state's correlation between a target time and the data's.
 
-    It is ``earlier q_u a_(u+1) ⋯ a_(l-1)`` at u < l, ``centre`` at l, and ``later a_(l+1) ⋯ a_(t-1) p_t`` at t > l.
-    ``explained`` is ``ρ'V⁻¹ρ``.
+    Let l be the last of the data's times up to the target. Each field is (M, J), for M targets:
+
+        (V⁻¹ρ)_u = earlier q_u a_(u+1) ⋯ a_(l-1)    for u < l
+        (V⁻¹ρ)_l = centre
+        (V⁻¹ρ)_t = later a_(l+1) ⋯ a_(t-1) p_t      for t > l
+        ρ'V⁻¹ρ   = explained
     """
 
     earlier: Array
@@ -66,9 +81,20 @@ class KrigingWeights(NamedTuple):
 
 
 class Modes:
-    """``fresh`` (J,) is ν, and R is ``exp(-rate × lag)`` for each of the ``rates`` (J,). ``thin`` is (T,).
+    """The filtered modes. The attributes ``F``, ``pi``, ``a``, ``q``, ``n``, ``d`` and ``p`` are the module's symbols.
 
-    The series start from zero at the time ``since``, and are stationary if that is -∞.
+    Parameters
+    ----------
+    nu : (J,) array
+        Each mode's share ν of white noise.
+    rates : (J,) array
+        Each mode's decay rate.
+    times : (T,) array
+        Increasing times.
+    sparse : (T,) bool array
+        True at the times that are left out of the grid.
+    since : float
+        The time at which the states were zero. With -∞ they are stationary.
     """
 
     def __init__(self, nu: Array, rates: Array, times: Array, sparse: Array, since: float) -> None:
@@ -78,7 +104,7 @@ class Modes:
         self.nu, self.alpha = nu, alpha = nu[:, None], np.maximum(1 - nu[:, None], _NEGLIGIBLE)
         self.phi, self._renewal = phi, renewal = _steps(rates, times, since)
         self._bridges = OrnsteinUhlenbeckBridge(times, sparse, rates, since) if len(self.sparse) else None
-        # Differencing with φ makes V tridiagonal. Its pivots are F, which one pass of the filter then polishes.
+        # Differencing with φ makes V tridiagonal. Its pivots are F, which one pass of the filter then refines.
         own_phi, own_renewal = _steps(rates, times[self.full], since) if self._bridges else (phi, renewal)
         diagonal = alpha * own_renewal + nu * (2 - own_renewal)
         diagonal[:, :1] = alpha * own_renewal[:, :1] + nu
@@ -92,7 +118,7 @@ class Modes:
         self.log_determinant = float(np.log(self.F[:, self.full]).sum())
         variance, self.F[:, self.sparse] = self.F[:, self.sparse], np.inf
         self.inverse = inverse = 1 / self.F
-        # The share of the state's error that a time leaves, and the weight of what it brings.
+        # The share ν / F of the state's variance that an update retains, and the weight 1 / F of the innovation.
         self._retained, self._weight = nu * inverse, inverse.copy()
         self._retained[:, self.sparse] = self._weight[:, self.sparse] = 1
         self.a, self.q = np.maximum(phi * self._retained, _NEGLIGIBLE), phi * alpha * self.pi * self._weight
@@ -103,10 +129,14 @@ class Modes:
 
     @cached_property
     def _multipliers(self) -> Array:
+        """-a: the subdiagonal of the unit bidiagonal L in `_divide`."""
         return (-self.phi * self._retained).ravel()[:-1]
 
     def _divide(self, series: Array, solved: Array) -> None:
-        """``solved ← V⁻¹ series`` at the full times, for series (J, T) that are zero at the thin ones."""
+        """Write ``V⁻¹ series`` into ``solved``, for series (J, T) that are zero at the sparse times.
+
+        With Δ the differences ``x_t - φ_(t-1) x_(t-1)``, the matrix ``Δ V Δ' = L diag(F) L'`` is tridiagonal.
+        """
         given, row, phi = series.ravel(), solved.ravel(), self.phi.ravel()[:-1]
         row[0], spare = given[0], phi * given[:-1]
         np.subtract(given[1:], spare, out=row[1:])
@@ -114,8 +144,10 @@ class Modes:
         row[:-1] -= np.multiply(phi, row[1:], out=spare)
 
     def solve(self, columns: Array) -> Array:
-        """``V⁻¹ columns`` at the full times, for a stack (c, J, T). At thin ones, the columns less what the full
-        times predict of them; and there the given columns are set to zero."""
+        """For a stack x (c, J, T): ``V_ff⁻¹ x_f`` at the full times, and ``x_s - V_sf V_ff⁻¹ x_f`` at the sparse ones.
+
+        The given columns are set to zero at the sparse times.
+        """
         result = np.empty(columns.shape)
         for column, solved in zip(columns, result, strict=True):
             own, column[:, self.sparse] = column.take(self.sparse, axis=1), 0
@@ -125,7 +157,7 @@ class Modes:
         return result
 
     def solve_back(self, columns: Array, out: Array | None = None) -> Array:
-        """The transpose of `solve`. It overwrites the columns. ``out`` must be contiguous, and another array."""
+        """Apply the transpose of `solve`, overwriting the columns. ``out`` must be another, contiguous array."""
         result = np.empty(columns.shape) if out is None else out
         for column, solved in zip(columns, result, strict=True):
             if not self._bridges:
@@ -139,12 +171,12 @@ class Modes:
         return result
 
     def _sums(self, series: Array) -> tuple[Array, Array]:
-        """``R series``, and the decayed sums of the series from each time on, of which that is made."""
+        """``R x`` for series x (J, T), and the backward sums ``b_t = x_t + φ_t b_(t+1)`` from which it is made."""
         later = _recur(self.phi, series, back=True)
         return _recur(self.phi, self._renewal * later), later
 
     def smoothed(self, series: Array, times: Array) -> Array:
-        """The state's correlation at any times with the data's, times series (J, T). The result is (M, J)."""
+        """``Σ_t R(t*, t) series[:, t]`` for series (J, T), at any M times t*. The result is (M, J)."""
         product, later = (part.T for part in self._sums(series))
         following, padded = (
             self.times.searchsorted(times, "right"),
@@ -158,11 +190,22 @@ class Modes:
     def adjoint(
         self, by_d: Array, by_p: Array, by_q: Array, left: Array, right: Array
     ) -> tuple[Array, Array]:
-        """The derivatives by α (with ν held) and by the rate, each (J,), of ``ln|V|`` plus a function of V⁻¹, less
-        ``Σ left' V right`` with these stacks (r, J, T) held.
+        """Reverse-mode derivatives of ``ln|V| + f(V⁻¹) - Σ_k left_k' V right_k`` through the filter and the smoother.
 
-        The function's derivatives by d, p and q are given. Those by a follow: scaling one a is the same as scaling
-        all later p, and dividing all q from that time on.
+        No derivative of f by a is needed: to scale one a is to scale all later p, and to divide all q from that
+        time on.
+
+        Parameters
+        ----------
+        by_d, by_p, by_q : (J, T) arrays
+            The derivatives of f.
+        left, right : (r, J, T) arrays
+            Held fixed. With ``right = V⁻¹u``, this term differentiates the solved profiles, as ``dV⁻¹ = -V⁻¹ dV V⁻¹``.
+
+        Returns
+        -------
+        by_alpha, by_rate : (J,) arrays
+            The derivatives by α with ν held, and by the rate.
         """
         a, q, n, phi, inverse, squares = self.a, self.q, self.n, self.phi, self.inverse, self.a**2
         by_log_a = np.cumsum((_earlier(by_p * self.p) - by_q * q)[:, ::-1], axis=1)[:, ::-1]
@@ -186,11 +229,11 @@ class Modes:
 
     @cached_property
     def _filtered(self) -> Array:
-        """``ρ'V⁻¹ρ`` for each time's state, from the values up to that time."""
+        """``ρ'V⁻¹ρ`` for the state at each time, using only the data up to that time."""
         return _recur(self.phi**2, self.pi**2 * self.inverse)
 
     def of_state(self, steps: Array, times: Array) -> KrigingWeights:
-        """For the state at any times; ``steps`` are the last of the data's times up to each, or else the first."""
+        """The weights for the state at M ``times``. ``steps`` (M,) is each one's l, or 0 if it precedes the data."""
         known, alpha = self.times, self.alpha.T
         parts = self.pi, self._retained, self._weight, self.n, self.a, self.q
         pi, left, weight, n, a, q = (part.T[steps] for part in parts)

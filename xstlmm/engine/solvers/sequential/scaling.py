@@ -1,4 +1,10 @@
-"""How the sweep cuts up time: into blocks of about so many gaps, and into runs that share one product of a."""
+"""The cumulative products of the modes' a, kept within floating-point range, and the sweep's blocks of times.
+
+The sweep writes ``a_(t-1) ⋯ a_(u+1)`` as ``before[t] / after[u]``. Since a < 1, such cumulative products would
+underflow on a long record. So time is cut into *runs*, in each of which they start again, and the sweep
+rescales its state between runs. A run is cut further into *blocks* of some tens of gaps, each factorised as one
+dense matrix. The scheme is our own, and changes only the rounding.
+"""
 
 from itertools import pairwise
 from typing import Any
@@ -9,16 +15,16 @@ from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array
 
 _MOST_DECAY = 500.0
-"""The products of a start afresh before their logarithm has fallen by so much."""
+"""A new run begins before the logarithm of a product of a has fallen by this much."""
 
 
 def block_gaps(modes: Any) -> Any:
-    """About how many gaps make a block: enough for wide products, and few enough to keep its own factor cheap."""
+    """The target number of gaps in a block: enough for efficient matrix products, with a cheap Cholesky factor."""
     return np.clip(modes // 3, 44, 64 + modes // 8)
 
 
 def _edges(a: Array, first_gap: Array) -> tuple[list[int], list[int]]:
-    """The times at which blocks begin, and those at which runs do. Both end with T."""
+    """The times at which blocks begin, and those at which runs begin. Both lists end with T."""
     decay = np.append(0, np.cumsum(-np.log(a.min(axis=0))))
     times = len(first_gap) - 1
     full = np.minimum(np.searchsorted(first_gap, first_gap + block_gaps(len(a))), times)
@@ -32,11 +38,19 @@ def _edges(a: Array, first_gap: Array) -> tuple[list[int], list[int]]:
 
 
 class Scaling:
-    """From the modes' a (J, T), and each time's first gap (T + 1,).
+    """The runs and blocks, from the modes' ``a`` (J, T) and each time's ``first_gap`` (T + 1,).
 
-    ``blocks`` are slices of the times. ``before`` and ``after`` (T, J) are the products of a within a run, without and
-    with a time's own. At the time where one block's run gives way to the next, ``fades`` has the ratio (J,) of their
-    products. A run without a gap is no block, but part of the one before it; and ``before`` goes on from there.
+    A run without a gap joins the block before it, and its rescaling is folded into that block's.
+
+    Attributes
+    ----------
+    blocks : list of slice
+        The times of each block.
+    before, after : (T, J) arrays
+        The products of a within a run, without and with the time's own factor. Both are divided by the square root
+        of the run's whole product.
+    rescales : dict of int to (J,) array
+        For each time at which a block begins a new run, the factors that take the old run's scale to the new one's.
     """
 
     def __init__(self, a: Array, first_gap: Array) -> None:
@@ -46,7 +60,7 @@ class Scaling:
         for start, stop in pairwise(runs):
             np.multiply.accumulate(by_time[start:stop], out=self.after[start:stop])
         self._edges = edges = np.array(runs)
-        # Passing through one half way doubles a run's reach.
+        # Centring the products on 1 doubles the decay that a run can hold.
         self.after /= np.repeat(np.sqrt(self.after[edges[1:] - 1]), np.diff(edges), axis=0)
         self.before = np.divide(self.after, by_time, out=by_time)
         self._ratios = self.after[edges[1:-1] - 1] / self.before[edges[1:-1]]
@@ -70,5 +84,5 @@ class Scaling:
         return found
 
     def exits(self, times: Array) -> Array:
-        """The part of its block's fade that lies ahead of each of these times."""
+        """For each of M times, the part (M, J) of its block's rescaling that is still to come."""
         return self._exits[self._edges.searchsorted(times, "right") - 1]

@@ -1,4 +1,11 @@
-"""The solver's contract, met by spans of time and the chain that joins them. Most records are one span."""
+"""The `Solver` interface of the sequential solver, whose method and notation the package's docstring gives.
+
+Each `Span` factorises its own Σ₀, independently of the others, and the `SpanFilter` adds the random effects. So
+
+    ln|Σ| = Σ_spans ln|Σ₀| + the filter's log determinant,    Σ⁻¹y = Σ₀⁻¹ (y - Z e) in each span,
+
+where the filter finds e from the spans' scores ``Z' Σ₀⁻¹ y``.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -26,11 +33,11 @@ from xstlmm.engine.threads import cores, parallel_map
 
 _Result = TypeVar("_Result")
 _WIDE, _WIDE_SPANS = 200, 80
-"""From so many modes on, threads pay: for one span's products, and for whole spans side by side."""
+"""From this many modes on, threads pay: within the products of a single span, and over several spans."""
 
 
 class SequentialSolver(Solver):
-    """Costs O(m S²) for m gaps, and O(T S²) besides. Within a span, S counts only the stations that report in it."""
+    """Costs O((m + T) S² + S³) for m gaps. Within a span, S counts only the stations that report in it."""
 
     name = "sequential"
     takes: ClassVar = {
@@ -44,7 +51,7 @@ class SequentialSolver(Solver):
 
     @classmethod
     def layout(cls, covariance: Covariance, known: Values, sites: Sites, memory: float) -> SpanLayout:
-        """The spans in which it would work."""
+        """The spans into which the record would be cut."""
         parts = list(assign(cls.takes, covariance, known).values())
         return SpanLayout.of(
             sites, parts.count(ComponentKind.SHARED_EXPONENTIAL), parts.count(ComponentKind.LOW_RANK), memory
@@ -82,7 +89,7 @@ class SequentialSolver(Solver):
         self.condition = max(span.condition for span in self._spans)
 
     def _each(self, job: Callable[..., _Result], *given: Sequence[Any]) -> list[_Result]:
-        """A job's result for each span. Where memory allows, threads take whole spans, the dearest first."""
+        """Map a job over the spans. If memory allows, threads take whole spans, the costliest first."""
         layout, items = self._layout, list(zip(*given, strict=True))
         if len(items) == 1 or layout.bytes + (cores() - 1) * layout.temporary > self.memory:
             return [job(*item) for item in items]
@@ -103,6 +110,7 @@ class SequentialSolver(Solver):
         ]
 
     def _start(self, columns: Array) -> tuple[list[PartialSolve], list[Array]]:
+        """Each span's first half of a solve, and its effects e."""
         started = self._each(lambda span, cells: span.start(columns[cells]), self._spans, self._cells())
         return started, self._filter.effects([part.scores for part in started])
 
@@ -142,7 +150,7 @@ class SequentialSolver(Solver):
     def _predictands(
         self, cross: CrossCovariance, times: Array, *, full: bool
     ) -> Iterator[tuple[Span, Predictands, slice]]:
-        """Each span that some of the increasing times fall to, with these."""
+        """Each span that holds any of the increasing times, with its predictands and its slice of the times."""
         components, spans = self._components, self._spans
         (field, *shared), (count, size) = components.series, (len(cross), len(self.sigma.sites.places))
         # The covariances with each component, over the stations and then the time effects, whose variance is one.
@@ -178,5 +186,5 @@ class SequentialSolver(Solver):
             yield from predictands.diagonals(span.checkpoints, wanted[part])
 
     def station_blocks(self) -> Iterator[Array]:
-        """A station's whole record meets every gap, which the sweep has no shortcut for. The Markov solver has."""
+        """Left to the Markov solver: the sweep has no shortcut for a station's whole record."""
         return MarkovSolver(self.sigma, self.memory).station_blocks()

@@ -1,6 +1,17 @@
-"""A run of times with the stations that report in it, in the modes that diagonalise A against N.
+"""One span: a period with the stations that report in it. Most records are a single span.
 
-A time effect with a range of its own is one more mode, and one more station that is missing at every time.
+The generalised eigenvectors W, with ``W'AW = diag(α)`` and ``W'NW = diag(ν)``, turn the stations' series into
+the independent modes ``x_t = W'y_t``. This module changes to that basis and back, for solves, derivatives and
+predictions, and builds the profiles of the span's random effects. The construction is our own.
+
+A time effect ``σ z_t`` with its own range is treated as one more station, which holds z_t and is missing at
+every time. The modes are then ``W'(y_t - σ z_t 1)`` and z_t itself, which has ν = 0.
+
+Within a span the series start from zero at t₀, the last time of the span before. With t₁ the span's own last
+time and k the decay rate, two boundary profiles connect it to its neighbours:
+
+    exp(-k (t - t₀))                               multiplies the true values at t₀, which become random effects;
+    (1 - exp(-2k (t - t₀))) exp(-k (t₁ - t))       is the covariance with the values at t₁, for the next span.
 """
 
 from collections.abc import Iterator
@@ -25,23 +36,22 @@ from xstlmm.engine.solvers.sequential.sweep import signed
 from xstlmm.engine.solvers.sequential.variance_correction import VarianceCorrection
 
 _TIE = 3e-9
-"""The derivatives divide by the eigenvalues and by their differences. If one of those, times the number of modes that
-share in the result, is below this, they would keep under seven digits."""
+"""The derivatives divide by the ν and their differences. Below about this over J, they would keep under 7 digits."""
 
 
 class Components(NamedTuple):
-    """The ``series`` with their models: the field, and then any time effects. And the effects of low rank."""
+    """The model's exponential ``series`` (the field, then any time effects) and its rank-one ``profiles`` in time."""
 
     series: dict[Correlation, StateSpace]
     profiles: list[RankOne]
 
     def rates(self, stations: int) -> Array:
-        """How fast each station's field decays, and then each time effect."""
+        """The decay rate of the field, once for each station, and then that of each time effect."""
         first, *others = (model.rate for model in self.series.values())
         return np.append(np.full(stations, first), others)
 
     def by_parameters(self, by_rates: Array, names: tuple[str, ...], found: Sensitivity) -> None:
-        """Add the derivatives by the ranges, from those by the `rates`."""
+        """Add to ``found`` the derivatives by the time ranges, given those by the `rates`."""
         stations = len(by_rates) + 1 - len(self.series)
         totals = [by_rates[:stations].sum(), *by_rates[stations:]]
         for model, total in zip(self.series.values(), totals, strict=True):
@@ -50,8 +60,11 @@ class Components(NamedTuple):
 
 
 class PartialSolve(NamedTuple):
-    """Columns on their way through a span: in the modes, times V⁻¹, that whitened at the gaps, and ``Z' Σ₀⁻¹`` times
-    the columns."""
+    """The first half of a solve for c columns y.
+
+    ``rotated`` (c, J, T) is y in the modes, and ``solved`` is V⁻¹ times that. ``white`` (m, c) is ``L⁻¹`` times
+    its values at the gaps. ``scores`` (q, c) is ``Z' Σ₀⁻¹ y``.
+    """
 
     rotated: Array
     solved: Array
@@ -60,10 +73,29 @@ class PartialSolve(NamedTuple):
 
 
 class Span:
-    """It covers some of sigma's ``times`` and ``stations``. Its effects follow the profiles of low rank; then, if a
-    span comes before it, the profile that decays from that one's end; and if one comes after, that of its own end.
+    """The factorisation of one span. Its profiles are those of rank one, then the boundary profiles that it needs.
 
-    The span before ended at the time ``since``, which is -∞ for the first, and this one ends a ``lag`` later.
+    Parameters
+    ----------
+    sigma, components
+        The whole record's covariance, and its components by kind.
+    times : slice
+        The span's times among the record's.
+    stations : (S,) int array
+        Its stations among the record's.
+    memory : float
+        The bytes that the sweep may keep.
+
+    Attributes
+    ----------
+    basis : (J, J) array
+        W, with an identity block for the time effects.
+    deviations : array
+        The standard deviation σ of each time effect.
+    since, lag : float
+        t₀, which is -∞ for the first span, and ``t₁ - t₀``.
+    log_determinant : float
+        ``ln|Σ₀|``.
     """
 
     def __init__(
@@ -79,7 +111,7 @@ class Span:
         self._nu, rotation, log_determinant = diagonalise_pair(*pair)
         count, self._rates = len(rotation), components.rates(len(rotation))
 
-        # A time effect's variance has a derivative at zero too, which the smallest trace of that effect reveals.
+        # A variance of zero is raised to a negligible one, so that its derivative can still be computed.
         self.deviations = np.sqrt([max(sigma.spatial[k][0, 0], 1e-30 * sigma.variance) for k in shared])
         self.basis = block_diag(rotation, np.eye(len(shared)))
         self._rotation, self._vectors = self.basis[:count], self.basis.copy()
@@ -88,9 +120,8 @@ class Span:
         missing = np.pad(~self._mask, ((0, 0), (0, len(shared))), constant_values=True)
         self._gaps = GapIndex(missing, self._vectors, self._sparse)
 
-        rates = (
-            self._rates if shared and any(self._neighbours) else self._rates[:1]
-        )  # Or one serves all modes.
+        # Unless the modes' rates differ, one row of each profile serves them all.
+        rates = self._rates if shared and any(self._neighbours) else self._rates[:1]
         boundary, self._slopes = self._boundary_profiles(self._times, rates)
         low_rank = np.repeat(self._low_rank_profiles(self._times)[:, None], boundary.shape[1], axis=1)
         self._profiles = np.concatenate([low_rank, boundary])
@@ -101,11 +132,11 @@ class Span:
         self.log_determinant = (~self._sparse).sum() * log_determinant + system.log_determinant
 
     def _low_rank_profiles(self, times: Array) -> Array:
-        """The profiles of low rank, (r, M)."""
+        """The rank-one components' profiles at M times, (r, M)."""
         return np.reshape([profile.at(times) for profile in self._components.profiles], (-1, len(times)))
 
     def _boundary_profiles(self, times: Array, rates: Array) -> tuple[Array, Array]:
-        """The profiles of the joins (up to 2, rates, M), and their slopes in the rate."""
+        """The boundary profiles (0 to 2, rates, M), and their derivatives by the rate."""
         rates, past, wait = rates[:, None], times - self.since, self._times[-1] - times
         found = []
         if self._neighbours[0]:
@@ -118,12 +149,13 @@ class Span:
         return both[:, 0], both[:, 1]
 
     def _factorise(self, nu: Array, share: float = 1.0) -> SpanFactors:
+        """Factorise with the eigenvalues ν, using this share of the memory."""
         nu = np.append(nu, np.zeros(len(self.deviations)))
         modes = Modes(nu, self._rates, self._times, self._sparse, self.since)
         return SpanFactors(modes, self._gaps, self._profiles, share * self._memory)
 
     def start(self, columns: Array) -> PartialSolve:
-        """The first half of a solve, for columns (c, T, S)."""
+        """The first half of a solve, for columns (c, T, S). `SpanFilter.effects` takes its scores."""
         system, rotated = self.system, self._rotation.T @ columns.mT
         solved = system.modes.solve(rotated)
         scores = system.along_profiles(solved).reshape(len(system.information), len(columns))
@@ -131,12 +163,12 @@ class Span:
         return PartialSolve(rotated, solved, white, scores - system.sweep.forward_substitute(white))
 
     def gram(self, started: PartialSolve, effects: Array) -> Array:
-        """``columns' Σ₀⁻¹ (columns - Z effects)``."""
+        """``columns' Σ₀⁻¹ (columns - Z effects)`` (c, c), for effects (q, c)."""
         rotated, solved, white, scores = started
         return inner(rotated, solved) - white.T @ signed(self.system.sweep.signs, white) - scores.T @ effects
 
     def finish(self, started: PartialSolve, effects: Array) -> Array:
-        """``Σ₀⁻¹ (columns - Z effects)``. It uses up what was started."""
+        """``Σ₀⁻¹ (columns - Z effects)`` (c, T, S), for effects (q, c). It overwrites ``started``."""
         system, (rotated, solved, white, _) = self.system, started
         system.sweep.back_substitute(white, effects)
         rotated -= combined(effects.reshape(*system.solved.shape[:2], len(rotated)), system.profiles, solved)
@@ -147,13 +179,13 @@ class Span:
 
     @cached_property
     def checkpoints(self) -> list[list[Array]]:
-        """What the forms need of the sweep, whatever is predicted."""
+        """The checkpoints of the backward pass in `forms`, which are the same for all predictions."""
         return checkpoints(self.system.sweep)
 
     def predictands(
         self, times: Array, state: Array, noise: Array, correction: VarianceCorrection
     ) -> Predictands:
-        """For quantities at increasing times, from their covariances (K, J) with the span's series and its noise."""
+        """K predictands at increasing times, from their covariances (K, J) with the span's series and noise."""
         system, stations = self.system, len(self._rotation)
         boundary = self._boundary_profiles(times, self._rates[stations - 1 :])[0].reshape(-1, len(times))
         smoothed = np.empty((len(times), *system.solved.shape[:2]))
@@ -165,9 +197,11 @@ class Span:
         )
 
     def sensitivity(self, posterior: Array) -> Sensitivity:
-        """The derivatives of ``ln|Σ₀| + tr(spread information)``, with the spread held in terms of the stations.
+        """The span's part of the derivatives of ``ln|Σ|``, which are those of ``ln|Σ₀| + tr(Ψ Z'Σ₀⁻¹Z)``.
 
-        A time effect's is one number, by its variance.
+        Ψ is the ``posterior`` (q, q), held fixed in the stations' basis. A time effect's entry is one number,
+        by its variance. If eigenvalues ν are tied or zero, they are moved apart by steps h and 2h, and the
+        result is the linear extrapolation ``2 f(h) - f(2h)``.
         """
         nu, count = self._nu, len(self._nu)
         if np.linalg.norm(1 / np.maximum(np.diff(nu, prepend=0), 1e-100)) < count / _TIE:
@@ -183,7 +217,7 @@ class Span:
         )
 
     def _derivatives(self, system: SpanFactors, posterior: Array) -> Sensitivity:
-        """Back through the gaps and the modes' filters, and then through the eigenproblem."""
+        """Reverse-mode differentiation through the sweep, the modes' filters and the eigenproblem, in that order."""
         by, weights, found = adjoint(system.sweep, posterior), system.paired(posterior), Sensitivity()
         left = system.modes.solve_back(by.solved + combined(weights, system.profiles))
         by_alpha, by_rates = system.modes.adjoint(by.d, by.p, by.q, left, system.solved)
@@ -206,7 +240,12 @@ class Span:
         return found
 
     def _by_pair(self, modes: Modes, by_rotation: Array, by_alpha: Array) -> Iterator[Array]:
-        """The derivatives by A and by N. ``turn`` is that by E when the modes W become ``W (I + E)``."""
+        """The derivatives by A and by N, from first-order perturbation of the generalised eigenproblem.
+
+        ``by_rotation`` (S, S) is the derivative by E when W becomes ``W (I + E)``, and ``by_alpha`` (S,) is
+        that by α. To keep both matrices diagonal, ``E_ij = (α_j W'dN W - ν_j W'dA W)_ij / (ν_j - ν_i)`` for i ≠
+        j.
+        """
         own = slice(len(by_rotation))
         rotation, alpha, nu = self._rotation[:, own], modes.alpha[own, 0], modes.nu[own, 0]
         apart = 2 * (nu - nu[:, None]) + np.eye(len(nu))

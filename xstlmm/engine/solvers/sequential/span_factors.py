@@ -1,4 +1,13 @@
-"""A span's covariance in the modes, without its effects, factorised: the series, and then the gaps."""
+"""The factorisation of Σ₀, a span's covariance without its random effects, in the basis of the modes.
+
+K is the precision of the full grid, E selects the gaps, and ``M = E'KE``. Helmert-Wolf blocking, as in Dumelle,
+Ver Hoef, Fuentes and Gitelman (arXiv:2005.00952, section 3.2), gives for the observed cells
+
+    Σ₀⁻¹ = K - K E M⁻¹ E' K,    ln|Σ₀| = ln|K⁻¹| + ln|M|.
+
+`modes` provides K and `sweep` factorises M. With ``X = E'KZ``, the information about the effects is
+``Z' Σ₀⁻¹ Z = Z'KZ - X' M⁻¹ X``.
+"""
 
 import numpy as np
 
@@ -9,12 +18,18 @@ from xstlmm.engine.solvers.sequential.sweep import Sweep
 
 
 class SpanFactors:
-    """Each of the r ``profiles`` (r, J, T) has one effect in each mode. With Z the columns of these q effects and Σ₀
-    the data's covariance without them, the ``information`` is ``Z' Σ₀⁻¹ Z``.
-    Its diagonal comes from terms of the ``sizes`` (q,).
+    """The modes and the sweep for ``profiles`` (r, J, T), or (r, 1, T) if all modes share them.
 
-    Profiles that are the same in all modes may be given as (r, 1, T). They are kept, and so is V⁻¹ times them, with
-    zeros at the thin times.
+    Attributes
+    ----------
+    profiles, solved : arrays
+        The profiles u, and ``V⁻¹u`` (r, J, T). Both are zero at the sparse times.
+    information : (q, q) array
+        ``Z' Σ₀⁻¹ Z``, ordered by profile and then by mode.
+    sizes : (q,) array
+        The magnitude of the two terms of its diagonal, which sets the scale of its rounding errors.
+    log_determinant : float
+        ``ln|Σ₀|`` in the basis of the modes.
     """
 
     def __init__(self, modes: Modes, gaps: GapIndex, profiles: Array, memory: float) -> None:
@@ -33,10 +48,10 @@ class SpanFactors:
         return np.einsum("kjlj->kjl", matrix.reshape(self.solved.shape[:2] * 2))
 
     def along_profiles(self, series: Array) -> Array:
-        """The products (r, J, c) of each mode's profiles with its series (c, J, T)."""
+        """``Z'x``: the inner products (r, J, c) of each mode's profiles with its series x (c, J, T)."""
         return (self.profiles.swapaxes(0, 1) @ series.transpose(1, 2, 0)).swapaxes(0, 1)
 
 
 def combined(weights: Array, profiles: Array, out: Array | None = None) -> Array:
-    """The transpose of `System.along_profiles`: series (c, J, T) from weights (r, J, c)."""
+    """``Z b``: the series (c, J, T) made of profiles (r, J, T) with the weights b (r, J, c)."""
     return np.einsum("rjc,rjt->cjt", weights, profiles, out=out)

@@ -1,13 +1,16 @@
-"""The effects of all spans: a Kalman filter that takes in one whole span at a step.
+"""A Kalman filter and smoother over the spans, with one whole span as each observation. The scheme is our own.
 
-Within a span's own Σ₀ the series start from zero at the end of the span before. What they were then is an effect with
-a decaying profile. The *carried* covariance C is that of those values and of the effects of low rank, given the earlier
-spans, for the stations that are still to report. The series at the span's own end are tied to its values through one
-more profile. With Z the columns of all profiles, what is carried on has the covariance ``reach Z'`` with the values:
+The state holds the rank-one effects, such as station effects, and the exponential series at the end of the
+previous span. It has one block for each, over the stations that are still to report. C is its covariance given
+the earlier spans. With one span there is one update and no transition, which is the Sherman-Morrison-Woodbury
+step for the effects.
 
-    C ← Φ C Φ + Q - reach (Z' F⁻¹ Z) reach',
+Z and F are those of `span_update`. Φ is the diagonal decay of the state over a span, and Q the covariance of
+the series' innovations in it. The next state's covariance with the span's data is ``cross Z'``. Here ``cross``
+is ``Φ C`` in the columns of the incoming effects, and the series' stationary covariance in those of the
+outgoing boundary profile (see `span`). So
 
-where Φ is the series' decay over the span and Q what is new in them.
+    C ← Φ C Φ + Q - cross (Z' F⁻¹ Z) cross'.
 """
 
 from collections.abc import Sequence
@@ -24,8 +27,11 @@ from xstlmm.engine.solvers.sequential.span_update import SpanInformation, SpanUp
 
 
 class SpanSummary(NamedTuple):
-    """A span as the chain sees it: its ``rows`` among all stations and time effects, their ``basis`` of modes, its
-    ``evidence``, and the ``lag`` from the end of the span before to its own, which is endless for the first."""
+    """What the filter needs of a span with J modes.
+
+    ``rows`` (J,) are its positions among all stations and time effects, and ``basis`` (J, J) takes those to its
+    modes. ``lag`` is the time from the end of the previous span to its own end, and is ∞ for the first span.
+    """
 
     rows: Array
     basis: Array
@@ -34,10 +40,11 @@ class SpanSummary(NamedTuple):
 
 
 class SpanTransition(NamedTuple):
-    """From one span to the next. ``kept`` are the rows of the earlier C that go on, to the first rows of the later one.
+    """The step from one span's state, of n numbers, to the next one's, of n'.
 
-    Φ is diagonal, with ``decay``, and ``update = white reach'``. ``inherited`` is the series' rows of the later C,
-    without Q.
+    The rows ``kept`` of the earlier state become the first rows of the later one, and ``decay`` is Φ for them.
+    ``cross`` is (n', q), and ``update = white cross'``. ``inherited`` is the series' rows of the later C before
+    Q is added.
     """
 
     kept: Array
@@ -47,14 +54,18 @@ class SpanTransition(NamedTuple):
     inherited: Array
 
     def onto(self, later: Array, columns: Array) -> Array:
-        """Add Φ times columns over the earlier C to those over the ``later``, and return these."""
+        """Add ``Φ columns`` (n, c) to ``later`` (n', c) in place, and return it."""
         later[: len(self.kept)] += self.decay * columns[self.kept]
         return later
 
 
 class SmootherAdjoints(NamedTuple):
-    """The log determinant's derivatives at one span: by its information, which for the incoming effects is their
-    covariance given all data; by the C before it; and half of that by the last block of its passage's reach."""
+    """The derivatives of ``ln|Σ|`` at one span.
+
+    ``posterior`` (q, q) is Ψ, the derivative by the span's information; for the incoming effects this is their
+    covariance given all the data. ``by_covariance`` is the derivative by the C before the span. ``by_cross`` is
+    half of that by the block of ``cross`` that joins the series to the outgoing profile.
+    """
 
     posterior: Array
     by_covariance: Array
@@ -62,13 +73,31 @@ class SmootherAdjoints(NamedTuple):
 
 
 def _in_blocks(positions: Array, blocks: int, size: int) -> Array:
-    """The same positions in each of so many blocks."""
+    """The same positions in each of several consecutive blocks of one size."""
     return (np.arange(blocks)[:, None] * size + positions).ravel()
 
 
 class SpanFilter:
-    """``priors`` are the low-rank effects' covariances. ``stationary`` is that of the series, and ``rates`` are how
-    fast they decay. ``live`` are the rows that a block of C has before each of the ``members``."""
+    """The forward pass, which the constructor runs. n counts all stations and time effects.
+
+    Parameters
+    ----------
+    summaries : sequence of SpanSummary
+        The spans, in order of time.
+    priors : sequence of (n, n) arrays
+        The covariance of the effects of each rank-one profile.
+    stationary : (n, n) array
+        The stationary covariance of the series: A, and 1 for each time effect.
+    rates : (n,) array
+        Their decay rates.
+
+    Attributes
+    ----------
+    active : list of int arrays
+        Before each span, which of the n rows each block of the state has.
+    log_determinant : float
+        ``ln|Σ|`` less the sum of the spans' ``ln|Σ₀|``.
+    """
 
     def __init__(
         self, summaries: Sequence[SpanSummary], priors: Sequence[Array], stationary: Array, rates: Array
@@ -93,24 +122,24 @@ class SpanFilter:
         self.log_determinant = sum(step.log_determinant for step in self.updates)
 
     def _rows(self, index: int) -> tuple[int, Array]:
-        """The number of blocks in the C before a span, and the span's rows in it."""
+        """The number of blocks in the state before a span, and the rows of the span's stations in that state."""
         blocks, active = self._low_rank + (index > 0), self.active[index]
         return blocks, _in_blocks(active.searchsorted(self.summaries[index].rows), blocks, len(active))
 
     def observed(self, index: int, columns: Array) -> Array:
-        """Columns over the C before a span, as columns over its incoming effects."""
+        """Take columns over the state before a span to its incoming effects: select its stations, and apply W'."""
         (blocks, rows), basis, count = self._rows(index), self.summaries[index].basis, columns.shape[1]
         return (basis.T @ columns[rows].reshape(blocks, len(basis), count)).reshape(len(rows), count)
 
     def _placed(self, index: int, columns: Array) -> Array:
-        """The transpose of `observed`."""
+        """Apply the transpose of `observed`."""
         (blocks, rows), basis, count = self._rows(index), self.summaries[index].basis, columns.shape[1]
         found = np.zeros((blocks * len(self.active[index]), count))
         found[rows] = (basis @ columns.reshape(blocks, len(basis), count)).reshape(len(rows), count)
         return found
 
     def _advance(self, index: int, covariance: Array, seen: Array) -> Array:
-        """Add a span's passage, and return the later C."""
+        """Record a span's transition and return the next C. ``seen`` is C's columns for the incoming effects."""
         summary, step, (before, active) = (
             self.summaries[index],
             self.updates[index],
@@ -132,7 +161,7 @@ class SpanFilter:
         return later
 
     def _smooth(self, scores: Sequence[Array]) -> tuple[list[Array], list[Array]]:
-        """The `effects`, and each span's ``Z' Σ⁻¹ y``."""
+        """Filter and smooth the means. Returns the `effects` before refinement, and each span's ``Z' Σ⁻¹ y``."""
         mean = np.zeros((self._low_rank * len(self.active[0]), scores[0].shape[1]))
         found, errors, solved = [np.zeros(given.shape) for given in scores], [], []
         for index, (step, given) in enumerate(zip(self.updates, scores, strict=True)):
@@ -156,9 +185,10 @@ class SpanFilter:
         return found, solved
 
     def effects(self, scores: Sequence[Array]) -> list[Array]:
-        """From each span's ``Z' Σ₀⁻¹ y`` (q, c): the effects e with which ``Σ⁻¹ y`` is ``Σ₀⁻¹ (y - Z e)`` there.
+        """Each span's e (q, c) with ``Σ⁻¹ y = Σ₀⁻¹ (y - Z e)``, from the scores ``Z' Σ₀⁻¹ y`` (q, c).
 
-        Σ₀⁻¹ magnifies any error in e, and several spans make larger ones, so these are refined once.
+        With one span, e is the BLUP of the effects. Σ₀⁻¹ magnifies any error in e, so with several spans e gets
+        one step of iterative refinement.
         """
         found, solved = self._smooth(scores)
         if not self.transitions:
@@ -172,7 +202,7 @@ class SpanFilter:
 
     @cached_property
     def smoother_adjoints(self) -> list[SmootherAdjoints]:
-        """For each span, from one pass back along the chain."""
+        """The derivatives at each span, from one backward pass."""
         last = self._placed(len(self.transitions), self.updates[-1].white.T)
         found = [SmootherAdjoints(self.updates[-1].posterior(), last @ last.T, np.empty(0))]
         for index, (kept, decay, cross, update, _) in reversed(list(enumerate(self.transitions))):
@@ -190,7 +220,7 @@ class SpanFilter:
         return found[::-1]
 
     def derivatives(self) -> tuple[list[Array], Array, Array]:
-        """Those of the log determinant by the priors, by the stationary covariance and by the rates."""
+        """The derivatives of ``ln|Σ|`` by ``priors``, ``stationary`` and ``rates``, with the spans held fixed."""
         size = len(self._stationary)
         by_stationary, by_rates = np.zeros((size, size)), np.zeros(size)
         for index, transition in enumerate(self.transitions):

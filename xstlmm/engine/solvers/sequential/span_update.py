@@ -1,8 +1,14 @@
-"""One span's step in the chain: what its values say about its effects.
+"""The Kalman update of the random effects by one span's data, in square-root form.
 
-Its information is factorised, so that the span acts like a few independent observations of the effects. Every product
-then goes through whitened factors, as in the Markov solver. An explicit inverse would square the condition, because
-a slow series and a station effect are hard to tell apart within a span.
+The span's information is factorised as ``Z' Σ₀⁻¹ Z = U'U``, so that the span acts like at most q observations
+of the effects, with the design U and unit noise. The first i effects, the *incoming* ones, have the prior
+covariance B; any others only serve the next span. With ``F = Σ₀ + Z_in B Z_in'``, the Sherman-Morrison-Woodbury
+formula gives
+
+    Z' F⁻¹ Z = U' (I + U_in B U_in')⁻¹ U,    ln|F| = ln|Σ₀| + ln|I + U_in B U_in'|.
+
+Neither B nor the information is inverted. Either may be singular, and an explicit inverse would square the
+condition number, because a slowly changing series is hard to tell from a station effect within a span.
 """
 
 import numpy as np
@@ -14,8 +20,10 @@ from xstlmm.engine.linalg import whitener
 
 
 class SpanInformation:
-    """``root' root`` is the information ``Z' Σ₀⁻¹ Z`` (q, q), whose entries are exact relative to the ``sizes`` (q,) of
-    its diagonal. The root has fewer than q rows if the profiles are dependent."""
+    """The ``information`` ``Z' Σ₀⁻¹ Z`` (q, q) and its ``root`` U (rank, q), from a pivoted Cholesky factorisation.
+
+    The rank is decided relative to ``sizes`` (q,), the scale of the rounding errors on the diagonal.
+    """
 
     def __init__(self, information: Array, sizes: Array) -> None:
         scale, rank = np.sqrt(np.maximum(sizes, 1e-290)), 0
@@ -28,9 +36,10 @@ class SpanInformation:
         self._leading, self._triangle = pivots[:rank] - 1, upper[:, :rank].copy()
 
     def observations(self, scores: Array) -> tuple[Array, Array]:
-        """``Z' Σ₀⁻¹ y`` (q, c) is ``root'`` times these, plus a rest.
+        """Write the scores ``Z' Σ₀⁻¹ y`` (q, c) as ``U'z + rest``. Returns the pseudo-observations z and the rest.
 
-        The rest lies where the information is lost in rounding. It is as large as the root of that, and so it counts.
+        The rest lies in the directions that the rank left out. It is as large as the square root of the
+        information there, so it cannot be dropped.
         """
         found = scores[self._leading]
         if found.size:
@@ -39,8 +48,10 @@ class SpanInformation:
 
 
 class SpanUpdate:
-    """The ``prior`` (i, i) is the covariance of the first i effects, the incoming ones, given the earlier spans. With
-    it the span's values have the covariance ``F = Σ₀ + Z_in prior Z_in'``, and ``white' white = Z' F⁻¹ Z``."""
+    """The update for the ``prior`` B (i, i), the covariance of the incoming effects given the earlier spans.
+
+    ``white`` (rank, q) satisfies ``white' white = Z' F⁻¹ Z``, and ``log_determinant`` is ``ln|F| - ln|Σ₀|``.
+    """
 
     def __init__(self, prior: Array, span_information: SpanInformation) -> None:
         self.prior, self.incoming, self._information = prior, slice(len(prior)), span_information
@@ -49,20 +60,23 @@ class SpanUpdate:
         self.white = self._root @ span_information.root
 
     def errors(self, scores: Array, expected: Array) -> tuple[Array, Array]:
-        """From ``Z' Σ₀⁻¹ y``: ``Z' F⁻¹ (y - Z_in expected)`` is ``white'`` times these, plus a rest."""
+        """The whitened innovations e and a rest, with ``Z' F⁻¹ (y - Z_in expected) = white' e + rest``.
+
+        ``scores`` (q, c) is ``Z' Σ₀⁻¹ y``, and ``expected`` (i, c) is the prior mean of the incoming effects.
+        """
         found, rest = self._information.observations(scores)
         shifted = expected + self.prior @ rest[self.incoming]
         return self._root @ found - self.white[:, self.incoming] @ shifted, rest
 
     @cached_property
     def update(self) -> Array:
-        """The incoming effects' covariance with whitened columns. The later effects' part is zero."""
+        """``white[:, :i] B``, padded with zeros to (rank, q): the innovations' covariance with the effects."""
         found = np.zeros(self.white.shape)
         np.matmul(self.white[:, self.incoming], self.prior, out=found[:, self.incoming])
         return found
 
     def posterior(self) -> Array:
-        """(q, q): the incoming effects' covariance given this span too."""
+        """``B - update' update``, padded to (q, q): the effects' covariance given this span and the earlier ones."""
         found = -(self.update.T @ self.update)
         found[self.incoming, self.incoming] += (self.prior + self.prior.T) / 2
         return found

@@ -1,17 +1,28 @@
-"""The Cholesky factor of the gaps' block M of the full grid's precision, from one sweep over time.
+"""The Cholesky factor L of M, the gaps' block of the full grid's precision, from one forward sweep over time.
 
-A gap at time t has the row w of its station in the modes, so ``M[g, h] = Σ_j w_gj w_hj V_j⁻¹[t_g, t_h]``. Runs of
-times are taken as blocks, and the products of a are folded into ``P = w p a⋯`` and ``Q = w q / a⋯``. All that earlier
-gaps say about later ones then passes through a *state* of J rows. Its first J columns serve M itself; the others carry
-the q effects, whose columns of the precision at the gaps are X. For each block:
+Gap g has the time t_g and the row w_g (see `gaps`), and ``M[g, h] = Σ_j w_gj w_hj V_j⁻¹[t_g, t_h]``. By the
+product form of V⁻¹ in `modes`, M is block semiseparable of rank J. With the cumulative products of `scaling`,
 
-    root' root = (M_block - P state P')⁻¹,    gain = root ([Q, X] - P state),    state ← state + gain[:, :J]' gain.
+    M[g, h] = P_g Q_h'  for t_g > t_h,    P_g = w_g p[t_g] before[t_g],    Q_h = w_h q[t_h] / after[t_h],
 
-Values at thin times make M indefinite. A block with any has ``signs``, which stand between the two factors of each
-of these products.
+where products of rows are elementwise. X (m, q) is the full grid's precision between the gaps and the columns
+of Z. Everything that earlier gaps contribute to later ones passes through a state (J, J + q), which starts at
+zero. For each block b of consecutive gaps:
 
-Before the products of a can overflow, they start afresh. The block before that has a ``fade``, J factors and q ones,
-which multiplies the columns of its gain, and the rows and columns of the state.
+    L_bb L_bb' = M_bb - P_b state[:, :J] P_b'          root = L_bb⁻¹
+    gain_b = root ([Q_b, X_b] - P_b state)
+    state ← state + gain_b[:, :J]' gain_b
+
+Below the diagonal, ``L_cb = P_c gain_b[:, :J]'``, which is never formed. The last q columns of the gains are
+``L⁻¹X``. The cost is O(m J (J + q) + m q²). Foreman-Mackey, Agol, Ambikasaran and Angus (2017) factorise a
+semiseparable covariance by a recursion of this kind; applying it to the gaps of a precision matrix is our own.
+
+With sparse times M is indefinite, and is factorised as ``L diag(signs) L'``. The sign is -1 for each observed
+cell of a sparse time, and the signs stand between the two factors of each product above. The last block of a
+run has a ``rescale`` vector (J + q,), which multiplies the columns of its gain, and the rows and columns of the
+state.
+
+To save memory the blocks are grouped in *segments*, which can be recomputed from a checkpoint of the state.
 """
 
 from collections.abc import Iterator
@@ -29,13 +40,16 @@ from xstlmm.engine.solvers.sequential.scaling import Scaling
 
 
 def signed(signs: Array | None, rows: Array) -> Array:
-    """Rows times their signs (g, 1), if they have any."""
+    """The rows times their signs (g, 1), if there are any."""
     return rows if signs is None else signs * rows
 
 
 class TimeBlock(NamedTuple):
-    """A run of times, its gaps among all, and its factors. ``earlier`` says which of two gaps' times is the earlier,
-    unless all have one time. The ``state`` before it is kept if the modes are few."""
+    """One block of g gaps, with the module's ``P`` (g, J), ``root`` (g, g), ``gain`` (g, J + q) and ``signs`` (g, 1).
+
+    ``earlier[g, h]`` is true if gap h is at an earlier time than gap g; it is None if all share one time.
+    ``state`` is the state before the block, and is kept only if the modes are few.
+    """
 
     times: slice
     gaps: slice
@@ -49,16 +63,33 @@ class TimeBlock(NamedTuple):
 
 
 INCOMING, OUTGOING, EFFECTS = 0, 1, slice(2, None)
-"""What a gap's w is multiplied by to give P, Q and X."""
+"""Positions among a time's generators: the vectors that multiply a gap's w to give its rows of P, Q and X."""
 FEW_MODES = 80
-"""Up to so many, a state takes about the memory of a block, and keeping it beats making it again."""
+"""Up to this many modes a state is no larger than a block, so it is stored and not recomputed."""
 
 
 class Sweep:
-    """Runs once. Blocks are kept as far as ``memory`` allows; the rest are redone from their segment's first state.
+    """The factorisation, which the constructor computes.
 
-    ``solved`` (r, J, T) is ``V⁻¹u`` for each of the effects' profiles u. ``precision`` is the largest of a value at
-    a thin time, given the full grid and the earlier such values.
+    Parameters
+    ----------
+    modes, gaps
+        The filtered modes, and the list of gaps.
+    solved : (r, J, T) array
+        ``V⁻¹u`` for each profile u, as `Modes.solve` gives it.
+    memory : float
+        The bytes for storing blocks. Segments beyond that are recomputed when they are needed.
+
+    Attributes
+    ----------
+    log_determinant : float
+        ``ln|det M|``.
+    explained : (q, q) array
+        ``X' M⁻¹ X``.
+    generators : (T, 2 + r, J) array
+        For each time: ``p before``, ``q / after`` and the solved profiles.
+    precision : float
+        The largest conditional precision of a value at a sparse time, for the test of singularity.
     """
 
     def __init__(self, modes: Modes, gaps: GapIndex, solved: Array, memory: float) -> None:
@@ -102,12 +133,12 @@ class Sweep:
         return slice(self.segments[segment][0].start, self.segments[segment][-1].stop)
 
     def rows(self, gaps: slice) -> tuple[Array, Array, Array]:
-        """These gaps' w (g, J), and the d (g, J) and the factors (g, 2 + r, J) of their times."""
+        """These gaps' w (g, J), and the d (g, J) and the generators (g, 2 + r, J) of their times."""
         w, time = self.gaps.vectors.take(self.gaps.station[gaps], axis=0), self.gaps.time[gaps]
         return w, self.d.take(time, axis=0), self.generators.take(time, axis=0)
 
     def _factorise(self, segment: int, state: Array, spare: Array) -> tuple[list[TimeBlock], Array, Array]:
-        """A segment's blocks, and their gains and pivots together. The state moves to its end."""
+        """A segment's blocks, their stacked gains, and the diagonals of their roots. ``state`` is advanced in place."""
         whole, size = self.gaps.during(self.span(segment)), self.size
         w, weighted, rows = self.rows(whole)
         weighted *= w
@@ -141,7 +172,7 @@ class Sweep:
     def _root(
         self, matrix: Array, gaps: slice, earlier: Array | None, pivots: Array
     ) -> tuple[Array, Array | None]:
-        """A block's root and signs. The rows of the gaps proper come first. The ``pivots`` are filled in."""
+        """A block's root and signs, with the true gaps eliminated first. Writes the root's diagonal into ``pivots``."""
         if self.signs is None or not (count := int(np.count_nonzero(added := self.gaps.added[gaps]))):
             root = invert_lower(cholesky(matrix))
             pivots[:] = root.diagonal()
@@ -154,6 +185,7 @@ class Sweep:
         return root.take(order.argsort(), axis=1), self.signs[gaps]
 
     def _advance(self, block: TimeBlock, state: Array, result: Array, spare: Array) -> None:
+        """Write the state after a block into ``result``. ``spare`` is work space."""
         if block.rescale is not None:
             state = np.multiply(state, block.rescale, out=result)
             state *= block.rescale[: self.size, None]
@@ -161,11 +193,11 @@ class Sweep:
         np.add(state, spare, out=result)
 
     def blocks(self, segment: int) -> list[TimeBlock]:
-        """Those of a segment."""
+        """The blocks of a segment, from storage or recomputed."""
         return self._kept[segment] or self._factorise(segment, *self._states[[segment, segment]])[0]
 
     def room_for_states(self) -> Array:
-        """An array that serves `states` for any segment."""
+        """Work space for `states`, large enough for any segment."""
         return np.empty((len(self.segments[0]), self.size, self.width))
 
     def states(self, segment: int, found: list[TimeBlock], room: Array) -> list[Array]:
@@ -178,11 +210,12 @@ class Sweep:
         return states
 
     def _in_order(self, order: int) -> Iterator[TimeBlock]:
+        """All blocks, forwards (1) or backwards (-1)."""
         for segment in range(len(self.segments))[::order]:
             yield from self.blocks(segment)[::order]
 
     def forward_substitute(self, columns: Array) -> Array:
-        """Overwrite columns (m, c) with ``L⁻¹ columns``, for ``L signs L' = M``. Returns ``X' M⁻¹ columns`` (q, c)."""
+        """Overwrite columns (m, c) with ``L⁻¹ columns``. Returns ``X' M⁻¹ columns`` (q, c)."""
         carried = np.zeros((self.width, columns.shape[1]))
         signal = carried[: self.size]
         for _, gaps, _, rescale, P, root, gain, signs, _ in self._in_order(1):
@@ -194,7 +227,7 @@ class Sweep:
         return carried[self.size :]
 
     def back_substitute(self, white: Array, effects: Array) -> None:
-        """Overwrite ``white = L⁻¹ columns`` with ``M⁻¹ (columns - X effects)``."""
+        """Overwrite ``white = L⁻¹ columns`` (m, c) with ``M⁻¹ (columns - X effects)``, for effects (q, c)."""
         carried = np.concatenate([np.zeros((self.size, white.shape[1])), effects])
         signal = carried[: self.size]
         for _, gaps, _, rescale, P, root, gain, signs, _ in self._in_order(-1):

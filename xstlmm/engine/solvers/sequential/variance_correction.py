@@ -1,8 +1,9 @@
-"""What the effects of all spans add to prediction variances in one of them.
+"""The part of ``c' Σ⁻¹ c`` that comes from the random effects and from the other spans. The derivation is our own.
 
-The predicted quantities ride along the chain as rows of its covariance that nothing observes. A quantity at a time in
-a span is made of *parts* with known loadings: one for each profile of low rank; for each series one that decays from
-the end of the span before; and for each series one that leads on to the span's own end.
+The predictands are appended to the state of `span_filter` as rows that are never observed, as in fixed-point
+smoothing. A predictand at a time within a span is a sum of L *parts*, each times a known loading: one part for
+each rank-one profile, and for each series one for either boundary profile that the span has (see `span`). The
+parts do not depend on the time, so their covariances are computed once for each span.
 """
 
 from collections.abc import Iterator
@@ -16,11 +17,15 @@ from xstlmm.engine.solvers.sequential.span_filter import SpanFilter
 
 
 class VarianceCorrection(NamedTuple):
-    """With c₀ the quantities' covariance under a span's Σ₀, ``g = Z' Σ₀⁻¹ c₀``, and w the loadings of the L parts:
+    """The terms that turn one span's ``c₀' Σ₀⁻¹ c₀`` into ``c' Σ⁻¹ c``, for K predictands.
 
-        c' Σ⁻¹ c = c₀' Σ₀⁻¹ c₀ - g' spread g + 2 Σ_l w_l shrunk_l g + Σ_lm w_l w_m steady_lm.
+    With c₀ their covariance with the span's data under Σ₀, ``g = Z' Σ₀⁻¹ c₀``, and w the loadings of the L
+    parts, ``c' Σ⁻¹ c`` is the symmetric part of
 
-    ``shrunk`` is (L, K, q). ``steady`` is (L, L, K, K), or its diagonal (L, L, K).
+        c₀' Σ₀⁻¹ c₀ - g' posterior g + 2 Σ_l w_l linear_l g + Σ_lm w_l w_m quadratic_lm.
+
+    ``posterior`` is Ψ (q, q), and ``linear`` is (L, K, q). ``quadratic`` is (L, L, K, K), or its diagonal (L,
+    L, K).
     """
 
     posterior: Array
@@ -29,7 +34,7 @@ class VarianceCorrection(NamedTuple):
 
 
 def _pairs(left: Array, right: Array, count: int, *, full: bool) -> Array:
-    """From two matrices (n, L K), the products of all their columns, or only of those of one quantity."""
+    """``left' right`` for two matrices (n, L K), as (L, L, K, K), or its diagonal (L, L, K) unless ``full``."""
     parts = left.shape[1] // count
     if full:
         return (left.T @ right).reshape(parts, count, parts, count).swapaxes(1, 2)
@@ -39,13 +44,23 @@ def _pairs(left: Array, right: Array, count: int, *, full: bool) -> Array:
 def variance_corrections(
     filtered: SpanFilter, low_rank: Array, series: Array, rates: Array, *, full: bool
 ) -> Iterator[VarianceCorrection]:
-    """One for each span.
+    """The correction for each span, in order of time. n counts all stations and time effects.
 
-    ``steady`` (r, K, n) and ``series`` (s, K, n) are the quantities' covariances with each effect of low rank and
-    with each series, over all stations and time effects. ``rates`` (s,) are the series'.
+    Parameters
+    ----------
+    filtered : SpanFilter
+        The filter over the spans.
+    low_rank : (r, K, n) array
+        The predictands' covariance with the effects of each rank-one profile.
+    series : (s, K, n) array
+        Their covariance with each exponential series at lag zero.
+    rates : (s,) array
+        The series' decay rates.
+    full : bool
+        Whether covariances between different predictands are wanted.
     """
     (profiles, count, size), carrying = low_rank.shape, len(low_rank) + len(series)
-    # As columns over C: the covariances of the parts that are carried. And how much of them the past has explained.
+    # `crossed` is the parts' covariance with the state, and `explained` their covariance that earlier spans explain.
     crossed = np.einsum("rki,rl->rilk", low_rank, np.eye(profiles)).reshape(profiles * size, profiles * count)
     explained = np.zeros((carrying, carrying, *(count,) * (1 + full)))
     for index, (summary, step) in enumerate(zip(filtered.summaries, filtered.updates, strict=True)):
@@ -66,7 +81,7 @@ def variance_corrections(
             rest = white - transition.update @ informed
             total += _pairs(onward, informed, count, full=full)
 
-            # On to the span's end, where the series' parts have decayed and taken in the span's own.
+            # Move to the span's end: the series' parts decay, and gain the span's innovations.
             decay = np.append(np.ones(profiles), decayed(rates * summary.lag))
             scale, ended = np.repeat(decay[:arrived], count), np.zeros((len(white), carrying * count))
             own = (series[..., summary.rows].reshape(-1, len(summary.rows)) @ summary.basis).T
