@@ -6,7 +6,7 @@ designs of the time effects and the station effects.
 1. Eigendecompositions (Stegle et al., 2011). Let ``R = U diag(λ) U'``, ``W'AW = diag(α)`` and ``W'NW = diag(ν)``. In
    the basis ``U ⊗ W`` the first two terms have the diagonal precision ``D[i, j] = 1 / (λ_i α_j + ν_j)``.
 2. The Sherman-Morrison-Woodbury formula adds the time effects, and then the station effects.
-3. Helmert-Wolf blocking (Wolf, 1978) removes the m gaps, which E selects.
+3. Helmert-Wolf blocking removes the m gaps, which E selects.
 
 A gap is an effect of infinite variance, so step 3 is a third Woodbury step. In the eigenbasis,
 
