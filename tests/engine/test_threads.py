@@ -48,7 +48,7 @@ def test_an_eager_gradient_is_the_same(model):
 
 
 def test_forms_shared_by_time(two_cores, monkeypatch):
-    monkeypatch.setattr("xstlmm.engine.solvers.sequential.forms._WIDE", 1)
+    monkeypatch.setattr("xstlmm.engine.solvers.sequential.quadratic_forms._WIDE", 1)
     monkeypatch.setattr("xstlmm.engine.solvers.sequential.scaling.block_gaps", lambda modes: 4)
     check_forms(Case("flexible", "ragged", times=30), [lambda sigma: SequentialSolver(sigma, 1e9)])
 

@@ -12,7 +12,7 @@ ones of Durbin and Koopman (2012), who write T for M and Z for H. In this packag
     recursions        The filter and the smoother for the covariances.
     solver            The same for the means, and the `Solver` interface.
     adjoint           The derivatives of the log determinant.
-    forms, autoregression
+    quadratic_forms, autoregression
                       Prediction variances.
     stations          Each station's block of Σ⁻¹.
 """

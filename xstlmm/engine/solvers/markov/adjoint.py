@@ -21,9 +21,11 @@ from xstlmm.engine.solvers.markov.recursions import Filter
 from xstlmm.engine.solvers.markov.state import State
 
 
-def _weigh(small: Array, runs: Array) -> Array:
-    """``Σ_ab small[a, b] runs[a, :, b, :]``: the derivative by A of ``small ⊗ A``, given that by the product."""
-    return small[0, 0] * runs[0, :, 0] if len(small) == 1 else np.einsum("ab,aibj->ij", small, runs)
+def _weigh(small: Array, subvectors: Array) -> Array:
+    """``Σ_ab small[a, b] subvectors[a, :, b, :]``: the derivative by A of ``small ⊗ A``, given that by the product."""
+    return (
+        small[0, 0] * subvectors[0, :, 0] if len(small) == 1 else np.einsum("ab,aibj->ij", small, subvectors)
+    )
 
 
 def _zeros(state: State) -> dict[Correlation, Array]:

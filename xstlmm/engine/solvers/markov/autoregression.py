@@ -1,4 +1,4 @@
-"""The part of ``c' Σ⁻¹ c`` that comes from a vector autoregression. The notation is that of `forms`.
+"""The part of ``c' Σ⁻¹ c`` that comes from a vector autoregression. The notation is that of `quadratic_forms`.
 
 Let z be the field at the stations, which is a block of the state, and A its stationary covariance. The field at
 any other place is ``B z``, with the kriging weights ``B = cross A⁻¹``, plus a remainder that is independent of

@@ -22,7 +22,7 @@ from xstlmm.engine.covariance.terms import Covariance
 from xstlmm.engine.sites import Sites
 from xstlmm.engine.solvers.base import FLOP, Cost, CrossCovariance, Solver
 from xstlmm.engine.solvers.markov.adjoint import adjoint
-from xstlmm.engine.solvers.markov.forms import prediction_forms
+from xstlmm.engine.solvers.markov.quadratic_forms import prediction_forms
 from xstlmm.engine.solvers.markov.recursions import Filter, segment_length, step_bytes, still_reporting
 from xstlmm.engine.solvers.markov.stations import station_blocks
 from xstlmm.engine.solvers.parts import ComponentKind

@@ -84,8 +84,8 @@ class Transition(NamedTuple):
             elif len(step) == 1:
                 columns *= step[0, 0]
             else:
-                runs = columns.reshape(*columns.shape[:-1], len(step), part.width)
-                runs[:] = (step.T if back else step) @ runs
+                subvectors = columns.reshape(*columns.shape[:-1], len(step), part.width)
+                subvectors[:] = (step.T if back else step) @ subvectors
 
 
 def weighted(weight: float, values: Array) -> Array:
@@ -181,19 +181,19 @@ class State:
 
     def _observed(self, matrix: Array, stations: Array, time: int, axis: int) -> Array:
         """Apply H along the first axis (0) or the last (-1)."""
-        shape, runs = list(matrix.shape), list[Any]()
+        shape, subvectors = list(matrix.shape), list[Any]()
         shape[axis] = self.stations
         for (observed, _), weight in zip(self._alone, self._loadings[time], strict=True):
-            runs.append(weighted(weight, matrix[observed] if axis == 0 else matrix[..., observed]))
+            subvectors.append(weighted(weight, matrix[observed] if axis == 0 else matrix[..., observed]))
         if self._together and axis == 0:
             weights = self._weights[time]
-            runs.append((weights @ matrix[self._together].reshape(len(weights), -1)).reshape(shape))
+            subvectors.append((weights @ matrix[self._together].reshape(len(weights), -1)).reshape(shape))
         elif self._together:
-            runs.append(self._weights[time] @ self._by_effect(matrix))
-        first, second, *others = runs + [0.0] * (2 - len(runs))
+            subvectors.append(self._weights[time] @ self._by_effect(matrix))
+        first, second, *others = subvectors + [0.0] * (2 - len(subvectors))
         total = np.add(first, second, out=np.empty(shape))
-        for run in others:
-            total += run
+        for subvector in others:
+            total += subvector
         return total if len(stations) == self.stations else total.take(stations, axis=axis)
 
     def observe(self, matrix: Array, stations: Array, time: int) -> Array:
@@ -237,8 +237,8 @@ class StateReduction(NamedTuple):
         stations = np.searchsorted(wide.active, narrow.active)
         by_component, kept = {}, []
         for part in wide.parts:
-            runs = np.arange(part.model.order * part.width).reshape(-1, part.width)
-            by_component[part.component] = runs[:, [0] if part.shared else stations].ravel()
+            subvectors = np.arange(part.model.order * part.width).reshape(-1, part.width)
+            by_component[part.component] = subvectors[:, [0] if part.shared else stations].ravel()
             kept += (by_component[part.component] + part.span.start).tolist()
         return cls(wide, by_component, np.array(kept, int))
 

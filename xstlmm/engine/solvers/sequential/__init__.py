@@ -10,7 +10,7 @@ matrix is our own algorithm, which docs/mathematics.md derives. The modules, in 
     span_factors, span        Those steps for one span, which is a period with the stations that report in it.
     span_update, span_filter  The random effects, and a Kalman filter from span to span.
     adjoint                   The derivatives of the log determinant, by the sweep in reverse.
-    forms, variance_correction
+    quadratic_forms, variance_correction
                               Prediction variances.
     costs, layout, solver     Where to cut the record into spans, and the `Solver` interface.
 

@@ -71,7 +71,7 @@ def _pooling(index: Array, count: int) -> csc_array:
 
 def _through_segment(sweep: Sweep, segment: int, by_state: Array, room: Array) -> tuple[Array, Array, Array]:
     """Reverse a segment. Returns the derivatives by each gap's w (halved), d and generators (halved)."""
-    whole, found = sweep.gaps.during(sweep.span(segment)), sweep.blocks(segment)
+    whole, found = sweep.gaps.during(sweep.segment_times(segment)), sweep.blocks(segment)
     w, d, generators = sweep.rows(whole)
     Q = w * generators[:, OUTGOING]
     flat = np.empty((len(w), sweep.size + sweep.width))
@@ -104,7 +104,7 @@ def adjoint(sweep: Sweep, posterior: Array) -> Derivatives:
     by_d, by_generators = np.empty(sweep.d.shape), np.empty(sweep.generators.shape)
     for segment in reversed(range(len(sweep.segments))):
         by_w, by_own_d, by_own_generators = _through_segment(sweep, segment, by_state, room)
-        times = sweep.span(segment)
+        times = sweep.segment_times(segment)
         gaps = sweep.gaps.during(times)
         by_vectors += _pooling(sweep.gaps.station[gaps], len(by_vectors)) @ by_w
         by_time = _pooling(sweep.gaps.time[gaps] - times.start, times.stop - times.start)

@@ -48,14 +48,14 @@ class SpanSize(NamedTuple):
     def work(self, redone: float = 0.0) -> tuple[Any, Any]:
         """The operations and seconds of one likelihood with derivatives, if the share ``redone`` is not stored."""
         modes, _, times, gaps, block, neighbours, active = self
-        effects, carried = self.effects, (self.profiles + 1.0) * active
+        effects, state = self.effects, (self.profiles + 1.0) * active
         width, cells = modes + effects, 1.0 * times * modes
         forward = gaps * (4 * modes * width + effects**2 + block * (6 * modes + 2 * width + block))
         backward = gaps * (8 * modes * width + 2 * effects * width + block * (8 * modes + 4 * width))
-        chain = 8 * effects**3 + effects * carried * (8 * effects + 5 * carried)
-        flops = forward * (1 + 4 * redone) + backward + 100 * cells * modes + 30.0 * modes**3 + chain
+        between_spans = 8 * effects**3 + effects * state * (8 * effects + 5 * state)
+        flops = forward * (1 + 4 * redone) + backward + 100 * cells * modes + 30.0 * modes**3 + between_spans
         blocks = gaps / np.maximum(block, 1) + times / 100
-        passes = 3.5e-7 * cells * (1 + neighbours / 8) + 3e-8 * gaps * width + 3e-8 * carried**2
+        passes = 3.5e-7 * cells * (1 + neighbours / 8) + 3e-8 * gaps * width + 3e-8 * state**2
         return flops, 1.5e-3 * (1 + neighbours) + flops * FLOP + passes + blocks * (
             2e-4 + 6e-9 * modes * width
         )
@@ -76,9 +76,9 @@ class SpanSize(NamedTuple):
     def persistent_bytes(self) -> float:
         """The bytes that the span always holds."""
         states = self._segments * self.modes * (self.modes + self.effects)
-        carried = (self.profiles + 1) * self.active
-        chain = 6 * self.effects**2 + carried * (2 * self.effects + carried)
-        return float(8 * (states + chain + self.times * (50 * self.modes + 6 * self.effects)))
+        state = (self.profiles + 1) * self.active
+        between_spans = 6 * self.effects**2 + state * (2 * self.effects + state)
+        return float(8 * (states + between_spans + self.times * (50 * self.modes + 6 * self.effects)))
 
     @property
     def temporary_bytes(self) -> float:

@@ -24,8 +24,8 @@ from xstlmm.engine.sites import Sites
 from xstlmm.engine.solvers.base import Cost, CrossCovariance, Solver
 from xstlmm.engine.solvers.markov.solver import MarkovSolver
 from xstlmm.engine.solvers.parts import ComponentKind, assign
-from xstlmm.engine.solvers.sequential.forms import Predictands
 from xstlmm.engine.solvers.sequential.layout import SpanLayout
+from xstlmm.engine.solvers.sequential.quadratic_forms import Predictands
 from xstlmm.engine.solvers.sequential.span import Components, PartialSolve, Span
 from xstlmm.engine.solvers.sequential.span_filter import SpanFilter, SpanSummary
 from xstlmm.engine.solvers.sequential.variance_correction import variance_corrections

@@ -27,9 +27,9 @@ from xstlmm.engine.covariance.matrix import CovarianceMatrix, Sensitivity
 from xstlmm.engine.covariance.statespace import StateSpace
 from xstlmm.engine.linalg import diagonalise_pair, inner, require_regular, row_dots
 from xstlmm.engine.solvers.sequential.adjoint import adjoint
-from xstlmm.engine.solvers.sequential.forms import Predictands, checkpoints
 from xstlmm.engine.solvers.sequential.gaps import GapIndex, sparse_times
 from xstlmm.engine.solvers.sequential.modes import Modes
+from xstlmm.engine.solvers.sequential.quadratic_forms import Predictands, checkpoints
 from xstlmm.engine.solvers.sequential.span_factors import SpanFactors, combined
 from xstlmm.engine.solvers.sequential.span_update import SpanInformation
 from xstlmm.engine.solvers.sequential.sweep import signed
@@ -179,7 +179,7 @@ class Span:
 
     @cached_property
     def checkpoints(self) -> list[list[Array]]:
-        """The checkpoints of the backward pass in `forms`, which are the same for all predictions."""
+        """The checkpoints of the backward pass in `quadratic_forms`, which are the same for all predictions."""
         return checkpoints(self.system.sweep)
 
     def predictands(

@@ -120,7 +120,7 @@ class Sweep:
             self._states[index] = state
             found, gains, pivots = self._factorise(index, state, spare)
             self.log_determinant -= 2 * float(np.log(pivots).sum())
-            signs = None if self.signs is None else self.signs[gaps.during(self.span(index))]
+            signs = None if self.signs is None else self.signs[gaps.during(self.segment_times(index))]
             self.explained += gains[:, self.size :].T @ signed(signs, gains[:, self.size :])
             if signs is not None:
                 self.precision = (pivots[signs[:, 0] < 0] ** 2).max(initial=self.precision)
@@ -128,7 +128,7 @@ class Sweep:
             memory -= (self.size <= FEW_MODES) * len(found) * state.nbytes
             self._kept.append(found if memory > 0 else None)
 
-    def span(self, segment: int) -> slice:
+    def segment_times(self, segment: int) -> slice:
         """The times of a segment."""
         return slice(self.segments[segment][0].start, self.segments[segment][-1].stop)
 
@@ -139,7 +139,7 @@ class Sweep:
 
     def _factorise(self, segment: int, state: Array, spare: Array) -> tuple[list[TimeBlock], Array, Array]:
         """A segment's blocks, their stacked gains, and the diagonals of their roots. ``state`` is advanced in place."""
-        whole, size = self.gaps.during(self.span(segment)), self.size
+        whole, size = self.gaps.during(self.segment_times(segment)), self.size
         w, weighted, rows = self.rows(whole)
         weighted *= w
         rows *= w[:, None]
@@ -149,19 +149,19 @@ class Sweep:
             gaps, rescale = self.gaps.during(times), self._rescales.get(times.stop)
             own, time = slice(gaps.start - whole.start, gaps.stop - whole.start), self.gaps.time[gaps]
             P, gain = rows[own, :size], rows[own, size:]
-            carried = P @ state
+            propagated = P @ state
             # Only the lower triangle is right, and only that is read.
             matrix = weighted[own].dot(w[own].T)
             earlier = None
             if len(time) and time[0] < time[-1]:
                 earlier = time[:, None] > time
                 np.copyto(matrix, P @ gain[:, :size].T, where=earlier)
-            matrix -= P @ carried[:, :size].T
+            matrix -= P @ propagated[:, :size].T
             root, signs = self._root(matrix, gaps, earlier, pivots[own])
-            np.subtract(gain, carried, out=carried)
+            np.subtract(gain, propagated, out=propagated)
             if rescale is not None:
-                carried *= rescale
-            np.matmul(root, carried, out=gain)
+                propagated *= rescale
+            np.matmul(root, propagated, out=gain)
             before = state.copy() if size <= FEW_MODES else None
             found.append(TimeBlock(times, gaps, earlier, rescale, P, root, gain, signs, before))
             self._advance(found[-1], state, state, spare)
@@ -216,23 +216,23 @@ class Sweep:
 
     def forward_substitute(self, columns: Array) -> Array:
         """Overwrite columns (m, c) with ``L⁻¹ columns``. Returns ``X' M⁻¹ columns`` (q, c)."""
-        carried = np.zeros((self.width, columns.shape[1]))
-        signal = carried[: self.size]
+        propagated = np.zeros((self.width, columns.shape[1]))
+        signal = propagated[: self.size]
         for _, gaps, _, rescale, P, root, gain, signs, _ in self._in_order(1):
             own = columns[gaps]
             root.dot(own - P @ signal, own)
             if rescale is not None:
-                carried *= rescale[:, None]
-            carried += gain.T @ signed(signs, own)
-        return carried[self.size :]
+                propagated *= rescale[:, None]
+            propagated += gain.T @ signed(signs, own)
+        return propagated[self.size :]
 
     def back_substitute(self, white: Array, effects: Array) -> None:
         """Overwrite ``white = L⁻¹ columns`` (m, c) with ``M⁻¹ (columns - X effects)``, for effects (q, c)."""
-        carried = np.concatenate([np.zeros((self.size, white.shape[1])), effects])
-        signal = carried[: self.size]
+        propagated = np.concatenate([np.zeros((self.size, white.shape[1])), effects])
+        signal = propagated[: self.size]
         for _, gaps, _, rescale, P, root, gain, signs, _ in self._in_order(-1):
             own = white[gaps]
-            root.T.dot(signed(signs, own - gain @ carried), own)
+            root.T.dot(signed(signs, own - gain @ propagated), own)
             if rescale is not None:
-                carried *= rescale[:, None]
+                propagated *= rescale[:, None]
             signal += P.T @ own

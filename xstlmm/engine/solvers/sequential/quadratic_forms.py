@@ -92,7 +92,7 @@ def _block_contexts(sweep: Sweep, ends: list[list[Array]], steps: Array) -> Iter
         return range(*steps.searchsorted([times.start, times.stop]).tolist())
 
     for segment, end in enumerate(ends):
-        if not within(sweep.span(segment)):
+        if not within(sweep.segment_times(segment)):
             continue
         found = sweep.blocks(segment)
         around = zip(found, sweep.states(segment, found, room), _informations(found, end), strict=True)
@@ -219,28 +219,28 @@ class Predictands:
             own = noise * sweep.d[step]
             centre += own
             rows += own_generators * noise[:, None]
-        carried = rows[:, INCOMING] @ here.state
-        yield generators[:, INCOMING] * carried[:, :size] - explained * state, state
+        propagated = rows[:, INCOMING] @ here.state
+        yield generators[:, INCOMING] * propagated[:, :size] - explained * state, state
         if noisy.any():
-            yield own_generators[:, INCOMING] * carried[:, :size] - 2 * centre + own, noise
+            yield own_generators[:, INCOMING] * propagated[:, :size] - 2 * centre + own, noise
             centre += beside
 
         plain = (
-            self._with_block_gaps(here, step, centre, rows) - carried[:, :size] @ block.P.T
+            self._with_block_gaps(here, step, centre, rows) - propagated[:, :size] @ block.P.T
         ) @ block.root.T
         white = signed(block.signs, plain.T).T
         yield white, plain
 
         if block.rescale is not None:
-            carried *= block.rescale
+            propagated *= block.rescale
             rows[:, OUTGOING] *= sweep.scaling.exits(step)
-        passed = np.subtract(rows[:, OUTGOING:].reshape(carried.shape), carried, out=carried)
+        passed = np.subtract(rows[:, OUTGOING:].reshape(propagated.shape), propagated, out=propagated)
         passed -= white @ block.gain
         ahead = passed[:, :size] @ here.information
         yield passed[:, :size], ahead[:, :size]
 
         effects = passed[:, size:] - ahead[:, size:]
-        posterior = effects @ self.correction.posterior
+        weighted = effects @ self.correction.posterior
         for linear, loading in zip(self.correction.linear, 2 * self.loadings[:, time], strict=True):
-            posterior -= linear[row] * loading[:, None]
-        yield posterior, effects
+            weighted -= linear[row] * loading[:, None]
+        yield weighted, effects

@@ -46,7 +46,9 @@ class _AugmentedState:
         )
         self.spatial = {part.component: cross.spatial[part.component][:, : part.width] for part in self.parts}
         starts = np.cumsum([0] + [part.model.order for part in self.parts])
-        self.runs = {part.component: slice(starts[i], starts[i + 1]) for i, part in enumerate(self.parts)}
+        self.subvectors = {
+            part.component: slice(starts[i], starts[i + 1]) for i, part in enumerate(self.parts)
+        }
         self.outputs = starts[:-1].tolist()
         self.gamma = np.zeros((starts[-1], len(cross), state.size))
         self.explained = np.zeros((starts[-1], starts[-1]) + (len(cross),) * (2 if full else 1))
@@ -58,9 +60,9 @@ class _AugmentedState:
         """Add ``in_time ⊗ spatial`` of each given component to Γ: the prior, or the noise of a transition."""
         for part in self.parts:
             if part.component in in_time:
-                block = gamma[self.runs[part.component], :, part.span]
-                runs = block.reshape(*block.shape[:2], part.model.order, part.width)
-                runs += (
+                block = gamma[self.subvectors[part.component], :, part.span]
+                subvectors = block.reshape(*block.shape[:2], part.model.order, part.width)
+                subvectors += (
                     in_time[part.component][:, None, :, None] * self.spatial[part.component][chosen][:, None]
                 )
 
@@ -95,20 +97,23 @@ class _AugmentedState:
         self.advance(self.gamma, self.explained, step.transition)
         if self.autoregressive:
             self.autoregressive.assimilate(step)
-        runs, count, size = self.gamma.shape
+        subvectors, count, size = self.gamma.shape
         seen = (
-            self.state.observe(self.gamma.reshape(runs * count, size), step.stations, step.time)
+            self.state.observe(self.gamma.reshape(subvectors * count, size), step.stations, step.time)
             @ step.white.T
         )
         self.gamma -= (seen @ step.update).reshape(self.gamma.shape)
-        seen = seen.reshape(runs, count, len(step.stations))
+        seen = seen.reshape(subvectors, count, len(step.stations))
         self.explained += self.product(seen[:, None], seen[None])
         return seen
 
-    def _output(self, runs: Array, weights: list[float]) -> Array:
+    def _output(self, subvectors: Array, weights: list[float]) -> Array:
         """The weighted sum of each component's first subvector."""
-        parts = (weighted(weight, runs[run]) for run, weight in zip(self.outputs, weights, strict=True))
-        return sum(parts, np.zeros(runs.shape[1:]))
+        parts = (
+            weighted(weight, subvectors[subvector])
+            for subvector, weight in zip(self.outputs, weights, strict=True)
+        )
+        return sum(parts, np.zeros(subvectors.shape[1:]))
 
     def read(
         self,
