@@ -22,5 +22,8 @@ Notation, besides that of `solvers`:
     Σ₀   The covariance of a span's observed cells without the random effects.
     Ψ    The covariance (q, q) of the effects given all the data.
 
+Three letters serve twice. In formulas, K is the full grid's precision, M is its block at the gaps, and q_t is a
+Kalman gain. In shapes they are counts: of predictands, target times and effects.
+
 A time is *sparse* if it is left out of the full grid because few stations report at it, and *full* otherwise.
 """
