@@ -2,6 +2,9 @@
 
 import os
 import signal
+import subprocess
+import sys
+from pathlib import Path
 
 import dask
 import dask.array as da
@@ -155,3 +158,24 @@ def test_a_killed_worker_changes_no_number(ds, monkeypatch):
     assert calls[1] >= len(fit._model.posterior.partition.blocks), (
         "the data stay on the workers between evaluations"
     )
+
+
+def test_a_script_without_a_guard_runs_large_fits_in_processes(tmp_path):
+    network(120, 4).to_netcdf(tmp_path / "data.nc")
+    (tmp_path / "script.py").write_text(
+        f"""
+import multiprocessing, dask, xarray, xstlmm.model.running
+xstlmm.model.running._WORTH_PROCESSES = 0, 1
+data = xarray.load_dataset("data.nc")
+for scheduler in ("synchronous", None):
+    with dask.config.set(scheduler=scheduler, num_workers=2):
+        fit = data.stlmm.fit("z ~ height", solver="tiled", fixed={HELD})
+        print(fit.objective, float(fit.fill().z.sum()), len(multiprocessing.active_children()))
+"""
+    )
+    environment = os.environ | {"PYTHONPATH": str(Path(xstlmm.__file__).parents[1].resolve())}
+    found = subprocess.run(
+        [sys.executable, "script.py"], cwd=tmp_path, env=environment, capture_output=True, text=True
+    )
+    alone, pooled = (line.split() for line in found.stdout.splitlines())
+    assert (alone, pooled[2]) == ([*pooled[:2], "0"], "2"), found.stderr

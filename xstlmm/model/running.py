@@ -1,4 +1,4 @@
-"""Where the tiled solver's tasks run: on dask's threads, or on the cluster of the active Client."""
+"""Where the tiled solver's tasks run: on dask's scheduler or cluster, or without one in threads or processes."""
 
 import operator
 import sys
@@ -6,15 +6,18 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 from xstlmm.engine.arrays import Array
 from xstlmm.engine.data import ModelData
 from xstlmm.engine.partition.base import Runner, Task
+from xstlmm.model.processes import in_processes, pool_of
 
 _BATCH = 8
 """The most tasks for each thread in one graph, where tasks or their data are not to be all in memory at once."""
+_WORTH_PROCESSES = 40_000, 8
+"""From so many values in memory, and so many tasks at once, processes gain more than it takes to start them."""
 
 
 def _call(job: Callable[[Any], Any], part: Any) -> Any:
@@ -39,11 +42,12 @@ def _within_a_worker() -> bool:
 
 
 class DaskRunner(Runner):
-    """Uses the scheduler that dask is set to when `map` is called, and threads if there is none."""
+    """Uses the scheduler that dask is set to when `map` is called. Without one: processes if they pay, or threads."""
 
     def __init__(self) -> None:
         self._held: dict[tuple[ModelData, bytes], Any] | None = None
         self._loads: dict[str, float] = {}
+        self._pooled = False
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return DaskRunner, ()
@@ -99,6 +103,14 @@ class DaskRunner(Runner):
         get = dask.get if _within_a_worker() else get_scheduler() or dask.threaded.get
         client = owner if hasattr(owner := getattr(get, "__self__", None), "nthreads") else None
         threads = dask.config.get("num_workers", None) or CPU_COUNT
+        if get is dask.threaded.get and get_scheduler() is None and not data.source.lazy:
+            values, count = _WORTH_PROCESSES
+            first = list(islice(rest := iter(tasks), count))
+            tasks = tasks if isinstance(tasks, Sequence) else chain(first, rest)
+            self._pooled |= data.sites.count >= values and len(first) == count
+            if self._pooled and (pool := pool_of(min(threads, width or threads))):
+                yield from in_processes(pool, data, tasks, min(2 * threads, width or 2 * threads))
+                return
         threads = max(1, sum(client.nthreads().values())) if client else min(threads, width or threads)
         at_once = isinstance(tasks, Sequence) and (client or not data.source.lazy)
         waiting = iter(tasks)
