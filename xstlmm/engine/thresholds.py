@@ -10,6 +10,9 @@ MISFITS = 30  # With sites, it cannot see gains below this multiple of the misfi
 APPROXIMATE = (
     0.05  # and on tiles, which cost more than that in accuracy, it ends at this predicted reduction.
 )
+TILED_TOLERANCE = (
+    0.02  # So does a Gaussian search on the tiles of large data, with room for a prediction too low.
+)
 FLAT = 0.01  # A stalled search has converged below this: a tenth of a standard error from the optimum.
 PATIENCE = 10  # It has stalled once so many steps, or one step's promise,
 STALL = 100  # gain less than this multiple, or this fraction, of the tolerance.
@@ -60,6 +63,9 @@ WIDE_NETWORK = 200  # From so many stations on, the time effects are then fitted
 SAMPLED_STATIONS = 32  # at so many,
 SAMPLED_TIGHT = 0.3  # to this tolerance, as they show them nearly as well as all,
 SAMPLED_COST = 0.05  # if that takes less than this share of an evaluation, by the solvers' cost models.
+SAMPLED_NUGGET = (
+    0.01  # A sample may lack close stations, so its nuggets start at this share of their guess or more.
+)
 UNDETERMINED = 1.0  # A range whose logarithm has this standard error in the sample is no guide.
 VAGUE = 0.55  # With this standard error a range can have a rival optimum, and gets further starts.
 VAGUE_ANGLE = 20  # The same for the anisotropy's angle, in degrees.

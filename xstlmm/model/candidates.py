@@ -10,6 +10,7 @@ from xstlmm.model.model import Model
 from xstlmm.model.options import FitOptions
 from xstlmm.stations.clock import DURATIONS, NUMBERS
 from xstlmm.stations.covariates import is_from_time
+from xstlmm.stations.formula.scale import CLAMPED
 
 _YEAR = 365.25
 _YEARS = {"noleap": 365, "365_day": 365, "360_day": 360, "all_leap": 366, "366_day": 366}
@@ -69,6 +70,8 @@ def changed(options: FitOptions, change: dict[str, Any]) -> FitOptions:
     change = dict(change)
     if "varying" in change:
         change["varying"] = options.varying + change["varying"]
+    if "scale" in change:
+        change["scale_basis"] = options.scale_basis or CLAMPED
     if "scale" in change and options.scale:
         change["scale"] = f"{options.scale} + {change['scale']}"
     return replace(options, **change | {"fixed": change.get("fixed", {}) | options.fixed}).checked()

@@ -45,16 +45,12 @@ def _chosen(asked: Model, variogram: xr.Dataset | None, tick: Tick) -> FittedMod
     """The best of the models that the stated options leave open."""
     first = Model(asked.panel, plain_options(asked.options, asked))
     options, _, fixed = _settings(first, variogram)
-    tiled = needs_tiles(first, family_of(options.spec, first.data), fixed)
-    if first.panel.readings.lazy and not tiled:
+    if first.panel.readings.lazy and not needs_tiles(first, family_of(options.spec, first.data), fixed):
         first = Model(first.panel.loaded(), first.options)
     _check_data(first, fixed)
-    selection = Selection(replace(first, options=options), asked.options.unstated, fixed, tick, tiled=tiled)
-    options = selection.model.options
-    warm = replace(selection.model, options=replace(options, start=selection.values or options.start))
-    fitted = _estimated(warm, variogram, tick, remark=False, warm=bool(selection.values))
-    estimate = fitted.estimate
-    options = replace(fitted.options, start=options.start)
+    selection = Selection(replace(first, options=options), asked.options.unstated, fixed, tick)
+    fitted = _estimated(selection.model, variogram, tick, selection)
+    estimate, options = fitted.estimate, fitted.options
     if "learn" in asked.options.unstated and (selection.compared or options.weights):
         estimate, row = learned_if_better(estimate, options, tick)
         options = replace(options, learn=row.kept)
@@ -107,22 +103,26 @@ def _check_data(model: Model, fixed: Values) -> None:
 
 
 def _estimated(
-    model: Model, variogram: xr.Dataset | None, tick: Tick, *, remark: bool = True, warm: bool = False
+    model: Model, variogram: xr.Dataset | None, tick: Tick, selection: Selection | None = None
 ) -> FittedModel:
+    """A model that a ``selection`` chose starts from its values and keeps its limits; its data have been checked."""
     options, start, fixed = _settings(model, variogram)
     panel, data, spec = model.panel, model.data, options.spec
     partition = partition_of(model, family_of(spec, data), fixed)
     if panel.readings.lazy and not partition.approximation:
-        return _estimated(Model(panel.loaded(), options), variogram, tick, remark=remark, warm=warm)
-    if remark:
+        return _estimated(Model(panel.loaded(), options), variogram, tick, selection)
+    if not selection:
         _check_data(model, fixed)
     with partition.runner.holding():
         estimator = Estimator(data, partition, spec, start, fixed, options.max_iterations, tick)
+        if selection and selection.values:
+            estimator = replace(estimator, longest=selection.longest, sampled=selection.values)
         if options.method == "wls":
             given = None if variogram is None else variogram_from(variogram, model)
             estimate = weighted_least_squares(estimator, given, options.wls_iterations)
         else:
-            estimate = maximise_likelihood(estimator, restricted=options.method == "reml", further=not warm)
+            estimate = maximise_likelihood(estimator, restricted=options.method == "reml")
+            options = replace(options, fixed=options.fixed | estimate.held)
     if not estimate.converged:
         warn(why_not_converged(model, estimate), ConvergenceWarning)
     return FittedModel(

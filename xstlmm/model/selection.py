@@ -9,11 +9,12 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.engine.arrays import Array, Tick, Values
-from xstlmm.engine.covariance.parameters import Kind
+from xstlmm.engine.covariance.parameters import Extent, Kind
 from xstlmm.engine.optimize.estimator import Estimator
+from xstlmm.engine.optimize.label_switching import upright
 from xstlmm.engine.optimize.newton.search import Optimum
 from xstlmm.engine.partition.base import Partition
-from xstlmm.engine.validate.holdout import FOLDS, mean_scores, relative
+from xstlmm.engine.validate.holdout import FOLDS, mean_scores, relative, standard_error
 from xstlmm.engine.validate.trials import Sample, trial
 from xstlmm.errors import StlmmError, collect_warnings
 from xstlmm.model.candidates import changed, changes, described
@@ -25,7 +26,7 @@ _FEWEST = {"values": 300, "stations": 8, "times": 6}  # With less, held-out scor
 _LARGER_STATE = {"drift", "time_correlation"}
 _TRIED_WORKLOAD, _FREE_WORKLOAD = 1.2e9, 2e8
 """These changes enlarge the state, so that every use of the fit takes several times as long. They are tried up to the
-first `Sites.workload`, which on tiles is that of the sample. From the second on they must gain `_NOISE` more."""
+first `Sites.workload`. From the second on they must gain `_NOISE` more."""
 _DECISIVE, _NOISE = 20, 0.003
 """A change that lowers AIC by so much may raise CRPS by this share, which is within the noise of the folds."""
 _UNKNOWN = np.full(2, np.nan)
@@ -44,6 +45,7 @@ class Row(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class _Rival:
     model: Model
+    sample: Estimator
     optimum: Optimum
     aic: float
     scores: list[Array] = field(default_factory=list)
@@ -63,12 +65,10 @@ def _too_small(model: Model) -> str:
 class Selection:
     """The search among models, from ``first``. Only the ``unstated`` options change; ``fixed`` is in its units."""
 
-    def __init__(
-        self, first: Model, unstated: tuple[str, ...], fixed: Values, tick: Tick, *, tiled: bool
-    ) -> None:
+    def __init__(self, first: Model, unstated: tuple[str, ...], fixed: Values, tick: Tick) -> None:
         self.unstated, self.fixed, self.tick = unstated, fixed, tick
         self.model, self.values, self.rows = first, dict[str, float](), list[Row]()
-        self.compared = 0
+        self.compared, self.longest = 0, Extent(first.data.sites).finite
         start = described({"covariance": first.options.covariance})
         if small := _too_small(first):
             self.rows.append(Row(start, True, f"{small} are too few to choose by"))
@@ -76,13 +76,12 @@ class Selection:
         self._sample = Sample.of(self._estimator(first))
         self.compared = int(self._sample.keep.sum())
         best = self._scored(self._fitted(first, None))
-        sites = first.data.sites
-        self._workload = (sites.subset(self._sample.keep) if tiled else sites).workload
+        self._workload = first.data.sites.workload
         self.rows.append(Row(start, True, "the first model", best.aic, mean_scores(best.scores)))
         for change in changes(first):
             if set(change) <= {*unstated, "covariance", "fixed"}:
                 best = self._better(best, change)
-        self.model, self.values = best.model, dict(best.optimum.values)
+        self.model, self.values = best.model, upright(best.optimum.values, best.sample)
 
     def _estimator(self, model: Model) -> Estimator:
         options = model.options
@@ -91,7 +90,8 @@ class Selection:
             self.fixed
         )
         partition = Partition(model.data.sites, solver, options.memory)
-        return Estimator(model.data, partition, options.spec, options.start, fixed, tick=self.tick)
+        given = model.data, partition, options.spec, options.start, fixed
+        return Estimator(*given, tick=self.tick, longest=self.longest)
 
     def _fitted(self, model: Model, best: _Rival | None) -> _Rival:
         whole = self._estimator(model)
@@ -106,11 +106,13 @@ class Selection:
         if best and variances and not any(found.values[name] for name in variances):
             # What such a search gained is what the last one left.
             found = replace(found, objective=max(found.objective, best.optimum.objective))
-        return _Rival(model, found, found.objective + 2 * len(part.free))
+        return _Rival(model, part, found, found.objective + 2 * len(part.free))
 
     def _scored(self, rival: _Rival, most: int = FOLDS) -> _Rival:
-        part = self._estimator(rival.model).on(self._sample.keep)
-        return replace(rival, scores=self._sample.scores(part, rival.optimum, most))
+        restricted = rival.model.options.method == "reml"
+        return replace(
+            rival, scores=self._sample.scores(rival.sample, rival.optimum, most, restricted=restricted)
+        )
 
     def _better(self, best: _Rival, change: dict[str, Any]) -> _Rival:
         """The model with this change if it wins, or else the one without."""
@@ -124,19 +126,29 @@ class Selection:
                 with collect_warnings():  # These data have been remarked on.
                     panel = options.panel(panel.data, panel.formula, panel.stated)
             rival = self._fitted(Model(panel, options), best)
-            rival = self._scored(rival, len(best.scores)) if rival.aic < best.aic else rival
+            proposed = rival.aic < best.aic or (self._sample.few and "covariance" in change)
+            rival = self._scored(rival, len(best.scores)) if proposed else rival
         except StlmmError as error:
             self.rows.append(Row(name, False, f"not tried: {error}"))
             return best
-        if rival.aic >= best.aic:
+        if not proposed:
             self.rows.append(Row(name, False, "AIC is no lower", rival.aic))
             return best
         scores, count = mean_scores(rival.scores), len(rival.scores)
         loss = relative(scores, mean_scores(best.scores[:count]))
         slower = slow and self._workload > _FREE_WORKLOAD
         kept = bool(loss <= _NOISE * ((rival.aic < best.aic - _DECISIVE) - slower))
+        noise = standard_error(rival.scores, best.scores[:count])
+        if self._sample.few:
+            kept = bool(loss <= (noise if "covariance" in change else -noise))
         self.rows.append(
-            Row(name, kept, f"CRPS {loss:+.2%} on {counted(count, 'fold(s)')}", rival.aic, scores)
+            Row(
+                name,
+                kept,
+                f"CRPS {loss:+.2%} ± {noise:.2%} on {counted(count, 'fold(s)')}",
+                rival.aic,
+                scores,
+            )
         )
         return rival if kept else best
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
 from functools import cached_property
 
@@ -12,6 +12,9 @@ from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.sites import Sites
 from xstlmm.errors import ModelError
 from xstlmm.wording import did_you_mean
+
+FINITE = 3
+"""A range counts as endless beyond this multiple of the network's extent, or of the record's length."""
 
 
 class Kind(Enum):
@@ -109,9 +112,13 @@ class Spacing:
 
 @dataclass(frozen=True, eq=False)
 class Extent:
-    """The scales of the data, which bound the search and make it independent of units."""
+    """The scales of the data, which bound the search and make it independent of units.
+
+    ``limits`` holds the longest range of a kind, where that is to be shorter than 100 times the data's span.
+    """
 
     sites: Sites
+    limits: Mapping[Kind, float] = field(default_factory=dict)
 
     @cached_property
     def space(self) -> Spacing:
@@ -122,6 +129,11 @@ class Extent:
     def time(self) -> Spacing:
         """In the unit of time."""
         return Spacing.of(np.diff(self.sites.times), float(np.ptp(self.sites.times)))
+
+    @property
+    def finite(self) -> dict[Kind, float]:
+        """The longest ranges that data of this extent can tell from endless ones: `FINITE` times their span."""
+        return {Kind.DISTANCE: FINITE * self.space.longest, Kind.DURATION: FINITE * self.time.longest}
 
     def span(self, parameter: Parameter) -> Spacing:
         """The span that a range is measured against."""
@@ -138,7 +150,7 @@ class Extent:
         kind = parameter.kind
         if kind in (Kind.DISTANCE, Kind.DURATION):
             span = self.span(parameter)
-            return span.shortest / 5, span.longest * 100
+            return span.shortest / 5, self.limits.get(kind, span.longest * 100)
         if kind is Kind.PERIOD:
             return 2 * self.time.typical, self.time.longest * 100
         return {Kind.SMOOTHNESS: (0.1, 10.0), Kind.RATIO: (0.01, 100.0)}.get(

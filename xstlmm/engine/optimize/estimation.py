@@ -1,6 +1,7 @@
 """Estimating the covariance parameters: which searches are run, from where, and which result is kept."""
 
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from itertools import islice
 
 import numpy as np
@@ -34,7 +35,10 @@ from xstlmm.errors import StlmmError
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """The fitted model and how the search ended. ``information`` is by the free parameters, if it is at hand."""
+    """The fitted model and how the search ended. ``information`` is by the free parameters, if it is at hand.
+
+    ``held`` are the ranges that ended at the estimator's ``longest``. They count as fixed, not as free.
+    """
 
     posterior: Posterior
     solver: str
@@ -44,6 +48,7 @@ class Estimate:
     predicted_reduction: float = 0.0
     information: Array | None = None
     singular: bool = False
+    held: dict[str, float] = field(default_factory=dict)
 
 
 def _roughly(part: Estimator, start: Values, tolerance: float) -> Optimum | None:
@@ -68,6 +73,8 @@ def _is_costly(estimator: Estimator) -> bool:
 def _start(estimator: Estimator) -> dict[str, float]:
     """The first guess; for large data, the optimum for a sample."""
     start = estimator.first_guess()
+    if sampled := {name: estimator.sampled[name] for name in estimator.names if name in estimator.sampled}:
+        return estimator.with_nuggets(start | sampled)
     plain = estimator.spec.covariance == "independent"
     if estimator.start or not estimator.free or plain or (part := estimator.sample()) is None:
         return start
@@ -98,12 +105,16 @@ def _start(estimator: Estimator) -> dict[str, float]:
 def _first_search(
     estimator: Estimator, likelihood: Likelihood, start: Values, rival: Optimum | None = None
 ) -> Optimum:
-    """From the start; or from the first guess, if a sample has led to a covariance that is not valid for the whole."""
-    try:
-        return estimator.search(likelihood, start, rival)
-    except (SingularCovarianceError, NonStationaryError):
-        if (guess := estimator.first_guess()) == start:
-            raise
+    """From the start; or, if a sample has led to a singular covariance of the whole, with nuggets or from the guess."""
+    found = None
+    with suppress(SingularCovarianceError, NonStationaryError):
+        if not (found := estimator.search(likelihood, start, rival)).singular:
+            return found
+    if start == (guess := estimator.first_guess()):
+        return found or estimator.search(likelihood, start, rival)
+    with suppress(SingularCovarianceError, NonStationaryError):
+        if (lifted := estimator.with_nuggets(start)) != start:
+            return estimator.search(likelihood, lifted, rival)
     return estimator.search(likelihood, guess, rival)
 
 
@@ -159,28 +170,36 @@ def _at_least(
     return estimator.improve(likelihood, best, [start | dict(estimator.fixed)], 0.0), found.objective
 
 
-def maximise_likelihood(estimator: Estimator, *, restricted: bool, further: bool = True) -> Estimate:
-    """REML or ML. Without ``further``, the start is trusted to lie by the best optimum."""
+def maximise_likelihood(estimator: Estimator, *, restricted: bool) -> Estimate:
+    """REML or ML. Values that were ``sampled`` are trusted to lie by the best optimum."""
     candidates, start = estimator.plans, _start(estimator)
+    further = not (estimator.sampled or _is_costly(estimator))
 
     def job(plan: Plan) -> tuple[Plan, Optimum]:
         likelihood = estimator.likelihood(plan, restricted=restricted)
         with plan.threads():
             found = _first_search(estimator, likelihood, start)
-            return plan, (_refined if further and not _is_costly(estimator) else _reported)(
-                estimator, likelihood, found
-            )
+            return plan, (_refined if further else _reported)(estimator, likelihood, found)
 
     plan, best = first_that_works(candidates, job)
     values = upright(best.values, estimator)
     posterior = estimator.posterior(values, best.result)
     information = best.information if values.get(RATIO) == best.values.get(RATIO) else None
+    held = {
+        p.name: values[p.name]
+        for p in estimator.free
+        if values[p.name] >= (1 - 1e-9) * estimator.longest.get(p.kind, np.inf)
+    }
+    if information is not None:
+        inside = [name not in held for name in estimator.names]
+        information = information[np.ix_(inside, inside)]
     ending = (
         best.converged and posterior.converged,
         best.evaluations,
         best.predicted_reduction,
         information,
         best.singular,
+        held,
     )
     return Estimate(posterior, estimator.partition.name_of(plan), best.objective, *ending)
 

@@ -1,6 +1,6 @@
 """What to estimate, and the local searches that do it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
@@ -10,7 +10,7 @@ from xstlmm.caching import cached_property
 from xstlmm.engine import thresholds
 from xstlmm.engine.arrays import Array, Tick, Values, silent
 from xstlmm.engine.covariance.families import CovarianceSpec, Family
-from xstlmm.engine.covariance.kernels import ConstantKernel
+from xstlmm.engine.covariance.kernels import ConstantKernel, WhiteKernel
 from xstlmm.engine.covariance.parameters import Extent, Kind, Parameter
 from xstlmm.engine.data import ModelData
 from xstlmm.engine.likelihood.marginal import gaussian_stand_in
@@ -38,7 +38,10 @@ def family_of(spec: CovarianceSpec, data: ModelData) -> Family:
 
 @dataclass(frozen=True, eq=False)
 class Estimator:
-    """Data, their partition, a model and the user's options. ``limit`` caps the evaluations of one search."""
+    """Data, their partition, a model and the user's options. ``limit`` caps the evaluations of one search.
+
+    ``longest`` caps the ranges of a kind. ``sampled`` holds values that were found on a sample, to start from.
+    """
 
     data: ModelData
     partition: Partition
@@ -48,6 +51,8 @@ class Estimator:
     limit: int = 200
     tick: Tick = silent
     history: list[Outcome] = field(default_factory=list)
+    longest: Mapping[Kind, float] = field(default_factory=dict)
+    sampled: Values = field(default_factory=dict)
 
     @cached_property
     def family(self) -> Family:
@@ -57,7 +62,7 @@ class Estimator:
     @cached_property
     def extent(self) -> Extent:
         """The scales of the data."""
-        return Extent(self.data.sites)
+        return Extent(self.data.sites, self.longest)
 
     @cached_property
     def plans(self) -> list[Plan]:
@@ -86,6 +91,8 @@ class Estimator:
     def tolerance(self) -> float:
         """A search ends once it predicts a smaller reduction."""
         count = self.data.sites.count
+        if self.data.gaussian and not self.partition.single and count >= thresholds.SAMPLED_VALUES:
+            return thresholds.TILED_TOLERANCE
         if self.data.gaussian:
             return thresholds.TOLERANCE + thresholds.TOLERANCE_PER_VALUE * count
         return thresholds.MISFITS * tolerance_for(count, exact=self.partition.single).tight
@@ -168,6 +175,13 @@ class Estimator:
             pilot = gaussian_stand_in(subsample(self.data, self._pilot), known)
             given = starting_values(pilot, self.family, self.extent, known) | known | given
         return {name: given[name] for name in parameters}
+
+    def with_nuggets(self, values: Values) -> dict[str, float]:
+        """The values with no free nugget near zero, which stations that share a position would make singular."""
+        guess, terms = self.first_guess(own=True), self.family.covariance.terms
+        own = {name for term in terms if isinstance(term.kernel, WhiteKernel) for name in term.weight.factors}
+        least = {name: thresholds.SAMPLED_NUGGET * guess[name] for name in self.names if name in own}
+        return {name: max(value, least.get(name, value)) for name, value in values.items()}
 
     def search(self, objective: Likelihood | Cressie, start: Values, rival: Optimum | None = None) -> Optimum:
         """One local search. It gives up once it is plain that it will not beat a ``rival``."""

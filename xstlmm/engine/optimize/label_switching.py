@@ -159,7 +159,7 @@ def with_finite_range(estimator: Estimator, likelihood: Likelihood, best: Optimu
             return best
         best, values = replace(found, evaluations=best.evaluations + found.evaluations), found.values
     room = min(thresholds.ENDLESS, ceiling - best.objective)
-    if values[name] < upper * (1 - 1e-9) or room < thresholds.TIE:
+    if values[name] < upper * (1 - 1e-9) or room < thresholds.TIE or estimator.longest:
         return best
     # The objective is about linear in one over the range, and this is its slope.
     slope = -upper * likelihood(values).gradient()[estimator.names.index(name)]

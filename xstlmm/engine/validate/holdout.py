@@ -35,18 +35,24 @@ class Fold:
         return posterior.subset(~self.held[posterior.sites.mask]).propagated()
 
     def score(self, whole: Posterior, rest: Posterior) -> Array:
-        """(2, 2): for the stations and for the blocks, the sum of the CRPS and the number of values."""
+        """(2, 2, S): for the stations and for the blocks, each station's sum of the CRPS and number of values."""
         rows, transform = np.flatnonzero(self.held[whole.sites.mask]), whole.data.transform
         measured, (error, variance) = whole.data.rows(rows)[0], left_out_errors(whole, rows, rest)
         each = transform.crps(
             measured, transform.forward(measured, whole.values) - error, variance, whole.values
         )
-        return np.array([(each[part[self.held]].sum(), part.sum()) for part in (self.stations, self.blocks)])
+        station, count = np.nonzero(self.held)[1], self.held.shape[1]
+        return np.array(
+            [
+                (np.bincount(station, each * part[self.held], count), part.sum(axis=0))
+                for part in (self.stations, self.blocks)
+            ]
+        )
 
 
 def mean_scores(scores: list[Array]) -> Array:
     """The mean CRPS (2,) of some folds' stations and blocks; NaN where none were held out."""
-    total, count = np.sum([np.zeros((2, 2)), *scores], axis=0).T
+    total, count = sum((score.sum(axis=2) for score in scores), np.zeros((2, 2))).T
     return np.divide(total, count, out=np.full(2, np.nan), where=count > 0)
 
 
@@ -54,6 +60,18 @@ def relative(scores: Array, reference: Array) -> float:
     """How much worse mean scores are than others, as a share. Stations and blocks count alike."""
     known = np.isfinite(reference)
     return float(np.mean(scores[known] / reference[known]) - 1) if known.any() else 0.0
+
+
+def standard_error(scores: list[Array], reference: list[Array]) -> float:
+    """Of the `relative` loss of two models on the same folds, with the stations as independent units.
+
+    With a_s and b_s a station's sums of the CRPS, the ratio ``R = Σa / Σb`` is linearised to ``Σ (a_s - R b_s) / Σb``.
+    """
+    if not scores:
+        return 0.0
+    ours, theirs = (sum(each)[:, 0] for each in (scores, reference))  # type: ignore[index]
+    shares = [(a - a.sum() / b.sum() * b) / b.sum() for a, b in zip(ours, theirs, strict=True) if b.any()]
+    return float(np.linalg.norm(np.mean(shares, axis=0)))
 
 
 def _own_gaps(sites: Sites) -> Array:

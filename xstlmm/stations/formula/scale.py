@@ -17,6 +17,8 @@ from xstlmm.stations.units import same_units
 
 BASIS = "scale_basis"
 """The coordinate of a fit's parameters that holds `Scale.basis`."""
+CLAMPED = json.dumps({"limits": {}})
+"""The basis of a scale that is yet to be learned, and whose columns are then held within their fitted ranges."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,11 +26,13 @@ class Scale(Centred):
     """The columns of the log standard deviation.
 
     ``basis`` is JSON: the centres, knots and levels, the variables' units and the origin of time. ``elapsed`` holds the
-    time from that origin to the network's own, for each name of time.
+    time from that origin to the network's own, for each name of time. The centred columns are held within the
+    ``limits`` (2, q), which are infinite unless the basis has some.
     """
 
     basis: str
     elapsed: dict[str, float]
+    limits: np.ndarray
 
     @classmethod
     def of(
@@ -70,11 +74,16 @@ class Scale(Centred):
             check_rank(design, rows)
         centres = {name: known.get("centres", centres).get(name, centres[name]) for name in centres}
         state = {"centres": centres, "origin": origin, "units": units, "factors": design.state}
-        return cls(design, np.array(list(centres.values())), json.dumps(state), elapsed)
+        centre, limits = np.array(list(centres.values())), [[-np.inf, np.inf]] * len(centres)
+        if "limits" in known:
+            seen = zip(centres, rows[:, 1:].T - centre[:, None], strict=True)
+            limits = [known["limits"].get(name, [column.min(), column.max()]) for name, column in seen]
+            state["limits"] = dict(zip(centres, limits, strict=True))
+        return cls(design, centre, json.dumps(state), elapsed, np.reshape(limits, (-1, 2)).T)
 
     def matrix(self, variables: Mapping[str, np.ndarray], shape: tuple[int, int]) -> np.ndarray:
         """(*shape, q), from variables on the network's clock."""
-        return super().matrix(_later(variables, self.elapsed), shape)
+        return super().matrix(_later(variables, self.elapsed), shape).clip(*self.limits)
 
 
 def _later(variables: Mapping[str, np.ndarray], elapsed: Mapping[str, float]) -> dict[str, np.ndarray]:
