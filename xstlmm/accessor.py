@@ -91,6 +91,7 @@ class StlmmAccessor:
         varying: str | Sequence[str] | None = _NONE,
         anisotropy: bool = _FALSE,
         drift: bool = _FALSE,
+        distance_covariates: str | Sequence[str] | None = _NONE,
         scale: str | None = _NONE,
         learn: bool = _FALSE,
         noise: str | None = None,
@@ -135,6 +136,9 @@ class StlmmAccessor:
             Whether the spatial range depends on direction.
         drift : bool
             Whether to add a second, slow field, with a part that neighbours share and a station's own part.
+        distance_covariates : str or sequence of str, optional
+            Station covariates x, such as height, that count towards distance: ``h² = horizontal² + Σ (c Δx)²``.
+            Each c is estimated, once for the station effects and once for the fields that change in time.
         scale : str, optional
             Terms for the logarithm of the standard deviation, such as ``"harmonics(time, 365.25, 1) + elevation"``.
         learn : bool
@@ -370,6 +374,7 @@ class StlmmAccessor:
         varying: str | Sequence[str] | None = None,
         anisotropy: bool = False,
         drift: bool = False,
+        distance_covariates: str | Sequence[str] | None = None,
         scale: str | None = None,
         memory: float | str | None = None,
     ) -> xr.DataArray:
@@ -383,7 +388,7 @@ class StlmmAccessor:
             The same seed gives the same draws.
         draws : int, optional
             The length of a leading dimension ``draw``. By default there is one draw and no such dimension.
-        covariance, space_correlation, time_correlation, varying, anisotropy, drift, scale, memory
+        covariance, space_correlation, time_correlation, varying, anisotropy, drift, distance_covariates, scale, memory
             As for `fit`.
 
         Returns

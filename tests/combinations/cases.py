@@ -25,6 +25,7 @@ OPTIONS = {
     "varying": [("height",), ("time", "harmonics(time, 7, 1)")],
     "anisotropy": [True],
     "drift": [True],
+    "distance_covariates": ["height"],
     "scale": ["height + harmonics(time, 9, 1)"],
     "learn": [True],
     "noise": ["error"],

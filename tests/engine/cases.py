@@ -31,12 +31,18 @@ MODELS = {
     "gneiting": CovarianceSpec("gneiting", "matern", anisotropy=True),
     "cressie_huang": CovarianceSpec("cressie_huang", anisotropy=True),
     "drift": CovarianceSpec("flexible", drift=True),
+    "height": CovarianceSpec(
+        "flexible", anisotropy=True, varying=("height",), distance_covariates=("slope", "height")
+    ),
+    "height_spherical": CovarianceSpec("product_sum", "spherical", distance_covariates=("height",)),
+    "height_gneiting": CovarianceSpec("gneiting", distance_covariates=("height",)),
 }
 FIXED = {"matern32": {"time_smoothness": 1.5}, "matern52": {"time_smoothness": 2.5}}
 DRAWN = {
     Kind.VARIANCE: (0.3, 3),
     Kind.SHARE: (0.1, 0.8),
     Kind.DISTANCE: (30, 200),
+    Kind.STRETCH: (5, 60),
     Kind.DURATION: (2.2, 15),
     Kind.PERIOD: (4, 9),
     Kind.SMOOTHNESS: (0.3, 3),
@@ -94,7 +100,7 @@ class Case:
 
 
 def as_cells(places, times):
-    return {"point": places.points, "station": places.ids, "slopes": places.slopes, "time": times}
+    return {"point": places.points, "station": places.ids, "slopes": places.covariates, "time": times}
 
 
 def close(actual, expected, tolerance=1e-8):

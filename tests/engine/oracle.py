@@ -58,6 +58,14 @@ def family(name, space="exponential", time="exponential", varying=()):
         h, u, own = separations(a, b, p)
         new = u == 0
 
+        def stretched(prefix, h=h):
+            for column, covariate in enumerate(("height", "slope")):
+                gap = np.subtract.outer(a["slopes"][:, column], b["slopes"][:, column])
+                h = np.hypot(h, p.get(f"{prefix}{covariate}_distance", 0) * gap)
+            return h
+
+        h, between_stations = (stretched(""), stretched("station_")) if a["slopes"].shape[1] > 1 else (h, h)
+
         def in_space(reach, h=h):
             return decay(space, h / p.get(reach, p["space_range"]), p.get("space_smoothness"))
 
@@ -82,7 +90,7 @@ def family(name, space="exponential", time="exponential", varying=()):
         if name == "cressie_huang":
             psi = 1 + (np.e - 1) * u / p["time_range"]
             interaction = psi / (psi**2 + (np.e**1.5 - 1) * (h / p["space_range"]) ** 2) ** 2
-        total = p["space_variance"] * in_space("station_range") + p["space_nugget"] * own
+        total = p["space_variance"] * in_space("station_range", between_stations) + p["space_nugget"] * own
         total += p["time_variance"] * in_time("time_effect_range") + p["time_nugget"] * new
         total += p.get("interaction_variance", 0) * interaction + p["nugget"] * own * new
         if name == "flexible":

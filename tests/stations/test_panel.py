@@ -27,7 +27,7 @@ def test_missing_covariates_are_counted():
     assert (fitted.n_dropped, fitted.used.sum()) == (13, 81)
     assert np.isnan(fitted.X[2, 2]).all() and fitted.y[2, 2] == ds.v[2, 2]
     assert fitted.X[fitted.used][:, 1].mean() == pytest.approx(0, abs=1e-14)
-    np.testing.assert_array_equal(fitted.slopes[:, 0], ds.height)
+    np.testing.assert_array_equal(fitted.station_values[:, 0], ds.height)
     ds.rain[:5] = np.nan
     with pytest.warns(DataWarning, match="'rain' is missing"):
         panel("v ~ rain", ds)
@@ -111,7 +111,7 @@ def test_data_gives_the_same_panel(change, stated, tmp_path):
     assert b"pyproj" not in pickle.dumps(first)
     for second in (again, pickle.loads(pickle.dumps(first))):
         assert (second.columns, second.stated) == (first.columns, first.stated)
-        for name in ("y", "X", "used", "slopes"):
+        for name in ("y", "X", "used", "station_values"):
             np.testing.assert_array_equal(getattr(second, name), getattr(first, name))
         for name in ("points", "times", "ids", "time_unit"):
             np.testing.assert_array_equal(getattr(second.network, name), getattr(first.network, name))

@@ -29,7 +29,7 @@ def test_a_part_of_the_fitted_data_has_its_rows():
     assert target.station.tolist() == [4, 1] and target.times.tolist() == [5, 2, 9]
     np.testing.assert_array_equal(target.design(), fitted.X[[5, 2, 9]][:, [4, 1]])
     np.testing.assert_array_equal(target.design(np.array([2]), slice(1, 2))[0, 0], fitted.X[9, 1])
-    np.testing.assert_array_equal(target.slopes, fitted.slopes[[4, 1]])
+    np.testing.assert_array_equal(target.station_values, fitted.station_values[[4, 1]])
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(target)).design(), target.design())
 
 

@@ -76,6 +76,7 @@ MODEL: dict[str, dict[str, Any]] = {
     "scale": {"metavar": "TERMS", "help": "a formula for the logarithm of the standard deviation"},
     "anisotropy": {"action": argparse.BooleanOptionalAction, "help": "let the range depend on direction"},
     "drift": {"action": argparse.BooleanOptionalAction, "help": "add a second, slow field"},
+    "distance_covariates": _several("NAME", "a station covariate that counts towards distance"),
     "learn": {"action": argparse.BooleanOptionalAction, "help": "learn these stations' own covariances"},
     "noise": {"metavar": "NAME", "help": "a variable of known measurement variances"},
     "bounds": {

@@ -196,6 +196,7 @@ def make_map(given: Namespace) -> None:
         figure = new_figure(given.picture)
         check_place(given.picture, [*read_files(given), Path(given.output).expanduser()])
     terms = [*split_inputs(given.inputs)[1], *(given.varying or ()), given.scale or "1"]
+    terms += [f"`{name}`" for name in given.distance_covariates or ()]
     grid = _grid(given, rasters(given), terms) if given.raster else None
     dataset = _stations(given)
     if grid is None:

@@ -13,30 +13,32 @@ from xstlmm.engine.arrays import Array, blocks
 
 @dataclass(frozen=True, eq=False)
 class Places:
-    """G places: ``points`` (G, d) in km, integer ``ids`` (G,) and the covariates of varying slopes (G, q).
+    """G places: ``points`` (G, d) in km, integer ``ids`` (G,) and the ``covariates`` (G, q) that kernels use.
 
     Two places are the same station, and share its nuggets, when their ids are equal.
     """
 
     points: Array
     ids: Array
-    slopes: Array
+    covariates: Array
 
     @classmethod
-    def at(cls, points: Array, slopes: Array | None = None) -> "Places":
+    def at(cls, points: Array, covariates: Array | None = None) -> "Places":
         """Distinct stations at the given points."""
-        return cls(points, np.arange(len(points)), np.empty((len(points), 0)) if slopes is None else slopes)
+        return cls(
+            points, np.arange(len(points)), np.empty((len(points), 0)) if covariates is None else covariates
+        )
 
     def __len__(self) -> int:
         return len(self.ids)
 
     def __getitem__(self, index: slice | Array) -> "Places":
-        return Places(self.points[index], self.ids[index], self.slopes[index])
+        return Places(self.points[index], self.ids[index], self.covariates[index])
 
     @property
     def known(self) -> Array:
-        """Where the position and the slopes' covariates are all given."""
-        return np.logical_and(np.isfinite(self.points).all(axis=1), np.isfinite(self.slopes).all(axis=1))
+        """Where the position and the covariates are all given."""
+        return np.logical_and(np.isfinite(self.points).all(axis=1), np.isfinite(self.covariates).all(axis=1))
 
     @property
     def order(self) -> Array:
@@ -50,7 +52,9 @@ class Places:
 
     def join(self, other: "Places") -> "Places":
         """These places, then the others."""
-        both = zip((self.points, self.ids, self.slopes), (other.points, other.ids, other.slopes), strict=True)
+        both = zip(
+            (self.points, self.ids, self.covariates), (other.points, other.ids, other.covariates), strict=True
+        )
         return Places(*map(np.concatenate, both))
 
 
@@ -78,7 +82,11 @@ class Pairs:
 
     def slope_product(self, column: int) -> Array:
         """The product of one covariate's values at the two places."""
-        return self._outer(np.multiply, "slopes", column)
+        return self._outer(np.multiply, "covariates", column)
+
+    def covariate_difference(self, column: int) -> Array:
+        """Their difference."""
+        return self._outer(np.subtract, "covariates", column)
 
     @cached_property
     def distance(self) -> Array:
@@ -96,7 +104,7 @@ class Pairs:
 class Separations(Pairs):
     """Pairs known only by their distance, and by the share of them that are one station.
 
-    They lie along one ``bearing``, in degrees clockwise from north, with any slopes' covariates at zero.
+    They lie along one ``bearing``, in degrees clockwise from north, with all covariates at zero.
     """
 
     def __init__(self, distance: Array, same: Array, bearing: float = 0.0) -> None:
@@ -113,6 +121,8 @@ class Separations(Pairs):
 
     def slope_product(self, column: int) -> Array:
         return np.zeros(self.distance.shape)
+
+    covariate_difference = slope_product
 
 
 def lags(first: Array, second: Array) -> Array:

@@ -29,12 +29,20 @@ def _bracketed(unit: str) -> str:
     return unit if unit.isalnum() else f"({unit})"
 
 
-def centre_of_slopes(slopes: Array, names: tuple[str, ...]) -> Array:
-    """The stations' mean of each covariate with a varying slope. The slope pivots there, whatever its origin."""
-    for name, column in zip(names, slopes.T, strict=True):
+def stretch_unit(space: str, covariate: str) -> str:
+    """Of the distance that one unit of a covariate counts for."""
+    return space if covariate == "1" else f"{space}/{_bracketed(covariate)}"
+
+
+def centre_of_covariates(values: Array, names: tuple[str, ...], varying: Sequence[str]) -> Array:
+    """The stations' mean of each covariate of the covariance. A varying slope pivots there, whatever its origin."""
+    for name, column in zip(names, values.T, strict=True):
         if np.ptp(column) == 0:
-            raise DataError(f"varying names {name!r}, which is {column[0]:g} at every station. Leave it out.")
-    return slopes.mean(axis=0)
+            option = "varying" if name in varying else "distance_covariates"
+            raise DataError(
+                f"{option} names {name!r}, which is {column[0]:g} at every station. Leave it out."
+            )
+    return values.mean(axis=0)
 
 
 def time_slopes(terms: Sequence[TimeTerms], on_stations: Sequence[str]) -> tuple[TimeSlope, ...]:
@@ -63,13 +71,16 @@ class Model:
 
     @cached_property
     def _centre(self) -> Array:
-        return centre_of_slopes(self.panel.slopes[self.panel.used.any(axis=0)], self.panel.varying)
+        panel = self.panel
+        return centre_of_covariates(
+            panel.station_values[panel.used.any(axis=0)], panel.station_covariates, panel.varying
+        )
 
     @cached_property
     def data(self) -> ModelData:
         """The cells that are used, without empty stations and times."""
         panel, options = self.panel, self.options
-        places = Places.at(panel.network.points, panel.slopes - self._centre)
+        places = Places.at(panel.network.points, panel.station_values - self._centre)
         sites = Sites(places, panel.network.times, panel.used, panel.noise)
         scale = dict(zip(scale_names(panel.scale), panel.H[panel.used].T.copy(), strict=True))
         slopes = time_slopes(panel.time_terms, panel.varying)
@@ -91,16 +102,16 @@ class Model:
         result[self.panel.used] = observed
         return result
 
-    def places(self, target: Target, *, slopes: bool = True) -> Places:
-        """A target's places. Without ``slopes``, no lazy covariate is computed, and they are given as zero."""
+    def places(self, target: Target, *, covariates: bool = True) -> Places:
+        """A target's places. Without ``covariates``, no lazy one is computed, and they are given as zero."""
         count = len(target.points)
         matched = target.station >= 0
         ids = np.where(matched, target.station, len(self.panel.network.points) + np.arange(count))
         values = np.zeros((count, len(self._centre)))
-        if slopes and self.panel.varying:
-            values = target.slopes - self._centre
+        if covariates and self.panel.station_covariates:
+            values = target.station_values - self._centre
             own = np.isin(ids, self.data.sites.places.ids)
-            values[own] = self.panel.slopes[target.station[own]] - self._centre
+            values[own] = self.panel.station_values[target.station[own]] - self._centre
         return Places(target.points, ids, values)
 
     def check_times(self, times: Array, family: Family) -> None:
@@ -149,8 +160,11 @@ class Model:
     def parameter_unit(self, parameter: Parameter) -> str:
         """Of a covariance parameter."""
         network = self.panel.network
-        if parameter.slope is not None:
-            return square_units(self.slope_unit(self.panel.varying[parameter.slope]))
+        if parameter.column is not None:
+            covariate = self.panel.station_covariates[parameter.column]
+            if parameter.kind is Kind.STRETCH:
+                return stretch_unit(network.space_unit, self._covariate_unit(covariate))
+            return square_units(self.slope_unit(covariate))
         stem = parameter.name.rpartition("_slope_")[0]
         if parameter.kind is Kind.VARIANCE and stem in (slope.name for slope in self.data.time_slopes):
             return square_units(self.slope_unit(stem))

@@ -26,6 +26,10 @@ CHOICES = ("space_correlation", "time_correlation", "anisotropy", "varying", "dr
 """What ``covariance="auto"`` chooses beside the family, unless it is stated."""
 TRANSIENT = ("scale_basis", "origins", "unstated")
 """The fields that tell how the options were given. No user gives them, and no file holds them as options."""
+_LISTS = {
+    "varying": "station covariates or terms of time",
+    "distance_covariates": "names of station covariates",
+}
 _TILES_HELP = 200
 """With fewer stations, a lazy response is read at once unless tiles are asked for: they would be no smaller."""
 
@@ -52,6 +56,7 @@ class FitOptions:
     varying: tuple[str, ...] = ()
     anisotropy: bool = False
     drift: bool = False
+    distance_covariates: tuple[str, ...] = ()
     scale: str | None = None
     learn: bool = False
     noise: str | None = None
@@ -91,7 +96,8 @@ class FitOptions:
                     f"{name}={switch!r} will not do. Give True, and any known parameters in fixed=."
                 )
             given[name] = bool(switch)
-        given |= {"varying": _names(given.get("varying")), "memory": parse_budget(given.get("memory"))}
+        given |= {option: _names(option, given.get(option)) for option in _LISTS}
+        given["memory"] = parse_budget(given.get("memory"))
         given["bounds"] = checked_bounds(given.get("bounds"))
         given["detection_limit"] = checked_limit(given.get("detection_limit"))
         return cls(**given).checked()
@@ -159,6 +165,10 @@ class FitOptions:
             raise ModelError(
                 "A variogram by distance and lag shows no varying=, anisotropy=, scale= or noise=. Use method='reml'."
             )
+        if self.method == "wls" and self.distance_covariates:
+            raise ModelError(
+                "A variogram by distance and lag shows no distance_covariates=. Use method='reml'."
+            )
         if self.method == "wls" and self.non_gaussian:
             raise ModelError(
                 f"{self.non_gaussian} needs a likelihood, which method='wls' lacks. Use method='reml'."
@@ -202,6 +212,7 @@ class FitOptions:
             formula,
             stated,
             varying=self.varying,
+            distance_covariates=self.distance_covariates,
             scale=self.scale,
             scale_basis=self.scale_basis,
             noise=self.noise,
@@ -213,14 +224,12 @@ class FitOptions:
         )
 
 
-def _names(varying: Any) -> tuple[str, ...]:
-    names = () if varying is None else (varying,) if isinstance(varying, str) else varying
+def _names(option: str, given: Any) -> tuple[str, ...]:
+    names = () if given is None else (given,) if isinstance(given, str) else given
     if (
         isinstance(names, Mapping)
         or not np.iterable(names)
         or not all(isinstance(name, str) for name in names)
     ):
-        raise ModelError(
-            f"varying={varying!r} will not do. Give station covariates or terms of time, such as ['elevation']."
-        )
+        raise ModelError(f"{option}={given!r} will not do. Give {_LISTS[option]}, such as ['elevation'].")
     return tuple(dict.fromkeys(map(str, names)))

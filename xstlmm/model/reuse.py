@@ -45,6 +45,10 @@ def basis_of(given: Any) -> str | None:
 
 
 def _factor(parameter: Parameter, source: str, target: str) -> float | None:
+    if parameter.kind is Kind.STRETCH:
+        (length, _, per), (own_length, _, own_per) = source.partition("/"), target.partition("/")
+        above, below = conversion(length, own_length), conversion(per, own_per) if per and own_per else 1.0
+        return above and below and above / below
     if parameter.kind is not Kind.VARIANCE or source == target:
         return conversion(source, target)
     if source.endswith("2") and target.endswith("2"):

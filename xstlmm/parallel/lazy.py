@@ -165,7 +165,7 @@ def lazy_stack(
         if not (only := model.posterior.only):
             tiled[index] = NeighbourhoodTasks(model, share, target, request.kind)
             continue
-        kriging = Kriging(only, request.kind, model.places(target, slopes=False))
+        kriging = Kriging(only, request.kind, model.places(target, covariates=False))
         stage_of[index, share.times] = position // kriging.stage_length
         crowded |= len(members) * len(times) > 2 * kriging.stage_length
         graph[f"stlmm-factorise-{token}", index] = (

@@ -145,11 +145,13 @@ def fit_many(
     on_stations, on_time = split_varying(options.varying, dataset.variables, layout)
     further = [
         *on_stations,
+        *options.distance_covariates,
         *chain(*on_time.values()),
         *filter(None, [options.noise, options.limit_variable]),
     ]
     if options.scale is not None:
         further += stored_names(parse_entry(options.scale, "scale", dataset.variables), layout)
+    options.spec.require_valid_in(2 if options.anisotropy else grouping.network.points.shape[1])
     parameters = options.spec.family(np.arange(3.0)).parameters
     # The parameters of terms depend on each group's data, and are checked there.
     for option in () if on_time or options.scale else ("start", "fixed"):

@@ -64,7 +64,7 @@ class NeighbourhoodTasks:
         self._posterior = model.posterior
         self._kind = kind
         self.parts = dict[int, Any]()
-        numbers = self._posterior.partition.neighbourhood_of(model.places(target, slopes=False))
+        numbers = self._posterior.partition.neighbourhood_of(model.places(target, covariates=False))
         self._numbers = np.full(share.places.shape, -1)
         self._numbers[np.ix_(*list(share.box.values())[1:])] = numbers.reshape(share.own.shape)
 

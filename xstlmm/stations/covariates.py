@@ -21,20 +21,23 @@ def read_covariate(frame: Frame, variable: xr.Variable, name: str) -> np.ndarray
     return frame.compact(numbers_or_text(variable, name), variable.dims)
 
 
-def read_slopes(frame: Frame, variables: Mapping[Any, xr.Variable], names: Sequence[str]) -> np.ndarray:
-    """The (S, q) values of the station covariates whose slopes vary in time."""
-    slopes = np.empty((frame.shape[1], len(names)))
+def read_station_values(
+    frame: Frame, variables: Mapping[Any, xr.Variable], names: Sequence[str]
+) -> np.ndarray:
+    """The (S, q) values of station covariates that the covariance depends on."""
+    values = np.empty((frame.shape[1], len(names)))
     for column, name in enumerate(names):
         variable = variables[name]
-        if variable.dims == (frame.time_dim,) or names.count(name) > 1:
+        if variable.dims == (frame.time_dim,):
             raise FormulaError(
-                f"varying= takes each station covariate once; {name!r} is repeated, or on time."
+                f"{name!r} depends on time alone, but the covariance needs one value of it for each place. "
+                "Name a station covariate, such as the elevation."
             )
         variable = constant_in_time(variable, name, frame.time_dim)
-        slopes[:, column] = frame.compact(variable.values, variable.dims)[0]
-        if np.isinf(slopes[:, column]).any():
-            check_values(name, slopes[:, column])
-    return slopes
+        values[:, column] = frame.compact(variable.values, variable.dims)[0]
+        if np.isinf(values[:, column]).any():
+            check_values(name, values[:, column])
+    return values
 
 
 def is_from_time(name: str, layout: Layout) -> bool:

@@ -12,7 +12,7 @@ from xstlmm.errors import DataError, FormulaError, SizeError, warn
 from xstlmm.memory import format_size
 from xstlmm.stations.checks import check_values
 from xstlmm.stations.clock import show_time
-from xstlmm.stations.covariates import from_time, is_from_time, read_covariate, read_slopes
+from xstlmm.stations.covariates import from_time, is_from_time, read_covariate, read_station_values
 from xstlmm.stations.formula.design import Design
 from xstlmm.stations.formula.parse import parse
 from xstlmm.stations.formula.rank import check_rank
@@ -49,8 +49,10 @@ class Panel:
         The cells that have a measurement and all covariates.
     n_dropped : int
         The measured cells that lack a covariate.
-    slopes : ndarray (S, q)
-        The station covariates named in `varying`.
+    station_covariates : tuple of str
+        Those that the covariance depends on: the ones in `varying`, then the others that count towards distance.
+    station_values : ndarray (S, q)
+        Their values.
     time_terms : tuple of TimeTerms
         The other entries of the option ``varying``.
     scale : Scale or None
@@ -74,7 +76,8 @@ class Panel:
     used: np.ndarray
     n_dropped: int
     varying: tuple[str, ...]
-    slopes: np.ndarray
+    station_covariates: tuple[str, ...]
+    station_values: np.ndarray
     time_terms: tuple[TimeTerms, ...]
     scale: Scale | None
     H: np.ndarray
@@ -116,7 +119,7 @@ class Panel:
     def covariates(self) -> tuple[str, ...]:
         """The variables that a prediction needs at each of its cells."""
         scale = self.scale.design.formula.covariates if self.scale else ()
-        return tuple(dict.fromkeys((*self.design.formula.covariates, *scale, *self.varying)))
+        return tuple(dict.fromkeys((*self.design.formula.covariates, *scale, *self.station_covariates)))
 
     @classmethod
     def of(
@@ -126,6 +129,7 @@ class Panel:
         stated: Stated,
         *,
         varying: Sequence[str] = (),
+        distance_covariates: Sequence[str] = (),
         scale: str | None = None,
         scale_basis: str | None = None,
         noise: str | None = None,
@@ -142,7 +146,7 @@ class Panel:
         spread = None if scale is None else parse_entry(scale, "scale", ds.variables)
         covariates = dict.fromkeys((*parsed.covariates, *(spread.covariates if spread else ())))
         require_terms([response], "the response", ds.variables)
-        if response in (*covariates, *varying, noise, limit):
+        if response in (*covariates, *varying, *distance_covariates, noise, limit):
             raise FormulaError(f"{response!r} is the response, so it cannot be a covariate too.")
         network = Network.of(ds, stated, response, planar)
         layout, frame = network.layout, network.frame
@@ -153,6 +157,8 @@ class Panel:
         )
         require_terms(stored, "named in scale=", ds.variables)
         varying, on_time = split_varying(varying, ds.variables, layout)
+        require_terms(distance_covariates, "named in distance_covariates=", ds.variables)
+        on_stations = tuple(dict.fromkeys((*varying, *distance_covariates)))
         known, limits = ([] if name is None else [name] for name in (noise, limit))
         require_terms(known, "named in noise=", ds.variables)
         require_terms(limits, "named in detection_limit=", ds.variables)
@@ -162,12 +168,12 @@ class Panel:
             whole = {
                 *learned_from(parsed),
                 *(spread.covariates if spread else ()),
-                *varying,
+                *on_stations,
                 *known,
                 *map(str, frame.coords.variables),
             }
             lazy = {name for name in (response, *stored) if can_stay_lazy(ds.variables[name], frame)} - whole
-        names = [response, *stored, *varying, *chain(*on_time.values()), *known, *limits]
+        names = [response, *stored, *on_stations, *chain(*on_time.values()), *known, *limits]
         data = _private_data(ds, network, names, lazy)
         measured = data.variables[response]
         y = (
@@ -189,12 +195,12 @@ class Panel:
         for name, values in outer.items():
             check_values(name, values)
         variables |= {name: from_time(name, layout, network.clock, network.time_labels) for name in timed}
-        slopes = read_slopes(frame, data.variables, varying)
+        station_values = read_station_values(frame, data.variables, on_stations)
 
         used: np.ndarray = np.asarray(~np.isnan(y))
         n_measured = int(used.sum())
         lacking: list[str] = []
-        for name, values in (*variables.items(), *zip(varying, slopes.T, strict=True)):
+        for name, values in (*variables.items(), *zip(on_stations, station_values.T, strict=True)):
             if ((missing := np.asarray(is_missing(values))) & used).any():
                 used = used & ~missing
                 lacking = [*lacking, name]
@@ -215,7 +221,7 @@ class Panel:
             else Scale.of(spread, network, data.variables, variables, used, scale_basis)
         )
         H = np.empty((*frame.shape, 0)) if centred is None else centred.matrix(variables, frame.shape)
-        for array in (H, used, slopes):
+        for array in (H, used, station_values):
             array.flags.writeable = False
         return cls(
             network=network,
@@ -228,7 +234,8 @@ class Panel:
             used=used,
             n_dropped=n_measured - n_used,
             varying=varying,
-            slopes=slopes,
+            station_covariates=on_stations,
+            station_values=station_values,
             time_terms=tuple(
                 TimeTerms.learn(text, network, data.variables, np.asarray(used.any(axis=1)))
                 for text in on_time

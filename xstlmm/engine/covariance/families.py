@@ -81,6 +81,7 @@ class CovarianceSpec:
     anisotropy: bool = False
     varying: tuple[str, ...] = ()
     drift: bool = False
+    distance_covariates: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         require_one_of("covariance", self.covariance, FAMILIES, ", or 'auto' in a fit")
@@ -101,6 +102,32 @@ class CovarianceSpec:
             raise ModelError(
                 "covariance='independent' takes neither varying= nor anisotropy=. Use 'product_sum'."
             )
+        if self.covariance == "independent" and self.distance_covariates:
+            raise ModelError(
+                "covariance='independent' has no distance for distance_covariates=. Use 'product_sum'."
+            )
+        for name in self.distance_covariates:
+            if f"station_{name}" in self.distance_covariates:
+                raise ModelError(
+                    f"distance_covariates has {name!r} and 'station_{name}', whose parameters would share a name. "
+                    "Rename one of them."
+                )
+
+    def require_valid_in(self, dimensions: int) -> None:
+        """Refuse a correlation that is not positive definite with these covariates beside so many coordinates."""
+        if (total := dimensions + len(self.distance_covariates)) <= 3:
+            return
+        if self.covariance in NONSEPARABLE:
+            option, cure = f"covariance={self.covariance!r}", "covariance='flexible'"
+        elif self.space_correlation == "spherical":
+            option, cure = "space_correlation='spherical'", "space_correlation='exponential'"
+        else:
+            return
+        plane = "measure in a plane, with ds.stlmm(project=...), and " * (dimensions == 3)
+        raise ModelError(
+            f"{option} is positive definite in three dimensions at most, and with distance_covariates="
+            f"{list(self.distance_covariates)} distance has {total}. Use {cure}; or {plane}give one covariate."
+        )
 
     @property
     def arma_order(self) -> tuple[int, int] | None:
@@ -111,10 +138,11 @@ class CovarianceSpec:
 
     def family(self, times: Array, time_slopes: Sequence[TimeSlope] = ()) -> Family:
         """The family, for data at these times. What ``varying`` lists beside terms of time is on stations."""
-        builder = FamilyBuilder(self, times)
-        FAMILIES[self.covariance](builder)
         timed = {slope.source for slope in time_slopes}
-        for column, name in enumerate(name for name in self.varying if name not in timed):
+        on_stations = [name for name in self.varying if name not in timed]
+        builder = FamilyBuilder(self, times, station_covariates(on_stations, self.distance_covariates))
+        FAMILIES[self.covariance](builder)
+        for column, name in enumerate(on_stations):
             builder.add(f"{name}_slope_variance", f"{name}_slope", builder.in_time(), Slope(column))
             builder.add(f"{name}_slope_nugget", f"{name}_slope", WHITE, Slope(column))
         for slope in (slope for slope in time_slopes if slope.source in self.varying):
@@ -141,23 +169,28 @@ class CovarianceSpec:
         return replace(self, covariance="product_sum") if self.covariance == "flexible" else None
 
 
+def station_covariates(varying: Sequence[str], distance: Sequence[str]) -> tuple[str, ...]:
+    """The names of the columns of `Places.covariates`: those whose slopes vary, then the others in the distance."""
+    return tuple(dict.fromkeys((*varying, *distance)))
+
+
 class FamilyBuilder:
     """Collects a family's terms, and declares each parameter as it is first used.
 
     A range's ``guess`` is where its search starts, as a multiple of the range that the data suggest.
     """
 
-    def __init__(self, spec: CovarianceSpec, times: Array) -> None:
-        self.spec, self.times = spec, times
+    def __init__(self, spec: CovarianceSpec, times: Array, covariates: Sequence[str] = ()) -> None:
+        self.spec, self.times, self.covariates = spec, times, covariates
         self.terms: list[Term] = []
         self.parameters: dict[str, Parameter] = {}
         self.interaction: tuple[Weight, Interaction] | None = None
         self.search: dict[str, Any] = {}
         """The attributes of the `Family` that guide a search."""
 
-    def declare(self, name: str, kind: Kind, slope: int | None = None, guess: float = 1.0) -> str:
+    def declare(self, name: str, kind: Kind, column: int | None = None, guess: float = 1.0) -> str:
         """A parameter, by its name."""
-        self.parameters.setdefault(name, Parameter(name, kind, slope, guess=guess))
+        self.parameters.setdefault(name, Parameter(name, kind, column, guess=guess))
         return name
 
     def add(self, name: str, effect: str, correlation: Correlation, kernel: Kernel) -> None:
@@ -178,8 +211,8 @@ class FamilyBuilder:
                 self.add(name, effect, column, kernel)
             self.parameters[name] = replace(self.parameters[name], square=square)
 
-    def field(self, reach: str = "space_range", guess: float = 1.0) -> Field:
-        """The chosen correlation in space, with this range."""
+    def field(self, reach: str = "space_range", guess: float = 1.0, *, station: bool = False) -> Field:
+        """The chosen correlation in space, with this range. That of the ``station`` effects has its own stretches."""
         shape = self.spec.space_correlation
         decay = Decay(shape, self.declare(reach, Kind.DISTANCE, guess=guess))
         if shape == "matern":
@@ -187,7 +220,14 @@ class FamilyBuilder:
         if self.spec.anisotropy:
             self.declare(ANGLE, Kind.ANGLE)
             self.declare(RATIO, Kind.RATIO)
-        return Field(decay, self.spec.anisotropy)
+        columns = {
+            f"{'station_' * station}{name}_distance": self.covariates.index(name)
+            for name in self.spec.distance_covariates
+        }
+        stretches = tuple(
+            (self.declare(name, Kind.STRETCH, column), column) for name, column in columns.items()
+        )
+        return Field(decay, self.spec.anisotropy, stretches)
 
     def in_time(self, reach: str = "time_range", guess: float = 1.0) -> Correlation:
         """The chosen correlation in time, with this range. ARMA has none, and is the same for any."""
@@ -223,12 +263,12 @@ def _main_effects(model: FamilyBuilder, in_space: Field, in_time: Correlation) -
 
 
 def _sum(model: FamilyBuilder) -> None:
-    _main_effects(model, model.field(), model.in_time())
+    _main_effects(model, model.field(station=True), model.in_time())
     _independent(model)
 
 
 def _product_sum(model: FamilyBuilder) -> None:
-    _main_effects(model, model.field(), model.in_time())
+    _main_effects(model, model.field(station=True), model.in_time())
     model.add("interaction_variance", "interaction", model.in_time(), model.field())
     _independent(model)
 
@@ -236,7 +276,9 @@ def _product_sum(model: FamilyBuilder) -> None:
 def _flexible(model: FamilyBuilder) -> None:
     in_space, evolving = model.field(), model.in_time()
     # Station effects are usually more local than the evolving field, and common time effects last longer.
-    _main_effects(model, model.field("station_range", 1 / 3), model.in_time("time_effect_range", 3.0))
+    _main_effects(
+        model, model.field("station_range", 1 / 3, station=True), model.in_time("time_effect_range", 3.0)
+    )
     model.add("interaction_variance", "interaction", evolving, in_space)
     model.add("interaction_nugget", "interaction", evolving, WhiteKernel())
     model.add("transient_variance", "interaction", WHITE, model.field("transient_range", 2 / 3))
@@ -277,7 +319,7 @@ def _separable(model: FamilyBuilder) -> None:
 
 
 def _nonseparable(model: FamilyBuilder, kind: type[Interaction]) -> None:
-    _main_effects(model, model.field(), model.in_time())
+    _main_effects(model, model.field(station=True), model.in_time())
     model.interaction = Weight((model.declare("interaction_variance", Kind.VARIANCE),)), kind(model.field())
     if kind is Gneiting:
         model.declare(NONSEPARABILITY, Kind.SHARE)

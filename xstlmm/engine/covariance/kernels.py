@@ -63,7 +63,7 @@ class Slope(Kernel):
         return pairs.slope_product(self.column)
 
     def basis(self, stations: Places) -> Array:
-        return stations.slopes[None, :, self.column]
+        return stations.covariates[None, :, self.column]
 
     def features(self, stations: Places, places: Places, values: Values) -> Array:
         return self.basis(places)
@@ -78,33 +78,47 @@ def _rotated(pairs: Pairs, values: Values) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class Field(Kernel):
-    """A correlation that decays with distance. If anisotropic, its range across is ``RATIO`` times that along."""
+    """A correlation that decays with the distance h, where ``h² = along² + (across / RATIO)² + Σ (c Δx)²``.
+
+    The ratio is 1 unless it is ``anisotropic``. ``stretches`` holds the name of each c with the column of its station
+    covariate x.
+    """
 
     decay: Decay
     anisotropic: bool = False
+    stretches: tuple[tuple[str, int], ...] = ()
 
     def distance(self, pairs: Pairs, values: Values) -> Array:
         """The distance that the correlation is a function of."""
-        if not self.anisotropic:
-            return pairs.distance
-        along, across = _rotated(pairs, values)
-        return np.hypot(along, across / values[RATIO])
+        if self.anisotropic:
+            along, across = _rotated(pairs, values)
+            horizontal = np.hypot(along, across / values[RATIO])
+        else:
+            horizontal = pairs.distance
+        if not self.stretches:
+            return horizontal
+        further = sum(
+            (values[name] * pairs.covariate_difference(column)) ** 2 for name, column in self.stretches
+        )
+        return np.sqrt(np.minimum(horizontal, 1e100) ** 2 + further)
 
     def log_distance_derivatives(
         self, pairs: Pairs, values: Values, names: Collection[str]
     ) -> dict[str, Array]:
-        """The derivatives of the logarithm of that distance."""
-        if not self.anisotropic:
-            return {}
-        along, across = _rotated(pairs, values)
-        ratio = values[RATIO]
-        square = along**2 + (across / ratio) ** 2
-        square[square == 0] = 1
+        """The derivatives of the logarithm of that distance: those of ``h² / 2``, over ``h²``."""
         found = {
-            ANGLE: np.radians(along * across * (1 - ratio**-2) / square),
-            RATIO: -(across**2) / ratio**3 / square,
+            name: values[name] * pairs.covariate_difference(column) ** 2
+            for name, column in self.stretches
+            if name in names
         }
-        return {name: change for name, change in found.items() if name in names}
+        if self.anisotropic:
+            (along, across), ratio = _rotated(pairs, values), values[RATIO]
+            found |= {ANGLE: np.radians(along * across * (1 - ratio**-2)), RATIO: -(across**2) / ratio**3}
+        if not found:
+            return {}
+        square = self.distance(pairs, values) ** 2
+        square[square == 0] = 1
+        return {name: change / square for name, change in found.items() if name in names}
 
     def __call__(self, pairs: Pairs, values: Values) -> Array:
         return self.decay(self.distance(pairs, values), values)

@@ -23,6 +23,7 @@ class Kind(Enum):
     VARIANCE = ("variance", 0.0, math.inf, False)
     SHARE = ("share", 0.0, 1.0, False)
     DISTANCE = ("distance", 0.0, math.inf, True)
+    STRETCH = ("stretch", 0.0, math.inf, True)
     DURATION = ("duration", 0.0, math.inf, True)
     PERIOD = ("period", 0.0, math.inf, True)
     SMOOTHNESS = ("smoothness", 0.0, 30.0, True)
@@ -38,14 +39,15 @@ class Kind(Enum):
 
 @dataclass(frozen=True)
 class Parameter:
-    """A named parameter. A variance names the ``ranges`` of its term, and any varying ``slope``'s covariate.
+    """A named parameter. A variance names the ``ranges`` of its term, and the ``column`` of any station
+    covariate whose slope it varies. A stretch, the km that a unit of a covariate counts for, has that column too.
 
     ``square`` is the mean square of the known column that it goes with: a term of time, or one of the scale.
     """
 
     name: str
     kind: Kind
-    slope: int | None = None
+    column: int | None = None
     ranges: tuple[str, ...] = ()
     guess: float = 1.0
     square: float = 1.0
@@ -53,11 +55,12 @@ class Parameter:
     def check(self, value: float, option: str) -> None:
         """Refuse an illegal value."""
         kind = self.kind
-        if math.isfinite(value) and kind.lowest <= value <= kind.highest and (value or not kind.logarithmic):
+        positive = kind.logarithmic and kind is not Kind.STRETCH
+        if math.isfinite(value) and kind.lowest <= value <= kind.highest and (value or not positive):
             return
         rules = ["finite"]
         if kind.lowest == 0:
-            rules.append("above 0" if kind.logarithmic else "0 or more")
+            rules.append("above 0" if positive else "0 or more")
         if kind.highest < math.inf:
             rules.append(f"{kind.highest:g} or less")
         raise ModelError(f"{option} has {self.name}={value!r}. Give a value that is {' and '.join(rules)}.")
@@ -141,9 +144,14 @@ class Extent:
 
     def slope_square(self, parameter: Parameter) -> float:
         """What a variance is multiplied by, on average, to give a variance of the response."""
-        if parameter.slope is None:
+        if parameter.column is None:
             return parameter.square
-        return float(np.mean(self.sites.places.slopes[:, parameter.slope] ** 2))
+        return float(np.mean(self.sites.places.covariates[:, parameter.column] ** 2)) or 1.0
+
+    def stretch(self, parameter: Parameter, length: float) -> float:
+        """The stretch at which one standard deviation of its covariate counts for this length."""
+        column = self.sites.places.covariates[:, parameter.column]
+        return length / (float(column.std()) if np.ptp(column) else 1.0)
 
     def bounds(self, parameter: Parameter) -> tuple[float, float]:
         """The bounds of the search. At a range's lower bound, no two distinct points are correlated."""
@@ -151,6 +159,9 @@ class Extent:
         if kind in (Kind.DISTANCE, Kind.DURATION):
             span = self.span(parameter)
             return span.shortest / 5, self.limits.get(kind, span.longest * 100)
+        if kind is Kind.STRETCH:
+            unit = self.stretch(parameter, 1.0)
+            return unit * self.space.typical / 100, unit * self.space.longest * 100
         if kind is Kind.PERIOD:
             return 2 * self.time.typical, self.time.longest * 100
         return {Kind.SMOOTHNESS: (0.1, 10.0), Kind.RATIO: (0.01, 100.0)}.get(

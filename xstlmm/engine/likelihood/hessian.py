@@ -44,7 +44,7 @@ def hessian_correction(
     """
     acting = {name for name, _ in sigma.spatial_derivatives}
     curved = [name for name in sigma.names if name in acting and parameters[name].kind is not Kind.VARIANCE]
-    if any(parameters[name].kind not in (Kind.DISTANCE, Kind.SHARE) for name in curved):
+    if any(parameters[name].kind not in (Kind.DISTANCE, Kind.STRETCH, Kind.SHARE) for name in curved):
         return None
     found = _second_derivatives(sigma, Sensitivity(derivatives), curved)
     groups: dict[Correlation | None, dict[int, Array]] = {}

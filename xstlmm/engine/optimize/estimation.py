@@ -92,7 +92,7 @@ def _start(estimator: Estimator) -> dict[str, float]:
     # Runs that leave the range in time undetermined cannot tell the effects apart, and are no guide to the whole.
     errors = relative_errors(found, part.free, part.extent)
     vague = {p.name for p in part.free if p.kind.logarithmic and errors[p.name] > thresholds.UNDETERMINED}
-    dispensable = set(part.family.names(Kind.DISTANCE, Kind.DURATION)) - {"time_range"}
+    dispensable = set(part.family.names(Kind.DISTANCE, Kind.STRETCH, Kind.DURATION)) - {"time_range"}
     if vague - dispensable:
         return start
     # All times show the main range in space alike. If it is vague, that is for want of stations, in the whole too.

@@ -30,6 +30,7 @@ from xstlmm.engine.solvers.planner import Plan
 
 def family_of(spec: CovarianceSpec, data: ModelData) -> Family:
     """The chosen family, with the parameters of the scale and the transform."""
+    spec.require_valid_in(data.sites.places.points.shape[1])
     family = spec.family(data.sites.times, data.time_slopes)
     scale = (Parameter(name, Kind.SCALE, square=float(h @ h) / len(h)) for name, h in data.scale.items())
     others = {parameter.name: parameter for parameter in (*scale, *data.transform.parameters)}

@@ -94,7 +94,7 @@ def with_switched_labels(estimator: Estimator, likelihood: Likelihood, best: Opt
 def upright(values: Values, estimator: Estimator) -> dict[str, float]:
     """The same anisotropy with its ratio at most 1 and its angle in [0, 180), as far as they were free."""
     values = dict(values)
-    ranges = estimator.family.names(Kind.DISTANCE)
+    ranges = estimator.family.names(Kind.DISTANCE, Kind.STRETCH)
     if values.get(RATIO, 0) > 1 and {ANGLE, RATIO, *ranges} <= set(estimator.names):
         values |= {name: values[name] * values[RATIO] for name in ranges}
         values |= {RATIO: 1 / values[RATIO], ANGLE: values[ANGLE] + 90}

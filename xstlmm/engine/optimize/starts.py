@@ -79,6 +79,10 @@ def starting_values(data: ModelData, family: Family, extent: Extent, known: Valu
                 fall = np.clip((unshared - noise) / (spread - noise), 0.02, 0.7)
                 reach = min(3 * extent.space.typical / -np.log1p(-fall), 2 * extent.space.longest)
                 return float(reach) * parameter.guess
+            case Kind.STRETCH:
+                return extent.stretch(
+                    parameter, float(np.sqrt(extent.space.typical * extent.space.longest)) / 3
+                )
             case Kind.DURATION:
                 return float(3 * extent.time.typical / -np.log(memory)) * parameter.guess
             case Kind.PERIOD:

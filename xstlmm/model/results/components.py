@@ -31,15 +31,20 @@ def components(model: FittedModel) -> xr.Dataset:
     places = model.places(Target.at_fitted(panel))
     times = panel.network.times
     label = panel.network.label
+    in_distance = [panel.station_covariates.index(name) for name in model.options.distance_covariates]
 
     def effect(name: str, where: Places, when: Array) -> Array:
-        known = np.flatnonzero(np.isfinite(where.points).all(axis=1))
+        known = np.flatnonzero(
+            np.isfinite(np.column_stack([where.points, where.covariates[:, in_distance]])).all(axis=1)
+        )
         result = np.full((len(when), len(where)), np.nan)
         result[:, known] = predicted_effect(posterior, name, where[known], when)
         return result
 
     # At this place every varying slope multiplies a covariate of 1.
-    unit = Places(posterior.sites.places.points[:1], np.array([-1]), np.ones((1, len(panel.varying))))
+    unit = Places(
+        posterior.sites.places.points[:1], np.array([-1]), np.ones((1, len(panel.station_covariates)))
+    )
     scale = posterior.data.scale_at(np.moveaxis(panel.H, 2, 0), posterior.values)
 
     def spread(values: Array, dims: tuple[str, ...] = ("time", "place")) -> xr.DataArray:

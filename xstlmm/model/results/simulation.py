@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xstlmm.engine.covariance.families import station_covariates
 from xstlmm.engine.covariance.parameters import Kind, Parameter, checked_values, plain_values
 from xstlmm.engine.observation.transforms import POWER
 from xstlmm.engine.predict.conditional import draw_given_data
@@ -17,14 +18,15 @@ from xstlmm.engine.threads import blas_threads
 from xstlmm.engine.validate.shrinkage import WEIGHTS
 from xstlmm.errors import ModelError, require_one_of
 from xstlmm.model.fitted import FittedModel
-from xstlmm.model.model import centre_of_slopes, scale_names, time_slopes
+from xstlmm.model.model import centre_of_covariates, scale_names, stretch_unit, time_slopes
 from xstlmm.model.options import AUTO, FitOptions, whole_number
 from xstlmm.model.reuse import basis_of, origins_of, rescaled
-from xstlmm.stations.covariates import read_slopes
+from xstlmm.stations.covariates import read_station_values
 from xstlmm.stations.formula.scale import Scale
 from xstlmm.stations.formula.terms import TimeTerms, parse_entry, read_terms, split_varying
 from xstlmm.stations.layout import Stated
 from xstlmm.stations.network import Network
+from xstlmm.stations.recognition.search import require_terms
 from xstlmm.stations.targets.target import Target
 from xstlmm.stations.values import is_missing
 
@@ -68,6 +70,9 @@ def simulate_network(
     varying, on_time = split_varying(options.varying, dataset.variables, network.layout)
     always = np.ones(len(network.times), bool)
     terms = [TimeTerms.learn(text, network, dataset.variables, always) for text in on_time]
+    require_terms(options.distance_covariates, "named in distance_covariates=", dataset.variables)
+    options.spec.require_valid_in(network.points.shape[1])
+    names = station_covariates(varying, options.distance_covariates)
     family = options.spec.family(network.times, time_slopes(terms, varying))
     given = {
         name: value
@@ -84,13 +89,18 @@ def simulate_network(
         Kind.DURATION: network.time_unit,
         Kind.PERIOD: network.time_unit,
     }
-    ranges = {name: parameter for name, parameter in family.parameters.items() if parameter.kind in units}
-    values = rescaled(values, origins_of(parameters), ranges, lambda p: units[p.kind], None, "parameters")
-    places = Places.at(network.points, read_slopes(network.frame, dataset.variables, varying))
+    ranges = {name: family.parameters[name] for name in family.names(*units, Kind.STRETCH)}
+
+    def unit_of(parameter: Parameter) -> str:
+        if parameter.column is None:
+            return units[parameter.kind]
+        return stretch_unit(network.space_unit, str(dataset[names[parameter.column]].attrs.get("units", "1")))
+
+    values = rescaled(values, origins_of(parameters), ranges, unit_of, None, "parameters")
+    places = Places.at(network.points, read_station_values(network.frame, dataset.variables, names))
     known = places.known
-    places = Places.at(
-        places.points[known], places.slopes[known] - centre_of_slopes(places.slopes[known], varying)
-    )
+    covariates = places.covariates[known]
+    places = Places.at(places.points[known], covariates - centre_of_covariates(covariates, names, varying))
     require_room_to_draw(family.covariance, values, len(network.times), len(places), count, options.memory)
     result = np.full((count, len(network.times), len(known)), np.nan)
     with blas_threads(single=result.size < 100_000):

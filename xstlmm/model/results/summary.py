@@ -85,7 +85,7 @@ def _facts(model: FittedModel) -> list[list[str]]:
         "Empty": " and ".join(empty),
         "Left out": panel.n_dropped
         and f"{counted(panel.n_dropped, 'measured cell(s)')} whose covariate is NaN",
-        "Distance": panel.network.distance_note,
+        "Distance": ", and ".join([panel.network.distance_note, *options.distance_covariates]),
         "Time": panel.network.numeric_time and f"numeric, kept in its own unit ({panel.network.time_unit})",
         "Method": f"{_METHODS[options.method]}, {estimate.solver} solver, {search}",
         "Approximate": model.approximation,

@@ -12,7 +12,7 @@ from xstlmm.caching import cached_property
 from xstlmm.errors import DataError
 from xstlmm.stations.checks import check_values
 from xstlmm.stations.clock import time_labels
-from xstlmm.stations.covariates import from_time, is_from_time, read_covariate, read_slopes
+from xstlmm.stations.covariates import from_time, is_from_time, read_covariate, read_station_values
 from xstlmm.stations.formula.design import Design
 from xstlmm.stations.formula.terms import Centred
 from xstlmm.stations.frame import Frame, Framed, coordinates
@@ -98,7 +98,14 @@ class Target(Framed):
             }
         text = {name: panel.data.variables[name].dtype.kind in "US" for name in conform.needed(panel)}
         columns = _Columns(
-            panel.design, panel.scale, panel.varying, frame, dataset, derived, text, fitted_ranges(panel)
+            panel.design,
+            panel.scale,
+            panel.station_covariates,
+            frame,
+            dataset,
+            derived,
+            text,
+            fitted_ranges(panel),
         )
         columns.check()
         check_distance(network, points, x, y)
@@ -140,9 +147,9 @@ class Target(Framed):
         return self.layout.place_dims
 
     @property
-    def slopes(self) -> np.ndarray:
-        """The (G, q) covariates whose slopes vary."""
-        return self._columns.slopes
+    def station_values(self) -> np.ndarray:
+        """The (G, q) covariates that the covariance depends on."""
+        return self._columns.station_values
 
     @cached_property
     def cell_area(self) -> np.ndarray:
@@ -183,8 +190,8 @@ class _Fitted:
     panel: Panel
 
     @property
-    def slopes(self) -> np.ndarray:
-        return self.panel.slopes
+    def station_values(self) -> np.ndarray:
+        return self.panel.station_values
 
     def block(self, times: slice | np.ndarray, places: slice | np.ndarray) -> np.ndarray:
         trend, scale = self.panel.X[:, places][times], self.panel.H[:, places][times]
@@ -201,7 +208,7 @@ class _Columns:
 
     design: Design
     scale: Centred | None
-    varying: tuple[str, ...]
+    station_covariates: tuple[str, ...]
     frame: Frame
     dataset: xr.Dataset
     derived: dict[str, np.ndarray]
@@ -246,15 +253,15 @@ class _Columns:
         return reduce(np.logical_or, map(is_missing, self._eager.values()), np.zeros((1, 1), bool))
 
     @cached_property
-    def slopes(self) -> np.ndarray:
+    def station_values(self) -> np.ndarray:
         shape = [self.frame.sizes[dim] for dim in self.frame.place_dims]
         variables = {
             name: xr.Variable(self.frame.place_dims, self.derived[name].reshape(shape))
             if name in self.derived
             else self.dataset.variables[name]
-            for name in self.varying
+            for name in self.station_covariates
         }
-        return read_slopes(self.frame, variables, self.varying)
+        return read_station_values(self.frame, variables, self.station_covariates)
 
     def block(self, times: slice | np.ndarray, places: slice | np.ndarray) -> np.ndarray:
         variables = {}
