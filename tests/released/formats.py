@@ -25,7 +25,10 @@ _THIRD = {
     "learned": ("z ~ height", {"learn": True}),
     "transported": ("z ~ height", {"learn": True, "fixed": _TRUSTED}),
 }
-VERSIONS = {2: _SECOND, 3: _THIRD}
+_FOURTH = {
+    "height": ("z ~ height", {"distance_covariates": "height"}),
+}
+VERSIONS = {2: _SECOND, 3: _THIRD, 4: _FOURTH}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", xstlmm.StlmmWarning)

@@ -30,7 +30,7 @@ from xstlmm.stations.panel import Panel
 from xstlmm.stations.space import crs_units
 from xstlmm.stations.units import KILOMETRES
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 VERSION, KIND = "xstlmm_format_version", "xstlmm_kind"
 _PROBES = 16
 _LOADED = 16
