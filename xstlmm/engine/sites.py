@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from xstlmm.engine.arrays import Array, blocks
+from xstlmm.engine.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,22 +154,19 @@ class Sites:
 
     @cached_property
     def neighbours(self) -> Neighbours:
-        """Found in blocks, so that no S × S matrix is held."""
-        found, points = [], self.places.points
-        for part in blocks(len(points), 1e5 / len(points)):
-            distance = cdist(points[part], points)
-            longest = distance.max(axis=1)
-            apart = np.where(distance > 0, distance, np.inf).min(axis=1)
-            np.fill_diagonal(distance[:, part], np.inf)
-            found.append((distance.argmin(axis=1), apart, longest))
-        nearest, apart, longest = map(np.concatenate, zip(*found, strict=True))
-        return Neighbours(nearest, apart, float(longest.max()))
+        """Found through trees, in about S ln S operations."""
+        points = self.places.points
+        distinct, index = np.unique(points, axis=0, return_inverse=True)
+        apart = KDTree(distinct).query(distinct, [2])[0][index.ravel(), 0]
+        nearest = self.nearest(1)[:, 0] if len(points) > 1 else np.zeros(1, int)
+        return Neighbours(nearest, apart, _diameter(distinct))
 
     def nearest(self, count: int) -> Array:
         """(S, k): each station's nearest others in order, as many as there are up to ``count``."""
         points = self.places.points
         rows = KDTree(points).query(points, np.arange(1, min(count + 1, len(points)) + 1))[1]
-        return np.array([row[row != own][: len(row) - 1] for own, row in enumerate(rows)])
+        own_last = np.argsort(rows == np.arange(len(points))[:, None], axis=1, kind="stable")
+        return np.take_along_axis(rows, own_last[:, :-1], axis=1)
 
     @cached_property
     def station_noise(self) -> Array:
@@ -243,13 +240,35 @@ class Sites:
         return len(self.times) * (len(self.places) + 50.0) ** 3
 
 
+def _diameter(points: Array) -> float:
+    """The longest distance between two points.
+
+    With each point p lifted to ``(p, sqrt(2 max |p|² - 2 |p|²))``, its squared distance from ``(-q, 0)`` is a
+    constant less ``|p - q|²``. So the point farthest from q is a nearest neighbour, which a tree finds.
+    """
+    centred = points - (points.min(axis=0) + points.max(axis=0)) / 2
+    radius = np.linalg.norm(centred, axis=1)
+    known = cdist(points[[radius.argmax()]], points).max()
+    outer = radius + radius.max() >= known * (1 - 1e-9)  # No other point ends a longer distance.
+    points, centred, radius = points[outer], centred[outer], radius[outer]
+    tree = KDTree(np.column_stack([centred, np.sqrt(2 * (radius.max() ** 2 - radius**2).clip(0))]))
+    farthest = tree.query(np.column_stack([-centred, np.zeros(len(points))]))[1]
+    return float(np.linalg.norm(points - points[farthest], axis=1).max())
+
+
 def spread_out(points: Array, count: int, merit: Array | float = 1.0) -> Array:
     """Indices of points, each as far as can be from those before it. Distances are weighted by ``merit``."""
-    distance = cdist(points, points.mean(axis=0, keepdims=True))[:, 0]
+    merit, tree = np.broadcast_to(merit, len(points)), KDTree(points)
+    distance = np.full(len(points), np.inf)
+    score = cdist(points, points.mean(axis=0, keepdims=True))[:, 0] * merit
     chosen = np.empty(min(count, len(points)), int)
     for step in range(len(chosen)):
-        chosen[step] = best = np.argmax(distance * merit)
-        apart = cdist(points, points[[best]])[:, 0]
-        distance = np.minimum(distance, apart) if step else apart
+        chosen[step] = best = np.argmax(score)
+        # A point comes no nearer to the chosen ones unless it lies within the largest of their distances.
+        near: Array | slice = slice(None)
+        if step > 64:
+            near = np.array(tree.query_ball_point(points[best], max(distance.max(), 0) * (1 + 1e-9)))
+        distance[near] = np.minimum(distance[near], cdist(points[near], points[[best]])[:, 0])
         distance[best] = -1
+        score[near] = distance[near] * merit[near]
     return chosen

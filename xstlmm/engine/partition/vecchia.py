@@ -55,6 +55,14 @@ def _local_plans(covariance: Covariance, known: Values, sites: Sites, memory: fl
     return alone
 
 
+def _stable_order(distance: Array) -> Array:
+    """The stable ``argsort`` of each row. The default sort is several times faster, and the same without ties."""
+    order = distance.argsort(axis=1)
+    tied = (np.diff(np.take_along_axis(distance, order, axis=1)) == 0).any(axis=1)
+    order[tied] = distance[tied].argsort(axis=1, kind="stable")
+    return order
+
+
 def compact_groups(points: Array, index: Array, size: int) -> list[Array]:
     """The indexed points in nearly equal groups of at most ``size``, by cuts across the longest direction."""
     count = -(-len(index) // size)
@@ -84,6 +92,10 @@ class Vecchia(Partition):
         """(runs, S): the share of each run of times in which a station reports."""
         runs = blocks(len(self.sites.times), -(-len(self.sites.times) // _SPANS))
         return np.array([self.sites.mask[run].mean(axis=0) for run in runs])
+
+    @cached_property
+    def _fullest(self) -> Array:
+        return self._shares.max(axis=1, keepdims=True)
 
     @cached_property
     def _spread(self) -> Array:
@@ -126,32 +138,53 @@ class Vecchia(Partition):
 
     def _enough(self, ranked: Array, served: Array, count: int) -> Array:
         """The first ``count`` stations, and further ones for the runs of times in which these are absent."""
-        shares = self._shares[self._shares[:, served].any(axis=1)]
+        runs = self._shares[:, served].any(axis=1)
         # Where a whole network reports seldom, its fullest stations count as present.
-        present = shares[:, ranked] >= _PRESENT * shares.max(axis=1, keepdims=True)
+        present = (self._shares[:, ranked] >= _PRESENT * self._fullest)[runs]
         rank = np.where(present, present.cumsum(axis=1), np.arange(len(ranked)) + 1).min(axis=0)
         best = np.argsort(rank, kind="stable")[: _MOST * count]
         return ranked[np.sort(best[rank[best] <= count])]
 
-    def _around(self, points: Array, served: Array, among: Array, count: int) -> Array:
+    def _nearest(self, points: Array, ranks: Array, total: int, count: int) -> tuple[Array, Array]:
+        """The ``count`` stations nearest to any of some points, in order, and their distances from each point.
+
+        Only the ``total`` stations whose ``ranks`` (S,) are finite count, and the lower rank settles a tie.
+        """
+        centre = points.mean(axis=0)
+        radius = np.linalg.norm(points - centre, axis=1).max()
+        size = 2 * (count + len(points)) * len(ranks) // total
+        while True:
+            reach, found = self.tree.query(centre, min(size, len(ranks)))
+            found = found[np.isfinite(ranks[found])]
+            distance = cdist(points, self.points[found])
+            least = distance.min(axis=0)
+            near = np.lexsort((ranks[found], least))[:count]
+            # No station beyond the ball is nearer to a point than the ball's radius less the points'.
+            whole = len(near) == count and least[near[-1]] + radius < reach[-1] * (1 - 1e-9)
+            if whole or len(found) == total:
+                return found[near], distance[:, near]
+            size *= 2
+
+    def _around(self, points: Array, served: Array, ranks: Array, total: int, count: int) -> Array:
         """Stations on all sides of some points: each point's nearest, then each one's second nearest, and so on."""
-        if len(among) <= count:
-            return among
-        distance = cdist(points, self.points[among])
-        near = np.argsort(distance.min(axis=0), kind="stable")[: _CANDIDATES * count]
-        distance = distance[:, near]
-        turn = distance.argsort(axis=1, kind="stable").argsort(axis=1).min(axis=0)
-        return self._enough(among[near[np.argsort(turn, kind="stable")]], served, count)
+        if total <= count:
+            return np.flatnonzero(np.isfinite(ranks))
+        near, distance = self._nearest(points, ranks, total, _CANDIDATES * count)
+        turn = np.full(len(near), len(near))
+        np.minimum.at(turn, _stable_order(distance).ravel(), np.tile(np.arange(len(near)), len(points)))
+        return self._enough(near[np.argsort(turn, kind="stable")], served, count)
 
     @cached_property
     def blocks(self) -> list[Block]:
         """For each tile: the tile with its neighbours, less the neighbours. Blocks that cancel are left out."""
-        signs, earlier = Counter({tuple(self.tiles[0]): 1}), np.zeros(0, int)
+        signs, ranks, earlier = Counter({tuple(self.tiles[0]): 1}), np.full(len(self.points), np.inf), 0
         for tile in self.tiles[1:]:
-            given = np.union1d(self.tiles[0], self._around(self.points[tile], tile, earlier, NEIGHBOURS))
+            near = self._around(self.points[tile], tile, ranks, earlier, NEIGHBOURS)
+            given = np.union1d(self.tiles[0], near)
             signs[tuple(np.union1d(given, tile))] += 1
             signs[tuple(given)] -= 1
-            earlier = np.concatenate([earlier, tile])
+            ranks[tile] = earlier + np.arange(len(tile))
+            earlier += len(tile)
         return [Block(np.array(stations), sign) for stations, sign in signs.items() if sign]
 
     @cached_property
@@ -174,9 +207,14 @@ class Vecchia(Partition):
         )
         owners, found = self.owner[self.tree.query(between)[1]], []
         landmarks = self._enough(self._spread, np.arange(len(self.points)), LANDMARKS)
+        ranks = np.arange(len(self.points), dtype=float)
+        ranks[landmarks] = np.inf
         for number, core in enumerate(self.cores):
             points = np.concatenate([self.points[core], between[owners == number]])
-            others = np.setdiff1d(np.flatnonzero(self.owner != number), landmarks)
-            near = np.union1d(landmarks, self._around(points, core, others, SURROUNDINGS))
+            own = np.setdiff1d(core, landmarks)
+            ranks[own] = np.inf
+            others = len(ranks) - len(landmarks) - len(own)
+            near = np.union1d(landmarks, self._around(points, core, ranks, others, SURROUNDINGS))
+            ranks[own] = own
             found.append(np.concatenate([core, np.setdiff1d(near, core)]))
         return found
