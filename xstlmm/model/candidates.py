@@ -15,12 +15,15 @@ from xstlmm.stations.formula.scale import CLAMPED
 _YEAR = 365.25
 _YEARS = {"noleap": 365, "365_day": 365, "360_day": 360, "all_leap": 366, "366_day": 366}
 _COVARIATES = 3  # Each adds parameters, and the first in a formula tend to matter most.
+_DISTANCE_STATIONS = 25  # With fewer, too few pairs are near each other and yet differ in a covariate.
 _TREND_YEARS, _TREND_TIMES = 3, 15
 
 
 def _cycles(model: Model) -> list[str]:
     """The yearly and the daily cycle, if the record covers one and has four steps in it."""
     calendar, times = model.panel.network.clock.calendar, model.data.sites.times
+    if len(times) == 1:
+        return []
     span, step, found = np.ptp(times), np.median(np.diff(times)), []
     for period, fewest in {_YEARS.get(calendar, _YEAR): 0.9, 1: 5}.items():
         phases = np.unique(np.floor(times / period % 1 * 8))
@@ -48,6 +51,10 @@ def changes(model: Model) -> Iterator[dict[str, Any]]:
     """Options to set. ``varying`` and ``scale`` add to those that were kept so far."""
     cycles, covariates, times = _cycles(model), _station_covariates(model), model.data.sites.times
     dated = model.panel.network.clock.calendar not in (NUMBERS, DURATIONS)
+    layout, stations = model.panel.network.layout, len(model.data.sites.places)
+    beside_position = tuple(name for name in covariates if name not in (layout.x, layout.y))
+    if beside_position and stations >= _DISTANCE_STATIONS:
+        yield {"distance_covariates": beside_position}
     yield {"space_correlation": "matern"}
     yield {"anisotropy": True}
     if covariates:
@@ -58,7 +65,8 @@ def changes(model: Model) -> Iterator[dict[str, Any]]:
         yield {"scale": " + ".join(name if name.isidentifier() else f"`{name}`" for name in covariates)}
     if len(times) >= _TREND_TIMES and (not dated or np.ptp(times) >= _TREND_YEARS * _YEAR):
         yield {"varying": ("time",)}
-    yield {"covariance": "product_sum"}
+    if len(times) > 1:
+        yield {"covariance": "product_sum"}
     # These need the Markov solver, which makes every later trial slower.
     if len(times) >= _TREND_TIMES:
         yield {"drift": True}

@@ -52,7 +52,7 @@ def _chosen(asked: Model, variogram: xr.Dataset | None, tick: Tick) -> FittedMod
     fitted = _estimated(selection.model, variogram, tick, selection)
     estimate, options = fitted.estimate, fitted.options
     if "learn" in asked.options.unstated and (selection.compared or options.weights):
-        estimate, row = learned_if_better(estimate, options, tick)
+        estimate, row = learned_if_better(estimate, options, selection, tick)
         options = replace(options, learn=row.kept)
         selection.rows.append(row)
     unit = asked.panel.unit

@@ -8,19 +8,21 @@ import xarray as xr
 from xstlmm.engine.arrays import Tick, Values
 from xstlmm.engine.covariance.empirical import EmpiricalCovariance
 from xstlmm.engine.optimize.estimation import Estimate
+from xstlmm.engine.optimize.sampling import subsample
+from xstlmm.engine.partition.base import Partition
 from xstlmm.engine.posterior import Posterior
 from xstlmm.engine.sites import Sites
 from xstlmm.engine.validate.holdout import relative
-from xstlmm.engine.validate.shrinkage import WEIGHTS, choose_shrinkage, with_empirical
+from xstlmm.engine.validate.shrinkage import TRANSITION, WEIGHTS, choose_shrinkage, with_empirical
 from xstlmm.errors import FileError, StlmmError
-from xstlmm.model.options import TILED, FitOptions
-from xstlmm.model.selection import Row
+from xstlmm.model.options import FitOptions
+from xstlmm.model.selection import Row, Selection
 
 _LEAST_GAIN = 0.003  # Learning slows cross-validation severalfold, so it must gain something.
 _FEWEST_TIMES = 20
-_WORKLOAD = (
-    1e11  # The most `Sites.workload` for which `auto` tries it. Learning takes about twenty likelihoods.
-)
+_WORKLOAD = 1e11
+"""The most `Sites.workload` for which `auto` tries more than each station's own noise, at twenty likelihoods."""
+_TRANSITION_TIMES = 4  # It tries a transition, the slowest part, with so many times for each station.
 _KINDS = ("factors", "departures", "transitions")
 _LOCAL = "local"
 
@@ -41,8 +43,10 @@ def learned(estimate: Estimate, fixed: Values, tick: Tick) -> Estimate:
     return _with(estimate, with_empirical(posterior, weights, tick))
 
 
-def learned_if_better(estimate: Estimate, options: FitOptions, tick: Tick) -> tuple[Estimate, Row]:
-    """The same, if held-out data gain by it."""
+def learned_if_better(
+    estimate: Estimate, options: FitOptions, selection: Selection, tick: Tick
+) -> tuple[Estimate, Row]:
+    """The same, if held-out data gain by it. A large network learns only its stations' noise, judged on the sample."""
     posterior, name = estimate.posterior, "learn=True"
     if options.weights:
         return learned(estimate, options.weights, tick), Row(name, True, "its weights are fixed")
@@ -50,11 +54,15 @@ def learned_if_better(estimate: Estimate, options: FitOptions, tick: Tick) -> tu
         replace(options, learn=True).checked()
         if options.non_gaussian:
             raise StlmmError(f"too slow with {options.non_gaussian}")
-        if estimate.solver == TILED or posterior.sites.workload > _WORKLOAD:
-            raise StlmmError("too slow for data of this size")
         if len(posterior.sites.times) < _FEWEST_TIMES:
             raise StlmmError(f"fewer than {_FEWEST_TIMES} times")
-        found = choose_shrinkage(posterior, options.weights, tick)
+        judged, (times, stations) = posterior, posterior.sites.mask.shape
+        weights = {TRANSITION: 0.0} if times < _TRANSITION_TIMES * stations else {}
+        if posterior.partition.approximation or posterior.sites.workload > _WORKLOAD:
+            data = subsample(posterior.data, selection.keep)
+            judged = posterior.changed(data=data, partition=Partition(data.sites, memory=options.memory))
+            weights = dict.fromkeys(WEIGHTS, 0.0)
+        found = choose_shrinkage(judged, weights, tick)
         loss = relative(found.after, found.before)
         better = (
             _with(estimate, with_empirical(posterior, found.weights, tick))

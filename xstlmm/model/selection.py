@@ -14,6 +14,8 @@ from xstlmm.engine.optimize.estimator import Estimator
 from xstlmm.engine.optimize.label_switching import upright
 from xstlmm.engine.optimize.newton.search import Optimum
 from xstlmm.engine.partition.base import Partition
+from xstlmm.engine.posterior import Posterior
+from xstlmm.engine.validate.confounding import confounded
 from xstlmm.engine.validate.holdout import FOLDS, mean_scores, relative, standard_error
 from xstlmm.engine.validate.trials import Sample, trial
 from xstlmm.errors import StlmmError, collect_warnings
@@ -23,6 +25,7 @@ from xstlmm.model.options import CHOICES, TILED, FitOptions
 from xstlmm.wording import counted
 
 _FEWEST = {"values": 300, "stations": 8, "times": 6}  # With less, held-out scores are noise.
+_OTHER_PANEL = {"varying", "scale", "anisotropy", "distance_covariates"}
 _LARGER_STATE = {"drift", "time_correlation"}
 _TRIED_WORKLOAD, _FREE_WORKLOAD = 1.2e9, 2e8
 """These changes enlarge the state, so that every use of the fit takes several times as long. They are tried up to the
@@ -50,16 +53,23 @@ class _Rival:
     aic: float
     scores: list[Array] = field(default_factory=list)
 
+    @property
+    def posterior(self) -> Posterior:
+        return self.sample.posterior(self.optimum.values, self.optimum.result)
+
 
 def plain_options(asked: FitOptions, model: Model) -> FitOptions:
-    """The first model: the flexible family, or for small data the product-sum."""
+    """The first model: the flexible family, for small data the product-sum, and at one time the spatial model."""
+    if len(model.panel.network.times) == 1:
+        return replace(asked, covariance="spatial")
     return replace(asked, covariance="product_sum" if _too_small(model) else "flexible")
 
 
 def _too_small(model: Model) -> str:
     mask = model.data.sites.mask
     sizes = {"values": int(mask.sum()), "stations": mask.shape[1], "times": mask.shape[0]}
-    return " and ".join(f"{sizes[what]} {what}" for what, least in _FEWEST.items() if sizes[what] < least)
+    counting = ["stations"] if len(model.panel.network.times) == 1 else _FEWEST
+    return " and ".join(f"{sizes[what]} {what}" for what in counting if sizes[what] < _FEWEST[what])
 
 
 class Selection:
@@ -74,7 +84,7 @@ class Selection:
             self.rows.append(Row(start, True, f"{small} are too few to choose by"))
             return
         self._sample = Sample.of(self._estimator(first))
-        self.compared = int(self._sample.keep.sum())
+        self.keep, self.compared = self._sample.keep, int(self._sample.keep.sum())
         best = self._scored(self._fitted(first, None))
         self._workload = first.data.sites.workload
         self.rows.append(Row(start, True, "the first model", best.aic, mean_scores(best.scores)))
@@ -114,42 +124,43 @@ class Selection:
             rival, scores=self._sample.scores(rival.sample, rival.optimum, most, restricted=restricted)
         )
 
+    def _rival(self, best: _Rival, change: dict[str, Any]) -> _Rival:
+        """The best model with one change, fitted to the sample. Raises if that cannot be done."""
+        panel, options = best.model.panel, changed(best.model.options, change)
+        if change.keys() & _LARGER_STATE and self._workload > _TRIED_WORKLOAD:
+            raise StlmmError("too slow for data of this size")
+        if change.keys() & _OTHER_PANEL:
+            with collect_warnings():  # These data have been remarked on.
+                panel = options.panel(panel.data, panel.formula, panel.stated)
+        return self._fitted(Model(panel, options), best)
+
     def _better(self, best: _Rival, change: dict[str, Any]) -> _Rival:
         """The model with this change if it wins, or else the one without."""
-        panel, name = best.model.panel, described(change)
-        slow = bool(change.keys() & _LARGER_STATE)
+        name, simpler = described(change), "covariance" in change
         try:
-            options = changed(best.model.options, change)
-            if slow and self._workload > _TRIED_WORKLOAD:
-                raise StlmmError("too slow for data of this size")
-            if change.keys() & {"varying", "scale", "anisotropy"}:
-                with collect_warnings():  # These data have been remarked on.
-                    panel = options.panel(panel.data, panel.formula, panel.stated)
-            rival = self._fitted(Model(panel, options), best)
-            proposed = rival.aic < best.aic or (self._sample.few and "covariance" in change)
-            rival = self._scored(rival, len(best.scores)) if proposed else rival
+            rival = self._rival(best, change)
+            if rival.aic >= best.aic and not (simpler and self._sample.few):
+                self.rows.append(Row(name, False, "AIC is no lower", rival.aic))
+                return best
+            if confounded(rival.posterior).any():
+                self.rows.append(Row(name, False, "the scale would be confounded with the mean", rival.aic))
+                return best
+            rival = self._scored(rival, len(best.scores))
         except StlmmError as error:
             self.rows.append(Row(name, False, f"not tried: {error}"))
             return best
-        if not proposed:
-            self.rows.append(Row(name, False, "AIC is no lower", rival.aic))
-            return best
-        scores, count = mean_scores(rival.scores), len(rival.scores)
-        loss = relative(scores, mean_scores(best.scores[:count]))
-        slower = slow and self._workload > _FREE_WORKLOAD
-        kept = bool(loss <= _NOISE * ((rival.aic < best.aic - _DECISIVE) - slower))
-        noise = standard_error(rival.scores, best.scores[:count])
-        if self._sample.few:
-            kept = bool(loss <= (noise if "covariance" in change else -noise))
-        self.rows.append(
-            Row(
-                name,
-                kept,
-                f"CRPS {loss:+.2%} ± {noise:.2%} on {counted(count, 'fold(s)')}",
-                rival.aic,
-                scores,
-            )
-        )
+        rivalled = best.scores[: len(rival.scores)]
+        scores, reference = mean_scores(rival.scores), mean_scores(rivalled)
+        loss, noise = relative(scores, reference), standard_error(rival.scores, rivalled)
+        if not self._sample.few:
+            slower = bool(change.keys() & _LARGER_STATE) and self._workload > _FREE_WORKLOAD
+            kept = loss <= _NOISE * ((rival.aic < best.aic - _DECISIVE) - slower)
+        elif simpler:
+            kept = loss <= noise
+        else:
+            kept = loss <= -noise and relative(scores[:1], reference[:1]) <= _NOISE
+        note = f"CRPS {loss:+.2%} ± {noise:.2%} on {counted(len(rivalled), 'fold(s)')}"
+        self.rows.append(Row(name, bool(kept), note, rival.aic, scores))
         return rival if kept else best
 
     def table(self, options: FitOptions, unit: str) -> xr.Dataset:

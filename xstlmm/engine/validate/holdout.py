@@ -102,16 +102,15 @@ def _blocks(sites: Sites, gaps: Array, rng: np.random.Generator) -> Array:
 def folds(data: ModelData) -> Iterator[Fold]:
     """Up to `FOLDS` of them, always the same for the same data. None takes all that a coefficient rests on."""
     mask, rng = data.sites.mask, np.random.default_rng(0)
-    share, gaps, nothing = (
-        rng.permutation(mask.shape[1])[data.sites.places.rank] % FOLDS,
-        _own_gaps(data.sites),
-        np.zeros_like(mask),
-    )
+    share, nothing = rng.permutation(mask.shape[1])[data.sites.places.rank] % FOLDS, np.zeros_like(mask)
     for number in range(FOLDS):
-        stations, blocks = mask & (share == number), _blocks(data.sites, gaps, rng)
+        stations = mask & (share == number)
+        blocks = _blocks(data.sites, _own_gaps(data.sites), rng) if len(mask) > 1 else nothing
         for fold in (Fold(stations, blocks & ~stations), Fold(nothing, blocks), Fold(stations, nothing)):
             left = mask & ~fold.held
-            enough = fold.held.any() and min(left.any(axis=0).sum(), left.any(axis=1).sum()) > 1
+            enough = (
+                fold.held.any() and left.any(axis=0).sum() > 1 and left.any(axis=1).sum() >= min(2, len(mask))
+            )
             if enough and estimable(data, np.flatnonzero(fold.held[mask])):
                 yield fold
                 break

@@ -3,27 +3,31 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.covariance.parameters import Kind
 from xstlmm.engine.optimize.estimator import Estimator
 from xstlmm.engine.optimize.newton.search import Optimum, minimise
 from xstlmm.engine.optimize.sampling import subsample
-from xstlmm.engine.sites import Sites, lags
+from xstlmm.engine.sites import Sites
 from xstlmm.engine.solvers.planner import Plan, first_that_works
 from xstlmm.engine.validate.holdout import FOLDS, Fold, folds
 
 FEW_STATIONS = 30
 """Up to here single stations sway the parameters, so a held-out station must have no say in them."""
-_STATIONS, _VALUES, _CELLS = 150, 60_000, 100_000  # The most that a sample has.
+_STATIONS, _VALUES, _CELLS = 150, 60_000, 100_000  # The most that a sample of a long record has.
 _ENOUGH_VALUES, _SHARE = (
     15_000,
     0.2,
 )  # Within that it has so many values, or this share of the times if that is more.
+_WIDEST = 4  # A short record's has more stations for about the same `Sites.workload`, up to this multiple.
 _SWEPT = 4  # A reading that is not Gaussian counts as so many.
 _FEWEST_TIMES = 120  # A sample is not cut below this to save time.
 _RUNS = 7  # Its runs of times. Their spacing is seldom a whole number of years.
-_CLUSTERS = 6  # Its groups of stations, which keep both the spacing and the extent of the network.
+_CLUSTER = (
+    25  # The stations in each of its groups, which keep both the spacing and the extent of the network.
+)
 _FOLD_WORKLOAD = 3e9  # A model's folds are so many over the sample's `Sites.workload`, but two at least.
 _TOLERANCE, _EVALUATIONS = 0.5, 15  # A trial's search ends well within the noise of AIC,
 _TOLERANCE_PER_VALUE = 2e-4  # or at a gain that is worth a ten-thousandth of the errors' standard deviation.
@@ -33,12 +37,11 @@ _NEUTRAL = {Kind.SMOOTHNESS: 0.5, Kind.RATIO: 0.9}
 
 def _some_stations(sites: Sites) -> Array:
     """(S,): true in a few clusters."""
-    points = sites.places.points[sites.places.order]
-    centres = points[np.random.default_rng(0).choice(len(points), min(_CLUSTERS, len(points)), replace=False)]
-    distance = np.sqrt(sum(lags(points[:, axis], centres[:, axis]) ** 2 for axis in range(points.shape[1])))
-    return np.asarray(distance.argsort(axis=0).argsort(axis=0).min(axis=1).argsort().argsort() < _STATIONS)[
-        sites.places.rank
-    ]
+    count = int(_STATIONS * np.clip(np.cbrt(_FEWEST_TIMES / len(sites.times)), 1, _WIDEST))
+    points, clusters = sites.places.points[sites.places.order], -(-count // _CLUSTER)
+    centres = points[np.random.default_rng(0).choice(len(points), min(clusters, len(points)), replace=False)]
+    turn = cdist(points, centres).argsort(axis=0).argsort(axis=0).min(axis=1)
+    return np.asarray(turn.argsort().argsort() < count)[sites.places.rank]
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,11 +56,9 @@ class Sample:
         """A few clusters of stations, in a few runs of times if they hold too many values."""
         sites = first.data.sites
         stations = replace(sites, mask=sites.mask & _some_stations(sites))
-        values, times = (
-            stations.count * (1 if first.data.gaussian else _SWEPT),
-            stations.mask.any(axis=1).sum(),
-        )
-        share = min(_VALUES / values, _CELLS / times / min(len(sites.places), _STATIONS))
+        values = stations.count * (1 if first.data.gaussian else _SWEPT)
+        times = stations.mask.any(axis=1).sum()
+        share = min(_VALUES / values, _CELLS / times / stations.mask.any(axis=0).sum())
         share = min(share, max(_ENOUGH_VALUES / values, _SHARE))
         keep = stations.mask & stations.runs_of_times(max(share, _FEWEST_TIMES / times), _RUNS)
         return cls(keep, list(folds(subsample(first.data, keep))))

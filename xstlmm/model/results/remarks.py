@@ -1,10 +1,14 @@
-"""What the summary says of censored and doubtful readings."""
+"""What the summary says of censored and doubtful readings, and of parameters that the data cannot fix."""
+
+from itertools import compress
 
 import numpy as np
 
+from xstlmm.engine.covariance.parameters import FINITE, Extent, Kind
 from xstlmm.engine.data import ModelData
 from xstlmm.engine.observation.models import DEGREES
-from xstlmm.model.fitted import FittedModel
+from xstlmm.engine.validate.confounding import confounded
+from xstlmm.model.fitted import FIXED, IDLE, FittedModel
 from xstlmm.wording import counted
 
 _MANY_ZEROS = 0.1
@@ -25,6 +29,35 @@ def reading_facts(model: FittedModel) -> dict[str, str]:
         )
         facts["Robust"] = (
             f"Student-t noise with {DEGREES:g} degrees of freedom; {counted(count, 'value(s)')} discounted"
+        )
+    return facts
+
+
+def parameter_facts(model: FittedModel) -> dict[str, str]:
+    """The ranges that are endless or that ``covariance="auto"`` held, and the terms that a scale stands in for."""
+    posterior, facts = model.posterior.parametric, {}
+    finite, values = Extent(posterior.sites).finite, posterior.values
+    endless, held = [], []
+    for kind, span in {Kind.DISTANCE: "the network's extent", Kind.DURATION: "the record's length"}.items():
+        names = [name for name in posterior.family.names(kind) if model.status[name] != IDLE]
+        limit = f"{FINITE} times {span}"
+        if long := [name for name in names if model.status[name] != FIXED and values[name] > finite[kind]]:
+            endless.append(f"{', '.join(long)} (over {limit})")
+        if at := [
+            name for name in names if model.status[name] == FIXED and np.isclose(values[name], finite[kind])
+        ]:
+            held.append(f"{', '.join(at)} at {limit}")
+    if endless:
+        facts["Range"] = (
+            f"endless for these data: {' and '.join(endless)}; only variance over range is known, and the formula "
+            "may lack a trend"
+        )
+    if held and model.selection is not None:
+        facts["Held"] = " and ".join(held)
+    if terms := list(compress(model.panel.columns, confounded(posterior))):
+        facts["Caution"] = (
+            f"the scale is confounded with the mean, so the coefficients of {', '.join(terms)} say little; leave out "
+            "scale=, or fix the longest range"
         )
     return facts
 
