@@ -22,7 +22,16 @@ from xstlmm.stations.panel import Panel
 from xstlmm.wording import did_you_mean
 
 TILED, AUTO = "tiled", "auto"
-CHOICES = ("space_correlation", "time_correlation", "anisotropy", "varying", "drift", "scale", "learn")
+CHOICES = (
+    "distance_covariates",
+    "space_correlation",
+    "time_correlation",
+    "anisotropy",
+    "varying",
+    "drift",
+    "scale",
+    "learn",
+)
 """What ``covariance="auto"`` chooses beside the family, unless it is stated."""
 TRANSIENT = ("scale_basis", "origins", "unstated")
 """The fields that tell how the options were given. No user gives them, and no file holds them as options."""

@@ -13,7 +13,7 @@ from xstlmm.engine.data import ModelData
 from xstlmm.engine.posterior import Posterior
 from xstlmm.engine.sites import Separations
 
-_MOST = 0.5  # A coefficient is confounded if more than this share of its variance comes from the level.
+_MOST = 0.1  # A coefficient is confounded if more than this share of its variance comes from the level.
 
 
 def _products(values: Values, data: ModelData) -> Array:

@@ -10,7 +10,7 @@ from xstlmm.engine.observation.transforms import POWER, BoxCox
 from xstlmm.engine.validate.shrinkage import MATRICES, TRANSITION
 from xstlmm.model.fitted import ESTIMATED, FittedModel
 from xstlmm.model.results import tables
-from xstlmm.model.results.remarks import reading_facts, suggestion
+from xstlmm.model.results.remarks import parameter_facts, reading_facts, suggestion
 from xstlmm.wording import counted, printable
 
 _METHODS = {"reml": "REML", "ml": "ML", "wls": "Cressie's WLS"}
@@ -92,6 +92,7 @@ def _facts(model: FittedModel) -> list[list[str]]:
         "Fit": (f"weighted sum of squares {estimate.objective:.3f}; " if options.method == "wls" else "")
         + scores
         + ("; to rank transforms, use compare" if options.transform and model.restricted else ""),
+        **parameter_facts(model),
         "Note": suggestion(model),
     }
     return [[name, str(text)] for name, text in facts.items() if text]
