@@ -29,7 +29,7 @@ LAYERS = {
         "covariance",
         "solvers observation",
         "data",
-        "gls partition",
+        "gls partition stacking",
         "likelihood",
         "neighbourhood",
         "posterior",

@@ -13,6 +13,7 @@ import numpy as np
 
 from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array, Values, blocks
+from xstlmm.engine.covariance.coregional import name_for
 from xstlmm.engine.covariance.families import TimeSlope
 from xstlmm.engine.covariance.matrix import CovarianceMatrix
 from xstlmm.engine.linalg import inner
@@ -21,6 +22,9 @@ from xstlmm.engine.observation.models import Gaussian, ObservationModel
 from xstlmm.engine.observation.transforms import ANY_POWER, POWER
 from xstlmm.engine.observation.warp import Transform
 from xstlmm.engine.sites import Sites
+
+OFFSET = "offset"
+"""The name of a column of the scale whose θ is 1, and no parameter."""
 
 
 class Source(ABC):
@@ -76,7 +80,7 @@ class ModelData:
     """n readings at the observed cells of ``sites``, with their ``source`` and their ``observation`` model.
 
     Each value's errors are multiplied by its scale ``exp(Σ θ h)``; ``scale`` holds the column h (n,) of each θ.
-    A part of larger data has their ``basis``, so its own design may lack rank.
+    A part of larger data has their ``basis``, so its own design may lack rank. Several ``responses`` are `stacked`.
     """
 
     sites: Sites
@@ -86,6 +90,7 @@ class ModelData:
     time_slopes: tuple[TimeSlope, ...] = ()
     observation: ObservationModel = field(default_factory=Gaussian)
     basis: DesignBasis | None = None
+    responses: tuple[str, ...] = ()
 
     @cached_property
     def _read(self) -> tuple[Array, Array]:
@@ -126,7 +131,7 @@ class ModelData:
 
     def scale_at(self, columns: Iterable[Array], values: Values) -> Any:
         """The scale of cells that have these values of the columns h; 1 if there is no scale."""
-        return np.exp(sum(values[name] * h for name, h in zip(self.scale, columns, strict=True)))
+        return np.exp(sum(values.get(name, 1.0) * h for name, h in zip(self.scale, columns, strict=True)))
 
     def own_scale(self, values: Values) -> Any:
         """The scale (n,) of the readings."""
@@ -182,9 +187,22 @@ class ModelData:
         ends = sum(self.of_parts(partial(_log_jacobians, least if least < np.inf else 1.0)))
         return np.diff(ends, prepend=0)
 
+    @cached_property
+    def jacobians(self) -> dict[str, Array]:
+        """Each response's `jacobian`, by the name of its power."""
+        if not self.responses:
+            return {POWER: self.jacobian}
+        present = np.unique(self.sites.places.response)
+        return {name_for(POWER, self.responses[k]): self.of_response(k).jacobian for k in present}
+
+    def of_response(self, index: int) -> "ModelData":
+        """The readings of one of several responses, with its own transform. The design keeps all its columns."""
+        part = self.subset(self.sites.places.response[np.nonzero(self.sites.mask)[1]] == index)
+        return replace(part, transform=self.transform.showing(index).predicted, responses=())
+
     def log_jacobian(self, values: Values) -> float:
         """Of the transform. A censored value has a probability, which needs none."""
-        return float(self.jacobian @ [1, values.get(POWER, 0)])
+        return float(sum(jacobian @ [1, values.get(name, 0)] for name, jacobian in self.jacobians.items()))
 
     def regress(self, observed: Array) -> tuple[Array, Array]:
         """The coefficients (p,) of least squares on the orthonormal design, or a part's centre; and the residuals
@@ -203,6 +221,7 @@ class ModelData:
             self,
             sites=sites,
             source=source or self.source.take(rows, sites),
+            transform=self.transform.take(rows),
             scale={name: column[rows] for name, column in self.scale.items()},
             observation=self.observation.take(rows),
         )

@@ -116,7 +116,7 @@ class Solution:
         centre, residuals = data.least_squares(values, ep)
         columns = data.standardised(np.concatenate([residuals[None], data.design]), values)
         self.columns = solver.solve(columns)
-        scales = 2 * sum(values[name] * h.sum() for name, h in data.scale.items())
+        scales = 2 * sum(values.get(name, 1.0) * h.sum() for name, h in data.scale.items())
         self.statistics = Statistics(solver.log_determinant + scales, inner(columns, self.columns))
         if not np.isfinite(self.statistics.gram).all():
             raise SingularCovarianceError

@@ -15,12 +15,14 @@ from xstlmm.engine.arrays import Array
 class Places:
     """G places: ``points`` (G, d) in km, integer ``ids`` (G,) and the ``covariates`` (G, q) that kernels use.
 
-    Two places are the same station, and share its nuggets, when their ids are equal.
+    Two places are the same station, and share its nuggets, when their ids are equal. With several ``responses`` a place
+    is a series: one response at one station, with the id ``station × responses + response``.
     """
 
     points: Array
     ids: Array
     covariates: Array
+    responses: int = 1
 
     @classmethod
     def at(cls, points: Array, covariates: Array | None = None) -> "Places":
@@ -33,7 +35,17 @@ class Places:
         return len(self.ids)
 
     def __getitem__(self, index: slice | Array) -> "Places":
-        return Places(self.points[index], self.ids[index], self.covariates[index])
+        return Places(self.points[index], self.ids[index], self.covariates[index], self.responses)
+
+    @property
+    def station(self) -> Array:
+        """(G,): the id of each place's station."""
+        return self.ids // self.responses
+
+    @property
+    def response(self) -> Array:
+        """(G,): the index of each place's response."""
+        return self.ids % self.responses
 
     @property
     def known(self) -> Array:
@@ -52,10 +64,9 @@ class Places:
 
     def join(self, other: "Places") -> "Places":
         """These places, then the others."""
-        both = zip(
-            (self.points, self.ids, self.covariates), (other.points, other.ids, other.covariates), strict=True
-        )
-        return Places(*map(np.concatenate, both))
+        both = zip((self.points, self.ids, self.covariates), (other.points, other.ids, other.covariates), strict=True)
+        points, ids, covariates = map(np.concatenate, both)
+        return Places(points, ids, covariates, self.responses)
 
 
 class Pairs:
@@ -88,6 +99,11 @@ class Pairs:
         """Their difference."""
         return self._outer(np.subtract, "covariates", column)
 
+    def by_response(self, matrix: Array) -> Array:
+        """The entry of a matrix (R, R) for the responses of the two places."""
+        first = self._first.response
+        return matrix[first, first] if self._second is None else matrix[first][:, self._second.response]
+
     @cached_property
     def distance(self) -> Array:
         """The straight-line distance in km."""
@@ -98,16 +114,20 @@ class Pairs:
     @cached_property
     def same(self) -> Array:
         """1 where the two are one station, else 0."""
-        return self._outer(np.equal, "ids").astype(float)
+        return self._outer(np.equal, "station").astype(float)
 
 
 class Separations(Pairs):
     """Pairs known only by their distance, and by the share of them that are one station.
 
-    They lie along one ``bearing``, in degrees clockwise from north, with all covariates at zero.
+    They lie along one ``bearing``, in degrees clockwise from north, with all covariates at zero. Their
+    two ends have these ``responses``.
     """
 
-    def __init__(self, distance: Array, same: Array, bearing: float = 0.0) -> None:
+    def __init__(
+        self, distance: Array, same: Array, bearing: float = 0.0, responses: tuple[int, int] = (0, 0)
+    ) -> None:
+        self._responses = responses
         self.distance = distance
         self.same = same
         self._bearing = np.radians(bearing)
@@ -123,6 +143,9 @@ class Separations(Pairs):
         return np.zeros(self.distance.shape)
 
     covariate_difference = slope_product
+
+    def by_response(self, matrix: Array) -> Array:
+        return np.asarray(matrix[self._responses])
 
 
 def lags(first: Array, second: Array) -> Array:

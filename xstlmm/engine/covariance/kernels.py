@@ -22,13 +22,29 @@ class Kernel:
         """The derivative with respect to each of ``names`` that it depends on."""
         return {}
 
-    def basis(self, stations: Places) -> Array:
+    def basis(self, stations: Places, values: Values) -> Array:
         """Rows (k, S) that span the kernel between any place and the stations."""
         return np.eye(len(stations))
 
     def features(self, stations: Places, places: Places, values: Values) -> Array:
         """The places' coordinates (k, G) in that basis."""
         return self(Pairs(stations, places), values)
+
+    @property
+    def base(self) -> "Kernel":
+        """The kernel of one response that this one is made from."""
+        return self
+
+    def vanishes(self, values: Values) -> bool:
+        """Whether its own parameters make it zero."""
+        return False
+
+    def correlated(self, noise: Array, places: Places, values: Values) -> Array:
+        """Independent draws (..., G) of a white kernel, with the correlation that a station's responses have.
+
+        No place's draw depends on a later one's.
+        """
+        return noise
 
 
 @dataclass(frozen=True)
@@ -46,7 +62,7 @@ class ConstantKernel(Kernel):
     def __call__(self, pairs: Pairs, values: Values) -> Array:
         return np.ones(pairs.distance.shape)
 
-    def basis(self, stations: Places) -> Array:
+    def basis(self, stations: Places, values: Values) -> Array:
         return np.ones((1, len(stations)))
 
     def features(self, stations: Places, places: Places, values: Values) -> Array:
@@ -62,11 +78,11 @@ class Slope(Kernel):
     def __call__(self, pairs: Pairs, values: Values) -> Array:
         return pairs.slope_product(self.column)
 
-    def basis(self, stations: Places) -> Array:
+    def basis(self, stations: Places, values: Values) -> Array:
         return stations.covariates[None, :, self.column]
 
     def features(self, stations: Places, places: Places, values: Values) -> Array:
-        return self.basis(places)
+        return self.basis(places, values)
 
 
 def _rotated(pairs: Pairs, values: Values) -> tuple[Array, Array]:

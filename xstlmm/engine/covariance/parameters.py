@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import Enum
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,6 +38,14 @@ class Kind(Enum):
         self.lowest, self.highest, self.logarithmic = lowest, highest, logarithmic
 
 
+class Entry(NamedTuple):
+    """A place in the ``matrix`` that stands for a variance, where there are several responses."""
+
+    matrix: str
+    row: int
+    column: int
+
+
 @dataclass(frozen=True)
 class Parameter:
     """A named parameter. A variance names the ``ranges`` of its term, and the ``column`` of any station
@@ -51,10 +60,16 @@ class Parameter:
     ranges: tuple[str, ...] = ()
     guess: float = 1.0
     square: float = 1.0
+    entry: Entry | None = None
+
+    @property
+    def signed(self) -> bool:
+        """Whether it is a covariance between two responses. It scales as the variances do, but may be negative."""
+        return self.entry is not None and self.entry.row != self.entry.column
 
     def check(self, value: float, option: str) -> None:
         """Refuse an illegal value."""
-        kind = self.kind
+        kind = Kind.COEFFICIENT if self.signed else self.kind
         positive = kind.logarithmic and kind is not Kind.STRETCH
         if math.isfinite(value) and kind.lowest <= value <= kind.highest and (value or not positive):
             return
@@ -155,7 +170,7 @@ class Extent:
 
     def bounds(self, parameter: Parameter) -> tuple[float, float]:
         """The bounds of the search. At a range's lower bound, no two distinct points are correlated."""
-        kind = parameter.kind
+        kind = Kind.COEFFICIENT if parameter.signed else parameter.kind
         if kind in (Kind.DISTANCE, Kind.DURATION):
             span = self.span(parameter)
             return span.shortest / 5, self.limits.get(kind, span.longest * 100)

@@ -89,6 +89,10 @@ class Covariance:
         """Whether a component is one series, common to all places."""
         return self.components.get(component) == {ConstantKernel()}
 
+    def is_time_effect(self, component: Correlation) -> bool:
+        """Whether a component is one series for each response, common to all its places."""
+        return {kernel.base for kernel in self.components.get(component, ())} == {ConstantKernel()}
+
     def only(self, terms: Collection[Term], *, interaction: bool) -> "Covariance":
         """The covariance of some of the effects."""
         return Covariance(tuple(terms), self.interaction if interaction else None)
@@ -101,7 +105,7 @@ class Covariance:
         """The parameters of the terms whose weight is not zero. The others leave the covariance as it is."""
         places = Separations(np.ones(1), np.zeros(1))
         lag = np.ones(1)
-        live = [term for term in self.terms if term.weight(values)]
+        live = [term for term in self.terms if term.weight(values) and not term.kernel.vanishes(values)]
         joint = self.interaction is not None and self.interaction[0](values) > 0
         found = set(self.only(live, interaction=joint).derivatives(places, lag, values, values))
         return found.union(*(term.weight.factors + term.weight.complements for term in self.terms))

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from xstlmm.engine.arrays import Array, Values
-from xstlmm.engine.data import InMemory, ModelData
+from xstlmm.engine.data import OFFSET, InMemory, ModelData
 from xstlmm.engine.observation.cavities import Cavities, SiteParameters
 
 _ROUNDS, _FEWEST = 30, 20
@@ -20,7 +20,8 @@ def _fenced(values: Array, reach: float) -> Array:
 
 def _imputed(data: ModelData, values: Values) -> tuple[Array, SiteParameters]:
     """By EM: the values (n,) without gross errors and with the censored ones at their means; and their sites."""
-    z, exact = data.transform.forward(data.y, values).copy(), data.side == 0
+    unit = np.exp(data.scale.get(OFFSET, 0.0))
+    z, exact = data.transform.forward(data.y, values) / unit, data.side == 0
     if data.observation.tail:
         z[exact] = _fenced(z[exact], 1.0)
     rows = np.flatnonzero(np.broadcast_to(data.observation.approximated, len(z)))
@@ -34,7 +35,7 @@ def _imputed(data: ModelData, values: Values) -> tuple[Array, SiteParameters]:
         hidden = np.sum(variance * (1 - variance * cavities.tilted.precision)) / len(z)
     found = np.zeros((2, len(z)))
     found[:, rows] = cavities.matched
-    return imputed, SiteParameters(*found)
+    return imputed * unit, SiteParameters(found[0] * unit, found[1])
 
 
 def first_approximation(data: ModelData, values: Values) -> tuple[SiteParameters, Array]:

@@ -21,7 +21,6 @@ from xstlmm.engine.likelihood.marginal import first_approximation
 from xstlmm.engine.likelihood.ranges import RangeDerivatives
 from xstlmm.engine.linalg import ILL_CONDITIONED, SingularCovarianceError, require_regular
 from xstlmm.engine.observation.cavities import EXACT, SiteParameters
-from xstlmm.engine.observation.transforms import POWER
 from xstlmm.engine.partition.base import Partition
 from xstlmm.engine.solvers.planner import Plan
 
@@ -66,7 +65,7 @@ class Likelihood:
         data, history = self.data, self.history
         if data.gaussian or self.held:
             return Evaluation(self, values, Approximation.of(data, self.partition, self.held or EXACT))
-        if not np.isfinite(data.transform.forward(data.y.min(), values)):
+        if not np.isfinite(data.transform.forward(data.y, values)).all():
             raise SingularCovarianceError  # At a Box-Cox power of 0 a zero is impossible.
         if history:
             start = min(history, key=lambda past: _distance(past.values, values)).approximation
@@ -120,7 +119,8 @@ class Evaluation:
         Converged site parameters make the objective stationary, so it is the same with them held.
         """
         likelihood = self._likelihood
-        jacobian = [2 * likelihood.data.jacobian[1] * (name == POWER) for name in likelihood.names]
+        jacobians = likelihood.data.jacobians
+        jacobian = [2 * jacobians[name][1] if name in jacobians else 0.0 for name in likelihood.names]
         return self._blocks.gradient(self._scale) * self._per_unit - jacobian
 
     def information(self) -> Array:

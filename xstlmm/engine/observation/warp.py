@@ -31,6 +31,19 @@ class Transform:
         """The same without any bounds that the user has set."""
         return self
 
+    @property
+    def predicted(self) -> "Transform":
+        """The one that takes predictions back to y. It differs where the readings are of several responses."""
+        return self
+
+    def showing(self, response: int) -> "Transform":
+        """The same, for predictions of the response with this index."""
+        return self
+
+    def take(self, rows: Array) -> "Transform":
+        """The transform of some of the readings."""
+        return self
+
     def forward(self, y: Array, values: Values) -> Array:
         """z."""
         return y

@@ -42,6 +42,6 @@ def _effect(term: Term, data: ModelData, random: np.random.Generator) -> Array:
     if isinstance(correlation, RankOne):
         in_time = correlation.at(sites.times)
     if isinstance(kernel, ConstantKernel | Slope):
-        in_space = kernel.basis(sites.places)[0]
+        in_space = kernel.basis(sites.places, {})[0]
     scale = {name: random.normal() / np.abs(column).max() for name, column in data.scale.items()}
     return np.outer(in_time, in_space)[sites.mask] * data.own_scale(scale)

@@ -15,6 +15,7 @@ from xstlmm.engine.covariance.parameters import Kind
 from xstlmm.engine.likelihood.objective import Likelihood
 from xstlmm.engine.linalg import SingularCovarianceError
 from xstlmm.engine.optimize.estimator import Estimator
+from xstlmm.engine.optimize.joint_starts import joined
 from xstlmm.engine.optimize.label_switching import (
     exchanged,
     in_canonical_order,
@@ -22,9 +23,10 @@ from xstlmm.engine.optimize.label_switching import (
     with_finite_range,
     with_switched_labels,
 )
-from xstlmm.engine.optimize.newton.search import Optimum, minimise
+from xstlmm.engine.optimize.newton.search import Optimum
 from xstlmm.engine.optimize.nondifferentiable import settled
 from xstlmm.engine.optimize.restarts import further_starts, relative_errors
+from xstlmm.engine.optimize.semidefinite import minimise
 from xstlmm.engine.optimize.variogram import Variogram, empirical_variogram
 from xstlmm.engine.optimize.wls import Cressie
 from xstlmm.engine.posterior import Posterior
@@ -70,11 +72,29 @@ def _is_costly(estimator: Estimator) -> bool:
     return large and not (estimator.data.gaussian or estimator.partition.single)
 
 
+def _from_separate_fits(estimator: Estimator) -> dict[str, float]:
+    """For several responses: the fullest is fitted alone, then each other one with the parameters that all share."""
+    found: dict[int, Values] = {}
+    shared: Values = {}
+    for index, alone in estimator.alone.items():
+        alone = replace(alone, fixed={**alone.fixed, **shared})
+        guess, variances = alone.first_guess(), alone.family.names(Kind.VARIANCE)
+        best = _roughly(alone.sample() or alone, guess, thresholds.SEPARATE_TOLERANCE)
+        values = best.values if best else guess
+        found[index] = values | {
+            name: max(values[name], thresholds.SEPARATE_LEAST * guess[name]) for name in variances
+        }
+        shared = {name: value for name, value in values.items() if name in estimator.family.parameters}
+    return joined(estimator.data, estimator.family, found) | dict(estimator.fixed)
+
+
 def _start(estimator: Estimator) -> dict[str, float]:
     """The first guess; for large data, the optimum for a sample."""
     start = estimator.first_guess()
     if sampled := {name: estimator.sampled[name] for name in estimator.names if name in estimator.sampled}:
         return estimator.with_nuggets(start | sampled)
+    if estimator.data.responses and estimator.free and not estimator.start:
+        start = _from_separate_fits(estimator)
     plain = estimator.spec.covariance == "independent"
     if estimator.start or not estimator.free or plain or (part := estimator.sample()) is None:
         return start

@@ -9,17 +9,20 @@ import numpy as np
 from xstlmm.caching import cached_property
 from xstlmm.engine import thresholds
 from xstlmm.engine.arrays import Array, Tick, Values, silent
+from xstlmm.engine.covariance.coregional import coregionalised, name_for
 from xstlmm.engine.covariance.families import CovarianceSpec, Family
 from xstlmm.engine.covariance.kernels import ConstantKernel, WhiteKernel
 from xstlmm.engine.covariance.parameters import Extent, Kind, Parameter
-from xstlmm.engine.data import ModelData
+from xstlmm.engine.data import OFFSET, ModelData
 from xstlmm.engine.likelihood.marginal import gaussian_stand_in
 from xstlmm.engine.likelihood.objective import Likelihood, Outcome
 from xstlmm.engine.likelihood.propagation import tolerance_for
 from xstlmm.engine.linalg import SingularCovarianceError
 from xstlmm.engine.observation.transforms import POWER
-from xstlmm.engine.optimize.newton.search import Optimum, minimise
+from xstlmm.engine.optimize.joint_starts import joined
+from xstlmm.engine.optimize.newton.search import Optimum
 from xstlmm.engine.optimize.sampling import subsample
+from xstlmm.engine.optimize.semidefinite import minimise
 from xstlmm.engine.optimize.starts import starting_values
 from xstlmm.engine.optimize.wls import Cressie
 from xstlmm.engine.partition.base import Partition
@@ -32,7 +35,9 @@ def family_of(spec: CovarianceSpec, data: ModelData) -> Family:
     """The chosen family, with the parameters of the scale and the transform."""
     spec.require_valid_in(data.sites.places.points.shape[1])
     family = spec.family(data.sites.times, data.time_slopes)
-    scale = (Parameter(name, Kind.SCALE, square=float(h @ h) / len(h)) for name, h in data.scale.items())
+    family = coregionalised(family, data.responses) if data.responses else family
+    columns = {name: h for name, h in data.scale.items() if name != OFFSET}
+    scale = (Parameter(name, Kind.SCALE, square=float(h @ h) / len(h)) for name, h in columns.items())
     others = {parameter.name: parameter for parameter in (*scale, *data.transform.parameters)}
     return replace(family, parameters=family.parameters | others)
 
@@ -156,22 +161,42 @@ class Estimator:
         A sample of the times hardly shows them, while a few stations show them nearly as well as all.
         """
         sites, terms = self.data.sites, self.family.covariance.terms
-        shared = {term.name for term in terms if term.kernel == ConstantKernel()} & set(self.names)
+        common = {term.name for term in terms if term.kernel.base == ConstantKernel()}
+        shared = {p.name for p in self.free if (p.entry.matrix if p.entry else p.name) in common}
         if not (shared and self.partition.single) or len(sites.places) < thresholds.WIDE_NETWORK:
             return None
         merit = np.sqrt(sites.mask.mean(axis=0))
         chosen = spread_out(sites.places.points, thresholds.SAMPLED_STATIONS, merit)
         fixed = {name: value for name, value in values.items() if name not in shared}
-        few = replace(self, fixed=fixed).on(sites.mask & np.isin(np.arange(len(sites.places)), chosen))
+        stations = sites.places.station
+        few = replace(self, fixed=fixed).on(sites.mask & np.isin(stations, stations[chosen]))
         return (
             few if few.plans[0].cost.seconds < thresholds.SAMPLED_COST * self.plans[0].cost.seconds else None
         )
+
+    @cached_property
+    def alone(self) -> dict[int, "Estimator"]:
+        """For each of several responses, by its index, the search on its own data. The fullest comes first."""
+        sites, found = self.data.sites, {}
+        counts = np.bincount(sites.places.response, sites.mask.sum(axis=0))
+        for index in np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)].tolist():
+            part = self.on(sites.mask & (sites.places.response == index))
+            transform = self.data.transform.showing(index).predicted
+            data = replace(part.data, transform=transform, scale={}, responses=())
+            power = name_for(POWER, self.data.responses[index])
+            fixed = {POWER if name == power else name: value for name, value in self.fixed.items()}
+            fixed = {name: fixed[name] for name in family_of(self.spec, data).parameters if name in fixed}
+            found[index] = Estimator(data, part.partition, self.spec, fixed=fixed, tick=self.tick)
+        return found
 
     def first_guess(self, *, own: bool = False) -> dict[str, float]:
         """Values from the data, overridden by the fixed ones and, unless ``own``, by the user's start."""
         parameters = self.family.parameters
         given = {**({} if own else self.start), **self.fixed}
-        if not set(parameters) <= set(given):
+        if self.data.responses and not set(parameters) <= set(given):
+            guesses = {index: part.first_guess() for index, part in self.alone.items()}
+            given = joined(self.data, self.family, guesses) | given
+        elif not set(parameters) <= set(given):
             known = {POWER: given.get(POWER, 0.5)} if POWER in parameters else {}
             pilot = gaussian_stand_in(subsample(self.data, self._pilot), known)
             given = starting_values(pilot, self.family, self.extent, known) | known | given

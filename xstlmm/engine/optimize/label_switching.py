@@ -15,8 +15,9 @@ from xstlmm.engine.covariance.parameters import Kind
 from xstlmm.engine.likelihood.objective import Likelihood
 from xstlmm.engine.linalg import SingularCovarianceError
 from xstlmm.engine.optimize.estimator import Estimator
-from xstlmm.engine.optimize.newton.search import Optimum, minimise
+from xstlmm.engine.optimize.newton.search import Optimum
 from xstlmm.engine.optimize.restarts import across, holding, relative_errors
+from xstlmm.engine.optimize.semidefinite import minimise
 
 
 def exchanged(values: Values, pairs: dict[str, str], estimator: Estimator) -> dict[str, float]:

@@ -28,12 +28,13 @@ class Basis:
     def __init__(self, posterior: Neighbourhood, covariance: Covariance, places: Places) -> None:
         self.posterior, self.covariance = posterior, covariance
         stations = posterior.sites.places
-        met = np.isin(stations.ids, places.ids)
+        met = np.isin(stations.station, places.station)
         self._met = stations[met]
         terms = [term for term in covariance.terms if term.weight(posterior.values)]
         self.kernels = sorted(dict.fromkeys(term.kernel for term in terms), key=_is_own)
         rows = {
-            kernel: kernel.basis(stations)[met if _is_own(kernel) else slice(None)] for kernel in self.kernels
+            kernel: kernel.basis(stations, posterior.values)[met if _is_own(kernel) else slice(None)]
+            for kernel in self.kernels
         }
         starts = dict(zip(rows, np.cumsum([0, *map(len, rows.values())]), strict=False))
         self.size = sum(map(len, rows.values()))
@@ -51,7 +52,7 @@ class Basis:
 
     def features(self, places: Places) -> Array:
         """(k, G) with k ≤ K: trailing features that are zero for all these places are left off."""
-        met = self._met if np.isin(self._met.ids, places.ids).any() else self._met[:0]
+        met = self._met if np.isin(self._met.station, places.station).any() else self._met[:0]
         stations, values = self.posterior.sites.places, self.posterior.values
         found = [
             kernel.features(met if _is_own(kernel) else stations, places, values) for kernel in self.kernels

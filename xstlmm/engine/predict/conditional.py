@@ -60,7 +60,7 @@ class _Together:
         at_target = np.zeros((count, len(self.target_times), len(self.targets)))
         memory = posterior.memory - at_data.nbytes - at_target.nbytes
         kernels = dict.fromkeys(term.kernel for term in self.covariance.terms if term.weight(self.values))
-        for kernel in kernels:
+        for kernel in (kernel for kernel in kernels if not kernel.vanishes(self.values)):
             for part, *drawn in self._of_kernel(kernel, count, memory, rng):
                 at_data[part] += drawn[0]
                 at_target[part] += drawn[1]
@@ -105,8 +105,10 @@ class _Together:
                 measured = series(self.times, draws, anchors)
                 spread = np.sqrt(variances)
                 others = series(own_times, draws, len(nodes) - anchors)
-                at_data = measured[:, self.data_times] * spread[:anchors]
-                field = np.concatenate([measured[:, self.target_times], others], axis=-1) * spread
+                at_data = kernel.correlated(measured[:, self.data_times], nodes[:anchors], values)
+                at_data *= spread[:anchors]
+                field = np.concatenate([measured[:, self.target_times], others], axis=-1)
+                field = kernel.correlated(field, nodes, values) * spread
             else:
                 measured = series(self.times, draws, root.measured)
                 skeleton = series(own_times, draws, root.low.shape[1] - root.measured)
@@ -182,7 +184,10 @@ def draw_given_data(
         )
         if together.tiled:  # These are nuggets, which need no matrix.
             spread = np.sqrt(unpredicted(Pairs(sites.places), np.zeros(1), values))
-            at_data += spread * rng.standard_normal(at_data.shape)
+            noise = rng.standard_normal(at_data.shape)
+            for term in unpredicted.terms:
+                noise = term.kernel.correlated(noise, sites.places, values)
+            at_data += spread * noise
         else:
             at_data += draw(unpredicted, values, sites.places, sites.times, draws, rng)
         if sites.noise is not None:

@@ -43,7 +43,7 @@ def predicted_effect(posterior: Posterior, effect: str, places: Places, times: A
     whole = posterior.covariance
     terms = [term for term in whole.terms if term.effect == effect]
     joint = effect == "interaction"
-    local = {term.effect for term in whole.terms if isinstance(term.kernel, Field | WhiteKernel)}
+    local = {term.effect for term in whole.terms if isinstance(term.kernel.base, Field | WhiteKernel)}
     local |= {"interaction"} if whole.interaction else set()
     if effect not in local and not terms:
         return np.zeros((len(times), len(places)))

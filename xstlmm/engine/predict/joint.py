@@ -65,7 +65,7 @@ class Predictions(ABC):
 
     def _on_original_scale(self, chosen: Array, variance: Array, rows: slice, block: Array) -> Array:
         np.fill_diagonal(block[:, rows], variance[chosen][rows])
-        transform, values = self.posterior.data.transform, self.posterior.values
+        transform, values = self.posterior.data.transform.predicted, self.posterior.values
         return transform.covariance(self.mean[chosen], variance[chosen], rows, block, values)
 
 

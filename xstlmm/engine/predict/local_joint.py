@@ -227,7 +227,7 @@ class LocalJoint(Predictions):
                     summed = term.correlation.at(posterior.sites.times)[None] @ weights
                     pairs.append((summed, term.weight(posterior.values) * summed))
             for left, right in pairs:
-                if isinstance(kernel, WhiteKernel):
+                if isinstance(kernel, WhiteKernel) and places.responses == 1:
                     left = left * kernel(Pairs(places), posterior.values)
                 else:
                     left = spread_by(kernel, posterior.values, places, left.reshape(-1, len(places))).reshape(

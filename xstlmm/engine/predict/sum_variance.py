@@ -60,12 +60,12 @@ def _half_product(kernel: Callable[[Pairs], Array], places: Places, weights: Arr
 
 def spread_by(kernel: Kernel, values: Values, places: Places, weights: Array) -> Array:
     """`_half_product`, with no pairs for the kernels that need none."""
-    if isinstance(kernel, WhiteKernel):
+    if isinstance(kernel, WhiteKernel) and len(np.unique(places.response)) < 2:
         station = np.unique(places.ids, return_inverse=True)[1]
         pooled = np.array([np.bincount(station, row)[station] for row in weights])
         return pooled * kernel(Pairs(places), values)
     if isinstance(kernel, ConstantKernel | Slope):
-        rows = kernel.basis(places)
+        rows = kernel.basis(places, values)
         return weights @ rows.T @ rows
     return _half_product(partial(kernel, values=values), places, weights)
 

@@ -35,7 +35,7 @@ def _within(joint: Joint, sums: Sums, tick: Tick = silent) -> tuple[Array, Array
 
 
 def _moments(joint: Predictions, sums: Sums, linear: Callable[[Sums], Array]) -> tuple[Array, Array]:
-    transform = joint.posterior.data.transform
+    transform = joint.posterior.data.transform.predicted
     if not isinstance(transform, Warp):
         return sums.total(joint.mean), linear(sums)
     if not sums.weights.any():

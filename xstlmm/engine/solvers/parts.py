@@ -54,7 +54,7 @@ def _kinds(covariance: Covariance, component: Correlation, known: Values) -> set
         ComponentKind.MARKOV: order > 0,
         ComponentKind.GENERAL: True,
         ComponentKind.SHARED: shared,
-        ComponentKind.SHARED_EXPONENTIAL: shared and order == 1,
+        ComponentKind.SHARED_EXPONENTIAL: covariance.is_time_effect(component) and order == 1,
     }
     return {part for part, true in holds.items() if true}
 
@@ -67,7 +67,7 @@ def assign(
     Shared components choose last, which leaves the general kinds to the fields.
     """
     found: dict[Correlation, ComponentKind | None] = {}
-    for component in sorted(covariance.components, key=covariance.is_shared):
+    for component in sorted(covariance.components, key=covariance.is_time_effect):
         kinds = _kinds(covariance, component, known)
         used = Counter(found.values())
         found[component] = next((part for part in takes if part in kinds and used[part] < takes[part]), None)

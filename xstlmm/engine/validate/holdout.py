@@ -36,7 +36,8 @@ class Fold:
 
     def score(self, whole: Posterior, rest: Posterior) -> Array:
         """(2, 2, S): for the stations and for the blocks, each station's sum of the CRPS and number of values."""
-        rows, transform = np.flatnonzero(self.held[whole.sites.mask]), whole.data.transform
+        rows = np.flatnonzero(self.held[whole.sites.mask])
+        transform = whole.data.transform.take(rows)
         measured, (error, variance) = whole.data.rows(rows)[0], left_out_errors(whole, rows, rest)
         each = transform.crps(
             measured, transform.forward(measured, whole.values) - error, variance, whole.values

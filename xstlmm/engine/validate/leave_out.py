@@ -184,7 +184,7 @@ def _errors(posterior: Conditioned, group: Array, krige: Callable[[Cells, str, A
     mean, variance = krige(cells, "observation", target.mask)[:, target.mask]
     if target.noise is not None:
         variance += target.noise[target.mask] * data.scale_at(columns.T[X.shape[1] :], posterior.values) ** 2
-    return np.array([data.transform.forward(y, posterior.values) - mean, variance])
+    return np.array([data.transform.take(group).forward(y, posterior.values) - mean, variance])
 
 
 def left_out_errors(posterior: Posterior, group: Array, rest: Posterior) -> Array:

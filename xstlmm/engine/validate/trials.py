@@ -8,8 +8,9 @@ from scipy.spatial.distance import cdist
 from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.covariance.parameters import Kind
 from xstlmm.engine.optimize.estimator import Estimator
-from xstlmm.engine.optimize.newton.search import Optimum, minimise
+from xstlmm.engine.optimize.newton.search import Optimum
 from xstlmm.engine.optimize.sampling import subsample
+from xstlmm.engine.optimize.semidefinite import minimise
 from xstlmm.engine.sites import Sites
 from xstlmm.engine.solvers.planner import Plan, first_that_works
 from xstlmm.engine.validate.holdout import FOLDS, Fold, folds

@@ -28,6 +28,7 @@ from xstlmm.engine.solvers.sequential.layout import SpanLayout
 from xstlmm.engine.solvers.sequential.quadratic_forms import Predictands
 from xstlmm.engine.solvers.sequential.span import Components, PartialSolve, Span
 from xstlmm.engine.solvers.sequential.span_filter import SpanFilter, SpanSummary
+from xstlmm.engine.solvers.sequential.time_effects import TimeEffect
 from xstlmm.engine.solvers.sequential.variance_correction import variance_corrections
 from xstlmm.engine.threads import cores, parallel_map
 
@@ -53,9 +54,8 @@ class SequentialSolver(Solver):
     def layout(cls, covariance: Covariance, known: Values, sites: Sites, memory: float) -> SpanLayout:
         """The spans into which the record would be cut."""
         parts = list(assign(cls.takes, covariance, known).values())
-        return SpanLayout.of(
-            sites, parts.count(ComponentKind.SHARED_EXPONENTIAL), parts.count(ComponentKind.LOW_RANK), memory
-        )
+        shared = parts.count(ComponentKind.SHARED_EXPONENTIAL) * len(np.unique(sites.places.response))
+        return SpanLayout.of(sites, shared, parts.count(ComponentKind.LOW_RANK), memory)
 
     @classmethod
     def cost(cls, covariance: Covariance, known: Values, sites: Sites, memory: float) -> Cost:
@@ -69,14 +69,16 @@ class SequentialSolver(Solver):
         sites, parts = sigma.sites, assign(self.takes, sigma.covariance, sigma.values)
         series = [k for k in parts if parts[k] is ComponentKind.EXPONENTIAL]
         series += [k for k in parts if parts[k] is ComponentKind.SHARED_EXPONENTIAL]
+        self._time_effects = effects = {k: TimeEffect.of(sigma, k) for k in series[1:]}
         self._components = components = Components(
             {k: model for k in series if (model := state_space(k, sigma.values))},
             [k for k in parts if isinstance(k, RankOne)],
+            np.hstack([np.empty((len(sites.places), 0)), *(each.loadings for each in effects.values())]),
         )
         self._layout = layout = self.layout(sigma.covariance, sigma.values, sites, memory)
         kept = [layout.share * size.block_bytes for size in layout.sizes]
         self._spans = self._each(partial(Span, sigma, components), layout.times, layout.stations, kept)
-        stations, shared = len(sites.places), len(series) - 1
+        stations, shared = components.loadings.shape
         summaries = [
             SpanSummary(
                 np.append(own, stations + np.arange(shared)), span.basis, span.span_information, span.lag
@@ -128,11 +130,12 @@ class SequentialSolver(Solver):
 
     def sensitivity(self) -> Sensitivity:
         components, size = self._components, len(self.sigma.sites.places)
-        field, *shared = components.series
+        field, shared = next(iter(components.series)), self._time_effects
         by_priors, by_stationary, by_rates = self._filter.derivatives()
         whole = dict(zip([field, *components.profiles], [by_stationary, *by_priors], strict=True))
         found = Sensitivity({k: matrix[:size, :size] for k, matrix in whole.items()})
-        found.spatial |= {k: np.zeros((size, size)) for k in (WHITE, *shared)}
+        found.spatial[WHITE] = np.zeros((size, size))
+        by_loadings = {k: np.zeros(effect.loadings.shape) for k, effect in shared.items()}
         components.by_parameters(by_rates, self.sigma.names, found)
         parts = self._each(
             Span.sensitivity, self._spans, [each.posterior for each in self._filter.smoother_adjoints]
@@ -142,9 +145,10 @@ class SequentialSolver(Solver):
             for k in (field, WHITE):
                 found.spatial[k][own] += part.spatial[k]
             for k in shared:
-                found.spatial[k] += part.spatial[k] / size**2
+                by_loadings[k][stations] += part.spatial[k]
             for name, change in part.direct.items():
                 found.add(name, change)
+        found.spatial |= {k: effect.by_matrix(by_loadings[k]) for k, effect in shared.items()}
         return found
 
     def _predictands(
@@ -152,18 +156,17 @@ class SequentialSolver(Solver):
     ) -> Iterator[tuple[Span, Predictands, slice]]:
         """Each span that holds any of the increasing times, with its predictands and its slice of the times."""
         components, spans = self._components, self._spans
-        (field, *shared), (count, size) = components.series, (len(cross), len(self.sigma.sites.places))
+        (size, shared), count = components.loadings.shape, len(cross)
         # The covariances with each component, over the stations and then the time effects, whose variance is one.
-        rows = {
-            k: np.zeros((count, size + len(shared))) for k in (*components.profiles, field, *shared, WHITE)
-        }
-        for component, matrix in cross.spatial.items():
-            if component in shared:
-                index = shared.index(component)
-                rows[component][:, size + index] = matrix[:, 0] / spans[0].deviations[index]
-            else:
-                rows[component][:, :size] = matrix
-        low_rank, series, (noise,) = np.split(np.array(list(rows.values())), [len(components.profiles), -1])
+        rows = np.zeros((len(components.profiles) + 2 + shared, count, size + shared))
+        low_rank, series, (noise,) = np.split(rows, [len(components.profiles), -1])
+        whole = [*components.profiles, next(iter(components.series)), WHITE]
+        for component, row in zip(whole, [*low_rank, series[0], noise], strict=True):
+            row[:, :size] = cross.spatial.get(component, 0)
+        inverses = [(k, row) for k, effect in self._time_effects.items() for row in effect.inverse]
+        for index, (component, inverse) in enumerate(inverses):
+            if component in cross.spatial:
+                series[1 + index, :, size + index] = cross.spatial[component] @ inverse
         found, state = (
             variance_corrections(self._filter, low_rank, series, components.rates(1), full=full),
             series.sum(axis=0),

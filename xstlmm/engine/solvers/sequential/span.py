@@ -5,7 +5,8 @@ the independent modes ``x_t = W'y_t``. This module changes to that basis and bac
 predictions, and builds the profiles of the span's random effects. The construction is our own.
 
 A time effect ``σ z_t`` with its own range is treated as one more station, which holds z_t and is missing at
-every time. The modes are then ``W'(y_t - σ z_t 1)`` and z_t itself, which has ν = 0.
+every time. The modes are then ``W'(y_t - σ z_t 1)`` and z_t itself, which has ν = 0. With several responses z_t is a
+vector, and the stations' loadings on it take the place of σ.
 
 Within a span the series start from zero at t₀, the last time of the span before. With t₁ the span's own last
 time and k the decay rate, two boundary profiles connect it to its neighbours:
@@ -25,7 +26,7 @@ from xstlmm.engine.arrays import Array
 from xstlmm.engine.covariance.correlations import WHITE, Correlation, RankOne, decayed, renewed
 from xstlmm.engine.covariance.matrix import CovarianceMatrix, Sensitivity
 from xstlmm.engine.covariance.statespace import StateSpace
-from xstlmm.engine.linalg import diagonalise_pair, inner, require_regular, row_dots
+from xstlmm.engine.linalg import diagonalise_pair, inner, require_regular
 from xstlmm.engine.solvers.sequential.adjoint import adjoint
 from xstlmm.engine.solvers.sequential.gaps import GapIndex, sparse_times
 from xstlmm.engine.solvers.sequential.modes import Modes
@@ -40,20 +41,26 @@ _TIE = 3e-9
 
 
 class Components(NamedTuple):
-    """The model's exponential ``series`` (the field, then any time effects) and its rank-one ``profiles`` in time."""
+    """The model's exponential ``series`` (the field, then any time effects), its rank-one ``profiles`` in time, and the
+    ``loadings`` (S, m) of the stations on the m series of unit variance that make up the time effects."""
 
     series: dict[Correlation, StateSpace]
     profiles: list[RankOne]
+    loadings: Array
+
+    def _counts(self, stations: int) -> list[int]:
+        """How many modes the field has, and then each time effect."""
+        effects = len(self.series) - 1
+        return [stations, *(self.loadings.shape[1] // effects for _ in range(effects))]
 
     def rates(self, stations: int) -> Array:
-        """The decay rate of the field, once for each station, and then that of each time effect."""
-        first, *others = (model.rate for model in self.series.values())
-        return np.append(np.full(stations, first), others)
+        """The decay rate of the field, once for each station, and then those of the time effects."""
+        return np.repeat([model.rate for model in self.series.values()], self._counts(stations))
 
     def by_parameters(self, by_rates: Array, names: tuple[str, ...], found: Sensitivity) -> None:
         """Add to ``found`` the derivatives by the time ranges, given those by the `rates`."""
-        stations = len(by_rates) + 1 - len(self.series)
-        totals = [by_rates[:stations].sum(), *by_rates[stations:]]
+        counts = self._counts(len(by_rates) - self.loadings.shape[1])
+        totals = map(np.sum, np.split(by_rates, np.cumsum(counts[:-1], dtype=int)))
         for model, total in zip(self.series.values(), totals, strict=True):
             for name in model.slopes.keys() & set(names):
                 found.add(name, -model.slopes[name][0, 0] * total)
@@ -106,18 +113,16 @@ class Span:
         self.since = float(sigma.sites.times[times.start - 1]) if times.start else -np.inf
         self.lag = float(self._times[-1]) - self.since
         self._neighbours = [times.start > 0, times.stop < len(sigma.sites.times)]
-        field, *shared = components.series
+        field, shared = next(iter(components.series)), components.loadings.shape[1]
         pair = (sigma.spatial[k].take(stations, axis=0).take(stations, axis=1) for k in (field, WHITE))
         self._nu, rotation, log_determinant = diagonalise_pair(*pair)
         count, self._rates = len(rotation), components.rates(len(rotation))
 
-        # A variance of zero is raised to a negligible one, so that its derivative can still be computed.
-        self.deviations = np.sqrt([max(sigma.spatial[k][0, 0], 1e-30 * sigma.variance) for k in shared])
-        self.basis = block_diag(rotation, np.eye(len(shared)))
+        self.basis = block_diag(rotation, np.eye(shared))
         self._rotation, self._vectors = self.basis[:count], self.basis.copy()
-        self._vectors[count:, :count] = -np.outer(self.deviations, rotation.sum(axis=0))
+        self._vectors[count:, :count] = -components.loadings[stations].T @ rotation
         self._sparse = sparse_times(self._mask.sum(axis=1), len(self.basis))
-        missing = np.pad(~self._mask, ((0, 0), (0, len(shared))), constant_values=True)
+        missing = np.pad(~self._mask, ((0, 0), (0, shared)), constant_values=True)
         self._gaps = GapIndex(missing, self._vectors, self._sparse)
 
         # Unless the modes' rates differ, one row of each profile serves them all.
@@ -150,7 +155,7 @@ class Span:
 
     def _factorise(self, nu: Array, share: float = 1.0) -> SpanFactors:
         """Factorise with the eigenvalues ν, using this share of the memory."""
-        nu = np.append(nu, np.zeros(len(self.deviations)))
+        nu = np.append(nu, np.zeros(len(self.basis) - len(nu)))
         modes = Modes(nu, self._rates, self._times, self._sparse, self.since)
         return SpanFactors(modes, self._gaps, self._profiles, share * self._memory)
 
@@ -199,8 +204,8 @@ class Span:
     def sensitivity(self, posterior: Array) -> Sensitivity:
         """The span's part of the derivatives of ``ln|Σ|``, which are those of ``ln|Σ₀| + tr(Ψ Z'Σ₀⁻¹Z)``.
 
-        Ψ is the ``posterior`` (q, q), held fixed in the stations' basis. A time effect's entry is one number,
-        by its variance. If eigenvalues ν are tied or zero, they are moved apart by steps h and 2h, and the
+        Ψ is the ``posterior`` (q, q), held fixed in the stations' basis. A time effect's entry is
+        by its loadings. If eigenvalues ν are tied or zero, they are moved apart by steps h and 2h, and the
         result is the linear extrapolation ``2 f(h) - f(2h)``.
         """
         nu, count = self._nu, len(self._nu)
@@ -235,8 +240,8 @@ class Span:
         found.spatial[field], found.spatial[WHITE] = self._by_pair(
             system.modes, by_rotation, by_alpha[:stations]
         )
-        by_logs = row_dots(by_vectors[stations:], self._vectors[stations:, :stations])
-        found.spatial |= zip(shared, by_logs / 2 / self.deviations**2, strict=True)
+        by_loadings = -self._rotation[:, :stations] @ by_vectors[stations:].T
+        found.spatial |= zip(shared, np.hsplit(by_loadings, len(shared)) if shared else (), strict=True)
         return found
 
     def _by_pair(self, modes: Modes, by_rotation: Array, by_alpha: Array) -> Iterator[Array]:

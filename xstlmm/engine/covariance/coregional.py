@@ -1,0 +1,162 @@
+"""Several responses: the linear model of coregionalisation.
+
+Each pair of a station and a response is a *series*, which the solvers take for a station. Each variance of a family
+becomes a positive semi-definite R × R matrix B, so that a term gives the responses i and j the covariance
+
+    B[i, j] × correlation in time × spatial kernel.
+
+The entries of B are the parameters, and the covariance is linear in them.
+"""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement
+
+import numpy as np
+from scipy import sparse
+
+from xstlmm.engine.arrays import Array, Values
+from xstlmm.engine.covariance.families import Family, Limit
+from xstlmm.engine.covariance.kernels import ConstantKernel, Kernel, WhiteKernel
+from xstlmm.engine.covariance.parameters import Entry, Kind, Parameter
+from xstlmm.engine.covariance.terms import Covariance, Term
+from xstlmm.engine.sites import Pairs, Places
+
+Matrix = tuple[tuple[str, ...], ...]
+"""The names of a symmetric matrix's entries."""
+
+
+def name_for(name: str, *responses: str) -> str:
+    """The name of a parameter of one response, or of a pair of them."""
+    return f"{name}[{', '.join(dict.fromkeys(responses))}]"
+
+
+def matrices(parameters: Collection[Parameter]) -> dict[str, Matrix]:
+    """The matrices that these parameters are entries of."""
+    found: dict[str, dict[tuple[int, int], str]] = {}
+    for parameter in parameters:
+        if entry := parameter.entry:
+            own = found.setdefault(entry.matrix, {})
+            own[entry.row, entry.column] = own[entry.column, entry.row] = parameter.name
+    sizes = {name: range(max(own)[0] + 1) for name, own in found.items()}
+    return {name: tuple(tuple(found[name][i, j] for j in size) for i in size) for name, size in sizes.items()}
+
+
+def matrix_at(matrix: Matrix, values: Values) -> Array:
+    """(R, R): its values."""
+    return np.array([[values[name] for name in row] for row in matrix])
+
+
+def entries_of(matrix: Matrix, array: Array) -> dict[str, float]:
+    """The reverse, from the lower triangle."""
+    return {row[j]: float(array[i, j]) for i, row in enumerate(matrix) for j in range(i + 1)}
+
+
+def correlation_of(array: Array) -> Array:
+    """The correlation matrix of a covariance matrix. A response without variance is correlated with no other."""
+    deviations = np.sqrt(np.where(array.diagonal() > 0, array.diagonal(), np.inf))
+    found = np.clip(array / np.outer(deviations, deviations), -1, 1)
+    np.fill_diagonal(found, 1)
+    return found
+
+
+@dataclass(frozen=True)
+class Coregional(Kernel):
+    """``B[i, j] K(s, s')`` between the response i at the station s and j at s', where K is the ``inner`` kernel."""
+
+    inner: Kernel
+    matrix: Matrix
+
+    @property
+    def base(self) -> Kernel:
+        return self.inner.base
+
+    def vanishes(self, values: Values) -> bool:
+        return not matrix_at(self.matrix, values).any()
+
+    def __call__(self, pairs: Pairs, values: Values) -> Array:
+        return pairs.by_response(matrix_at(self.matrix, values)) * self.inner(pairs, values)
+
+    def derivatives(self, pairs: Pairs, values: Values, names: Collection[str]) -> dict[str, Array]:
+        inner, labels = self.inner(pairs, values), np.array(self.matrix)
+        found = {name: pairs.by_response(labels == name) * inner for name in names if name in labels}
+        weights = pairs.by_response(matrix_at(self.matrix, values))
+        changes = self.inner.derivatives(pairs, values, names)
+        return found | {name: weights * change for name, change in changes.items()}
+
+
+class CoregionalWhite(Coregional, WhiteKernel):
+    """A station's own effects, which are correlated between its responses."""
+
+    def correlated(self, noise: Array, places: Places, values: Values) -> Array:
+        """By the Cholesky factor of each station's correlation matrix, with its series in the order of the places."""
+        order = np.argsort(places.station, kind="stable")
+        _, first, station = np.unique(places.station[order], return_index=True, return_inverse=True)
+        size = len(self.matrix)
+        members = np.full((len(first), size), -1)
+        members[station, np.arange(len(order)) - first[station]] = order
+        rows, columns = np.broadcast_arrays(members[:, :, None], members[:, None, :])
+        present, correlation = (rows >= 0) & (columns >= 0), correlation_of(matrix_at(self.matrix, values))
+        blocks = present * correlation[places.response[rows], places.response[columns]]
+        lower = np.linalg.cholesky(blocks + 1e-12 * np.eye(size))  # A correlation of 1 has a factor too.
+        root = sparse.csr_array((lower[present], (rows[present], columns[present])), (len(places),) * 2)
+        return np.asarray(noise.reshape(-1, len(places)) @ root.T).reshape(noise.shape)
+
+
+class CoregionalConstant(Coregional):
+    """One effect for each response, common to all its places."""
+
+    def basis(self, stations: Places, values: Values) -> Array:
+        return matrix_at(self.matrix, values)[:, stations.response]
+
+    def features(self, stations: Places, places: Places, values: Values) -> Array:
+        return np.eye(len(self.matrix))[:, places.response]
+
+
+_KERNELS: dict[Kernel, type[Coregional]] = {
+    WhiteKernel(): CoregionalWhite,
+    ConstantKernel(): CoregionalConstant,
+}
+
+
+def coregionalised(family: Family, responses: Sequence[str]) -> Family:
+    """The family of several responses, in which each variance is a matrix. They share all other parameters."""
+    pairs = list(combinations_with_replacement(range(len(responses)), 2))
+
+    def entries(parameter: Parameter) -> list[Parameter]:
+        if parameter.kind is not Kind.VARIANCE:
+            return [parameter]
+        name = parameter.name
+        return [
+            replace(parameter, name=name_for(name, responses[i], responses[j]), entry=Entry(name, i, j))
+            for i, j in pairs
+        ]
+
+    def paired(names: dict[str, str]) -> dict[str, str]:
+        return {
+            one.name: other.name
+            for first, second in names.items()
+            if {first, second} <= set(expanded)
+            for one, other in zip(expanded[first], expanded[second], strict=True)
+        }
+
+    def term(plain: Term) -> Term:
+        (variance,) = (name for name in plain.weight.factors if name in found)
+        weight = replace(
+            plain.weight, factors=tuple(name for name in plain.weight.factors if name != variance)
+        )
+        kernel = _KERNELS.get(plain.kernel, Coregional)(plain.kernel, found[variance])
+        return replace(plain, weight=weight, kernel=kernel)
+
+    expanded = {name: entries(parameter) for name, parameter in family.parameters.items()}
+    parameters = {parameter.name: parameter for some in expanded.values() for parameter in some}
+    found = matrices(parameters.values())
+    return replace(
+        family,
+        covariance=Covariance(tuple(map(term, family.covariance.terms))),
+        parameters=parameters,
+        limits=tuple(Limit(limit.range, paired(limit.variances)) for limit in family.limits),
+        exchangeable=paired(family.exchangeable),
+        ordered=paired(family.ordered),
+        endless=None,
+    )
