@@ -133,7 +133,8 @@ class _OnAxes:
         self.objective, self.variance = self._point.objective, self._point.variance
         # Profiling multiplies all variances, and so D, by one factor.
         diagonal = [row[j] for matrix in axes.matrices for j, row in enumerate(matrix)]
-        factor = sum(self._point.values[name] for name in diagonal) / (sum(map(asked.get, diagonal)) or 1)  # type: ignore[arg-type]
+        before, after = (sum(each[name] for name in diagonal) for each in (asked, self._point.values))
+        factor = after / (before or 1)
         entries = {name: values[name] for matrix in axes.matrices for row in matrix for name in row}
         self.values = self._point.values | entries | {name: values[name] * factor for name in diagonal}
 
