@@ -64,7 +64,9 @@ class Places:
 
     def join(self, other: "Places") -> "Places":
         """These places, then the others."""
-        both = zip((self.points, self.ids, self.covariates), (other.points, other.ids, other.covariates), strict=True)
+        both = zip(
+            (self.points, self.ids, self.covariates), (other.points, other.ids, other.covariates), strict=True
+        )
         points, ids, covariates = map(np.concatenate, both)
         return Places(points, ids, covariates, self.responses)
 

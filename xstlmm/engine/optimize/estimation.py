@@ -67,7 +67,12 @@ def _roughly(part: Estimator, start: Values, tolerance: float) -> Optimum | None
 
 
 def _is_costly(estimator: Estimator) -> bool:
-    """Whether sites are iterated in many blocks of large data. Further starts are then tried on the sample alone."""
+    """Whether sites are iterated in many blocks of large data, or the data of several responses are very large.
+
+    Further starts are then tried on the sample alone.
+    """
+    if estimator.data.responses and estimator.effort > thresholds.ROLE_BUDGET:
+        return True
     large = estimator.data.sites.count >= thresholds.SAMPLED_VALUES
     return large and not (estimator.data.gaussian or estimator.partition.single)
 

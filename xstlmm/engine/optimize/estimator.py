@@ -9,7 +9,7 @@ import numpy as np
 from xstlmm.caching import cached_property
 from xstlmm.engine import thresholds
 from xstlmm.engine.arrays import Array, Tick, Values, silent
-from xstlmm.engine.covariance.coregional import coregionalised, name_for
+from xstlmm.engine.covariance.coregional import CoregionalWhite, coregionalised, name_for
 from xstlmm.engine.covariance.families import CovarianceSpec, Family
 from xstlmm.engine.covariance.kernels import ConstantKernel, WhiteKernel
 from xstlmm.engine.covariance.parameters import Extent, Kind, Parameter
@@ -206,6 +206,12 @@ class Estimator:
         """The values with no free nugget near zero, which stations that share a position would make singular."""
         guess, terms = self.first_guess(own=True), self.family.covariance.terms
         own = {name for term in terms if isinstance(term.kernel, WhiteKernel) for name in term.weight.factors}
+        own |= {
+            row[k]
+            for term in terms
+            if isinstance(term.kernel, CoregionalWhite)
+            for k, row in enumerate(term.kernel.matrix)
+        }
         least = {name: thresholds.SAMPLED_NUGGET * guess[name] for name in self.names if name in own}
         return {name: max(value, least.get(name, value)) for name, value in values.items()}
 
