@@ -15,7 +15,7 @@ from xstlmm.engine.optimize.label_switching import upright
 from xstlmm.engine.optimize.newton.search import Optimum
 from xstlmm.engine.partition.base import Partition
 from xstlmm.engine.posterior import Posterior
-from xstlmm.engine.validate.confounding import confounded
+from xstlmm.engine.validate.confounding import displaces_the_mean
 from xstlmm.engine.validate.holdout import FOLDS, mean_scores, relative, standard_error
 from xstlmm.engine.validate.trials import Sample, trial
 from xstlmm.errors import StlmmError, collect_warnings
@@ -142,8 +142,8 @@ class Selection:
             if rival.aic >= best.aic and not (simpler and self._sample.few):
                 self.rows.append(Row(name, False, "AIC is no lower", rival.aic))
                 return best
-            if confounded(rival.posterior).any():
-                self.rows.append(Row(name, False, "the scale would be confounded with the mean", rival.aic))
+            if displaces_the_mean(rival.posterior, best.posterior):
+                self.rows.append(Row(name, False, "the scale would stand in for the mean", rival.aic))
                 return best
             rival = self._scored(rival, len(best.scores))
         except StlmmError as error:

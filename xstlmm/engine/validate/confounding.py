@@ -36,3 +36,11 @@ def confounded(posterior: Posterior) -> Array:
         return none
     slopes = data.to_design @ (sum(data.of_parts(partial(_products, values))) @ data.to_design)
     return np.asarray(level * slopes**2 > _MOST * (posterior.coefficient_root**2).sum(axis=1))
+
+
+def displaces_the_mean(scaled: Posterior, before: Posterior) -> bool:
+    """Whether a `confounded` coefficient has moved by more than the standard error that it had ``before``."""
+    if not (doubtful := confounded(scaled)).any():
+        return False
+    moved = np.abs(scaled.coefficients - before.coefficients) > np.linalg.norm(before.coefficient_root, axis=1)
+    return bool((doubtful & moved).any())
