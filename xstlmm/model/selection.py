@@ -25,6 +25,9 @@ from xstlmm.model.options import CHOICES, TILED, FitOptions
 from xstlmm.wording import counted
 
 _FEWEST = {"values": 300, "stations": 8, "times": 6}  # With less, held-out scores are noise.
+_FEW_STATIONS = 30
+"""Up to here a change must gain a standard error, and cost the held-out stations nothing; and so must the first model
+against the product-sum. AIC is no guide there, since it rewards fitting the quirks of one station."""
 _OTHER_PANEL = {"varying", "scale", "anisotropy", "distance_covariates"}
 _LARGER_STATE = {"drift", "time_correlation"}
 _TRIED_WORKLOAD, _FREE_WORKLOAD = 1.2e9, 2e8
@@ -86,7 +89,7 @@ class Selection:
         self._sample = Sample.of(self._estimator(first))
         self.keep, self.compared = self._sample.keep, int(self._sample.keep.sum())
         best = self._scored(self._fitted(first, None))
-        self._workload = first.data.sites.workload
+        self._workload, self._few = first.data.sites.workload, len(first.data.sites.places) <= _FEW_STATIONS
         self.rows.append(Row(start, True, "the first model", best.aic, mean_scores(best.scores)))
         for change in changes(first):
             if set(change) <= {*unstated, "covariance", "fixed"}:
@@ -139,7 +142,7 @@ class Selection:
         name, simpler = described(change), "covariance" in change
         try:
             rival = self._rival(best, change)
-            if rival.aic >= best.aic and not (simpler and self._sample.few):
+            if rival.aic >= best.aic and not (simpler and self._few):
                 self.rows.append(Row(name, False, "AIC is no lower", rival.aic))
                 return best
             if displaces_the_mean(rival.posterior, best.posterior):
@@ -152,7 +155,7 @@ class Selection:
         rivalled = best.scores[: len(rival.scores)]
         scores, reference = mean_scores(rival.scores), mean_scores(rivalled)
         loss, noise = relative(scores, reference), standard_error(rival.scores, rivalled)
-        if not self._sample.few:
+        if not self._few:
             slower = bool(change.keys() & _LARGER_STATE) and self._workload > _FREE_WORKLOAD
             kept = loss <= _NOISE * ((rival.aic < best.aic - _DECISIVE) - slower)
         elif simpler:

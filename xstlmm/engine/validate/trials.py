@@ -15,8 +15,7 @@ from xstlmm.engine.sites import Sites
 from xstlmm.engine.solvers.planner import Plan, first_that_works
 from xstlmm.engine.validate.holdout import FOLDS, Fold, folds
 
-FEW_STATIONS = 30
-"""Up to here single stations sway the parameters, so a held-out station must have no say in them."""
+_SWAYED = 60  # Up to so many, single stations sway the parameters, so a held-out one must have no say in them.
 _STATIONS, _VALUES, _CELLS = 150, 60_000, 100_000  # The most that a sample of a long record has.
 _ENOUGH_VALUES, _SHARE = (
     15_000,
@@ -64,23 +63,18 @@ class Sample:
         keep = stations.mask & stations.runs_of_times(max(share, _FEWEST_TIMES / times), _RUNS)
         return cls(keep, list(folds(subsample(first.data, keep))))
 
-    @property
-    def few(self) -> bool:
-        """Whether it has no more than `FEW_STATIONS`."""
-        return bool(self.keep.any(axis=0).sum() <= FEW_STATIONS)
-
     def scores(
         self, narrowed: Estimator, optimum: Optimum, most: int = FOLDS, *, restricted: bool
     ) -> list[Array]:
         """`Fold.score` for the search on the sample.
 
-        The parameters are held. With `few` stations they first take a Newton step towards the optimum without the fold.
+        The parameters are held. On a small network they first take a Newton step towards the optimum without the fold.
         """
         whole, found = narrowed.posterior(optimum.values, optimum.result), []
         workload = narrowed.data.sites.workload * (1 if narrowed.data.gaussian else _SWEPT)
         for fold in self.folds[: min(most, int(max(_FOLD_WORKLOAD / workload, 2)))]:
             posterior = whole
-            if self.few and narrowed.free:
+            if len(narrowed.data.sites.places) <= _SWAYED and narrowed.free:
                 rest = narrowed.on(~fold.held)
                 step = _search(rest, optimum.values, 1, restricted=restricted).onward
                 posterior = whole.changed(values=step)
