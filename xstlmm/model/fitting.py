@@ -55,8 +55,7 @@ def _chosen(asked: Model, variogram: xr.Dataset | None, tick: Tick) -> FittedMod
         estimate, row = learned_if_better(estimate, options, selection, tick)
         options = replace(options, learn=row.kept)
         selection.rows.append(row)
-    unit = asked.panel.unit
-    return FittedModel(fitted.panel, options, estimate, selection.table(options, unit))
+    return FittedModel(fitted.panel, options, estimate, selection.table(options, estimate.held))
 
 
 def _settings(model: Model, variogram: xr.Dataset | None) -> tuple[FitOptions, Values, Values]:

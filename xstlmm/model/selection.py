@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.engine.arrays import Array, Tick, Values
+from xstlmm.engine.covariance.kernels import RATIO
 from xstlmm.engine.covariance.parameters import Extent, Kind
 from xstlmm.engine.optimize.estimator import Estimator
 from xstlmm.engine.optimize.label_switching import upright
@@ -57,6 +58,10 @@ class _Rival:
     scores: list[Array] = field(default_factory=list)
 
     @property
+    def values(self) -> dict[str, float]:
+        return upright(self.optimum.values, self.sample)
+
+    @property
     def posterior(self) -> Posterior:
         return self.sample.posterior(self.optimum.values, self.optimum.result)
 
@@ -81,7 +86,8 @@ class Selection:
     def __init__(self, first: Model, unstated: tuple[str, ...], fixed: Values, tick: Tick) -> None:
         self.unstated, self.fixed, self.tick = unstated, fixed, tick
         self.model, self.values, self.rows = first, dict[str, float](), list[Row]()
-        self.compared, self.longest = 0, Extent(first.data.sites).finite
+        self.compared, self._extent = 0, Extent(first.data.sites)
+        self.longest = self._extent.finite()
         start = described({"covariance": first.options.covariance})
         if small := _too_small(first):
             self.rows.append(Row(start, True, f"{small} are too few to choose by"))
@@ -94,7 +100,8 @@ class Selection:
         for change in changes(first):
             if set(change) <= {*unstated, "covariance", "fixed"}:
                 best = self._better(best, change)
-        self.model, self.values = best.model, upright(best.optimum.values, best.sample)
+                self.longest = self._extent.finite(best.values.get(RATIO, 1.0))
+        self.model, self.values = best.model, best.values
 
     def _estimator(self, model: Model) -> Estimator:
         options = model.options
@@ -113,7 +120,7 @@ class Selection:
         if model.options.solver not in ("auto", TILED):
             _ = whole.plans  # Refuses a model that the solver which was asked for cannot take.
         part = whole.on(self._sample.keep)
-        found = trial(part, best.optimum.values if best else {}, restricted=model.options.method == "reml")
+        found = trial(part, best.values if best else {}, restricted=model.options.method == "reml")
         new = [name for name in found.values if best and name not in best.optimum.values]
         variances = set(new) & set(part.family.names(Kind.VARIANCE))
         if best and variances and not any(found.values[name] for name in variances):
@@ -166,15 +173,18 @@ class Selection:
         self.rows.append(Row(name, bool(kept), note, rival.aic, scores))
         return rival if kept else best
 
-    def table(self, options: FitOptions, unit: str) -> xr.Dataset:
-        """What `Fit.selection` gives. ``options`` are those of the final fit."""
+    def table(self, options: FitOptions, held: Values) -> xr.Dataset:
+        """What `Fit.selection` gives. ``options`` and the ``held`` ranges are those of the final fit."""
         names, kept, notes, aic, scores = zip(*self.rows, strict=True)
         titles = ("held-out stations", "held-out blocks of time")
         columns: dict[str, tuple[Any, Mapping[str, str]]] = {
             "kept": (np.array(kept), {"long_name": "whether the change is part of the model"}),
             "aic": (np.array(aic), {"long_name": "AIC on the compared values"}),
             **{
-                f"{part}_crps": (column, {"long_name": f"mean CRPS of {title}", "units": unit})
+                f"{part}_crps": (
+                    column,
+                    {"long_name": f"mean CRPS of {title}", "units": self.model.panel.unit},
+                )
                 for part, title, column in zip(
                     ("station", "block"), titles, np.transpose(scores), strict=True
                 )
@@ -185,5 +195,6 @@ class Selection:
         return xr.Dataset(
             {name: ("candidate", *column) for name, column in columns.items()},
             {"candidate": np.array(names)},
-            {"options": json.dumps(chosen), "compared_values": self.compared},
+            {"options": json.dumps(chosen), "compared_values": self.compared}
+            | ({"held_ranges": ", ".join(held)} if held else {}),
         )

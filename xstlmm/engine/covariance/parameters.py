@@ -148,10 +148,13 @@ class Extent:
         """In the unit of time."""
         return Spacing.of(np.diff(self.sites.times), float(np.ptp(self.sites.times)))
 
-    @property
-    def finite(self) -> dict[Kind, float]:
-        """The longest ranges that data of this extent can tell from endless ones: `FINITE` times their span."""
-        return {Kind.DISTANCE: FINITE * self.space.longest, Kind.DURATION: FINITE * self.time.longest}
+    def finite(self, ratio: float = 1.0) -> dict[Kind, float]:
+        """The longest ranges that data of this extent can tell from endless ones: `FINITE` times their span.
+
+        With an anisotropy ``ratio``, that holds for the geometric mean of the ranges along the axis and across it.
+        """
+        along = FINITE * self.space.longest / math.sqrt(ratio)
+        return {Kind.DISTANCE: along, Kind.DURATION: FINITE * self.time.longest}
 
     def span(self, parameter: Parameter) -> Spacing:
         """The span that a range is measured against."""

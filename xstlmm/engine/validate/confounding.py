@@ -42,5 +42,7 @@ def displaces_the_mean(scaled: Posterior, before: Posterior) -> bool:
     """Whether a `confounded` coefficient has moved by more than twice the standard error that it had ``before``."""
     if not (doubtful := confounded(scaled)).any():
         return False
-    moved = np.abs(scaled.coefficients - before.coefficients) > 2 * np.linalg.norm(before.coefficient_root, axis=1)
+    moved = np.abs(scaled.coefficients - before.coefficients) > 2 * np.linalg.norm(
+        before.coefficient_root, axis=1
+    )
     return bool((doubtful & moved).any())

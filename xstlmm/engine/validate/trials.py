@@ -15,7 +15,9 @@ from xstlmm.engine.sites import Sites
 from xstlmm.engine.solvers.planner import Plan, first_that_works
 from xstlmm.engine.validate.holdout import FOLDS, Fold, folds
 
-_SWAYED = 60  # Up to so many, single stations sway the parameters, so a held-out one must have no say in them.
+_SWAYED = (
+    60  # Up to so many, single stations sway the parameters, so a held-out one must have no say in them.
+)
 _STATIONS, _VALUES, _CELLS = 150, 60_000, 100_000  # The most that a sample of a long record has.
 _ENOUGH_VALUES, _SHARE = (
     15_000,

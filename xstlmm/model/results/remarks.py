@@ -4,6 +4,7 @@ from itertools import compress
 
 import numpy as np
 
+from xstlmm.engine.covariance.kernels import RATIO
 from xstlmm.engine.covariance.parameters import FINITE, Extent, Kind
 from xstlmm.engine.data import ModelData
 from xstlmm.engine.observation.models import DEGREES
@@ -36,24 +37,19 @@ def reading_facts(model: FittedModel) -> dict[str, str]:
 def parameter_facts(model: FittedModel) -> dict[str, str]:
     """The ranges that are endless or that ``covariance="auto"`` held, and the terms that a scale stands in for."""
     posterior, facts = model.posterior.parametric, {}
-    finite, values = Extent(posterior.sites).finite, posterior.values
-    endless, held = [], []
+    values, endless = posterior.values, []
+    finite = Extent(posterior.sites).finite(values.get(RATIO, 1.0))
     for kind, span in {Kind.DISTANCE: "the network's extent", Kind.DURATION: "the record's length"}.items():
-        names = [name for name in posterior.family.names(kind) if model.status[name] != IDLE]
-        limit = f"{FINITE} times {span}"
-        if long := [name for name in names if model.status[name] != FIXED and values[name] > finite[kind]]:
-            endless.append(f"{', '.join(long)} (over {limit})")
-        if at := [
-            name for name in names if model.status[name] == FIXED and np.isclose(values[name], finite[kind])
-        ]:
-            held.append(f"{', '.join(at)} at {limit}")
-    if endless:
+        names = [name for name in posterior.family.names(kind) if model.status[name] not in (IDLE, FIXED)]
+        if long := [name for name in names if values[name] > finite[kind]]:
+            endless.append(f"{', '.join(long)} (over {FINITE} times {span})")
+    if model.selection is not None and "held_ranges" in model.selection.attrs:
+        facts["Held"] = f"{model.selection.attrs['held_ranges']}, at {FINITE} times the span of the data"
+    elif endless:
         facts["Range"] = (
             f"endless for these data: {' and '.join(endless)}; only variance over range is known, and the formula "
             "may lack a trend"
         )
-    if held and model.selection is not None:
-        facts["Held"] = " and ".join(held)
     if terms := list(compress(model.panel.columns, confounded(posterior))):
         facts["Caution"] = (
             f"the scale is confounded with the mean, so the coefficients of {', '.join(terms)} say little; leave out "
