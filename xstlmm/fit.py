@@ -300,7 +300,7 @@ class Fit:
         DataArray
             On ``(cell, other_cell)``, in the order of ``predict(target)[response].values.ravel()``.
         """
-        return joint.prediction_covariance(self._model, self._target(target, time), kind)
+        return as_given(joint.prediction_covariance(self._model, self._target(target, time), kind))
 
     def aggregate(
         self,
@@ -437,7 +437,7 @@ class Fit:
         """
         return as_given(screening.screen(self._model, threshold))
 
-    def covariance(self, distance: ArrayLike, lag: ArrayLike) -> xr.DataArray:
+    def covariance(self, distance: ArrayLike, lag: ArrayLike = 0) -> xr.DataArray:
         """The fitted covariance of two values.
 
         Parameters
@@ -454,7 +454,7 @@ class Fit:
         """
         return variograms.model_curve(self._model, distance, lag, semivariance=False)
 
-    def semivariogram(self, distance: ArrayLike, lag: ArrayLike) -> xr.DataArray:
+    def semivariogram(self, distance: ArrayLike, lag: ArrayLike = 0) -> xr.DataArray:
         """The fitted semivariogram: the variance of one value less the `covariance`.
 
         Parameters

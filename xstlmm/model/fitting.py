@@ -35,6 +35,7 @@ def solve(
     panel: Panel, options: FitOptions, variogram: xr.Dataset | None = None, progress: bool | None = False
 ) -> FittedModel:
     """Estimate the parameters. Warns if the search did not converge."""
+    options = options.for_times(len(panel.network.times))
     with progress_bar(progress, f"Fitting {panel.response}", "steps") as tick:
         if options.covariance == AUTO:
             return _chosen(Model(panel, options), variogram, tick)

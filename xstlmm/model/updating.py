@@ -17,6 +17,7 @@ from xstlmm.stations.crs import find_crs, system
 from xstlmm.stations.foreign import plain_dataset
 from xstlmm.stations.panel import Panel
 from xstlmm.stations.units import same_units
+from xstlmm.wording import counted
 
 
 def _as_fitted(panel: Panel, given: xr.Dataset | xr.DataArray) -> xr.Dataset:
@@ -42,7 +43,7 @@ def _as_fitted(panel: Panel, given: xr.Dataset | xr.DataArray) -> xr.Dataset:
             raise DataError(
                 f"{name!r} is in {unit!r}, but was fitted in {units[name]!r}. Convert it, and set its units attribute."
             )
-    if layout.time in ds.variables and ds.variables[layout.time].size < 2:
+    if len(panel.network.times) > 1 and layout.time in ds.variables and ds.variables[layout.time].size < 2:
         raise DataError(
             "update takes all the data that the new fit is to hold, and these have one time. Add the earlier ones: "
             f"xr.concat([earlier, new], {layout.time_dim!r})."
@@ -86,6 +87,13 @@ def update(model: FittedModel, given: xr.Dataset | xr.DataArray) -> FittedModel:
     """The model with the same parameters and transform on these data. The coefficients are estimated again."""
     options = _held(model)
     old = model.panel
-    panel = options.panel(_as_fitted(old, given), old.formula, old.stated)
+    ds = _as_fitted(old, given)
+    stated = old.stated if old.stated.time in ds.variables else replace(old.stated, time=None)
+    panel = options.panel(ds, old.formula, stated)
+    if (len(panel.network.times) == 1) != (len(old.network.times) == 1):
+        raise DataError(
+            f"The fit has {counted(len(old.network.times), 'time(s)')} and these data {len(panel.network.times):,}, but a "
+            "spatial model and one in space and time have different parameters. Fit these data anew."
+        )
     _require_same_step(model, panel)
     return solve(panel, options)

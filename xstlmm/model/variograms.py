@@ -60,7 +60,7 @@ def residual_variogram(
             residuals = data.least_squares(values)[1]
         found = empirical_variogram(data.sites, residuals, *edges)
     steps = found.time_edges
-    if time_edges is None:
+    if time_edges is None and len(steps) > 1:
         steps = steps[1] / 1.5 * np.arange(len(steps))
     in_space, in_time = {"units": network.space_unit}, {"units": network.time_unit}
     squared = {"long_name": f"semivariance of {model.panel.response}", "units": model.variance_unit}
@@ -121,6 +121,8 @@ def model_curve(model: FittedModel, distance: Any, lag: Any, *, semivariance: bo
         else:
             raise ModelError(f"{name} has {values.ndim} dimensions. Give a number, a list or a DataArray.")
     lags, distances = xr.broadcast(*axes)
+    if len(network.times) == 1 and (lags > 0).any():
+        raise ModelError(f"lag={float(lags.max()):g} has no meaning in a fit of one time. Leave it out.")
     # The first entry is a value with itself.
     apart, between = (np.append(0, axis.fillna(0).values) for axis in (distances, lags))
     pairs = Separations(apart, (apart == 0).astype(float), posterior.values.get(ANGLE, 0.0))

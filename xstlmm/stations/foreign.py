@@ -15,6 +15,7 @@ from xarray.indexes import PandasIndex
 from xstlmm.errors import LayoutError
 from xstlmm.stations.crs import system, to_wkt
 from xstlmm.stations.layout import Stated
+from xstlmm.stations.one_time import without_added_axis
 from xstlmm.stations.recognition.finder import find_places
 from xstlmm.stations.time_indexes import marked_index, over_plain_values, time_indexes
 from xstlmm.stations.values import PERIOD, ZONE, plain_values
@@ -96,6 +97,7 @@ def as_given(result: _Labelled) -> _Labelled:
 
     xarray cannot write zones or periods. They come back as the index alone, over the plain values.
     """
+    result = without_added_axis(result)
     for dim in [dim for dim in result.dims if dim in result.coords]:
         variable = result.coords[dim].variable
         if _POINTS in variable.attrs:

@@ -9,6 +9,7 @@ from xstlmm.errors import DataError
 from xstlmm.stations.clock import NUMBERS, Clock, show_time, time_labels
 from xstlmm.stations.frame import Frame, Framed, coordinates
 from xstlmm.stations.layout import Layout, Stated
+from xstlmm.stations.one_time import NO_TIME, with_time_axis
 from xstlmm.stations.recognition.finder import find_layout
 from xstlmm.stations.space import Space, read_positions
 from xstlmm.stations.values import ZONE, as_text, decoded, time_marks
@@ -49,6 +50,7 @@ class Network(Framed):
         cls, ds: xr.Dataset, stated: Stated, variable: str | None = None, planar: bool = False
     ) -> "Network":
         """The network of a Dataset, or of one variable; `planar` asks for points in a plane."""
+        ds, stated = with_time_axis(ds, stated, variable)
         layout = find_layout(ds, stated, variable)
         own = (*layout.place_dims, layout.time_dim)
         for dim in own:
@@ -108,6 +110,16 @@ class Network(Framed):
                 f"{self.layout.x!r} and {self.layout.y!r}. Give it, or leave such stations out: "
                 f"ds.where((ds[{self.layout.x!r}] + ds[{self.layout.y!r}]).notnull())."
             )
+
+    @property
+    def timeless(self) -> bool:
+        """Whether the data have no time at all, not even a scalar one."""
+        return self.layout.time == NO_TIME
+
+    def place_and_time(self, station: int, time: int) -> str:
+        """A cell, as a message names it."""
+        when = "" if self.timeless else f" on {show_time(self.time_labels[time])}"
+        return f"station {str(self.ids[station])!r}{when}"
 
     @property
     def time_unit(self) -> str:

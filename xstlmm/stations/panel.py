@@ -11,7 +11,6 @@ import xarray as xr
 from xstlmm.errors import DataError, FormulaError, SizeError, warn
 from xstlmm.memory import format_size
 from xstlmm.stations.checks import check_values
-from xstlmm.stations.clock import show_time
 from xstlmm.stations.covariates import from_time, is_from_time, read_covariate, read_station_values
 from xstlmm.stations.formula.design import Design
 from xstlmm.stations.formula.parse import parse
@@ -266,8 +265,8 @@ def _known_noise(network: Network, variable: xr.Variable, name: str, used: np.nd
     if len(wrong := np.argwhere((noise < 0) | (used & ~np.isfinite(noise)))):
         time, station = wrong[0]
         raise DataError(
-            f"noise={name!r} is {noise[time, station]:g} at station {str(network.ids[station])!r} on "
-            f"{show_time(network.time_labels[time])}, the first of {counted(len(wrong), 'such cell(s)')}. Give a "
+            f"noise={name!r} is {noise[time, station]:g} at {network.place_and_time(station, time)}, "
+            f"the first of {counted(len(wrong), 'such cell(s)')}. Give a "
             "finite variance of 0 or more at every measured cell, or mask the measurement."
         )
     return noise
@@ -277,9 +276,13 @@ def _check_response(name: str, values: np.ndarray, used: np.ndarray, lacking: li
     where = f" where {' and '.join(map(repr, lacking))} is known" if lacking else ""
     if not used.any():
         raise DataError(f"{name!r} has no values{where}. Check the selection of stations and times.")
-    for axis, what in enumerate(("station", "time")):
-        if used.any(axis=axis).sum() < 2:
-            raise DataError(f"{name!r} has values at one {what} only{where}, and a model needs two or more.")
+    if used.any(axis=0).sum() < 2:
+        raise DataError(f"{name!r} has values at one station only{where}, and a model needs two or more.")
+    if used.any(axis=1).sum() == 1 < len(used):
+        raise DataError(
+            f"{name!r} has values at one time only{where}, which say nothing of the other times. Select that "
+            "time for a spatial model."
+        )
     if values.min() == values.max():
         raise DataError(
             f"{name!r} is constant: every value{where} is {values[0]:g}, so there is nothing to fit."

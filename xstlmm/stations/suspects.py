@@ -127,7 +127,7 @@ def _check_stamps(panel: Panel) -> None:
     rows = np.flatnonzero(panel.used.any(axis=1))
     used, times = panel.used[rows], panel.network.times[rows]
     apart = ~(used[1:] & used[:-1]).any(axis=1)
-    if apart.mean() < 0.05:
+    if not apart.size or apart.mean() < 0.05:
         return
     own = np.diff(times[used[:, used.sum(axis=0).argmax()]])
     close = apart & (np.diff(times) < 0.2 * (own.min() if own.size else 0))

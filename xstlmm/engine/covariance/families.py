@@ -16,6 +16,7 @@ from xstlmm.errors import ModelError, require_one_of
 
 SPACE_CORRELATIONS = ("exponential", "spherical", "gaussian", "matern")
 TIME_CORRELATIONS = (*SPACE_CORRELATIONS, "tent", "periodic", "arma(p,q)")
+SPATIAL = "spatial"
 NONSEPARABLE = ("gneiting", "cressie_huang")
 _ARMA = re.compile(r"arma\((\d),(\d)\)|ar\((\d)\)|ma\((\d)\)")
 
@@ -255,6 +256,12 @@ def _independent(model: FamilyBuilder) -> None:
     model.add("nugget", "nugget", WHITE, WhiteKernel())
 
 
+def _spatial(model: FamilyBuilder) -> None:
+    """For one time. Both terms are white in time, so that they make one matrix."""
+    model.add("space_variance", "station", WHITE, model.field())
+    _independent(model)
+
+
 def _main_effects(model: FamilyBuilder, in_space: Field, in_time: Correlation) -> None:
     model.add("space_variance", "station", CONSTANT, in_space)
     model.add("space_nugget", "station", CONSTANT, WhiteKernel())
@@ -331,6 +338,7 @@ FAMILIES: dict[str, Callable[[FamilyBuilder], None]] = {
     "separable": _separable,
     "sum": _sum,
     "independent": _independent,
+    SPATIAL: _spatial,
     "flexible": _flexible,
     "gneiting": lambda model: _nonseparable(model, Gneiting),
     "cressie_huang": lambda model: _nonseparable(model, CressieHuang),

@@ -50,6 +50,8 @@ def default_space_edges(sites: Sites) -> Array:
 def default_time_edges(sites: Sites) -> Array:
     """One class for each time step. The edges lie between steps, so months of any length share a class."""
     gaps = np.diff(sites.times)
+    if not gaps.size:
+        return np.zeros(1)
     middle = np.sort(gaps)[(len(gaps) - 1) // 2]
     step = gaps[np.abs(gaps / middle - 1) < 0.5].mean()
     count = min(_CLASSES, round(np.ptp(sites.times) / step))

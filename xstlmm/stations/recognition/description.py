@@ -8,6 +8,7 @@ from xstlmm.stations.crs import system
 from xstlmm.stations.foreign import plain_dataset
 from xstlmm.stations.layout import Stated
 from xstlmm.stations.recognition.finder import find_places
+from xstlmm.stations.recognition.search import Search
 from xstlmm.wording import counted, printable
 
 
@@ -33,7 +34,9 @@ def _description(ds: xr.Dataset, stated: Stated) -> list[tuple[str, str]]:
     rows = {"grid" if len(layout.place_dims) == 2 else "stations": places}
     if layout.id:
         rows["ids"] = layout.id
-    rows["time"] = "none found; name it with ds.stlmm(time=...)"
+    rows["time"] = "none found, so a fit is spatial; name one with ds.stlmm(time=...)"
+    if not layout.time_dim and (scalar := layout.time or Search(ds, None, {}).stray_time(())):
+        rows["time"] = f"{scalar}, a scalar, so a fit is spatial"
     if layout.time_dim:
         time = ds.variables[layout.time]
         rows["time"] = f"{layout.time} ({time.size:,})"
@@ -44,10 +47,10 @@ def _description(ds: xr.Dataset, stated: Stated) -> list[tuple[str, str]]:
     rows["CRS"] = system(layout.crs).name if layout.crs else "none; distances are planar"
     if stated.project:
         rows["projected to"] = system(stated.project).name
-    lines = list(rows.items())
+    lines, dims = list(rows.items()), {layout.time_dim, *layout.place_dims} - {""}
     for name in ds.data_vars:
         variable = ds.variables[name]
-        if {layout.time_dim, *layout.place_dims} <= set(variable.dims) and name not in (layout.x, layout.y):
+        if dims <= set(variable.dims) and variable.ndim and name not in (layout.x, layout.y):
             lines.append((str(name), _gaps(variable)))
     return lines
 

@@ -21,12 +21,10 @@ def find_layout(ds: xr.Dataset, stated: Stated, variable: str | None = None) -> 
     layout = find_places(ds, stated, variable)
     subject = "The data" if variable is None else repr(variable)
     if not layout.place_dims:
-        raise DataError(f"{subject} has one station, and a model in space and time needs two or more.")
+        raise DataError(f"{subject} has one station, and a model needs two or more.")
     if layout.time_dim:
         return layout
     search = Search(ds, variable, {})
-    if layout.time or search.stray_time(()):
-        raise DataError(f"{subject} has one time, and a model in space and time needs two or more.")
     if stray := search.stray_time(layout.place_dims):
         raise LayoutError(
             f"{stray!r} lies along {layout.place_dims[0]!r}, as the positions do: these are single readings, "
@@ -35,7 +33,8 @@ def find_layout(ds: xr.Dataset, stated: Stated, variable: str | None = None) -> 
     dims = ds.dims if variable is None else ds.variables[variable].dims
     raise LayoutError(
         f"{subject} has the dimensions {tuple(dims)}, and none has a time coordinate. Name it, "
-        "ds.stlmm(time='...'), or give the dimension one, ds.assign_coords(time=...)."
+        "ds.stlmm(time='...'), or give the dimension one, ds.assign_coords(time=...). For a spatial model, "
+        "select along it or average over it."
     )
 
 

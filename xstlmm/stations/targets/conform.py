@@ -15,10 +15,11 @@ from xstlmm.stations.foreign import plain_dataset
 from xstlmm.stations.formula.uses import CLASSES, DIRECTION, QUANTITY, uses
 from xstlmm.stations.layout import DEGREES, Layout, Stated
 from xstlmm.stations.network import Network
+from xstlmm.stations.one_time import NO_TIME
 from xstlmm.stations.panel import Panel
 from xstlmm.stations.recognition.finder import find_places
 from xstlmm.stations.recognition.search import Search
-from xstlmm.stations.space import could_be_degrees, read_positions, unwrap
+from xstlmm.stations.space import constant_in_time, could_be_degrees, read_positions, unwrap
 from xstlmm.stations.targets.periods import requested_times, warn_if_naive
 from xstlmm.stations.targets.size import require_room_for_places
 from xstlmm.stations.targets.voids import without_voids
@@ -123,7 +124,32 @@ def _near(network: Network, x: np.ndarray, y: np.ndarray) -> bool:
 
 
 def add_time(panel: Panel, ds: xr.Dataset, layout: Layout, time: Any) -> tuple[xr.Dataset, Layout]:
-    """The target with a time axis: `time`, else its own, else its scalar time, else the fitted times."""
+    """The target with a time axis: `time`, else its own, else its scalar time, else the fitted times.
+
+    A fit of one time predicts at that time alone.
+    """
+    network = panel.network
+    if network.timeless:
+        if time is not None:
+            raise DataError(f"time={time!r} has no meaning, since the fitted data have no time. Leave it out.")
+        # Any time of the target is a dimension like any other, along which no covariate may vary.
+        positions = {n: ds.variables[n] for n in (layout.x, layout.y) if layout.time_dim in ds.variables[n].dims}
+        ds = ds.assign({n: constant_in_time(v, n, layout.time_dim) for n, v in positions.items()})
+        axis = network.frame.coords.variables[NO_TIME]
+        return ds.assign_coords({NO_TIME: axis}), replace(layout, time=NO_TIME, time_dim=NO_TIME)
+    ds, layout = _with_times(panel, ds, layout, time)
+    if len(network.times) == 1:
+        labels = time_labels(ds.variables[layout.time], layout.time)
+        if len(others := labels[network.clock.times(labels, layout.time) != network.times[0]]):
+            fitted = show_time(network.time_labels[0])
+            raise DataError(
+                f"The fit is spatial: it has the one time {fitted}, and knows nothing of {show_time(others[0])}. "
+                f"Pass time={fitted!r}, or fit data with several times."
+            )
+    return ds, layout
+
+
+def _with_times(panel: Panel, ds: xr.Dataset, layout: Layout, time: Any) -> tuple[xr.Dataset, Layout]:
     network = panel.network
     name, clock = network.layout.time, network.clock
     search = Search(ds, None, {"time": name})
