@@ -63,6 +63,10 @@ class ApproximationWarning(StlmmWarning):
     """No exact solver fits in memory, so an approximate one is used."""
 
 
+class PerformanceWarning(StlmmWarning):
+    """The fit will take long, and an option would be much faster."""
+
+
 _collected: ContextVar[list[StlmmWarning] | None] = ContextVar("collected", default=None)
 
 

@@ -211,7 +211,8 @@ def make_map(given: Namespace) -> None:
         print(f"{model}\n")
         result = _write_prediction(given, model, grid)
     if given.picture and isinstance(model, Fit):
-        time = result[find_places(result, Stated(), load=False).time].values[:1]
+        axis = find_places(result, Stated(), load=False)
+        time = result[axis.time].values[:1] if axis.time_dim else None
         save_map(figure, model, grid, time, given.picture)
 
 

@@ -93,6 +93,7 @@ def open_stations(
     xarray.Dataset
         A CF timeSeries in memory, on ``(station, time)``, with ids as text, sorted times, and the coordinates
         ``lon`` and ``lat``, or ``x`` and ``y``, if positions are known. A gridded file keeps its own dimensions.
+        A file without times, with one value for each station, gives a Dataset on ``station`` alone.
         A cell such as ``<0.8`` gives its limit as the value, and in ``<name>_detection_limit``.
 
     Raises

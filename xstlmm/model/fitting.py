@@ -24,6 +24,7 @@ from xstlmm.model.options import AUTO, TILED, FitOptions
 from xstlmm.model.outliers import check_outliers
 from xstlmm.model.reuse import rescaled
 from xstlmm.model.selection import Selection, plain_options
+from xstlmm.model.spatial import for_times
 from xstlmm.model.tiling import needs_tiles, partition_for, partition_of
 from xstlmm.model.variograms import variogram_from
 from xstlmm.progress import progress_bar
@@ -35,7 +36,7 @@ def solve(
     panel: Panel, options: FitOptions, variogram: xr.Dataset | None = None, progress: bool | None = False
 ) -> FittedModel:
     """Estimate the parameters. Warns if the search did not converge."""
-    options = options.for_times(len(panel.network.times))
+    options = for_times(options, len(panel.network.times))
     with progress_bar(progress, f"Fitting {panel.response}", "steps") as tick:
         if options.covariance == AUTO:
             return _chosen(Model(panel, options), variogram, tick)

@@ -11,7 +11,6 @@ from xstlmm.engine.data import ModelData
 from xstlmm.errors import warn
 from xstlmm.model.model import Model
 from xstlmm.stations.checks import is_customary_fill
-from xstlmm.stations.clock import show_time
 from xstlmm.wording import counted
 
 _FEWEST, _FEWEST_A_LEVEL = 20, 8
@@ -103,7 +102,7 @@ def check_outliers(model: Model, values: Values) -> None:
         count = sum(part.outliers for part in found)
         warn(
             f"{model.panel.response!r} has {counted(count, 'outlying value(s)')}, such as {value:.6g} "
-            f"at station {str(network.ids[station])!r} on {show_time(network.time_labels[network.times == time][0])}, "
+            f"at {network.place_and_time(station, int(network.times.searchsorted(time)))}, "
             f"where most lie from {low:.4g} to {high:.4g}. A gross error inflates the variances and "
             "spreads to its neighbours. If it is one, mask it with .where(), or use robust=True. See fit.screen()."
         )

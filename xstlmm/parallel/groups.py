@@ -16,6 +16,7 @@ from xstlmm.stations.clock import labels_named
 from xstlmm.stations.layout import Stated
 from xstlmm.stations.network import Network
 from xstlmm.stations.panel import Panel
+from xstlmm.stations.recognition.finder import find_places
 from xstlmm.stations.steps import at_times
 from xstlmm.stations.targets.conform import match_times
 from xstlmm.stations.targets.target import Target
@@ -76,7 +77,10 @@ class Grouping:
                 raise LayoutError(
                     f"by names {name!r}, which is not in the data. {near_names(str(name), dataset.variables)}"
                 )
-        extras = [name for name in names if name in dataset[response].dims and dataset[response].ndim > 2]
+        extras = [name for name in names if name in dataset[response].dims]
+        if extras and dataset[response].ndim <= 2:
+            found = find_places(dataset, stated, response)
+            extras = [name for name in extras if name not in (*found.place_dims, found.time_dim)]
         network = Network.of(dataset.isel(dict.fromkeys(extras, 0), drop=True), stated, response)
         layout = network.layout
         stored = [name for name in names if name in dataset.variables and name not in extras]

@@ -26,6 +26,7 @@ from xstlmm.errors import (
 )
 from xstlmm.model.fitting import solve
 from xstlmm.model.options import FitOptions
+from xstlmm.model.spatial import for_times
 from xstlmm.parallel.batch import OK, Batch, GroupResult, pieces
 from xstlmm.parallel.groups import Grouping
 from xstlmm.parallel.schedulers import in_task, run
@@ -68,7 +69,7 @@ def _fit_one(
     measured = None
     # A response that is no array of numbers on these dimensions has nothing to keep.
     with suppress(ValueError):
-        measured = numbers(decoded(dataset.variables[response]).transpose(*dims), response)
+        measured = numbers(decoded(dataset.variables[response]).set_dims(dims), response)
     return GroupResult(status, None, measured), []
 
 
@@ -142,6 +143,8 @@ def fit_many(
     models = _by_response(dataset, formulas)
     grouping = Grouping.of(dataset, stated, next(iter(models)), by, buffer)
     layout = grouping.network.layout
+    if len(grouping.network.times) == 1:
+        options = for_times(options, 1)
     on_stations, on_time = split_varying(options.varying, dataset.variables, layout)
     further = [
         *on_stations,

@@ -26,14 +26,16 @@ class FitPlots:
 
     def __init__(self, model: FittedModel) -> None:
         self._model, self._panel = model, model.panel
+        self._spatial = len(model.panel.network.times) == 1
 
     def variogram(self, *, ax: Any = None) -> Any:
         """The empirical (dots) and fitted (lines) semivariogram, against distance and against lag. Two panels.
 
         The dotted line is the sill, and the brackets under it mark the station and the time effects' variances.
+        A spatial fit has the first panel alone.
         """
-        axes = axes_for(ax, 2, (11, 4.4))
-        draw_variogram(self._model, axes)
+        axes = axes_for(ax, 1, (6, 4.4)) if self._spatial else axes_for(ax, 2, (11, 4.4))
+        draw_variogram(self._model, np.ravel(axes))
         return axes
 
     def map(
@@ -53,6 +55,8 @@ class FitPlots:
         return axes
 
     def _station(self, station: Any) -> int:
+        if self._spatial:
+            raise DataError("A spatial fit has no record of a station to draw. Use plot.map or plot.residuals.")
         wanted = str(as_text(np.ravel(station))[0])
         ids = self._panel.network.ids
         if not (found := np.flatnonzero(ids == wanted)).size:
@@ -117,6 +121,7 @@ class FitPlots:
         """Standardised leave-one-out residuals: against normal quantiles, the prediction and time, and mapped.
 
         Four panels. Of more than 20,000 points, the largest and an even sample of the rest are drawn.
+        A spatial fit has no panel for time.
         """
         model, network = self._model, self._panel.network
         found = validation.residuals(model, None)
@@ -130,20 +135,21 @@ class FitPlots:
         cells = (time[order[ranks]], station[order[ranks]])
         style = {"markersize": 2, "alpha": 0.5, "rasterized": True}
 
-        axes = axes_for(ax, 4, (10, 7), rows=2)
+        axes = axes_for(ax, 3, (14, 4)) if self._spatial else axes_for(ax, 4, (10, 7), rows=2)
         axes[0].plot(special.ndtri((ranks + 0.5) / len(order)), score[cells], ".", **style)
         axes[0].axline((0, 0), slope=1, color="0.3", linewidth=0.8)
         axes[0].set_xlabel("normal quantile")
         axes[1].plot(predicted[cells], score[cells], ".", **style)
         axes[1].set_xlabel(titled(f"leave-one-out prediction of {self._panel.response}", model.unit))
-        axes[2].plot(time_axis(axes[2], network)[cells[0]], score[cells], ".", **style)
-        for panel in axes[:3]:
+        if not self._spatial:
+            axes[2].plot(time_axis(axes[2], network)[cells[0]], score[cells], ".", **style)
+        for panel in axes[:-1]:
             panel.set_ylabel("standardised residual")
         counts = np.bincount(station, minlength=len(network.x))
         spread = np.sqrt(
             np.bincount(station, score[time, station] ** 2, len(counts))[counts > 0] / counts[counts > 0]
         )
-        drawn = axes[3].scatter(
+        drawn = axes[-1].scatter(
             eastings(network.x, network.layout)[counts > 0],
             network.y[counts > 0],
             c=spread,
@@ -153,6 +159,6 @@ class FitPlots:
             edgecolors="0.25",
             linewidths=0.3,
         )
-        axes[3].figure.colorbar(drawn, ax=axes[3], label="root mean square residual", shrink=0.8)
-        as_map(axes[3], network.layout, network.frame.coords, network.y)
+        axes[-1].figure.colorbar(drawn, ax=axes[-1], label="root mean square residual", shrink=0.8)
+        as_map(axes[-1], network.layout, network.frame.coords, network.y)
         return axes

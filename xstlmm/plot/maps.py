@@ -39,6 +39,7 @@ def draw_map(model: FittedModel, given: xr.Dataset | xr.DataArray, time: Any, ki
         stations = tuple(axis / crs_units(layout) for axis in convert(network.layout, *stations, layout.crs))  # type: ignore[assignment]
     reporting = panel.used[network.times == target.times[0]].any(axis=0)
     shown = reporting if reporting.any() else panel.used.any(axis=0)
+    shown = shown & (len(network.layout.place_dims) == 1)  # The fitted cells of a grid would hide the map.
 
     name = panel.response
     unit = panel.attrs.get("units")
@@ -68,5 +69,6 @@ def draw_map(model: FittedModel, given: xr.Dataset | xr.DataArray, time: Any, ki
             markeredgewidth=0.3,
         )
         ax.figure.colorbar(drawn, ax=ax, label=titled(title, unit), shrink=0.8)
-        ax.set(title=titled(f"{title}, {show_time(result[layout.time].values[()])}"), **limits)
+        when = "" if network.timeless else f", {show_time(result[layout.time].values[()])}"
+        ax.set(title=titled(title + when), **limits)
         as_map(ax, layout, first, y)

@@ -9,6 +9,7 @@ from xstlmm.errors import DataError
 from xstlmm.plot.axes import as_map, axes_for, eastings, time_axis, titled
 from xstlmm.stations.layout import Stated
 from xstlmm.stations.network import Network
+from xstlmm.stations.one_time import is_added
 from xstlmm.stations.values import decoded
 from xstlmm.wording import counted, near_names
 
@@ -26,13 +27,13 @@ class NetworkPlots:
                 f"{variable!r} is not in the data. {near_names(str(variable), dataset.data_vars)}"
             )
         network = Network.of(dataset, self._stated, variable)
-        measured = (
-            str(name) for name, array in dataset.items() if set(array.dims) == set(network.frame.sizes)
-        )
+        frame = network.frame
+        dims = set(frame.place_dims if is_added(frame.coords.variables[network.layout.time]) else frame.sizes)
+        measured = (str(name) for name, array in dataset.items() if set(array.dims) == dims)
         names = [variable] if variable else list(measured)
         if not names:
             raise DataError(
-                f"No variable lies on {tuple(network.frame.sizes)}, so there are no gaps to show. Add one."
+                f"No variable lies on {tuple(dim for dim in frame.sizes if dim in dims)}, so there are no gaps to show. Add one."
             )
         return names[0], network, network.read(xr.DataArray(decoded(dataset.variables[names[0]]).notnull()))
 

@@ -14,9 +14,8 @@ _TINY = 1e-12
 def draw_variogram(model: FittedModel, axes: Any) -> None:
     """Against distance for a few lags, and against lag for a few distances."""
     empirical = residual_variogram(model, model.posterior.values, None, None)
-    for ax, along, across, dim in zip(
-        axes, ("distance", "lag"), ("lag", "distance"), ("time_lag", "space_lag"), strict=True
-    ):
+    panels = ("distance", "lag", "time_lag"), ("lag", "distance", "space_lag")
+    for ax, (along, across, dim) in zip(axes, panels, strict=False):
         used = np.flatnonzero((empirical["pairs"] > 0).any([name for name in empirical.dims if name != dim]))
         spread = np.unique(np.round((len(used) - 1) * np.array([0, 1 / 15, 4 / 15, 1])).astype(int))
         chosen = used[spread] if len(used) else used
@@ -36,8 +35,9 @@ def draw_variogram(model: FittedModel, axes: Any) -> None:
         )
         above = {"loc": "lower left", "bbox_to_anchor": (0, 1), "frameon": False, "ncols": 4}
         small = {"fontsize": "small", "title_fontsize": "small", "columnspacing": 1, "handlelength": 1.2}
-        ax.legend(title=titled(across, empirical[across].attrs["units"]), **above, **small)
-        _mark(model, ax, along, reach)
+        if len(axes) > 1:
+            ax.legend(title=titled(across, empirical[across].attrs["units"]), **above, **small)
+        _mark(model, ax, along, reach, np.inf if len(axes) > 1 else 0.0)
 
 
 def _curve(model: FittedModel, along: str, separations: np.ndarray, held: float) -> np.ndarray:
@@ -45,9 +45,12 @@ def _curve(model: FittedModel, along: str, separations: np.ndarray, held: float)
     return model_curve(model, distance, lag, semivariance=True).values
 
 
-def _mark(model: FittedModel, ax: Any, along: str, reach: float) -> None:
-    """With the other separation infinite, the steps at 0+ and to infinity are this axis's two main effects."""
-    levels = _curve(model, along, np.array([0, _TINY * reach, np.inf]), np.inf)
+def _mark(model: FittedModel, ax: Any, along: str, reach: float, other: float) -> None:
+    """With the ``other`` separation infinite, the steps at 0+ and to infinity are this axis's two main effects.
+
+    At one time it is zero, and they are the nugget and the field.
+    """
+    levels = _curve(model, along, np.array([0, _TINY * reach, np.inf]), other)
     prefix = "space" if along == "distance" else "time"
     top = max(ax.get_ylim()[1], min(1.1 * levels[2], 4 * ax.get_ylim()[1]))
     ax.set(xlim=(-0.02 * reach, 1.42 * reach), ylim=(0, top))

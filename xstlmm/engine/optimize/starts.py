@@ -36,7 +36,8 @@ def starting_values(data: ModelData, family: Family, extent: Extent, known: Valu
     sites = data.sites
     mask, residuals = sites.mask, data.least_squares(known)[1]
     total = float(_mean(residuals**2, mask))
-    station = _mean(residuals - _mean(residuals, mask, 1), mask, 0)
+    # At one time, nothing tells a station's effect from the rest.
+    station = _mean(residuals - _mean(residuals, mask, 1), mask, 0) * (len(mask) > 1)
     moving = (residuals - station) * mask
     time = _mean(moving, mask, 1)
     rest = max(float(_mean((moving - time) ** 2, mask)), 0.01 * total)
@@ -62,6 +63,8 @@ def starting_values(data: ModelData, family: Family, extent: Extent, known: Valu
         "time_nugget_share": 0.2,
         "time_ar1": memory,
     }
+    if len(mask) == 1:
+        guesses |= {"space_variance": spread - noise, "nugget": noise}
     if "transient_variance" in family.parameters:
         guesses |= {
             "interaction_variance": 0.6 * (spread - noise),

@@ -34,7 +34,7 @@ from xstlmm.stations.space import constant_in_time
 
 
 def from_netcdf(paths: Sequence[Content], options: ReadOptions, *, target: bool) -> xr.Dataset:
-    """The Dataset of some NetCDF files or Zarr stores. A `target` needs no times."""
+    """The Dataset of some NetCDF files or Zarr stores. One file alone needs no times."""
     if options.name is not None:
         raise LayoutError(f"name= is for tables, but {paths[0].name} is NetCDF. Leave it out.")
     datasets = [open_netcdf(path, options) for path in paths]
@@ -54,7 +54,7 @@ def from_netcdf(paths: Sequence[Content], options: ReadOptions, *, target: bool)
         crs = options.crs or find_crs(datasets[0], None)[0]
         return from_tables(tables, options.sites, replace(options, crs=crs), target=target)
     for file in files:
-        if not file.time and not (target and len(files) == 1):
+        if not file.time and (len(files) > 1 or options.freq):
             raise LayoutError(f"No time was found in {file.source}. Name its variable with time=.")
     if len(files) == 1 and _is_orthogonal(files[0]) and not options.freq:
         result = _relabel(files[0], options)
@@ -160,8 +160,11 @@ def _relabel(file: StationFile, options: ReadOptions) -> xr.Dataset:
     if not ds.sizes[dim]:
         raise DataError(f"{file.source} has no stations.")
     ds = ds.squeeze([other for other, size in ds.sizes.items() if size == 1 and other not in names])
+    candidates = ds.variables if file.time else [name for name in ds.data_vars if ds[name].dtype.kind == "f"]
     measured = [
-        str(name) for name, value in ds.variables.items() if file.time and set(names) <= set(value.dims)
+        str(name)
+        for name in candidates
+        if set(names) <= set(ds.variables[name].dims) and name not in (layout.x, layout.y)
     ]
     wanted = chosen(measured, [str(name) for name in ds.variables], options.variables)
     dims = {*names, *(other for name in wanted for other in ds.variables[name].dims)}

@@ -10,6 +10,7 @@ from xstlmm.io.labels import label, station_variables
 from xstlmm.io.options import ReadOptions
 from xstlmm.io.readings import Readings, join_readings
 from xstlmm.io.tables import vocabulary as known
+from xstlmm.io.tables.columns import holds_numbers
 from xstlmm.io.tables.ids import find_ids
 from xstlmm.io.tables.long import listed_column, read_long
 from xstlmm.io.tables.numerals import read_alike
@@ -21,6 +22,8 @@ from xstlmm.io.tables.times import find_time
 from xstlmm.io.tables.wide import read_wide, stack_times, time_columns
 from xstlmm.io.unstack import unstack
 from xstlmm.stations.space import could_be_degrees
+
+_ANY_DAY = "stlmm date"
 
 
 def has_times(table: Table, options: ReadOptions) -> bool:
@@ -66,10 +69,11 @@ def table_readings(tables: Sequence[Table], sites: Table | None, options: ReadOp
 def from_tables(
     tables: Sequence[Table], sites: Table | None, options: ReadOptions, *, target: bool
 ) -> xr.Dataset:
-    """The Dataset of some tables. A `target` needs no times."""
+    """The Dataset of some tables. Those without times give one value for each station, or places for a `target`."""
     if target and (places := _as_places(tables, options)) is not None:
         return places
-    readings = table_readings(tables, sites, options)
+    untimed = _untimed_readings(tables, sites, options)
+    readings = untimed or table_readings(tables, sites, options)
     axes, stations = readings.axes, readings.stations
     if (
         axes
@@ -80,7 +84,27 @@ def from_tables(
             f"{axes.x!r} and {axes.y!r} have no CRS, so distances will be planar, in their own unit. If they "
             "are longitude and latitude, pass crs='EPSG:4326'."
         )
+    if untimed:
+        result = unstack(readings, options).isel(time=0, drop=True)
+        del result.attrs["featureType"]
+        return result
     return unstack(readings, options)
+
+
+def _untimed_readings(tables: Sequence[Table], sites: Table | None, options: ReadOptions) -> Readings | None:
+    """The readings of tables with positions and no time, as if all were of one day. None for any other tables."""
+    if options.freq or options.name or any(find_time(t, options) or time_columns(t) for t in tables):
+        return None
+    table = stack_tables(tables if options.decimal else read_alike(tables))
+    axes, ids = find_axes(table, options), find_ids(table, options)
+    repeated = ids and not options.duplicates and table.rows.duplicated(ids).any()
+    if repeated or not (axes or (sites and ids)):
+        return None
+    placing = (*ids, *((axes.x, axes.y) if axes else ()))
+    others = [name for name in table.names if name not in placing and known.key(name) not in known.PROPERTIES]
+    measured = frozenset(name for name in others if holds_numbers(table, name) and not known.is_code(name))
+    dated = replace(table.with_constants(**{_ANY_DAY: "2000-01-01"}), measured=measured)
+    return read_long(dated, [_ANY_DAY], axes, sites, options)
 
 
 def _clock(table: Table, options: ReadOptions) -> list[str]:
@@ -88,7 +112,8 @@ def _clock(table: Table, options: ReadOptions) -> list[str]:
         return clock
     raise LayoutError(
         f"No time was found among the columns of {table.source}: {', '.join(table.names[:20])}. "
-        "Name its column with time=, or several as in time=['year', 'month', 'day']."
+        "Name its column with time=, or several as in time=['year', 'month', 'day']. A table "
+        "without times needs positions, and one row for each station."
     )
 
 

@@ -65,6 +65,8 @@ class Gaps:
         """The times to add to the network's. Refuses what does not suit its kind of time."""
         labels, numeric, freq = network.time_labels, network.numeric_time, self.freq
         for option, value in (("freq", freq), ("max_gap", self.longest)):
+            if value is not None and len(labels) == 1:
+                raise ModelError(f"{option}= needs data with two times or more. Leave it out.")
             if isinstance(value, Step) and (
                 numeric or (value.months and network.clock.calendar == DURATIONS)
             ):

@@ -17,6 +17,7 @@ from xstlmm.errors import DataError, LayoutError, require_one_of
 from xstlmm.io.polygons import REGION, cover, is_polygons
 from xstlmm.model.results.periods import resampled, times_to_reduce
 from xstlmm.stations.clock import labels_named, time_labels
+from xstlmm.stations.one_time import NO_TIME
 from xstlmm.stations.panel import Panel
 from xstlmm.stations.targets.target import Target
 from xstlmm.stations.values import ZONE, plain_labels, time_marks
@@ -70,14 +71,15 @@ class _Axis(NamedTuple):
 
 def _reduced(target: Target, names: list[Any]) -> set[str]:
     found: set[str] = set()
+    dims = tuple(dim for dim in target.dims if dim != NO_TIME)
     for name in names:
         if name not in (*target.dims, "space"):
             raise LayoutError(
-                f"dim names {name!r}, but the target's dimensions are {target.dims}. Use some of these, or 'space'."
+                f"dim names {name!r}, but the target's dimensions are {dims}. Use some of these, or 'space'."
             )
         found |= {name} if name in target.dims else set(target.place_dims)
     if not found:
-        raise LayoutError(f"dim is empty. Name some of the target's dimensions, {target.dims}, or 'space'.")
+        raise LayoutError(f"dim is empty. Name some of the target's dimensions, {dims}, or 'space'.")
     return found
 
 

@@ -21,6 +21,7 @@ from xstlmm.model.fitted import FittedModel
 from xstlmm.model.model import centre_of_covariates, scale_names, stretch_unit, time_slopes
 from xstlmm.model.options import AUTO, FitOptions, whole_number
 from xstlmm.model.reuse import basis_of, origins_of, rescaled
+from xstlmm.model.spatial import for_times
 from xstlmm.stations.covariates import read_station_values
 from xstlmm.stations.formula.scale import Scale
 from xstlmm.stations.formula.terms import TimeTerms, parse_entry, read_terms, split_varying
@@ -67,6 +68,7 @@ def simulate_network(
     if options.covariance == AUTO:
         raise ModelError("covariance='auto' is no model to draw from. Name the family, such as 'flexible'.")
     network = Network.of(dataset, stated, planar=options.anisotropy)
+    options = for_times(options, len(network.times))
     varying, on_time = split_varying(options.varying, dataset.variables, network.layout)
     always = np.ones(len(network.times), bool)
     terms = [TimeTerms.learn(text, network, dataset.variables, always) for text in on_time]

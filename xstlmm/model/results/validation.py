@@ -33,6 +33,8 @@ def _folds(model: FittedModel, by: str | xr.DataArray) -> Array:
     """A label for each observation; negative where it is never left out."""
     panel = model.panel
     time, station = np.nonzero(panel.used)
+    if isinstance(by, str) and by == "time" and len(panel.used) == 1:
+        raise DataError("by='time' needs data with two times or more. Use by='station', or fold labels.")
     if isinstance(by, str) and by in ("station", "time", "cell"):
         return {"station": station, "time": time, "cell": np.arange(len(time))}[by]
     given = (
