@@ -116,7 +116,7 @@ def test_three_survey_years_fit_and_show_their_bounds():
     [
         (lambda ds: ds.assign(z=ds.z * 0), "z", {}, "'z' is constant"),
         (lambda ds: ds.isel(station=[0]), "z", {}, "'z'.*one station"),
-        (lambda ds: ds.isel(time=[0]), "z", {}, "'z'.*one time"),
+        (lambda ds: ds.assign(z=ds.z.where(ds.time == ds.time[0])), "z", {}, "'z'.*one time"),
         (lambda ds: ds.assign_coords(lat=ds.lat + 60), "z", {}, "latitude"),
         (lambda ds: ds.assign(feet=ds.height * 3.28), "z ~ height + feet", {}, "feet.*height|height.*feet"),
         (lambda ds: ds.assign(copy=ds.z * 2), "z ~ copy", {}, "exactly"),

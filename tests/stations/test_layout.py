@@ -88,7 +88,6 @@ def test_dates_of_stations_are_no_time_axis():
     [
         (lambda ds: ds.drop_vars("lon"), {}, LayoutError, "No pair of positions"),
         (lambda ds: ds.drop_vars("time"), {}, LayoutError, "none has a time coordinate"),
-        (lambda ds: ds.isel(time=0), {}, DataError, "'v' has one time"),
         (lambda ds: ds.isel(station=0), {}, DataError, "'v' has one station"),
         (lambda ds: ds.stack(n=["station", "time"]).reset_index("n"), {}, LayoutError, "single readings"),
         (lambda ds: ds, {"x": "lonn"}, LayoutError, "Did you mean 'lon'"),

@@ -12,7 +12,6 @@ from xstlmm.engine.observation.bounded import bounded
 from xstlmm.engine.observation.models import Censored, StudentT
 from xstlmm.engine.observation.transforms import POWER, transform_for
 from xstlmm.errors import DataError, FormulaError, ModelError
-from xstlmm.stations.clock import show_time
 from xstlmm.stations.formula.rank import check_rank
 from xstlmm.stations.panel import Panel
 from xstlmm.stations.values import is_real
@@ -84,8 +83,8 @@ class Limits:
             first = wrong.argmax()
             time, station = (index[first] for index in np.nonzero(panel.used))
             raise DataError(
-                f"{panel.response!r} has {counted(wrong.sum(), fault)}, such as {values[first]:.7g} at station "
-                f"{str(panel.network.ids[station])!r} on {show_time(panel.network.time_labels[time])}. {cure}"
+                f"{panel.response!r} has {counted(wrong.sum(), fault)}, such as {values[first]:.7g} at "
+                f"{panel.network.place_and_time(station, time)}. {cure}"
             )
 
     def censored(self) -> tuple[Array, Array]:

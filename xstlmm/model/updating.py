@@ -92,8 +92,8 @@ def update(model: FittedModel, given: xr.Dataset | xr.DataArray) -> FittedModel:
     panel = options.panel(ds, old.formula, stated)
     if (len(panel.network.times) == 1) != (len(old.network.times) == 1):
         raise DataError(
-            f"The fit has {counted(len(old.network.times), 'time(s)')} and these data {len(panel.network.times):,}, but a "
-            "spatial model and one in space and time have different parameters. Fit these data anew."
+            f"The fit has {counted(len(old.network.times), 'time(s)')} and these data {len(panel.network.times):,}, "
+            "but a spatial model and one in space and time have different parameters. Fit these data anew."
         )
     _require_same_step(model, panel)
     return solve(panel, options)

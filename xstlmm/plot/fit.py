@@ -56,7 +56,9 @@ class FitPlots:
 
     def _station(self, station: Any) -> int:
         if self._spatial:
-            raise DataError("A spatial fit has no record of a station to draw. Use plot.map or plot.residuals.")
+            raise DataError(
+                "A spatial fit has no record of a station to draw. Use plot.map or plot.residuals."
+            )
         wanted = str(as_text(np.ravel(station))[0])
         ids = self._panel.network.ids
         if not (found := np.flatnonzero(ids == wanted)).size:

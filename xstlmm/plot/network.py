@@ -28,13 +28,13 @@ class NetworkPlots:
             )
         network = Network.of(dataset, self._stated, variable)
         frame = network.frame
-        dims = set(frame.place_dims if is_added(frame.coords.variables[network.layout.time]) else frame.sizes)
-        measured = (str(name) for name, array in dataset.items() if set(array.dims) == dims)
+        dims = tuple(
+            frame.place_dims if is_added(frame.coords.variables[network.layout.time]) else frame.sizes
+        )
+        measured = (str(name) for name, array in dataset.items() if set(array.dims) == set(dims))
         names = [variable] if variable else list(measured)
         if not names:
-            raise DataError(
-                f"No variable lies on {tuple(dim for dim in frame.sizes if dim in dims)}, so there are no gaps to show. Add one."
-            )
+            raise DataError(f"No variable lies on {dims}, so there are no gaps to show. Add one.")
         return names[0], network, network.read(xr.DataArray(decoded(dataset.variables[names[0]]).notnull()))
 
     def __call__(self, variable: str | None = None, *, ax: Any = None) -> Any:

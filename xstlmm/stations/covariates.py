@@ -11,6 +11,7 @@ from xstlmm.stations.checks import check_values
 from xstlmm.stations.clock import DURATIONS, NUMBERS, Clock, wall_clock
 from xstlmm.stations.frame import Frame
 from xstlmm.stations.layout import Layout
+from xstlmm.stations.one_time import NO_TIME
 from xstlmm.stations.recognition.rules import DATE_PARTS
 from xstlmm.stations.space import constant_in_time
 from xstlmm.stations.values import numbers_or_text
@@ -52,6 +53,8 @@ def from_time(name: str, layout: Layout, clock: Clock, labels: np.ndarray) -> np
     ``time`` counts from the clock's origin. A numeric axis of another name, such as ``year``, keeps its
     values.
     """
+    if layout.time == NO_TIME:
+        raise FormulaError(f"A term uses {name!r}, but the response has no time. Leave that term out.")
     if name != "time" and name == layout.time and clock.calendar == NUMBERS:
         return labels.astype(float)[:, None]
     if name in ("time", layout.time):

@@ -14,7 +14,7 @@ _Labelled = TypeVar("_Labelled", xr.Dataset, xr.DataArray)
 NO_TIME = "stlmm_time"
 """The name of the axis of data that have no time at all. Its one label is 0."""
 _ADDED = "stlmm_added_axis"
-"""The attribute of an axis that the user's data lack. It is ``"scalar"`` if they have a scalar time, else ``"none"``."""
+"""The attribute of an axis that the user's data lack: ``"scalar"`` if they have a scalar time, else ``"none"``."""
 
 
 def is_added(axis: xr.Variable) -> bool:

@@ -57,7 +57,7 @@ def from_netcdf(paths: Sequence[Content], options: ReadOptions, *, target: bool)
         if not file.time and (len(files) > 1 or options.freq):
             raise LayoutError(f"No time was found in {file.source}. Name its variable with time=.")
     if len(files) == 1 and _is_orthogonal(files[0]) and not options.freq:
-        result = _relabel(files[0], options)
+        result = _relabel(files[0], options, target)
     else:
         readings = [as_readings(file, len(files) > 1, bool(options.freq)) for file in files]
         result = unstack(join_readings(readings, [file.source for file in files]), options)
@@ -144,7 +144,7 @@ def _is_orthogonal(file: StationFile) -> bool:
     return not pd.isna(time.values).any() and pd.Index(time.values).is_unique
 
 
-def _relabel(file: StationFile, options: ReadOptions) -> xr.Dataset:
+def _relabel(file: StationFile, options: ReadOptions, target: bool) -> xr.Dataset:
     """An orthogonal file under the result's names. Variables keep any further dimensions."""
     ds = file.ds
     layout = file.layout
@@ -160,10 +160,10 @@ def _relabel(file: StationFile, options: ReadOptions) -> xr.Dataset:
     if not ds.sizes[dim]:
         raise DataError(f"{file.source} has no stations.")
     ds = ds.squeeze([other for other, size in ds.sizes.items() if size == 1 and other not in names])
-    candidates = ds.variables if file.time else [name for name in ds.data_vars if ds[name].dtype.kind == "f"]
+    untimed = [] if target else [name for name in ds.data_vars if ds[name].dtype.kind == "f"]
     measured = [
         str(name)
-        for name in candidates
+        for name in (ds.variables if file.time else untimed)
         if set(names) <= set(ds.variables[name].dims) and name not in (layout.x, layout.y)
     ]
     wanted = chosen(measured, [str(name) for name in ds.variables], options.variables)

@@ -13,7 +13,7 @@ from xstlmm.io.tables import vocabulary as known
 from xstlmm.io.tables.columns import holds_numbers
 from xstlmm.io.tables.ids import find_ids
 from xstlmm.io.tables.long import listed_column, read_long
-from xstlmm.io.tables.numerals import read_alike
+from xstlmm.io.tables.numerals import is_code, read_alike
 from xstlmm.io.tables.positions import find_axes
 from xstlmm.io.tables.single import as_stations
 from xstlmm.io.tables.sites import read_places
@@ -102,7 +102,7 @@ def _untimed_readings(tables: Sequence[Table], sites: Table | None, options: Rea
         return None
     placing = (*ids, *((axes.x, axes.y) if axes else ()))
     others = [name for name in table.names if name not in placing and known.key(name) not in known.PROPERTIES]
-    measured = frozenset(name for name in others if holds_numbers(table, name) and not known.is_code(name))
+    measured = frozenset(name for name in others if holds_numbers(table, name) and not is_code(name))
     dated = replace(table.with_constants(**{_ANY_DAY: "2000-01-01"}), measured=measured)
     return read_long(dated, [_ANY_DAY], axes, sites, options)
 

@@ -11,6 +11,7 @@ from xstlmm.engine.validate.shrinkage import MATRICES, TRANSITION
 from xstlmm.model.fitted import ESTIMATED, FittedModel
 from xstlmm.model.results import tables
 from xstlmm.model.results.remarks import parameter_facts, reading_facts, suggestion
+from xstlmm.stations.clock import show_time
 from xstlmm.wording import counted, printable
 
 _METHODS = {"reml": "REML", "ml": "ML", "wls": "Cressie's WLS"}
@@ -46,11 +47,16 @@ def _facts(model: FittedModel) -> list[list[str]]:
     estimate = model.estimate
     sites = model.posterior.sites
     family, transform = options.covariance, model.data.transform.unbounded
-    if family != "independent":
-        family += f", {options.space_correlation} in space, {options.time_correlation} in time"
     times, stations = sites.mask.shape
-    missing = 1 - sites.mask.mean()
-    data = f"{sites.count:,} values at {stations:,} stations × {times:,} times, {missing:.1%} missing"
+    data = f"{sites.count:,} values at {stations:,} stations"
+    if family != "independent":
+        family += f", {options.space_correlation} in space" + f", {options.time_correlation} in time" * (
+            times > 1
+        )
+    if times > 1:
+        data += f" × {times:,} times, {1 - sites.mask.mean():.1%} missing"
+    elif not panel.network.timeless:
+        data += f", at the one time {show_time(panel.network.time_labels[0])}"
     ending = "converged" if estimate.converged else "NOT CONVERGED"
     search = (
         f"{ending} after {counted(estimate.evaluations, 'evaluation(s)')}"
@@ -86,7 +92,9 @@ def _facts(model: FittedModel) -> list[list[str]]:
         "Left out": panel.n_dropped
         and f"{counted(panel.n_dropped, 'measured cell(s)')} whose covariate is NaN",
         "Distance": ", and ".join([panel.network.distance_note, *options.distance_covariates]),
-        "Time": panel.network.numeric_time and f"numeric, kept in its own unit ({panel.network.time_unit})",
+        "Time": panel.network.numeric_time
+        and times > 1
+        and f"numeric, kept in its own unit ({panel.network.time_unit})",
         "Method": f"{_METHODS[options.method]}, {estimate.solver} solver, {search}",
         "Approximate": model.approximation,
         "Fit": (f"weighted sum of squares {estimate.objective:.3f}; " if options.method == "wls" else "")

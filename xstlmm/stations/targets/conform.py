@@ -131,9 +131,13 @@ def add_time(panel: Panel, ds: xr.Dataset, layout: Layout, time: Any) -> tuple[x
     network = panel.network
     if network.timeless:
         if time is not None:
-            raise DataError(f"time={time!r} has no meaning, since the fitted data have no time. Leave it out.")
+            raise DataError(
+                f"time={time!r} has no meaning, since the fitted data have no time. Leave it out."
+            )
         # Any time of the target is a dimension like any other, along which no covariate may vary.
-        positions = {n: ds.variables[n] for n in (layout.x, layout.y) if layout.time_dim in ds.variables[n].dims}
+        positions = {
+            n: ds.variables[n] for n in (layout.x, layout.y) if layout.time_dim in ds.variables[n].dims
+        }
         ds = ds.assign({n: constant_in_time(v, n, layout.time_dim) for n, v in positions.items()})
         axis = network.frame.coords.variables[NO_TIME]
         return ds.assign_coords({NO_TIME: axis}), replace(layout, time=NO_TIME, time_dim=NO_TIME)
