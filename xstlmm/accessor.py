@@ -92,6 +92,7 @@ class StlmmAccessor:
         anisotropy: bool = _FALSE,
         drift: bool = _FALSE,
         distance_covariates: str | Sequence[str] | None = _NONE,
+        local_variance: bool = _FALSE,
         scale: str | None = _NONE,
         learn: bool = _FALSE,
         noise: str | None = None,
@@ -139,6 +140,8 @@ class StlmmAccessor:
         distance_covariates : str or sequence of str, optional
             Station covariates x, such as height, that count towards distance: ``h² = horizontal² + Σ (c Δx)²``.
             Each c is estimated, once for the station effects and once for the fields that change in time.
+        local_variance : bool
+            Whether the variances change smoothly over the region. `Fit.components` gives their factors.
         scale : str, optional
             Terms for the logarithm of the standard deviation, such as ``"harmonics(time, 365.25, 1) + elevation"``.
         learn : bool
@@ -375,6 +378,7 @@ class StlmmAccessor:
         anisotropy: bool = False,
         drift: bool = False,
         distance_covariates: str | Sequence[str] | None = None,
+        local_variance: bool = False,
         scale: str | None = None,
         memory: float | str | None = None,
     ) -> xr.DataArray:
@@ -388,8 +392,10 @@ class StlmmAccessor:
             The same seed gives the same draws.
         draws : int, optional
             The length of a leading dimension ``draw``. By default there is one draw and no such dimension.
-        covariance, space_correlation, time_correlation, varying, anisotropy, drift, distance_covariates, scale, memory
+        covariance, space_correlation, time_correlation, varying, anisotropy, drift, scale, memory
             As for `fit`.
+        distance_covariates, local_variance
+            Likewise. Local variances are those that a fit's ``parameters`` carry.
 
         Returns
         -------

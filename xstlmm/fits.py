@@ -16,6 +16,7 @@ from xstlmm.model.results.filling import Gaps
 from xstlmm.model.results.groups import Reduction
 from xstlmm.model.results.request import Request
 from xstlmm.model.saving.storage import KIND, SavedModel, opening, reading
+from xstlmm.model.surfaces import SURFACES
 from xstlmm.model.tiling import marking
 from xstlmm.parallel import assembly
 from xstlmm.parallel.batch import OK, Batch
@@ -92,7 +93,7 @@ class Fits:
         scalars = list(dict.fromkeys(name for part in present for name in part.coords if name != "term"))
         for name in dict.fromkeys([*(name for part in present for name in part), *scalars]):
             own = {index: part[name] for index, part in enumerate(found) if part is not None and name in part}
-            blank = np.full(tuple(map(len, inner.values())), "" if name == BASIS else np.nan)
+            blank = np.full(tuple(map(len, inner.values())), "" if name in (BASIS, SURFACES) else np.nan)
             values = np.array(
                 [own[k].reindex(inner).values if k in own else blank for k in range(len(found))]
             )

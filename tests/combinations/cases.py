@@ -26,6 +26,7 @@ OPTIONS = {
     "anisotropy": [True],
     "drift": [True],
     "distance_covariates": ["height"],
+    "local_variance": [True],
     "scale": ["height + harmonics(time, 9, 1)"],
     "learn": [True],
     "noise": ["error"],

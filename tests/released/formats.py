@@ -26,6 +26,7 @@ _THIRD = {
     "transported": ("z ~ height", {"learn": True, "fixed": _TRUSTED}),
 }
 _FOURTH = {
+    "local": ("z ~ height", {"local_variance": True}),
     "height": ("z ~ height", {"distance_covariates": "height"}),
 }
 VERSIONS = {2: _SECOND, 3: _THIRD, 4: _FOURTH}

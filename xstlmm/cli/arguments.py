@@ -77,6 +77,10 @@ MODEL: dict[str, dict[str, Any]] = {
     "anisotropy": {"action": argparse.BooleanOptionalAction, "help": "let the range depend on direction"},
     "drift": {"action": argparse.BooleanOptionalAction, "help": "add a second, slow field"},
     "distance_covariates": _several("NAME", "a station covariate that counts towards distance"),
+    "local_variance": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "let variances change over the region",
+    },
     "learn": {"action": argparse.BooleanOptionalAction, "help": "learn these stations' own covariances"},
     "noise": {"metavar": "NAME", "help": "a variable of known measurement variances"},
     "bounds": {

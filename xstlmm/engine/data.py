@@ -15,6 +15,7 @@ from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array, Values, blocks
 from xstlmm.engine.covariance.coregional import name_for
 from xstlmm.engine.covariance.families import TimeSlope
+from xstlmm.engine.covariance.local import RadialBasis
 from xstlmm.engine.covariance.matrix import CovarianceMatrix
 from xstlmm.engine.linalg import inner
 from xstlmm.engine.observation.cavities import EXACT, SiteParameters
@@ -91,6 +92,8 @@ class ModelData:
     observation: ObservationModel = field(default_factory=Gaussian)
     basis: DesignBasis | None = None
     responses: tuple[str, ...] = ()
+    local_basis: RadialBasis | None = None
+    """That of any local variances. Parts and samples keep the whole's, so that their weights mean the same."""
 
     @cached_property
     def _read(self) -> tuple[Array, Array]:

@@ -24,7 +24,8 @@ class Statistics:
 
     ``gram`` is (1 + p, 1 + p). The ``correction`` turns the deviance of any site means into that of the readings.
     Where derivatives are summed, ``traces`` (k,) are those of the log determinant and the correction, and ``changes``
-    (k, 1 + p, 1 + p) those of the Gram matrix; the rest only steer the search.
+    (k, 1 + p, 1 + p) those of the Gram matrix; the rest only steer the search. Those named ``local_`` are the same
+    for the weights of local variances.
     """
 
     log_determinant: float
@@ -34,6 +35,9 @@ class Statistics:
     changes: Any = 0.0
     information: Any = 0.0
     transform_terms: Any = 0.0
+    local_traces: Any = 0.0
+    local_changes: Any = 0.0
+    local_information: Any = 0.0
     ranges: dict[Any, Array] = field(default_factory=dict)
 
     def plus(self, other: "Statistics", sign: int = 1) -> "Statistics":

@@ -13,6 +13,7 @@ from xstlmm.engine.optimize.estimation import Estimate
 from xstlmm.engine.posterior import Posterior
 from xstlmm.engine.sites import Pairs
 from xstlmm.model.model import Model
+from xstlmm.model.surfaces import described
 
 ESTIMATED, FIXED, LOWER, UPPER, IDLE = "estimated", "fixed", "on lower bound", "on upper bound", "no effect"
 
@@ -43,6 +44,15 @@ class FittedModel(Model):
             readings and f"the likelihood and the posterior, {readings}",
         )
         return "; ".join(filter(None, ways))
+
+    @cached_property
+    def surfaces(self) -> str | None:
+        """Any local variances, as JSON."""
+        if not self.options.local_variance:
+            return None
+        return described(
+            self.posterior.family, self.posterior.values, self.panel.network, self.options.surfaces
+        )
 
     @property
     def free(self) -> list[str]:
@@ -94,9 +104,10 @@ class FittedModel(Model):
         return self.estimate.objective
 
     @property
-    def parameter_count(self) -> int:
+    def parameter_count(self) -> float:
         """What AIC and BIC charge for: REML has no coefficients in its likelihood."""
-        return len(self.free) + (0 if self.restricted else len(self.panel.columns))
+        count = len(self.free) + (0 if self.restricted else len(self.panel.columns))
+        return count + self.estimate.effective_weights if self.estimate.effective_weights else count
 
     @property
     def aic(self) -> float:

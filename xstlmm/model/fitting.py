@@ -25,6 +25,7 @@ from xstlmm.model.outliers import check_outliers
 from xstlmm.model.reuse import rescaled
 from xstlmm.model.selection import Selection, plain_options
 from xstlmm.model.spatial import for_times
+from xstlmm.model.surfaces import weights_from
 from xstlmm.model.tiling import needs_tiles, partition_for, partition_of
 from xstlmm.model.variograms import variogram_from
 from xstlmm.progress import progress_bar
@@ -73,6 +74,7 @@ def _settings(model: Model, variogram: xr.Dataset | None) -> tuple[FitOptions, V
         held = dict.fromkeys(absorbed(family, data, len(model.panel.columns)), 0.0) | held
     options = replace(options, fixed=held, origins={})
     fixed = {name: held[name] for name in parameters if name in held}
+    fixed |= weights_from(options.surfaces, family.covariance)
     if variogram is not None and options.method != "wls":
         raise ModelError(f"variogram= needs method='wls', not {options.method!r}.")
     if options.method == "wls" and POWER in parameters.keys() - fixed.keys():
@@ -149,6 +151,7 @@ def restore(
     objective: float,
     converged: bool,
     evaluations: int,
+    effective_weights: float = 0.0,
     learned_arrays: xr.Dataset | None = None,
     selection: xr.Dataset | None = None,
     ep: SiteParameters = EXACT,
@@ -160,8 +163,12 @@ def restore(
     if learned_arrays is not None:
         empirical = empirical_from(learned_arrays, {name: values[name] for name in WEIGHTS}, model.data.sites)
     values = checked_values(_without(values, WEIGHTS), family.parameters, "The fit", complete=True)
+    values |= weights_from(options.surfaces, family.covariance)
     partition = partition_for(model, tiled=solver == TILED)
     posterior = Posterior(model.data, partition, family, values, ep, empirical)
     return FittedModel(
-        panel, options, Estimate(posterior, solver, objective, converged, evaluations), selection
+        panel,
+        options,
+        Estimate(posterior, solver, objective, converged, evaluations, effective_weights=effective_weights),
+        selection,
     )

@@ -11,6 +11,7 @@ from xstlmm.engine.arrays import Array
 from xstlmm.engine.covariance.arma import Arma, require_on_steps
 from xstlmm.engine.covariance.correlations import RankOne
 from xstlmm.engine.covariance.families import Family, TimeSlope
+from xstlmm.engine.covariance.local import RadialBasis
 from xstlmm.engine.covariance.parameters import Kind, Parameter
 from xstlmm.engine.data import InMemory, ModelData
 from xstlmm.engine.predict.kriging import Cells
@@ -19,6 +20,7 @@ from xstlmm.errors import DataError
 from xstlmm.model.censoring import Limits, with_readings
 from xstlmm.model.options import FitOptions
 from xstlmm.model.streaming import Lazy, lazy_transform
+from xstlmm.model.surfaces import basis_from
 from xstlmm.stations.formula.terms import Centred, TimeTerms, slope_names
 from xstlmm.stations.panel import Panel
 from xstlmm.stations.targets.target import Target
@@ -76,6 +78,12 @@ class Model:
             panel.station_values[panel.used.any(axis=0)], panel.station_covariates, panel.varying
         )
 
+    def _local_basis(self) -> RadialBasis:
+        network = self.panel.network
+        if self.options.surfaces:
+            return basis_from(self.options.surfaces, network)
+        return RadialBasis.of(network.points[self.panel.used.any(axis=0)])
+
     @cached_property
     def data(self) -> ModelData:
         """The cells that are used, without empty stations and times."""
@@ -84,11 +92,12 @@ class Model:
         sites = Sites(places, panel.network.times, panel.used, panel.noise)
         scale = dict(zip(scale_names(panel.scale), panel.H[panel.used].T.copy(), strict=True))
         slopes = time_slopes(panel.time_terms, panel.varying)
+        basis = self._local_basis() if options.local_variance else None
         if panel.readings.lazy:
-            data = ModelData(sites.subset(), Lazy(panel), scale=scale, time_slopes=slopes)
+            data = ModelData(sites.subset(), Lazy(panel), scale=scale, time_slopes=slopes, local_basis=basis)
             return replace(data, transform=lazy_transform(data, panel, options.transform, options.fixed))
         source = InMemory(panel.y[panel.used], panel.X[panel.used])
-        data = ModelData(sites.subset(), source, scale=scale, time_slopes=slopes)
+        data = ModelData(sites.subset(), source, scale=scale, time_slopes=slopes, local_basis=basis)
         return with_readings(data, self.limits, options.transform, options.fixed, robust=options.robust)
 
     @property

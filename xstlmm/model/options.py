@@ -17,6 +17,7 @@ from xstlmm.errors import ModelError, require_one_of
 from xstlmm.memory import DEFAULT_BUDGET, parse_budget
 from xstlmm.model.censoring import Bounds, checked_bounds, checked_limit
 from xstlmm.model.reuse import Origins, basis_of, origins_of, with_scale
+from xstlmm.model.surfaces import carried
 from xstlmm.stations.layout import Stated
 from xstlmm.stations.panel import Panel
 from xstlmm.wording import did_you_mean
@@ -33,7 +34,7 @@ CHOICES = (
     "learn",
 )
 """What ``covariance="auto"`` chooses beside the family, unless it is stated."""
-TRANSIENT = ("scale_basis", "origins", "unstated")
+TRANSIENT = ("scale_basis", "surfaces", "origins", "unstated")
 """The fields that tell how the options were given. No user gives them, and no file holds them as options."""
 _LISTS = {
     "varying": "station covariates or terms of time",
@@ -66,6 +67,7 @@ class FitOptions:
     anisotropy: bool = False
     drift: bool = False
     distance_covariates: tuple[str, ...] = ()
+    local_variance: bool = False
     scale: str | None = None
     learn: bool = False
     noise: str | None = None
@@ -76,6 +78,7 @@ class FitOptions:
     max_iterations: int = 200
     memory: int = DEFAULT_BUDGET
     scale_basis: str | None = None
+    surfaces: str | None = None
     origins: Origins = field(default_factory=dict)
     unstated: tuple[str, ...] = ()
 
@@ -105,6 +108,7 @@ class FitOptions:
                     f"{name}={switch!r} will not do. Give True, and any known parameters in fixed=."
                 )
             given[name] = bool(switch)
+        given["surfaces"] = carried(labelled, given["fixed"], given["local_variance"])
         given |= {option: _names(option, given.get(option)) for option in _LISTS}
         given["memory"] = parse_budget(given.get("memory"))
         given["bounds"] = checked_bounds(given.get("bounds"))
@@ -174,9 +178,9 @@ class FitOptions:
             raise ModelError(
                 "A variogram by distance and lag shows no varying=, anisotropy=, scale= or noise=. Use method='reml'."
             )
-        if self.method == "wls" and self.distance_covariates:
+        if self.method == "wls" and (self.distance_covariates or self.local_variance):
             raise ModelError(
-                "A variogram by distance and lag shows no distance_covariates=. Use method='reml'."
+                "A variogram by distance and lag shows no distance_covariates= or local_variance=. Use method='reml'."
             )
         if self.method == "wls" and self.non_gaussian:
             raise ModelError(

@@ -66,6 +66,7 @@ def _held(model: FittedModel) -> FitOptions:
         start={},
         fixed=options.fixed | with_scale(parameters, plain_values(parameters, "fixed"), options.transform),
         scale_basis=basis_of(parameters),
+        surfaces=model.surfaces,
         origins=origins_of(parameters),
         solver=TILED if model.estimate.solver == TILED else options.solver,
     )

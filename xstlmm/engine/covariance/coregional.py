@@ -18,6 +18,7 @@ from scipy import sparse
 from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.covariance.families import Family, Limit
 from xstlmm.engine.covariance.kernels import ConstantKernel, Kernel, WhiteKernel
+from xstlmm.engine.covariance.local import Surface
 from xstlmm.engine.covariance.parameters import Entry, Kind, Parameter
 from xstlmm.engine.covariance.terms import Covariance, Term
 from xstlmm.engine.sites import Pairs, Places
@@ -71,6 +72,11 @@ class Coregional(Kernel):
     def base(self) -> Kernel:
         return self.inner.base
 
+    @property
+    def surface(self) -> Surface | None:  # type: ignore[override]
+        """All responses share any local variances."""
+        return self.inner.surface
+
     def vanishes(self, values: Values) -> bool:
         return not matrix_at(self.matrix, values).any()
 
@@ -113,9 +119,9 @@ class CoregionalConstant(Coregional):
         return np.eye(len(self.matrix))[:, places.response]
 
 
-_KERNELS: dict[Kernel, type[Coregional]] = {
-    WhiteKernel(): CoregionalWhite,
-    ConstantKernel(): CoregionalConstant,
+_KERNELS: dict[type[Kernel], type[Coregional]] = {
+    WhiteKernel: CoregionalWhite,
+    ConstantKernel: CoregionalConstant,
 }
 
 
@@ -145,7 +151,7 @@ def coregionalised(family: Family, responses: Sequence[str]) -> Family:
         weight = replace(
             plain.weight, factors=tuple(name for name in plain.weight.factors if name != variance)
         )
-        kernel = _KERNELS.get(plain.kernel, Coregional)(plain.kernel, found[variance])
+        kernel = _KERNELS.get(type(plain.kernel), Coregional)(plain.kernel, found[variance])
         return replace(plain, weight=weight, kernel=kernel)
 
     expanded = {name: entries(parameter) for name, parameter in family.parameters.items()}

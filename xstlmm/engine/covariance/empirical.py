@@ -59,7 +59,7 @@ class EmpiricalCovariance:
 
     def _kernel(self, term: Term) -> Kernel:
         return (
-            ScaledWhiteKernel(self.stations, self.factors[term.name])
+            ScaledWhiteKernel(self.stations, self.factors[term.name], surface=term.kernel.surface)
             if term.name in self.factors
             else term.kernel
         )

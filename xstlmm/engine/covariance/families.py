@@ -9,6 +9,7 @@ from xstlmm.engine.arrays import Array
 from xstlmm.engine.covariance.arma import Arma, regular_step
 from xstlmm.engine.covariance.correlations import CONSTANT, WHITE, Correlation, Decay, RankOne
 from xstlmm.engine.covariance.kernels import ANGLE, RATIO, ConstantKernel, Field, Kernel, Slope, WhiteKernel
+from xstlmm.engine.covariance.local import RadialBasis
 from xstlmm.engine.covariance.nonseparable import NONSEPARABILITY, CressieHuang, Gneiting, Interaction
 from xstlmm.engine.covariance.parameters import Kind, Parameter
 from xstlmm.engine.covariance.terms import Covariance, Term, Weight
@@ -83,6 +84,7 @@ class CovarianceSpec:
     varying: tuple[str, ...] = ()
     drift: bool = False
     distance_covariates: tuple[str, ...] = ()
+    local_variance: bool = False
 
     def __post_init__(self) -> None:
         require_one_of("covariance", self.covariance, FAMILIES, ", or 'auto' in a fit")
@@ -106,6 +108,10 @@ class CovarianceSpec:
         if self.covariance == "independent" and self.distance_covariates:
             raise ModelError(
                 "covariance='independent' has no distance for distance_covariates=. Use 'product_sum'."
+            )
+        if self.covariance in NONSEPARABLE and self.local_variance:
+            raise ModelError(
+                f"local_variance=True is not available for covariance={self.covariance!r}. Use 'flexible'."
             )
         for name in self.distance_covariates:
             if f"station_{name}" in self.distance_covariates:
@@ -137,8 +143,13 @@ class CovarianceSpec:
         order = (int(match[1] or match[3] or 0), int(match[2] or match[4] or 0)) if match else (0, 0)
         return order if any(order) else None
 
-    def family(self, times: Array, time_slopes: Sequence[TimeSlope] = ()) -> Family:
-        """The family, for data at these times. What ``varying`` lists beside terms of time is on stations."""
+    def family(
+        self, times: Array, time_slopes: Sequence[TimeSlope] = (), basis: RadialBasis | None = None
+    ) -> Family:
+        """The family, for data at these times. What ``varying`` lists beside terms of time is on stations.
+
+        Any local variances are on the ``basis``; without one, only the family's parameters are of use.
+        """
         timed = {slope.source for slope in time_slopes}
         on_stations = [name for name in self.varying if name not in timed]
         builder = FamilyBuilder(self, times, station_covariates(on_stations, self.distance_covariates))
@@ -160,7 +171,7 @@ class CovarianceSpec:
             }
             if "limits" in builder.search:
                 builder.search["limits"] += (Limit("drift_space_range", {"drift_variance": "drift_nugget"}),)
-        return builder.finish()
+        return builder.finish(basis if self.local_variance else None)
 
     @property
     def nested(self) -> "CovarianceSpec | None":
@@ -245,10 +256,11 @@ class FamilyBuilder:
         smoothness = self.declare("time_smoothness", Kind.SMOOTHNESS) if shape == "matern" else None
         return Decay(shape, reach, smoothness)
 
-    def finish(self) -> Family:
-        """The family, with its parameters in the order of their kinds."""
+    def finish(self, basis: RadialBasis | None = None) -> Family:
+        """The family, with its parameters in the order of their kinds, and with local variances on any basis."""
         ordered = sorted(self.parameters.values(), key=lambda parameter: list(Kind).index(parameter.kind))
         covariance = Covariance(tuple(self.terms), self.interaction)
+        covariance = covariance.localised(basis) if basis else covariance
         return Family(covariance, {parameter.name: parameter for parameter in ordered}, **self.search)
 
 

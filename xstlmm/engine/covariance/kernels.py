@@ -1,12 +1,14 @@
 """The spatial part of a covariance term, as a function of pairs of places."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.covariance.correlations import Decay
+from xstlmm.engine.covariance.local import RadialBasis, Surface
 from xstlmm.engine.sites import Pairs, Places
 
 ANGLE, RATIO = "anisotropy_angle", "anisotropy_ratio"
@@ -14,6 +16,8 @@ ANGLE, RATIO = "anisotropy_angle", "anisotropy_ratio"
 
 class Kernel:
     """A positive semi-definite function of two places."""
+
+    surface: Surface | None = None
 
     def __call__(self, pairs: Pairs, values: Values) -> Array:
         raise NotImplementedError
@@ -46,13 +50,35 @@ class Kernel:
         """
         return noise
 
+    def localised(self, basis: RadialBasis, prefix: str) -> "Kernel":
+        """With a local variance on this basis, if it can have one. The name of its surface starts with the prefix."""
+        return self
+
 
 @dataclass(frozen=True)
-class WhiteKernel(Kernel):
+class LocalKernel(Kernel):
+    """One whose variance can change over the region: it is multiplied by the product of any ``surface``."""
+
+    surface: Surface | None = field(default=None, kw_only=True)
+    role: ClassVar[str]
+    """Kernels of one role share their surfaces."""
+
+    def localised(self, basis: RadialBasis, prefix: str) -> Kernel:
+        return replace(self, surface=Surface(prefix + self.role, basis))
+
+    def scaled(self, matrix: Array, pairs: Pairs, values: Values) -> Array:
+        """A matrix for these pairs, times the surface's product."""
+        return matrix * self.surface.product(pairs, values) if self.surface else matrix
+
+
+@dataclass(frozen=True)
+class WhiteKernel(LocalKernel):
     """A station's own effect: 1 with itself, 0 with any other station however near."""
 
+    role = "nugget"
+
     def __call__(self, pairs: Pairs, values: Values) -> Array:
-        return pairs.same
+        return self.scaled(pairs.same, pairs, values)
 
 
 @dataclass(frozen=True)
@@ -93,7 +119,7 @@ def _rotated(pairs: Pairs, values: Values) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True)
-class Field(Kernel):
+class Field(LocalKernel):
     """A correlation that decays with the distance h, where ``h² = along² + (across / RATIO)² + Σ (c Δx)²``.
 
     The ratio is 1 unless it is ``anisotropic``. ``stretches`` holds the name of each c with the column of its station
@@ -103,6 +129,7 @@ class Field(Kernel):
     decay: Decay
     anisotropic: bool = False
     stretches: tuple[tuple[str, int], ...] = ()
+    role = "field"
 
     def distance(self, pairs: Pairs, values: Values) -> Array:
         """The distance that the correlation is a function of."""
@@ -137,7 +164,7 @@ class Field(Kernel):
         return {name: change / square for name, change in found.items() if name in names}
 
     def __call__(self, pairs: Pairs, values: Values) -> Array:
-        return self.decay(self.distance(pairs, values), values)
+        return self.scaled(self.decay(self.distance(pairs, values), values), pairs, values)
 
     def derivatives(self, pairs: Pairs, values: Values, names: Collection[str]) -> dict[str, Array]:
         distance = self.distance(pairs, values)
@@ -145,4 +172,4 @@ class Field(Kernel):
         if changes := self.log_distance_derivatives(pairs, values, names):
             stretch = self.decay.stretch(distance, values)
             found |= {name: -stretch * change for name, change in changes.items()}
-        return found
+        return {name: self.scaled(change, pairs, values) for name, change in found.items()}

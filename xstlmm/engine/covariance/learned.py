@@ -31,7 +31,7 @@ class ScaledWhiteKernel(WhiteKernel):
         if pairs.ends is None:
             return pairs.same
         factors = np.append(self.factors, 1.0)[rows_among(self.stations, pairs.ends[0])]
-        return (pairs.same.T * factors).T
+        return (super().__call__(pairs, values).T * factors).T
 
 
 @dataclass(frozen=True, eq=False)

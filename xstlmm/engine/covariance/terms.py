@@ -12,9 +12,10 @@ import numpy as np
 
 from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.covariance.autoregression import VectorAutoregression
-from xstlmm.engine.covariance.correlations import WHITE, Correlation
+from xstlmm.engine.covariance.correlations import CONSTANT, WHITE, Correlation, RankOne
 from xstlmm.engine.covariance.kernels import ConstantKernel, Kernel, WhiteKernel
 from xstlmm.engine.covariance.learned import Learned
+from xstlmm.engine.covariance.local import RadialBasis, Surface
 from xstlmm.engine.covariance.nonseparable import Interaction
 from xstlmm.engine.sites import Pairs, Separations
 
@@ -69,6 +70,35 @@ class Covariance:
             term.correlation: {other.kernel for other in self.terms if other.correlation == term.correlation}
             for term in self.terms
         }
+
+    @cached_property
+    def surfaces(self) -> dict[Surface, "Covariance"]:
+        """Each surface of local variances, with the terms that it multiplies."""
+        return {
+            surface: Covariance(tuple(other for other in self.terms if other.kernel.surface == surface))
+            for term in self.terms
+            if (surface := term.kernel.surface)
+        }
+
+    @cached_property
+    def local_weights(self) -> list[str]:
+        """The names of all their weights."""
+        return [name for surface in self.surfaces for name in surface.names]
+
+    def localised(self, basis: RadialBasis) -> "Covariance":
+        """With local variances: for the field and the nugget of the station effects, and for those that change in time.
+
+        Time effects and varying slopes keep one variance.
+        """
+        terms = (
+            term
+            if isinstance(term.correlation, RankOne) and term.correlation != CONSTANT
+            else replace(
+                term, kernel=term.kernel.localised(basis, "station_" * (term.correlation == CONSTANT))
+            )
+            for term in self.terms
+        )
+        return replace(self, terms=tuple(terms))
 
     @cached_property
     def autoregression(self) -> VectorAutoregression | None:

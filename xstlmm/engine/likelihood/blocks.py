@@ -19,6 +19,7 @@ from xstlmm.engine.covariance.terms import Covariance
 from xstlmm.engine.data import DesignBasis, ModelData
 from xstlmm.engine.gls import Estimation, Gls, Solution, Statistics
 from xstlmm.engine.likelihood.hessian import hessian_correction
+from xstlmm.engine.likelihood.local import LocalDerivatives
 from xstlmm.engine.likelihood.propagation import Propagated, Tolerance, propagate, tolerance_for
 from xstlmm.engine.likelihood.ranges import RangeDerivatives, RangeProducts, RangeSums
 from xstlmm.engine.linalg import inner
@@ -64,13 +65,16 @@ class Approximation(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """A covariance at some ``values``, with derivatives by ``names``. Site parameters move only if ``iterated``."""
+    """A covariance at some ``values``, with derivatives by ``names``, and if ``local`` by the weights of local
+    variances. Site parameters move only if ``iterated``.
+    """
 
     covariance: Covariance
     values: Values
     names: tuple[str, ...]
     restricted: bool
     iterated: bool
+    local: bool = False
 
     def solve(
         self,
@@ -198,6 +202,21 @@ class OneBlock:
         found[spared, spared] = (with_residuals[spared] - weights @ found[spared]) / weights[spared]
         return found
 
+    @cached_property
+    def _local(self) -> LocalDerivatives:
+        return LocalDerivatives(self._sigma)
+
+    def local_gradient(self, factor: float) -> Array:
+        """(W,), by the weights of local variances."""
+        trace, residual, design = (part.spatial for part in self._sensitivities)
+        return self._local.gradient(
+            {k: trace[k] - residual[k] / factor - design[k] for k in self._sigma.covariance.components}
+        )
+
+    def local_information(self) -> Array:
+        """`LocalDerivatives.information`."""
+        return self._local.information(self._sensitivities[0].spatial)
+
     def transform_terms(self) -> Array:
         """`_transform_terms`."""
         return _transform_terms(self._solution, self._solved[0])
@@ -230,6 +249,18 @@ def _squares(sigma: CovarianceMatrix, solved: Array) -> tuple[Sensitivity, Sensi
     return sigma.quadratic_sensitivity(solved[:1]), sigma.quadratic_sensitivity(solved[1:])
 
 
+def _with_local_derivatives(
+    solution: Solution, sensitivity: Sensitivity, statistics: Statistics
+) -> Statistics:
+    local = LocalDerivatives(solution.solver.sigma)
+    return replace(
+        statistics,
+        local_traces=local.gradient(sensitivity.spatial),
+        local_changes=-local.gram_derivatives(solution.columns),
+        local_information=local.information(sensitivity.spatial),
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class _BlockJob:
     """The work on one of many blocks. It holds no data, so it travels light.
@@ -254,12 +285,17 @@ class _BlockJob:
         def attempt(plan: Plan) -> tuple[Statistics, float, SiteParameters, bool]:
             found = self.point.solve(data, plan, ep, known, tolerance)
             own = replace(found.solution.statistics, correction=found.correction)
-            own = self._with_derivatives(found, own) if self.point.names else own
+            if self.point.names or self.point.local:
+                sensitivity = found.solution.solver.sensitivity()
+                own = _with_local_derivatives(found.solution, sensitivity, own) if self.point.local else own
+                own = self._with_derivatives(found, sensitivity, own) if self.point.names else own
             return own, found.solution.solver.sigma.variance, found.solution.ep, found.converged
 
         return first_that_works(self.planner(self.point.covariance, self.known, data.noisy_sites()), attempt)
 
-    def _with_derivatives(self, found: Propagated, statistics: Statistics) -> Statistics:
+    def _with_derivatives(
+        self, found: Propagated, sensitivity: Sensitivity, statistics: Statistics
+    ) -> Statistics:
         """The information and the ranges take the block's own GLS residuals for those of the whole."""
         solution, gram = found.solution, statistics.gram
         data, solver, sigma = solution.data, solution.solver, solution.solver.sigma
@@ -279,7 +315,7 @@ class _BlockJob:
         for index in _response_changes(solution):  # These change the first column alone, not Σ between two.
             changes[index, 0, 1:] = changes[index, 1:, 0] = changes[index, 0, 1:] / 2
 
-        sensitivity, squares = solver.sensitivity(), sigma.quadratic_sensitivity(solved[:1]).spatial
+        squares = sigma.quadratic_sensitivity(solved[:1]).spatial
         scales = [2 * data.scale[name].sum() if name in data.scale else 0 for name in sigma.names]
         ranges = RangeProducts(
             data.sites, sigma.names, sigma.covariance, sigma.values, sensitivity.spatial, squares
@@ -312,7 +348,9 @@ class ManyBlocks:
         tolerance = tolerance_for(data.sites.count, exact=False)
         tolerance = tolerance._replace(tight=tolerance.tight / data.sites.count)
         job = _BlockJob(point, partition.planner, known, Extent(data.sites).space, tolerance)
-        for _ in range(_PASSES if point.iterated and not (data.gaussian or point.names) else 1):
+        for _ in range(
+            _PASSES if point.iterated and not (data.gaussian or point.names or point.local) else 1
+        ):
             basis, pairs = (
                 DesignBasis(data.to_design, start.centre),
                 zip(partition.blocks, start.ep, strict=True),
@@ -328,11 +366,22 @@ class ManyBlocks:
             if self.gls.shift @ total.gram[1:, 0] < _MOVED**2:
                 break
 
+    def _gradient(self, traces: Array, changes: Array, factor: float) -> Array:
+        residuals, design = self.gls.rotation[0], self.gls.rotation[1:]
+        gradient = traces + changes @ residuals @ residuals / factor
+        return gradient + self._point.restricted * np.tensordot(changes, design.T @ design)
+
     def gradient(self, factor: float) -> Array:
         """(k,), exact for the objective as it is."""
-        total, residuals = self.gls.statistics, self.gls.rotation[0]
-        design = self._point.restricted * self.coefficient_changes().trace(axis1=1, axis2=2)
-        return total.traces + total.changes @ residuals @ residuals / factor - design
+        return self._gradient(self.gls.statistics.traces, self.gls.statistics.changes, factor)
+
+    def local_gradient(self, factor: float) -> Array:
+        """(W,), likewise by the weights of local variances."""
+        return self._gradient(self.gls.statistics.local_traces, self.gls.statistics.local_changes, factor)
+
+    def local_information(self) -> Array:
+        """`LocalDerivatives.information`."""
+        return self.gls.statistics.local_information
 
     def information(self, scaling: Collection[str]) -> Array:
         """A difference of blocks can dip below zero in a direction that the data hardly determine; its size there is

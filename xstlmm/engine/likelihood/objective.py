@@ -4,7 +4,7 @@ The data bring their source and their observation model, the partition its block
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import fsum
 from typing import NamedTuple
 
@@ -13,10 +13,12 @@ import numpy as np
 from xstlmm.engine import thresholds
 from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.covariance.families import Family
+from xstlmm.engine.covariance.local import PRIOR_CURVATURE, penalty
 from xstlmm.engine.covariance.parameters import Kind
 from xstlmm.engine.data import ModelData
 from xstlmm.engine.gls import Gls
 from xstlmm.engine.likelihood.blocks import Approximation, ManyBlocks, OneBlock, Point
+from xstlmm.engine.likelihood.local import joint_curvature
 from xstlmm.engine.likelihood.marginal import first_approximation
 from xstlmm.engine.likelihood.ranges import RangeDerivatives
 from xstlmm.engine.linalg import ILL_CONDITIONED, SingularCovarianceError, require_regular
@@ -47,6 +49,8 @@ class Likelihood:
     With ``profiled``, each evaluation first multiplies all variances by the factor that is best. The solvers may rely
     on the ``known`` parameters. Any site parameters are the ``held`` ones, or else are iterated to convergence from
     those in the ``history``: of the best evaluation so far or of the last, whichever is nearer.
+
+    The names may end with all the weights of local variances, whose penalty is then part of the objective.
     """
 
     data: ModelData
@@ -93,7 +97,12 @@ class Evaluation:
     ) -> None:
         data, family, restricted = likelihood.data, likelihood.family, likelihood.restricted
         self._likelihood = likelihood
-        point = Point(family.covariance, values, tuple(likelihood.names), restricted, likelihood.held is None)
+        weights = family.covariance.local_weights
+        self._weights = weights if weights and weights[0] in likelihood.names else []
+        self._names = tuple(likelihood.names[: len(likelihood.names) - len(self._weights)])
+        point = Point(
+            family.covariance, values, self._names, restricted, likelihood.held is None, bool(self._weights)
+        )
         # A single block can keep its factorisation until the coefficients are known, which makes its gradient cheaper.
         self._blocks = (
             OneBlock(point, data, likelihood.plan, start, best, eager=likelihood.eager)
@@ -110,7 +119,9 @@ class Evaluation:
         variances = family.names(Kind.VARIANCE)
         self.values = {**values, **{name: values[name] * self._scale for name in variances}}
         self.gls, self.variance = gls.scaled(self._scale, count), self._blocks.variance * self._scale
-        self.objective = self.gls.deviance(data, values, restricted=restricted)
+        self.objective = self.gls.deviance(data, values, restricted=restricted) + penalty(
+            self._weights, values
+        )
         self._per_unit = np.array([1 / self._scale if name in variances else 1 for name in point.names])
 
     def gradient(self) -> Array:
@@ -120,18 +131,26 @@ class Evaluation:
         """
         likelihood = self._likelihood
         jacobians = likelihood.data.jacobians
-        jacobian = [2 * jacobians[name][1] if name in jacobians else 0.0 for name in likelihood.names]
-        return self._blocks.gradient(self._scale) * self._per_unit - jacobian
+        jacobian = [2 * jacobians[name][1] if name in jacobians else 0.0 for name in self._names]
+        found = self._blocks.gradient(self._scale) * self._per_unit - jacobian if self._names else np.zeros(0)
+        if not self._weights:
+            return found
+        ridge = PRIOR_CURVATURE * np.array([self.values[name] for name in self._weights])
+        return np.concatenate([found, self._blocks.local_gradient(self._scale) + ridge])
 
     def information(self) -> Array:
         """The average of the observed and the expected Hessian (k, k): ``w' P w`` for ``w = dΣ Σ⁻¹ r``.
 
-        Gilmour, Thompson and Cullis (1995).
+        Gilmour, Thompson and Cullis (1995). Any weights of local variances follow, as in `joint_curvature`.
         """
         likelihood = self._likelihood
         variances = likelihood.family.names(Kind.VARIANCE) if likelihood.profiled else []
-        found = self._blocks.information(variances) / self._scale
-        return (found + found.T) / 2 * np.outer(self._per_unit, self._per_unit)
+        found = self._blocks.information(variances) / self._scale if self._names else np.zeros((0, 0))
+        found = (found + found.T) / 2 * np.outer(self._per_unit, self._per_unit)
+        if not self._weights:
+            return found
+        local, covariance = self._blocks.local_information(), likelihood.family.covariance
+        return joint_curvature(found, local, covariance, self._names, self.values)
 
     def derivatives(self) -> tuple[Array, Array]:
         """The gradient and the average information."""
@@ -143,11 +162,11 @@ class Evaluation:
 
         The average information takes them to equal the other terms. With many censored values they are far larger.
         """
-        return self._blocks.transform_terms()
+        return np.pad(self._blocks.transform_terms() + 0 * self._per_unit, (0, len(self._weights)))
 
     def ranges(self) -> RangeDerivatives:
         """What else is known here about the spatial ranges."""
-        return self._blocks.ranges(self._scale)
+        return replace(self._blocks.ranges(self._scale), names=self._likelihood.names)
 
     def hessian_correction(self) -> Array | None:
         """About the Hessian less the average information, for a record so long that this is cheap and nearly right."""
@@ -158,12 +177,16 @@ class Evaluation:
         if short or family.covariance.interaction or not data.gaussian:
             return None
         found = self._blocks.hessian_correction(family.parameters, self._scale)
-        return None if found is None else found * np.outer(self._per_unit, self._per_unit)
+        return (
+            None
+            if found is None
+            else np.pad(found * np.outer(self._per_unit, self._per_unit), (0, len(self._weights)))
+        )
 
     def result(self) -> Outcome:
         """What to keep of this point if it is the best."""
         found, accurate = self._blocks, self._blocks.condition <= ILL_CONDITIONED
-        changes = zip(self._likelihood.names, found.coefficient_changes(), self._per_unit, strict=False)
+        changes = zip(self._names, found.coefficient_changes(), self._per_unit, strict=False)
         return Outcome(
             self.values,
             self.objective,

@@ -82,6 +82,7 @@ class RangeProducts(RangeDerivatives):
                     distance = field.distance(self.sites.pairs, self.values)
                     changes[field] = field.decay.stretch(distance * np.exp(-_NUDGE), self.values)
                     changes[field] -= field.decay.stretch(distance, self.values)
+                    changes[field] = field.scaled(changes[field], self.sites.pairs, self.values)
                 pair = weight * self._along(term, changes[field]) / _NUDGE
                 found[field.decay.range] = found.get(field.decay.range, 0) + pair
         return found

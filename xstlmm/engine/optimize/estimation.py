@@ -51,6 +51,8 @@ class Estimate:
     information: Array | None = None
     singular: bool = False
     held: dict[str, float] = field(default_factory=dict)
+    effective_weights: float = 0.0
+    """How many parameters the estimated weights of local variances count for. The objective lacks their penalty."""
 
 
 def _roughly(part: Estimator, start: Values, tolerance: float) -> Optimum | None:
@@ -218,6 +220,7 @@ def maximise_likelihood(estimator: Estimator, *, restricted: bool) -> Estimate:
     if information is not None:
         inside = [name not in held for name in estimator.names]
         information = information[np.ix_(inside, inside)]
+    objective, weights = estimator.unpenalised(best)
     ending = (
         best.converged and posterior.converged,
         best.evaluations,
@@ -226,7 +229,9 @@ def maximise_likelihood(estimator: Estimator, *, restricted: bool) -> Estimate:
         best.singular,
         held,
     )
-    return Estimate(posterior, estimator.partition.name_of(plan), best.objective, *ending)
+    return Estimate(
+        posterior, estimator.partition.name_of(plan), objective, *ending, effective_weights=weights
+    )
 
 
 def weighted_least_squares(estimator: Estimator, variogram: Variogram | None, rounds: int) -> Estimate:

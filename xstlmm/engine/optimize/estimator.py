@@ -12,6 +12,7 @@ from xstlmm.engine.arrays import Array, Tick, Values, silent
 from xstlmm.engine.covariance.coregional import CoregionalWhite, coregionalised, name_for
 from xstlmm.engine.covariance.families import CovarianceSpec, Family
 from xstlmm.engine.covariance.kernels import ConstantKernel, WhiteKernel
+from xstlmm.engine.covariance.local import effective_count, penalty
 from xstlmm.engine.covariance.parameters import Extent, Kind, Parameter
 from xstlmm.engine.data import OFFSET, ModelData
 from xstlmm.engine.likelihood.marginal import gaussian_stand_in
@@ -34,7 +35,7 @@ from xstlmm.engine.solvers.planner import Plan
 def family_of(spec: CovarianceSpec, data: ModelData) -> Family:
     """The chosen family, with the parameters of the scale and the transform."""
     spec.require_valid_in(data.sites.places.points.shape[1])
-    family = spec.family(data.sites.times, data.time_slopes)
+    family = spec.family(data.sites.times, data.time_slopes, data.local_basis)
     family = coregionalised(family, data.responses) if data.responses else family
     columns = {name: h for name, h in data.scale.items() if name != OFFSET}
     scale = (Parameter(name, Kind.SCALE, square=float(h @ h) / len(h)) for name, h in columns.items())
@@ -77,8 +78,25 @@ class Estimator:
 
     @cached_property
     def free(self) -> list[Parameter]:
-        """The parameters to estimate."""
-        return [parameter for name, parameter in self.family.parameters.items() if name not in self.fixed]
+        """The parameters to estimate, and after them any `weights`."""
+        own = [parameter for name, parameter in self.family.parameters.items() if name not in self.fixed]
+        return own + [Parameter(name, Kind.SCALE) for name in self.weights]
+
+    @property
+    def weights(self) -> list[str]:
+        """The weights of local variances, unless they are fixed."""
+        return [name for name in self.family.covariance.local_weights if name not in self.fixed]
+
+    def unpenalised(self, optimum: Optimum) -> tuple[float, float]:
+        """-2 log likelihood at an optimum, and the effective number of the `weights`."""
+        first = len(self.free) - len(self.weights)
+        objective = optimum.objective - penalty(self.weights, optimum.values)
+        return objective, effective_count(optimum.information[first:, first:])
+
+    def aic(self, optimum: Optimum) -> float:
+        """Akaike's criterion there, without the coefficients."""
+        deviance, weights = self.unpenalised(optimum)
+        return deviance + 2 * (len(self.free) - len(self.weights) + weights)
 
     @property
     def names(self) -> list[str]:
@@ -200,7 +218,8 @@ class Estimator:
             known = {POWER: given.get(POWER, 0.5)} if POWER in parameters else {}
             pilot = gaussian_stand_in(subsample(self.data, self._pilot), known)
             given = starting_values(pilot, self.family, self.extent, known) | known | given
-        return {name: given[name] for name in parameters}
+        weights = {name: given.get(name, 0.0) for name in self.family.covariance.local_weights}
+        return {name: given[name] for name in parameters} | weights
 
     def with_nuggets(self, values: Values) -> dict[str, float]:
         """The values with no free nugget near zero, which stations that share a position would make singular."""

@@ -25,6 +25,18 @@ def _own_slopes(model: FittedModel, timed: TimeSlope, effect: Array) -> xr.DataA
     )
 
 
+def _local_factors(model: FittedModel, places: Places) -> dict[str, xr.DataArray]:
+    """For each surface, what its variances are multiplied by at each station."""
+    posterior, found = model.posterior, {}
+    for surface, part in posterior.family.covariance.surfaces.items():
+        factors = model.panel.network.label(surface.at(places, posterior.values) ** 2, ("place",))
+        variances = ", ".join(term.name for term in part.terms)
+        found[f"{surface.name}_factor"] = factors.assign_attrs(
+            long_name=f"local factor of {variances}", units="1"
+        )
+    return found
+
+
 def components(model: FittedModel) -> xr.Dataset:
     """The trend and each effect at all stations and times, on the modelled scale."""
     posterior, panel = model.posterior, model.panel
@@ -91,4 +103,4 @@ def components(model: FittedModel) -> xr.Dataset:
             found[f"{name}_slope"] = slope.assign_attrs(
                 long_name=f"change of the slope on {name}", units=model.slope_unit(name)
             )
-    return xr.Dataset(found | slopes)
+    return xr.Dataset(found | slopes | _local_factors(model, places))

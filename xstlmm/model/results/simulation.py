@@ -22,6 +22,7 @@ from xstlmm.model.model import centre_of_covariates, scale_names, stretch_unit, 
 from xstlmm.model.options import AUTO, FitOptions, whole_number
 from xstlmm.model.reuse import basis_of, origins_of, rescaled
 from xstlmm.model.spatial import for_times
+from xstlmm.model.surfaces import basis_from, carried, weights_from
 from xstlmm.stations.covariates import read_station_values
 from xstlmm.stations.formula.scale import Scale
 from xstlmm.stations.formula.terms import TimeTerms, parse_entry, read_terms, split_varying
@@ -75,7 +76,9 @@ def simulate_network(
     require_terms(options.distance_covariates, "named in distance_covariates=", dataset.variables)
     options.spec.require_valid_in(network.points.shape[1])
     names = station_covariates(varying, options.distance_covariates)
-    family = options.spec.family(network.times, time_slopes(terms, varying))
+    surfaces = carried(parameters, plain_values(parameters, "parameters"), options.local_variance)
+    basis = basis_from(surfaces, network) if surfaces else None
+    family = options.spec.family(network.times, time_slopes(terms, varying), basis)
     given = {
         name: value
         for name, value in plain_values(parameters, "parameters").items()
@@ -99,6 +102,12 @@ def simulate_network(
         return stretch_unit(network.space_unit, str(dataset[names[parameter.column]].attrs.get("units", "1")))
 
     values = rescaled(values, origins_of(parameters), ranges, unit_of, None, "parameters")
+    weights = weights_from(surfaces, family.covariance)
+    if options.local_variance and not weights:
+        raise ModelError(
+            "local_variance=True needs the local variances of a fit with this covariance. Give its fit.parameters."
+        )
+    values |= weights
     places = Places.at(network.points, read_station_values(network.frame, dataset.variables, names))
     known = places.known
     covariates = places.covariates[known]

@@ -41,6 +41,16 @@ def _learned(empirical: EmpiricalCovariance) -> str:
     return f"{done}; the likelihood and the parameters are the family's"
 
 
+def _local(model: FittedModel) -> str:
+    posterior, spans = model.posterior, []
+    for surface, part in posterior.family.covariance.surfaces.items():
+        if any(term.weight(posterior.values) for term in part.terms):
+            factors = surface.at(posterior.sites.places, posterior.values) ** 2
+            spans.append(f"{surface.name.replace('_', ' ')} × {factors.min():.2g} to {factors.max():.2g}")
+    count = model.estimate.effective_weights
+    return f"variance of {', '.join(spans)}" + f"; {count:.1f} effective parameters" * (count > 0)
+
+
 def _facts(model: FittedModel) -> list[list[str]]:
     panel = model.panel
     options = model.options
@@ -60,7 +70,7 @@ def _facts(model: FittedModel) -> list[list[str]]:
     ending = "converged" if estimate.converged else "NOT CONVERGED"
     search = (
         f"{ending} after {counted(estimate.evaluations, 'evaluation(s)')}"
-        if model.free
+        if model.free or estimate.evaluations > 1
         else "all parameters fixed"
     )
     scores = f"-2 log likelihood {model.deviance:.3f}, AIC {model.aic:.2f}, BIC {model.bic:.2f}"
@@ -76,6 +86,7 @@ def _facts(model: FittedModel) -> list[list[str]]:
         "Covariance": family + ", anisotropic" * options.anisotropy + ", with drift" * options.drift,
         "Varying": ", ".join(options.varying),
         "Scale": options.scale,
+        "Local": options.local_variance and _local(model),
         "Learned": empirical and _learned(empirical),
         "Chosen": model.selection is not None
         and f"from {model.selection.sizes['candidate']} tried; see .selection",

@@ -11,6 +11,7 @@ from xstlmm.engine.observation.transforms import POWER, SCALE, BoxCox
 from xstlmm.engine.threads import blas_threads
 from xstlmm.engine.validate.shrinkage import WEIGHTS
 from xstlmm.model.fitted import ESTIMATED, FIXED, FittedModel
+from xstlmm.model.surfaces import SURFACES
 from xstlmm.stations.formula.scale import BASIS
 
 _LEVEL = 0.95
@@ -22,6 +23,8 @@ def _by_parameter(model: FittedModel, values: Mapping[str, float]) -> xr.Dataset
     # With these labels, a fit that is given the parameters knows which scale they are on.
     scale = {"transform": model.options.transform} if model.options.transform else {}
     coords: dict[str, Any] = {BASIS: model.panel.scale.basis} if model.panel.scale else {}
+    if model.surfaces:
+        coords[SURFACES] = model.surfaces
     if isinstance(transform, BoxCox):
         coords[SCALE] = (), transform.scale, {"units": model.panel.unit}
     return xr.Dataset(

@@ -24,6 +24,7 @@ from xstlmm.model.options import TILED, TRANSIENT, FitOptions
 from xstlmm.model.results import tables
 from xstlmm.model.reuse import basis_of
 from xstlmm.model.saving.netcdf import LOCK, read_dataset, unlocked, write_dataset
+from xstlmm.model.surfaces import SURFACES
 from xstlmm.stations.crs import find_crs
 from xstlmm.stations.layout import RADIAN, Stated
 from xstlmm.stations.panel import Panel
@@ -102,6 +103,7 @@ def write_model(group: Any, model: FittedModel) -> None:
         "objective": estimate.objective,
         "converged": bool(estimate.converged),
         "evaluations": estimate.evaluations,
+        "effective_weights": estimate.effective_weights,
     }
     options = {name: value for name, value in asdict(model.options).items() if name not in TRANSIENT}
     texts = {"layout": asdict(panel.stated), "options": options, "search": search}
@@ -193,6 +195,9 @@ class SavedModel:
         )
         parameters = read_dataset(group)
         options = replace(FitOptions.of(**given), scale_basis=basis_of(parameters))
+        options = replace(
+            options, surfaces=str(parameters[SURFACES].item()) if options.local_variance else None
+        )
         large = options.memory / _LOADED / 8 if lazy and search["solver"] == TILED else np.inf
         return cls(
             formula=group.getncattr("formula"),
@@ -223,6 +228,7 @@ class SavedModel:
             objective=float(search["objective"]),
             converged=bool(search["converged"]),
             evaluations=int(search["evaluations"]),
+            effective_weights=float(search.get("effective_weights", 0)),
             learned_arrays=self.learned,
             selection=self.selection,
             ep=EXACT
