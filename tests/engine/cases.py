@@ -4,6 +4,7 @@ import numpy as np
 
 from tests.engine import oracle
 from xstlmm.engine.covariance.families import CovarianceSpec
+from xstlmm.engine.covariance.local import RadialBasis
 from xstlmm.engine.covariance.parameters import Kind
 from xstlmm.engine.data import InMemory, ModelData
 from xstlmm.engine.optimize.estimator import Estimator
@@ -36,6 +37,12 @@ MODELS = {
     ),
     "height_spherical": CovarianceSpec("product_sum", "spherical", distance_covariates=("height",)),
     "height_gneiting": CovarianceSpec("gneiting", distance_covariates=("height",)),
+    "local": CovarianceSpec(
+        "flexible", varying=("height",), distance_covariates=("height",), local_variance=True
+    ),
+    "local_drift": CovarianceSpec(drift=True, local_variance=True),
+    "local_separable": CovarianceSpec("separable", local_variance=True),
+    "local_independent": CovarianceSpec("independent", local_variance=True),
 }
 FIXED = {"matern32": {"time_smoothness": 1.5}, "matern52": {"time_smoothness": 2.5}}
 DRAWN = {
@@ -66,19 +73,27 @@ class Case:
     def __init__(self, model="product_sum", mask="few", seed=0, zeros=(), **size):
         rng = self.rng = np.random.default_rng([seed, list(MODELS).index(model), MASKS.index(mask)])
         self.sites = random_sites(rng, mask, **{"regular": model == "arma"} | size)
-        self.family = MODELS[model].family(self.sites.times)
+        points = self.sites.places.points
+        basis = RadialBasis.of(points)
+        self.family = MODELS[model].family(self.sites.times, (), basis)
         self.covariance, spec = self.family.covariance, MODELS[model]
         self.formula = oracle.family(
-            spec.covariance, spec.space_correlation, spec.time_correlation, spec.varying
+            spec.covariance,
+            spec.space_correlation,
+            spec.time_correlation,
+            spec.varying,
+            (basis.knots, basis.width, points),
         )
-        self.fixed = FIXED.get(model, {})
+        self.fixed = FIXED.get(model, {}) | {
+            name: rng.normal(0, 0.5) for name in self.covariance.local_weights
+        }
         drawn = {name: rng.uniform(*DRAWN[p.kind]) for name, p in self.family.parameters.items()}
         self.values = drawn | self.fixed | dict.fromkeys(zeros, 0.0)
         self.names = [name for name in self.values if name not in self.fixed]
         count = self.sites.count
         self.X = np.column_stack([np.ones(count), rng.normal(50, 20, count)])
         self.y = self.X @ [3, 0.1] + 2 * rng.normal(size=count)
-        self.data = ModelData(self.sites, InMemory(self.y, self.X))
+        self.data = ModelData(self.sites, InMemory(self.y, self.X), local_basis=basis)
 
     @property
     def cells(self):

@@ -51,12 +51,31 @@ def separations(a, b, p):
     return np.sqrt(along**2 + (across / ratio) ** 2), lag, a["station"][:, None] == b["station"]
 
 
-def family(name, space="exponential", time="exponential", varying=()):
+def local_factor(points, basis, weights):
+    """a at each point. The basis is (knots, width, the fitted stations' points)."""
+    knots, width, stations = basis
+
+    def surface(where):
+        bumps = np.exp(-((where[:, None] - knots) ** 2).sum(axis=2) / (2 * width**2))
+        return bumps @ weights / bumps.sum(axis=1)
+
+    return np.exp(surface(points) - surface(stations).mean())
+
+
+def family(name, space="exponential", time="exponential", varying=(), basis=None):
     """A family's covariance, as a function of two lists of cells and the parameters."""
 
     def covariance(a, b, p):
         h, u, own = separations(a, b, p)
         new = u == 0
+
+        def local(surface):
+            if f"local {surface} 0" not in p:
+                return 1
+            weights = [p[f"local {surface} {knot}"] for knot in range(len(basis[0]))]
+            return np.outer(*(local_factor(cells["point"], basis, weights) for cells in (a, b)))
+
+        own, own_at_station = own * local("nugget"), own * local("station_nugget")
 
         def stretched(prefix, h=h):
             for column, covariate in enumerate(("height", "slope")):
@@ -79,7 +98,7 @@ def family(name, space="exponential", time="exponential", varying=()):
 
         if name == "independent":
             return p["nugget"] * own * new
-        field, evolving = in_space("space_range"), in_time("time_range")
+        field, evolving = in_space("space_range") * local("field"), in_time("time_range")
         if name == "separable":
             s, t = p["space_nugget_share"], p["time_nugget_share"]
             return p["variance"] * ((1 - s) * field + s * own) * ((1 - t) * evolving + t * new)
@@ -90,14 +109,17 @@ def family(name, space="exponential", time="exponential", varying=()):
         if name == "cressie_huang":
             psi = 1 + (np.e - 1) * u / p["time_range"]
             interaction = psi / (psi**2 + (np.e**1.5 - 1) * (h / p["space_range"]) ** 2) ** 2
-        total = p["space_variance"] * in_space("station_range", between_stations) + p["space_nugget"] * own
+        total = p["space_variance"] * in_space("station_range", between_stations) * local("station_field")
+        total += p["space_nugget"] * own_at_station
         total += p["time_variance"] * in_time("time_effect_range") + p["time_nugget"] * new
         total += p.get("interaction_variance", 0) * interaction + p["nugget"] * own * new
         if name == "flexible":
             total += p["interaction_nugget"] * own * evolving
-            total += p["transient_variance"] * in_space("transient_range") * new
+            total += p["transient_variance"] * in_space("transient_range") * local("field") * new
         if "drift_variance" in p:
-            slow = p["drift_variance"] * in_space("drift_space_range") + p["drift_nugget"] * own
+            slow = (
+                p["drift_variance"] * in_space("drift_space_range") * local("field") + p["drift_nugget"] * own
+            )
             total += slow * np.exp(-3 * u / p["drift_time_range"])
         for x, y, slope in zip(a["slopes"].T, b["slopes"].T, varying, strict=False):
             total += np.outer(x, y) * (
