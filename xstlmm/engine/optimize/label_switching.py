@@ -3,6 +3,7 @@
 The `Family` says which fields these are.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from itertools import cycle
 from math import log
@@ -123,8 +124,11 @@ def in_canonical_order(estimator: Estimator, likelihood: Likelihood, best: Optim
     if not found or found[0].objective > best.objective + thresholds.TIE:
         found.append(holding(estimator, likelihood, best, tied, *names))
         if {slow, *variances} <= set(estimator.names):
-            without = holding(estimator, likelihood, best, tied | dict.fromkeys(variances, 0.0), *variances)
-            found.append(in_canonical_order(estimator, likelihood, without))
+            with suppress(SingularCovarianceError):  # Without a nugget, the slow field may be needed.
+                without = holding(
+                    estimator, likelihood, best, tied | dict.fromkeys(variances, 0.0), *variances
+                )
+                found.append(in_canonical_order(estimator, likelihood, without))
     return min(found, key=lambda optimum: optimum.objective)
 
 
