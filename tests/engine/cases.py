@@ -40,7 +40,7 @@ MODELS = {
     "local": CovarianceSpec(
         "flexible", varying=("height",), distance_covariates=("height",), local_variance=True
     ),
-    "local_drift": CovarianceSpec(drift=True, local_variance=True),
+    "local_drift": CovarianceSpec("flexible", drift=True, local_variance=True),
     "local_separable": CovarianceSpec("separable", local_variance=True),
     "local_independent": CovarianceSpec("independent", local_variance=True),
 }
