@@ -70,4 +70,5 @@ def stacked(parts: Mapping[str, ModelData]) -> ModelData:
         each[0].time_slopes,
         Censored(side, Gaussian()) if side.any() else Gaussian(),
         responses=tuple(parts),
+        local_basis=each[0].local_basis,
     )

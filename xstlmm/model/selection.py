@@ -126,7 +126,7 @@ class Selection:
         if best and variances and not any(found.values[name] for name in variances):
             # What such a search gained is what the last one left.
             found = replace(found, objective=max(found.objective, best.optimum.objective))
-        return _Rival(model, part, found, found.objective + 2 * len(part.free))
+        return _Rival(model, part, found, part.aic(found))
 
     def _scored(self, rival: _Rival, most: int = FOLDS) -> _Rival:
         restricted = rival.model.options.method == "reml"
