@@ -142,7 +142,8 @@ class Selection:
         if change.keys() & _OTHER_PANEL:
             with collect_warnings():  # These data have been remarked on.
                 panel = options.panel(panel.data, panel.formula, panel.stated)
-        return self._fitted(Model(panel, options), best)
+        # Without the covariates in its distance, a field may have passed for a nugget: that is no start.
+        return self._fitted(Model(panel, options), None if "distance_covariates" in change else best)
 
     def _better(self, best: _Rival, change: dict[str, Any]) -> _Rival:
         """The model with this change if it wins, or else the one without."""
