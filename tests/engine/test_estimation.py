@@ -10,7 +10,7 @@ from xstlmm.engine.covariance.families import CovarianceSpec
 from xstlmm.engine.covariance.parameters import Kind
 from xstlmm.engine.data import InMemory, ModelData
 from xstlmm.engine.optimize.estimation import maximise_likelihood, weighted_least_squares
-from xstlmm.engine.optimize.newton.quadratic import boxed_step
+from xstlmm.engine.optimize.newton.quadratic import bounded_step
 from xstlmm.engine.optimize.variogram import empirical_variogram
 from xstlmm.engine.optimize.wls import Cressie
 from xstlmm.engine.predict.simulation import draw
@@ -45,7 +45,7 @@ def test_boxed_step_solves_the_bounded_problem(seed):
     matrix, target = rng.normal(size=(9, 6)), rng.normal(size=9) * 3
     lower, upper = -rng.random(6) * (rng.random(6) < 0.7), rng.random(6) + 0.01
     expected = scipy.optimize.lsq_linear(matrix, target, (lower, upper), "bvls").x
-    close(boxed_step(-matrix.T @ target, matrix.T @ matrix, lower, upper)[0], expected, 1e-6)
+    close(bounded_step(-matrix.T @ target, matrix.T @ matrix, lower, upper)[0], expected, 1e-6)
 
 
 @pytest.mark.parametrize("model", MODELS)

@@ -21,8 +21,8 @@ from xstlmm.engine.covariance.coregional import entries_of, matrices, matrix_at
 from xstlmm.engine.covariance.parameters import Extent, Kind, Parameter
 from xstlmm.engine.likelihood.ranges import RangeDerivatives
 from xstlmm.engine.optimize.newton import search
-from xstlmm.engine.optimize.newton.quadratic import boxed_step
-from xstlmm.engine.optimize.newton.search import Optimum, Point
+from xstlmm.engine.optimize.newton.quadratic import bounded_step
+from xstlmm.engine.optimize.newton.search import ObjectivePoint, Optimum
 
 _ROUND = 25  # After so many evaluations the axes are renewed, as U may have grown far from the identity.
 _NULL = 1e-12  # An eigenvalue below this share of the largest is rounding.
@@ -121,13 +121,13 @@ class _Axes:
         gradient, curvature = self.derivatives(self.start, gradient, information)
         own = [index for index, p in enumerate(self.parameters) if p.entry or p.kind is _LOADING.kind]
         lower = np.array([-self.start[p.name] if p.entry else -0.5 for p in self.parameters])[own]
-        return boxed_step(gradient[own], curvature[np.ix_(own, own)], lower, np.full(len(own), 0.5))[1]
+        return bounded_step(gradient[own], curvature[np.ix_(own, own)], lower, np.full(len(own), 0.5))[1]
 
 
 class _OnAxes:
     """The objective at some coordinates. Its `result` also keeps what the search's caller needs by the parameters."""
 
-    def __init__(self, objective: Callable[[Values], Point], axes: _Axes, values: Values) -> None:
+    def __init__(self, objective: Callable[[Values], ObjectivePoint], axes: _Axes, values: Values) -> None:
         asked = axes.outward(values)
         self._point, self._axes = objective(asked), axes
         self.objective, self.variance = self._point.objective, self._point.variance
@@ -160,7 +160,7 @@ class _OnAxes:
 
 
 def minimise(
-    objective: Callable[[Values], Point],
+    objective: Callable[[Values], ObjectivePoint],
     start: Values,
     parameters: Sequence[Parameter],
     extent: Extent,

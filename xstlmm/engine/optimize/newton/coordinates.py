@@ -90,7 +90,7 @@ class Coordinates:
         )
         return np.diag(np.maximum(along_ridge, 0) * (second_derivatives != 0) / self._own_slope**2)
 
-    def completed(
+    def corrected_hessian(
         self, gradient: Array, information: Array, correction: Array, inside: Array, least: float
     ) -> Array:
         """The information (p, p) plus a limited correction towards the exact Hessian, in terms of θ.

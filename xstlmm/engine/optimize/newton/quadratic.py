@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 from xstlmm.engine.arrays import Array
 
 
-def boxed_step(gradient: Array, hessian: Array, lower: Array, upper: Array) -> tuple[Array, float]:
+def bounded_step(gradient: Array, hessian: Array, lower: Array, upper: Array) -> tuple[Array, float]:
     """Minimise ``g's + s'Hs / 2`` subject to ``lower <= s <= upper``.
 
     Parameters

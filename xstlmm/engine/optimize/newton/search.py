@@ -18,10 +18,10 @@ from xstlmm.engine.covariance.parameters import Extent, Parameter
 from xstlmm.engine.likelihood.ranges import RangeDerivatives
 from xstlmm.engine.linalg import SingularCovarianceError
 from xstlmm.engine.optimize.newton.coordinates import Coordinates
-from xstlmm.engine.optimize.newton.quadratic import boxed_step
+from xstlmm.engine.optimize.newton.quadratic import bounded_step
 
 
-class Point(Protocol):
+class ObjectivePoint(Protocol):
     """The objective at one point. ``values`` may be better than those asked for, as after profiling."""
 
     values: dict[str, float]
@@ -87,7 +87,7 @@ class _Region:
 class _Quadratic:
     """The quadratic model around one point. It keeps no factorisation."""
 
-    def __init__(self, point: Point, region: _Region, previous: "_Quadratic | None") -> None:
+    def __init__(self, point: ObjectivePoint, region: _Region, previous: "_Quadratic | None") -> None:
         self.values = point.values
         self.objective = point.objective
         self.result = point.result()
@@ -107,7 +107,9 @@ class _Quadratic:
             jacobian, inside = coordinates.jacobian(here), (region.lower < here) & (here < region.upper)
             self.gradient, self.hessian = gradient @ jacobian, jacobian.T @ information @ jacobian
             least = thresholds.SOFTEST if self._step(0.0)[1] < thresholds.NEAR else 1.0
-            information = coordinates.completed(gradient, information, hessian_correction, inside, least)
+            information = coordinates.corrected_hessian(
+                gradient, information, hessian_correction, inside, least
+            )
         elif self.ranges and previous:
             information = information + coordinates.range_correction(
                 gradient, self.ranges.second_derivatives()
@@ -143,7 +145,7 @@ class _Quadratic:
 
     def _step(self, damping: float) -> tuple[Array, float]:
         below, above = np.clip([self.below, self.above], -thresholds.LONGEST_STEP, thresholds.LONGEST_STEP)
-        return boxed_step(self.gradient, self.hessian + damping * np.eye(len(below)), below, above)
+        return bounded_step(self.gradient, self.hessian + damping * np.eye(len(below)), below, above)
 
     def propose(self, damping: float) -> tuple[dict[str, float], float, float]:
         """The next point, the decrease that it promises, and the squared length of the step."""
@@ -165,7 +167,7 @@ class _Quadratic:
 
 
 def minimise(
-    objective: Callable[[Values], Point],
+    objective: Callable[[Values], ObjectivePoint],
     start: Values,
     parameters: Sequence[Parameter],
     extent: Extent,
