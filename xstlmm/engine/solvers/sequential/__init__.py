@@ -8,6 +8,7 @@ matrix is our own algorithm, which docs/mathematics.md derives. The modules, in 
     modes, bridges            The full grid as independent series, each inverted by a scalar Kalman filter.
     gaps, scaling, sweep      The Cholesky factor of the gaps' block of the full grid's precision.
     span_factors, span        Those steps for one span, which is a period with the stations that report in it.
+    time_effects              Time effects with their own range, as further modes.
     span_update, span_filter  The random effects, and a Kalman filter from span to span.
     adjoint                   The derivatives of the log determinant, by the sweep in reverse.
     quadratic_forms, variance_correction

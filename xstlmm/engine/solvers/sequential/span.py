@@ -41,8 +41,12 @@ _TIE = 3e-9
 
 
 class Components(NamedTuple):
-    """The model's exponential ``series`` (the field, then any time effects), its rank-one ``profiles`` in time, and the
-    ``loadings`` (S, m) of the stations on the m series of unit variance that make up the time effects."""
+    """The model's components by kind.
+
+    ``series`` are the exponential ones: the field, then any time effects. ``profiles`` are those of rank one in
+    time. ``loadings`` has a row for each station, and a column for each series of unit variance (see
+    `time_effects`).
+    """
 
     series: dict[Correlation, StateSpace]
     profiles: list[RankOne]
@@ -97,8 +101,6 @@ class Span:
     ----------
     basis : (J, J) array
         W, with an identity block for the time effects.
-    deviations : array
-        The standard deviation σ of each time effect.
     since, lag : float
         t₀, which is -∞ for the first span, and ``t₁ - t₀``.
     log_determinant : float

@@ -1,4 +1,10 @@
-"""A time effect with a range of its own, as a few independent series of unit variance: one for each response."""
+"""A time effect with its own range, written as independent series of unit variance, one for each of e responses.
+
+The effect at time t is ``L z_t``, where z_t (e,) holds the series and L (S, e) the stations' loadings. If the
+covariance between the responses is ``U diag(λ) U'``, a station's row of L is its response's row of
+``U diag(√λ)``. With one response, L is the effect's standard deviation at every station. `span` treats each
+series as a station that is always missing.
+"""
 
 from typing import NamedTuple
 
@@ -10,9 +16,9 @@ from xstlmm.engine.covariance.matrix import CovarianceMatrix
 
 
 class TimeEffect(NamedTuple):
-    """Its spatial matrix is ``L L'``, with the ``loadings`` L (S, m) and their left ``inverse`` (m, S).
+    """The ``loadings`` L (S, e), whose ``L L'`` is the effect's spatial matrix, and their left ``inverse`` (e, S).
 
-    ``members`` (S, m) is 1 where a station has the response of that column.
+    ``members`` (S, e) is 1 where a station has the response of that column.
     """
 
     loadings: Array
@@ -31,6 +37,6 @@ class TimeEffect(NamedTuple):
         )
 
     def by_matrix(self, by_loadings: Array) -> Array:
-        """(S, S): a derivative by the spatial matrix, among those of this form, from that by the loadings (S, m)."""
+        """A derivative (S, S) by the spatial matrix, valid along matrices of this form, from that by L (S, e)."""
         found = self.members / self.members.sum(axis=0) @ (self.members.T @ by_loadings) @ self.inverse
         return np.asarray(found + found.T) / 4
