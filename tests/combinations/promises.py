@@ -129,7 +129,7 @@ def aggregates_follow_from_the_cells(trial):
 
 def components_add_up(trial):
     ds, parts = trial.ds, trial.fit.components()
-    total = sum(array for name, array in parts.items() if not name.endswith("_slope"))
+    total = sum(array for name, array in parts.items() if not name.endswith(("_slope", "_factor")))
     if "height_slope" in parts:
         total = total + parts.height_slope * (ds.height - ds.height[ds.rain.count("time") > 0].mean())
     exact = ds.rain.where((ds.rain > 0.8) & (ds.rain < HIGH)) if trial.censored else ds.rain

@@ -12,6 +12,7 @@ MODELS = [
     {"solver": "sequential", "varying": ("height", "time"), "scale": "height + time"},
     {"solver": "tiled", "transform": "boxcox", "scale": "height"},
     {"learn": True, "transform": "sqrt"},
+    {"distance_covariates": "height", "local_variance": True},
     {"bounds": (LOW, HIGH), "detection_limit": "limit", "transform": "log"},
     {"robust": True, "space_correlation": "matern"},
 ]
