@@ -16,6 +16,8 @@ _YEAR = 365.25
 _YEARS = {"noleap": 365, "365_day": 365, "360_day": 360, "all_leap": 366, "366_day": 366}
 _COVARIATES = 3  # Each adds parameters, and the first in a formula tend to matter most.
 _DISTANCE_STATIONS = 25  # With fewer, too few pairs are near each other and yet differ in a covariate.
+_LOCAL_STATIONS = 40  # With fewer, a surface of variances would follow single stations.
+_CYCLE = "harmonics(time, "
 _TREND_YEARS, _TREND_TIMES = 3, 15
 
 
@@ -28,7 +30,7 @@ def _cycles(model: Model) -> list[str]:
     for period, fewest in {_YEARS.get(calendar, _YEAR): 0.9, 1: 5}.items():
         phases = np.unique(np.floor(times / period % 1 * 8))
         if calendar != NUMBERS and span >= fewest * period and step <= period / 3.9 and len(phases) >= 4:
-            found.append(f"harmonics(time, {period:g}, 1)")
+            found.append(f"{_CYCLE}{period:g}, 1)")
     return found
 
 
@@ -61,6 +63,8 @@ def changes(model: Model) -> Iterator[dict[str, Any]]:
         yield {"varying": tuple(covariates)}
     yield from ({"varying": (cycle,)} for cycle in cycles)
     yield from ({"scale": cycle} for cycle in cycles)
+    if stations >= _LOCAL_STATIONS:
+        yield {"local_variance": True}
     if covariates:
         yield {"scale": " + ".join(name if name.isidentifier() else f"`{name}`" for name in covariates)}
     if len(times) >= _TREND_TIMES and (not dated or np.ptp(times) >= _TREND_YEARS * _YEAR):
@@ -71,6 +75,12 @@ def changes(model: Model) -> Iterator[dict[str, Any]]:
     if len(times) >= _TREND_TIMES:
         yield {"drift": True}
     yield {"time_correlation": "matern", "fixed": {"time_smoothness": 1.5}}
+
+
+def is_dispensable_scale(change: dict[str, Any], model: Model) -> bool:
+    """Whether it is a scale by station covariates, on a network large enough to have local variances instead."""
+    by_station = not change.get("scale", _CYCLE).startswith(_CYCLE)
+    return by_station and len(model.data.sites.places) >= _LOCAL_STATIONS
 
 
 def changed(options: FitOptions, change: dict[str, Any]) -> FitOptions:

@@ -16,11 +16,11 @@ from xstlmm.engine.optimize.label_switching import upright
 from xstlmm.engine.optimize.newton.search import Optimum
 from xstlmm.engine.partition.base import Partition
 from xstlmm.engine.posterior import Posterior
-from xstlmm.engine.validate.confounding import displaces_the_mean
+from xstlmm.engine.validate.confounding import blurs_the_mean, displaces_the_mean
 from xstlmm.engine.validate.holdout import FOLDS, mean_scores, relative, standard_error
 from xstlmm.engine.validate.trials import Sample, trial
 from xstlmm.errors import StlmmError, collect_warnings
-from xstlmm.model.candidates import changed, changes, described
+from xstlmm.model.candidates import changed, changes, described, is_dispensable_scale
 from xstlmm.model.model import Model
 from xstlmm.model.options import CHOICES, TILED, FitOptions
 from xstlmm.wording import counted
@@ -153,7 +153,10 @@ class Selection:
             if rival.aic >= best.aic and not (simpler and self._few):
                 self.rows.append(Row(name, False, "AIC is no lower", rival.aic))
                 return best
-            if displaces_the_mean(rival.posterior, best.posterior):
+            pair = rival.posterior, best.posterior
+            if displaces_the_mean(*pair) or (
+                is_dispensable_scale(change, best.model) and blurs_the_mean(*pair)
+            ):
                 self.rows.append(Row(name, False, "the scale would stand in for the mean", rival.aic))
                 return best
             rival = self._scored(rival, len(best.scores))

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Values
+from xstlmm.engine.covariance.parameters import Kind
 from xstlmm.engine.data import ModelData
 from xstlmm.engine.posterior import Posterior
 from xstlmm.engine.sites import Separations
@@ -20,29 +21,42 @@ def _products(values: Values, data: ModelData) -> Array:
     return np.asarray((data.own_scale(values) - 1) @ data.X)
 
 
+def _level(posterior: Posterior) -> float:
+    """The variance v of the level: the covariance at the longest distance and lag."""
+    sites = posterior.sites
+    farthest = Separations(np.array([sites.neighbours.longest]), np.zeros(1))
+    return posterior.family.covariance(farthest, np.ptp(sites.times, keepdims=True), posterior.values).item()
+
+
+def _shares(posterior: Posterior) -> Array:
+    """(p,): ``v γ²`` over each coefficient's variance, where γ is the regression of ``a - 1`` on the design."""
+    data = posterior.data
+    slopes = data.to_design @ (sum(data.of_parts(partial(_products, posterior.values))) @ data.to_design)
+    return np.asarray(_level(posterior) * slopes**2 / (posterior.coefficient_root**2).sum(axis=1))
+
+
 def confounded(posterior: Posterior) -> Array:
     """(p,): true for the coefficients that are confounded with the scale.
 
-    The level's variance v is the covariance at the longest distance and lag. It must exceed the variance about the
-    least-squares trend. With γ the regression of ``a - 1`` on the design, it adds ``v γ²`` to a coefficient's variance.
+    None is, unless the level's variance exceeds that of the values about their least-squares trend.
     """
-    data, sites, values = posterior.data, posterior.sites, posterior.values
-    none = np.zeros(len(data.to_design), bool)
-    if not data.scale:
-        return none
-    farthest = Separations(np.array([sites.neighbours.longest]), np.zeros(1))
-    level = posterior.family.covariance(farthest, np.ptp(sites.times, keepdims=True), values).item()
-    if level <= data.triangle[-1, -1] ** 2 / sites.count:
-        return none
-    slopes = data.to_design @ (sum(data.of_parts(partial(_products, values))) @ data.to_design)
-    return np.asarray(level * slopes**2 > _MOST * (posterior.coefficient_root**2).sum(axis=1))
+    data = posterior.data
+    if (
+        not posterior.family.names(Kind.SCALE)
+        or _level(posterior) <= data.triangle[-1, -1] ** 2 / data.sites.count
+    ):
+        return np.zeros(len(data.to_design), bool)
+    return _shares(posterior) > _MOST
+
+
+def blurs_the_mean(scaled: Posterior, before: Posterior) -> bool:
+    """Whether a further scale lets the level into some coefficient's variance, however small that level is."""
+    return bool((_shares(scaled) - _shares(before) > _MOST).any())
 
 
 def displaces_the_mean(scaled: Posterior, before: Posterior) -> bool:
     """Whether a `confounded` coefficient has moved by more than twice the standard error that it had ``before``."""
     if not (doubtful := confounded(scaled)).any():
         return False
-    moved = np.abs(scaled.coefficients - before.coefficients) > 2 * np.linalg.norm(
-        before.coefficient_root, axis=1
-    )
-    return bool((doubtful & moved).any())
+    errors = np.linalg.norm(before.coefficient_root, axis=1)
+    return bool((doubtful & (np.abs(scaled.coefficients - before.coefficients) > 2 * errors)).any())
