@@ -30,6 +30,7 @@ CHOICES = (
     "anisotropy",
     "varying",
     "drift",
+    "local_variance",
     "scale",
     "learn",
 )
