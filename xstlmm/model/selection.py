@@ -35,7 +35,8 @@ _TRIED_WORKLOAD, _FREE_WORKLOAD = 1.2e9, 2e8
 """These changes enlarge the state, so that every use of the fit takes several times as long. They are tried up to the
 first `Sites.workload`. From the second on they must gain `_NOISE` more."""
 _DECISIVE, _NOISE = 20, 0.003
-"""A change that lowers AIC by so much may raise CRPS by this share, which is within the noise of the folds."""
+"""A change that lowers AIC by so much may raise CRPS by this share, which is within the noise of the folds. Any
+other change must lower it by as much."""
 _UNKNOWN = np.full(2, np.nan)
 
 
@@ -168,7 +169,7 @@ class Selection:
         loss, noise = relative(scores, reference), standard_error(rival.scores, rivalled)
         if not self._few:
             slower = bool(change.keys() & _LARGER_STATE) and self._workload > _FREE_WORKLOAD
-            kept = loss <= _NOISE * ((rival.aic < best.aic - _DECISIVE) - slower)
+            kept = loss <= _NOISE * ((1 if rival.aic < best.aic - _DECISIVE else -1) - slower)
         elif simpler:
             kept = loss <= noise
         else:

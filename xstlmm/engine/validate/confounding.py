@@ -18,7 +18,7 @@ _MOST = 0.1  # A coefficient is confounded if more than this share of its varian
 
 
 def _products(values: Values, data: ModelData) -> Array:
-    return np.asarray((data.own_scale(values) - 1) @ data.X)
+    return np.asarray(((data.own_scale(values) - 1) * data.X.T).sum(axis=1))
 
 
 def _level(posterior: Posterior) -> float:
