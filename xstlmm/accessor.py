@@ -99,6 +99,7 @@ class StlmmAccessor:
         bounds: Sequence[float | None] | None = None,
         detection_limit: float | str | None = None,
         robust: bool = False,
+        parameter_uncertainty: bool = _FALSE,
         variogram: xr.Dataset | None = None,
         wls_iterations: int = 1,
         max_iterations: int = 200,
@@ -155,6 +156,9 @@ class StlmmAccessor:
             A limit, or a variable of them. A value at or below it is known only to lie there.
         robust : bool
             Whether the noise has Student's heavy tails, so that a gross error loses its weight.
+        parameter_uncertainty : bool
+            Whether variances, intervals and draws allow for the error of the covariance parameters. It matters with
+            fewer than about 30 stations, and makes each prediction about as many times slower as there are parameters.
         variogram : Dataset, optional
             For ``"wls"``: a result of `variogram` to fit to, in place of the default one.
         wls_iterations : int

@@ -6,6 +6,7 @@ from scipy import integrate, stats
 
 from xstlmm.engine.observation.transforms import POWER, BoxCox, Log, SquareRoot
 from xstlmm.engine.observation.warp import Warp
+from xstlmm.engine.predict.marginals import Marginals
 
 
 class Clipped(Warp):
@@ -72,5 +73,6 @@ def test_a_certain_value_and_a_missing_one_stay_so(transform, values, inverse):
     z, variance = np.array([-4.0, 0.7, np.nan]), np.array([0, 0, np.nan])
     mean, spread = transform.moments(z, variance, values)
     np.testing.assert_allclose([mean, spread], [inverse(z), variance], atol=1e-12)
-    ends = transform.interval(*transform.matching(mean, spread, values), 0.9, values)
+    matched = Marginals(transform, values, *transform.matching(mean, spread, values))
+    ends = [matched.quantile(0.05), matched.quantile(0.95)]
     np.testing.assert_allclose(ends, [mean, mean], atol=1e-12)

@@ -95,6 +95,10 @@ MODEL: dict[str, dict[str, Any]] = {
         "help": "a number, or a variable of them",
     },
     "robust": {"action": "store_const", "const": True, "help": "let gross errors lose their weight"},
+    "parameter_uncertainty": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "widen intervals for the error of the covariance parameters",
+    },
     "start": _SETTINGS | {"help": "a parameter's starting value (repeatable)"},
     "fixed": _SETTINGS | {"help": "a parameter to hold (repeatable)"},
     "solver": {"help": "auto (default), spectral, sequential, markov, dense, or the approximate tiled"},

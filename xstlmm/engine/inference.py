@@ -6,6 +6,7 @@ import numpy as np
 
 from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array
+from xstlmm.engine.linalg import covariance_root
 from xstlmm.engine.posterior import Posterior
 
 
@@ -15,12 +16,7 @@ class Inference:
     def __init__(self, posterior: Posterior, names: Sequence[str], information: Array) -> None:
         self.posterior = posterior
         self.names = tuple(names)
-        # For a variance whose effect the trend absorbs, the information is rounding noise of either sign.
-        scale = np.sqrt(np.where(information.diagonal() > 1e-200, information.diagonal(), np.inf))
-        sizes, directions = np.linalg.eigh(np.clip(information / np.outer(scale, scale), -1, 1))
-        seen = sizes > 1e-10
-        self._root = directions[:, seen] * np.sqrt(2 / sizes[seen]) / scale[:, None]
-        self._identified = (directions[:, ~seen] ** 2).sum(axis=1) < 1e-4
+        self._root, self._identified = covariance_root(information)
 
     @property
     def standard_errors(self) -> Array:

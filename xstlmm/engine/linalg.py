@@ -158,3 +158,14 @@ def inner(left: Array, right: Array) -> Array:
     """All inner products (a, b) between two stacks (a, T, S) and (b, T, S)."""
     cells = left.shape[-1] * left.shape[-2]
     return left.reshape(-1, cells) @ right.reshape(-1, cells).T
+
+
+def covariance_root(information: Array) -> tuple[Array, Array]:
+    """R (k, r), where ``R R'`` is the estimates' covariance, from the Hessian (k, k) of -2 log likelihood; and which
+    of them (k,) the data identify. R leaves out the directions about which the data say nothing."""
+    # For a variance whose effect the trend absorbs, the information is rounding noise of either sign.
+    scale = np.sqrt(np.where(information.diagonal() > 1e-200, information.diagonal(), np.inf))
+    sizes, directions = np.linalg.eigh(np.clip(information / np.outer(scale, scale), -1, 1))
+    seen = sizes > 1e-10
+    root = directions[:, seen] * np.sqrt(2 / sizes[seen]) / scale[:, None]
+    return root, (directions[:, ~seen] ** 2).sum(axis=1) < 1e-4

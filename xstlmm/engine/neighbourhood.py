@@ -56,21 +56,48 @@ class Conditioned(ABC):
         return CovarianceMatrix(self.covariance, self.values, self.sites, names)
 
     @cached_property
-    def _bounds(self) -> Array:
-        """(T + 1, S + 1): `at_bounds` for the sites, and a last row and column of NaN."""
-        data, found = self.data, np.full(np.add(self.sites.mask.shape, 1), np.nan)
-        z, (floor, ceiling) = data.transform.forward(data.y, self.values), data.transform.limits(self.values)
-        exact = data.sites.noise is None or data.sites.noise[data.sites.mask] == 0
-        found[:-1, :-1][self.sites.mask] = np.where(
-            ((z <= floor) | (z >= ceiling)) & (data.side != 0) & exact, z, np.nan
-        )
+    def rounding(self) -> float:
+        """A kriging variance below this is rounding error, as at a measured cell."""
+        return 1e-11 * float(self.data.triangle[-1, -1]) ** 2 / self.sites.count
+
+    @cached_property
+    def _readings(self) -> Array:
+        """(T + 1, S + 1): `readings_at` for the sites, and a last row and column without any."""
+        found = np.full(np.add(self.sites.mask.shape, 1), -1)
+        found[:-1, :-1][self.sites.mask] = np.arange(self.sites.count)
         return found
+
+    def readings_at(self, times: Array, places: Places) -> Array:
+        """(M, G): the index of each cell's reading; -1 where it has none."""
+        row = np.minimum(self.sites.times.searchsorted(times), len(self.sites.times) - 1)
+        row[self.sites.times[row] != times] = -1
+        return self._readings[np.ix_(row, rows_among(self.sites.places, places))]
+
+    @cached_property
+    def _censored(self) -> tuple[Array, Array, Array]:
+        """For each reading (n,): its z, whether it is censored at a bound, and its known noise variance."""
+        data = self.data
+        z, (floor, ceiling) = data.transform.forward(data.y, self.values), data.transform.limits(self.values)
+        noise = np.zeros(len(z)) if data.sites.noise is None else data.sites.noise[data.sites.mask]
+        return z, ((z <= floor) | (z >= ceiling)) & (data.side != 0), noise
+
+    @cached_property
+    def _bounds(self) -> Array:
+        z, at_bound, noise = self._censored
+        return np.append(np.where(at_bound & (noise == 0), z, np.nan), np.nan)
 
     def at_bounds(self, times: Array, places: Places) -> Array:
         """(M, G): the limit of z where a cell was measured at a bound, which settles its y; elsewhere NaN."""
-        row = np.minimum(self.sites.times.searchsorted(times), len(self.sites.times) - 1)
-        row[self.sites.times[row] != times] = -1
-        return self._bounds[np.ix_(row, rows_among(self.sites.places, places))]
+        return self._bounds[self.readings_at(times, places)]
+
+    @cached_property
+    def non_detects(self) -> tuple[Array, Array]:
+        """The index (r,) of the readings below a detection limit; and (4, r) their limits of z, their sites' means and
+        variances, and their known noise variances."""
+        z, at_bound, noise = self._censored
+        rows = np.flatnonzero((self.data.side < 0) & ~at_bound)
+        variance = self.ep.variance * self.data.own_scale(self.values) ** 2 + 0 * z
+        return rows, np.array([z, z + self.ep.mean, variance, noise])[:, rows]
 
 
 class Neighbourhood(Conditioned):

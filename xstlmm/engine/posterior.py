@@ -79,6 +79,10 @@ class Posterior(Conditioned):
         kept = ("data", "partition", "family", "values", "ep", "empirical", "converged")
         return Posterior(**{name: getattr(self, name) for name in kept} | changes)
 
+    def at_each(self, points: Iterable[Values]) -> Iterator["Posterior"]:
+        """The same at other parameters, with any sites held."""
+        return (self.changed(values=values) for values in points)
+
     @cached_property
     def parametric(self) -> "Posterior":
         """With the family's covariance alone, which is what the parameters and their errors describe."""

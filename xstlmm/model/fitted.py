@@ -6,14 +6,18 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.caching import cached_property
+from xstlmm.engine.arrays import Array
 from xstlmm.engine.covariance.parameters import Extent, Kind
 from xstlmm.engine.data import ModelData
 from xstlmm.engine.inference import Inference
 from xstlmm.engine.optimize.estimation import Estimate
 from xstlmm.engine.posterior import Posterior
+from xstlmm.engine.predict.predictive import Predictive
+from xstlmm.engine.predict.uncertainty import perturbations
 from xstlmm.engine.sites import Pairs
 from xstlmm.model.model import Model
 from xstlmm.model.surfaces import described
+from xstlmm.stations.targets.target import Target
 
 ESTIMATED, FIXED, LOWER, UPPER, IDLE = "estimated", "fixed", "on lower bound", "on upper bound", "no effect"
 
@@ -90,6 +94,25 @@ class FittedModel(Model):
             inside = [self.free.index(name) for name in names]
             information = information[np.ix_(inside, inside)]
         return Inference(self.posterior, names, information)
+
+    @cached_property
+    def perturbations(self) -> list[dict[str, float]]:
+        """The parameters at which predictions are repeated to allow for their errors; none unless that was asked.
+
+        A Box-Cox power is held, since it sets the scale on which errors are measured.
+        """
+        if not self.options.parameter_uncertainty:
+            return []
+        parameters = self.posterior.family.parameters
+        names = [name for name in self.free if self.status[name] != IDLE]
+        return perturbations(
+            self.posterior, [name for name in names if parameters[name].kind is not Kind.POWER]
+        )
+
+    def predictive(self, target: Target, kind: str) -> tuple[Predictive, Array]:
+        """The joint distribution of a target's `cells`, with their index."""
+        cells, index = self.cells(target, self.posterior.family)
+        return Predictive(self.posterior, cells, kind, self.perturbations), index
 
     @property
     def restricted(self) -> bool:

@@ -13,9 +13,10 @@ from xstlmm.engine.covariance.parameters import plain_values
 from xstlmm.engine.observation.transforms import TRANSFORMS
 from xstlmm.engine.solvers.planner import SOLVERS
 from xstlmm.engine.validate.shrinkage import WEIGHTS
-from xstlmm.errors import ModelError, require_one_of
+from xstlmm.errors import ModelError, collect_warnings, require_one_of
 from xstlmm.memory import DEFAULT_BUDGET, parse_budget
 from xstlmm.model.censoring import Bounds, checked_bounds, checked_limit
+from xstlmm.model.measurement import conformed
 from xstlmm.model.reuse import Origins, basis_of, origins_of, with_scale
 from xstlmm.model.surfaces import carried
 from xstlmm.stations.layout import Stated
@@ -75,6 +76,7 @@ class FitOptions:
     bounds: Bounds | None = None
     detection_limit: float | str | None = None
     robust: bool = False
+    parameter_uncertainty: bool = False
     wls_iterations: int = 1
     max_iterations: int = 200
     memory: int = DEFAULT_BUDGET
@@ -220,7 +222,15 @@ class FitOptions:
         return CovarianceSpec(**given | ({"covariance": "flexible"} if self.covariance == AUTO else {}))
 
     def panel(self, dataset: xr.Dataset, formula: str, stated: Stated) -> Panel:
-        """The arrays that this model needs."""
+        """The arrays that this model needs, with any limits and known variances in its terms."""
+        panel = self.panel_as_given(dataset, formula, stated)
+        if (data := conformed(panel, self.limit_variable, self.noise, self.transform)) is None:
+            return panel
+        with collect_warnings():  # These data have just been remarked on.
+            return self.panel_as_given(data, formula, panel.stated)
+
+    def panel_as_given(self, dataset: xr.Dataset, formula: str, stated: Stated) -> Panel:
+        """The same with nothing converted, for data that a fit already holds."""
         return Panel.of(
             dataset,
             formula,

@@ -1,7 +1,7 @@
 """The gaps of data that stay lazy, filled lazily: one task for the stations that each neighbourhood answers for."""
 
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,8 +13,7 @@ import xarray as xr
 
 from xstlmm.engine.arrays import Array, blocks
 from xstlmm.engine.data import ModelData
-from xstlmm.engine.neighbourhood import Neighbourhood
-from xstlmm.engine.predict.kriging import Cells, krige_from
+from xstlmm.engine.predict.kriging import Cells
 from xstlmm.engine.sites import Places
 from xstlmm.errors import collect_warnings, warn_once
 from xstlmm.model.fitted import FittedModel
@@ -23,6 +22,7 @@ from xstlmm.model.results.request import Request
 from xstlmm.model.running import delayed_part
 from xstlmm.parallel.lazy import told
 from xstlmm.parallel.locks import order_locks_on_cluster
+from xstlmm.parallel.neighbourhoods import kriged_marginals
 from xstlmm.parallel.schedulers import in_task
 from xstlmm.stations.covariates import from_time, is_from_time
 from xstlmm.stations.formula.design import Design
@@ -52,10 +52,6 @@ def _read(scale_columns: Array, y: Array, matrix: Callable[[Any], Array]) -> tup
     return y, np.concatenate([matrix(y.shape), scale_columns], axis=2)
 
 
-def _predicted(request: Request, cells: Cells, wanted: Array, neighbourhood: Neighbourhood) -> list[Array]:
-    return request.predicted(neighbourhood, *krige_from(neighbourhood, cells, request.kind, wanted))
-
-
 @dataclass(frozen=True, eq=False)
 class _Job:
     """What all tasks share. It holds no data, so it travels light."""
@@ -70,7 +66,7 @@ class _Job:
 
     def __call__(
         self,
-        on_neighbourhood: Callable[..., Any],
+        on_neighbourhoods: Sequence[Callable[..., Any]],
         places: Places,
         further: dict[str, Array],
         read: tuple[Array, Array],
@@ -88,7 +84,8 @@ class _Job:
         with in_task(), collect_warnings() as found:
             if gaps.any():
                 cells = Cells(places, timeline.times, lambda times, index: columns[times, index])
-                predicted = on_neighbourhood(partial(_predicted, self.request, cells, gaps), part)
+                marginals = kriged_marginals(on_neighbourhoods, cells, self.request.kind, part, gaps)
+                predicted = self.request.predicted(marginals)
                 np.copyto(stack, predicted, where=gaps)
                 self.possible.check(stack[0], gaps)
             if count := timeline.empty_long_gaps(stack, ~gaps, np.isfinite(places.points[:, 0])):
@@ -113,7 +110,7 @@ def fill_lazily(model: FittedModel, request: Request, gaps: Gaps) -> xr.Dataset:
     numbers = np.maximum(
         partition.neighbourhood_of(places), 0
     )  # Any neighbourhood leaves a place without a position empty.
-    stacks, order = [], []
+    stacks, order, posteriors = [], [], [posterior, *posterior.at_each(model.perturbations)]
     for number, stations in enumerate(partition.neighbourhoods):
         part = delayed_part(posterior.data, stations)
         own = np.flatnonzero(numbers == number)
@@ -121,7 +118,9 @@ def fill_lazily(model: FittedModel, request: Request, gaps: Gaps) -> xr.Dataset:
             read = panel.readings.delayed(index, partial(_read, panel.H[:, index]))
             variables = {name: at_stations(values, index) for name, values in further.items()}
             task = dask.delayed(
-                partial(job, posterior.on_neighbourhood(number), places[index], variables),
+                partial(
+                    job, [each.on_neighbourhood(number) for each in posteriors], places[index], variables
+                ),
                 name="stlmm-predict",
                 pure=False,
             )

@@ -15,6 +15,7 @@ from dask.highlevelgraph import HighLevelGraph
 
 from xstlmm.engine.arrays import blocks
 from xstlmm.engine.predict.kriging import Cells, Kriging, Stage
+from xstlmm.engine.predict.marginals import Marginals
 from xstlmm.engine.solvers.base import Solver
 from xstlmm.errors import LayoutError, SizeError, collect_warnings, warn_once
 from xstlmm.model.fitted import FittedModel
@@ -87,15 +88,16 @@ def _predict_share(
     for stage in stages:
         if isinstance(stage, Kriged):
             cells.design(slice(0, 1), slice(0, 1))  # Reading the covariates remarks on them.
-            result[..., stage.places] = request.predicted(model.posterior, stage.mean, stage.variance)
+            result[..., stage.places] = request.predicted(stage.marginals)
             continue
         rows = np.flatnonzero(np.isin(cells.times, stage.times))
         run = slice(rows[0], rows[-1] + 1)
         some: Cells = cells.during(run)
-        for times, places, mean, variance in stage.part(np.searchsorted(stage.times, some.times)).predict(
-            some
-        ):
-            result[:, run][:, times, places] = request.predicted(model.posterior, mean, variance)
+        for times, places, *moments in stage.part(np.searchsorted(stage.times, some.times)).predict(some):
+            marginals = Marginals.of(
+                model.posterior, request.kind, some.times[times], some.places[places], moments
+            )
+            result[:, run][:, times, places] = request.predicted(marginals)
     Possible.of(model.panel).check(result[0])
     return result[:, index]
 
@@ -162,7 +164,7 @@ def lazy_stack(
         model.check_times(times, model.posterior.family)
         needed |= set(target.dataset.variables)
         graph[f"stlmm-fit-{token}", index] = (literal(model),)
-        if not (only := model.posterior.only):
+        if not (only := model.posterior.only) or model.perturbations:
             tiled[index] = NeighbourhoodTasks(model, share, target, request.kind)
             continue
         kriging = Kriging(only, request.kind, model.places(target, covariates=False))

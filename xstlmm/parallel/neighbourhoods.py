@@ -1,4 +1,4 @@
-"""A tiled fit's part of a lazy prediction: one task for each neighbourhood that a chunk touches."""
+"""A lazy prediction by a fit that is tiled or has uncertain parameters: a task for each neighbourhood of a chunk."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -11,6 +11,8 @@ from xstlmm.engine.arrays import Array, blocks
 from xstlmm.engine.data import ModelData
 from xstlmm.engine.neighbourhood import Neighbourhood
 from xstlmm.engine.predict.kriging import Cells, krige_from
+from xstlmm.engine.predict.marginals import Marginals
+from xstlmm.engine.predict.uncertainty import Correction, derivatives
 from xstlmm.errors import collect_warnings
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.running import delayed_part
@@ -21,11 +23,10 @@ Sizes = tuple[tuple[int, ...], ...]
 
 
 class Kriged(NamedTuple):
-    """The mean and variance (M, g) on the modelled scale, at the places with this ``index``."""
+    """The distribution of the cells (M, g) at the places with this ``index``."""
 
     places: Array
-    mean: Array
-    variance: Array
+    marginals: Marginals
 
 
 def merged(sizes: Sizes, cells: float) -> Sizes:
@@ -37,8 +38,25 @@ def merged(sizes: Sizes, cells: float) -> Sizes:
     return tuple(found)
 
 
-def _krige(cells: Cells, index: Array, kind: str, neighbourhood: Neighbourhood) -> Kriged:
-    return Kriged(index, *krige_from(neighbourhood, cells.at(index), kind))
+def _marginals(
+    cells: Cells, kind: str, wanted: Array | None, correction: Correction, neighbourhood: Neighbourhood
+) -> Marginals:
+    moments = krige_from(neighbourhood, cells, kind, wanted)
+    return Marginals.of(neighbourhood, kind, cells.times, cells.places, moments, correction)
+
+
+def kriged_marginals(
+    on_neighbourhoods: Sequence[Callable[..., Any]],
+    cells: Cells,
+    kind: str,
+    part: ModelData,
+    wanted: Array | None = None,
+) -> Marginals:
+    """From one neighbourhood's data, and its `Posterior.on_neighbourhood` at the estimate and at any perturbations."""
+    estimated, *perturbed = on_neighbourhoods
+    job = partial(krige_from, cells=cells, kind=kind, wanted=wanted)
+    correction = Correction.of(derivatives(each(job, part) for each in perturbed))
+    return estimated(partial(_marginals, cells, kind, wanted, correction), part)
 
 
 def _cells(
@@ -51,10 +69,15 @@ def _cells(
 
 
 def _one(
-    on_neighbourhood: Callable[..., Any], kind: str, number: int, found: tuple[Cells, Array], part: ModelData
+    on_neighbourhoods: Sequence[Callable[..., Any]],
+    kind: str,
+    number: int,
+    found: tuple[Cells, Array],
+    part: ModelData,
 ) -> Kriged:
     cells, numbers = found
-    return on_neighbourhood(partial(_krige, cells, np.flatnonzero(numbers == number), kind), part)
+    index = np.flatnonzero(numbers == number)
+    return Kriged(index, kriged_marginals(on_neighbourhoods, cells.at(index), kind, part))
 
 
 class NeighbourhoodTasks:
@@ -62,6 +85,7 @@ class NeighbourhoodTasks:
 
     def __init__(self, model: FittedModel, share: Share, target: Target, kind: str) -> None:
         self._posterior = model.posterior
+        self._posteriors = [model.posterior, *model.posterior.at_each(model.perturbations)]
         self._kind = kind
         self.parts = dict[int, Any]()
         numbers = self._posterior.partition.neighbourhood_of(model.places(target, covariates=False))
@@ -83,7 +107,9 @@ class NeighbourhoodTasks:
                 self.parts[number] = delayed_part(posterior.data, posterior.partition.neighbourhoods[number])
             keys.append((*key, number))
             graph[keys[-1]] = (
-                partial(_one, posterior.on_neighbourhood(number), self._kind, number),
+                partial(
+                    _one, [each.on_neighbourhood(number) for each in self._posteriors], self._kind, number
+                ),
                 key,
                 self.parts[number].key,
             )

@@ -55,7 +55,7 @@ _SIZES = [
 RADIANS = ("rad", "radian", "radians", "radian_east", "radians_east", "radian_north", "radians_north")
 _POWER = re.compile(r"([A-Za-zµμ_]+|°[CFK]?)(?:\^|\*\*)?(-?\d+)?")
 _OPERATORS = {"per", "since", "after", "from", "ref"}
-_SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻−", "0123456789--")
+SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻−", "0123456789--")
 
 
 def known_unit(text: object) -> str | None:
@@ -104,7 +104,7 @@ def square_units(text: str) -> str:
     >>> square_units("ug m-3"), square_units("degrees Celsius"), square_units("mm/day"), square_units("1")
     ('ug2 m-6', 'degC2', '(mm/day)^2', '1')
     """
-    text = text.strip().translate(_SUPERSCRIPTS)
+    text = text.strip().translate(SUPERSCRIPTS)
     if text in ("", "1"):
         return text
     if known_unit(text) in ("degC", "degF", "K") and text not in ("C", "F"):

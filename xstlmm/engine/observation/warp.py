@@ -9,7 +9,7 @@ from xstlmm.engine.arrays import Array, Values, blocks
 from xstlmm.engine.covariance.parameters import Parameter
 from xstlmm.engine.observation.normal import TERMS, crossing, density, hermite, mehler, normal_rule
 
-_TAIL = 8.5
+TAIL = 8.5
 """Beyond so many standard deviations, a normal has no mass that a double can show beside 1."""
 _BLOCK = 2_000
 
@@ -78,15 +78,6 @@ class Transform:
         """The reverse of `moments`. It gives a mean of many y a distribution with the range and skew of one."""
         return mean, variance
 
-    def quantile(self, mean: Array, variance: Array, probability: float, values: Values) -> Array:
-        """Of y, from the mean and variance of z."""
-        return self.inverse(mean + special.ndtri(probability) * np.sqrt(variance), values)
-
-    def interval(self, mean: Array, variance: Array, level: float, values: Values) -> tuple[Array, Array]:
-        """The central interval of y."""
-        lower, upper = (self.quantile(mean, variance, (1 + side * level) / 2, values) for side in (-1, 1))
-        return lower, upper
-
     def crps(self, y: Array, mean: Array, variance: Array, values: Values) -> Array:
         """The continuous ranked probability score of each y, for flat arrays."""
         spread = deviation(variance)
@@ -105,7 +96,7 @@ class Warp(Transform):
 
     linear = False
 
-    def _ends(self, mean: Array, spread: Array, values: Values, tail: float = _TAIL) -> list[Array]:
+    def _ends(self, mean: Array, spread: Array, values: Values, tail: float = TAIL) -> list[Array]:
         """The limits in standard deviations from the mean, as far as y and its square have mass there."""
         upper = tail + 2 * spread * self.exponential
         return [np.clip((limit - mean) / spread, -tail, upper) for limit in self.limits(values)]
@@ -131,7 +122,7 @@ class Warp(Transform):
 
     def hermite_coefficients(self, mean: Array, spread: Array, values: Values) -> Iterator[Array]:
         """Of y in the Hermite polynomials, from degree 1 on. Beyond a limit they integrate in closed form."""
-        low, high = self._ends(mean, spread, values, _TAIL + 2)
+        low, high = self._ends(mean, spread, values, TAIL + 2)
         x, weight = normal_rule(low, high, TERMS + 32)
         x = np.column_stack([low, x, high])
         y = self.inverse(mean[:, None] + spread[:, None] * x, values) - self.inverse(mean, values)[:, None]

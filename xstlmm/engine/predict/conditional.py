@@ -1,6 +1,6 @@
 """Draws given the data: a free draw at the data and the target together, corrected by kriging."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -9,8 +9,8 @@ from xstlmm.engine.covariance.kernels import Kernel, WhiteKernel
 from xstlmm.engine.covariance.terms import Covariance
 from xstlmm.engine.posterior import Posterior
 from xstlmm.engine.predict.fields import LargeRoot
+from xstlmm.engine.predict.joint import Predictions
 from xstlmm.engine.predict.kriging import Cells, predicted_covariance
-from xstlmm.engine.predict.local_joint import joint_of
 from xstlmm.engine.predict.simulation import bytes_to_draw, draw, draw_series
 from xstlmm.engine.sites import Pairs, Places, lags
 from xstlmm.memory import require_room
@@ -158,12 +158,17 @@ class _Together:
 
 
 def draw_given_data(
-    posterior: Posterior, cells: Cells, kind: str, draws: int, rng: np.random.Generator
+    posterior: Posterior,
+    kriged: Callable[[], Predictions],
+    cells: Cells,
+    kind: str,
+    draws: int,
+    rng: np.random.Generator,
 ) -> Array:
     """(draws, M, G) with the predicted mean and covariance, on the transformed scale.
 
     A free draw at the data and the target together is corrected by kriging its misfit to the data; a draw of
-    the coefficients adds their uncertainty.
+    the coefficients adds their uncertainty. The cells are ``kriged`` only once the free draw has found room.
     """
     sites = posterior.sites
     values = posterior.values
@@ -177,7 +182,7 @@ def draw_given_data(
         at_data += state[:, together.data_times] @ moving.kernel.weights(sites.places).T
         for part in blocks(len(target), 1024):
             at_target[..., part] += state[:, together.target_times] @ moving.kernel.weights(target[part]).T
-    joint = joint_of(posterior, cells, kind)
+    joint = kriged()
     if covariance.terms:
         unpredicted = posterior.covariance.only(
             [t for t in posterior.covariance.terms if t not in covariance.terms], interaction=False

@@ -288,9 +288,11 @@ def _gathered(cells: Cells, found: Iterator[PredictedBlock]) -> Array:
     return result
 
 
-def krige_whole(posterior: Posterior, cells: Cells, kind: str, wanted: Array | None = None) -> Array:
+def krige_whole(
+    posterior: Posterior, cells: Cells, kind: str, wanted: Array | None = None, tick: Tick = silent
+) -> Array:
     """The mean and variance (2, M, G)."""
-    return _gathered(cells, krige(posterior, cells, kind, wanted))
+    return _gathered(cells, krige(posterior, cells, kind, wanted, tick))
 
 
 def krige_from(neighbourhood: Neighbourhood, cells: Cells, kind: str, wanted: Array | None = None) -> Array:

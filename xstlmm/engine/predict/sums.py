@@ -74,6 +74,12 @@ class Sums:
         """The sums (P, B) of values (M, G)."""
         return self.pool(self.weights * self.of(cells))
 
+    def matrix(self, chosen: Array) -> sparse.csc_array:
+        """What takes the entries that have a weight, row by row, to the ``chosen`` (P, B) sums, which hold them all."""
+        entries = self.weights != 0
+        own = self.spread(chosen.cumsum().reshape(self.shape) - 1)[entries]
+        return sparse.csc_array((self.weights[entries], (np.arange(len(own)), own)), (len(own), chosen.sum()))
+
     def scaled(self, factors: Array) -> "Sums":
         """With each weight multiplied; the factors broadcast to (R, E)."""
         return replace(self, weights=self.weights * factors)

@@ -30,6 +30,19 @@ def moments(joint: Predictions, sums: Sums, tick: Tick = silent) -> Array:
     return joint.moments(_within, _moments, sums, tick)
 
 
+def linear_moments(joint: Predictions, sums: Sums) -> Array:
+    """The same on the modelled scale."""
+    return joint.moments(_linear_within, _linear, sums, silent)
+
+
+def _linear(joint: Predictions, sums: Sums, variance: Callable[[Sums], Array]) -> tuple[Array, Array]:
+    return sums.total(joint.mean), variance(sums)
+
+
+def _linear_within(joint: Joint, sums: Sums, tick: Tick = silent) -> tuple[Array, Array]:
+    return _linear(joint, sums, partial(linear_variance, joint, tick=tick))
+
+
 def _within(joint: Joint, sums: Sums, tick: Tick = silent) -> tuple[Array, Array]:
     return _moments(joint, sums, partial(linear_variance, joint, tick=tick))
 
@@ -37,7 +50,7 @@ def _within(joint: Joint, sums: Sums, tick: Tick = silent) -> tuple[Array, Array
 def _moments(joint: Predictions, sums: Sums, linear: Callable[[Sums], Array]) -> tuple[Array, Array]:
     transform = joint.posterior.data.transform.predicted
     if not isinstance(transform, Warp):
-        return sums.total(joint.mean), linear(sums)
+        return _linear(joint, sums, linear)
     if not sums.weights.any():
         return np.zeros(sums.shape), np.zeros(sums.shape)
     series = Series(joint, sums, transform)

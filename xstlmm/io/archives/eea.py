@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from xstlmm.io.archives.format import Flag, Format, naming
-from xstlmm.io.tables.mixed_units import usual_unit
 from xstlmm.io.tables.table import Table, categories
+from xstlmm.stations.quantities import usual_unit
 
 # The most reported entries of the agency's vocabulary aq/pollutant. Others keep their number.
 _POLLUTANTS = {

@@ -12,10 +12,10 @@ from xstlmm.io.flags import MOST_LEVELS, without_failed
 from xstlmm.io.options import ReadOptions
 from xstlmm.io.readings import LIMIT, Columns, Readings
 from xstlmm.io.reductions import implied
-from xstlmm.io.tables.mixed_units import unit_kind
 from xstlmm.io.tables.numerals import is_code, is_number
 from xstlmm.io.tables.table import NONDETECT, Table, categories
 from xstlmm.io.tables.vocabulary import LIMITS, MISSING, PROPERTIES, key, quantities
+from xstlmm.stations.quantities import unit_kind
 from xstlmm.wording import counted
 
 _BELOW = re.compile(r"(?:<=?|[≤＜]) ?(.+)")

@@ -10,12 +10,12 @@ import pandas as pd
 from xstlmm.io.options import ReadOptions
 from xstlmm.io.tables import vocabulary as known
 from xstlmm.io.tables.columns import column_attrs, holds_numbers
-from xstlmm.io.tables.mixed_units import unit_kind
 from xstlmm.io.tables.preamble import Preamble
 from xstlmm.io.tables.sites import id_columns
 from xstlmm.io.tables.table import Table, from_frame
 from xstlmm.io.tables.times import other_end
 from xstlmm.io.tables.wide import time_columns
+from xstlmm.stations.quantities import unit_kind
 
 _SAMPLE = 60
 """The columns by which a table is judged."""

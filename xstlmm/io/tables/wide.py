@@ -16,13 +16,14 @@ from xstlmm.io.tables.columns import read_column
 from xstlmm.io.tables.dates import is_date
 from xstlmm.io.tables.long import dated_rows
 from xstlmm.io.tables.marks import nondetects, unmarked, with_flags, with_limits
-from xstlmm.io.tables.mixed_units import by_unit, is_unit
+from xstlmm.io.tables.mixed_units import by_unit
 from xstlmm.io.tables.numerals import Numerals
 from xstlmm.io.tables.periods import read_periods
 from xstlmm.io.tables.sites import id_columns, with_sites
 from xstlmm.io.tables.table import NONDETECT, Table, categories, from_frame
 from xstlmm.io.tables.times import check_counter, other_end
 from xstlmm.io.tables.vocabulary import bracketed, key
+from xstlmm.stations.quantities import is_unit
 from xstlmm.stations.units import known_unit
 
 _VALUE = "value"

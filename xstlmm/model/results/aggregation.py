@@ -8,13 +8,12 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.engine.arrays import Array
-from xstlmm.engine.observation.warp import Transform
-from xstlmm.engine.predict.local_joint import joint_of
+from xstlmm.engine.covariance.learned import rows_among
 from xstlmm.engine.predict.series import room_for_series
 from xstlmm.engine.predict.sums import Sums
-from xstlmm.engine.predict.warped import moments
+from xstlmm.engine.predict.totals import Summand, Totals
 from xstlmm.engine.threads import blas_threads
-from xstlmm.errors import DataError, ModelError
+from xstlmm.errors import DataError, ModelError, warn
 from xstlmm.memory import require_room
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.results.groups import Groups, Reduction
@@ -24,6 +23,10 @@ from xstlmm.stations.clock import Clock
 from xstlmm.stations.frame import position_attrs
 from xstlmm.stations.targets.conform import as_dataset
 from xstlmm.stations.targets.target import Target
+
+_MATCHED = (
+    "approximate: from a distribution with the exact mean and variance, as the sums are too large to simulate"
+)
 
 
 class Part(NamedTuple):
@@ -42,7 +45,7 @@ def _ratio(top: Array, bottom: Array) -> Array:
 def require_room_to_aggregate(model: FittedModel, target: Target) -> None:
     """Refuse at once a target whose cells cannot all be held."""
     cells = len(target.times) * len(target.points)
-    size = 8.0 * cells * (len(model.panel.columns) + 11)
+    size = 8.0 * cells * (len(model.panel.columns) + 11 + 2 * len(model.perturbations))
     size += 0 if model.data.transform.linear else room_for_series(cells)
     require_room(size, model.posterior.memory, f"Aggregating {cells:,} cells", "Take fewer times at once")
 
@@ -60,6 +63,7 @@ class Aggregation:
                 f"how='trend' needs {target.time_dim!r} in dim, and a target with two times or more."
             )
         weights, self._weighs_times = self._weights(reduction.weights, given)
+        self._matched = set[str]()
         self.members = self.groups.members.scaled(self.groups.members.of(weights))
 
     def _weights(self, weights: xr.DataArray | str | None, given: xr.Dataset) -> tuple[Array, bool]:
@@ -118,44 +122,24 @@ class Aggregation:
         title = f"Aggregating {parts[0].model.panel.response}"
         count = len(parts) * shape[0] * shape[1]
         with progress_bar(progress, title, "results", count) as tick, blas_threads(single=False):
-            joints = []
+            predictives = []
             for model, target, times, places in parts:
-                cells, index = model.cells(target, model.posterior.family)
-                joints.append((joint_of(model.posterior, cells, request.kind), index))
-                valid[np.ix_(times, places)] |= joints[-1][0].valid[index]
+                predictive, index = model.predictive(target, request.kind)
+                predictives.append((predictive, index))
+                valid[np.ix_(times, places)] |= predictive.joint.valid[index]
             sums, defined = self._sums(valid)
-            found = np.zeros((2, *shape))
-            heaviest = np.zeros(shape)
-            leader = np.zeros(shape, int)
-            for number, (part, (joint, index)) in enumerate(zip(parts, joints, strict=True)):
+            summands = []
+            for part, (predictive, index) in zip(parts, predictives, strict=True):
                 own = _within(sums, part, index, valid.shape)
-                own = own.scaled(own.of(joint.valid))
-                found += moments(joint, own, tick)
-                weight = own.pool(np.abs(own.weights))
-                leader[weight > heaviest] = number
-                heaviest = np.maximum(weight, heaviest)
-        result[:2, defined] = found[:, defined]
-        # A total is a multiple of a mean, and has its shape.
-        scale = sums.pool(sums.weights).round(12) if self.how == "sum" else np.ones(shape)
-        for number, size in (
-            np.unique([leader[defined], scale[defined]], axis=1).T if request.size > 2 else ()
-        ):
-            chosen = defined & (leader == number) & (scale == size)
-            result[2:, chosen] = self._beyond_moments(
-                parts[int(number)].model, request, found[0, chosen], found[1, chosen], size
-            )
+                summands.append(Summand(predictive, own.scaled(own.of(predictive.joint.valid))))
+            _mention_shared_effects(parts, summands, sums)
+            totals = Totals(summands, tick)
+            result[:2, defined] = totals.mean[defined], totals.variance[defined]
+            for chosen, distribution in totals.distributions(defined) if request.size > 2 else ():
+                result[2:, chosen] = request.beyond_moments(distribution)
+        if totals.matched:
+            self._matched.add(parts[0].model.panel.response)
         return result
-
-    def _beyond_moments(
-        self, model: FittedModel, request: Request, mean: Array, variance: Array, scale: float
-    ) -> Array:
-        transform = Transform() if self.how == "trend" else model.data.transform
-        values = model.posterior.values
-        request = replace(request, exceed=tuple(threshold / scale for threshold in request.exceed))
-        modelled = transform.matching(mean / scale, variance / scale**2, values)
-        stack = np.array(request.beyond_moments(transform, values, *modelled))
-        stack[: len(stack) - len(request.exceed)] *= scale
-        return stack
 
     def _cell_methods(self) -> str:
         """The reduced dimensions are gone, so CF allows only their standard names, and "area" for all of space."""
@@ -191,7 +175,34 @@ class Aggregation:
         own = result[response].attrs
         if methods := f"{own.get('cell_methods', '')} {self._cell_methods().strip()}".strip():
             own["cell_methods"] = methods
+        for name in list(result.data_vars)[2:] if response in self._matched else ():
+            result[name].attrs["comment"] = _MATCHED
         return result
+
+
+def _mention_shared_effects(parts: Sequence[Part], summands: Sequence[Summand], sums: Sums) -> None:
+    """Warn if a result takes a place from several fits, none of which has measured its station effect."""
+    if len(parts) < 2 or summands[0].predictive.kind == "trend":
+        return
+    shape = sums.shape[0], len(sums.places)
+    fits = np.zeros(shape, int)
+    for part, (predictive, own) in zip(parts, summands, strict=True):
+        posterior = predictive.posterior
+        if any(
+            term.effect == "station" and term.weight(posterior.values) for term in posterior.covariance.terms
+        ):
+            unknown = rows_among(posterior.sites.places, predictive.cells.places)[own.places] < 0
+            columns = replace(own, region=np.flatnonzero(np.isin(sums.places, part.places)), shape=shape)
+            fits += columns.pool((own.weights != 0) & unknown) > 0
+    if (most := int(fits.max(initial=0))) > 1:
+        response = parts[0].model.panel.response
+        warn(
+            f"A result for {response!r} spans {most} fits at a place without a station. They share that place's "
+            "station effect, but their errors are taken as independent, so the variance of a mean or a total may be "
+            f"up to {most} times too small, and that of a trend too large. For intervals, aggregate within each "
+            "fit's period, or make one fit of the whole period.",
+            topic=f"shared effects of {response}",
+        )
 
 
 def _within(sums: Sums, part: Part, index: Array, shape: tuple[int, ...]) -> Sums:

@@ -219,13 +219,19 @@ def filled_arrays(
 ) -> Array:
     """(k + 1, T, S): the request's stack, with the measured values kept, and last 1 where measured and 0 elsewhere.
 
-    Only the chosen stations' are of use.
+    Only the chosen stations' are of use. A non-detect keeps its value, with the quantiles and chances of what it hides.
     """
     measured = model.panel.y
     gaps = np.isnan(measured)
     check_covariates(model.panel)
     arrays = predict_arrays(model, Target.at_fitted(model.panel), request, progress, gaps & stations)
     arrays[:, ~gaps] = request.measured(measured[~gaps])
+    if request.size > 2 and model.options.detection_limit is not None:
+        below = np.zeros(gaps.shape, bool)
+        below[model.panel.used] = np.isin(np.arange(model.data.sites.count), model.posterior.non_detects[0])
+        if (below := below & stations).any():
+            asked, target = replace(request, kind="observation"), Target.at_fitted(model.panel)
+            arrays[2:, below] = predict_arrays(model, target, asked, progress, below, as_read=True)[2:, below]
     return np.concatenate([arrays, ~gaps[None]])
 
 

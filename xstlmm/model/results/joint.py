@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xstlmm.engine.predict.kriging import KINDS, krige_whole
-from xstlmm.engine.predict.local_joint import joint_of
+from xstlmm.engine.predict.kriging import KINDS
 from xstlmm.engine.threads import blas_threads
 from xstlmm.errors import require_one_of
 from xstlmm.memory import require_room
@@ -22,17 +21,15 @@ def prediction_covariance(model: FittedModel, target: Target, kind: str) -> xr.D
     count = len(target.times) * len(target.points)
     cure = "Use a smaller target; aggregate() and simulate() need no such matrix"
     require_room(16.0 * count**2, posterior.memory, f"The covariance matrix of {count:,} cells", cure)
-    cells, index = model.cells(target, posterior.family)
+    predictive, index = model.predictive(target, kind)
     with blas_threads(single=False):
-        joint = joint_of(posterior, cells, kind)
+        joint = predictive.joint
         valid = int(joint.valid.sum())
         # A last row and column of NaN stand for the cells that cannot be predicted.
         matrix = np.full((valid + 1, valid + 1), np.nan)
-        for rows, block in (
-            joint.covariance_rows(joint.valid, krige_whole(posterior, cells, kind)[1]) if valid else ()
-        ):
+        for rows, block in predictive.covariance_rows() if valid else ():
             matrix[rows, :valid] = block
-    row = np.where(joint.valid, np.cumsum(joint.valid).reshape(cells.shape) - 1, valid)
+    row = np.where(joint.valid, np.cumsum(joint.valid).reshape(joint.valid.shape) - 1, valid)
     template = target.label(row[index])
     order = template.values.ravel()
     matrix = matrix[np.ix_(order, order)]

@@ -6,7 +6,9 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.engine.arrays import Array
-from xstlmm.engine.predict.kriging import krige
+from xstlmm.engine.predict.kriging import krige, krige_whole
+from xstlmm.engine.predict.marginals import Marginals
+from xstlmm.engine.predict.uncertainty import Correction, derivatives
 from xstlmm.engine.threads import blas_threads
 from xstlmm.memory import DEFAULT_BUDGET, require_room
 from xstlmm.model.fitted import FittedModel
@@ -36,8 +38,10 @@ def predict_arrays(
     request: Request,
     progress: bool | None,
     wanted: Array | None = None,
+    *,
+    as_read: bool = False,
 ) -> Array:
-    """The request's stack (k, M, G), computed in blocks."""
+    """The request's stack (k, M, G), computed in blocks. For ``as_read`` see `NonDetects.among`."""
     posterior = model.posterior
     shape = (request.size, len(target.times), len(target.points))
     require_room_for_result(*shape, posterior.memory)
@@ -46,14 +50,20 @@ def predict_arrays(
     result = np.empty(shape)
     title = f"Predicting {model.panel.response}"
     size = cells.shape[0] * cells.shape[1]
+    kind, perturbations = request.kind, model.perturbations if size else []
     with (
-        progress_bar(progress, title, "cells", size) as tick,
+        progress_bar(progress, title, "cells", size * (1 + len(perturbations))) as tick,
         blas_threads(single=size * len(posterior.sites.places) < 1e6),
     ):
-        for times, places, mean, variance in (
-            krige(posterior, cells, request.kind, wanted, tick) if size else ()
-        ):
-            result[:, first[times], places] = request.predicted(posterior, mean, variance)
+        perturbed = (
+            krige_whole(other, cells, kind, wanted, tick) for other in posterior.at_each(perturbations)
+        )
+        correction = Correction.of(derivatives(perturbed))
+        for times, places, *moments in krige(posterior, cells, kind, wanted, tick) if size else ():
+            own = Correction(*(part[times, places] for part in correction)) if perturbations else correction
+            where = cells.times[times], cells.places[places]
+            marginals = Marginals.of(posterior, kind, *where, moments, own, as_read=as_read)
+            result[:, first[times], places] = request.predicted(marginals)
     for repeat in np.flatnonzero(first[index] != np.arange(len(index))):
         result[:, repeat] = result[:, first[index[repeat]]]
     Possible.of(model.panel).check(result[0], wanted)

@@ -7,12 +7,10 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import special
 
-from xstlmm.engine.arrays import Array, Values
-from xstlmm.engine.neighbourhood import Conditioned
-from xstlmm.engine.observation.warp import Transform
+from xstlmm.engine.arrays import Array
 from xstlmm.engine.predict.kriging import KINDS
+from xstlmm.engine.predict.marginals import Distribution, Marginals
 from xstlmm.errors import ModelError, require_one_of
 from xstlmm.stations.targets.outputs import result_dataset
 
@@ -32,20 +30,6 @@ def _levels(option: str, given: Any, lowest: float, highest: float, rule: str) -
     ):
         raise ModelError(f"{option}={given!r} will not do. Give one or more distinct {rule}.")
     return tuple(levels.astype(float).tolist())
-
-
-def _exceedance(
-    transform: Transform, values: Values, mean: Array, variance: Array, threshold: float
-) -> Array:
-    """The chance of y above the threshold. A point mass at the threshold is not above it."""
-    lowest, highest = transform.inverse(np.array([-np.inf, np.inf]), values)
-    if not lowest <= threshold < highest:
-        return 0 * mean + float(threshold < lowest)
-    with np.errstate(divide="ignore"):
-        gap = mean - transform.forward(np.array(threshold), values)
-    return np.where(
-        variance > 0, special.ndtr(gap / np.sqrt(np.maximum(variance, 1e-200))), np.heaviside(gap, 0)
-    )
 
 
 @dataclass(frozen=True)
@@ -84,20 +68,13 @@ class Request:
         """The height of the stack."""
         return 2 + len(self._probabilities) + len(self.exceed)
 
-    def beyond_moments(
-        self, transform: Transform, values: Values, mean: Array, variance: Array
-    ) -> list[Array]:
-        """The stack without its first two, from the mean and variance on the modelled scale."""
-        return [
-            *(transform.quantile(mean, variance, level, values) for level in self._probabilities),
-            *(_exceedance(transform, values, mean, variance, threshold) for threshold in self.exceed),
-        ]
+    def beyond_moments(self, distribution: Distribution) -> list[Array]:
+        """The stack without its first two."""
+        return [*map(distribution.quantile, self._probabilities), *map(distribution.exceedance, self.exceed)]
 
-    def predicted(self, posterior: Conditioned, mean: Array, variance: Array) -> list[Array]:
-        """The stack, from the mean and variance on the modelled scale."""
-        transform, values = posterior.data.transform, posterior.values
-        moments = transform.moments(mean, variance, values)
-        return [*moments, *self.beyond_moments(transform, values, mean, variance)]
+    def predicted(self, marginals: Marginals) -> list[Array]:
+        """The stack."""
+        return [*marginals.moments, *self.beyond_moments(marginals)]
 
     def measured(self, y: Array) -> list[Array]:
         """The stack for values that are known. One that equals a threshold in single precision is not above it."""

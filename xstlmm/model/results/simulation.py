@@ -10,7 +10,6 @@ import xarray as xr
 from xstlmm.engine.covariance.families import station_covariates
 from xstlmm.engine.covariance.parameters import Kind, Parameter, checked_values, plain_values
 from xstlmm.engine.observation.transforms import POWER
-from xstlmm.engine.predict.conditional import draw_given_data
 from xstlmm.engine.predict.kriging import KINDS
 from xstlmm.engine.predict.simulation import draw, require_room_to_draw
 from xstlmm.engine.sites import Places
@@ -125,15 +124,12 @@ def simulate_network(
 def simulate_target(model: FittedModel, target: Target, kind: str, draws: int, seed: Any) -> xr.DataArray:
     """Draws given the data, on the original scale."""
     require_one_of("kind", kind, KINDS)
-    posterior = model.posterior
     panel = model.panel
     count = whole_number("draws", draws)
     rng = _generator(seed)
-    cells, index = model.cells(target, posterior.family)
+    predictive, index = model.predictive(target, kind)
     with blas_threads(single=False):
-        drawn = posterior.data.transform.inverse(
-            draw_given_data(posterior, cells, kind, count, rng), posterior.values
-        )
+        drawn = predictive.draws(count, rng)
     attrs = {
         key: str(panel.attrs[key]) for key in ("long_name", "standard_name", "units") if key in panel.attrs
     }

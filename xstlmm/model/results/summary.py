@@ -107,6 +107,7 @@ def _facts(model: FittedModel) -> list[list[str]]:
         and times > 1
         and f"numeric, kept in its own unit ({panel.network.time_unit})",
         "Method": f"{_METHODS[options.method]}, {estimate.solver} solver, {search}",
+        "Intervals": options.parameter_uncertainty and "allow for the error of the estimated parameters",
         "Approximate": model.approximation,
         "Fit": (f"weighted sum of squares {estimate.objective:.3f}; " if options.method == "wls" else "")
         + scores

@@ -1,14 +1,18 @@
 """Cross-validation and leave-one-out residuals, with labels and scores."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xstlmm.engine.arrays import Array, Values
+from xstlmm.engine.arrays import Array
 from xstlmm.engine.data import ModelData
 from xstlmm.engine.observation.bounded import bounded
+from xstlmm.engine.predict.marginals import Marginals
+from xstlmm.engine.predict.uncertainty import Correction, derivatives
 from xstlmm.engine.threads import blas_threads
 from xstlmm.engine.validate import cross_validation
 from xstlmm.engine.validate.leave_out import leave_out
@@ -94,28 +98,35 @@ def _left_out(
     return error, variance
 
 
+def _parameter_errors(model: FittedModel, by: str | xr.DataArray) -> tuple[Any, Any]:
+    """The factor on each left-out variance for errors of the parameters, and its degrees of freedom. Sites are held."""
+    if not model.perturbations:
+        return 1.0, np.inf
+    labels = _renumbered(model, _folds(model, by))
+    with blas_threads(single=len(labels) < 5000):
+        perturbed = [leave_out(other, labels) for other in model.posterior.at_each(model.perturbations)]
+    return Correction.of(derivatives(perturbed)).relative(perturbed[0][1])
+
+
 def _itself(data: ModelData) -> ModelData:
     return data
 
 
-def _score_sums(data: ModelData, values: Values, limits: Array, mean: Array, variance: Array) -> Array:
+def _score_sums(data: ModelData, limits: Array, marginals: Marginals) -> Array:
     """Each of the `SCORES` summed over some data, the first as squares.
 
     Below its detection limit no value can be told from the limit, and so no prediction is.
     """
-    scored = np.isfinite(mean)
+    scored = np.isfinite(marginals.mean)
     sums = np.zeros(len(SCORES))
     for limit in np.unique(limits[scored]).tolist():
         cells = scored & (limits == limit)
-        transform = bounded(data.transform, limit, np.inf)
+        own = replace(marginals.take((cells,)), transform=bounded(marginals.transform, limit, np.inf))
         measured = data.y[cells]
-        given = (mean[cells], variance[cells])
-        lower, upper = transform.interval(*given, 0.95, values)
-        misses = transform.moments(*given, values)[0] - measured
-        inside = (lower <= measured) & (measured <= upper)
-        sums += np.sum(
-            [misses**2, np.abs(misses), misses, inside, transform.crps(measured, *given, values)], axis=1
-        )
+        misses = own.moments[0] - measured
+        inside = (own.quantile(0.025) <= measured) & (measured <= own.quantile(0.975))
+        crps = own.transform.crps(measured, own.mean, own.variance * own.factor, own.values)
+        sums += np.sum([misses**2, np.abs(misses), misses, inside, crps], axis=1)
     return sums
 
 
@@ -128,15 +139,17 @@ def cross_validate(
         raise DataError(f"The response {panel.response!r} has the name of a score. Rename it.")
     error, variance = _left_out(model, by, progress, cross_validation.cross_validate)
     mean = np.empty(len(error))
+    errors = _parameter_errors(model, by)
+    marginals = Marginals(posterior.data.transform.predicted, posterior.values, mean, variance, *errors)
     sums = np.zeros(len(SCORES))
     limits = model.limits.detection
     for rows, part in posterior.data.source.map(posterior.data, _itself):
         mean[rows] = part.transform.forward(part.y, posterior.values) - error[rows]
-        sums += _score_sums(part, posterior.values, limits[rows], mean[rows], variance[rows])
+        sums += _score_sums(part, limits[rows], marginals.take((rows,)))
     scores = dict(zip(SCORES, sums / np.isfinite(mean).sum(), strict=True))
     scores["rmse"] **= 0.5
 
-    arrays = request.predicted(posterior, mean, variance)
+    arrays = request.predicted(marginals)
     result = request.labelled(
         panel.response,
         panel.attrs,

@@ -215,7 +215,7 @@ class SavedModel:
     def rebuilt(self) -> FittedModel:
         """The fit from its data and parameters, if its formula still gives the same design."""
         options, search = self.options, self.search
-        panel = options.panel(self.data, self.formula, self.stated)
+        panel = options.panel_as_given(self.data, self.formula, self.stated)
         values = {str(name): float(value) for name, value in self.parameters.items()}
         if (factor := _range_factor(self.data, panel)) != 1:
             ranges = options.spec.family(panel.network.times).names(Kind.DISTANCE)

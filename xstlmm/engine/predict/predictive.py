@@ -1,0 +1,96 @@
+"""The joint predictive distribution of some cells on the original scale: its covariance, its sums and its draws."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from xstlmm.caching import cached_property
+from xstlmm.engine.arrays import Array, Tick, Values
+from xstlmm.engine.posterior import Posterior
+from xstlmm.engine.predict.conditional import draw_given_data
+from xstlmm.engine.predict.joint import Predictions
+from xstlmm.engine.predict.kriging import Cells, krige_whole
+from xstlmm.engine.predict.local_joint import joint_of
+from xstlmm.engine.predict.marginals import Marginals
+from xstlmm.engine.predict.sums import Sums
+from xstlmm.engine.predict.uncertainty import Correction, derivatives
+from xstlmm.engine.predict.warped import linear_moments, moments
+
+
+class Predictive:
+    """That of one ``kind`` of quantity. It allows for errors of the parameters if it has their `perturbations`."""
+
+    def __init__(
+        self, posterior: Posterior, cells: Cells, kind: str, perturbations: Sequence[Values] = ()
+    ) -> None:
+        self.posterior, self.cells, self.kind, self.perturbations = posterior, cells, kind, perturbations
+        self.transform = posterior.data.transform.predicted
+
+    @cached_property
+    def joint(self) -> Predictions:
+        """On the modelled scale, at known parameters."""
+        return joint_of(self.posterior, self.cells, self.kind)
+
+    @cached_property
+    def _changes(self) -> list[Array]:
+        perturbed = self.posterior.at_each(self.perturbations)
+        return list(derivatives(krige_whole(other, self.cells, self.kind) for other in perturbed))
+
+    @cached_property
+    def marginals(self) -> Marginals:
+        """Those of the cells."""
+        posterior, cells, kind = self.posterior, self.cells, self.kind
+        found = krige_whole(posterior, cells, kind)
+        return Marginals.of(posterior, kind, cells.times, cells.places, found, Correction.of(self._changes))
+
+    @cached_property
+    def _truncated(self) -> bool:
+        """Whether some cells are non-detects."""
+        posterior, cells = self.posterior, self.cells
+        if self.kind != "observation" or posterior.data.gaussian:
+            return False
+        met = np.isin(posterior.readings_at(cells.times, cells.places), posterior.non_detects[0])
+        return bool(met.any() and self.marginals.non_detects)
+
+    @property
+    def normal(self) -> bool:
+        """Whether y is jointly normal at known parameters."""
+        return self.transform.linear and not self._truncated
+
+    def covariance_rows(self) -> Iterator[tuple[slice, Array]]:
+        """Blocks of rows of the covariance among the valid cells. Non-detects keep a normal's correlations."""
+        marginals, valid = self.marginals, self.joint.valid
+        narrowing = marginals.narrowing[valid]
+        slope = marginals.slope
+        changes = np.reshape([(slope * change[0])[valid] for change in self._changes], (-1, len(narrowing)))
+        for rows, block in self.joint.covariance_rows(valid, marginals.variance):
+            yield rows, block * np.outer(narrowing[rows], narrowing) + 2 * changes[:, rows].T @ changes
+
+    def sum_moments(self, sums: Sums, tick: Tick) -> Array:
+        """The mean and variance (2, P, B) of sums at known parameters."""
+        if not self._truncated:
+            return moments(self.joint, sums, tick)
+        variance = moments(self.joint, sums.scaled(sums.of(self.marginals.narrowing)), tick)[1]
+        return np.array([sums.total(self.marginals.moments[0]), variance])
+
+    def perturbed_sums(self, sums: Sums) -> list[Array]:
+        """The mean and variance (2, P, B) at each perturbation, of the sums with y taken as linear in z."""
+        if self.perturbations and not self.normal:
+            sums = sums.scaled(sums.of(self.marginals.slope))
+        perturbed = self.posterior.at_each(self.perturbations)
+        return [linear_moments(joint_of(other, self.cells, self.kind), sums) for other in perturbed]
+
+    def normal_draws(self, count: int, rng: np.random.Generator) -> Array:
+        """(count, M, G): z with its predicted mean and corrected covariance."""
+        z = draw_given_data(self.posterior, lambda: self.joint, self.cells, self.kind, count, rng)
+        for change in self._changes:
+            error = np.sqrt(2) * np.where(np.isfinite(self.marginals.degrees), change[0], 0)
+            z += rng.standard_normal((count, 1, 1)) * error
+        return z
+
+    def draws(self, count: int, rng: np.random.Generator) -> Array:
+        """(count, M, G) of y."""
+        z = self.normal_draws(count, rng)
+        if self.perturbations or self._truncated:
+            return self.marginals.drawn(z, rng.random(count))
+        return self.transform.inverse(z, self.posterior.values)
