@@ -103,10 +103,13 @@ def test_tiles_of_lazy_data_give_what_those_in_memory_do():
         assert (filled.z_variance > eager.update(ds).fill().z_variance).sum() == ds.z.isnull().sum()
 
 
-def test_draws_have_the_predicted_tails(fit):
-    quantiles = fit.predict(TARGET, quantiles=[0.01, 0.9]).z_quantile
-    below = (fit.simulate(TARGET, draws=20_000, seed=0) < quantiles).mean(["draw", "time", "lat", "lon"])
-    np.testing.assert_allclose(below, [0.01, 0.9], atol=0.003)
+def test_draws_and_their_long_means_have_the_predicted_tails(fit):
+    draws, levels = fit.simulate(TARGET, draws=20_000, seed=0), [0.025, 0.9]
+    for drawn, told in (
+        (draws, fit.predict(TARGET, quantiles=levels)),
+        (draws.mean("time"), fit.aggregate(TARGET, "time", quantiles=levels)),
+    ):
+        np.testing.assert_allclose((drawn < told.z_quantile).mean(drawn.dims), levels, atol=0.007)
 
 
 def test_cross_validation_widens_its_intervals_and_scores_them(ds, fit):

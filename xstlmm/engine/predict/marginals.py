@@ -11,11 +11,8 @@ from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.neighbourhood import Conditioned
 from xstlmm.engine.observation.warp import Transform, deviation
 from xstlmm.engine.predict.non_detects import NonDetects
-from xstlmm.engine.predict.uncertainty import FEWEST_DEGREES, NONE, Correction
+from xstlmm.engine.predict.uncertainty import NONE, Correction
 from xstlmm.engine.sites import Places
-
-_KNOTS = 32
-"""The scale of a draw from Student's t is interpolated among so many degrees of freedom."""
 
 
 class Distribution(Protocol):
@@ -75,15 +72,11 @@ class Marginals:
             below,
         )
 
-    def take(self, index: tuple[Array, ...], degrees: Array | None = None) -> "Marginals":
-        """Those of the n cells with this index, with any other ``degrees`` (n,) where they have any."""
-        below = self.non_detects and self.non_detects.take(index)
-        found = replace(self, mean=self.mean[index], variance=self.variance[index], non_detects=below)
-        if not np.ndim(self.factor):
-            return found
-        own = self.degrees[index]
-        degrees = own if degrees is None else np.where(np.isfinite(own), degrees, np.inf)
-        return replace(found, factor=self.factor[index], degrees=degrees)
+    def take(self, index: tuple[Any, ...]) -> "Marginals":
+        """Those of the cells with this index."""
+        arrays = {name: getattr(self, name) for name in ("mean", "variance", "factor", "degrees")}
+        own = {name: array[index] for name, array in arrays.items() if np.ndim(array)}
+        return replace(self, **own, non_detects=self.non_detects and self.non_detects.take(index))
 
     @cached_property
     def plain_moments(self) -> tuple[Array, Array]:
@@ -139,21 +132,9 @@ class Marginals:
             chance[below.cells] = 1 - below.below((self.mean - gap)[below.cells])
         return np.where(self.variance > 0, chance, np.heaviside(gap, 0))
 
-    def drawn(self, z: Array, ranks: Array) -> Array:
-        """Draws (c, ...) of y, from normal ones of z with the corrected covariance. It overwrites these.
-
-        A draw's errors are divided by ``√(χ²/ν)`` for each value's own ν, all at the one probability that the draw has
-        among the uniform ``ranks`` (c,). That makes them multivariate t.
-        """
+    def drawn(self, z: Array) -> Array:
+        """Draws (c, ...) of y from those of z, in which non-detects are still normal. It overwrites these."""
         if below := self.non_detects:
             mean, spread = self.mean[below.cells], np.sqrt(self.variance[below.cells])
             z[:, below.cells] = below.at_score((z[:, below.cells] - mean) / spread)
-        if np.ndim(self.degrees):
-            knots = FEWEST_DEGREES / np.linspace(0, 1, _KNOTS + 1)[1:] ** 2
-            table = np.ones((len(ranks), _KNOTS + 1))
-            table[:, 1:] = np.sqrt(special.chdtri(knots, ranks[:, None]) / knots)
-            position = _KNOTS * np.sqrt(FEWEST_DEGREES / np.where(self.degrees > 0, self.degrees, np.inf))
-            left = np.minimum(position.astype(int), _KNOTS - 1)
-            divisor = table[:, left] + (position - left) * np.diff(table)[:, left]
-            z += (z - self.mean) * (1 / divisor - 1)
         return self.transform.inverse(z, self.values)

@@ -13,7 +13,7 @@ from xstlmm.engine.predict.kriging import Cells, krige_whole
 from xstlmm.engine.predict.local_joint import joint_of
 from xstlmm.engine.predict.marginals import Marginals
 from xstlmm.engine.predict.sums import Sums
-from xstlmm.engine.predict.uncertainty import Correction, derivatives
+from xstlmm.engine.predict.uncertainty import Correction, derivatives, student_scales
 from xstlmm.engine.predict.warped import linear_moments, moments
 
 
@@ -73,12 +73,14 @@ class Predictive:
         variance = moments(self.joint, sums.scaled(sums.of(self.marginals.narrowing)), tick)[1]
         return np.array([sums.total(self.marginals.moments[0]), variance])
 
-    def perturbed_sums(self, sums: Sums) -> list[Array]:
-        """The mean and variance (2, P, B) at each perturbation, of the sums with y taken as linear in z."""
-        if self.perturbations and not self.normal:
-            sums = sums.scaled(sums.of(self.marginals.slope))
+    def _perturbed(self, sums: Sums) -> list[Array]:
         perturbed = self.posterior.at_each(self.perturbations)
         return [linear_moments(joint_of(other, self.cells, self.kind), sums) for other in perturbed]
+
+    def perturbed_sums(self, sums: Sums) -> list[Array]:
+        """The mean and variance (2, P, B) at each perturbation, of the sums with y taken as linear in z."""
+        linearised = self.perturbations and not self.normal
+        return self._perturbed(sums.scaled(sums.of(self.marginals.slope)) if linearised else sums)
 
     def normal_draws(self, count: int, rng: np.random.Generator) -> Array:
         """(count, M, G): z with its predicted mean and corrected covariance."""
@@ -88,9 +90,33 @@ class Predictive:
             z += rng.standard_normal((count, 1, 1)) * error
         return z
 
+    def _with_student_tails(self, errors: Array, ranks: Array) -> Array:
+        """Normal errors (c, M, G), scaled so that each cell is Student's t, and each place's mean over time too.
+
+        That mean has far fewer degrees of freedom, as it hangs on the station variances. So it is scaled by itself, and
+        the departures from it by what leaves each cell the variance that its own scale would.
+        """
+        marginals, (times, places) = self.marginals, self.cells.shape
+        open_ = np.isfinite(marginals.degrees)
+        weights = open_ / np.maximum(open_.sum(axis=0), 1)
+        each = np.arange(places)
+        perturbed = self._perturbed(
+            Sums(weights, np.arange(times), np.zeros(times, int), each, each, (1, places))
+        )
+        factor, degrees = Correction.of(derivatives(perturbed)).relative(perturbed[0][1])
+        variance = np.where(open_, marginals.variance * marginals.factor, 0)
+        loading = variance / np.maximum((weights * variance).sum(axis=0), 1e-200)
+        share = np.minimum(loading**2 * factor * perturbed[0][1] / np.maximum(variance, 1e-200), 1 - 1e-6)
+        lasting = loading * (weights * np.nan_to_num(errors)).sum(axis=1, keepdims=True)
+        of_cell, of_mean = student_scales(marginals.degrees, ranks), student_scales(degrees, ranks)
+        of_rest = np.clip((of_cell**2 - share * of_mean**2) / (1 - share), 0, 4 * of_cell**2)
+        return np.asarray(lasting * of_mean + (errors - lasting) * np.sqrt(of_rest))
+
     def draws(self, count: int, rng: np.random.Generator) -> Array:
         """(count, M, G) of y."""
         z = self.normal_draws(count, rng)
-        if self.perturbations or self._truncated:
-            return self.marginals.drawn(z, rng.random(count))
-        return self.transform.inverse(z, self.posterior.values)
+        if self.perturbations:
+            z = self.marginals.mean + self._with_student_tails(z - self.marginals.mean, rng.random(count))
+        return (
+            self.marginals.drawn(z) if self._truncated else self.transform.inverse(z, self.posterior.values)
+        )

@@ -18,7 +18,7 @@ from xstlmm.engine.predict.kriging import Cells
 from xstlmm.engine.predict.marginals import Distribution, Marginals
 from xstlmm.engine.predict.predictive import Predictive
 from xstlmm.engine.predict.sums import Sums
-from xstlmm.engine.predict.uncertainty import Correction, derivatives
+from xstlmm.engine.predict.uncertainty import Correction, derivatives, student_scales
 
 _PAIRS, _EFFORT = (1000, 8000), 3e7
 """The number of antithetic pairs of draws lies within these limits: so many over the number of cells."""
@@ -166,13 +166,17 @@ class Totals:
             cells, entries = predictive.marginals, sums.weights != 0
             row, column = np.nonzero(entries)
             at = sums.times[row], sums.places[column]
-            degrees = sums.spread(self._degrees)[entries] if np.ndim(self._degrees) else None
-            marginals, adding = cells.take(at, degrees), sums.matrix(chosen)
+            marginals, adding = cells.take(at), sums.matrix(chosen)
             size = _cells(predictive) + len(row)
             for batch in blocks(pairs, min(_BATCH, predictive.posterior.memory / 256) / size):
-                z = predictive.normal_draws(batch.stop - batch.start, rng)[:, *at]
-                for half, own in zip(found, (2 * marginals.mean - z, z), strict=True):
-                    half[batch] += marginals.drawn(own, ranks[batch]) @ adding
+                errors = predictive.normal_draws(batch.stop - batch.start, rng)[:, *at] - marginals.mean
+                if predictive.perturbations:
+                    degrees = np.where(
+                        np.isfinite(marginals.degrees), sums.spread(self._degrees)[entries], np.inf
+                    )
+                    errors *= student_scales(degrees, ranks[batch])
+                for half, sign in zip(found, (1, -1), strict=True):
+                    half[batch] += marginals.drawn(marginals.mean + sign * errors) @ adding
         return found.reshape(2 * pairs, -1)
 
 

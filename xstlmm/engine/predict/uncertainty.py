@@ -13,14 +13,17 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from xstlmm.engine.arrays import Array
 from xstlmm.engine.covariance.parameters import Extent, Kind, Parameter
 from xstlmm.engine.linalg import covariance_root
 from xstlmm.engine.posterior import Posterior
 
-FEWEST_DEGREES = 3.0
+_FEWEST_DEGREES = 3.0
 """The smallest whole number that leaves Student's t a variance."""
+_KNOTS = 32
+"""The scale of a draw from Student's t is interpolated among so many degrees of freedom."""
 _STEP = 1e-3
 """Of the finite differences, in standard errors."""
 _LOG_SPREAD, _VARIANCE_SPREAD = 2.0, 3.0
@@ -83,6 +86,19 @@ def derivatives(results: Iterable[Array]) -> Iterator[Array]:
     return ((result - base) / _STEP for result in remaining)
 
 
+def student_scales(degrees: Array, ranks: Array) -> Array:
+    """``√(ν/χ²)`` (c, ...), which makes a normal draw Student's t, for values with ν ``degrees`` of freedom.
+
+    All values of one draw take χ² at its probability among the uniform ``ranks`` (c,), as in a multivariate t.
+    """
+    knots = _FEWEST_DEGREES / np.linspace(0, 1, _KNOTS + 1)[1:] ** 2
+    table = np.ones((len(ranks), _KNOTS + 1))
+    table[:, 1:] = np.sqrt(special.chdtri(knots, ranks[:, None]) / knots)
+    position = _KNOTS * np.sqrt(_FEWEST_DEGREES / np.where(degrees > 0, degrees, np.inf))
+    left = np.minimum(position.astype(int), _KNOTS - 1)
+    return 1 / (table[:, left] + (position - left) * np.diff(table)[:, left])
+
+
 class Correction(NamedTuple):
     """For some predictions: the variance ``added`` to theirs, 2a, and the ``doubt`` about theirs, ``v′ B v′``."""
 
@@ -104,7 +120,7 @@ class Correction(NamedTuple):
         with np.errstate(all="ignore"):
             factor = np.where(variance > 0, 1 + self.added / variance, 1)
             degrees = np.where(variance > 0, 2 * (variance + self.added) ** 2 / self.doubt, np.inf)
-        return factor, np.maximum(degrees, FEWEST_DEGREES)
+        return factor, np.maximum(degrees, _FEWEST_DEGREES)
 
 
 NONE = Correction()
