@@ -27,7 +27,6 @@ _THIRD = {
 }
 _FOURTH = {
     "local": ("z ~ height", {"local_variance": True}),
-    "uncertain": ("z ~ height", {"parameter_uncertainty": True}),
     "height": ("z ~ height", {"distance_covariates": "height"}),
 }
 VERSIONS = {2: _SECOND, 3: _THIRD, 4: _FOURTH}
