@@ -445,7 +445,7 @@ class Fit:
         distance, lag : float, sequence or DataArray
             In km and days. 0 is the same station or time, a tiny number such as 1e-12 is the limit 0+, and
             infinity is allowed. Distance runs along the major axis of an anisotropic fit. Varying slopes are
-            taken at their covariates' means, where they add nothing.
+            taken at their covariates' means, where they add nothing. A spatial fit has the lag 0 alone.
 
         Returns
         -------

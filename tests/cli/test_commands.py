@@ -129,6 +129,8 @@ def test_demo(capsys):
     maps, printed = result("results/xstlmm_demo.nc"), capsys.readouterr()
     assert dict(maps.tmax_variance.sizes) == {"time": 24, "lat": 119, "lon": 205}
     assert 25 < maps.tmax.sel(time="1997-07").mean() < 32
+    error = maps.tmax_variance.sel(time="1997-07") ** 0.5
+    assert error.sel(lon=slice(-108, -105.5)).mean() > 1.25 * error.sel(lon=slice(-104, -102)).mean()
     assert Path("results/xstlmm_demo.png").read_bytes().startswith(b"\x89PNG")
     assert "converged" in printed.out and "100%" in printed.err
 

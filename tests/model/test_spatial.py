@@ -1,5 +1,7 @@
 """Data with one time, a scalar time or none: the spatial model, against dense algebra."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,8 @@ from scipy.spatial.distance import cdist
 
 import xstlmm
 from xstlmm.cli import main
+from xstlmm.engine.partition.vecchia import Vecchia
+from xstlmm.engine.sites import Places, Sites, spread_out
 
 FORMULA = "z ~ height"
 VALUES = {"space_variance": 2.0, "nugget": 0.3, "space_range": 60.0}
@@ -223,3 +227,35 @@ def test_pictures_leave_out_the_panels_of_time():
     assert len(fit.plot.residuals()) == 3
     assert fit.plot.map(places(9, 5))[0].get_title() == "z"
     pyplot.close("all")
+
+
+def test_a_slow_exact_fit_warns_before_it_starts():
+    """The warning is an error here, so the search never runs."""
+    ds = places(3000, 0).assign_coords(time=np.arange(30))
+    ds["z"] = ("station", "time"), np.random.default_rng(0).normal(size=(3000, 30))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        for covariance in ("product_sum", "auto"):
+            with pytest.raises(xstlmm.PerformanceWarning, match=r"3,000 stations.*solver='tiled'"):
+                ds.stlmm.fit("z ~ 1", covariance=covariance)
+        assert ds.isel(station=slice(40)).stlmm.fit("z ~ 1").exact
+
+
+@pytest.mark.parametrize("dimensions", [2, 3])
+def test_trees_find_what_all_pairs_show(dimensions):
+    rng = np.random.default_rng(dimensions)
+    at = rng.normal(size=(900, dimensions))
+    at = at / np.linalg.norm(at, axis=1, keepdims=True) if dimensions == 3 else at.round(1)
+    distance, sites = cdist(at, at), Sites(Places.at(at), np.zeros(1), np.ones((1, 900), bool))
+    nearest, apart, longest = sites.neighbours
+    others = distance + np.diag(np.full(900, np.inf))
+    np.testing.assert_allclose(others[np.arange(900), nearest], others.min(axis=1))
+    np.testing.assert_allclose(apart, np.where(distance > 0, distance, np.inf).min(axis=1))
+    assert longest == pytest.approx(distance.max(), rel=1e-12)
+    chosen = spread_out(at, 200)
+    assert all(chosen[step] == distance[chosen[:step]].min(axis=0).argmax() for step in range(1, 200))
+    among = rng.permutation(np.arange(5, 900))[:300]
+    ranks = np.full(900, np.inf)
+    ranks[among] = np.arange(300)
+    found = Vecchia(sites)._nearest(at[:1], ranks, 300, 20)[0]
+    np.testing.assert_array_equal(found, among[np.argsort(distance[0, among], kind="stable")[:20]])

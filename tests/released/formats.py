@@ -26,6 +26,7 @@ _THIRD = {
     "transported": ("z ~ height", {"learn": True, "fixed": _TRUSTED}),
 }
 _FOURTH = {
+    "spatial": ("z ~ height", {}),
     "local": ("z ~ height", {"local_variance": True}),
     "height": ("z ~ height", {"distance_covariates": "height"}),
 }
@@ -39,7 +40,7 @@ if __name__ == "__main__":
     ds = ds.assign(error=0.2 + 0.1 * np.cos(ds.z), wet=(ds.rain - 0.9).clip(0))
     zoned = ds.assign_coords(time=ds.indexes["time"].tz_localize("Europe/Zurich"))
     for name, (formula, options) in VERSIONS[FORMAT_VERSION].items():
-        accessor = (zoned if name == "zoned" else ds).stlmm
+        accessor = {"zoned": zoned, "spatial": ds.mean("time")}.get(name, ds).stlmm
         fit = (accessor.fit_many if name == "many" else accessor.fit)(formula, **options)
         fit.to_netcdf(folder / f"{name}.nc")
         pinned[name] = results(fit)

@@ -61,9 +61,9 @@ def run(release, name, ds):
 
 def results(fit):
     """What a user reads off a fit, as flat lists of numbers."""
-    target, filled = grid(2, 2), fit.fill().isel(time=slice(4))
+    target, filled = grid(2, 2), fit.fill().isel(time=slice(4), missing_dims="ignore")
     target = target.assign(height=target.height.clip(700, 1300))
-    times = filled.time.values[[1, 3]]
+    times = filled.time.values[[1, 3]] if "time" in filled.dims else None
     found = {
         "predict": fit.predict(target, time=times, interval=0.9),
         "fill": filled,

@@ -19,7 +19,11 @@ def demo(given: Namespace) -> None:
     stations = datasets.colorado().sel(time=slice("1996", "1997"))
     grid = datasets.colorado_elevation()
     fit = stations.stlmm.fit(
-        "tmax ~ elevation + harmonics(time, 365.25, 2)", varying=["elevation"], progress=progress
+        "tmax ~ elevation + harmonics(time, 365.25, 2)",
+        varying=["elevation"],
+        distance_covariates="elevation",
+        local_variance=True,
+        progress=progress,
     )
     print(f"{fit}\n")
     write(fit.predict(grid, progress=progress), maps, given)

@@ -26,7 +26,7 @@ from xstlmm.model.reuse import rescaled
 from xstlmm.model.selection import Selection, plain_options
 from xstlmm.model.spatial import for_times
 from xstlmm.model.surfaces import weights_from
-from xstlmm.model.tiling import needs_tiles, partition_for, partition_of
+from xstlmm.model.tiling import needs_tiles, partition_for, partition_of, warn_if_slow
 from xstlmm.model.variograms import variogram_from
 from xstlmm.progress import progress_bar
 from xstlmm.stations.panel import Panel
@@ -103,6 +103,7 @@ def _check_data(model: Model, fixed: Values) -> None:
         check_nondetects(model.panel)
     if not model.options.robust:
         check_outliers(model, values)
+    warn_if_slow(model, family_of(model.options.spec, model.data), fixed)
 
 
 def _estimated(

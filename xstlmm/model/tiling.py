@@ -1,5 +1,6 @@
 """Which partition a fit takes, and how the results of an approximate fit say so."""
 
+from contextlib import suppress
 from functools import wraps
 from inspect import isfunction
 from typing import Any, TypeVar
@@ -11,13 +12,18 @@ from xstlmm.engine.covariance.families import Family
 from xstlmm.engine.partition.base import Partition
 from xstlmm.engine.partition.vecchia import Vecchia
 from xstlmm.engine.solvers.planner import plans
-from xstlmm.errors import ApproximationWarning, SizeError, warn
+from xstlmm.errors import ApproximationWarning, PerformanceWarning, SizeError, warn
 from xstlmm.memory import format_size
 from xstlmm.model.model import Model
 from xstlmm.model.options import TILED
 from xstlmm.model.running import DaskRunner
+from xstlmm.wording import counted
 
 _Class = TypeVar("_Class")
+_SLOW, _FAR_FASTER = 300, 10
+"""An exact fit draws a warning from so many seconds on, if tiles are so many times faster."""
+_SEARCH, _SWEEPS = 20, 3
+"""About so many evaluations make a search, with two more for each parameter; and so many sweeps, one with sites."""
 
 
 def partition_for(model: Model, *, tiled: bool) -> Partition:
@@ -54,13 +60,38 @@ def partition_of(model: Model, family: Family, fixed: Values) -> Partition:
     except SizeError:
         raise refusal from None
     warn(
-        f"No exact solver fits {model.panel.response!r} at {len(sites.places):,} stations × {len(sites.times):,} "
-        f"times in the memory budget of {format_size(options.memory)}, so this fit uses the {tiles.approximation}. "
-        "Pass solver='tiled' to choose it without this warning, or raise memory= for an exact fit.",
+        f"No exact solver fits {model.panel.response!r} at {len(sites.places):,} stations × "
+        f"{counted(len(sites.times), 'time(s)')} in the memory budget of {format_size(options.memory)}, so this fit "
+        f"uses the {tiles.approximation}. Pass solver='tiled' to choose it without this warning, or "
+        "raise memory= for an exact fit.",
         ApproximationWarning,
         topic="tiled",
     )
     return tiles
+
+
+def warn_if_slow(model: Model, family: Family, fixed: Values) -> None:
+    """Warn of an exact fit that will take long by the solvers' cost models, where tiles would be far faster."""
+    options, sites = model.options, model.data.noisy_sites()
+    if options.solver == TILED or options.untileable:
+        return
+    free = len(family.parameters.keys() - fixed.keys())
+    evaluations = (_SEARCH + 2 * free if free else 1) * (1 if model.data.gaussian else _SWEEPS)
+    with suppress(SizeError):  # The fit then takes tiles by itself, or is refused.
+        exact = plans(family.covariance, fixed, sites, options.solver, options.memory)[0].cost.seconds
+        if exact * evaluations < _SLOW:
+            return
+        tiles = partition_for(model, tiled=True)
+        # Each tile has one block of about the largest size, and a smaller one that is subtracted.
+        tiled = tiles.plans(family.covariance, fixed, sites)[0].cost.seconds * len(tiles.blocks) / 2
+        if exact > _FAR_FASTER * tiled:
+            warn(
+                f"An exact fit of {model.panel.response!r} at {len(sites.places):,} stations × "
+                f"{counted(len(sites.times), 'time(s)')} will take roughly {exact * evaluations / 60:,.0f} minutes. "
+                "Pass solver='tiled' for a fit that is approximate in space, and many times faster.",
+                PerformanceWarning,
+                topic="slow",
+            )
 
 
 def marked(result: Any, approximation: str) -> Any:
