@@ -124,3 +124,12 @@ def test_the_command_line_takes_both(ds, fit, tmp_path, capsys):
     flags = ["--distance-covariates", "height", "--local-variance", "-o", str(tmp_path / "fit.nc")]
     assert main(["fit", str(data), "z", *flags]) == 0
     assert f"{fit.objective:.3f}" in capsys.readouterr().out
+
+
+def test_a_stretch_that_starts_near_zero_leaves_it():
+    ds = xstlmm.datasets.colorado().sel(time="1992").isel(station=slice(5, None, 6))
+    formula = "tmax ~ elevation + harmonics(time, 365.25, 1)"
+    start = {"station_elevation_distance": 0.003, "elevation_distance": 0.01}
+    fit = ds.stlmm.fit(formula, covariance="flexible", distance_covariates="elevation", start=start)
+    assert fit.parameters.station_elevation_distance.status == "estimated"
+    assert fit.parameters.station_elevation_distance > 0.1

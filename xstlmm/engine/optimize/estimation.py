@@ -25,7 +25,7 @@ from xstlmm.engine.optimize.label_switching import (
 )
 from xstlmm.engine.optimize.newton.search import Optimum
 from xstlmm.engine.optimize.nondifferentiable import settled
-from xstlmm.engine.optimize.restarts import further_starts, relative_errors
+from xstlmm.engine.optimize.restarts import further_starts, relative_errors, stretched_again
 from xstlmm.engine.optimize.semidefinite import minimise
 from xstlmm.engine.optimize.variogram import Variogram, empirical_variogram
 from xstlmm.engine.optimize.wls import Cressie
@@ -150,6 +150,7 @@ def _refined(estimator: Estimator, likelihood: Likelihood, best: Optimum) -> Opt
     spec = estimator.spec
     if not estimator.free or best.evaluations >= estimator.limit or best.singular:
         return best
+    best = estimator.improve(likelihood, best, stretched_again(best, estimator))
     if not estimator.family.limits:
         count = max(thresholds.FEWEST_STARTS, int(thresholds.START_BUDGET / estimator.effort))
         others = further_starts(best, estimator.first_guess(own=True), spec, estimator.free, estimator.extent)

@@ -68,6 +68,16 @@ def further_starts(
         yield base | shuffled | {p.name: across(extent.span(p), rng.uniform(-0.1, 1.2)) for p in vague}
 
 
+def stretched_again(optimum: Optimum, estimator: Estimator) -> list[dict[str, float]]:
+    """A start for each stretch that has all but vanished. Distance is stationary at zero, so no gradient leads back."""
+    extent = estimator.extent
+    stretches = [p for p in estimator.free if p.kind is Kind.STRETCH]
+    lost = [
+        p.name for p in stretches if optimum.values[p.name] < extent.stretch(p, extent.space.typical / 10)
+    ]
+    return [optimum.values | {name: estimator.first_guess(own=True)[name]} for name in lost]
+
+
 def across(span: Spacing, level: float) -> float:
     """A range between the typical spacing (0) and three times the extent (1)."""
     return float(span.typical * (3 * span.longest / span.typical) ** level)

@@ -46,7 +46,8 @@ def _kinds(covariance: Covariance, component: Correlation, known: Values) -> set
     order = state_order(component, known)
     shared = covariance.is_shared(component)
     holds = {
-        ComponentKind.NUGGET: component == WHITE and covariance.components[component] == {WhiteKernel()},
+        ComponentKind.NUGGET: component == WHITE
+        and set(map(type, covariance.components[component])) == {WhiteKernel},
         ComponentKind.WHITE: component == WHITE,
         ComponentKind.CONSTANT: component == CONSTANT,
         ComponentKind.LOW_RANK: isinstance(component, RankOne),
