@@ -50,7 +50,7 @@ def weights():
 def both(ds, formula):
     """One estimate, with intervals that take it as known and with those that do not."""
     fit = ds.stlmm.fit(formula, parameter_uncertainty=True)
-    return {"known": fit.update(ds), "uncertain": fit}
+    return {"known": ds.stlmm.fit(formula, fixed=fit.parameters), "uncertain": fit}
 
 
 def simulated(stations, time_range, repeat):

@@ -33,6 +33,7 @@ OPTIONS = {
     "bounds": [(LOW, HIGH)],
     "detection_limit": ["limit"],
     "robust": [True],
+    "parameter_uncertainty": [True],
 }
 SETTINGS = [(name, value) for name, values in OPTIONS.items() for value in values]
 PAIRS = [pair for pair in combinations(SETTINGS, 2) if pair[0][0] != pair[1][0]]

@@ -40,6 +40,14 @@ class Trial:
         return self.fit.predict(target(), **ASKED)
 
     @cached_property
+    def plain(self):
+        """The trial of this fit with its parameters taken as known, as ``fixed=`` takes them."""
+        if not self.options.get("parameter_uncertainty"):
+            return self
+        options = self.options | {"parameter_uncertainty": False}
+        return Trial(self.ds, options, self.folder)
+
+    @cached_property
     def left_out(self):
         return self.fit.cross_validate(**ASKED)
 
@@ -108,12 +116,14 @@ def cross_validation_is_a_fit_without_the_station(trial):
 
 def draws_have_the_predicted_moments(trial):
     draws, maps = trial.fit.simulate(target(), draws=DRAWS, seed=0), trial.maps
+    assert abs((draws > 1.1).mean("draw") - maps.rain_exceedance).max() < 2.5 / DRAWS**0.5
+    if trial.plain is not trial:  # Student's t has a larger variance than its scale's square.
+        return
     mean = trial.fit.aggregate(target(), ["time", "space"], weights=xr.ones_like(target().height))
     for drawn, told in ((draws, maps), (draws.mean(["time", "lat", "lon"]), mean)):
         squares = (drawn - told.rain) ** 2
         assert (abs(drawn.mean("draw") - told.rain) < 5 * np.sqrt(told.rain_variance / DRAWS)).all()
         assert (abs(squares.mean("draw") - told.rain_variance) < 5 * squares.std("draw") / DRAWS**0.5).all()
-    assert abs((draws > 1.1).mean("draw") - maps.rain_exceedance).max() < 2.5 / DRAWS**0.5
 
 
 def aggregates_follow_from_the_cells(trial):
@@ -150,12 +160,12 @@ def diagnostics_cover_every_reading(trial):
 def held_parameters_give_the_same_fit(trial):
     trial.agrees(trial.fit.update(trial.ds))
     if trial.fit.solver != "tiled":
-        trial.agrees(fitted(trial.ds, trial.options, solver="dense"))
+        trial.plain.agrees(fitted(trial.ds, trial.options, solver="dense"))
 
 
 def an_update_is_a_fit_with_held_parameters(trial):
     later = trial.ds.isel(time=slice(2, None), station=slice(1, None))
-    updated, held = trial.fit.update(later), fitted(later, trial.options)
+    updated, held = trial.plain.fit.update(later), fitted(later, trial.options)
     same(updated.parameters, trial.fit.parameters)
     same(updated.predict(target()), held.predict(target()), trial.tolerance)
 
@@ -172,7 +182,7 @@ def a_saved_fit_is_the_same(trial):
 def one_of_many_is_the_same(trial):
     fits = trial.ds.stlmm.fit_many(FORMULA, **trial.options)
     fits.to_netcdf(path := trial.folder / "fits.nc")
-    same(xstlmm.open_fit(path).predict(target(), **ASKED), trial.maps, trial.tolerance)
+    same(xstlmm.open_fit(path).predict(target(), **ASKED), trial.plain.maps, trial.tolerance)
 
 
 PROMISES = [

@@ -56,6 +56,10 @@ def dense(ds, fit):
     return corrected
 
 
+def known(fit, ds, **options):
+    return ds.stlmm.fit(fit.formula, fixed=fit.parameters, **options)
+
+
 def follows(found, mean, matrix, degrees):
     expected = stats.t(degrees, mean, np.sqrt(matrix.diagonal()))
     agree(found.z.values.ravel(), mean)
@@ -93,6 +97,12 @@ def test_lazy_saved_and_filled_results_are_the_same(ds, fit, tmp_path):
     same(fit.fill(interval=0.9), fit.predict(ds.drop_vars("z"), interval=0.9), 1e-6)
 
 
+def test_an_update_keeps_the_errors_of_its_parameters_and_saves_them(ds, fit, tmp_path):
+    fit.update(ds.isel(time=slice(6))).to_netcdf(tmp_path / "fit.nc")
+    again = xstlmm.open_fit(tmp_path / "fit.nc").update(ds)
+    same(again.predict(TARGET, **ASKED), fit.predict(TARGET, **ASKED), 1e-7)
+
+
 def test_tiles_of_lazy_data_give_what_those_in_memory_do():
     ds = network(10, 8)
     with in_miniature():
@@ -100,7 +110,9 @@ def test_tiles_of_lazy_data_give_what_those_in_memory_do():
         eager, lazy = (data.stlmm.fit("z ~ height", **options) for data in (ds, ds.chunk(station=4)))
         filled = eager.fill(**ASKED)
         same(lazy.fill(**ASKED).compute(), filled, 1e-6)
-        assert (filled.z_variance > eager.update(ds).fill().z_variance).sum() == ds.z.isnull().sum()
+        assert (
+            filled.z_variance > known(eager, ds, solver="tiled").fill().z_variance
+        ).sum() == ds.z.isnull().sum()
 
 
 def test_draws_and_their_long_means_have_the_predicted_tails(fit):
@@ -113,7 +125,7 @@ def test_draws_and_their_long_means_have_the_predicted_tails(fit):
 
 
 def test_cross_validation_widens_its_intervals_and_scores_them(ds, fit):
-    found, plain = (each.cross_validate(interval=0.95) for each in (fit, fit.update(ds)))
+    found, plain = (each.cross_validate(interval=0.95) for each in (fit, known(fit, ds)))
     agree(flat(found.z), flat(plain.z))
     assert (found.z_variance > plain.z_variance).sum() == ds.z.count()
     assert ((found.z_upper - found.z) / np.sqrt(found.z_variance)).min() > 1.97
@@ -133,14 +145,17 @@ def test_a_variance_estimated_as_zero_still_widens_long_means(ds):
     found = level.stlmm.fit("z", fixed=held, parameter_uncertainty=True)
     assert found.parameters.space_nugget == 0
     wide, narrow = (
-        each.aggregate(TARGET, "time", interval=0.95).z_upper for each in (found, found.update(level))
+        each.aggregate(TARGET, "time", interval=0.95).z_upper for each in (found, known(found, level))
     )
     assert (wide > narrow + 1e-3).all()
 
 
 def test_a_transform_keeps_its_means_and_one_variance_by_every_route(ds):
     found = ds.stlmm.fit("rain", covariance="separable", transform="log", parameter_uncertainty=True)
-    maps, plain = (each.predict(TARGET, interval=0.9) for each in (found, found.update(ds)))
+    maps, plain = (
+        each.predict(TARGET, interval=0.9)
+        for each in (found, known(found, ds, covariance="separable", transform="log"))
+    )
     agree(maps.rain, plain.rain)
     assert (maps.rain_upper > plain.rain_upper).all()
     matrix = found.prediction_covariance(TARGET)

@@ -1,12 +1,13 @@
 """A fitted model: the state behind a `Fit`, and the estimates that follow from it directly."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
 from xstlmm.caching import cached_property
-from xstlmm.engine.arrays import Array
+from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.covariance.parameters import Extent, Kind
 from xstlmm.engine.data import ModelData
 from xstlmm.engine.inference import Inference
@@ -28,6 +29,8 @@ class FittedModel(Model):
 
     estimate: Estimate
     selection: xr.Dataset | None = None
+    inherited: Sequence[Values] = ()
+    """The `perturbations` of the fit whose parameters an update holds."""
 
     @cached_property
     def data(self) -> ModelData:
@@ -103,7 +106,9 @@ class FittedModel(Model):
         """
         if not self.options.parameter_uncertainty:
             return []
-        parameters = self.posterior.family.parameters
+        parameters, values = self.posterior.family.parameters, self.posterior.values
+        if self.inherited:
+            return [values | {name: float(point[name]) for name in parameters} for point in self.inherited]
         names = [name for name in self.free if self.status[name] != IDLE]
         return perturbations(
             self.posterior, [name for name in names if parameters[name].kind is not Kind.POWER]

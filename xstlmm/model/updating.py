@@ -97,4 +97,4 @@ def update(model: FittedModel, given: xr.Dataset | xr.DataArray) -> FittedModel:
             "but a spatial model and one in space and time have different parameters. Fit these data anew."
         )
     _require_same_step(model, panel)
-    return solve(panel, options)
+    return replace(solve(panel, options), inherited=model.perturbations)

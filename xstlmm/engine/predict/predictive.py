@@ -77,10 +77,10 @@ class Predictive:
         perturbed = self.posterior.at_each(self.perturbations)
         return [linear_moments(joint_of(other, self.cells, self.kind), sums) for other in perturbed]
 
-    def perturbed_sums(self, sums: Sums) -> list[Array]:
-        """The mean and variance (2, P, B) at each perturbation, of the sums with y taken as linear in z."""
-        linearised = self.perturbations and not self.normal
-        return self._perturbed(sums.scaled(sums.of(self.marginals.slope)) if linearised else sums)
+    def sum_changes(self, sums: Sums) -> tuple[Array, Iterator[Array]]:
+        """With y taken as linear in z: the variance (P, B) of the sums, and the `derivatives` of both their moments."""
+        sums = sums if self.normal else sums.scaled(sums.of(self.marginals.slope))
+        return linear_moments(self.joint, sums)[1], derivatives(self._perturbed(sums))
 
     def normal_draws(self, count: int, rng: np.random.Generator) -> Array:
         """(count, M, G): z with its predicted mean and corrected covariance."""

@@ -18,7 +18,7 @@ from xstlmm.engine.predict.kriging import Cells
 from xstlmm.engine.predict.marginals import Distribution, Marginals
 from xstlmm.engine.predict.predictive import Predictive
 from xstlmm.engine.predict.sums import Sums
-from xstlmm.engine.predict.uncertainty import Correction, derivatives, student_scales
+from xstlmm.engine.predict.uncertainty import Correction, student_scales
 
 _PAIRS, _EFFORT = (1000, 8000), 3e7
 """The number of antithetic pairs of draws lies within these limits: so many over the number of cells."""
@@ -108,11 +108,9 @@ class Totals:
         self.mean, self._plain = np.sum([whole.sum_moments(sums, tick) for whole, sums in summands], axis=0)
         correction, linear = Correction(), np.zeros(self.mean.shape)
         for predictive, sums in summands:
-            if perturbed := predictive.perturbed_sums(sums):
-                correction, linear = (
-                    Correction.of(derivatives(perturbed), correction),
-                    linear + perturbed[0][1],
-                )
+            if predictive.perturbations:
+                variance, changes = predictive.sum_changes(sums)
+                correction, linear = Correction.of(changes, correction), linear + variance
         self.variance = self._plain + correction.added * (self._plain > 0)
         self._factor = correction.relative(self._plain)[0]
         self._degrees = correction.relative(linear)[1]

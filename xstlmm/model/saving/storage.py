@@ -128,6 +128,8 @@ def write_model(group: Any, model: FittedModel) -> None:
     )
     if posterior.empirical:
         write_dataset(group.createGroup("learned"), empirical_dataset(posterior.empirical))
+    if model.inherited:
+        group.setncattr("perturbations", json.dumps(model.inherited))
     if model.selection is not None:
         write_dataset(group.createGroup("selection"), model.selection)
         group["selection"].setncattr("attributes", json.dumps(model.selection.attrs))
@@ -185,6 +187,7 @@ class SavedModel:
     data: xr.Dataset
     learned: xr.Dataset | None
     selection: xr.Dataset | None
+    inherited: list[dict[str, float]]
     pseudo_values: xr.Dataset | None
 
     @classmethod
@@ -208,6 +211,9 @@ class SavedModel:
             coefficients=read_dataset(group["coefficients"]),
             data=read_dataset(group["data"], large),
             learned=read_dataset(group["learned"]) if options.learn else None,
+            inherited=json.loads(group.getncattr("perturbations"))
+            if "perturbations" in group.ncattrs()
+            else [],
             selection=_read_selection(group["selection"]) if "selection" in group.groups else None,
             pseudo_values=read_dataset(group["pseudo_values"]) if "pseudo_values" in group.groups else None,
         )
@@ -242,7 +248,7 @@ class SavedModel:
             (np.abs(self.coefficients["probe"].values - _probes(model)) <= tolerance).all()
         ):
             raise FileError(f"{panel.formula!r} no longer gives the design that was fitted")
-        return model
+        return replace(model, inherited=self.inherited) if self.inherited else model
 
 
 def save(model: FittedModel, path: str | os.PathLike[str]) -> None:
