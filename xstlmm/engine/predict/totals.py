@@ -20,7 +20,7 @@ from xstlmm.engine.predict.predictive import Predictive
 from xstlmm.engine.predict.sums import Sums
 from xstlmm.engine.predict.uncertainty import Correction, student_scales
 
-_PAIRS, _EFFORT = (1000, 8000), 3e7
+_PAIRS, _EFFORT = (1000, 8000), 1.5e7
 """The number of antithetic pairs of draws lies within these limits: so many over the number of cells."""
 MOST_CELLS, MOST_PLACES, MOST_SUMS = 250_000, 4000, 25_000
 """Beyond any of these nothing is drawn. The cells are the data's and the target's together."""
