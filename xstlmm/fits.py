@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from xstlmm.errors import ModelError
 from xstlmm.fit import Fit
 from xstlmm.model.fitted import FittedModel
-from xstlmm.model.results import tables, validation
+from xstlmm.model.results import screening, tables, validation
 from xstlmm.model.results.filling import Gaps
 from xstlmm.model.results.groups import Reduction
 from xstlmm.model.results.request import Request
@@ -256,6 +256,23 @@ class Fits:
         return self._table(
             lambda model: validation.cross_validate(model, by, Request(), progress)[list(validation.SCORES)]
         )
+
+    def screen(self, *, threshold: float = screening.THRESHOLD) -> xr.Dataset:
+        """Quality control of every response, each cell by the fit of its group.
+
+        A fit sees only the steps within its own times, so ``offset`` is zero in the latest stretch of each group.
+
+        Parameters
+        ----------
+        threshold : float
+            As for `Fit.screen`.
+
+        Returns
+        -------
+        Dataset
+            As from `Fit.screen`, with ``response`` and any extra dimensions first. A failed group has no ``score``.
+        """
+        return as_given(assembly.screened(self._batch, threshold))
 
     def to_netcdf(self, path: str | os.PathLike[str]) -> None:
         """Save all fits with their data as plain NetCDF. `xstlmm.open_fit` reads them back.

@@ -8,8 +8,8 @@ import xarray as xr
 import xstlmm
 from tests.networks import PARAMETERS, grid, network, same
 from xstlmm.cli import main
+from xstlmm.engine.validate import screening
 from xstlmm.engine.validate.breakpoints import find_shifts
-from xstlmm.model.results import screening
 
 FORMULA = "z ~ height"
 BAD = {(2, 10): 15.0, (7, 10): -40.0, (11, 55): 25.0, (11, 56): 1e4, (16, 3): -18.0}

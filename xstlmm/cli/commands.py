@@ -36,7 +36,6 @@ from xstlmm.stations.layout import Stated
 from xstlmm.stations.recognition.finder import find_places
 from xstlmm.wording import counted
 
-_ONE_FIT = "screen takes one fit. Give one formula and no --by, or a single saved fit."
 _AT_ONCE = 3e8
 """A result of more bytes than this is computed and written in chunks."""
 
@@ -262,16 +261,11 @@ def validate(given: Namespace) -> None:
 
 
 def screen(given: Namespace) -> None:
-    """Print the worst values and the steps, and write all flags if asked."""
+    """Print the worst values, the steps and the stuck sensors, and write all flags if asked."""
     options = _chosen(given, ["threshold"])
     check_threshold(options.get("threshold", THRESHOLD))
-    if given.by or len(split_inputs(given.inputs)[1]) > 1:
-        raise ModelError(_ONE_FIT)
     with _scheduler(given.scheduler):
-        model = _model(given)
-        if not isinstance(model, Fit):
-            raise ModelError(_ONE_FIT)
-        result = model.screen(**options)
+        result = _model(given).screen(**options)
     print(findings(result))
     if given.output is not None:
         write(result, given.output, given)

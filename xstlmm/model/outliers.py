@@ -58,7 +58,7 @@ def _outliers(data: ModelData, values: Values) -> Array:
     if middle == high:
         return np.empty(0, int)
     # A whole station may be in another unit. One that the trend explains, such as a summit, is not.
-    found = _isolated(modelled - middle, np.clip(1.2 / mask.shape[1], 0.1, 0.2))
+    found = _isolated(modelled - middle, 0.2)
     rest = data.least_squares(values)[1]
     found = found[np.abs(rest[mask][found]) > 0.3 * np.abs(modelled[found] - middle)]
     if not found.size:

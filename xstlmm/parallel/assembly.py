@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.errors import LayoutError, warning_once
+from xstlmm.model.results import screening
 from xstlmm.model.results.aggregation import Aggregation, Part, require_room_to_aggregate
 from xstlmm.model.results.filling import Gaps, Timeline, added_arrays, filled_arrays
 from xstlmm.model.results.groups import Reduction
@@ -74,6 +75,39 @@ def filled(batch: Batch, request: Request, gaps: Gaps, progress: bool | None) ->
         ]
         parts.append(request.labelled(response, batch.attrs[response], arrays))
     return _merged(parts)
+
+
+def screened(batch: Batch, threshold: float) -> xr.Dataset:
+    """What each fit finds in its own cells, on ``response``. Cells without a fit are not judged."""
+    screening.check_threshold(threshold)
+    grouping, parts = batch.grouping, []
+    network, extra = grouping.network, grouping.extra
+    places = [grouping.frame.sizes[dim] for dim in grouping.dims[1:]]
+    order = np.arange(len(network.times)) if network.frame.order is None else network.frame.order
+    leading = (len(screening.ARRAYS), *extra.sizes.values())
+    require_room_for_result(
+        len(batch.outcomes) * int(np.prod(leading)), len(order), len(network.x), batch.memory
+    )
+    for response, outcomes in batch.outcomes.items():
+        stack = np.full((*leading, len(order), *places), np.nan)
+        for piece, outcome in zip(pieces(grouping), outcomes, strict=True):
+            if outcome.model is not None and piece.key is not None:
+                _paste(
+                    stack, piece, piece.own.times[order], screening.screen_arrays(outcome.model, threshold)
+                )
+        model = next((outcome.model for outcome in outcomes if outcome.model), None)
+        words = (response, batch.attrs[response].get("units", ""), model.unit if model else "")
+        stack = stack.reshape(*leading, len(order), -1)
+        parts.append(screening.labelled(stack, threshold, network, words, list(map(str, extra.sizes))))
+    whole = xr.concat(
+        parts,
+        "response",
+        data_vars="all",
+        coords="minimal",
+        compat="override",
+        combine_attrs="drop_conflicts",
+    )
+    return whole.assign_coords(extra.coords).assign_coords(response=list(batch.outcomes))
 
 
 def _eager_stack(

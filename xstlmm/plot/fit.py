@@ -66,7 +66,7 @@ class FitPlots:
         return int(found[0])
 
     def screen(self, station: Any, *, flags: xr.Dataset | None = None, ax: Any = None) -> Any:
-        """The record of the station with this id, with its outliers and any step; under it, its scores. Two panels.
+        """The record of the station with this id, with its faults and adjusted values, over its scores. Two panels.
 
         ``flags`` is the result of `Fit.screen`, which is otherwise computed.
         """

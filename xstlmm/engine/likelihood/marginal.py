@@ -6,6 +6,8 @@ from scipy import special
 from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.data import OFFSET, InMemory, ModelData
 from xstlmm.engine.observation.cavities import Cavities, SiteParameters
+from xstlmm.engine.observation.medians import gridded
+from xstlmm.engine.observation.suspects import Suspects
 
 _ROUNDS, _FEWEST = 30, 20
 _TAIL_SHARE = 0.1
@@ -22,8 +24,13 @@ def _imputed(data: ModelData, values: Values) -> tuple[Array, SiteParameters]:
     """By EM: the values (n,) without gross errors and with the censored ones at their means; and their sites."""
     unit = np.exp(data.scale.get(OFFSET, 0.0))
     z, exact = data.transform.forward(data.y, values) / unit, data.side == 0
-    if data.observation.tail:
-        z[exact] = _fenced(z[exact], 1.0)
+    found, model = np.zeros((2, len(z))), data.observation
+    if model.tail:
+        error = np.broadcast_to(model.suspected / unit, len(z))
+        rows, variance = np.flatnonzero(error), np.full(np.count_nonzero(error), model.tail / _TAIL_SHARE)
+        held = SiteParameters(0 * variance, 0 * variance)
+        found[:, rows] = Cavities(error[rows], variance, held, model.take(rows)).matched
+        z[exact] = _fenced((z - error)[exact], 1.0)
     rows = np.flatnonzero(np.broadcast_to(data.observation.approximated, len(z)))
     design, model, hidden = data.X @ data.to_design, data.observation.take(rows), 0.0
     imputed, zeros = z.copy(), np.zeros(len(rows))
@@ -33,13 +40,13 @@ def _imputed(data: ModelData, values: Values) -> tuple[Array, SiteParameters]:
         cavities = Cavities((z - trend)[rows], variance + zeros, SiteParameters(zeros, zeros), model)
         imputed[rows] = trend[rows] + variance * cavities.tilted.score
         hidden = np.sum(variance * (1 - variance * cavities.tilted.precision)) / len(z)
-    found = np.zeros((2, len(z)))
     found[:, rows] = cavities.matched
     return imputed * unit, SiteParameters(found[0] * unit, found[1])
 
 
 def first_approximation(data: ModelData, values: Values) -> tuple[SiteParameters, Array]:
-    """Site parameters, with every exact reading at its full weight; and coefficients on the orthonormal design."""
+    """Site parameters, with each exact reading at full weight unless it is suspected; and coefficients on the
+    orthonormal design."""
     imputed, ep = _imputed(data, values)
     return ep, imputed @ data.X @ data.to_design
 
@@ -62,8 +69,8 @@ def tail_variance(data: ModelData, exact: Array, values: Values) -> float:
 
     Were it estimated with the other parameters, each gross error would pull on it, and through it on them.
     """
-    grid = np.full(data.sites.mask.shape, np.nan)
-    grid[data.sites.mask] = np.where(exact, data.transform.forward(data.y, values), np.nan)
+    z = data.transform.forward(data.y, values)
+    grid = gridded(data.sites, np.where(exact & ~Suspects.of(data.sites, z, exact).certain, z, np.nan))
     steps = np.diff(grid, axis=0)
     nearest = data.sites.neighbours.nearest
     # Each by the variance that independent values would give it.

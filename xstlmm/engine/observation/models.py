@@ -13,13 +13,15 @@ import numpy as np
 from scipy import special
 
 from xstlmm.engine.arrays import Array
-from xstlmm.engine.observation.corroboration import corroborated
+from xstlmm.engine.observation.suspects import Suspects
 from xstlmm.engine.sites import Sites
 
 DEGREES = 4.0
 """Of the Student-t noise: the smallest whole number that leaves it a variance, with a little to spare."""
 _CORE = (DEGREES - 2) / DEGREES
 """Its squared scale over its variance."""
+_WEIGHTLESS = 1e4
+"""A reading that is set aside has a noise variance of so many times its squared error."""
 
 
 class Tilted(NamedTuple):
@@ -50,6 +52,8 @@ class ObservationModel(ABC):
     """-1 or 1 where the reading is a limit that z lies below or above. It then has a probability, not a density."""
     tail = 0.0
     """The variance of any heavy-tailed noise."""
+    suspected: Any = 0.0
+    """The error of each reading that looks gross before any covariance is known, and 0 for the others."""
 
     @abstractmethod
     def tilted(self, error: Array, variance: Array, held: Array, inertia: float) -> Tilted:
@@ -62,8 +66,11 @@ class ObservationModel(ABC):
         """The model of some of the readings."""
         return self
 
-    def given(self, sites: Sites, z: Array) -> "ObservationModel":
-        """The model of the readings z (n,), NaN where they are withheld. Only one with a `tail` is asked."""
+    def given(self, sites: Sites, z: Array, exact: Any = True) -> "ObservationModel":
+        """The model of the readings z (n,), which are NaN where withheld, and limits where not ``exact``.
+
+        Only a model with a `tail` is asked.
+        """
         return self
 
 
@@ -96,6 +103,10 @@ class Censored(ObservationModel):
     def tail(self) -> float:  # type: ignore[override]
         return self.others.tail
 
+    @property
+    def suspected(self) -> Any:
+        return self.others.suspected
+
     def tilted(self, error: Array, variance: Array, held: Array, inertia: float) -> Tilted:
         found, limit = np.empty((3, len(error))), self.side != 0
         if len(rest := np.flatnonzero(~limit)):
@@ -111,8 +122,8 @@ class Censored(ObservationModel):
     def take(self, rows: Array) -> "Censored":
         return Censored(self.side[rows], self.others.take(rows))
 
-    def given(self, sites: Sites, z: Array) -> "Censored":
-        return replace(self, others=self.others.given(sites, z))
+    def given(self, sites: Sites, z: Array, exact: Any = True) -> "Censored":
+        return replace(self, others=self.others.given(sites, z, (self.side == 0) & exact))
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,24 +131,33 @@ class StudentT(ObservationModel):
     """The ``heavy`` readings' noise has the tails of Student's t with the variance ``tail``.
 
     Z is replaced by a variational bound: a Gaussian reading with the further noise variance that maximises it.
+
+    Student's t breaks down where gross errors are common, as a large nugget then explains them better than its tails.
+    So such errors, and the readings of stuck sensors, are set aside beforehand by a fixed noise variance ``aside``.
     """
 
     tail: float = field()
     heavy: Array
+    suspected: Any = 0.0
+    aside: Any = 0.0
     approximation = "by a variational bound"
     approximated = False
 
     def tilted(self, error: Array, variance: Array, held: Array, inertia: float) -> Tilted:
+        variance = variance + self.aside
         noise = _further_noise(error * self.heavy, variance, self.tail, held, inertia)
         found = gaussian(error, variance + noise)
         return found._replace(deviance=found.deviance + _tail_deviance(noise, self.tail))
 
     def take(self, rows: Array) -> "StudentT":
-        return replace(self, heavy=self.heavy[rows])
+        arrays = np.broadcast_arrays(self.heavy, self.suspected, self.aside)
+        return StudentT(self.tail, *(array[rows] for array in arrays))
 
-    def given(self, sites: Sites, z: Array) -> "StudentT":
+    def given(self, sites: Sites, z: Array, exact: Any = True) -> "StudentT":
         """A reading that its neighbours bear out keeps Gaussian noise."""
-        return replace(self, heavy=~corroborated(sites, z))
+        found = Suspects.of(sites, z, exact)
+        aside = _WEIGHTLESS * np.maximum(found.error**2, found.spread**2) * found.certain
+        return StudentT(self.tail, ~found.corroborated, found.error, aside)
 
 
 def _tail_deviance(noise: Array, tail: Array | float) -> Array:

@@ -1,144 +1,165 @@
-"""Steps in a station's record, as a move or a new sensor makes: found in its difference from its neighbours.
+"""Steps in the stations' records, as a move or a new sensor makes: found in their differences from their neighbours.
 
-The difference is the error of kriging the station from its neighbours at the same time, so a step shows in it whole.
-It is regressed on a step at each time in turn, beside what else moves it: the seasons, and single neighbours that
-the station follows more or less closely than the model says. These coefficients are shrunk towards zero.
+A step also shows in the neighbours' differences. So the clearest steps are taken out first, and a station is searched
+again when its neighbours have changed. The network's slow variation is estimated in turn with the steps.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import special
 
 from xstlmm.engine.arrays import Array
-from xstlmm.engine.covariance.correlations import CONSTANT
-from xstlmm.engine.linalg import row_dots
 from xstlmm.engine.posterior import Posterior
-from xstlmm.engine.sites import Pairs
+from xstlmm.engine.validate.differences import Difference, Whitener
+from xstlmm.engine.validate.segmentation import FEWEST, SLOW, Regression, Segments
 
 _NEIGHBOURS = 20
-_FEWEST = 6  # Values on either side of a step.
-_SIGNIFICANT = 4.0  # Of Gaussian records of any length, under 1% have a larger statistic somewhere.
-_SEASONS = 0.15  # The typical size of a yearly cycle, in standard deviations,
-_LEANING = 0.1  # and that of a change of a neighbour's weight.
-_HEAVY = 1.5  # A difference of so many standard deviations has half the weight.
-_CAUTION = 3  # The time is the median of a posterior so many times less sure, as errors are correlated.
+_SEASONS = 0.15  # The typical size of a yearly cycle, in standard deviations, for each year that tells it from a step.
+_AGREEMENT = 5.0  # Values at one level lie within so many standard deviations of each other.
+_NOTICED = 0.1  # A station is searched again if its reference moves by so many.
+_PASSES = 8
+_OUTVOTED = 10.0  # Beyond this deviance, one station has less and less say on the slow variation.
+_NEEDED = 4.0  # That is the smallest whose deviance is within so much of the best.
+_BYTES = 700  # For each value of a station that is kept at hand.
 
 
-class Shift(NamedTuple):
-    """The index of the first ``time`` at the new level, the ``size``, and that over its standard error."""
+class Steps(NamedTuple):
+    """One station's: the index of the first time at each new level, in order, and the ``sizes``."""
 
-    time: int = -1
-    size: float = 0.0
-    statistic: float = 0.0
+    times: Array
+    sizes: Array
 
-
-class _Reference:
-    """One station's kriging weights on its nearest ones, for each pattern of those that report."""
-
-    def __init__(self, posterior: Posterior, seen: Array, stations: Array) -> None:
-        self.station = stations[0]
-        self.others = stations[1:]
-        self.times = np.flatnonzero(seen[:, self.station] & seen[:, self.others].any(axis=1))
-        places = posterior.sites.places[stations]
-        covariance = posterior.covariance
-        moving = [term for term in covariance.terms if term.correlation != CONSTANT]
-        middle = np.full((1, 1), np.median(posterior.sites.times))
-        matrix = covariance.only(moving, interaction=True).between(
-            Pairs(places, places), middle, middle, posterior.values
-        )
-        matrix = matrix + (1e-6 * matrix[0, 0] or 1) * np.eye(len(stations))
-        reporting = seen[np.ix_(self.times, self.others)]
-        _, first, self._pattern = np.unique(reporting @ 2 ** np.arange(len(self.others)), True, True)
-        patterns = reporting[first]
-        systems = np.where(patterns[:, :, None] & patterns[:, None], matrix[1:, 1:], np.eye(len(self.others)))
-        self._weights = np.linalg.solve(systems, (matrix[0, 1:] * patterns)[..., None])[..., 0]
-        self.spread = np.sqrt(matrix[0, 0] - self._weights @ matrix[0, 1:])[self._pattern]
-
-    def compared(self, anomalies: Array) -> tuple[Array, Array]:
-        """At its ``times``: the difference, and the reference itself with each neighbour's departure from it."""
-        others = anomalies[np.ix_(self.times, self.others)]
-        reference = np.nansum(self._weights[self._pattern] * others, axis=1)
-        departures = np.column_stack([reference, np.nan_to_num(others - reference[:, None])])
-        return anomalies[self.times, self.station] - reference, departures
+    def offset(self, count: int) -> Array:
+        """At each of so many times, the level less the latest one."""
+        return np.asarray(0.0 - (np.arange(count)[:, None] < self.times) @ self.sizes)
 
 
-def _later(values: Array) -> Array:
-    """Sums from each row to the last, for the rows at which a step may come."""
-    return np.cumsum(values[::-1], axis=0)[::-1][_FEWEST : 1 - _FEWEST]
-
-
-def _shift(reference: _Reference, anomalies: Array, seasons: Array) -> Shift:
-    """The station's likeliest step, by least squares that is reweighted against large differences."""
-    if (count := len(reference.times)) < 2 * _FEWEST:
-        return Shift()
-    difference, departures = reference.compared(anomalies)
-    if (noise := np.diff(difference).std() / np.sqrt(2)) <= 1e-9 * np.abs(departures).max():
-        return Shift()
-    design = np.column_stack(
-        [np.ones(count), _SEASONS * seasons[reference.times], _LEANING / noise * departures]
-    )
-    prior = np.diag(np.arange(design.shape[1]) > 0)
-    base = reference.spread**-2
-    weight = base = base / base.mean()
-    for _ in range(3):
-        weighted = design * weight[:, None]
-        inverse = np.linalg.inv(weighted.T @ design + prior)
-        residuals = difference - design @ (inverse @ (difference @ weighted))
-        crossed = _later(weighted)
-        score = _later(weight * residuals)
-        information = _later(weight) - row_dots(crossed @ inverse, crossed)
-        gain = score**2 / information
-        at = gain.argmax()
-        residuals -= (
-            score[at]
-            / information[at]
-            * ((np.arange(count) >= at + _FEWEST) - design @ (inverse @ crossed[at]))
-        )
-        residuals *= np.sqrt(base)
-        variance = (
-            residuals @ residuals / (count - 1 - np.trace(inverse @ weighted.T @ design)) + 1e-12 * noise**2
-        )
-        weight = base / (1 + residuals**2 / variance / _HEAVY**2)
-        weight /= weight.mean()
-    memory = np.clip(residuals[1:] @ residuals[:-1] / count / variance + 3 / count, 0, 0.999)
-    statistic = np.sqrt(gain[at] / variance * (1 - memory) / (1 + memory))
-    chances = np.cumsum(np.exp((gain - gain[at]) / variance / 2 / _CAUTION))
-    at = chances.searchsorted(chances[-1] / 2)
-    return Shift(int(reference.times[at + _FEWEST]), score[at] / information[at], statistic)
-
-
-def find_shifts(posterior: Posterior, residuals: Array, year: float | None) -> list[Shift]:
-    """Each station's largest step, if it has one, from residuals (T, S) with NaN in the gaps.
-
-    The clearest step is taken out of its record first, so that the neighbours are not blamed for it.
-    """
-    sites = posterior.sites
-    seen = np.isfinite(residuals)
-    count = len(sites.places)
-    values = np.nan_to_num(residuals)
-    levels = np.zeros(len(sites.places))
+def _levels(grid: Array) -> Array:
+    """(S,): the station effects of a two-way fit to (T, S) with NaN in the gaps."""
+    seen, values, levels = np.isfinite(grid), np.nan_to_num(grid), np.zeros(grid.shape[1])
+    stations, times = np.maximum(seen.sum(axis=1), 1), np.maximum(seen.sum(axis=0), 1)
     for _ in range(20):
-        common = ((values - levels) * seen).sum(axis=1, keepdims=True) / np.maximum(
-            seen.sum(axis=1, keepdims=True), 1
-        )
-        levels = ((values - common) * seen).sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
-    anomalies = residuals - levels
-    references = [
-        _Reference(posterior, seen, np.append(station, row))
-        for station, row in enumerate(sites.nearest(_NEIGHBOURS))
-    ]
-    angles = 2 * np.pi * sites.times[:, None] / np.array([year] if year else [])
-    seasons = np.hstack([np.sin(angles), np.cos(angles)])
-    pending = {station: _shift(reference, anomalies, seasons) for station, reference in enumerate(references)}
-    found = [Shift()] * count
-    while pending:
-        station = max(pending, key=lambda station: pending[station].statistic)
-        if pending[station].statistic < _SIGNIFICANT:
-            break
-        found[station] = step = pending.pop(station)
-        anomalies[:, station] -= step.size * (np.arange(len(sites.times)) >= step.time)
-        anomalies[:, station] += step.size * seen[step.time :, station].sum() / seen[:, station].sum()
-        pending |= {
-            k: _shift(references[k], anomalies, seasons) for k in pending if station in references[k].others
-        }
-    return found
+        common = (values.sum(axis=1) - seen @ levels) / stations
+        levels = (values.sum(axis=0) - common @ seen) / times
+    return levels
+
+
+def _reach(series: Array) -> float:
+    """The range within which values at one level lie, from the median of their changes."""
+    return float(_AGREEMENT * np.median(np.abs(np.diff(series))) / (np.sqrt(2) * special.ndtri(0.75)))
+
+
+class _Network:
+    """The search in all stations. Residuals are divided by any ``scale=``, but steps are on the modelled scale."""
+
+    def __init__(
+        self, posterior: Posterior, residuals: Array, year: float | None, doubtful: Array, level: float
+    ) -> None:
+        data, sites = posterior.data, posterior.sites
+        self._posterior, self._residuals, self._doubtful = posterior, residuals, doubtful
+        self._seen, self._nearest = np.isfinite(residuals) & ~doubtful, sites.nearest(_NEIGHBOURS)
+        self._scale = np.ones(residuals.shape)
+        self._scale[sites.mask] = data.own_scale(posterior.values)
+        angles = 2 * np.pi * sites.times[:, None] / np.array([year, year / 2] if year else [])
+        self._seasons = np.hstack([np.sin(angles), np.cos(angles)])
+        self._year = year or np.inf
+        self._offsets = np.zeros(residuals.shape)
+        self._level()
+        self._first = self._anomalies.copy()
+        self._series = lru_cache(int(posterior.memory / 4 / _BYTES / len(residuals)) + 1)(self._prepared)
+        self._factor, self._significance = 1.0, level
+        self._pulls = np.zeros(self._nearest.shape)
+        self._deviances, self._variances = np.zeros((2, len(self._nearest), len(SLOW)))
+        self.steps = [Steps(np.empty(0, int), np.empty(0))] * len(self._nearest)
+
+    def _level(self) -> None:
+        """Measure the adjusted records from their levels anew."""
+        adjusted = np.where(self._seen, (self._residuals - self._offsets) / self._scale, np.nan)
+        self._anomalies = adjusted - (levels := _levels(adjusted))
+        self._own = self._residuals / self._scale - levels
+
+    def _prepared(self, station: int) -> tuple[Difference, Whitener] | None:
+        """None for a record that is too short. A doubtful value counts if it is one of a run, as a large step makes."""
+        stations, used = np.append(station, self._nearest[station]), np.isfinite(self._residuals[:, station])
+        if (used & self._seen[:, stations[1:]].any(axis=1)).sum() < 2 * FEWEST:
+            return None
+        difference = Difference(self._posterior, stations, used, self._seen)
+        own, doubtful = self._own[:, station], self._doubtful[difference.times, station]
+        reach = _reach(series := difference.of(own, self._first))
+        agreeing = np.ptp(sliding_window_view(series, FEWEST), axis=1) <= reach
+        difference.keep(~doubtful | (np.convolve(agreeing, np.ones(FEWEST)) > 0))
+        if len(difference.times) < 2 * FEWEST:
+            return None
+        difference.adapt(own, self._first, np.sqrt(2) * _reach(difference.of(own, self._first)))
+        self._pulls[station] = np.abs(difference.weights[:, 1:]).mean(axis=0) / difference.spread.mean()
+        return difference, difference.whitener(self._scale[difference.times, station])
+
+    def _search(self, station: int, slow: float | None) -> tuple[Steps, float]:
+        """Its best steps as the neighbours now stand, and what they gain. Without ``slow``, none are sought."""
+        if (prepared := self._series(station)) is None:
+            return self.steps[station], 0.0
+        (difference, white), times = prepared, prepared[0].times
+        scale, spread = self._scale[times, station], difference.spread.mean()
+        series = difference.of(self._own[:, station], self._anomalies) * scale
+        years = np.clip(np.ptp(self._posterior.sites.times[times]) / self._year, 1, 10)
+        seasons = _SEASONS * years * spread * self._seasons[times] * scale[:, None]
+        regression = Regression(series, seasons, white, spread * scale.mean(), self._factor, difference.spent)
+        dates = tuple(times.searchsorted(self.steps[station].times).tolist())
+        found = Segments() if slow is None else regression.segments(dates, slow, self._significance)
+        self._deviances[station], self._variances[station] = regression.deviances(found.dates)
+        return Steps(times[list(found.dates)], found.sizes), found.gain
+
+    def _pooled(self) -> float:
+        """The slow variation's variance. The factor of the error variance is set to suit it."""
+        excess = self._deviances - self._deviances.min(axis=1, keepdims=True)
+        total = _OUTVOTED * np.log1p(excess / _OUTVOTED).sum(axis=0)
+        index = (total < total.min() + _NEEDED).argmax()
+        variances = self._variances[:, index]
+        self._factor = max(float(np.median(variances[variances > 0])), 1e-9) if variances.any() else 1.0
+        return float(SLOW[index])
+
+    def _accept(self, station: int, steps: Steps) -> Array:
+        """Take these out of the station's record. Returns the stations that notice."""
+        self.steps[station], seen = steps, self._seen[:, station]
+        change = steps.offset(len(seen)) - self._offsets[:, station]
+        self._offsets[:, station] += change
+        if not (change.any() and seen.any()):
+            return np.empty(0, int)
+        change /= self._scale[:, station]
+        self._anomalies[:, station] -= change - change[seen].mean()
+        pulls = (self._pulls * (self._nearest == station)).sum(axis=1)
+        return np.flatnonzero(pulls * np.ptp(change) > _NOTICED * np.sqrt(self._factor))
+
+    def run(self) -> None:
+        """Pass over the stations until neither their steps nor the slow variation change."""
+        stale, slow = np.ones(len(self.steps), bool), None
+        for station in range(len(stale)):
+            self._search(station, None)
+        for _ in range(_PASSES):
+            stale |= slow != (slow := self._pooled())
+            if not stale.any():
+                break
+            found = {station: self._search(station, slow) for station in np.flatnonzero(stale).tolist()}
+            stale[:] = False
+            while found:
+                station = max(found, key=lambda station: found[station][1])
+                if stale[station] and found[station][1] > 0:
+                    found[station], stale[station] = self._search(station, slow), False
+                else:
+                    stale[self._accept(station, found.pop(station)[0])] = True
+            self._level()
+
+
+def find_shifts(
+    posterior: Posterior, residuals: Array, year: float | None, doubtful: Array, level: float
+) -> list[Steps]:
+    """Each station's steps, from residuals (T, S) with NaN in the gaps. ``doubtful`` (T, S) ones are no reference.
+
+    ``level`` bounds the chance that a sound station gets a step.
+    """
+    network = _Network(posterior, residuals, year, doubtful, level)
+    network.run()
+    return network.steps

@@ -1,16 +1,21 @@
 """Single readings that their neighbours in space and time belie."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from xstlmm.engine.arrays import Array
-from xstlmm.engine.observation.corroboration import corroborated, upper_median
+from xstlmm.engine.observation.medians import at_natural_limit, gridded, sound_spread, upper_median
+from xstlmm.engine.observation.models import Censored, Gaussian
+from xstlmm.engine.observation.suspects import Suspects
 from xstlmm.engine.posterior import Posterior
+from xstlmm.engine.sites import Sites
 from xstlmm.engine.validate.leave_out import estimable, leave_out, left_out_errors
 
 _ROUNDS = 6
+_NEAR = 0.7  # From this share of the threshold on, a reading among censored ones is judged more closely.
 _PRIOR = 20  # A spread that is measured on so many errors counts as much as the model's own.
 _WIDEST = 2.0  # A station's or a time's errors are allowed to be so many times as large as the others.
 
@@ -47,43 +52,75 @@ def _errors(posterior: Posterior, aside: Array) -> Errors:
     return Errors.of(posterior, *found)
 
 
-def _widening(size: Array, mask: Array) -> Array:
+def _widening(size: Array, sites: Sites) -> Array:
     """How much larger the errors are than the model says: all of them, and those of each station and each time.
 
     It is measured by quantiles, since gross errors inflate the model's variances. ``size`` is NaN where unknown.
     """
     if not (count := np.isfinite(size).sum()):
         return np.ones(len(size))
-    whole = max(np.nanquantile(size, 0.9) / special.ndtri(0.95), 1e-3) ** (count / (count + _PRIOR))
-    grid = np.full(mask.shape, np.nan)
-    factor = np.ones(mask.shape)
-    grid[mask] = size / whole
+    whole = max(sound_spread(size[np.isfinite(size)]), 1e-3) ** (count / (count + _PRIOR))
+    grid, factor = gridded(sites, size / whole), np.ones(sites.mask.shape)
     for axis in (0, 1):
-        counts = np.isfinite(grid).sum(axis, keepdims=True)
+        counts = (np.isfinite(grid).sum(axis, keepdims=True) - 1).clip(
+            0
+        )  # A lone error must not excuse itself.
         typical = np.nan_to_num(upper_median(grid / factor, axis)) / special.ndtri(0.75)
         factor = factor * np.clip(typical ** (counts / (counts + _PRIOR)), 1, _WIDEST)
-    return whole * factor[mask]
+    return whole * factor[sites.mask]
 
 
-def screened(posterior: Posterior, threshold: float) -> tuple[Errors, Array]:
-    """The errors with their spread as measured, and the outliers: beyond the threshold, with no neighbours to bear
-    them out. These are set aside until they no longer taint the others; a robust fit has seen to that already.
+def _against_limits(posterior: Posterior, kept: Array) -> Array:
+    """(n,): the size of each ``kept`` reading's error in standard errors, if the censored values' sites allow for it.
+
+    Among dry gauges a prediction is skewed: it can be far below the limit, but hardly above. Sites that were matched
+    without the reading miss that, and those matched with it miss the bulk. Both understate a gross error.
+    """
+    rest = posterior.subset(kept)
+    rest = rest.changed(
+        data=replace(rest.data, observation=Censored(rest.data.side, Gaussian()))
+    ).propagated()
+    error, variance = leave_out(rest, np.arange(rest.sites.count))
+    found = np.zeros(len(kept))
+    found[kept] = np.nan_to_num(np.abs(error) / np.sqrt(variance))
+    return found
+
+
+def screened(posterior: Posterior, threshold: float) -> tuple[Errors, Array, Array]:
+    """The errors with their spread as measured, the outliers (n,), and those of them that are stuck (n,).
+
+    An outlier is stuck, or beyond the threshold with no neighbours to bear it out. Outliers are set aside until they
+    no longer taint the others, starting from those that medians find. A robust fit has seen to that already.
     """
     data, mask = posterior.data, posterior.sites.mask
     exact, robust = data.side == 0, data.observation.tail > 0
-    aside = np.zeros(len(data.y), bool)
-    time = np.nonzero(mask)[0]
-    alone = ~corroborated(data.sites, data.transform.forward(data.y, posterior.values))
+    z, time = data.transform.forward(data.y, posterior.values), np.nonzero(mask)[0]
+    first = Suspects.of(data.sites, z, exact)
+    usual = exact & ~first.stuck & ~at_natural_limit(gridded(data.sites, z))[mask]
+    aside = ((first.error != 0) | first.stuck) & (not robust)
+    aside &= estimable(data, np.flatnonzero(aside))
+    tried = []
     for done in range(_ROUNDS):
         errors = _errors(posterior, aside)
         size = np.abs(errors.error) / errors.spread
-        widening = _widening(np.where(exact, size, np.nan), mask)
-        size = np.nan_to_num(size / widening) * alone
-        suspect = size > threshold
+        widening = _widening(np.where(usual, size, np.nan), data.sites)
+        size = np.nan_to_num(size / widening) * ~first.corroborated
+        suspect = (size > threshold) | first.stuck
         if done:  # Of two values in conflict, only the worse is set aside again.
             worst = data.on_grid(size * ~aside).max(axis=1)
             suspect &= aside | (size == worst[time])
-        if robust or (suspect == aside).all() or not estimable(data, np.flatnonzero(suspect)):
+        tried.append(aside)
+        if (
+            robust
+            or any((suspect == past).all() for past in tried)
+            or not estimable(data, np.flatnonzero(suspect))
+        ):
             break
         aside = suspect
-    return errors._replace(spread=errors.spread * widening), size > threshold
+    outlier = (size > threshold) | first.stuck
+    near = exact & ~outlier & (size > _NEAR * threshold)
+    if near.any() and not exact.all() and estimable(data, np.flatnonzero(outlier)):
+        larger = np.maximum(size, _against_limits(posterior, ~outlier) / widening)
+        widening[near] *= size[near] / larger[near]
+        outlier |= near & (larger > threshold)
+    return errors._replace(spread=errors.spread * widening), outlier, first.stuck
