@@ -137,6 +137,7 @@ def test_tiles_come_near_the_exact_fit():
         {"robust": True},
         {"anisotropy": True, "scale": "height"},
         {"noise": "known", "distance_covariates": "height"},
+        {"local_variance": True},
         {"method": "wls"},
         {"covariance": "auto"},
     ],

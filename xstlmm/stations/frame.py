@@ -12,6 +12,7 @@ import xarray as xr
 from xstlmm.errors import LayoutError
 from xstlmm.stations.crs import in_unit, system
 from xstlmm.stations.layout import DEGREES, RADIAN, Layout
+from xstlmm.stations.one_time import NO_TIME
 from xstlmm.stations.recognition.rules import CRS_MARKS
 from xstlmm.stations.space import constant_in_time, crs_units
 from xstlmm.stations.values import RANGES, plain_values, private
@@ -110,8 +111,9 @@ class Frame:
         extra = {dim: size for dim, size in variable.sizes.items() if dim not in self.sizes}
         for dim, size in extra.items():
             if size != 1:
+                own = tuple(own for own in self.sizes if own != NO_TIME)
                 raise LayoutError(
-                    f"{name!r} has the dimension {dim!r} of length {size}, besides {tuple(self.sizes)}. "
+                    f"{name!r} has the dimension {dim!r} of length {size}, besides {own}. "
                     f"Select one, ds.isel({dim}=0). To fit each, use ds.stlmm.fit_many(..., by={dim!r})."
                 )
         return variable.squeeze(list(extra)) if extra else variable
