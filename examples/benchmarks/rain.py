@@ -1,12 +1,15 @@
 """Rain as a censored field, robust fits and screening, on real networks."""
 
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from common import arguments, header, row
+from common import arguments, header, machine_rate, peak_memory, row
+from scipy.spatial import KDTree
+from unseen import Network, held_out
 
 import xstlmm
 
@@ -69,6 +72,66 @@ def noaa_rain(data: Path) -> None:
         row(name, f"{rmse(found.precip, test.precip):.4f}", brier, share, total, seconds)
 
 
+def gauges(data: Path, name: str) -> tuple[xr.Dataset, xr.Dataset]:
+    """A national network's gauges to fit, and the unseen ones. Values of 1,000 mm or more are errors."""
+    network = Network(
+        {"europe": "europe_july", "australia": "australia_2020"}[name], "prcp", europe=name == "europe"
+    )
+    known, unseen = (
+        ds.where(ds.prcp < 1000).dropna("station", how="all") for ds in held_out(data, network, 3)
+    )
+    return known, unseen
+
+
+def inverse_distance(known: xr.Dataset, unseen: xr.Dataset, values: np.ndarray) -> np.ndarray:
+    """Each day's mean over the 16 nearest gauges, with weights of (km + 1)^-1.5."""
+    here, there = (
+        6371 * np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+        for lon, lat in (np.radians([ds.lon, ds.lat]) for ds in (known, unseen))
+    )
+    result = np.empty(unseen.prcp.shape)
+    for day, given in enumerate(known.prcp.notnull().values.T):
+        km, nearest = KDTree(here[given]).query(there, 16)
+        result[:, day] = np.average(values[given, day][nearest], 1, (km + 1) ** -1.5)
+    return result
+
+
+def national(name: str, data: Path) -> None:
+    """Daily rain on tiles, at unseen gauges. A wet day has over 0.05 mm."""
+    known, unseen = gauges(data, name)
+    rate, start = machine_rate(), time.perf_counter()
+    fit = known.stlmm.fit("prcp ~ 1", solver="tiled", **RAIN)
+    cost = round(time.perf_counter() - start), peak_memory() / 1e9, round((rate + machine_rate()) / 2e9)
+    print(fit)
+    found = fit.predict(unseen.drop_vars("prcp"), exceed=0.05).squeeze("threshold").transpose("station", ...)
+    rain, measured = known.prcp.values, unseen.prcp.values
+    methods = {
+        "xstlmm": (found.prcp.values, found.prcp_exceedance.values, *cost),
+        "inverse distance": (*(inverse_distance(known, unseen, x) for x in (rain, rain > 0.05)), "", "", ""),
+    }
+    header(name, "RMSE", "MAE", "Brier", "seconds to fit", "driver's peak GB", "GFLOP/s")
+    for method, (mean, chance, *more) in methods.items():
+        errors, misses = (
+            part[np.isfinite(measured)] for part in (mean - measured, chance - (measured > 0.05))
+        )
+        scores = np.sqrt(np.mean(errors**2)), np.mean(np.abs(errors))
+        row(method, *(f"{score:.3f}" for score in scores), f"{np.mean(misses**2):.4f}", *more)
+
+
+def tiles(data: Path) -> None:
+    """The 400 gauges nearest to the Alps, tiled and whole, both with the tiled fit's parameters."""
+    known, unseen = (
+        ds.isel(station=np.argsort(np.hypot((ds.lon - 8) * 0.7, ds.lat - 46).values)[:count])
+        for ds, count in zip(gauges(data, "europe"), (400, 40), strict=True)
+    )
+    tiled = known.stlmm.fit("prcp ~ 1", solver="tiled", **RAIN)
+    whole = known.stlmm.fit("prcp ~ 1", fixed=tiled.parameters, **RAIN)
+    found, expected = (fit.predict(unseen.drop_vars("prcp")) for fit in (tiled, whole))
+    apart = abs(found.prcp - expected.prcp) / np.sqrt(expected.prcp_variance)
+    header("tiled against whole, in standard errors: rms", "worst")
+    row(float(np.sqrt((apart**2).mean())), float(apart.max()))
+
+
 def gross_errors(data: Path) -> None:
     """Half a year of tmax, with 1% of the training values off by 25 to 200 °F."""
     clean, test = split(noaa(data, "tmax", slice("1993-01", "1993-06")))
@@ -120,6 +183,7 @@ def steps(data: Path) -> None:
 
 if __name__ == "__main__":
     jobs = {"catalonia": catalonia, "noaa-rain": noaa_rain, "gross-errors": gross_errors, "steps": steps}
+    jobs |= {name: partial(national, name) for name in ("europe", "australia")} | {"tiles": tiles}
     given = arguments(__doc__, list(jobs))
     for job in given.jobs:
         jobs[job](given.data)

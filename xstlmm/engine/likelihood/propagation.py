@@ -31,7 +31,7 @@ _LOSING_SHARE = 1e-3  # and is judged at this share of the further difference.
 _FREE_SWEEPS = 4  # After so many, doubtful readings get an inertia that doubles, which ends any cycle.
 
 
-PREDICTIVE = 1e-6  # The misfit of a reading in one of many neighbourhoods: a thousandth of a standard error.
+PREDICTIVE = 1e-4  # The misfit of a reading in one of many neighbourhoods: a hundredth of a standard error.
 
 
 class Tolerance(NamedTuple):
