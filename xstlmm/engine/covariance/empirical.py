@@ -85,7 +85,7 @@ class EmpiricalCovariance:
                 merged.append(Term(name, terms[0].effect, Weight(()), correlation, kernel))
                 gone += terms
         kept = [replace(t, kernel=self._kernel(t)) for t in covariance.terms if t not in gone]
-        # An idle term would keep a component of its own beside a transport, which costs the solver a state.
+        # An idle term would keep a component of its own beside an autoregression, which costs the solver a state.
         return replace(
             covariance,
             terms=(*merged, *(term for term in kept if term.weight(values) or not self.transitions)),

@@ -106,7 +106,7 @@ class Covariance:
         return next((part for part in self.components if isinstance(part, VectorAutoregression)), None)
 
     def without_autoregression(self) -> "Covariance":
-        """With only the remainder of any transported field. Such a covariance serves for draws alone."""
+        """With only the remainder of any vector autoregression. Such a covariance serves for draws alone."""
         if (moving := self.autoregression) is None:
             return self
         terms = (
