@@ -29,12 +29,11 @@ def field(first, second, values=VALUES):
 
 
 def points(ds):
-    return np.column_stack([axis.values.ravel() for axis in xr.broadcast(ds.x, ds.y, ds.height)[:2]])
+    return np.column_stack([ds.x.values, ds.y.values])
 
 
 def design(ds):
-    height = xr.broadcast(ds.x, ds.y, ds.height)[2].values.ravel()
-    return np.column_stack([np.ones(height.size), height])
+    return np.column_stack([np.ones(ds.height.size), ds.height.values])
 
 
 def places(count, seed):
@@ -101,8 +100,9 @@ def test_results_equal_dense_kriging_on_the_inputs_dimensions(form, tmp_path):
 def test_the_search_reaches_the_dense_optimum():
     ds = stations()
     fit = ds.stlmm.fit(FORMULA, covariance="flexible")
+    one = ds.isel(station=[0])
     best = minimize(
-        lambda logs: dense(ds, ds.isel(station=[0]), dict(zip(VALUES, np.exp(logs), strict=True)))[0],
+        lambda logs: dense(ds, one, dict(zip(VALUES, np.exp(logs), strict=True)))[0],
         np.log(list(VALUES.values())),
     )
     assert list(fit.parameters) == list(VALUES)
@@ -119,7 +119,7 @@ def test_a_gappy_grid_is_filled_in_its_own_order():
     filled = grid.stlmm.fill(FORMULA, fixed=VALUES)
     cells = grid.stack(station=["x", "y"]).reset_index("station")
     assert filled.z.dims == ("x", "y")
-    np.testing.assert_allclose(filled.z.values[np.isnan(z)], dense(cells, grid)[1][np.isnan(z).ravel()])
+    np.testing.assert_allclose(filled.z.values[np.isnan(z)], dense(cells, cells)[1][np.isnan(z).ravel()])
 
 
 def test_tiles_come_near_the_exact_fit():
