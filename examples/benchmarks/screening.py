@@ -75,9 +75,9 @@ def steps(data: Path) -> None:
     header(
         "stations × times", "time range", "sound stations with a step", "steps found", "others with a step"
     )
-    for (stations, times), time_range in itertools.product([(10, 60), (30, 200), (15, 600)], [1, 6, 30, 90]):
+    for (stations, times), time_range in itertools.product([(10, 60), (30, 200), (15, 400)], [1, 6, 30, 90]):
         sound, counts = [], np.zeros(4, int)
-        for seed in range(150 // stations):
+        for seed in range(120 // stations):
             rng = np.random.default_rng([seed, stations, time_range])
             ds = simulated(stations, times, time_range, rng)
             sound += list(ds.stlmm.fit("z").screen().shift_size.notnull().values)

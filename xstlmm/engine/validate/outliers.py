@@ -86,8 +86,8 @@ def _against_limits(posterior: Posterior, kept: Array) -> Array:
     return found
 
 
-def screened(posterior: Posterior, threshold: float) -> tuple[Errors, Array, Array]:
-    """The errors with their spread as measured, the outliers (n,), and those of them that are stuck (n,).
+def screened(posterior: Posterior, threshold: float) -> tuple[Errors, Array, Suspects]:
+    """The errors with their spread as measured, the outliers (n,), and what the readings alone suggest.
 
     An outlier is stuck, or beyond the threshold with no neighbours to bear it out. Outliers are set aside until they
     no longer taint the others, starting from those that medians find. A robust fit has seen to that already.
@@ -105,7 +105,7 @@ def screened(posterior: Posterior, threshold: float) -> tuple[Errors, Array, Arr
         size = np.abs(errors.error) / errors.spread
         widening = _widening(np.where(usual, size, np.nan), data.sites)
         size = np.nan_to_num(size / widening) * ~first.corroborated
-        suspect = (size > threshold) | first.stuck
+        suspect = (size > threshold) | first.certain
         if done:  # Of two values in conflict, only the worse is set aside again.
             worst = data.on_grid(size * ~aside).max(axis=1)
             suspect &= aside | (size == worst[time])
@@ -123,4 +123,4 @@ def screened(posterior: Posterior, threshold: float) -> tuple[Errors, Array, Arr
         larger = np.maximum(size, _against_limits(posterior, ~outlier) / widening)
         widening[near] *= size[near] / larger[near]
         outlier |= near & (larger > threshold)
-    return errors._replace(spread=errors.spread * widening), outlier, first.stuck
+    return errors._replace(spread=errors.spread * widening), outlier, first

@@ -62,15 +62,16 @@ def find_faults(
     """
     data, sites = posterior.data, posterior.data.sites
     with blas_threads(single=sites.count < 5000):
-        errors, outlier, stuck = screened(posterior, threshold)
+        errors, outlier, suspects = screened(posterior, threshold)
+    stuck, doubtful = suspects.stuck, outlier | suspects.certain
     residuals = np.where(stuck, np.nan, errors.prediction + errors.error - data.X @ posterior.coefficients)
-    given = gridded(sites, residuals), year, data.on_grid(outlier) == 1
+    given = gridded(sites, residuals), year, data.on_grid(doubtful) == 1
     free = set(posterior.family.names(Kind.VARIANCE, Kind.DISTANCE, Kind.DURATION)) - set(fixed)
     with blas_threads(single=True):
         if free and sites.workload <= _WORKLOAD:
             candidates = find_shifts(posterior, *given, _LENIENT)
             offsets = np.column_stack([own.offset(len(sites.times)) for own in candidates])[sites.mask]
-            if not (offsets.any() or outlier.any()):
+            if not (offsets.any() or doubtful.any()):
                 return Findings(errors, outlier, stuck, candidates)
-            posterior = _refitted(posterior, np.where(outlier, np.nan, residuals - offsets), spec, free)
+            posterior = _refitted(posterior, np.where(doubtful, np.nan, residuals - offsets), spec, free)
         return Findings(errors, outlier, stuck, find_shifts(posterior, *given, _LEVEL))
