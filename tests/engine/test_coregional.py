@@ -20,7 +20,7 @@ from xstlmm.engine.predict.kriging import Cells, krige_whole
 from xstlmm.engine.sites import Places
 from xstlmm.engine.solvers.planner import plans
 from xstlmm.engine.solvers.sequential import layout
-from xstlmm.engine.stacking import as_series, deviation_of, stacked
+from xstlmm.engine.stacking import as_series, stacked
 
 NAMES = "abc"
 
@@ -45,13 +45,14 @@ class Joint:
         self.formula = oracle.family(
             spec.covariance, spec.space_correlation, spec.time_correlation, spec.varying
         )
-        self.deviations = [deviation_of(part) for part in self.parts.values()]
+        self.deviations = list(self.data.responses.values())
         self.plain, self.values = spec.family(network.times).parameters, {}
         for name, parameter in self.plain.items():
             if parameter.kind is not Kind.VARIANCE:
                 self.values[name] = self.fixed.get(name, rng.uniform(*DRAWN[parameter.kind]))
                 continue
             root = rng.normal(size=(count, count + 1 if rank is None or name == "nugget" else rank)) / 2
+            root *= np.array(self.deviations)[:, None]
             self.values |= {
                 self.entry(name, i, j): (root @ root.T)[i, j] for i, j in np.ndindex(count, count)
             }
@@ -73,7 +74,7 @@ class Joint:
 
     def between(self, i, first, j, second, values):
         own = {name: values.get(self.entry(name, i, j), values.get(name)) for name in self.plain}
-        return self.deviations[i] * self.deviations[j] * self.formula(first, second, own)
+        return self.formula(first, second, own)
 
     def sigma(self, values):
         cells = list(enumerate(self.cells))
@@ -91,12 +92,13 @@ def check(case):
     data, values = case.data, case.values
     names = [name for name in values if name not in case.fixed]
     P = oracle.projection(case.sigma(values), case.X)
-    linear = [name for name in names if "[" in name]
+    # Each entry's derivative is taken by its own unit, so that all are compared to the same number of digits.
+    units = np.array([p.entry.unit if (p := case.family.parameters[name]).entry else 1 for name in names])
     changes = [
-        case.sigma(values | {name: values[name] + 1}) - case.sigma(values)
-        if name in linear
+        case.sigma(values | {name: values[name] + unit}) - case.sigma(values)
+        if "[" in name
         else oracle.derivative(case.sigma, values, name)
-        for name in names
+        for name, unit in zip(names, units, strict=True)
     ]
     working = np.array([change @ P @ case.y for change in changes])
     gradient = [np.vdot(P, change) for change in changes] - working @ P @ case.y
@@ -124,8 +126,8 @@ def check(case):
         partition = Partition(data.sites, plan.solver.name)
         found = Likelihood(data, partition, case.family, plan, names, True, known=case.fixed)(values)
         close(found.objective, case.deviance(values))
-        close(found.gradient(), gradient)
-        close(found.information(), working @ P @ working.T)
+        close(found.gradient() * units, gradient)
+        close(found.information() * np.outer(units, units), working @ P @ working.T)
         posterior = Posterior(data, partition, case.family, values)
         for chosen in (np.arange(len(places)), np.arange(3)):
             predicted = krige_whole(posterior, cells.at(chosen), "observation")
@@ -166,7 +168,7 @@ def test_no_other_search_finds_a_better_optimum(seed):
         name: replace(part, source=InMemory(own, part.X))
         for (name, part), own in zip(case.parts.items(), pieces, strict=True)
     }
-    case.y, case.deviations = y, [deviation_of(part) for part in parts.values()]
+    case.y = y
     fixed = {name: case.values[name] for name in ("space_range", "time_range")}
     estimate = maximise_likelihood(estimator_of(stacked(parts), case.spec, fixed=fixed), restricted=True)
     assert estimate.converged

@@ -81,7 +81,8 @@ class ModelData:
     """n readings at the observed cells of ``sites``, with their ``source`` and their ``observation`` model.
 
     Each value's errors are multiplied by its scale ``exp(Σ θ h)``; ``scale`` holds the column h (n,) of each θ.
-    A part of larger data has their ``basis``, so its own design may lack rank. Several ``responses`` are `stacked`.
+    A part of larger data has their ``basis``, so its own design may lack rank. Data that are `stacked` have the
+    standard deviation of each of their ``responses``.
     """
 
     sites: Sites
@@ -91,7 +92,7 @@ class ModelData:
     time_slopes: tuple[TimeSlope, ...] = ()
     observation: ObservationModel = field(default_factory=Gaussian)
     basis: DesignBasis | None = None
-    responses: tuple[str, ...] = ()
+    responses: dict[str, float] = field(default_factory=dict)
     local_basis: RadialBasis | None = None
     """That of any local variances. Parts and samples keep the whole's, so that their weights mean the same."""
 
@@ -196,12 +197,12 @@ class ModelData:
         if not self.responses:
             return {POWER: self.jacobian}
         present = np.unique(self.sites.places.response)
-        return {name_for(POWER, self.responses[k]): self.of_response(k).jacobian for k in present}
+        return {name_for(POWER, list(self.responses)[k]): self.of_response(k).jacobian for k in present}
 
     def of_response(self, index: int) -> "ModelData":
         """The readings of one of several responses, with its own transform. The design keeps all its columns."""
         part = self.subset(self.sites.places.response[np.nonzero(self.sites.mask)[1]] == index)
-        return replace(part, transform=self.transform.showing(index).predicted, responses=())
+        return replace(part, transform=self.transform.showing(index).predicted, responses={})
 
     def log_jacobian(self, values: Values) -> float:
         """Of the transform. A censored value has a probability, which needs none."""

@@ -1,7 +1,7 @@
 """The data of several responses as those of one, whose stations are their series.
 
-Each response's errors are divided by its own standard deviation, through the offset of the scale. So the matrices
-between the responses have no units, and no response swamps another in the solvers' rounding or in the search.
+Each response's errors are divided by its own standard deviation, through the offset of the scale. So no response
+swamps another in the solvers' rounding, whatever its unit.
 """
 
 from collections.abc import Mapping
@@ -25,7 +25,7 @@ def as_series(places: Places, response: int, responses: int) -> Places:
     return replace(places, ids=places.ids * responses + response, responses=responses)
 
 
-def deviation_of(data: ModelData) -> float:
+def _deviation(data: ModelData) -> float:
     """The root mean square of one response's least-squares residuals, by which it is divided."""
     return float(abs(data.triangle[-1, -1]) / np.sqrt(data.sites.count))
 
@@ -34,7 +34,7 @@ def stacked(parts: Mapping[str, ModelData]) -> ModelData:
     """From each response's data, in which equal ids are one station. The design is block diagonal."""
     each, count = list(parts.values()), len(parts)
     times = np.unique(np.concatenate([data.sites.times for data in each]))
-    deviations = np.array([deviation_of(data) for data in each])
+    deviations = np.array([_deviation(data) for data in each])
 
     def side_by_side(grids: list[Array]) -> Array:
         padded = [np.zeros((len(times), grid.shape[1]), grid.dtype) for grid in grids]
@@ -52,7 +52,7 @@ def stacked(parts: Mapping[str, ModelData]) -> ModelData:
     order = np.argsort(np.argsort(response, kind="stable"))
     side = np.concatenate([data.side for data in each])[order]
     scale = {
-        name_for(name, label): np.concatenate([d.scale[name] * (d is data) for d in each])[order]
+        name_for(name, label): np.concatenate([d.scale[name] if d is data else 0 * d.y for d in each])[order]
         for label, data in parts.items()
         for name in data.scale
     }
@@ -69,6 +69,6 @@ def stacked(parts: Mapping[str, ModelData]) -> ModelData:
         scale | {OFFSET: np.log(deviations)[response]},
         each[0].time_slopes,
         Censored(side, Gaussian()) if side.any() else Gaussian(),
-        responses=tuple(parts),
+        responses=dict(zip(parts, deviations.tolist(), strict=True)),
         local_basis=each[0].local_basis,
     )

@@ -8,7 +8,7 @@ becomes a positive semi-definite R × R matrix B, so that a term gives the respo
 The entries of B are the parameters, and the covariance is linear in them.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 
@@ -63,10 +63,17 @@ def correlation_of(array: Array) -> Array:
 
 @dataclass(frozen=True)
 class Coregional(Kernel):
-    """``B[i, j] K(s, s')`` between the response i at the station s and j at s', where K is the ``inner`` kernel."""
+    """``B[i, j] K(s, s') / (σ_i σ_j)`` between the response i at the station s and j at s'.
+
+    K is the ``inner`` kernel. The σ are the ``deviations``, by which the solvers see each response divided.
+    """
 
     inner: Kernel
     matrix: Matrix
+    deviations: tuple[float, ...]
+
+    def _standardised(self, array: Array) -> Array:
+        return np.asarray(array / np.outer(self.deviations, self.deviations))
 
     @property
     def base(self) -> Kernel:
@@ -81,12 +88,18 @@ class Coregional(Kernel):
         return not matrix_at(self.matrix, values).any()
 
     def __call__(self, pairs: Pairs, values: Values) -> Array:
-        return pairs.by_response(matrix_at(self.matrix, values)) * self.inner(pairs, values)
+        return pairs.by_response(self._standardised(matrix_at(self.matrix, values))) * self.inner(
+            pairs, values
+        )
 
     def derivatives(self, pairs: Pairs, values: Values, names: Collection[str]) -> dict[str, Array]:
         inner, labels = self.inner(pairs, values), np.array(self.matrix)
-        found = {name: pairs.by_response(labels == name) * inner for name in names if name in labels}
-        weights = pairs.by_response(matrix_at(self.matrix, values))
+        found = {
+            name: pairs.by_response(self._standardised(labels == name)) * inner
+            for name in names
+            if name in labels
+        }
+        weights = pairs.by_response(self._standardised(matrix_at(self.matrix, values)))
         changes = self.inner.derivatives(pairs, values, names)
         return found | {name: weights * change for name, change in changes.items()}
 
@@ -113,7 +126,7 @@ class CoregionalConstant(Coregional):
     """One effect for each response, common to all its places."""
 
     def basis(self, stations: Places, values: Values) -> Array:
-        return matrix_at(self.matrix, values)[:, stations.response]
+        return self._standardised(matrix_at(self.matrix, values))[:, stations.response]
 
     def features(self, stations: Places, places: Places, values: Values) -> Array:
         return np.eye(len(self.matrix))[:, places.response]
@@ -125,8 +138,9 @@ _KERNELS: dict[type[Kernel], type[Coregional]] = {
 }
 
 
-def coregionalised(family: Family, responses: Sequence[str]) -> Family:
-    """The family of several responses, in which each variance is a matrix. They share all other parameters."""
+def coregionalised(family: Family, deviations: Mapping[str, float]) -> Family:
+    """The family of the responses with these standard deviations: each variance is a matrix, and all else is shared."""
+    responses, sizes = list(deviations), tuple(deviations.values())
     pairs = list(combinations_with_replacement(range(len(responses)), 2))
 
     def entries(parameter: Parameter) -> list[Parameter]:
@@ -134,7 +148,11 @@ def coregionalised(family: Family, responses: Sequence[str]) -> Family:
             return [parameter]
         name = parameter.name
         return [
-            replace(parameter, name=name_for(name, responses[i], responses[j]), entry=Entry(name, i, j))
+            replace(
+                parameter,
+                name=name_for(name, responses[i], responses[j]),
+                entry=Entry(name, i, j, sizes[i] * sizes[j]),
+            )
             for i, j in pairs
         ]
 
@@ -151,7 +169,7 @@ def coregionalised(family: Family, responses: Sequence[str]) -> Family:
         weight = replace(
             plain.weight, factors=tuple(name for name in plain.weight.factors if name != variance)
         )
-        kernel = _KERNELS.get(type(plain.kernel), Coregional)(plain.kernel, found[variance])
+        kernel = _KERNELS.get(type(plain.kernel), Coregional)(plain.kernel, found[variance], sizes)
         return replace(plain, weight=weight, kernel=kernel)
 
     expanded = {name: entries(parameter) for name, parameter in family.parameters.items()}

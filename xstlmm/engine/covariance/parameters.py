@@ -39,11 +39,15 @@ class Kind(Enum):
 
 
 class Entry(NamedTuple):
-    """A place in the ``matrix`` that stands for a variance, where there are several responses."""
+    """A place in the ``matrix`` that stands for a variance, where there are several responses.
+
+    ``unit`` is the product of the two responses' standard deviations.
+    """
 
     matrix: str
     row: int
     column: int
+    unit: float
 
 
 @dataclass(frozen=True)

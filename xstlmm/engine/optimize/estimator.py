@@ -200,8 +200,8 @@ class Estimator:
         for index in np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)].tolist():
             part = self.on(sites.mask & (sites.places.response == index))
             transform = self.data.transform.showing(index).predicted
-            data = replace(part.data, transform=transform, scale={}, responses=())
-            power = name_for(POWER, self.data.responses[index])
+            data = replace(part.data, transform=transform, scale={}, responses={})
+            power = name_for(POWER, list(self.data.responses)[index])
             fixed = {POWER if name == power else name: value for name, value in self.fixed.items()}
             fixed = {name: fixed[name] for name in family_of(self.spec, data).parameters if name in fixed}
             found[index] = Estimator(data, part.partition, self.spec, fixed=fixed, tick=self.tick)

@@ -11,7 +11,7 @@ from xstlmm.engine.covariance.coregional import correlation_of, entries_of, matr
 from xstlmm.engine.covariance.correlations import RankOne
 from xstlmm.engine.covariance.families import Family
 from xstlmm.engine.covariance.kernels import ConstantKernel
-from xstlmm.engine.data import OFFSET, ModelData
+from xstlmm.engine.data import ModelData
 from xstlmm.engine.observation.transforms import ANY_POWER, POWER
 
 _PRIOR_PAIRS = 5  # A correlation is shrunk as if it had so many more pairs that show none.
@@ -54,8 +54,7 @@ def _correlations(data: ModelData) -> Array:
 def joined(data: ModelData, family: Family, alone: Mapping[int, Values]) -> dict[str, float]:
     """From the values of some responses ``alone``, by their index. The first gives those that all share, and stands in
     for any response that the data lack."""
-    first, response = next(iter(alone)), data.sites.places.response[np.nonzero(data.sites.mask)[1]]
-    offsets = dict(zip(response.tolist(), data.scale[OFFSET].tolist(), strict=True))
+    first, sizes = next(iter(alone)), np.array(list(data.responses.values()))
     known = [k if k in alone else first for k in range(len(data.responses))]
     in_time, by_station, rest = _correlations(data)
     found = {name: alone[first].get(name, 0.0) for name in family.parameters}
@@ -68,6 +67,6 @@ def joined(data: ModelData, family: Family, alone: Mapping[int, Values]) -> dict
             correlation = by_station
         elif term and term.kernel.base == ConstantKernel():
             correlation = in_time
-        deviations = np.array([np.sqrt(alone[k][name]) / np.exp(offsets[k]) for k in known])
+        deviations = np.sqrt([alone[k][name] for k in known]) * sizes / sizes[known]
         found |= entries_of(matrix, correlation * np.outer(deviations, deviations))
     return {name: found[name] for name in family.parameters}

@@ -4,9 +4,10 @@ Such a matrix is searched through its Cholesky factor, in the form without squar
 
     B = Q U D U' Q'.
 
-Q holds the eigenvectors of B at the start, by falling eigenvalue. U is unit lower triangular, at first the identity.
-D is diagonal, and its entries are variances that can reach zero and leave it, as at a correlation of 1. If any but the
-last is zero, U cannot turn B in every direction. So the search starts again on new axes, until that promises no gain.
+Q holds the eigenvectors of B at the start, by falling eigenvalue, with the responses measured in their standard
+deviations. U is unit lower triangular, at first the identity. D is diagonal, and its entries are variances that can
+reach zero and leave it, as at a correlation of 1. If any but the last is zero, U cannot turn B in every direction. So
+the search starts again on new axes, until that promises no gain.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from xstlmm.engine.arrays import Array, Tick, Values, silent
-from xstlmm.engine.covariance.coregional import entries_of, matrices, matrix_at
+from xstlmm.engine.covariance.coregional import Matrix, entries_of, matrices, matrix_at
 from xstlmm.engine.covariance.parameters import Extent, Kind, Parameter
 from xstlmm.engine.likelihood.ranges import RangeDerivatives
 from xstlmm.engine.optimize.newton import search
@@ -56,9 +57,11 @@ class _Axes:
         self.names = [parameter.name for parameter in parameters]
         self.parameters = [replace(_LOADING, name=p.name) if p.signed else p for p in parameters]
         self.start, self.matrices = dict(values), list(matrices(parameters).values())
-        self._axes = {}
+        self._axes, units = {}, {p.name: p.entry.unit for p in parameters if p.entry}
         for matrix in self.matrices:
-            sizes, axes = (part[..., ::-1] for part in np.linalg.eigh(matrix_at(matrix, values)))
+            unit = matrix_at(matrix, units)
+            sizes, axes = (part[..., ::-1] for part in np.linalg.eigh(matrix_at(matrix, values) / unit))
+            axes = np.sqrt(unit.diagonal())[:, None] * axes
             null = sizes <= _NULL * max(sizes[0], 0)
             if gradient is not None and null.any():
                 within = axes[:, null].T @ self._by_matrix(matrix, gradient) @ axes[:, null]
@@ -66,7 +69,7 @@ class _Axes:
             self._axes[matrix] = axes
             self.start |= entries_of(matrix, np.diag(sizes * ~null))
 
-    def _by_matrix(self, matrix: Any, gradient: Array) -> Array:
+    def _by_matrix(self, matrix: Matrix, gradient: Array) -> Array:
         """The symmetric G for which the objective changes by ``tr(G dB)``."""
         return matrix_at(matrix, dict(zip(self.names, gradient, strict=True))) * (1 + np.eye(len(matrix))) / 2
 
@@ -82,7 +85,8 @@ class _Axes:
         """The coordinates of these parameters."""
         found = dict(values)
         for matrix, axes in self._axes.items():
-            found |= entries_of(matrix, _packed(axes.T @ matrix_at(matrix, values) @ axes))
+            inverse = np.linalg.inv(axes)
+            found |= entries_of(matrix, _packed(inverse @ matrix_at(matrix, values) @ inverse.T))
         return found
 
     def jacobian(self, values: Values) -> Array:
