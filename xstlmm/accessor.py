@@ -78,7 +78,7 @@ class StlmmAccessor:
 
     def fit(
         self,
-        formula: str,
+        formula: str | Sequence[str],
         *,
         covariance: str = "product_sum",
         space_correlation: str = _EXPONENTIAL,
@@ -87,7 +87,7 @@ class StlmmAccessor:
         start: Mapping[Any, Any] | None = None,
         fixed: Mapping[Any, Any] | None = None,
         solver: str = "auto",
-        transform: str | None = None,
+        transform: str | Mapping[str, str | None] | None = None,
         varying: str | Sequence[str] | None = _NONE,
         anisotropy: bool = _FALSE,
         drift: bool = _FALSE,
@@ -95,9 +95,9 @@ class StlmmAccessor:
         local_variance: bool = _FALSE,
         scale: str | None = _NONE,
         learn: bool = _FALSE,
-        noise: str | None = None,
-        bounds: Sequence[float | None] | None = None,
-        detection_limit: float | str | None = None,
+        noise: str | Mapping[str, str | None] | None = None,
+        bounds: Sequence[float | None] | Mapping[str, Any] | None = None,
+        detection_limit: float | str | Mapping[str, float | str | None] | None = None,
         robust: bool = False,
         parameter_uncertainty: bool = _FALSE,
         variogram: xr.Dataset | None = None,
@@ -110,8 +110,10 @@ class StlmmAccessor:
 
         Parameters
         ----------
-        formula : str
-            ``"response ~ terms"``; a bare name means ``"response ~ 1"``.
+        formula : str or list of str
+            ``"response ~ terms"``; a bare name means ``"response ~ 1"``. A list of two to four fits their responses
+            together, for co-kriging. ``transform``, ``noise``, ``bounds`` and ``detection_limit`` may then be mappings
+            by response, and a variance in ``start`` or ``fixed`` is a matrix.
         covariance : str
             ``"product_sum"``, ``"separable"``, ``"sum"``, ``"independent"``, ``"flexible"``, ``"gneiting"`` or
             ``"cressie_huang"``. With ``"auto"``, held-out data choose the family and those of the correlations,
@@ -193,7 +195,7 @@ class StlmmAccessor:
 
     def fill(
         self,
-        formula: str,
+        formula: str | Sequence[str],
         *,
         kind: str = "observation",
         interval: float | None = None,
@@ -285,11 +287,11 @@ class StlmmAccessor:
 
     def variogram(
         self,
-        formula: str,
+        formula: str | Sequence[str],
         *,
         space_edges: ArrayLike | None = None,
         time_edges: ArrayLike | None = None,
-        transform: str | None = None,
+        transform: str | Mapping[str, str | None] | None = None,
     ) -> xr.Dataset:
         """The empirical semivariogram of the least-squares residuals.
 
@@ -305,7 +307,8 @@ class StlmmAccessor:
         -------
         Dataset
             On ``(time_lag, space_lag)``: ``semivariance``, the unordered ``pairs``, the ``own_pairs`` of a station
-            with itself, and the mean ``distance`` and ``lag``.
+            with itself, and the mean ``distance`` and ``lag``. A list of formulas adds ``response`` and
+            ``other_response``, with the cross-variograms of the cells that have both.
         """
         from xstlmm.model.model import Model
         from xstlmm.model.options import FitOptions
@@ -314,15 +317,17 @@ class StlmmAccessor:
         from xstlmm.stations.suspects import check_panel
 
         options = FitOptions.of(transform=transform)
-        model = Model(options.panel(self._dataset, formula, self._stated), options)
+        panel = options.panel(self._dataset, formula, self._stated)
+        model = Model(panel, options.for_responses(Model(panel, options).responses))
         found = residual_variogram(model, {}, space_edges, time_edges)
-        check_panel(model.panel)
-        check_outliers(model, {})
+        for part in model.parts:
+            check_panel(part.panel)
+            check_outliers(part, {})
         return found
 
     def fit_many(
         self,
-        formulas: str | Sequence[str],
+        formulas: str | Sequence[str | Sequence[str]],
         *,
         by: str | Sequence[str] | None = None,
         buffer: float = 0.0,
@@ -335,7 +340,7 @@ class StlmmAccessor:
         Parameters
         ----------
         formulas : str or sequence of str
-            One for each response.
+            One for each response. Formulas in a list of their own, as in ``[["pm25", "pm10"]]``, are fitted together.
         by : str or sequence of str, optional
             A station coordinate of region labels, a time group such as ``"time.month"``, an extra dimension, or
             several of these.

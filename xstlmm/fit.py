@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xstlmm.errors import ModelError
+from xstlmm.errors import ModelError, warning_once
 from xstlmm.model import updating, variograms
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.results import (
@@ -18,6 +18,7 @@ from xstlmm.model.results import (
     joint,
     prediction,
     screening,
+    several,
     simulation,
     summary,
     tables,
@@ -37,6 +38,9 @@ class Fit:
     """A fitted model. It is immutable, and holds its own copy of the data, unless it is tiled and they are lazy.
 
     Make one with ``ds.stlmm.fit`` or `xstlmm.open_fit`. Print it for a summary.
+
+    With several responses, predictions are one Dataset with each one's variables. Tables, components and residuals gain
+    the dimension ``response``, and covariances and variograms also ``other_response``.
     """
 
     _model: FittedModel
@@ -59,14 +63,27 @@ class Fit:
         return summary.as_html(self._model)
 
     @property
-    def formula(self) -> str:
-        """The formula, as it was typed."""
-        return self._model.panel.formula
+    def formula(self) -> str | list[str]:
+        """The formula, as it was typed; with several responses, the list of them."""
+        return self._model.panel.formulas
 
     @property
     def response(self) -> str:
-        """The name of the response."""
+        """The name of the response. A fit with several has only `responses`."""
+        if self._model.panel.joint:
+            raise ModelError(f"This fit has the responses {self.responses}. Use fit.responses.")
         return self._model.panel.response
+
+    @property
+    def responses(self) -> list[str]:
+        """The names of the responses, in the order of the formulas."""
+        return self._model.responses
+
+    @property
+    def correlations(self) -> xr.Dataset:
+        """With several responses: each term's correlations between them, as ``estimate`` and ``std_error`` on
+        ``term``, ``response`` and ``other_response``. A term without variance has NaN."""
+        return several.correlations(self._model)
 
     @property
     def parameters(self) -> xr.Dataset:
@@ -75,6 +92,9 @@ class Fit:
         The status is ``"estimated"``, ``"fixed"``, ``"on lower bound"``, ``"on upper bound"``, or ``"no effect"``
         for a range or shape whose variance is zero. A transform is named in the attribute ``transform``, and Box-Cox's
         scale is the coordinate ``boxcox_scale``.
+
+        With several responses a variance is a matrix on ``response`` and ``other_response``, whose status may also be
+        ``"singular"``, and a Box-Cox power or a parameter of the scale is on ``response``.
         """
         return tables.parameters(self._model)
 
@@ -86,19 +106,19 @@ class Fit:
     @property
     def variance_shares(self) -> xr.Dataset:
         """Each variance component's share of the variance of one value."""
-        return tables.variance_shares(self._model)
+        return several.along(self._model, tables.variance_shares)
 
     @property
     def coefficients(self) -> xr.Dataset:
         """On ``term``: ``estimate``, ``std_error``, Satterthwaite's ``df``, the t ``statistic``, its ``p_value``,
         and the 95% interval ``lower``, ``upper``."""
-        return tables.coefficients(self._model)
+        return several.by_term(self._model, tables.coefficients(self._model))
 
     @property
     def f_tests(self) -> xr.Dataset:
         """On ``term``, for all columns of each term together: the F ``statistic``, ``numerator_df``,
         ``denominator_df`` and ``p_value``."""
-        return tables.f_tests(self._model)
+        return several.by_term(self._model, tables.f_tests(self._model))
 
     @property
     def log_likelihood(self) -> float:
@@ -170,8 +190,10 @@ class Fit:
 
         return FitPlots(self._model)
 
-    def _target(self, target: Places, time: Any) -> Target:
-        return Target.of(self._model.panel, target, time)
+    def _targets(self, target: Places, time: Any) -> dict[str, Target]:
+        """The target in each response's terms. All are checked before any is predicted."""
+        with warning_once():
+            return {view.panel.response: Target.of(view.panel, target, time) for view in self._model.views}
 
     def predict(
         self,
@@ -214,12 +236,17 @@ class Fit:
             ``<response>_quantile`` on ``quantile``, and ``<response>_exceedance`` on ``threshold``.
         """
         request = Request.of(kind, interval, quantiles, exceed)
-        resolved = self._target(target, time)
-        if prediction.wants_lazy(target, chunks):
-            from xstlmm.parallel.lazy import predict_lazily
 
-            return as_given(predict_lazily(self._model, resolved, target, request, chunks))
-        return as_given(prediction.predict(self._model, resolved, request, progress))
+        def predicted(model: FittedModel) -> xr.Dataset:
+            resolved = targets[model.panel.response]
+            if prediction.wants_lazy(target, chunks):
+                from xstlmm.parallel.lazy import predict_lazily
+
+                return predict_lazily(model, resolved, target, request, chunks)
+            return prediction.predict(model, resolved, request, progress)
+
+        targets = self._targets(target, time)
+        return as_given(several.each(self._model, predicted))
 
     def fill(
         self,
@@ -255,12 +282,13 @@ class Fit:
             from xstlmm.parallel.filling import fill_lazily
 
             return as_given(fill_lazily(self._model, request, gaps))
-        return as_given(filling.fill(self._model, request, gaps, progress))
+        return as_given(several.each(self._model, lambda model: filling.fill(model, request, gaps, progress)))
 
     def cross_validate(
         self,
         by: str | xr.DataArray = "station",
         *,
+        response: str | None = None,
         interval: float | None = None,
         quantiles: ArrayLike | None = None,
         exceed: ArrayLike | None = None,
@@ -273,6 +301,8 @@ class Fit:
         by : str or DataArray
             ``"station"``, ``"time"``, ``"cell"``, a coordinate of fold labels, a time group such as
             ``"time.year"``, or the labels themselves. Values with a NaN label are never left out.
+        response : str, optional
+            Of several responses, the one to leave out while the others stay. By default a fold loses them all.
         interval, quantiles, exceed, progress
             As for `predict`.
 
@@ -280,13 +310,15 @@ class Fit:
         -------
         Dataset
             As from `predict` at the measured cells, with the scalars ``rmse``, ``mae``, ``bias`` (predicted less
-            measured), ``coverage`` (of 95% intervals) and ``crps``.
+            measured), ``coverage`` (of 95% intervals) and ``crps``. If several responses are left out, the
+            scores are on ``response``.
         """
         request = Request.of("observation", interval, quantiles, exceed)
-        return as_given(validation.cross_validate(self._model, by, request, progress))
+        model = self._model if response is None else self._model.view(response, "cross_validate")
+        return as_given(validation.cross_validate(model, by, request, progress))
 
     def prediction_covariance(
-        self, target: Places, *, time: Any = None, kind: str = "observation"
+        self, target: Places, *, time: Any = None, kind: str = "observation", response: str | None = None
     ) -> xr.DataArray:
         """The covariance matrix of the prediction errors.
 
@@ -294,13 +326,16 @@ class Fit:
         ----------
         target, time, kind
             As for `predict`.
+        response : str, optional
+            Which of several responses. For covariances between them, use `simulate`.
 
         Returns
         -------
         DataArray
             On ``(cell, other_cell)``, in the order of ``predict(target)[response].values.ravel()``.
         """
-        return as_given(joint.prediction_covariance(self._model, self._target(target, time), kind))
+        model = self._model.view(response, "prediction_covariance")
+        return as_given(joint.prediction_covariance(model, Target.of(model.panel, target, time), kind))
 
     def aggregate(
         self,
@@ -348,12 +383,18 @@ class Fit:
         """
         request = Request.of(kind, interval, quantiles, exceed)
         reduction = Reduction(dim, by, how, weights, freq)
-        resolved = self._target(target, reduction.times(self._model.panel, target, time))
-        return as_given(aggregation.aggregate(self._model, target, resolved, reduction, request, progress))
+        targets = self._targets(target, reduction.times(self._model.parts[0].panel, target, time))
+
+        def aggregated(model: FittedModel) -> xr.Dataset:
+            return aggregation.aggregate(
+                model, target, targets[model.panel.response], reduction, request, progress
+            )
+
+        return as_given(several.each(self._model, aggregated))
 
     def simulate(
         self, target: Places, *, draws: int, seed: Any, time: Any = None, kind: str = "observation"
-    ) -> xr.DataArray:
+    ) -> Any:
         """Draws given the data, with the mean and covariance of the predictions.
 
         They are exact where a matrix of all places fits in memory. Beyond that, the covariance is held to 0.5%.
@@ -370,11 +411,10 @@ class Fit:
         Returns
         -------
         DataArray
-            On ``draw`` and the target's dimensions.
+            On ``draw`` and the target's dimensions. Several responses give a Dataset of joint draws.
         """
-        return as_given(
-            simulation.simulate_target(self._model, self._target(target, time), kind, draws, seed)
-        )
+        targets = list(self._targets(target, time).values())
+        return as_given(simulation.simulate_target(self._model, targets, kind, draws, seed))
 
     def update(self, ds: xr.Dataset | xr.DataArray) -> "Fit":
         """A fit of other data with the same parameters and transform, and no search.
@@ -402,7 +442,7 @@ class Fit:
             slope ``<name>_slope``, its change over time from the formula's coefficient. They add up to the
             measured values, with each slope multiplying its covariate less the fitted stations' mean.
         """
-        return as_given(components.components(self._model))
+        return as_given(several.along(self._model, components.components))
 
     def residuals(self, *, progress: bool | None = None) -> xr.Dataset:
         """Residuals on the modelled scale. A large standardised one marks a suspect reading.
@@ -418,7 +458,7 @@ class Fit:
             ``raw``, each value less its prediction from all the others; ``standardised``, that over its standard
             error; and ``marginal``, the value less the trend.
         """
-        return as_given(validation.residuals(self._model, progress))
+        return as_given(several.along(self._model, lambda model: validation.residuals(model, progress)))
 
     def screen(self, *, threshold: float = screening.THRESHOLD) -> xr.Dataset:
         """Quality control: flag suspect values, and date and size a step in each station's record. Changes no data.
@@ -435,6 +475,7 @@ class Fit:
             ``expected``, its median given the other values. On station: ``shift_time``, the first time after the
             largest step, or NaT for none; and ``shift_size``, on the modelled scale.
         """
+        self._model.require_one_response("screen")
         return as_given(screening.screen(self._model, threshold))
 
     def covariance(self, distance: ArrayLike, lag: ArrayLike = 0) -> xr.DataArray:

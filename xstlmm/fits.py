@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ from numpy.typing import ArrayLike
 from xstlmm.errors import ModelError
 from xstlmm.fit import Fit
 from xstlmm.model.fitted import FittedModel
-from xstlmm.model.results import screening, tables, validation
+from xstlmm.model.matrices import OTHER, RESPONSE
+from xstlmm.model.results import screening, several, tables, validation
 from xstlmm.model.results.filling import Gaps
 from xstlmm.model.results.groups import Reduction
 from xstlmm.model.results.request import Request
@@ -43,7 +45,11 @@ class Fits:
         for response in self._batch.outcomes:
             for key, outcome in self._batch.groups(response):
                 found = outcome.model
-                facts = f"{found.posterior.sites.count:,} values, AIC {found.aic:.1f}, " if found else ""
+                facts = (
+                    f"{found.parts[0].data.sites.count:,} values, AIC {found.entire.aic:.1f}, "
+                    if found
+                    else ""
+                )
                 rows.append(
                     f"  {response} {self._batch.grouping.describe(key)}".rstrip()
                     + f": {facts}{outcome.status}"
@@ -77,35 +83,44 @@ class Fits:
     def _table(self, table: Callable[[FittedModel], xr.Dataset]) -> xr.Dataset:
         """Stack one small Dataset a fit. Failed groups, and terms or parameters that a fit lacks, are NaN."""
         batch, status = self._batch, self.status
-        found = [
-            table(outcome.model) if outcome.model else None
-            for response in batch.outcomes
-            for _, outcome in batch.groups(response)
-        ]
-        present = [part for part in found if part is not None]
-        terms = list(
-            dict.fromkeys(
-                term for part in present if "term" in part.dims for term in part["term"].values.tolist()
+        once = cache(table)
+
+        def row(model: FittedModel) -> xr.Dataset:
+            whole = once(model.entire)
+            return whole.sel({RESPONSE: model.panel.response}).drop_vars(RESPONSE) if model.whole else whole
+
+        models = [outcome.model for response in batch.outcomes for _, outcome in batch.groups(response)]
+        found = {index: (model.panel.response, row(model)) for index, model in enumerate(models) if model}
+        present = [part for _, part in found.values()]
+        labels = {
+            dim: list(
+                dict.fromkeys(
+                    label for part in present if dim in part.dims for label in part[dim].values.tolist()
+                )
             )
-        )
-        inner = {"term": terms} if terms else {}
+            for dim in ("term", OTHER)
+        }
         variables = {}
-        scalars = list(dict.fromkeys(name for part in present for name in part.coords if name != "term"))
+        scalars = list(dict.fromkeys(name for part in present for name in part.coords if name not in labels))
         for name in dict.fromkeys([*(name for part in present for name in part), *scalars]):
-            own = {index: part[name] for index, part in enumerate(found) if part is not None and name in part}
+            own = {index: part[name] for index, (_, part) in found.items() if name in part}
+            inner = {
+                dim: known
+                for dim, known in labels.items()
+                if known and any(dim in each.dims for each in own.values())
+            }
+            for index in [index for index, each in own.items() if OTHER in inner and OTHER not in each.dims]:
+                own[index] = own[index].expand_dims({OTHER: [found[index][0]]})
             blank = np.full(tuple(map(len, inner.values())), "" if name in (BASIS, SURFACES) else np.nan)
             values = np.array(
-                [own[k].reindex(inner).values if k in own else blank for k in range(len(found))]
+                [own[k].reindex(inner).values if k in own else blank for k in range(len(models))]
             )
-            labels = {key: {each.attrs.get(key) for each in own.values()} for key in ("units", "transform")}
+            given = {key: {each.attrs.get(key) for each in own.values()} for key in ("units", "transform")}
             attrs = {
-                key: texts.pop() for key, texts in labels.items() if len(texts) == 1 and None not in texts
+                key: texts.pop() for key, texts in given.items() if len(texts) == 1 and None not in texts
             }
-            variables[name] = (
-                (*status.dims, *inner),
-                values.reshape(*status.shape, *values.shape[1:]),
-                attrs,
-            )
+            variables[name] = (*status.dims, *inner), values.reshape(*status.shape, *values.shape[1:]), attrs
+        inner = {dim: known for dim, known in labels.items() if known}
         return xr.Dataset(variables, {**status.coords, **inner}).set_coords(scalars)
 
     @property
@@ -116,7 +131,7 @@ class Fits:
     @property
     def coefficients(self) -> xr.Dataset:
         """The coefficient tables of all fits, on the terms of all formulas."""
-        return self._table(tables.coefficients)
+        return self._table(lambda model: several.by_term(model, tables.coefficients(model)))
 
     def sel(self, **labels: Any) -> Fit:
         """One fit.
@@ -124,7 +139,8 @@ class Fits:
         Parameters
         ----------
         **labels
-            ``response=`` and a label for each entry of ``by``. A dimension of length one may be left out.
+            ``response=`` and a label for each entry of ``by``. A dimension of length one may be left out, and so
+            may ``response`` if all were fitted together. Any response of a joint fit gives that whole fit.
 
         Returns
         -------
@@ -140,6 +156,10 @@ class Fits:
         labels = {dims.get(name, name): label for name, label in labels.items()}
         if unknown := set(labels) - set(status.dims):
             raise ModelError(f"sel got {unknown.pop()}=, but these fits have the dimensions {status.dims}.")
+        if RESPONSE not in labels and any(
+            len(model.entire.responses) == len(status) for model in self._batch.models
+        ):
+            labels[RESPONSE] = next(iter(self._batch.outcomes))
         position = []
         for dim, known in status.indexes.items():
             label = labels.get(dim, known[0] if len(known) == 1 else None)
@@ -151,7 +171,7 @@ class Fits:
         outcome = dict(self._batch.groups(response))[tuple(position[1:])]
         if outcome.model is None:
             raise ModelError(f"There is no fit for {labels}, which {outcome.status}")
-        return Fit(outcome.model)
+        return Fit(outcome.model.entire)
 
     def predict(
         self,

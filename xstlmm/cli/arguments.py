@@ -1,6 +1,7 @@
 """The commands and their flags. Nothing heavy is imported here, so that help comes at once."""
 
 import argparse
+from collections.abc import Callable
 from typing import Any
 
 import xstlmm
@@ -38,6 +39,18 @@ def number_or_text(text: str) -> float | str:
         return text
 
 
+def _by_response(convert: Callable[[str], Any]) -> Callable[[str], Any]:
+    """A flag's type that also takes ``NAME=VALUE,NAME=VALUE``, one value for each response."""
+
+    def value(text: str) -> Any:
+        if "=" not in text:
+            return convert(text)
+        pairs = (part.rpartition("=") for part in text.split(","))
+        return {name.strip(): convert(own.strip()) for name, _, own in pairs}
+
+    return value
+
+
 def _several(metavar: str, text: str) -> dict[str, Any]:
     return {"action": "append", "metavar": metavar, "help": f"{text} (repeatable)"}
 
@@ -71,7 +84,10 @@ MODEL: dict[str, dict[str, Any]] = {
     "space_correlation": {"metavar": "NAME", "help": "exponential (default), spherical, gaussian or matern"},
     "time_correlation": {"metavar": "NAME", "help": "one of those, tent, periodic or 'arma(p,q)'"},
     "method": {"help": "reml (default), ml or wls"},
-    "transform": {"help": "log, log1p, sqrt or boxcox"},
+    "transform": {
+        "type": _by_response(str),
+        "help": "log, log1p, sqrt or boxcox; or such as pm25=log,pm10=sqrt",
+    },
     "varying": _several("TERM", "a station covariate or a term of time whose slope varies"),
     "scale": {"metavar": "TERMS", "help": "a formula for the logarithm of the standard deviation"},
     "anisotropy": {"action": argparse.BooleanOptionalAction, "help": "let the range depend on direction"},
@@ -82,7 +98,11 @@ MODEL: dict[str, dict[str, Any]] = {
         "help": "let variances change over the region",
     },
     "learn": {"action": argparse.BooleanOptionalAction, "help": "learn these stations' own covariances"},
-    "noise": {"metavar": "NAME", "help": "a variable of known measurement variances"},
+    "noise": {
+        "type": _by_response(str),
+        "metavar": "NAME",
+        "help": "a variable of known measurement variances",
+    },
     "bounds": {
         "type": _bound,
         "nargs": 2,
@@ -90,7 +110,7 @@ MODEL: dict[str, dict[str, Any]] = {
         "help": "physical limits, such as: 0 none",
     },
     "detection_limit": {
-        "type": number_or_text,
+        "type": _by_response(number_or_text),
         "metavar": "LIMIT",
         "help": "a number, or a variable of them",
     },
@@ -108,6 +128,7 @@ MODEL: dict[str, dict[str, Any]] = {
 }
 MANY: dict[str, dict[str, Any]] = {
     "project": {"metavar": "CRS", "help": "project lon/lat to this CRS before taking distances"},
+    "joint": {"action": "store_const", "const": True, "help": "fit the formulas together, for co-kriging"},
     "by": _several("NAME", "fit each region, time group (time.month) or member apart"),
     "buffer": {"type": float, "metavar": "KM", "help": "a region borrows the stations within this distance"},
 }
@@ -232,7 +253,12 @@ def parser() -> argparse.ArgumentParser:
         "fit.nc --leave-out time -o left_out.nc",
     )
     folds = "station (default), time, cell, or a coordinate of folds"
-    _add(validate, "result", {"leave_out": {"default": "station", "metavar": "WHAT", "help": folds}} | SPREAD)
+    which = {
+        "metavar": "NAME",
+        "help": "of a joint fit's responses, the one to leave out while the others stay",
+    }
+    leaving = {"leave_out": {"default": "station", "metavar": "WHAT", "help": folds}, "response": which}
+    _add(validate, "result", leaving | SPREAD)
     screen = command(
         "screen",
         "list suspect values, and steps in the stations' records",

@@ -107,7 +107,8 @@ def _stations(given: Namespace) -> xr.Dataset:
 
 
 def _fitted(given: Namespace, dataset: xr.Dataset) -> Fit | Fits:
-    formulas = split_inputs(given.inputs)[1]
+    formulas: list[Any] = split_inputs(given.inputs)[1]
+    formulas = [formulas] if given.joint else formulas
     options = _chosen(given, MODEL)
     accessor = dataset.stlmm(project=given.project)
     if len(formulas) == 1 and not (given.by or given.buffer or given.scheduler):
@@ -164,7 +165,8 @@ def predict(given: Namespace) -> None:
     model = open_fit(given.fit)
     check_output(given)
     if not targets or is_raster(targets[0]) or _chosen(given, GRID):
-        formulas = [model.formula] if isinstance(model, Fit) else [p.formula for p in model._batch.panels]
+        models = model._model.views if isinstance(model, Fit) else model._batch.models
+        formulas = [each.panel.formula for each in models]
         target = _grid(given, rasters(given) or given.target, formulas)
     else:
         target = open_target(targets, **_chosen(given, READING))
@@ -242,7 +244,7 @@ def fill(given: Namespace) -> None:
 
 def validate(given: Namespace) -> None:
     """Print the scores, and write them if asked; for one fit, with the left-out predictions."""
-    request = _request(given)
+    request = _request(given) | _chosen(given, ["response"])
     with _scheduler(given.scheduler):
         model = _model(given)
         if request and not isinstance(model, Fit):

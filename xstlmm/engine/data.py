@@ -167,6 +167,13 @@ class ModelData:
         """(p + 1, p + 1): R of the QR factors of X beside the transformed response, from those of the parts."""
         return _r_factor(np.concatenate(self.of_parts(_triangles)))
 
+    @property
+    def deviations(self) -> list[float]:
+        """The root mean square of each response's least-squares residuals."""
+        return list(self.responses.values()) or [
+            float(abs(self.triangle[-1, -1]) / np.sqrt(self.sites.count))
+        ]
+
     @cached_property
     def to_design(self) -> Array:
         """The p × p matrix for which ``X @ to_design`` is the orthonormal design."""

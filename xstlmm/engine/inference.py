@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from xstlmm.caching import cached_property
-from xstlmm.engine.arrays import Array
+from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.linalg import covariance_root
 from xstlmm.engine.posterior import Posterior
 
@@ -22,6 +22,13 @@ class Inference:
     def standard_errors(self) -> Array:
         """Of the parameters; NaN for one that the data cannot tell from the others."""
         return np.where(self._identified, np.linalg.norm(self._root, axis=1), np.nan)
+
+    def error_of(self, slopes: Values) -> float:
+        """The standard error of a function with these derivatives by the parameters; NaN unless all are identified."""
+        rows = [self.names.index(name) for name in slopes if name in self.names]
+        if len(rows) < len(slopes) or not self._identified[rows].all():
+            return np.nan
+        return float(np.linalg.norm(np.array(list(slopes.values())) @ self._root[rows]))
 
     @cached_property
     def _changes(self) -> Array:

@@ -58,7 +58,7 @@ class Conditioned(ABC):
     @cached_property
     def rounding(self) -> float:
         """A kriging variance below this is rounding error, as at a measured cell."""
-        return 1e-11 * float(self.data.triangle[-1, -1]) ** 2 / self.sites.count
+        return 1e-11 * self.data.deviations[self.data.transform.shown] ** 2
 
     @cached_property
     def _readings(self) -> Array:
@@ -96,8 +96,8 @@ class Conditioned(ABC):
         variances, and their known noise variances."""
         z, at_bound, noise = self._censored
         rows = np.flatnonzero((self.data.side < 0) & ~at_bound)
-        variance = self.ep.variance * self.data.own_scale(self.values) ** 2 + 0 * z
-        return rows, np.array([z, z + self.ep.mean, variance, noise])[:, rows]
+        square = self.data.own_scale(self.values) ** 2 + 0 * z
+        return rows, np.array([z, z + self.ep.mean, self.ep.variance * square, noise * square])[:, rows]
 
 
 class Neighbourhood(Conditioned):

@@ -13,6 +13,7 @@ import numpy as np
 
 from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array, Tick, Values, silent
+from xstlmm.engine.covariance.coregional import name_for
 from xstlmm.engine.covariance.empirical import EmpiricalCovariance
 from xstlmm.engine.covariance.families import Family
 from xstlmm.engine.data import DesignBasis, ModelData
@@ -22,6 +23,7 @@ from xstlmm.engine.likelihood.objective import Evaluation, Likelihood, Outcome
 from xstlmm.engine.likelihood.propagation import NOT_CONVERGED
 from xstlmm.engine.neighbourhood import Conditioned, Neighbourhood
 from xstlmm.engine.observation.cavities import EXACT, SiteParameters
+from xstlmm.engine.observation.transforms import POWER
 from xstlmm.engine.partition.base import Partition, Task, in_basis
 from xstlmm.engine.solvers.planner import Plan, first_that_works
 from xstlmm.errors import ConvergenceWarning, warn
@@ -78,6 +80,18 @@ class Posterior(Conditioned):
         """The same with other arguments."""
         kept = ("data", "partition", "family", "values", "ep", "empirical", "converged")
         return Posterior(**{name: getattr(self, name) for name in kept} | changes)
+
+    def showing(self, response: int) -> "Posterior":
+        """The same, to predict one of several responses. Its Box-Cox power is also given under the plain name."""
+        data, power = self.data, name_for(POWER, list(self.data.responses)[response])
+        found = self.changed(
+            data=replace(data, transform=data.transform.showing(response)),
+            values=self.values | ({POWER: self.values[power]} if power in self.values else {}),
+        )
+        found._gls, found._changes = self._gls, self._changes
+        if found.only and self.only:
+            found.only.known = self.only.known
+        return found
 
     def at_each(self, points: Iterable[Values]) -> Iterator["Posterior"]:
         """The same at other parameters, with any sites held."""

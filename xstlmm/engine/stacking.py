@@ -25,16 +25,11 @@ def as_series(places: Places, response: int, responses: int) -> Places:
     return replace(places, ids=places.ids * responses + response, responses=responses)
 
 
-def _deviation(data: ModelData) -> float:
-    """The root mean square of one response's least-squares residuals, by which it is divided."""
-    return float(abs(data.triangle[-1, -1]) / np.sqrt(data.sites.count))
-
-
 def stacked(parts: Mapping[str, ModelData]) -> ModelData:
     """From each response's data, in which equal ids are one station. The design is block diagonal."""
     each, count = list(parts.values()), len(parts)
     times = np.unique(np.concatenate([data.sites.times for data in each]))
-    deviations = np.array([_deviation(data) for data in each])
+    deviations = np.array([data.deviations[0] for data in each])
 
     def side_by_side(grids: list[Array]) -> Array:
         padded = [np.zeros((len(times), grid.shape[1]), grid.dtype) for grid in grids]

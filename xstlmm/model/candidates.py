@@ -35,7 +35,10 @@ def _cycles(model: Model) -> list[str]:
 
 
 def _station_covariates(model: Model) -> list[str]:
-    """The formula's numeric covariates that belong to a station."""
+    """The formula's numeric covariates that belong to a station. With several responses, those that all have."""
+    if model.panel.joint:
+        each = [_station_covariates(part) for part in sorted(model.parts, key=lambda part: part.index)]
+        return [name for name in each[0] if all(name in own for own in each)]
     panel = model.panel
     layout, variables = panel.network.layout, panel.data.variables
     stored = [name for name in panel.design.formula.covariates if not is_from_time(name, layout)]

@@ -25,7 +25,7 @@ def why_not_converged(model: Model, estimate: Estimate) -> str:
     start = f"The fit of {model.panel.response!r} did not converge"
     if not estimate.posterior.converged:
         return f"{start}: {NOT_CONVERGED}"
-    if twins := _twins(model):
+    if twins := next(filter(None, map(_twins, model.parts)), None):
         return (
             f"{start}: the stations {twins[0]!r} and {twins[1]!r} share a position and repeat each other's values, "
             "so the likelihood grows without bound as the nugget goes to 0. Drop one of them, or hold the nugget at "

@@ -1,13 +1,15 @@
 """A fitted model: the state behind a `Fit`, and the estimates that follow from it directly."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 import xarray as xr
 
 from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array, Values
+from xstlmm.engine.covariance.coregional import matrices, unseen
 from xstlmm.engine.covariance.parameters import Extent, Kind
 from xstlmm.engine.data import ModelData
 from xstlmm.engine.inference import Inference
@@ -16,9 +18,11 @@ from xstlmm.engine.posterior import Posterior
 from xstlmm.engine.predict.predictive import Predictive
 from xstlmm.engine.predict.uncertainty import perturbations
 from xstlmm.engine.sites import Pairs
+from xstlmm.errors import ModelError
 from xstlmm.model.model import Model
 from xstlmm.model.surfaces import described
 from xstlmm.stations.targets.target import Target
+from xstlmm.wording import did_you_mean
 
 ESTIMATED, FIXED, LOWER, UPPER, IDLE = "estimated", "fixed", "on lower bound", "on upper bound", "no effect"
 
@@ -41,6 +45,45 @@ class FittedModel(Model):
     def posterior(self) -> Posterior:
         """What kriging works on."""
         return self.estimate.posterior
+
+    @cached_property
+    def _views(self) -> list["FittedModel"]:
+        def view(part: Model) -> FittedModel:
+            estimate = replace(self.estimate, posterior=self.posterior.showing(part.index))
+            return FittedModel(part.panel, part.options, estimate, whole=self)
+
+        return list(map(view, self._parts))
+
+    @property
+    def views(self) -> list["FittedModel"]:
+        """For each response, a model with its panel and the posterior of all, whose results are that response's."""
+        return self._views or [self]
+
+    @property
+    def entire(self) -> "FittedModel":
+        """The fit that this one is a view of, or else itself."""
+        return cast(FittedModel, self.whole or self)
+
+    def view(self, response: str | None, job: str) -> "FittedModel":
+        """One of the `views`, for a job that takes one response. The only one needs no name."""
+        known = self.responses
+        if response is None and len(known) > 1:
+            raise ModelError(
+                f"{job} takes one of the responses {known}. Name it, as in response={known[0]!r}."
+            )
+        if response is not None and not (isinstance(response, str) and response in known):
+            hint = did_you_mean(response, known)
+            raise ModelError(
+                f"response={response!r} is not among this fit's responses, {known}. {hint}".rstrip()
+            )
+        return self.views[known.index(response) if response else 0]
+
+    def require_one_response(self, job: str) -> None:
+        """Refuse a job that has no meaning for several."""
+        if self.panel.joint:
+            raise ModelError(
+                f"{job} needs a fit of one response, and this one has {self.responses}. Fit each by itself."
+            )
 
     @property
     def approximation(self) -> str:
@@ -82,6 +125,11 @@ class FittedModel(Model):
             else:
                 low, high = value <= lower * (1 + 1e-9), value >= upper * (1 - 1e-9)
                 found[name] = LOWER if low else UPPER if high else ESTIMATED
+        idle = unseen(posterior.family, posterior.sites)
+        for matrix in matrices(posterior.family.parameters.values()).values():
+            for index, row in enumerate(matrix):
+                idle |= set(row) - {row[index]} if found[row[index]] == LOWER else set()
+        found |= {name: IDLE for name in idle if found[name] != FIXED}
         return found
 
     @cached_property
@@ -153,7 +201,8 @@ class FittedModel(Model):
         """Each term's share of the variance of one value, averaged over the stations and times."""
         covariance = self.posterior.family.covariance
         values = self.posterior.values
-        own = Pairs(self.posterior.sites.places)
+        places = self.posterior.sites.places
+        own = Pairs(places[places.response == self.index])
         times = self.posterior.sites.times
         sizes = dict[str, float]()
         for term in covariance.terms:

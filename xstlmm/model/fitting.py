@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.engine.arrays import Tick, Values
+from xstlmm.engine.covariance.coregional import name_for
 from xstlmm.engine.covariance.parameters import checked_values
 from xstlmm.engine.observation.cavities import EXACT, SiteParameters
 from xstlmm.engine.observation.transforms import ANY_POWER, POWER, SCALE
@@ -18,6 +19,7 @@ from xstlmm.engine.validate.shrinkage import WEIGHTS
 from xstlmm.errors import ConvergenceWarning, DataError, ModelError, warn
 from xstlmm.model.convergence import why_not_converged
 from xstlmm.model.fitted import FittedModel
+from xstlmm.model.joint import held_together, require_distinct
 from xstlmm.model.learning import empirical_from, learned, learned_if_better
 from xstlmm.model.model import Model
 from xstlmm.model.options import AUTO, TILED, FitOptions
@@ -37,6 +39,7 @@ def solve(
     panel: Panel, options: FitOptions, variogram: xr.Dataset | None = None, progress: bool | None = False
 ) -> FittedModel:
     """Estimate the parameters. Warns if the search did not converge."""
+    options = options.for_responses(Model(panel, options).responses)
     options = for_times(options, len(panel.network.times))
     with progress_bar(progress, f"Fitting {panel.response}", "steps") as tick:
         if options.covariance == AUTO:
@@ -67,11 +70,18 @@ def _settings(model: Model, variogram: xr.Dataset | None) -> tuple[FitOptions, V
     data, spec = model.data, options.spec
     family = family_of(spec, data)
     parameters = family.parameters
-    start = checked_values(_without(options.start, WEIGHTS), parameters, "start")
-    checked_values(_without(options.fixed, (SCALE, *WEIGHTS)), parameters, "fixed")
-    held = rescaled(options.fixed, options.origins, parameters, model.parameter_unit, options.transform)
+    if model.panel.joint:
+        start, held = held_together(model, parameters)
+    else:
+        start = checked_values(_without(options.start, WEIGHTS), parameters, "start")
+        checked_values(_without(options.fixed, (SCALE, *WEIGHTS)), parameters, "fixed")
+        held = rescaled(options.fixed, options.origins, parameters, model.parameter_unit, options.transform)
     if options.method == "reml" and not parameters.keys() <= held.keys():
-        held = dict.fromkeys(absorbed(family, data, len(model.panel.columns)), 0.0) | held
+        each = (
+            absorbed(family_of(spec, part.data), part.data, len(part.panel.columns)) for part in model.parts
+        )
+        zero = set.intersection(*map(set, each))
+        held = {name: 0.0 for name, p in parameters.items() if p.stem(model.responses) in zero} | held
     options = replace(options, fixed=held, origins={})
     fixed = {name: held[name] for name in parameters if name in held}
     fixed |= weights_from(options.surfaces, family.covariance)
@@ -96,6 +106,10 @@ def _without(values: Values, names: Collection[str]) -> dict[str, float]:
 
 
 def _check_data(model: Model, fixed: Values) -> None:
+    if model.panel.joint:
+        for part in model.parts:
+            _check_data(part, part.options.fixed)
+        return require_distinct(model)
     values = {POWER: fixed.get(POWER, ANY_POWER)}
     _require_residuals(model)
     check_panel(model.panel)
@@ -163,7 +177,10 @@ def restore(
     empirical = None
     if learned_arrays is not None:
         empirical = empirical_from(learned_arrays, {name: values[name] for name in WEIGHTS}, model.data.sites)
-    values = checked_values(_without(values, WEIGHTS), family.parameters, "The fit", complete=True)
+    scales = [name_for(SCALE, response) for response in model.responses]
+    values = checked_values(
+        _without(values, (*WEIGHTS, *scales)), family.parameters, "The fit", complete=True
+    )
     values |= weights_from(options.surfaces, family.covariance)
     partition = partition_for(model, tiled=solver == TILED)
     posterior = Posterior(model.data, partition, family, values, ep, empirical)

@@ -1,22 +1,26 @@
 """The options of a fit, checked and as plain data."""
 
+import json
 import numbers
-from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xstlmm.engine.covariance.coregional import name_for
 from xstlmm.engine.covariance.families import NONSEPARABLE, CovarianceSpec
 from xstlmm.engine.covariance.parameters import plain_values
-from xstlmm.engine.observation.transforms import TRANSFORMS
+from xstlmm.engine.observation.transforms import POWER, SCALE, TRANSFORMS
 from xstlmm.engine.solvers.planner import SOLVERS
 from xstlmm.engine.validate.shrinkage import WEIGHTS
 from xstlmm.errors import ModelError, collect_warnings, require_one_of
 from xstlmm.memory import DEFAULT_BUDGET, parse_budget
 from xstlmm.model.censoring import Bounds, checked_bounds, checked_limit
+from xstlmm.model.matrices import LABELS, flattened
 from xstlmm.model.measurement import conformed
+from xstlmm.model.responses import joined, responses_of
 from xstlmm.model.reuse import Origins, basis_of, origins_of, with_scale
 from xstlmm.model.surfaces import carried
 from xstlmm.stations.layout import Stated
@@ -38,6 +42,13 @@ CHOICES = (
 """What ``covariance="auto"`` chooses beside the family, unless it is stated."""
 TRANSIENT = ("scale_basis", "surfaces", "origins", "unstated")
 """The fields that tell how the options were given. No user gives them, and no file holds them as options."""
+_OWN: dict[str, Any] = {
+    "transform": None,
+    "bounds": checked_bounds,
+    "detection_limit": checked_limit,
+    "noise": None,
+}
+"""The options that may be mappings by response, with what makes a value plain data."""
 _LISTS = {
     "varying": "station covariates or terms of time",
     "distance_covariates": "names of station covariates",
@@ -80,6 +91,8 @@ class FitOptions:
     wls_iterations: int = 1
     max_iterations: int = 200
     memory: int = DEFAULT_BUDGET
+    by_response: dict[str, dict[str, Any]] = field(default_factory=dict)
+    """For each response that a mapping names, its own options. The fields of these are then None."""
     scale_basis: str | None = None
     surfaces: str | None = None
     origins: Origins = field(default_factory=dict)
@@ -95,6 +108,8 @@ class FitOptions:
                 raise ModelError(f"{name!r} is not an option of a fit. {hint}")
         if given.get("covariance") == AUTO:
             given["unstated"] = tuple(name for name in CHOICES if name not in given)
+        given["by_response"] = _by_response(given)
+        given |= {name: flattened(given.get(name), name) for name in ("start", "fixed")}
         labelled = given.get("fixed")
         for name in ("start", "fixed"):
             given[name] = plain_values(given.get(name), name)
@@ -129,7 +144,48 @@ class FitOptions:
         """These options, if they go together."""
         self._check()
         self._check_learning()
+        for response in self.by_response:
+            self.of_response(response).checked()
         return self
+
+    def of_response(self, response: str) -> "FitOptions":
+        """Those of one response among several. What is fixed of its Box-Cox transform is also under the plain names."""
+        own = replace(self, by_response={}, **self.by_response.get(response, {}))
+        fixed = {
+            name: self.fixed[key]
+            for name in (POWER, SCALE)
+            if (key := name_for(name, response)) in self.fixed
+        }
+        bases = json.loads(self.scale_basis or "{}").get(LABELS, {})
+        return replace(own, fixed=self.fixed | fixed, scale_basis=bases.get(response, self.scale_basis))
+
+    def require_responses(self, responses: Sequence[str]) -> None:
+        """Refuse a mapping that names any other response."""
+        for name in sorted(self.by_response.keys() - set(responses)):
+            raise ModelError(
+                f"{next(iter(self.by_response[name]))}= names {name!r}, which is not among the responses "
+                f"{list(responses)}. {did_you_mean(name, responses)}".rstrip()
+            )
+
+    def for_responses(self, responses: Sequence[str]) -> "FitOptions":
+        """The options of one model of these responses. Refuses what several cannot take."""
+        self.require_responses(responses)
+        if len(responses) == 1:
+            return self.of_response(responses[0]) if self.by_response else self
+        cures = {
+            "method='wls'": self.method == "wls" and "Use method='reml'",
+            f"covariance={self.covariance!r}": self.covariance in NONSEPARABLE
+            and "Use covariance='flexible'",
+            "learn=True": self.learn and "Use local_variance=True",
+            "robust=True": self.robust and "Mask the outliers that each response's own fit.screen() finds",
+        }
+        for option, cure in cures.items():
+            if cure:
+                raise ModelError(
+                    f"{option} takes one response, and this fit has {', '.join(map(repr, responses))}. {cure}, or fit "
+                    "each by itself with fit_many."
+                )
+        return replace(self, unstated=tuple(name for name in self.unstated if name not in ("learn", "scale")))
 
     def _check_learning(self) -> None:
         if self.covariance == AUTO and self.method == "wls":
@@ -198,6 +254,9 @@ class FitOptions:
             "detection_limit=": self.detection_limit,
             "robust=True": self.robust or None,
         }
+        given |= {
+            f"{name}=": True for own in self.by_response.values() for name in own if f"{name}=" in given
+        }
         return " and ".join(option for option, value in given.items() if value is not None)
 
     @property
@@ -221,13 +280,23 @@ class FitOptions:
         given = {option.name: getattr(self, option.name) for option in fields(CovarianceSpec)}
         return CovarianceSpec(**given | ({"covariance": "flexible"} if self.covariance == AUTO else {}))
 
-    def panel(self, dataset: xr.Dataset, formula: str, stated: Stated) -> Panel:
+    def panel(self, dataset: xr.Dataset, formula: str | Sequence[str], stated: Stated) -> Panel:
         """The arrays that this model needs, with any limits and known variances in its terms."""
+        if self.by_response or not isinstance(formula, str):
+            return self._panel_of_each(dataset, formula, stated)
         panel = self.panel_as_given(dataset, formula, stated)
         if (data := conformed(panel, self.limit_variable, self.noise, self.transform)) is None:
             return panel
         with collect_warnings():  # These data have just been remarked on.
             return self.panel_as_given(data, formula, panel.stated)
+
+    def _panel_of_each(self, dataset: xr.Dataset, given: Any, stated: Stated) -> Panel:
+        formulas = list(given) if isinstance(given, list | tuple) else [given]
+        responses = responses_of(formulas, dataset.variables)
+        self.for_responses(responses)
+        pairs = zip(responses, formulas, strict=True)
+        panels = [self.of_response(response).panel(dataset, formula, stated) for response, formula in pairs]
+        return joined(panels) if len(panels) > 1 else panels[0]
 
     def panel_as_given(self, dataset: xr.Dataset, formula: str, stated: Stated) -> Panel:
         """The same with nothing converted, for data that a fit already holds."""
@@ -246,6 +315,19 @@ class FitOptions:
             if self.untileable or self.non_gaussian
             else {TILED: 0, "auto": _TILES_HELP}.get(self.solver, np.inf),
         )
+
+
+def _by_response(given: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """Take the mappings by response out of the given options, and add them to any that a saved fit has."""
+    found = {response: dict(own) for response, own in given.get("by_response", {}).items()}
+    for option, plain in _OWN.items():
+        if isinstance(given.get(option), Mapping):
+            for response, value in given.pop(option).items():
+                found.setdefault(str(response), {})[option] = value
+        for own in found.values():
+            if plain and option in own:
+                own[option] = plain(own[option])
+    return found
 
 
 def _names(option: str, given: Any) -> tuple[str, ...]:

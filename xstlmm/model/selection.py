@@ -142,7 +142,7 @@ class Selection:
             raise StlmmError("too slow for data of this size")
         if change.keys() & _OTHER_PANEL:
             with collect_warnings():  # These data have been remarked on.
-                panel = options.panel(panel.data, panel.formula, panel.stated)
+                panel = options.panel(panel.data, panel.formulas, panel.stated)
         # Without the covariates in its distance, a field may have passed for a nugget: that is no start.
         return self._fitted(Model(panel, options), None if "distance_covariates" in change else best)
 

@@ -10,6 +10,7 @@ from xstlmm.engine.covariance.parameters import plain_values
 from xstlmm.errors import DataError, LayoutError
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.fitting import solve
+from xstlmm.model.matrices import flattened
 from xstlmm.model.options import TILED, FitOptions
 from xstlmm.model.results import tables
 from xstlmm.model.reuse import basis_of, origins_of, with_scale
@@ -60,7 +61,7 @@ def _as_fitted(panel: Panel, given: xr.Dataset | xr.DataArray) -> xr.Dataset:
 def _held(model: FittedModel) -> FitOptions:
     """The options that hold every parameter, as ``fixed=fit.parameters`` does."""
     options = model.options
-    parameters = tables.parameters(model)
+    parameters = flattened(tables.parameters(model), "fixed")
     return replace(
         options,
         start={},
@@ -88,9 +89,11 @@ def update(model: FittedModel, given: xr.Dataset | xr.DataArray) -> FittedModel:
     """The model with the same parameters and transform on these data. The coefficients are estimated again."""
     options = _held(model)
     old = model.panel
-    ds = _as_fitted(old, given)
+    ds = _as_fitted(model.parts[0].panel, given)
+    for part in model.parts[1:]:
+        ds = _as_fitted(part.panel, ds)
     stated = old.stated if old.stated.time in ds.variables else replace(old.stated, time=None)
-    panel = options.panel(ds, old.formula, stated)
+    panel = options.panel(ds, old.formulas, stated)
     if (len(panel.network.times) == 1) != (len(old.network.times) == 1):
         raise DataError(
             f"The fit has {counted(len(old.network.times), 'time(s)')} and these data {len(panel.network.times):,}, "

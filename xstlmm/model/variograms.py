@@ -1,5 +1,7 @@
 """Semivariograms with labels: the empirical one, and a fitted model's at any lags."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,13 +10,19 @@ from numpy.typing import ArrayLike
 
 from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.covariance.kernels import ANGLE
-from xstlmm.engine.observation.transforms import POWER
-from xstlmm.engine.optimize.variogram import Variogram, empirical_variogram
-from xstlmm.engine.sites import Separations
+from xstlmm.engine.optimize.variogram import (
+    Variogram,
+    cross_variogram,
+    default_space_edges,
+    default_time_edges,
+    empirical_variogram,
+)
+from xstlmm.engine.sites import Places, Separations, Sites
 from xstlmm.engine.threads import blas_threads
 from xstlmm.errors import DataError, ModelError
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.model import Model
+from xstlmm.model.results.several import pairwise
 
 _DIMS = ("time_lag", "space_lag")
 
@@ -47,8 +55,8 @@ def residual_variogram(
     model: Model, values: Values, space_edges: ArrayLike | None, time_edges: ArrayLike | None
 ) -> xr.Dataset:
     """The empirical semivariogram of the least-squares residuals; ``values`` holds any Box-Cox power."""
-    data, network = model.data, model.panel.network
-    if data.transform.parameters and POWER not in values:
+    data = model.data
+    if any(parameter.name not in values for parameter in data.transform.parameters):
         raise ModelError(
             "transform='boxcox' needs a fitted power. Fit first and use fit.variogram(), or use 'log' or 'sqrt'."
         )
@@ -58,12 +66,51 @@ def residual_variogram(
             residuals = data.regress(model.posterior.expected())[1]
         else:
             residuals = data.least_squares(values)[1]
-        found = empirical_variogram(data.sites, residuals, *edges)
-    steps = found.time_edges
-    if time_edges is None and len(steps) > 1:
+        if model.panel.joint:
+            return _cross_variograms(model, residuals, *edges)
+        return _labelled(
+            empirical_variogram(data.sites, residuals, *edges), model, model, in_steps=time_edges is None
+        )
+
+
+def _cross_variograms(
+    model: Model, residuals: Array, space_edges: Array | None, time_edges: Array | None
+) -> xr.Dataset:
+    """For each pair of responses, in the same classes. ``residuals`` (T, S) are those of all series."""
+    sites, network, placed = model.data.sites, model.panel.network, model.panel.used.any(axis=0)
+    response, observed = sites.places.response[np.nonzero(sites.mask)[1]], residuals[sites.mask]
+    stations = Sites(Places.at(network.points[placed]), network.times, model.panel.used[:, placed])
+    edges = (
+        default_space_edges(sites) if space_edges is None else space_edges,
+        default_time_edges(sites) if time_edges is None else time_edges,
+    )
+
+    def between(*pair: Model) -> xr.Dataset:
+        sizes = [model.data.deviations[part.index] for part in pair]
+        first, second = (
+            part.on_panel(observed[response == part.index])[:, placed] / size
+            for part, size in zip(pair, sizes, strict=True)
+        )
+        found = cross_variogram(stations, first, second, *edges)
+        found = replace(found, semivariance=found.semivariance * np.prod(sizes))
+        return _labelled(found, *pair, in_steps=time_edges is None)
+
+    return pairwise(model.parts, between)
+
+
+def pair_labels(first: Model, second: Model) -> tuple[str, str]:
+    """The names of one response or of two, and the unit of their covariance."""
+    names = " and ".join(dict.fromkeys([first.panel.response, second.panel.response]))
+    units = " ".join(unit for unit in (first.unit, second.unit) if unit != "1")
+    return names, first.variance_unit if first.unit == second.unit else units
+
+
+def _labelled(found: Variogram, model: Model, other: Model, *, in_steps: bool) -> xr.Dataset:
+    network, steps, (names, unit) = model.panel.network, found.time_edges, pair_labels(model, other)
+    if in_steps and len(steps) > 1:
         steps = steps[1] / 1.5 * np.arange(len(steps))
     in_space, in_time = {"units": network.space_unit}, {"units": network.time_unit}
-    squared = {"long_name": f"semivariance of {model.panel.response}", "units": model.variance_unit}
+    squared = {"long_name": f"semivariance of {names}", "units": unit}
     variables = {
         "semivariance": (found.semivariance, squared),
         "pairs": (found.pairs, {"long_name": "unordered pairs of values"}),
@@ -109,7 +156,13 @@ def variogram_from(dataset: xr.Dataset, model: Model) -> Variogram:
 
 
 def model_curve(model: FittedModel, distance: Any, lag: Any, *, semivariance: bool) -> xr.DataArray:
-    """The fitted covariance or semivariance. Lists span a table; DataArrays are broadcast against each other."""
+    """The fitted covariance or semivariance; with several responses, that of each pair."""
+    return pairwise(model.views, lambda *pair: pair_curve(pair, distance, lag, semivariance=semivariance))
+
+
+def pair_curve(pair: Sequence[FittedModel], distance: Any, lag: Any, *, semivariance: bool) -> xr.DataArray:
+    """That between two responses' views. Lists span a table; DataArrays are broadcast against each other."""
+    model, other = pair
     network, posterior = model.panel.network, model.posterior
     axes = []
     for name, given, unit in (("lag", lag, network.time_unit), ("distance", distance, network.space_unit)):
@@ -125,13 +178,15 @@ def model_curve(model: FittedModel, distance: Any, lag: Any, *, semivariance: bo
         raise ModelError(f"lag={float(lags.max()):g} has no meaning in a fit of one time. Leave it out.")
     # The first entry is a value with itself.
     apart, between = (np.append(0, axis.fillna(0).values) for axis in (distances, lags))
-    pairs = Separations(apart, (apart == 0).astype(float), posterior.values.get(ANGLE, 0.0))
-    covariance = posterior.covariance(pairs, between, posterior.values)
+    pairs = Separations(
+        apart, (apart == 0).astype(float), posterior.values.get(ANGLE, 0.0), (model.index, other.index)
+    )
+    size = np.prod([model.data.responses.get(view.panel.response, 1.0) for view in pair])
+    covariance = size * posterior.covariance(pairs, between, posterior.values)
     curve = np.where(np.abs(covariance) < 1e-25 * covariance[0], 0, covariance)[1:].reshape(lags.shape)
     name = "semivariance" if semivariance else "covariance"
     coords = lags.coords.merge(distances.coords).coords
     result = xr.DataArray(covariance[0] - curve if semivariance else curve, coords, lags.dims, name)
     result = result.where(lags.notnull() & distances.notnull())
-    return result.assign_attrs(
-        long_name=f"fitted {name} of {model.panel.response}", units=model.variance_unit
-    )
+    names, unit = pair_labels(model, other)
+    return result.assign_attrs(long_name=f"fitted {name} of {names}", units=unit)

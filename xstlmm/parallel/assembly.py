@@ -6,28 +6,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xstlmm.errors import LayoutError, warning_once
+from xstlmm.errors import warning_once
 from xstlmm.model.results import screening
 from xstlmm.model.results.aggregation import Aggregation, Part, require_room_to_aggregate
 from xstlmm.model.results.filling import Gaps, Timeline, added_arrays, filled_arrays
 from xstlmm.model.results.groups import Reduction
 from xstlmm.model.results.prediction import predict_arrays, require_room_for_result, wants_lazy
 from xstlmm.model.results.request import Request
+from xstlmm.model.results.several import merged
 from xstlmm.parallel.assignment import Assignment
 from xstlmm.parallel.batch import Batch, Piece, pieces
 from xstlmm.parallel.lazy import Member, chunk_sizes, lazy_stack
 from xstlmm.parallel.shares import label
-
-
-def _merged(parts: list[xr.Dataset]) -> xr.Dataset:
-    names = [name for part in parts for name in part.data_vars]
-    if repeated := {name for name in names if names.count(name) > 1}:
-        raise LayoutError(
-            f"The results of two responses are both named {repeated.pop()!r}. Rename a response."
-        )
-    if "threshold" in parts[0].dims and len({part["threshold"].attrs.get("units") for part in parts}) > 1:
-        parts[0]["threshold"].attrs.pop("units", None)
-    return parts[0].assign({name: part.variables[name] for part in parts[1:] for name in part.data_vars})
 
 
 def _paste(whole: np.ndarray, piece: Piece, times: np.ndarray, values: np.ndarray) -> None:
@@ -74,12 +64,14 @@ def filled(batch: Batch, request: Request, gaps: Gaps, progress: bool | None) ->
             for array in stack
         ]
         parts.append(request.labelled(response, batch.attrs[response], arrays))
-    return _merged(parts)
+    return merged(parts)
 
 
 def screened(batch: Batch, threshold: float) -> xr.Dataset:
     """What each fit finds in its own cells, on ``response``. Cells without a fit are not judged."""
     screening.check_threshold(threshold)
+    for model in batch.models:
+        model.entire.require_one_response("screen")
     grouping, parts = batch.grouping, []
     network, extra = grouping.network, grouping.extra
     places = [grouping.frame.sizes[dim] for dim in grouping.dims[1:]]
@@ -164,7 +156,7 @@ def at_target(
             np.stack(stacks, axis=1).reshape(-1, *extra.sizes.values(), *shape) if extra.sizes else stacks[0]
         )
         parts.append(request.labelled(response, batch.attrs[response], label(target, stack, extra)))
-    return _merged(parts)
+    return merged(parts)
 
 
 @warning_once()
@@ -198,4 +190,4 @@ def aggregated(
         if any(axis.kind != "extra" for axis in batch.grouping.axes):
             note = "The errors of separate fits are taken as independent."
             results[-1][f"{response}_variance"].attrs["comment"] = note
-    return _merged(results)
+    return merged(results)

@@ -3,6 +3,7 @@
 import uuid
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -26,6 +27,7 @@ from xstlmm.errors import (
 )
 from xstlmm.model.fitting import solve
 from xstlmm.model.options import FitOptions
+from xstlmm.model.responses import responses_of
 from xstlmm.model.spatial import for_times
 from xstlmm.parallel.batch import OK, Batch, GroupResult, pieces
 from xstlmm.parallel.groups import Grouping
@@ -38,47 +40,51 @@ from xstlmm.stations.recognition.search import require_terms
 from xstlmm.stations.values import decoded, numbers, private
 from xstlmm.wording import counted
 
-Report = tuple[GroupResult, list[StlmmWarning]]
+Report = tuple[dict[str, GroupResult], list[StlmmWarning]]
+"""Of one task: the result for each of its responses, and its warnings."""
 _SHOWN = 5
 
 
 def _fit_one(
-    formula: str | None,
-    response: str,
+    formulas: list[str] | None,
+    responses: list[str],
     options: FitOptions,
     stated: Stated,
     dims: tuple[str, ...],
     own: np.ndarray,
     dataset: xr.Dataset,
 ) -> Report:
-    """Fit one group. A fault in its data is its status; without a formula, its values are only kept."""
+    """Fit one group. A fault in its data is its status; without formulas, its values are only kept."""
     status = "no label"
     dataset = dataset.compute()
-    if not own.all():
+    for response in () if own.all() else responses:
         variable = decoded(dataset.variables[response])
         dataset[response] = variable.copy(data=variable.where(xr.Variable(dims[1:], own)).values)
     with collect_warnings() as warnings, in_task():
         try:
-            if formula is not None:
-                model = solve(options.panel(dataset, formula, stated), options)
+            if formulas is not None:
+                model = solve(options.panel(dataset, formulas, stated), options)
                 reasons = [f"not converged: {w}" for w in warnings if isinstance(w, ConvergenceWarning)]
                 others = [w for w in warnings if not isinstance(w, ConvergenceWarning)]
-                return GroupResult(reasons[0] if reasons else OK, model), others
+                status = reasons[0] if reasons else OK
+                return {view.panel.response: GroupResult(status, view) for view in model.views}, others
         except StlmmError as error:
             status = f"failed: {error}"
-    measured = None
-    # A response that is no array of numbers on these dimensions has nothing to keep.
-    with suppress(ValueError):
-        measured = numbers(decoded(dataset.variables[response]).set_dims(dims), response)
-    return GroupResult(status, None, measured), []
+    results = dict.fromkeys(responses, GroupResult(status))
+    for response in responses:
+        with suppress(
+            ValueError
+        ):  # A response that is no array of numbers on these dimensions has nothing to keep.
+            measured = numbers(decoded(dataset.variables[response]).set_dims(dims), response)
+            results[response] = GroupResult(status, None, measured)
+    return results, []
 
 
-def _gather(grouping: Grouping, attrs: dict[str, dict[str, Any]], reports: dict[str, list[Report]]) -> Batch:
+def _gather(grouping: Grouping, attrs: dict[str, dict[str, Any]], reports: list[Report]) -> Batch:
     """Collect the outcomes, and warn once about all that went wrong."""
-    batch = Batch(
-        grouping, attrs, {response: [outcome for outcome, _ in found] for response, found in reports.items()}
-    )
-    groups = [(f"{r} {grouping.describe(key)}".strip(), o) for r in reports for key, o in batch.groups(r)]
+    results = {response: [found[response] for found, _ in reports if response in found] for response in attrs}
+    batch = Batch(grouping, attrs, results)
+    groups = [(f"{r} {grouping.describe(key)}".strip(), o) for r in attrs for key, o in batch.groups(r)]
     if bad := [(name, outcome) for name, outcome in groups if outcome.status != OK]:
         lines = [f"\n  {name}: {outcome.status}" for name, outcome in bad[:_SHOWN]] + ["\n  ..."] * (
             len(bad) > _SHOWN
@@ -99,26 +105,23 @@ def _gather(grouping: Grouping, attrs: dict[str, dict[str, Any]], reports: dict[
             f"{counted(unlabelled, 'value(s) (has|have)')} no label in {list(grouping.by)}, and so no group. "
             f"Give a label to have the gaps there filled."
         )
-    for message, kind in dict.fromkeys(
-        (str(w), type(w)) for found in reports.values() for _, warnings in found for w in warnings
-    ):
+    for message, kind in dict.fromkeys((str(w), type(w)) for _, warnings in reports for w in warnings):
         warn(message, kind)
     return batch
 
 
-def _by_response(
-    dataset: xr.Dataset, formulas: str | Sequence[str]
-) -> dict[str, tuple[str, tuple[str, ...]]]:
-    """For each response, its formula and covariates."""
-    found: dict[str, tuple[str, tuple[str, ...]]] = {}
-    for formula in [formulas] if isinstance(formulas, str) or not np.iterable(formulas) else formulas:
-        response, covariates = formula_variables(formula, dataset.variables)
-        if response in found:
+def _models(dataset: xr.Dataset, formulas: Any) -> list[dict[str, str]]:
+    """For each model, the formula of each of its responses."""
+    found: list[dict[str, str]] = []
+    for entry in [formulas] if isinstance(formulas, str) or not np.iterable(formulas) else formulas:
+        together = list(entry) if isinstance(entry, list | tuple) else [entry]
+        responses = responses_of(together, dataset.variables)
+        for response in (response for response in responses if any(response in model for model in found)):
             raise FormulaError(
                 f"{response!r} is the response of two formulas. Give one for each, or compare single fits."
             )
-        require_terms([response], "the response", dataset.variables)
-        found[response] = formula, covariates
+        require_terms(responses, "the response", dataset.variables)
+        found.append(dict(zip(responses, together, strict=True)))
     if not found:
         raise FormulaError("fit_many got no formula. Give one, or a list.")
     return found
@@ -127,7 +130,7 @@ def _by_response(
 def fit_many(
     dataset: xr.Dataset,
     stated: Stated,
-    formulas: str | Sequence[str],
+    formulas: str | Sequence[str | Sequence[str]],
     *,
     by: str | Sequence[str] | None,
     buffer: float,
@@ -140,8 +143,9 @@ def fit_many(
     if "variogram" in given:
         raise ModelError("variogram= belongs to one fit. Leave it out, and each group makes its own.")
     options = FitOptions.of(**given)
-    models = _by_response(dataset, formulas)
-    grouping = Grouping.of(dataset, stated, next(iter(models)), by, buffer)
+    models = _models(dataset, formulas)
+    options.require_responses([response for model in models for response in model])
+    grouping = Grouping.of(dataset, stated, next(iter(models[0])), by, buffer)
     layout = grouping.network.layout
     if len(grouping.network.times) == 1:
         options = for_times(options, 1)
@@ -150,14 +154,13 @@ def fit_many(
         *on_stations,
         *options.distance_covariates,
         *chain(*on_time.values()),
-        *filter(None, [options.noise, options.limit_variable]),
     ]
     if options.scale is not None:
         further += stored_names(parse_entry(options.scale, "scale", dataset.variables), layout)
     options.spec.require_valid_in(2 if options.anisotropy else grouping.network.points.shape[1])
     parameters = options.spec.family(np.arange(3.0)).parameters
     # The parameters of terms depend on each group's data, and are checked there.
-    for option in () if on_time or options.scale else ("start", "fixed"):
+    for option in () if on_time or options.scale or max(map(len, models)) > 1 else ("start", "fixed"):
         values = {
             name: value
             for name, value in getattr(options, option).items()
@@ -166,30 +169,32 @@ def fit_many(
         checked_values(values, parameters, option)
     parts = pieces(grouping)
     token = uuid.uuid4().hex
-    attrs = {}
-    reports: dict[str, list[Any]] = {}
-    for number, (response, (formula, covariates)) in enumerate(models.items()):
-        stored = [name for name in covariates if not is_from_time(name, layout)]
-        names = [response, *further, *stored]
+    attrs: dict[str, dict[str, Any]] = {}
+    reports: list[Any] = []
+    for number, model in enumerate(models):
+        responses = list(model)
+        mapped = {name: own for name, own in options.by_response.items() if name in model}
+        own = replace(options, by_response=mapped).for_responses(responses)
+        names = [*responses, *further]
+        for response, formula in model.items():
+            alone, covariates = own.of_response(response), formula_variables(formula, dataset.variables)[1]
+            names += filter(None, [alone.noise, alone.limit_variable])
+            names += [name for name in covariates if not is_from_time(name, layout)]
         require_terms(names, "named in the model", dataset.variables)
         source = grouping.frame.drop_vars("_cells")
         source = source.assign(
             {name: dataset.variables[name] for name in names if name not in source.variables}
         )
-        attrs[response] = private(xr.Variable((), 0.0, dataset[response].attrs)).attrs
-        reports[response] = []
+        attrs |= {name: private(xr.Variable((), 0.0, dataset[name].attrs)).attrs for name in responses}
         for index, piece in enumerate(parts):
             if not piece.own:
-                reports[response].append((GroupResult("failed: the group has no stations or no times."), []))
+                empty = GroupResult("failed: the group has no stations or no times.")
+                reports.append((dict.fromkeys(responses, empty), []))
                 continue
             cut = piece.fitted.cut(source.isel(piece.extra, missing_dims="ignore"))
-            wanted = None if piece.key is None else formula
-            job = partial(
-                _fit_one, wanted, response, options, grouping.stated, grouping.dims, piece.fitted.own
-            )
-            reports[response].append(
-                dask.delayed(job)(cut, dask_key_name=f"stlmm-fit-{token}-{number}-{index}")
-            )
+            wanted = None if piece.key is None else list(model.values())
+            job = partial(_fit_one, wanted, responses, own, grouping.stated, grouping.dims, piece.fitted.own)
+            reports.append(dask.delayed(job)(cut, dask_key_name=f"stlmm-fit-{token}-{number}-{index}"))
     graph = dask.delayed(partial(_gather, grouping, attrs))(reports, dask_key_name=f"stlmm-gather-{token}")
     if not compute:
         return graph

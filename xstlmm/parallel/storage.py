@@ -8,11 +8,15 @@ from typing import Any
 import xarray as xr
 
 from xstlmm.errors import FileError
+from xstlmm.model.fitted import FittedModel
 from xstlmm.model.saving.netcdf import read_dataset, write_dataset
 from xstlmm.model.saving.storage import SavedModel, creating, write_model
 from xstlmm.parallel.batch import Batch, GroupResult, pieces
 from xstlmm.parallel.groups import Grouping
 from xstlmm.stations.layout import Stated
+
+_JOINT = "joint_fit"
+"""The attribute that names the group which holds a response's fit, where that has several responses."""
 
 
 def save_batch(batch: Batch, path: str | os.PathLike[str]) -> None:
@@ -24,20 +28,27 @@ def save_batch(batch: Batch, path: str | os.PathLike[str]) -> None:
         write_dataset(root, xr.Dataset({response: ((), 0, attrs) for response, attrs in batch.attrs.items()}))
         write_dataset(root.createGroup("network"), grouping.frame)
         write_dataset(root.createGroup("extra"), grouping.extra)
+        written: dict[FittedModel, str] = {}
         for number, outcomes in enumerate(batch.outcomes.values()):
             for index, outcome in enumerate(outcomes):
                 group = root.createGroup(f"fit_{number}_{index}")
                 group.setncattr("status", outcome.status)
-                if outcome.model is not None:
-                    write_model(group, outcome.model)
+                if outcome.model is not None and outcome.model.entire in written:
+                    group.setncattr(_JOINT, written[outcome.model.entire])
+                elif outcome.model is not None:
+                    write_model(group, outcome.model.entire)
+                    written[outcome.model.entire] = group.name
                 elif outcome.measured is not None:
                     write_dataset(group, xr.Dataset({"measured": (grouping.dims, outcome.measured)}))
 
 
-def _read_outcome(group: Any) -> GroupResult:
+def _read_outcome(group: Any, response: str, read: dict[str, FittedModel]) -> GroupResult:
+    """``read`` collects the fits, by the names of their groups."""
     status = str(group.getncattr("status"))
     if "formula" in group.ncattrs():
-        return GroupResult(status, SavedModel.read(group).rebuilt())
+        read[group.name] = SavedModel.read(group).rebuilt()
+    if model := read.get(group.getncattr(_JOINT) if _JOINT in group.ncattrs() else group.name):
+        return GroupResult(status, model.view(response, "A saved fit"))
     return GroupResult(status, None, read_dataset(group)["measured"].values if group.variables else None)
 
 
@@ -50,8 +61,9 @@ def read_batch(root: Any) -> Batch:
     count = len(pieces(grouping))
     if not attrs:
         raise FileError("it lists no response")
+    read: dict[str, FittedModel] = {}
     outcomes = {
-        response: [_read_outcome(root[f"fit_{number}_{index}"]) for index in range(count)]
+        response: [_read_outcome(root[f"fit_{number}_{index}"], response, read) for index in range(count)]
         for number, response in enumerate(attrs)
     }
     return Batch(grouping, attrs, outcomes)

@@ -1,5 +1,6 @@
 """``fit.plot``."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,10 @@ _MOST_POINTS = 20_000
 
 
 class FitPlots:
-    """Each picture draws into ``ax``, as many matplotlib axes as it has panels, or into new ones; it returns them."""
+    """Each picture draws into ``ax``, as many matplotlib axes as it has panels, or into new ones; it returns them.
+
+    Of a fit with several responses, all but `variogram` draw the one that ``response`` names.
+    """
 
     def __init__(self, model: FittedModel) -> None:
         self._model, self._panel = model, model.panel
@@ -32,9 +36,13 @@ class FitPlots:
         """The empirical (dots) and fitted (lines) semivariogram, against distance and against lag. Two panels.
 
         The dotted line is the sill, and the brackets under it mark the station and the time effects' variances.
-        A spatial fit has the first panel alone.
+        A spatial fit has the first panel alone. Several responses have such a row for each pair, without the marks.
         """
-        axes = axes_for(ax, 1, (6, 4.4)) if self._spatial else axes_for(ax, 2, (11, 4.4))
+        rows, (columns, width) = (
+            math.comb(len(self._model.views) + 1, 2),
+            (1, 6) if self._spatial else (2, 11),
+        )
+        axes = axes_for(ax, rows * columns, (width, 1.4 + 3 * rows), rows=rows)
         draw_variogram(self._model, np.ravel(axes))
         return axes
 
@@ -44,14 +52,16 @@ class FitPlots:
         *,
         time: Any = None,
         kind: str = "observation",
+        response: str | None = None,
         ax: Any = None,
     ) -> Any:
         """The prediction and its standard error at one time, by default the first, with the stations. Two panels.
 
         ``target``, ``time`` and ``kind`` are as for `Fit.predict`.
         """
+        model = self._model.view(response, "plot.map")
         axes = axes_for(ax, 2, (11, 3.9))
-        draw_map(self._model, target, time, kind, axes)
+        draw_map(model, target, time, kind, axes)
         return axes
 
     def _station(self, station: Any) -> int:
@@ -70,6 +80,7 @@ class FitPlots:
 
         ``flags`` is the result of `Fit.screen`, which is otherwise computed.
         """
+        self._model.require_one_response("plot.screen")
         index = self._station(station)
         if flags is not None and not {"outlier", "score", "expected", "shift_time", "shift_size"} <= set(
             getattr(flags, "data_vars", ())
@@ -84,13 +95,14 @@ class FitPlots:
         )
         return axes
 
-    def series(self, station: Any, *, interval: float = 0.95, ax: Any = None) -> Any:
+    def series(
+        self, station: Any, *, interval: float = 0.95, response: str | None = None, ax: Any = None
+    ) -> Any:
         """The record of the station with this id, with its gaps filled and their interval. One panel."""
-        panel, network, name = self._panel, self._panel.network, self._panel.response
+        model = self._model.view(response, "plot.series")
+        panel, network, name = model.panel, model.panel.network, model.panel.response
         wanted = network.ids[index := self._station(station)]
-        arrays = filled_arrays(self._model, Request.of(interval=interval), None, network.ids == wanted)[
-            ..., index
-        ]
+        arrays = filled_arrays(model, Request.of(interval=interval), None, network.ids == wanted)[..., index]
         ax = axes_for(ax, 1, (9, 3.6))
         times = time_axis(ax, network)
         measured = panel.y[:, index]
@@ -119,13 +131,13 @@ class FitPlots:
         ax.legend(ncols=3, fontsize="small", frameon=False, loc="lower right", bbox_to_anchor=(1, 1))
         return ax
 
-    def residuals(self, *, ax: Any = None) -> Any:
+    def residuals(self, *, response: str | None = None, ax: Any = None) -> Any:
         """Standardised leave-one-out residuals: against normal quantiles, the prediction and time, and mapped.
 
         Four panels. Of more than 20,000 points, the largest and an even sample of the rest are drawn.
         A spatial fit has no panel for time.
         """
-        model, network = self._model, self._panel.network
+        model, network = self._model.view(response, "plot.residuals"), self._panel.network
         found = validation.residuals(model, None)
         raw, score = (network.read(found[name]) for name in ("raw", "standardised"))
         data = model.posterior.data
@@ -142,7 +154,7 @@ class FitPlots:
         axes[0].axline((0, 0), slope=1, color="0.3", linewidth=0.8)
         axes[0].set_xlabel("normal quantile")
         axes[1].plot(predicted[cells], score[cells], ".", **style)
-        axes[1].set_xlabel(titled(f"leave-one-out prediction of {self._panel.response}", model.unit))
+        axes[1].set_xlabel(titled(f"leave-one-out prediction of {model.panel.response}", model.unit))
         if not self._spatial:
             axes[2].plot(time_axis(axes[2], network)[cells[0]], score[cells], ".", **style)
         for panel in axes[:-1]:

@@ -63,6 +63,9 @@ class Panel:
     data : Dataset
         A private copy of all that the panel was made from. With `formula` and `stated` it gives the same
         panel again, also after a trip through NetCDF.
+    joint : tuple of Panel
+        In a model of several responses, each one's own. This one then has their network, all their `data`, the cells
+        that any of them has `used`, and in the order of their names all their `columns`.
     """
 
     network: Network
@@ -82,6 +85,7 @@ class Panel:
     H: np.ndarray
     noise: np.ndarray | None
     data: xr.Dataset
+    joint: tuple["Panel", ...] = ()
 
     @property
     def y(self) -> np.ndarray:
@@ -107,12 +111,31 @@ class Panel:
     @property
     def columns(self) -> tuple[str, ...]:
         """The names of the p columns."""
-        return self.design.columns
+        return (
+            tuple(f"{panel.response}: {name}" for panel in self._by_name for name in panel.columns)
+            if self.joint
+            else self.design.columns
+        )
+
+    @property
+    def _by_name(self) -> list["Panel"]:
+        return sorted(self.joint, key=lambda panel: panel.response)
+
+    @property
+    def formulas(self) -> str | list[str]:
+        """The `formula`, or in a model of several responses the list of them."""
+        return [panel.formula for panel in self.joint] or self.formula
 
     @property
     def terms(self) -> dict[str, list[int]]:
         """The indices of each term's columns."""
-        return self.design.terms
+        found, first = dict[str, list[int]](), 0
+        for panel in self._by_name:
+            found |= {
+                f"{panel.response}: {term}": [first + k for k in own] for term, own in panel.terms.items()
+            }
+            first += len(panel.columns)
+        return found if self.joint else self.design.terms
 
     @property
     def covariates(self) -> tuple[str, ...]:

@@ -10,21 +10,23 @@ The entries of B are the parameters, and the covariance is linear in them.
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from itertools import combinations_with_replacement
+from itertools import combinations, combinations_with_replacement
 
 import numpy as np
 from scipy import sparse
 
 from xstlmm.engine.arrays import Array, Values
+from xstlmm.engine.covariance.correlations import WHITE
 from xstlmm.engine.covariance.families import Family, Limit
 from xstlmm.engine.covariance.kernels import ConstantKernel, Kernel, WhiteKernel
 from xstlmm.engine.covariance.local import Surface
 from xstlmm.engine.covariance.parameters import Entry, Kind, Parameter
 from xstlmm.engine.covariance.terms import Covariance, Term
-from xstlmm.engine.sites import Pairs, Places
+from xstlmm.engine.sites import Pairs, Places, Sites
 
 Matrix = tuple[tuple[str, ...], ...]
 """The names of a symmetric matrix's entries."""
+_SWEEPS = 30  # Over the entries of a matrix that is completed.
 
 
 def name_for(name: str, *responses: str) -> str:
@@ -184,3 +186,42 @@ def coregionalised(family: Family, deviations: Mapping[str, float]) -> Family:
         ordered=paired(family.ordered),
         endless=None,
     )
+
+
+def unseen(family: Family, sites: Sites) -> set[str]:
+    """The covariances between responses that no two readings have: those of a station's own effects if no station
+    measures both, and those of effects that last one time if the two are never measured at once."""
+    found, response = dict[str, bool](), sites.places.response
+    for term in family.covariance.terms:
+        if isinstance(term.kernel, Coregional):
+            # Readings can share the effect only within one of these groups.
+            time, series = np.nonzero(
+                sites.mask if term.correlation == WHITE else sites.mask.any(axis=0, keepdims=True)
+            )
+            station = sites.places.station[series] * isinstance(term.kernel, WhiteKernel)
+            groups = [
+                (station * len(sites.times) + time)[response[series] == k]
+                for k in range(sites.places.responses)
+            ]
+            for i, j in combinations(range(len(groups)), 2):
+                name = term.kernel.matrix[i][j]
+                found[name] = found.get(name, False) or bool(np.isin(groups[i], groups[j]).any())
+    return {name for name, seen in found.items() if not seen}
+
+
+def completed(values: Values, family: Family, names: Collection[str]) -> dict[str, float]:
+    """The values with these covariances at a partial correlation of zero, which for two responses makes them zero.
+
+    That maximises the matrix's determinant, one entry at a time, so it stays positive semi-definite.
+    """
+    found = dict(values)
+    for matrix in matrices(family.parameters.values()).values():
+        array, size = matrix_at(matrix, values), len(matrix)
+        pairs = [(i, j) for i, j in combinations(range(size), 2) if matrix[i][j] in names]
+        deviations, correlation = np.sqrt(array.diagonal()), correlation_of(array)
+        for i, j in pairs * _SWEEPS:
+            rest = np.setdiff1d(np.arange(size), [i, j])
+            inverse = np.linalg.pinv(correlation[np.ix_(rest, rest)], 1e-10)
+            correlation[i, j] = correlation[j, i] = correlation[i, rest] @ inverse @ correlation[rest, j]
+        found |= {matrix[i][j]: float(correlation[i, j] * deviations[i] * deviations[j]) for i, j in pairs}
+    return found

@@ -1,7 +1,7 @@
 """What a covariance parameter is: its kind, the values it may take and the bounds of the search."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
 from functools import cached_property
@@ -70,6 +70,11 @@ class Parameter:
     def signed(self) -> bool:
         """Whether it is a covariance between two responses. It scales as the variances do, but may be negative."""
         return self.entry is not None and self.entry.row != self.entry.column
+
+    def stem(self, responses: Sequence[str]) -> str:
+        """Its name without that of the responses that it belongs to."""
+        suffix = next((f"[{each}]" for each in responses if self.name.endswith(f"[{each}]")), "")
+        return self.entry.matrix if self.entry else self.name.removesuffix(suffix)
 
     def check(self, value: float, option: str) -> None:
         """Refuse an illegal value."""

@@ -25,6 +25,8 @@ class Transform:
     linear = True
     exponential = False
     """Whether y can grow as fast as ``exp(z)``. If not, z has a unit."""
+    shown = 0
+    """The index of the response that is `predicted`."""
 
     @property
     def unbounded(self) -> "Transform":

@@ -9,6 +9,7 @@ import numpy as np
 from xstlmm.engine import thresholds
 from xstlmm.engine.arrays import Array, Values
 from xstlmm.engine.covariance.arma import NonStationaryError
+from xstlmm.engine.covariance.coregional import completed, unseen
 from xstlmm.engine.covariance.families import CovarianceSpec
 from xstlmm.engine.covariance.kernels import RATIO
 from xstlmm.engine.covariance.parameters import Kind
@@ -79,7 +80,7 @@ def _is_costly(estimator: Estimator) -> bool:
     return large and not (estimator.data.gaussian or estimator.partition.single)
 
 
-def _from_separate_fits(estimator: Estimator) -> dict[str, float]:
+def _from_separate_fits(estimator: Estimator, start: dict[str, float]) -> dict[str, float]:
     """For several responses: the fullest is fitted alone, then each other one with the parameters that all share."""
     found: dict[int, Values] = {}
     shared: Values = {}
@@ -92,7 +93,7 @@ def _from_separate_fits(estimator: Estimator) -> dict[str, float]:
             name: max(values[name], thresholds.SEPARATE_LEAST * guess[name]) for name in variances
         }
         shared = {name: value for name, value in values.items() if name in estimator.family.parameters}
-    return joined(estimator.data, estimator.family, found) | dict(estimator.fixed)
+    return start | joined(estimator.data, estimator.family, found) | dict(estimator.fixed)
 
 
 def _start(estimator: Estimator) -> dict[str, float]:
@@ -101,7 +102,7 @@ def _start(estimator: Estimator) -> dict[str, float]:
     if sampled := {name: estimator.sampled[name] for name in estimator.names if name in estimator.sampled}:
         return estimator.with_nuggets(start | sampled)
     if estimator.data.responses and estimator.free and not estimator.start:
-        start = _from_separate_fits(estimator)
+        start = _from_separate_fits(estimator, start)
     plain = estimator.spec.covariance == "independent"
     if estimator.start or not estimator.free or plain or (part := estimator.sample()) is None:
         return start
@@ -210,7 +211,8 @@ def maximise_likelihood(estimator: Estimator, *, restricted: bool) -> Estimate:
             return plan, (_refined if further else _reported)(estimator, likelihood, found)
 
     plan, best = first_that_works(candidates, job)
-    values = upright(best.values, estimator)
+    idle = unseen(estimator.family, estimator.data.sites) & set(estimator.names)
+    values = completed(upright(best.values, estimator), estimator.family, idle)
     posterior = estimator.posterior(values, best.result)
     information = best.information if values.get(RATIO) == best.values.get(RATIO) else None
     held = {

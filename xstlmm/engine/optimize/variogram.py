@@ -9,7 +9,7 @@ No pair is listed. With o the indicator of the observed cells and r zero in the 
 product for all pairs of stations, so a class of lags costs O(T S²).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -66,7 +66,7 @@ def empirical_variogram(
     time_edges = default_time_edges(sites) if time_edges is None else time_edges
     times = sites.times - sites.times[0]
     seen = sites.mask.astype(float)
-    residuals = (residuals - residuals.sum() / sites.count) * seen
+    residuals = (residuals - residuals.sum() / max(sites.count, 1)) * seen
     moments = np.stack([seen, residuals, residuals**2, seen * times[:, None]])
     # A time's partners in one class are a run of later times, so their sums are differences of running sums.
     running = np.concatenate([np.zeros_like(moments[:, :1]), moments.cumsum(axis=1)], axis=1)
@@ -91,3 +91,18 @@ def empirical_variogram(
     )
     pairs, own = sums[[0, 4]].astype(np.int64)
     return Variogram(space_edges, time_edges, np.maximum(squares, 0) / 2, pairs, own, distance, lag)
+
+
+def cross_variogram(
+    sites: Sites, first: Array, second: Array, space_edges: Array, time_edges: Array
+) -> Variogram:
+    """Half the mean product of two responses' differences, for residuals (T, S) of like size that are NaN in the gaps.
+
+    It takes the cells that have both, and is a quarter of their sum's semivariogram less that of their difference.
+    """
+    both = replace(sites, mask=np.isfinite(first + second))
+    plus, minus = (
+        empirical_variogram(both, np.nan_to_num(first + sign * second), space_edges, time_edges)
+        for sign in (1, -1)
+    )
+    return replace(plus, semivariance=(plus.semivariance - minus.semivariance) / 4)

@@ -61,6 +61,18 @@ class Cells:
         """The cells of some of the places."""
         return Cells(self.places[index], self.times, lambda times, places: self.design(times, index[places]))
 
+    def beside(self, other: "Cells") -> "Cells":
+        """These cells, and then those of other places at the same times."""
+        count, all_places = len(self.places), np.arange(len(self.places) + len(other.places))
+
+        def design(times: slice, places: Any) -> Array:
+            index = all_places[places]
+            pieces = [(index < count, self, 0), (index >= count, other, count)]
+            found = [cells.design(times, index[own] - first) for own, cells, first in pieces if own.any()]
+            return np.concatenate(found, axis=1)[:, np.argsort(np.argsort(index >= count, kind="stable"))]
+
+        return Cells(self.places.join(other.places), self.times, design)
+
     def held(self) -> "Cells":
         """The cells with their design worked out, so that they can travel without the rest of the target."""
         design = self.design(slice(0, len(self.times)), slice(0, len(self.places)))

@@ -1,6 +1,7 @@
 """The joint predictive distribution of some cells on the original scale: its covariance, its sums and its draws."""
 
 from collections.abc import Iterator, Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -86,8 +87,7 @@ class Predictive:
         """(count, M, G): z with its predicted mean and corrected covariance."""
         z = draw_given_data(self.posterior, lambda: self.joint, self.cells, self.kind, count, rng)
         for change in self._changes:
-            error = np.sqrt(2) * np.where(np.isfinite(self.marginals.degrees), change[0], 0)
-            z += rng.standard_normal((count, 1, 1)) * error
+            z += rng.standard_normal((count, 1, 1)) * self._error(change)
         return z
 
     def _with_student_tails(self, errors: Array, ranks: Array) -> Array:
@@ -112,11 +112,28 @@ class Predictive:
         of_rest = np.clip((of_cell**2 - share * of_mean**2) / (1 - share), 0, 4 * of_cell**2)
         return np.asarray(lasting * of_mean + (errors - lasting) * np.sqrt(of_rest))
 
-    def draws(self, count: int, rng: np.random.Generator) -> Array:
-        """(count, M, G) of y."""
-        z = self.normal_draws(count, rng)
+    def _error(self, change: Array) -> Array:
+        """What one standard error of the parameters, along one direction, adds to z."""
+        return np.sqrt(2) * np.where(np.isfinite(self.marginals.degrees), change[0], 0)
+
+    def draws(self, count: int, rng: np.random.Generator, others: Sequence["Predictive"] = ()) -> list[Array]:
+        """(count, M, G) of y; and drawn jointly with it, those of ``others``: further responses at the same times."""
+        each = [self, *others]
+        cells = reduce(Cells.beside, (part.cells for part in each))
+        together = Predictive(self.posterior, cells, self.kind) if others else self
+        z = draw_given_data(self.posterior, lambda: together.joint, cells, self.kind, count, rng)
+        pieces = np.split(z, np.cumsum([len(part.cells.places) for part in each[:-1]], dtype=int), axis=-1)
+        for changes in zip(*(part._changes for part in each), strict=True):
+            noise = rng.standard_normal((count, 1, 1))
+            for part, piece, change in zip(each, pieces, changes, strict=True):
+                piece += noise * part._error(change)
+        ranks = rng.random(count if self.perturbations else 0)
+        return [part._as_y(piece, ranks) for part, piece in zip(each, pieces, strict=True)]
+
+    def _as_y(self, z: Array, ranks: Array) -> Array:
+        """Draws of y, from normal ones of z and the ``ranks`` (c,) that give each draw its Student's t scale."""
         if self.perturbations:
-            z = self.marginals.mean + self._with_student_tails(z - self.marginals.mean, rng.random(count))
+            z = self.marginals.mean + self._with_student_tails(z - self.marginals.mean, ranks)
         return (
             self.marginals.drawn(z) if self._truncated else self.transform.inverse(z, self.posterior.values)
         )

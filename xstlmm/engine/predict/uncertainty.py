@@ -16,6 +16,7 @@ import numpy as np
 from scipy import special
 
 from xstlmm.engine.arrays import Array
+from xstlmm.engine.covariance.coregional import matrices, matrix_at
 from xstlmm.engine.covariance.parameters import Extent, Kind, Parameter
 from xstlmm.engine.linalg import covariance_root
 from xstlmm.engine.posterior import Posterior
@@ -75,6 +76,13 @@ def perturbations(posterior: Posterior, names: Sequence[str]) -> list[dict[str, 
     steps *= _STEP * np.where(steps.diagonal() < 0, -1, 1)[:, None]
     reach = 2 * np.linalg.norm(steps, axis=0)
     base = np.clip(estimate, lowest + reach, highest - reach)
+    whole = posterior.family.parameters
+    units = {name: p.entry.unit for name, p in whole.items() if p.entry}
+    reaches = dict.fromkeys(whole, 0.0) | dict(zip(names, reach, strict=True))
+    for matrix in matrices(whole.values()).values():  # No step may take a matrix below an eigenvalue of zero.
+        room = (matrix_at(matrix, reaches) / matrix_at(matrix, units)).sum(axis=1)
+        for index in np.flatnonzero(room):
+            base[names.index(matrix[index][index])] += room[index] * units[matrix[index][index]]
     points = np.vstack([base, base + steps]).tolist()
     return [posterior.values | dict(zip(names, point, strict=True)) for point in points]
 

@@ -39,10 +39,12 @@ def confounded(posterior: Posterior) -> Array:
     """(p,): true for the coefficients that are confounded with the scale.
 
     None is, unless the level's variance exceeds that of the values about their least-squares trend.
+    Several responses are not judged.
     """
     data = posterior.data
     if (
-        not posterior.family.names(Kind.SCALE)
+        data.responses
+        or not posterior.family.names(Kind.SCALE)
         or _level(posterior) <= data.triangle[-1, -1] ** 2 / data.sites.count
     ):
         return np.zeros(len(data.to_design), bool)

@@ -45,8 +45,8 @@ def _ratio(top: Array, bottom: Array) -> Array:
 def require_room_to_aggregate(model: FittedModel, target: Target) -> None:
     """Refuse at once a target whose cells cannot all be held."""
     cells = len(target.times) * len(target.points)
-    size = 8.0 * cells * (len(model.panel.columns) + 11 + 2 * len(model.perturbations))
-    size += 0 if model.data.transform.linear else room_for_series(cells)
+    size = 8.0 * cells * (len(model.data.to_design) + 11 + 2 * len(model.perturbations))
+    size += 0 if model.data.transform.predicted.linear else room_for_series(cells)
     require_room(size, model.posterior.memory, f"Aggregating {cells:,} cells", "Take fewer times at once")
 
 

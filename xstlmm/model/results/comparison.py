@@ -54,6 +54,7 @@ def _names(models: list[FittedModel]) -> list[str]:
             "bounds",
             "detection_limit",
             "robust",
+            "by_response",
             "fixed",
         )
         return {
@@ -121,6 +122,14 @@ def _comparable(first: FittedModel, second: FittedModel, both: str) -> float:
             f"{second.panel.formula!r}), so "
             "their likelihoods cannot be compared. Fit both with method='ml'."
         )
-    share = count / np.count_nonzero(a.side == 0)
-    jacobians = b.log_jacobian(second.posterior.values) - a.log_jacobian(first.posterior.values)
-    return a.log_determinant - b.log_determinant + 2 * share * jacobians
+    return a.log_determinant - b.log_determinant + 2 * (_jacobian_share(second) - _jacobian_share(first))
+
+
+def _jacobian_share(model: FittedModel) -> float:
+    """The share p / n of each response's log Jacobian, summed."""
+    return sum(
+        len(part.panel.columns)
+        / np.count_nonzero(part.data.side == 0)
+        * part.data.log_jacobian(view.posterior.values)
+        for part, view in zip(model.parts, model.views, strict=True)
+    )

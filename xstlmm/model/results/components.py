@@ -54,20 +54,22 @@ def components(model: FittedModel) -> xr.Dataset:
         return result
 
     # At this place every varying slope multiplies a covariate of 1.
-    unit = Places(
-        posterior.sites.places.points[:1], np.array([-1]), np.ones((1, len(panel.station_covariates)))
+    ones = np.ones((1, len(panel.station_covariates)))
+    unit = model.as_series(Places(posterior.sites.places.points[:1], np.array([-1]), ones))
+    X, H = np.split(
+        model.widened(np.concatenate([panel.X, panel.H], axis=2)), [len(posterior.coefficients)], axis=2
     )
-    scale = posterior.data.scale_at(np.moveaxis(panel.H, 2, 0), posterior.values)
+    scale = posterior.data.scale_at(np.moveaxis(H, 2, 0), posterior.values)
 
     def spread(values: Array, dims: tuple[str, ...] = ("time", "place")) -> xr.DataArray:
         """An effect times the scale, which gives it both dimensions."""
         if panel.scale:
             return label(values * scale)
-        return label(values if len(dims) == 2 else values.ravel(), dims)
+        return label((values if len(dims) == 2 else values.ravel()) * np.max(scale), dims)
 
     with blas_threads(single=False):
         parts = {
-            "trend": (label(panel.X @ posterior.coefficients), "fixed part"),
+            "trend": (label(X @ posterior.coefficients), "fixed part"),
             "station_effect": (spread(effect("station", places, times[:1]), ("place",)), "station effect"),
             "time_effect": (spread(effect("time", unit, times), ("time",)), "time effect"),
             "interaction": (spread(effect("interaction", places, times)), "space-time interaction"),
@@ -83,7 +85,7 @@ def components(model: FittedModel) -> xr.Dataset:
         for name in (term.effect for term in posterior.covariance.terms if term.effect not in listed):
             parts[name] = parts.get(name) or (spread(effect(name, places, times)), name)
         if panel.noise is not None:
-            known = model.on_panel(panel.noise[panel.used] * posterior.solved_residuals())
+            known = panel.noise * model.on_panel(posterior.solved_residuals()) / scale
             parts["noise"] = parts["noise"][0] + label(np.nan_to_num(known)), "nugget effect and known noise"
         if model.options.robust:
             data = posterior.data

@@ -227,8 +227,9 @@ def filled_arrays(
     arrays = predict_arrays(model, Target.at_fitted(model.panel), request, progress, gaps & stations)
     arrays[:, ~gaps] = request.measured(measured[~gaps])
     if request.size > 2 and model.options.detection_limit is not None:
-        below = np.zeros(gaps.shape, bool)
-        below[model.panel.used] = np.isin(np.arange(model.data.sites.count), model.posterior.non_detects[0])
+        below = (
+            model.on_panel(np.isin(np.arange(model.data.sites.count), model.posterior.non_detects[0])) == 1
+        )
         if (below := below & stations).any():
             asked, target = replace(request, kind="observation"), Target.at_fitted(model.panel)
             arrays[2:, below] = predict_arrays(model, target, asked, progress, below, as_read=True)[2:, below]

@@ -19,7 +19,7 @@ _DISCOUNTED = 20
 
 def reading_facts(model: FittedModel) -> dict[str, str]:
     """The limits with how many values lie at them, and how many a robust fit discounts."""
-    options, data, facts = model.options, model.data, {}
+    options, data, facts = model.options, model.parts[0].data, {}
     given = {"bounds": options.bounds, "detection_limit": options.detection_limit}
     if limits := " and ".join(f"{name}={value!r}" for name, value in given.items() if value is not None):
         count = np.count_nonzero(data.side)
@@ -67,7 +67,8 @@ def suggestion(model: FittedModel) -> str:
     options = model.options
     if options.bounds or options.detection_limit is not None or 0 not in model.panel.readings.extremes:
         return ""
-    zeros, negatives = np.sum(model.data.of_parts(_zeros_and_negatives), axis=0)
-    if negatives or (share := zeros / model.data.sites.count) < _MANY_ZEROS:
+    data = model.parts[0].data
+    zeros, negatives = np.sum(data.of_parts(_zeros_and_negatives), axis=0)
+    if negatives or (share := zeros / data.sites.count) < _MANY_ZEROS:
         return ""
     return f"{share:.0%} of the values are 0 and none is below, as with rain: try transform='boxcox', bounds=(0, None)"

@@ -1,6 +1,6 @@
 """Labelled draws: from a model at a network, and from a fit at a target."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import Any
 
@@ -19,6 +19,7 @@ from xstlmm.errors import ModelError, require_one_of
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.model import centre_of_covariates, scale_names, stretch_unit, time_slopes
 from xstlmm.model.options import AUTO, FitOptions, whole_number
+from xstlmm.model.results import several
 from xstlmm.model.reuse import basis_of, origins_of, rescaled
 from xstlmm.model.spatial import for_times
 from xstlmm.model.surfaces import basis_from, carried, weights_from
@@ -121,16 +122,19 @@ def simulate_network(
     )
 
 
-def simulate_target(model: FittedModel, target: Target, kind: str, draws: int, seed: Any) -> xr.DataArray:
-    """Draws given the data, on the original scale."""
+def simulate_target(model: FittedModel, targets: Sequence[Target], kind: str, draws: int, seed: Any) -> Any:
+    """Draws given the data, on the original scale, at each response's target. Several responses give a Dataset."""
     require_one_of("kind", kind, KINDS)
-    panel = model.panel
     count = whole_number("draws", draws)
     rng = _generator(seed)
-    predictive, index = model.predictive(target, kind)
+    pairs = sorted(zip(model.views, targets, strict=True), key=lambda pair: pair[0].index)
+    (first, *others), indices = zip(*(view.predictive(target, kind) for view, target in pairs), strict=True)
     with blas_threads(single=False):
-        drawn = predictive.draws(count, rng)
-    attrs = {
-        key: str(panel.attrs[key]) for key in ("long_name", "standard_name", "units") if key in panel.attrs
-    }
-    return target.label(drawn[:, index], leading=("draw",)).rename(panel.response).assign_attrs(attrs)
+        drawn = first.draws(count, rng, others)
+    found = {}
+    for (view, target), index, values in zip(pairs, indices, drawn, strict=True):
+        name, known = view.panel.response, view.panel.attrs
+        attrs = {key: str(known[key]) for key in ("long_name", "standard_name", "units") if key in known}
+        found[name] = target.label(values[:, index], leading=("draw",)).rename(name).assign_attrs(attrs)
+    parts = [found[name] for name in model.responses]
+    return several.merged([part.to_dataset() for part in parts]) if others else parts[0]

@@ -1,15 +1,18 @@
 """A fit's summary, as text and as HTML."""
 
 import html
-from typing import NamedTuple
+from collections.abc import Callable
+from itertools import combinations
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from xstlmm.engine.covariance.coregional import name_for
 from xstlmm.engine.covariance.empirical import EmpiricalCovariance
 from xstlmm.engine.observation.transforms import POWER, BoxCox
 from xstlmm.engine.validate.shrinkage import MATRICES, TRANSITION
 from xstlmm.model.fitted import ESTIMATED, FittedModel
-from xstlmm.model.results import tables
+from xstlmm.model.results import several, tables
 from xstlmm.model.results.remarks import parameter_facts, reading_facts, suggestion
 from xstlmm.stations.clock import show_time
 from xstlmm.wording import counted, printable
@@ -51,29 +54,15 @@ def _local(model: FittedModel) -> str:
     return f"variance of {', '.join(spans)}" + f"; {count:.1f} effective parameters" * (count > 0)
 
 
-def _facts(model: FittedModel) -> list[list[str]]:
-    panel = model.panel
-    options = model.options
-    estimate = model.estimate
-    sites = model.posterior.sites
-    family, transform = options.covariance, model.data.transform.unbounded
-    times, stations = sites.mask.shape
+def _response_facts(model: FittedModel) -> dict[str, Any]:
+    """The transform and the data of one response."""
+    panel, options, sites = model.panel, model.options, model.parts[0].data.sites
+    transform, (times, stations) = model.data.transform.predicted.unbounded, sites.mask.shape
     data = f"{sites.count:,} values at {stations:,} stations"
-    if family != "independent":
-        family += f", {options.space_correlation} in space" + f", {options.time_correlation} in time" * (
-            times > 1
-        )
     if times > 1:
         data += f" × {times:,} times, {1 - sites.mask.mean():.1%} missing"
     elif not panel.network.timeless:
         data += f", at the one time {show_time(panel.network.time_labels[0])}"
-    ending = "converged" if estimate.converged else "NOT CONVERGED"
-    search = (
-        f"{ending} after {counted(estimate.evaluations, 'evaluation(s)')}"
-        if model.free or estimate.evaluations > 1
-        else "all parameters fixed"
-    )
-    scores = f"-2 log likelihood {model.deviance:.3f}, AIC {model.aic:.2f}, BIC {model.bic:.2f}"
     empty = [
         counted(total - kept, what)
         for total, kept, what in zip(
@@ -81,15 +70,7 @@ def _facts(model: FittedModel) -> list[list[str]]:
         )
         if total > kept
     ]
-    empirical = model.posterior.empirical
-    facts = {
-        "Covariance": family + ", anisotropic" * options.anisotropy + ", with drift" * options.drift,
-        "Varying": ", ".join(options.varying),
-        "Scale": options.scale,
-        "Local": options.local_variance and _local(model),
-        "Learned": empirical and _learned(empirical),
-        "Chosen": model.selection is not None
-        and f"from {model.selection.sizes['candidate']} tried; see .selection",
+    return {
         "Transform": options.transform
         and f"{options.transform}; estimates are on that scale"
         + (
@@ -102,6 +83,44 @@ def _facts(model: FittedModel) -> list[list[str]]:
         "Empty": " and ".join(empty),
         "Left out": panel.n_dropped
         and f"{counted(panel.n_dropped, 'measured cell(s)')} whose covariate is NaN",
+    }
+
+
+def _of_each(model: FittedModel, facts: Callable[[FittedModel], dict[str, Any]]) -> dict[str, Any]:
+    """The facts of the only response, or those of each under its name."""
+    if not model.panel.joint:
+        return facts(model)
+    return {
+        f"{name} ({view.panel.response})": text for view in model.views for name, text in facts(view).items()
+    }
+
+
+def _facts(model: FittedModel) -> list[list[str]]:
+    panel = model.panel
+    options = model.options
+    estimate = model.estimate
+    family, times = options.covariance, len(model.data.sites.times)
+    if family != "independent":
+        family += f", {options.space_correlation} in space" + f", {options.time_correlation} in time" * (
+            times > 1
+        )
+    ending = "converged" if estimate.converged else "NOT CONVERGED"
+    search = (
+        f"{ending} after {counted(estimate.evaluations, 'evaluation(s)')}"
+        if model.free or estimate.evaluations > 1
+        else "all parameters fixed"
+    )
+    scores = f"-2 log likelihood {model.deviance:.3f}, AIC {model.aic:.2f}, BIC {model.bic:.2f}"
+    empirical = model.posterior.empirical
+    facts = {
+        "Covariance": family + ", anisotropic" * options.anisotropy + ", with drift" * options.drift,
+        "Varying": ", ".join(options.varying),
+        "Scale": options.scale,
+        "Local": options.local_variance and _local(model),
+        "Learned": empirical and _learned(empirical),
+        "Chosen": model.selection is not None
+        and f"from {model.selection.sizes['candidate']} tried; see .selection",
+        **_of_each(model, _response_facts),
         "Distance": ", and ".join([panel.network.distance_note, *options.distance_covariates]),
         "Time": panel.network.numeric_time
         and times > 1
@@ -113,7 +132,7 @@ def _facts(model: FittedModel) -> list[list[str]]:
         + scores
         + ("; to rank transforms, use compare" if options.transform and model.restricted else ""),
         **parameter_facts(model),
-        "Note": suggestion(model),
+        **_of_each(model, lambda view: {"Note": suggestion(view)}),
     }
     return [[name, str(text)] for name, text in facts.items() if text]
 
@@ -136,22 +155,39 @@ def _tables(model: FittedModel) -> list[_Table]:
         )
     ]
     errors = tables.standard_errors(model)
-    shares = model.variance_shares
+    owners = {name: view for view in model.views for name in several.own_parameters(view)}
+    shares = {
+        name: view.variance_shares.get(several.own_parameters(view)[name]) for name, view in owners.items()
+    }
     parameters = [
         [
             name,
             _number(model.posterior.values[name]),
             _number(errors[name], 3),
-            "" if (unit := model.parameter_unit(parameter)) == "1" else unit,
-            f"{shares[name]:.1%}" if name in shares else "",
+            "" if (unit := owners.get(name, model).parameter_unit(parameter)) == "1" else unit,
+            "" if shares.get(name) is None else f"{shares[name]:.1%}",
             "" if model.status[name] == ESTIMATED else model.status[name],
         ]
         for name, parameter in model.posterior.family.parameters.items()
+        if not parameter.signed
     ]
     return [
         _Table(["Coefficient", "estimate", "std error", "df", "t", "p"], "<>>>>>", coefficients),
         _Table(["Parameter", "estimate", "std error", "units", "share", ""], "<>><><", parameters),
+        *([_correlations(model)] if model.panel.joint else []),
     ]
+
+
+def _correlations(model: FittedModel) -> _Table:
+    found, rows = several.correlations(model), []
+    for term in found["term"].values.tolist():
+        for pair in combinations(model.responses, 2):
+            estimate, error = (found[name].loc[term, *pair].item() for name in ("estimate", "std_error"))
+            status = model.status[name_for(term, *sorted(pair))]
+            if status == ESTIMATED:
+                status = "on a bound" * (abs(estimate) > 1 - 1e-9)
+            rows.append([term, " and ".join(pair), _number(estimate, 3), _number(error, 2), status])
+    return _Table(["Correlation", "between", "estimate", "std error", ""], "<<>><", rows)
 
 
 def _lines(rows: list[list[str]], align: str) -> str:

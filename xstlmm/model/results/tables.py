@@ -7,10 +7,12 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from xstlmm.engine.observation.transforms import POWER, SCALE, BoxCox
+from xstlmm.engine.covariance.parameters import Kind
+from xstlmm.engine.observation.transforms import SCALE, BoxCox
 from xstlmm.engine.threads import blas_threads
 from xstlmm.engine.validate.shrinkage import WEIGHTS
 from xstlmm.model.fitted import ESTIMATED, FIXED, FittedModel
+from xstlmm.model.results import several
 from xstlmm.model.surfaces import SURFACES
 from xstlmm.stations.formula.scale import BASIS
 
@@ -18,6 +20,8 @@ _LEVEL = 0.95
 
 
 def _by_parameter(model: FittedModel, values: Mapping[str, float]) -> xr.Dataset:
+    if model.panel.joint:
+        return several.by_parameter(model, values)
     unit, parameters = model.parameter_unit, model.posterior.family.parameters
     transform = model.data.transform.unbounded
     # With these labels, a fit that is given the parameters knows which scale they are on.
@@ -55,13 +59,15 @@ def standard_errors(model: FittedModel) -> dict[str, float]:
     if model.options.method != "wls":
         found = dict(zip(model.inference.names, model.inference.standard_errors.tolist(), strict=True))
     return dict.fromkeys(model.posterior.values, np.nan) | {
-        name: error for name, error in found.items() if name != POWER
+        name: error for name, error in found.items() if name not in model.posterior.family.names(Kind.POWER)
     }
 
 
 def parameter_errors(model: FittedModel) -> xr.Dataset:
     """The standard errors, laid out as the parameters are."""
     errors = dict.fromkeys(WEIGHTS, np.nan) | standard_errors(model)
+    if model.panel.joint:
+        return several.by_parameter(model, errors)
     found = parameters(model)
     return found.copy(data={name: errors[str(name)] for name in found.data_vars})
 

@@ -19,6 +19,7 @@ from xstlmm.engine.validate.leave_out import leave_out
 from xstlmm.engine.validate.outliers import Errors
 from xstlmm.errors import DataError, warn
 from xstlmm.model.fitted import FittedModel
+from xstlmm.model.results import several
 from xstlmm.model.results.request import Request
 from xstlmm.progress import progress_bar
 from xstlmm.stations.clock import labels_named
@@ -60,8 +61,17 @@ def _folds(model: FittedModel, by: str | xr.DataArray) -> Array:
 
 
 def _renumbered(model: FittedModel, labels: Array) -> Array:
-    """Folds go in batches by their numbers, which here follow time and position, not the order in the data."""
+    """Folds go in batches by their numbers, which here follow time and position, not the order in the data.
+
+    The ``labels`` are for the panel's cells. Of several responses, only the model's own are left out there.
+    """
     sites = model.posterior.sites
+    if model.data.responses:
+        grid = np.full(model.panel.used.shape, -1)
+        grid[model.panel.used] = labels
+        labels = np.full(sites.count, -1)
+        for view in model.views:
+            labels[view.rows] = grid[view.panel.used]
     result = np.full(len(labels), -1)
     time, station = np.nonzero(sites.mask)
     order = np.argsort(time * len(sites.places) + sites.places.rank[station], kind="stable")
@@ -134,16 +144,29 @@ def cross_validate(
     model: FittedModel, by: str | xr.DataArray, request: Request, progress: bool | None
 ) -> xr.Dataset:
     """Leave-out predictions and their scores, on the original scale."""
-    posterior, panel = model.posterior, model.panel
-    if panel.response in SCORES:
-        raise DataError(f"The response {panel.response!r} has the name of a score. Rename it.")
-    error, variance = _left_out(model, by, progress, cross_validation.cross_validate)
+    for response in SCORES.keys() & model.responses:
+        raise DataError(f"The response {response!r} has the name of a score. Rename it.")
+    found = *_left_out(model, by, progress, cross_validation.cross_validate), *_parameter_errors(model, by)
+    parts = {
+        view.panel.response: _scored(
+            view, request, *(each[view.rows] if np.ndim(each) else each for each in found)
+        )
+        for view in model.views
+    }
+    if not model.panel.joint:
+        return parts[model.panel.response]
+    scores = several.stacked({name: part[list(SCORES)] for name, part in parts.items()})
+    return several.merged([part.drop_vars(SCORES) for part in parts.values()]).assign(scores)
+
+
+def _scored(view: FittedModel, request: Request, error: Array, variance: Array, *errors: Any) -> xr.Dataset:
+    """One response's predictions and scores, from its left-out errors, their variances and `_parameter_errors`."""
+    (model,), posterior, panel = view.parts, view.posterior, view.panel
     mean = np.empty(len(error))
-    errors = _parameter_errors(model, by)
-    marginals = Marginals(posterior.data.transform.predicted, posterior.values, mean, variance, *errors)
+    marginals = Marginals(model.data.transform, posterior.values, mean, variance, *errors)
     sums = np.zeros(len(SCORES))
     limits = model.limits.detection
-    for rows, part in posterior.data.source.map(posterior.data, _itself):
+    for rows, part in model.data.source.map(model.data, _itself):
         mean[rows] = part.transform.forward(part.y, posterior.values) - error[rows]
         sums += _score_sums(part, limits[rows], marginals.take((rows,)))
     scores = dict(zip(SCORES, sums / np.isfinite(mean).sum(), strict=True))

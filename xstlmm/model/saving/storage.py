@@ -20,6 +20,7 @@ from xstlmm.files import replacing
 from xstlmm.model.fitted import FittedModel
 from xstlmm.model.fitting import restore
 from xstlmm.model.learning import empirical_dataset
+from xstlmm.model.matrices import flattened
 from xstlmm.model.options import TILED, TRANSIENT, FitOptions
 from xstlmm.model.results import tables
 from xstlmm.model.reuse import basis_of
@@ -106,7 +107,8 @@ def write_model(group: Any, model: FittedModel) -> None:
         "effective_weights": estimate.effective_weights,
     }
     options = {name: value for name, value in asdict(model.options).items() if name not in TRANSIENT}
-    texts = {"layout": asdict(panel.stated), "options": options, "search": search}
+    texts: dict[str, Any] = {"layout": asdict(panel.stated), "options": options, "search": search}
+    texts |= {"formulas": panel.formulas} if panel.joint else {}
     group.setncatts({"formula": panel.formula} | {name: json.dumps(value) for name, value in texts.items()})
     write_dataset(group, tables.parameters(model))
     with unlocked():
@@ -168,9 +170,9 @@ def _range_factor(data: xr.Dataset, panel: Panel) -> float:
     """The first release took x and y in a rare unit, such as "100 m", to be in that of their CRS, which it saved
     unchanged beside them. The ranges in such a file are so many times too short."""
     layout = panel.network.layout
-    saved = find_crs(data, panel.response)[0]
-    if layout.unit in (*KILOMETRES, RADIAN) or panel.stated.project:
+    if layout.unit in (*KILOMETRES, RADIAN) or panel.stated.project or panel.joint:
         return 1.0
+    saved = find_crs(data, panel.response)[0]
     return crs_units(replace(layout, crs=saved))
 
 
@@ -178,7 +180,7 @@ def _range_factor(data: xr.Dataset, panel: Panel) -> float:
 class SavedModel:
     """What a file holds of one fit."""
 
-    formula: str
+    formula: str | list[str]
     stated: Stated
     options: FitOptions
     search: dict[str, Any]
@@ -203,7 +205,9 @@ class SavedModel:
         )
         large = options.memory / _LOADED / 8 if lazy and search["solver"] == TILED else np.inf
         return cls(
-            formula=group.getncattr("formula"),
+            formula=json.loads(group.getncattr("formulas"))
+            if "formulas" in group.ncattrs()
+            else group.getncattr("formula"),
             stated=Stated.of(**layout),
             options=options,
             search=search,
@@ -221,8 +225,11 @@ class SavedModel:
     def rebuilt(self) -> FittedModel:
         """The fit from its data and parameters, if its formula still gives the same design."""
         options, search = self.options, self.search
-        panel = options.panel_as_given(self.data, self.formula, self.stated)
-        values = {str(name): float(value) for name, value in self.parameters.items()}
+        if isinstance(self.formula, str):
+            panel = options.panel_as_given(self.data, self.formula, self.stated)
+        else:
+            panel = options.panel(self.data, self.formula, self.stated)
+        values = {str(name): float(value) for name, value in flattened(self.parameters, "The fit").items()}
         if (factor := _range_factor(self.data, panel)) != 1:
             ranges = options.spec.family(panel.network.times).names(Kind.DISTANCE)
             values |= {name: values[name] * factor for name in ranges}
@@ -239,7 +246,9 @@ class SavedModel:
             selection=self.selection,
             ep=EXACT
             if self.pseudo_values is None
-            else _site_parameters(self.pseudo_values, int(panel.used.sum())),
+            else _site_parameters(
+                self.pseudo_values, sum(int(own.used.sum()) for own in panel.joint or [panel])
+            ),
         )
         if model.data.gaussian != (self.pseudo_values is None):
             raise FileError("its pseudo-values do not suit its data")
