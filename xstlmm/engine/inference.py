@@ -6,6 +6,7 @@ import numpy as np
 
 from xstlmm.caching import cached_property
 from xstlmm.engine.arrays import Array, Values
+from xstlmm.engine.covariance.coregional import rank_constraints
 from xstlmm.engine.linalg import covariance_root
 from xstlmm.engine.posterior import Posterior
 
@@ -17,6 +18,9 @@ class Inference:
         self.posterior = posterior
         self.names = tuple(names)
         self._root, self._identified = covariance_root(information)
+        # A matrix between responses that is singular lies on a bound too, and keeps its rank.
+        if len(held := rank_constraints(posterior.family, posterior.values, self.names) @ self._root):
+            self._root = self._root - self._root @ np.linalg.pinv(held) @ held
 
     @property
     def standard_errors(self) -> Array:

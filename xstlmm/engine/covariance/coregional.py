@@ -8,7 +8,7 @@ becomes a positive semi-definite R × R matrix B, so that a term gives the respo
 The entries of B are the parameters, and the covariance is linear in them.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations, combinations_with_replacement
 
@@ -26,6 +26,7 @@ from xstlmm.engine.sites import Pairs, Places, Sites
 
 Matrix = tuple[tuple[str, ...], ...]
 """The names of a symmetric matrix's entries."""
+_SINGULAR = 1e-9  # A correlation matrix with a smaller eigenvalue is singular.
 _SWEEPS = 30  # Over the entries of a matrix that is completed.
 
 
@@ -186,6 +187,25 @@ def coregionalised(family: Family, deviations: Mapping[str, float]) -> Family:
         ordered=paired(family.ordered),
         endless=None,
     )
+
+
+def null_space(array: Array) -> Array:
+    """(R, k): the directions in which a covariance matrix has no variance, as at a correlation of 1."""
+    varying = array.diagonal() > 0
+    sizes, axes = np.linalg.eigh(correlation_of(array) * varying)
+    return np.asarray(axes[:, sizes < _SINGULAR] / np.sqrt(np.where(varying, array.diagonal(), 1))[:, None])
+
+
+def rank_constraints(family: Family, values: Values, names: Sequence[str]) -> Array:
+    """(c, k): the forms ``a' dB b`` in the named parameters, for a and b in a matrix's null space.
+
+    They are zero for the changes that keep its rank.
+    """
+    rows = []
+    for matrix in matrices(family.parameters.values()).values():
+        for a, b in combinations_with_replacement(null_space(matrix_at(matrix, values)).T, 2):
+            rows.append([np.outer(a, b)[np.array(matrix) == name].sum() for name in names])
+    return np.reshape(rows, (len(rows), len(names)))
 
 
 def unseen(family: Family, sites: Sites) -> set[str]:

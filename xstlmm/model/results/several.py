@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xstlmm.engine.covariance.coregional import correlation_of, matrices, matrix_at, name_for
+from xstlmm.engine.covariance.coregional import correlation_of, matrices, matrix_at, name_for, null_space
 from xstlmm.engine.covariance.parameters import Parameter
 from xstlmm.engine.observation.transforms import SCALE, BoxCox
 from xstlmm.errors import LayoutError, ModelError, warning_once
@@ -18,8 +18,8 @@ from xstlmm.model.surfaces import SURFACES
 from xstlmm.stations.formula.scale import BASIS
 
 SINGULAR = "singular"
-_PERFECT = 1e-9
-"""A correlation matrix with a smaller eigenvalue is singular."""
+PERFECT = 1 - 1e-9
+"""From here on a correlation is on its bound."""
 
 
 def merged(parts: Sequence[xr.Dataset]) -> xr.Dataset:
@@ -42,6 +42,15 @@ def each(model: FittedModel, result: Callable[[FittedModel], xr.Dataset]) -> xr.
         return merged([result(view) for view in model.views])
 
 
+def _common(attrs: Sequence[Mapping[Any, Any]], context: Any = None) -> dict[Any, Any]:
+    """The attributes that all have alike. xarray gives the ``context``."""
+    return {
+        key: value
+        for key, value in attrs[0].items()
+        if all(np.array_equal(own.get(key), value) for own in attrs)
+    }
+
+
 def stacked(parts: Mapping[str, Any], dim: str = RESPONSE) -> Any:
     """Results with the same variables, along a dimension of responses. They keep the attributes that they agree on."""
     labels = xr.DataArray(np.array(list(parts), str), dims=dim, name=dim)
@@ -51,7 +60,7 @@ def stacked(parts: Mapping[str, Any], dim: str = RESPONSE) -> Any:
         coords="minimal",
         compat="override",
         join="outer",
-        combine_attrs="drop_conflicts",
+        combine_attrs=_common,
     )
 
 
@@ -100,8 +109,7 @@ def _status(model: FittedModel, matrix: Any) -> str:
     array = matrix_at(matrix, model.posterior.values)
     if model.status[matrix[0][0]] == FIXED or not array.any():
         return FIXED if model.status[matrix[0][0]] == FIXED else LOWER
-    regular = array.diagonal().all() and np.linalg.eigvalsh(correlation_of(array))[0] > _PERFECT
-    return ESTIMATED if regular else SINGULAR
+    return SINGULAR if null_space(array).size else ESTIMATED
 
 
 def by_parameter(model: FittedModel, values: Mapping[str, float]) -> xr.Dataset:
@@ -120,12 +128,7 @@ def by_parameter(model: FittedModel, values: Mapping[str, float]) -> xr.Dataset:
             for view, parameter in zip(views, own, strict=True)
             if parameter
         }
-        common = {
-            key: text
-            for key, text in next(iter(each.values())).items()
-            if all(a.get(key) == text for a in each.values())
-        }
-        return common | {"status": status, LABELS: json.dumps(each)}
+        return _common(list(each.values())) | {"status": status, LABELS: json.dumps(each)}
 
     for name, parameter in parameters.items():
         stem = parameter.stem(responses)
@@ -177,7 +180,7 @@ def correlations(model: FittedModel) -> xr.Dataset:
         variances = array.diagonal()
         estimate[:] = np.where(np.outer(variances, variances) > 0, correlation_of(array), np.nan)
         for i, j in combinations(range(len(order)), 2):
-            if np.isfinite(r := estimate[i, j]):
+            if abs(r := estimate[i, j]) < PERFECT:
                 slopes = {
                     matrix[i][j]: 1 / np.sqrt(variances[i] * variances[j]),
                     matrix[i][i]: -r / 2 / variances[i],

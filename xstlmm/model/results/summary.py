@@ -185,7 +185,7 @@ def _correlations(model: FittedModel) -> _Table:
             estimate, error = (found[name].loc[term, *pair].item() for name in ("estimate", "std_error"))
             status = model.status[name_for(term, *sorted(pair))]
             if status == ESTIMATED:
-                status = "on a bound" * (abs(estimate) > 1 - 1e-9)
+                status = "on a bound" * (abs(estimate) >= several.PERFECT)
             rows.append([term, " and ".join(pair), _number(estimate, 3), _number(error, 2), status])
     return _Table(["Correlation", "between", "estimate", "std error", ""], "<<>><", rows)
 
