@@ -155,8 +155,8 @@ class FittedModel(Model):
         if not self.options.parameter_uncertainty:
             return []
         parameters, values = self.posterior.family.parameters, self.posterior.values
-        if self.inherited:
-            return [values | {name: float(point[name]) for name in parameters} for point in self.inherited]
+        if points := self.entire.perturbations if self.whole else self.inherited:
+            return [values | {name: float(point[name]) for name in parameters} for point in points]
         names = [name for name in self.free if self.status[name] != IDLE]
         return perturbations(
             self.posterior, [name for name in names if parameters[name].kind is not Kind.POWER]

@@ -106,18 +106,21 @@ def _without(values: Values, names: Collection[str]) -> dict[str, float]:
 
 
 def _check_data(model: Model, fixed: Values) -> None:
+    for part in model.parts:
+        _check_response(part)
     if model.panel.joint:
-        for part in model.parts:
-            _check_data(part, part.options.fixed)
-        return require_distinct(model)
-    values = {POWER: fixed.get(POWER, ANY_POWER)}
+        require_distinct(model)
+    warn_if_slow(model, family_of(model.options.spec, model.data), fixed)
+
+
+def _check_response(model: Model) -> None:
+    values = {POWER: model.options.fixed.get(POWER, ANY_POWER)}
     _require_residuals(model)
     check_panel(model.panel)
     if model.options.detection_limit is None and model.options.bounds is None:
         check_nondetects(model.panel)
     if not model.options.robust:
         check_outliers(model, values)
-    warn_if_slow(model, family_of(model.options.spec, model.data), fixed)
 
 
 def _estimated(

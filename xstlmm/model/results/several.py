@@ -47,7 +47,7 @@ def _common(attrs: Sequence[Mapping[Any, Any]], context: Any = None) -> dict[Any
     return {
         key: value
         for key, value in attrs[0].items()
-        if all(np.array_equal(own.get(key), value) for own in attrs)
+        if all(key in own and np.array_equal(own[key], value) for own in attrs)
     }
 
 
