@@ -461,7 +461,7 @@ class Fit:
         return as_given(several.along(self._model, lambda model: validation.residuals(model, progress)))
 
     def screen(self, *, threshold: float = screening.THRESHOLD) -> xr.Dataset:
-        """Quality control: flag suspect values, and date and size a step in each station's record. Changes no data.
+        """Quality control: find gross errors, stuck sensors and steps in the stations' records. Changes no data.
 
         Parameters
         ----------
@@ -471,9 +471,11 @@ class Fit:
         Returns
         -------
         Dataset
-            On station and time: ``outlier``; ``score``, the value's error when left out, in standard errors; and
-            ``expected``, its median given the other values. On station: ``shift_time``, the first time after the
-            largest step, or NaT for none; and ``shift_size``, on the modelled scale.
+            On station and time: ``outlier``; ``stuck``, the outliers that repeat one value; ``score``, the value's
+            error when left out, in standard errors; ``expected``, its median given the other values; ``step_size``,
+            which is 0 but at the first time after a step; and ``offset``, so that ``readings - offset`` is each record
+            at its latest level. On station: ``shift_time`` and ``shift_size`` of the largest step, or NaT and NaN.
+            Sizes are on the modelled scale, and ``offset`` is in the readings' unit.
         """
         self._model.require_one_response("screen")
         return as_given(screening.screen(self._model, threshold))
