@@ -70,8 +70,8 @@ def filled(batch: Batch, request: Request, gaps: Gaps, progress: bool | None) ->
 def screened(batch: Batch, threshold: float) -> xr.Dataset:
     """What each fit finds in its own cells, on ``response``. Cells without a fit are not judged."""
     screening.check_threshold(threshold)
-    for model in batch.models:
-        model.entire.require_one_response("screen")
+    for each in batch.models:
+        each.entire.require_one_response("screen")
     grouping, parts = batch.grouping, []
     network, extra = grouping.network, grouping.extra
     places = [grouping.frame.sizes[dim] for dim in grouping.dims[1:]]
