@@ -140,7 +140,7 @@ class Fit:
 
     @property
     def objective(self) -> float:
-        """What was minimised: -2 log likelihood, or Cressie's weighted sum of squares."""
+        """What was minimised: -2 log likelihood, without any penalty, or Cressie's weighted sum of squares."""
         return float(self._model.estimate.objective)
 
     @property
@@ -440,7 +440,8 @@ class Fit:
         Dataset
             ``trend``, ``station_effect``, ``time_effect``, ``interaction`` and ``noise``, and for each varying
             slope ``<name>_slope``, its change over time from the formula's coefficient. They add up to the
-            measured values, with each slope multiplying its covariate less the fitted stations' mean.
+            measured values, with each slope multiplying its covariate less the fitted stations' mean. With
+            ``local_variance=True`` there are also the variances' factors at each station, named ``<part>_factor``.
         """
         return as_given(several.along(self._model, components.components))
 
