@@ -274,6 +274,7 @@ class Fit:
         -------
         Dataset
             As from `predict`, at the fitted stations and times. Measured values are unchanged, with variance 0.
+            A non-detect has the interval, quantiles and chances of the reading that it hides.
             The result is lazy if the fit is tiled and its data are.
         """
         request = Request.of(kind, interval, quantiles, exceed)
@@ -374,7 +375,7 @@ class Fit:
             Weights of 0 or more, or their name in the target. They replace the default: relative cell area on a
             lon/lat grid, and ones elsewhere.
         interval, quantiles, exceed
-            As for `predict`. With a transform, a mean or a sum is skewed and keeps to the response's range.
+            As for `predict`. With a transform or non-detects they come from seeded draws, unless the job is large.
 
         Returns
         -------
@@ -429,6 +430,7 @@ class Fit:
         -------
         Fit
             As from ``fixed=fit.parameters`` with this fit's formula and options. Its coefficients are estimated again.
+            With ``parameter_uncertainty=True`` it keeps the errors of this fit's parameters.
         """
         return Fit(updating.update(self._model, ds))
 
