@@ -37,7 +37,8 @@ class Suspects(NamedTuple):
             frozen, moving = np.zeros(len(z), bool), z
         for wary in (False, True):
             error, spread = gross_errors(sites, moving, judged, wary=wary)
-            error[borne_out := corroborated(sites, moving, np.abs(error))] = 0
+            sizes = np.abs(np.sign(error) if wary else error)  # Common errors meet by chance at any size.
+            error[borne_out := corroborated(sites, moving, sizes)] = 0
             if not (common := np.count_nonzero(error) > _CONTAMINATED * np.isfinite(z).sum()):
                 break
         certain = frozen | ((error != 0) & common)

@@ -69,9 +69,11 @@ def find_faults(
     free = set(posterior.family.names(Kind.VARIANCE, Kind.DISTANCE, Kind.DURATION)) - set(fixed)
     with blas_threads(single=True):
         if free and sites.workload <= _WORKLOAD:
+            if doubtful.any() and not data.observation.tail:
+                posterior = _refitted(posterior, np.where(doubtful, np.nan, residuals), spec, free)
             candidates = find_shifts(posterior, *given, _LENIENT)
             offsets = np.column_stack([own.offset(len(sites.times)) for own in candidates])[sites.mask]
-            if not (offsets.any() or doubtful.any()):
+            if not offsets.any():
                 return Findings(errors, outlier, stuck, candidates)
             posterior = _refitted(posterior, np.where(doubtful, np.nan, residuals - offsets), spec, free)
         return Findings(errors, outlier, stuck, find_shifts(posterior, *given, _LEVEL))
