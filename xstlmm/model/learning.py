@@ -29,6 +29,8 @@ _LOCAL = "local"
 
 def _with(estimate: Estimate, posterior: Posterior) -> Estimate:
     solver = posterior.plans[0].solver.name if posterior.covariance.autoregression else estimate.solver
+    if posterior.data.gaussian and not posterior.only:
+        posterior.parametric = estimate.posterior  # It has the sums over all blocks that the summary needs.
     return replace(estimate, posterior=posterior, solver=solver)
 
 

@@ -38,6 +38,7 @@ CHOICES = (
     "local_variance",
     "scale",
     "learn",
+    "parameter_uncertainty",
 )
 """What ``covariance="auto"`` chooses beside the family, unless it is stated."""
 TRANSIENT = ("scale_basis", "surfaces", "origins", "unstated")

@@ -30,10 +30,11 @@ _FEW_STATIONS = 30
 """Up to here a change must gain a standard error, and cost the held-out stations nothing; and so must the first model
 against the product-sum. AIC is no guide there, since it rewards fitting the quirks of one station."""
 _OTHER_PANEL = {"varying", "scale", "anisotropy", "distance_covariates"}
-_LARGER_STATE = {"drift", "time_correlation"}
-_TRIED_WORKLOAD, _FREE_WORKLOAD = 1.2e9, 2e8
-"""These changes enlarge the state, so that every use of the fit takes several times as long. They are tried up to the
-first `Sites.workload`. From the second on they must gain `_NOISE` more."""
+_LARGER_STATE, _TRIED_WORKLOAD = {"drift", "time_correlation"}, 1.2e9
+"""These changes need the Markov solver with a larger state, and are tried up to this `Sites.workload`."""
+_SLOW, _FREE_WORKLOAD = _LARGER_STATE | {"space_correlation"}, 2e8
+"""These make every use of the fit several times as slow. Above this workload they must be `_DECISIVE`, at no loss."""
+_UNCERTAIN_WORKLOAD = 2e9  # Above it, predictions that are repeated for each parameter take too long.
 _DECISIVE, _NOISE = 20, 0.003
 """A change that lowers AIC by so much may raise CRPS by this share, which is within the noise of the folds. Any
 other change must lower it by as much."""
@@ -69,9 +70,18 @@ class _Rival:
 
 def plain_options(asked: FitOptions, model: Model) -> FitOptions:
     """The first model: the flexible family, for small data the product-sum, and at one time the spatial model."""
+    if "parameter_uncertainty" in asked.unstated:
+        asked = replace(asked, parameter_uncertainty=_needs_parameter_uncertainty(model))
     if len(model.panel.network.times) == 1:
         return replace(asked, covariance="spatial")
     return replace(asked, covariance="product_sum" if _too_small(model) else "flexible")
+
+
+def _needs_parameter_uncertainty(model: Model) -> bool:
+    """Whether the data are so few that the errors of the covariance parameters widen the intervals noticeably."""
+    sites = model.data.sites
+    few = len(sites.places) <= _FEW_STATIONS or sites.count < _FEWEST["values"]
+    return few and sites.workload <= _UNCERTAIN_WORKLOAD
 
 
 def _too_small(model: Model) -> str:
@@ -154,6 +164,13 @@ class Selection:
             if rival.aic >= best.aic and not (simpler and self._few):
                 self.rows.append(Row(name, False, "AIC is no lower", rival.aic))
                 return best
+            decisive, slow = (
+                rival.aic < best.aic - _DECISIVE,
+                bool(change.keys() & _SLOW) and self._workload > _FREE_WORKLOAD,
+            )
+            if slow and not decisive:
+                self.rows.append(Row(name, False, "AIC is too little lower for so slow a model", rival.aic))
+                return best
             pair = rival.posterior, best.posterior
             if displaces_the_mean(*pair) or (
                 is_dispensable_scale(change, best.model) and blurs_the_mean(*pair)
@@ -168,8 +185,7 @@ class Selection:
         scores, reference = mean_scores(rival.scores), mean_scores(rivalled)
         loss, noise = relative(scores, reference), standard_error(rival.scores, rivalled)
         if not self._few:
-            slower = bool(change.keys() & _LARGER_STATE) and self._workload > _FREE_WORKLOAD
-            kept = loss <= _NOISE * ((1 if rival.aic < best.aic - _DECISIVE else -1) - slower)
+            kept = loss <= (0 if slow or simpler else _NOISE if decisive else -_NOISE)
         elif simpler:
             kept = loss <= noise
         else:
