@@ -32,8 +32,8 @@ against the product-sum. AIC is no guide there, since it rewards fitting the qui
 _OTHER_PANEL = {"varying", "scale", "anisotropy", "distance_covariates"}
 _LARGER_STATE, _TRIED_WORKLOAD = {"drift", "time_correlation"}, 1.2e9
 """These changes need the Markov solver with a larger state, and are tried up to this `Sites.workload`."""
-_SLOW, _FREE_WORKLOAD = _LARGER_STATE | {"space_correlation"}, 2e8
-"""These make every use of the fit several times as slow. Above this workload they must be `_DECISIVE`, at no loss."""
+_SLOW, _FREE_WORKLOAD = _LARGER_STATE | {"space_correlation", "anisotropy"}, 2e8
+"""These slow every use of the fit. Above this workload they must be `_DECISIVE`, and lose nothing."""
 _UNCERTAIN_WORKLOAD = 2e9  # Above it, predictions that are repeated for each parameter take too long.
 _DECISIVE, _NOISE = 20, 0.003
 """A change that lowers AIC by so much may raise CRPS by this share, which is within the noise of the folds. Any
@@ -169,7 +169,7 @@ class Selection:
                 bool(change.keys() & _SLOW) and self._workload > _FREE_WORKLOAD,
             )
             if slow and not decisive:
-                self.rows.append(Row(name, False, "AIC is too little lower for so slow a model", rival.aic))
+                self.rows.append(Row(name, False, "AIC falls too little for a slower model", rival.aic))
                 return best
             pair = rival.posterior, best.posterior
             if displaces_the_mean(*pair) or (

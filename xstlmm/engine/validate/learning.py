@@ -19,6 +19,7 @@ from xstlmm.engine.covariance.statespace import state_order
 from xstlmm.engine.neighbourhood import Neighbourhood
 from xstlmm.engine.posterior import Posterior
 from xstlmm.engine.predict.simulation import draw
+from xstlmm.engine.sites import Pairs
 from xstlmm.engine.solvers.markov.solver import MarkovSolver
 from xstlmm.engine.solvers.parts import obstacle
 from xstlmm.engine.validate.tapering import CONDITION, remoteness, tapered
@@ -60,10 +61,8 @@ def learn_matrices(posterior: Posterior, tick: Tick = silent, *, whole: bool = T
         for term, (trace, square) in zip(
             own, posterior.changed(empirical=empirical).by_station(job), strict=True
         ):
-            factor, variance = (
-                empirical.factors[term.name],
-                empirical.factors[term.name] * term.weight(values),
-            )
+            factor = empirical.factors[term.name]
+            variance = factor * term.weight(values) * term.kernel(Pairs(sites.places), values)
             seen = factor * variance * square + _OWN_PRIOR
             factors[term.name] = seen / (variance * trace + _OWN_PRIOR)
         empirical = replace(empirical, factors=factors)
