@@ -117,7 +117,8 @@ class StlmmAccessor:
         covariance : str
             ``"product_sum"``, ``"separable"``, ``"sum"``, ``"independent"``, ``"flexible"``, ``"gneiting"`` or
             ``"cressie_huang"``. With ``"auto"``, held-out data choose the family and those of the correlations,
-            ``anisotropy``, ``varying``, ``drift``, ``scale`` and ``learn`` that are not given; see `Fit.selection`.
+            ``anisotropy``, ``varying``, ``drift``, ``distance_covariates``, ``local_variance``, ``scale`` and
+            ``learn`` that are not given; see `Fit.selection`. Few data also get ``parameter_uncertainty``.
         space_correlation : str
             ``"exponential"``, ``"spherical"``, ``"gaussian"`` or ``"matern"``.
         time_correlation : str

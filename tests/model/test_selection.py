@@ -65,6 +65,8 @@ def test_small_data_get_the_plain_model():
     same(fit.parameters, plain.parameters)
     assert "too few" in fit.selection.note.item()
     assert plain.selection is None
+    assert json.loads(fit.selection.options)["parameter_uncertainty"]
+    assert (fit.fill().z_variance.sum() > plain.fill().z_variance.sum()).item()
 
 
 def test_a_coefficient_for_each_station_leaves_the_blocks_to_decide(uneven):

@@ -34,7 +34,8 @@ _LARGER_STATE, _TRIED_WORKLOAD = {"drift", "time_correlation"}, 1.2e9
 """These changes need the Markov solver with a larger state, and are tried up to this `Sites.workload`."""
 _SLOW, _FREE_WORKLOAD = _LARGER_STATE | {"space_correlation", "anisotropy"}, 2e8
 """These slow every use of the fit. Above this workload they must be `_DECISIVE`, and lose nothing."""
-_UNCERTAIN_WORKLOAD = 2e9  # Above it, predictions that are repeated for each parameter take too long.
+_UNCERTAIN_STATIONS, _UNCERTAIN_WORKLOAD = 20, 2e9
+"""Predictions allow for the parameters' errors below both. They are then repeated for each parameter."""
 _DECISIVE, _NOISE = 20, 0.003
 """A change that lowers AIC by so much may raise CRPS by this share, which is within the noise of the folds. Any
 other change must lower it by as much."""
@@ -80,7 +81,7 @@ def plain_options(asked: FitOptions, model: Model) -> FitOptions:
 def _needs_parameter_uncertainty(model: Model) -> bool:
     """Whether the data are so few that the errors of the covariance parameters widen the intervals noticeably."""
     sites = model.data.sites
-    few = len(sites.places) <= _FEW_STATIONS or sites.count < _FEWEST["values"]
+    few = len(sites.places) < _UNCERTAIN_STATIONS or sites.count < _FEWEST["values"]
     return few and sites.workload <= _UNCERTAIN_WORKLOAD
 
 
