@@ -14,7 +14,6 @@ from unseen import Network, held_out
 import xstlmm
 
 RAIN: dict[str, Any] = {"covariance": "flexible", "transform": "boxcox", "bounds": (0, None)}
-SEASONAL = "harmonics(time, 365.25, 2) + lat"
 WET = 0.005  # inches
 
 
@@ -161,28 +160,8 @@ def gross_errors(data: Path) -> None:
         )
 
 
-def steps(data: Path) -> None:
-    """Each year of tmin, with five random stations stepping by 3 °F between days 60 and 305."""
-    header("NOAA tmin", "dated within 20 days", "mean size", "other stations flagged")
-    for year in range(1990, 1994):
-        ds, rng = noaa(data, "tmin", slice(str(year), str(year))), np.random.default_rng(year)
-        moved = rng.choice(np.flatnonzero(ds.tmin.count("time") > 300), 5, replace=False)
-        when, sign = ds.time.values[rng.integers(60, 305, 5)], rng.choice([-1, 1], 5)
-        for station, start, size in zip(moved, when, 3 * sign, strict=True):
-            ds.tmin[{"station": station}] += size * (ds.time >= start)
-        found = ds.stlmm.fit(f"tmin ~ {SEASONAL}", covariance="flexible").screen()
-        dated = np.abs(found.shift_time.values[moved] - when) <= np.timedelta64(20, "D")
-        size = float(np.mean((found.shift_size.values[moved] * sign)[dated]))
-        row(
-            str(year),
-            f"{dated.sum()} of 5",
-            size,
-            f"{np.delete(found.shift_time.notnull().values, moved).mean():.1%}",
-        )
-
-
 if __name__ == "__main__":
-    jobs = {"catalonia": catalonia, "noaa-rain": noaa_rain, "gross-errors": gross_errors, "steps": steps}
+    jobs = {"catalonia": catalonia, "noaa-rain": noaa_rain, "gross-errors": gross_errors}
     jobs |= {name: partial(national, name) for name in ("europe", "australia")} | {"tiles": tiles}
     given = arguments(__doc__, list(jobs))
     for job in given.jobs:
