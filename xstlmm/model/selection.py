@@ -11,6 +11,7 @@ import xarray as xr
 from xstlmm.engine.arrays import Array, Tick, Values
 from xstlmm.engine.covariance.kernels import RATIO
 from xstlmm.engine.covariance.parameters import Extent, Kind
+from xstlmm.engine.linalg import SingularCovarianceError
 from xstlmm.engine.optimize.estimator import Estimator
 from xstlmm.engine.optimize.label_switching import upright
 from xstlmm.engine.optimize.newton.search import Optimum
@@ -105,8 +106,12 @@ class Selection:
             self.rows.append(Row(start, True, f"{small} are too few to choose by"))
             return
         self._sample = Sample.of(self._estimator(first))
+        try:
+            best = self._scored(self._fitted(first, None))
+        except SingularCovarianceError:  # The whole may still be regular, and says why if it is not.
+            self.rows.append(Row(start, True, "the sample's covariance is singular, so nothing was compared"))
+            return
         self.keep, self.compared = self._sample.keep, int(self._sample.keep.sum())
-        best = self._scored(self._fitted(first, None))
         self._workload, self._few = first.data.sites.workload, len(first.data.sites.places) <= _FEW_STATIONS
         self.rows.append(Row(start, True, "the first model", best.aic, mean_scores(best.scores)))
         for change in changes(first):
