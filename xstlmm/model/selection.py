@@ -170,10 +170,9 @@ class Selection:
             if rival.aic >= best.aic and not (simpler and self._few):
                 self.rows.append(Row(name, False, "AIC is no lower", rival.aic))
                 return best
-            decisive, slow = (
-                rival.aic < best.aic - _DECISIVE,
-                bool(change.keys() & _SLOW) and self._workload > _FREE_WORKLOAD,
-            )
+            # The many weights of local variances follow the held-out stations too, so they get no allowance.
+            decisive = rival.aic < best.aic - _DECISIVE and "local_variance" not in change
+            slow = bool(change.keys() & _SLOW) and self._workload > _FREE_WORKLOAD
             if slow and not decisive:
                 self.rows.append(Row(name, False, "AIC falls too little for a slower model", rival.aic))
                 return best
