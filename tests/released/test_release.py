@@ -57,6 +57,8 @@ def test_a_seed_gives_the_draws_that_it_gave():
 def test_every_call_takes_the_arguments_that_it_took(release):
     calls = interface()["calls"]
     for name, arguments in pinned(release, "calls").items():
+        required = [argument[0] for argument in arguments if not argument[2]]  # These may gain a default.
+        calls[name] = [[key, kind, "" if key in required else default] for key, kind, default in calls[name]]
         positional = [argument for argument in arguments if argument[1] == "POSITIONAL_OR_KEYWORD"]
         assert calls[name][: len(positional)] == positional, name
         assert all(argument in calls[name] for argument in arguments), name
