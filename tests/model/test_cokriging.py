@@ -1,6 +1,9 @@
 """Several responses in one fit, through the public interface."""
 
+import json
+
 import dask
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
@@ -11,6 +14,7 @@ import xstlmm
 from tests.combinations.cases import in_miniature
 from tests.engine import oracle
 from tests.networks import same
+from xstlmm.cli import main
 from xstlmm.engine.partition import vecchia
 
 FORMULAS = ["fine ~ 1", "coarse ~ height"]
@@ -363,3 +367,40 @@ def test_what_cannot_work_is_refused(ds, formulas, options, words):
     ds = ds.assign(coarse=ds.coarse.drop_attrs(deep=False), double=2 * ds.fine + 1, total=ds.fine + ds.coarse)
     with pytest.raises(xstlmm.StlmmError, match=words):
         ds.stlmm.fit(formulas, **options)
+
+
+def test_the_command_line(ds, known, tmp_path, capsys):
+    data, saved, filled = (str(tmp_path / name) for name in ("data.nc", "fit.nc", "filled.nc"))
+    ds.to_netcdf(data)
+    held = "--fixed", "space_range=120,time_range=5"
+    assert not main(["fit", data, *FORMULAS, "--joint", "--transform", "fine=log", *held, "-o", saved])
+    assert "Transform (fine)" in capsys.readouterr().out
+    known.to_netcdf(saved)
+    assert not main(["fill", saved, "-o", filled])
+    close(stacked(xr.load_dataset(filled)), stacked(known.fill()), 1e-6)
+    assert not main(["validate", saved, "--response", "fine"])
+    assert f"{float(known.cross_validate(response='fine').rmse):.5g}" in capsys.readouterr().out
+
+
+def test_the_automatic_choice_and_uncertain_parameters():
+    ds = network(12, 24)
+    stated = {"space_correlation": "exponential", "time_correlation": "exponential", "varying": None}
+    fit = ds.stlmm.fit(
+        FORMULAS, covariance="auto", anisotropy=False, drift=False, parameter_uncertainty=True, **stated
+    )
+    assert fit.selection.kept.any()
+    target = ds.coords.to_dataset().isel(station=[-1], time=[0])
+    family = json.loads(fit.selection.options)["covariance"]
+    wide = fit.predict(target)
+    plain = ds.stlmm.fit(FORMULAS, fixed=fit.parameters, covariance=family).predict(target)
+    close(wide.fine, plain.fine)
+    assert (stacked(wide, "_variance") / stacked(plain, "_variance") > 1).all()
+    assert (stacked(wide, "_variance") / stacked(plain, "_variance") < 2).all()
+
+
+def test_the_pictures(known):
+    assert len(known.plot.variogram()) == 6
+    assert "fine" in known.plot.series("s00", response="fine").get_ylabel()
+    with pytest.raises(xstlmm.ModelError, match="response='fine'"):
+        known.plot.residuals()
+    plt.close("all")

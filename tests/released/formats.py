@@ -26,6 +26,7 @@ _THIRD = {
     "transported": ("z ~ height", {"learn": True, "fixed": _TRUSTED}),
 }
 _FOURTH = {
+    "joint": (["z ~ height", "rain ~ 1"], {"transform": {"rain": "boxcox"}}),
     "uncertain": ("z ~ height", {"parameter_uncertainty": True}),
     "spatial": ("z ~ height", {}),
     "local": ("z ~ height", {"local_variance": True}),

@@ -74,7 +74,7 @@ def results(fit):
         found |= {
             "validate": fit.cross_validate()[["rmse", "crps"]],
             "aggregate": fit.aggregate(target, "space", time=times),
-            "draws": fit.simulate(target, draws=1, seed=0, time=times).to_dataset(),
+            "draws": xr.merge([fit.simulate(target, draws=1, seed=0, time=times)]),
             "likelihood": xr.Dataset({"objective": fit.objective, "aic": fit.aic}),
         }
     return {
