@@ -16,7 +16,7 @@ import numpy as np
 from scipy import special
 
 from xstlmm.engine.arrays import Array
-from xstlmm.engine.covariance.coregional import matrices, matrix_at
+from xstlmm.engine.covariance.coregional import matrices, matrix_at, rank_constraints
 from xstlmm.engine.covariance.parameters import Extent, Kind, Parameter
 from xstlmm.engine.linalg import covariance_root
 from xstlmm.engine.posterior import Posterior
@@ -68,7 +68,13 @@ def perturbations(posterior: Posterior, names: Sequence[str]) -> list[dict[str, 
     lowest, highest = np.array([(kind.lowest, kind.highest) for kind in kinds]).T
     information = posterior.parametric.evaluate(names).information()
     information = information + np.diag(2 / _prior_spreads(posterior, parameters) ** 2)
-    variances = (covariance_root(information)[0] ** 2).sum(axis=1)
+    root = covariance_root(information)[0]
+    variances = (root**2).sum(axis=1)
+    for form in rank_constraints(
+        posterior.family, posterior.values, names
+    ):  # A correlation of 1 is a bound too.
+        if np.count_nonzero(form) > 1:
+            information += 2 * (1 / _ON_BOUND - 1) / ((form @ root) ** 2).sum() * np.outer(form, form)
     bound = ((estimate <= lowest) | (estimate >= highest)) & (variances > 0)
     information[bound, bound] += 2 * (1 / _ON_BOUND - 1) / variances[bound]
     # A triangular root is unique, so equal fits take equal steps.
