@@ -170,8 +170,7 @@ class Selection:
             if rival.aic >= best.aic and not (simpler and self._few):
                 self.rows.append(Row(name, False, "AIC is no lower", rival.aic))
                 return best
-            # The many weights of local variances follow the held-out stations too, so they get no allowance.
-            decisive = rival.aic < best.aic - _DECISIVE and "local_variance" not in change
+            decisive = rival.aic < best.aic - _DECISIVE
             slow = bool(change.keys() & _SLOW) and self._workload > _FREE_WORKLOAD
             if slow and not decisive:
                 self.rows.append(Row(name, False, "AIC falls too little for a slower model", rival.aic))
@@ -189,7 +188,9 @@ class Selection:
         rivalled = best.scores[: len(rival.scores)]
         scores, reference = mean_scores(rival.scores), mean_scores(rivalled)
         loss, noise = relative(scores, reference), standard_error(rival.scores, rivalled)
-        if not self._few:
+        if "local_variance" in change:  # Its many weights follow the held-out stations too.
+            kept = loss <= -noise
+        elif not self._few:
             kept = loss <= (0 if slow or simpler else _NOISE if decisive else -_NOISE)
         elif simpler:
             kept = loss <= noise
