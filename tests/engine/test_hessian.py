@@ -51,8 +51,8 @@ def test_it_steers_to_the_same_optimum(seed, request):
     case = Case("product_sum", "forty", seed, times=40, stations=12)
     case.y[:] = np.linalg.cholesky(case.sigma()) @ case.rng.normal(size=len(case.y))
     estimator = estimator_of(case.data, start=case.values)
-    plain = maximise_likelihood(estimator, restricted=True, further=False)
+    plain = maximise_likelihood(estimator, restricted=True)
     request.getfixturevalue("any_record")
-    steered = maximise_likelihood(estimator, restricted=True, further=False)
+    steered = maximise_likelihood(estimator, restricted=True)
     assert steered.converged
     assert steered.objective == pytest.approx(plain.objective, abs=1e-4)
