@@ -10,9 +10,6 @@ MISFITS = 30  # With sites, it cannot see gains below this multiple of the misfi
 APPROXIMATE = (
     0.05  # and on tiles, which cost more than that in accuracy, it ends at this predicted reduction.
 )
-TILED_TOLERANCE = (
-    0.02  # So does a Gaussian search on the tiles of large data, with room for a prediction too low.
-)
 FLAT = 0.01  # A stalled search has converged below this: a tenth of a standard error from the optimum.
 PATIENCE = 10  # It has stalled once so many steps, or one step's promise,
 STALL = 100  # gain less than this multiple, or this fraction, of the tolerance.

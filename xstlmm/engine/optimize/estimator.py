@@ -115,8 +115,6 @@ class Estimator:
     def tolerance(self) -> float:
         """A search ends once it predicts a smaller reduction."""
         count = self.data.sites.count
-        if self.data.gaussian and not self.partition.single and count >= thresholds.SAMPLED_VALUES:
-            return thresholds.TILED_TOLERANCE
         if self.data.gaussian:
             return thresholds.TOLERANCE + thresholds.TOLERANCE_PER_VALUE * count
         return thresholds.MISFITS * tolerance_for(count, exact=self.partition.single).tight
