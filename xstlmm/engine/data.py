@@ -208,7 +208,7 @@ class ModelData:
 
     def of_response(self, index: int) -> "ModelData":
         """The readings of one of several responses, with its own transform. The design keeps all its columns."""
-        part = self.subset(self.sites.places.response[np.nonzero(self.sites.mask)[1]] == index)
+        part = self.subset(self.sites.response == index)
         return replace(part, transform=self.transform.showing(index).predicted, responses={})
 
     def log_jacobian(self, values: Values) -> float:

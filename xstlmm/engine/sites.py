@@ -246,6 +246,11 @@ class Sites:
         noise = None if self.noise is None else self.noise[cells]
         return Sites(self.places[stations], self.times[times], self.mask[cells], noise, self.changing)
 
+    @property
+    def response(self) -> Array:
+        """(n,): the index of each observed cell's response."""
+        return self.places.response[np.nonzero(self.mask)[1]]
+
     @cached_property
     def _rows(self) -> Array:
         return self.mask.cumsum(dtype=np.min_scalar_type(-self.count - 1)).reshape(self.mask.shape) - 1

@@ -42,7 +42,7 @@ def stacked(parts: Mapping[str, ModelData]) -> ModelData:
     if any(data.sites.noise is not None for data in each):
         noise = [0.0 * d.sites.mask if d.sites.noise is None else d.sites.noise for d in each]
         sites = replace(sites, noise=side_by_side(noise) / deviations[places.response] ** 2)
-    response = places.response[np.nonzero(sites.mask)[1]]
+    response = sites.response
     # Where each reading, time by time, stands among those of one response after another.
     order = np.argsort(np.argsort(response, kind="stable"))
     side = np.concatenate([data.side for data in each])[order]

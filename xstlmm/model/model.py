@@ -141,10 +141,7 @@ class Model:
     @cached_property
     def rows(self) -> Array | slice:
         """Where its response's observations stand among those of the `data`."""
-        sites = self.data.sites
-        if not self.data.responses:
-            return slice(None)
-        return np.flatnonzero(sites.places.response[np.nonzero(sites.mask)[1]] == self.index)
+        return np.flatnonzero(self.data.sites.response == self.index) if self.data.responses else slice(None)
 
     def on_panel(self, observed: Array) -> Array:
         """From one value per observation to (T, S), with NaN elsewhere."""

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xstlmm.engine.arrays import Array, Tick, Values
+from xstlmm.engine.covariance.families import SPATIAL
 from xstlmm.engine.covariance.kernels import RATIO
 from xstlmm.engine.covariance.parameters import Extent, Kind
 from xstlmm.engine.linalg import SingularCovarianceError
@@ -75,7 +76,7 @@ def plain_options(asked: FitOptions, model: Model) -> FitOptions:
     if "parameter_uncertainty" in asked.unstated:
         asked = replace(asked, parameter_uncertainty=_needs_parameter_uncertainty(model))
     if len(model.panel.network.times) == 1:
-        return replace(asked, covariance="spatial")
+        return replace(asked, covariance=SPATIAL)
     return replace(asked, covariance="product_sum" if _too_small(model) else "flexible")
 
 

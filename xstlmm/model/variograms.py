@@ -78,7 +78,7 @@ def _cross_variograms(
 ) -> xr.Dataset:
     """For each pair of responses, in the same classes. ``residuals`` (T, S) are those of all series."""
     sites, network, placed = model.data.sites, model.panel.network, model.panel.used.any(axis=0)
-    response, observed = sites.places.response[np.nonzero(sites.mask)[1]], residuals[sites.mask]
+    response, observed = sites.response, residuals[sites.mask]
     stations = Sites(Places.at(network.points[placed]), network.times, model.panel.used[:, placed])
     edges = (
         default_space_edges(sites) if space_edges is None else space_edges,

@@ -71,6 +71,11 @@ class Parameter:
         """Whether it is a covariance between two responses. It scales as the variances do, but may be negative."""
         return self.entry is not None and self.entry.row != self.entry.column
 
+    @property
+    def domain(self) -> Kind:
+        """The kind whose legal values it has."""
+        return Kind.COEFFICIENT if self.signed else self.kind
+
     def stem(self, responses: Sequence[str]) -> str:
         """Its name without that of the responses that it belongs to."""
         suffix = next((f"[{each}]" for each in responses if self.name.endswith(f"[{each}]")), "")
@@ -78,7 +83,7 @@ class Parameter:
 
     def check(self, value: float, option: str) -> None:
         """Refuse an illegal value."""
-        kind = Kind.COEFFICIENT if self.signed else self.kind
+        kind = self.domain
         positive = kind.logarithmic and kind is not Kind.STRETCH
         if math.isfinite(value) and kind.lowest <= value <= kind.highest and (value or not positive):
             return
@@ -182,7 +187,7 @@ class Extent:
 
     def bounds(self, parameter: Parameter) -> tuple[float, float]:
         """The bounds of the search. At a range's lower bound, no two distinct points are correlated."""
-        kind = Kind.COEFFICIENT if parameter.signed else parameter.kind
+        kind = parameter.domain
         if kind in (Kind.DISTANCE, Kind.DURATION):
             span = self.span(parameter)
             return span.shortest / 5, self.limits.get(kind, span.longest * 100)

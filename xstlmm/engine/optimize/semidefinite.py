@@ -156,8 +156,10 @@ class _OnAxes:
         return self._point.ranges()
 
     def hessian_correction(self) -> Array | None:
-        found, jacobian = self._point.hessian_correction(), self._axes.jacobian(self.values)
-        return None if found is None else jacobian.T @ found @ jacobian
+        if (found := self._point.hessian_correction()) is None:
+            return None
+        jacobian = self._axes.jacobian(self.values)
+        return jacobian.T @ found @ jacobian
 
     def result(self) -> Any:
         return self._point.result(), self._point.values, *self._by_parameters

@@ -83,12 +83,20 @@ class Predictive:
         sums = sums if self.normal else sums.scaled(sums.of(self.marginals.slope))
         return linear_moments(self.joint, sums)[1], derivatives(self._perturbed(sums))
 
-    def normal_draws(self, count: int, rng: np.random.Generator) -> Array:
-        """(count, M, G): z with its predicted mean and corrected covariance."""
-        z = draw_given_data(self.posterior, lambda: self.joint, self.cells, self.kind, count, rng)
-        for change in self._changes:
-            z += rng.standard_normal((count, 1, 1)) * self._error(change)
-        return z
+    def normal_draws(
+        self, count: int, rng: np.random.Generator, others: Sequence["Predictive"] = ()
+    ) -> list[Array]:
+        """(count, M, G) of z, with its predicted mean and corrected covariance; and those of any ``others``."""
+        each = [self, *others]
+        cells = reduce(Cells.beside, (part.cells for part in each))
+        together = Predictive(self.posterior, cells, self.kind) if others else self
+        z = draw_given_data(self.posterior, lambda: together.joint, cells, self.kind, count, rng)
+        pieces = np.split(z, np.cumsum([len(part.cells.places) for part in each[:-1]], dtype=int), axis=-1)
+        for changes in zip(*(part._changes for part in each), strict=True):
+            noise = rng.standard_normal((count, 1, 1))
+            for part, piece, change in zip(each, pieces, changes, strict=True):
+                piece += noise * part._error(change)
+        return pieces
 
     def _with_student_tails(self, errors: Array, ranks: Array) -> Array:
         """Normal errors (c, M, G), scaled so that each cell is Student's t, and each place's mean over time too.
@@ -118,15 +126,7 @@ class Predictive:
 
     def draws(self, count: int, rng: np.random.Generator, others: Sequence["Predictive"] = ()) -> list[Array]:
         """(count, M, G) of y; and drawn jointly with it, those of ``others``: further responses at the same times."""
-        each = [self, *others]
-        cells = reduce(Cells.beside, (part.cells for part in each))
-        together = Predictive(self.posterior, cells, self.kind) if others else self
-        z = draw_given_data(self.posterior, lambda: together.joint, cells, self.kind, count, rng)
-        pieces = np.split(z, np.cumsum([len(part.cells.places) for part in each[:-1]], dtype=int), axis=-1)
-        for changes in zip(*(part._changes for part in each), strict=True):
-            noise = rng.standard_normal((count, 1, 1))
-            for part, piece, change in zip(each, pieces, changes, strict=True):
-                piece += noise * part._error(change)
+        each, pieces = [self, *others], self.normal_draws(count, rng, others)
         ranks = rng.random(count if self.perturbations else 0)
         return [part._as_y(piece, ranks) for part, piece in zip(each, pieces, strict=True)]
 

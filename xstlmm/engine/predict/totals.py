@@ -167,7 +167,7 @@ class Totals:
             marginals, adding = cells.take(at), sums.matrix(chosen)
             size = _cells(predictive) + len(row)
             for batch in blocks(pairs, min(_BATCH, predictive.posterior.memory / 256) / size):
-                errors = predictive.normal_draws(batch.stop - batch.start, rng)[:, *at] - marginals.mean
+                errors = predictive.normal_draws(batch.stop - batch.start, rng)[0][:, *at] - marginals.mean
                 if predictive.perturbations:
                     degrees = np.where(
                         np.isfinite(marginals.degrees), sums.spread(self._degrees)[entries], np.inf

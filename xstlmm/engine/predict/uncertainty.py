@@ -63,16 +63,14 @@ def perturbations(posterior: Posterior, names: Sequence[str]) -> list[dict[str, 
     if not names:
         return []
     parameters = [posterior.family.parameters[name] for name in names]
-    kinds = [Kind.COEFFICIENT if parameter.signed else parameter.kind for parameter in parameters]
     estimate = np.array([posterior.values[name] for name in names])
-    lowest, highest = np.array([(kind.lowest, kind.highest) for kind in kinds]).T
+    lowest, highest = np.array([(p.domain.lowest, p.domain.highest) for p in parameters]).T
     information = posterior.parametric.evaluate(names).information()
     information = information + np.diag(2 / _prior_spreads(posterior, parameters) ** 2)
     root = covariance_root(information)[0]
     variances = (root**2).sum(axis=1)
-    for form in rank_constraints(
-        posterior.family, posterior.values, names
-    ):  # A correlation of 1 is a bound too.
+    # A correlation of 1 is a bound too.
+    for form in rank_constraints(posterior.family, posterior.values, names):
         if np.count_nonzero(form) > 1:
             information += 2 * (1 / _ON_BOUND - 1) / ((form @ root) ** 2).sum() * np.outer(form, form)
     bound = ((estimate <= lowest) | (estimate >= highest)) & (variances > 0)

@@ -45,7 +45,7 @@ def confounded(posterior: Posterior) -> Array:
     if (
         data.responses
         or not posterior.family.names(Kind.SCALE)
-        or _level(posterior) <= data.triangle[-1, -1] ** 2 / data.sites.count
+        or _level(posterior) <= data.deviations[0] ** 2
     ):
         return np.zeros(len(data.to_design), bool)
     return _shares(posterior) > _MOST

@@ -155,10 +155,10 @@ def _tables(model: FittedModel) -> list[_Table]:
         )
     ]
     errors = tables.standard_errors(model)
-    owners = {name: view for view in model.views for name in several.own_parameters(view)}
-    shares = {
-        name: view.variance_shares.get(several.own_parameters(view)[name]) for name, view in owners.items()
-    }
+    owners, shares = {}, {}
+    for view in model.views:
+        for name, stem in several.own_parameters(view).items():
+            owners[name], shares[name] = view, view.variance_shares.get(stem)
     parameters = [
         [
             name,
