@@ -7,9 +7,8 @@ Objectives are in units of -2 log likelihood. A step of 1 in the search's coordi
 TOLERANCE = 1e-6  # A promise below this moves no printed digit of the objective,
 TOLERANCE_PER_VALUE = 1e-10  # and the objective's own rounding error grows with the number of values.
 MISFITS = 30  # With sites, it cannot see gains below this multiple of the misfit that expectation propagation leaves,
-APPROXIMATE = (
-    0.05  # and on tiles, which cost more than that in accuracy, it ends at this predicted reduction.
-)
+# and on tiles, which cost more than that in accuracy, it ends at this predicted reduction.
+APPROXIMATE = 0.05
 FLAT = 0.01  # A stalled search has converged below this: a tenth of a standard error from the optimum.
 PATIENCE = 10  # It has stalled once so many steps, or one step's promise,
 STALL = 100  # gain less than this multiple, or this fraction, of the tolerance.
@@ -62,18 +61,16 @@ WIDE_NETWORK = 200  # From so many stations on, the time effects are then fitted
 SAMPLED_STATIONS = 32  # at so many,
 SAMPLED_TIGHT = 0.3  # to this tolerance, as they show them nearly as well as all,
 SAMPLED_COST = 0.05  # if that takes less than this share of an evaluation, by the solvers' cost models.
-SAMPLED_NUGGET = (
-    0.01  # A sample may lack close stations, so its nuggets start at this share of their guess or more.
-)
+# A sample may lack close stations, so its nuggets start at this share of their guess or more.
+SAMPLED_NUGGET = 0.01
 UNDETERMINED = 1.0  # A range whose logarithm has this standard error in the sample is no guide.
 VAGUE = 0.55  # With this standard error a range can have a rival optimum, and gets further starts.
 VAGUE_ANGLE = 20  # The same for the anisotropy's angle, in degrees.
 FEWEST_STARTS = 2  # However large the data. Rival optima are a trouble of small data, where starts are cheap:
 START_BUDGET = 3e6  # there are as many as this over the values times the stations,
 FEWEST_STATIONS = 30  # which count as so many at least: fewer make a value no cheaper.
-SWEPT_EFFORT = (
-    8  # An evaluation with sites counts as so many: three sweeps, on a solver that is not the fastest.
-)
+# An evaluation with sites counts as so many: three sweeps, on a solver that is not the fastest.
+SWEPT_EFFORT = 8
 ROLE_BUDGET = 2e7  # The same for the flexible family, whose five ranges have many more rivals.
 ROLE_LEVELS = 0.35, -0.15, 0.9  # Each is tried at these, from the spacing (0) to thrice the extent (1),
 VAGUE_ROLE = 0.3  # if its logarithm has this standard error,

@@ -16,16 +16,12 @@ _WITNESSES = 2  # So many of the nearest stations that report must agree,
 _NEAR, _AROUND = 6, 12  # out of the first number, while as many out of the second differ
 _EDGE = 5.0  # by so many of the station's median differences from its near ones.
 _AGREEMENT = 0.4  # To agree is to differ by less than this share of that.
-_BY_CHANCE = (
-    0.1  # Of the shared errors of some size, at most this share may be expected from independent errors.
-)
-_HIGH, _HIGHEST = (
-    3,
-    30,
-)  # In 0.95 quantiles of the differences: a high event, and the highest that is believed.
-_INFLUENCE = (
-    0.5  # The high events of one time may add this share to the squared differences of the whole record,
-)
+# Of the shared errors of some size, at most this share may be expected from independent errors.
+_BY_CHANCE = 0.1
+# In 0.95 quantiles of the differences: a high event, and the highest that is believed.
+_HIGH, _HIGHEST = 3, 30
+# The high events of one time may add this share to the squared differences of the whole record,
+_INFLUENCE = 0.5
 _SHORTEST = 500  # which counts as so many values at least.
 
 

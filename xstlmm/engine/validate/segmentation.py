@@ -19,10 +19,8 @@ from xstlmm.engine.validate.differences import Whitener
 FEWEST = 6  # Values between steps, and from either end.
 _FURTHER = 4  # A false step is allowed to be so many times as likely beside a true one.
 _PRIOR = 30  # The error variance is shrunk towards the network's as by so many values.
-_COSINES, _FASTEST = (
-    100,
-    8,
-)  # Slow variation has so many terms at most, with half periods of so many values or more.
+# Slow variation has so many terms at most, with half periods of so many values or more.
+_COSINES, _FASTEST = 100, 8
 _REDATED = 5  # Up to so many steps, all are dated anew when one is added.
 SLOW = np.append(0, np.geomspace(1e-3, 4, 19))
 """The variances c of slow variation that are tried, in units of the errors' variance."""

@@ -14,9 +14,8 @@ MATRICES, TRANSITION = WEIGHTS = "learned_matrix_weight", "learned_transition_we
 _TRIED = {MATRICES: (0.15, 0.4, 0.7, 1.0), TRANSITION: (0.5, 1.0)}
 _LEAST_GAIN = {MATRICES: 0.0, TRANSITION: 0.005}  # A transition makes every later use of the fit slower.
 _HELD_VALUES = 8000  # Cheap folds are added until they hold so many values.
-_FOLD_WORKLOAD = (
-    2e9  # The folds are no more than this over the data's `Sites.workload`, but there is one at least.
-)
+# The folds are no more than this over the data's `Sites.workload`, but there is one at least.
+_FOLD_WORKLOAD = 2e9
 _TRANSITION_WORKLOAD = 3e10  # Above it, only a fixed weight gets a transition.
 
 

@@ -15,21 +15,17 @@ from xstlmm.engine.sites import Sites
 from xstlmm.engine.solvers.planner import Plan, first_that_works
 from xstlmm.engine.validate.holdout import FOLDS, Fold, folds
 
-_SWAYED = (
-    60  # Up to so many, single stations sway the parameters, so a held-out one must have no say in them.
-)
+# Up to so many, single stations sway the parameters, so a held-out one must have no say in them.
+_SWAYED = 60
 _STATIONS, _VALUES, _CELLS = 150, 60_000, 100_000  # The most that a sample of a long record has.
-_ENOUGH_VALUES, _SHARE = (
-    15_000,
-    0.2,
-)  # Within that it has so many values, or this share of the times if that is more.
+# Within that it has so many values, or this share of the times if that is more.
+_ENOUGH_VALUES, _SHARE = 15_000, 0.2
 _WIDEST = 4  # A short record's has more stations for about the same `Sites.workload`, up to this multiple.
 _SWEPT = 4  # A reading that is not Gaussian counts as so many.
 _FEWEST_TIMES = 120  # A sample is not cut below this to save time.
 _RUNS = 7  # Its runs of times. Their spacing is seldom a whole number of years.
-_CLUSTER = (
-    25  # The stations in each of its groups, which keep both the spacing and the extent of the network.
-)
+# The stations in each of its groups, which keep both the spacing and the extent of the network.
+_CLUSTER = 25
 _FOLD_WORKLOAD = 3e9  # A model's folds are so many over the sample's `Sites.workload`, but two at least.
 _TOLERANCE, _EVALUATIONS = 0.5, 15  # A trial's search ends well within the noise of AIC,
 _TOLERANCE_PER_VALUE = 2e-4  # or at a gain that is worth a ten-thousandth of the errors' standard deviation.
